@@ -1,0 +1,1 @@
+"""Transition laws, kernels and their regularisation. Private: use `Model.derive`."""

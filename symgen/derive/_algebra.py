@@ -1,0 +1,96 @@
+"""Simplification that always ends: the bounds are on an expression's size, never on a clock."""
+
+import math
+from collections.abc import Iterator
+
+import sympy as sp
+
+from symgen.derive._branches import size
+
+_MAX_TERMS = 300
+_MAX_SIZE = 400
+_CASES = (sp.Piecewise, sp.Min, sp.Max, sp.Heaviside, sp.Abs, sp.sign)
+
+
+def _terms(expression: sp.Basic) -> int:
+    """A bound on the number of terms anywhere in the expanded expression."""
+    counts = [_terms(part) for part in expression.args]
+    if expression.is_Add:
+        return sum(counts)
+    if expression.is_Mul:
+        return min(math.prod(counts), _MAX_TERMS + 1)
+    if expression.is_Pow and counts[0] > 1:
+        degree = int(abs(expression.exp.as_coeff_Add()[0])) + 1
+        return min(math.comb(degree + counts[0] - 2, counts[0] - 1), _MAX_TERMS + 1)
+    return _MAX_TERMS + 1 if max(counts, default=1) > _MAX_TERMS else 1
+
+
+def is_small(expression: sp.Expr) -> bool:
+    return size(expression) <= _MAX_SIZE and _terms(expression) <= _MAX_TERMS
+
+
+def _masked(expression: sp.Expr, nodes: set[sp.Basic]) -> tuple[sp.Expr, dict[sp.Basic, sp.Basic]]:
+    masks = {node: sp.Symbol(f"_mask{k}", real=True) for k, node in enumerate(sp.ordered(nodes))}
+    return expression.xreplace(masks), {mask: node for node, mask in masks.items()}
+
+
+def expanded(expression: sp.Expr) -> sp.Expr:
+    """Multiplied out with like powers combined, if that stays small."""
+    # SymPy would multiply other factors into a denominator, where like powers no longer meet.
+    denominators = {power for power in expression.atoms(sp.Pow) if power.base.is_Add and power.exp.is_negative}
+    masked, masks = _masked(expression, expression.atoms(*_CASES, sp.Integral) | denominators)
+    if not is_small(masked):
+        return expression
+    terms = sp.Add.make_args(sp.expand(masked, power_exp=False))
+    return sp.Add(*(sp.powsimp(term, combine="exp") for term in terms)).xreplace(masks)
+
+
+def cancelled(expression: sp.Expr) -> sp.Expr:
+    """As one fraction in lowest terms, if its polynomials are of low degree in few unknowns."""
+    opaque = expression.atoms(sp.Function, sp.Derivative, sp.Integral, *_CASES)
+    opaque |= {power for power in expression.atoms(sp.Pow) if not power.exp.is_Integer}
+    masked, masks = _masked(expression, opaque)
+    if size(masked) > _MAX_SIZE or len(masked.free_symbols) > 12:
+        return expression
+    if any(abs(power.exp) > 8 for power in masked.atoms(sp.Pow)):
+        return expression
+    if not all(is_small(part) for part in masked.as_numer_denom()):
+        return expression
+    return sp.cancel(masked).xreplace(masks)
+
+
+def _collected(expression: sp.Expr) -> sp.Expr:
+    """Cancels the coefficient of each transcendental factor by itself, which keeps the fractions small."""
+    groups: dict[sp.Expr, list[sp.Expr]] = {}
+    for term in sp.Add.make_args(expression):
+        rational, other = sp.sift(sp.Mul.make_args(term), lambda f: bool(f.is_rational_function()), binary=True)
+        groups.setdefault(sp.Mul(*other), []).append(sp.Mul(*rational))
+    return sp.Add(*(factor * cancelled(sp.Add(*terms)) for factor, terms in groups.items()))
+
+
+def _forms(expression: sp.Expr) -> Iterator[sp.Expr]:
+    yield expression
+    yield (multiplied := expanded(expression))
+    yield (fraction := cancelled(multiplied))
+    yield expanded(fraction)
+    yield cancelled(expression)
+    yield _collected(multiplied)
+    if is_small(expression) and expression.has(sp.sin, sp.cos, sp.sinh, sp.cosh, sp.tanh, sp.tan):
+        yield cancelled(expanded(expression.rewrite([sp.sin, sp.cos, sp.tan, sp.sinh, sp.cosh, sp.tanh], sp.exp)))
+
+
+def without(expression: sp.Expr, *variables: sp.Symbol) -> sp.Expr | None:
+    """A form of the expression that does not mention the variables, if one can be found."""
+    return next((form for form in _forms(expression) if not form.has(*variables, sp.I, sp.nan)), None)
+
+
+def is_zero(expression: sp.Expr) -> bool:
+    """True only when proved."""
+    return any(form == 0 for form in _forms(expression))
+
+
+def tidy(expression: sp.Expr) -> sp.Expr:
+    """The short form that a person would write, with a common fraction in front."""
+    shortest = min(expression, expanded(expression), key=size)
+    content, rest = shortest.as_content_primitive(clear=True) if shortest.is_Add else (1, shortest)
+    return sp.Mul(content, rest, evaluate=False) if content != 1 and 1 < content.q <= 8 and content.p == 1 else shortest

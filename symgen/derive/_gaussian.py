@@ -1,0 +1,41 @@
+"""Linear drift and noise that depends on time alone."""
+
+import sympy as sp
+
+from symgen.derive._algebra import without
+from symgen.derive._branches import derivative, has_cases
+from symgen.derive._law import Frame, Law, d_dz, gap, sign, spread, z
+from symgen.model._record import ModelRecord
+from symgen.model._symbols import x
+
+
+def gaussian_law(family: str, note: str, frame: Frame, covers_line: bool = True) -> Law:
+    exponent = gap**2 / (2 * spread)
+    return Law(
+        family,
+        note,
+        frame,
+        drift=frame.alpha * z + frame.beta,
+        variance=frame.noise,
+        short_score=-d_dz(exponent),
+        short_score_order=1,
+        density=sp.exp(-exponent) / sp.sqrt(2 * sp.pi * spread),
+        exponent=exponent,
+        score=-d_dz(exponent),
+        beyond=sp.erfc(sign * gap / sp.sqrt(2 * spread)) / 2,
+        is_gaussian=True,
+        covers_line=covers_line,
+    )
+
+
+def recognise(model: ModelRecord) -> Law | None:
+    if has_cases(model.drift, x):
+        return None
+    noise, alpha = without(model.variance, x), without(derivative(model.drift, x), x)
+    if noise is None or alpha is None:
+        return None
+    beta = model.drift.xreplace({x: sp.S.Zero})
+    if beta.has(sp.nan, sp.zoo) and (beta := without(model.drift - alpha * x, x)) is None:
+        return None
+    note = "The drift is linear in x and the noise does not depend on x, so the transition law is Gaussian."
+    return gaussian_law("gaussian", note, Frame(alpha, beta, noise))

@@ -1,0 +1,43 @@
+"""Special functions in the scaled forms that solvers evaluate, and their meaning in SymPy's own terms."""
+
+import sympy as sp
+
+
+class log_bessel(sp.Function):
+    """log(sqrt(2 pi w) exp(-w) I_order(w)), which tends to 0 at short lags."""
+
+    def fdiff(self, argindex: int = 2) -> sp.Expr:
+        if argindex != 2:
+            raise sp.core.function.ArgumentIndexError(self, argindex)
+        return bessel_slope(*self.args) / self.args[1]
+
+
+class bessel_slope(sp.Function):
+    """w times the derivative of `log_bessel` in w."""
+
+    def fdiff(self, argindex: int = 2) -> sp.Expr:
+        if argindex != 2:
+            raise sp.core.function.ArgumentIndexError(self, argindex)
+        order, w = self.args
+        # Bessel's equation, in Riccati's form.
+        return (order**2 - (self - sp.S.Half) ** 2) / w - 2 * self
+
+
+class radial_beyond(sp.Function):
+    """(index, order, z, mean, spread, sign): the noncentral chi-square mass beyond z."""
+
+
+class magnitude(sp.Function):
+    """A value that is positive in exact arithmetic, which code keeps positive against rounding."""
+
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        return sp.S.One
+
+
+def in_sympy_terms(expression: sp.Expr) -> sp.Expr:
+    """The expression with `besseli` in place of the scaled functions."""
+    return (
+        expression.replace(magnitude, lambda value: value)
+        .replace(log_bessel, lambda n, w: sp.log(sp.besseli(n, w)) + sp.log(2 * sp.pi * w) / 2 - w)
+        .replace(bessel_slope, lambda n, w: w * sp.besseli(n + 1, w) / sp.besseli(n, w) + n + sp.S.Half - w)
+    )

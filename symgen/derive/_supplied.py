@@ -1,0 +1,43 @@
+"""A transition density given by the user."""
+
+from dataclasses import replace
+
+import sympy as sp
+
+from symgen.derive import _general
+from symgen.derive._branches import derivative
+from symgen.derive._law import Law, gap, sign, spread, z
+from symgen.derive._special import log_bessel
+from symgen.model._record import ModelRecord, free_symbol
+from symgen.model._symbols import t, x
+
+
+def recognise(model: ModelRecord) -> Law | None:
+    if model.transition_pdf is None:
+        return None
+    y, s = (free_symbol(name, model.parameters) for name in ("y", "s"))
+    in_frame = {x: z, y: z - gap, s: t - spread}
+    density = _with_scaled_bessel(model.transition_pdf.xreplace(in_frame))
+    exponents = [-growth.args[0] for growth in sp.ordered(density.atoms(sp.exp)) if growth.has(gap)]
+    below = None if model.transition_cdf is None else model.transition_cdf.xreplace(in_frame)
+    law = _general.recognise(model)
+    state_space = model.state_space or law.frame.state_space
+    ends = sum((8 * law.variance / (z - end) ** 2 for end in state_space if not end.is_infinite), sp.S.Zero)
+    return replace(
+        law,
+        family="supplied",
+        note="The transition density is the user's. It is verified against Kolmogorov's equations before use.",
+        frame=replace(law.frame, state_space=state_space),
+        density=density,
+        exponent=sp.Min(*exponents, evaluate=False) if exponents else -sp.log(density),
+        beyond=None if below is None else (1 + sign) / 2 - sign * below,
+        pace=ends + abs(derivative(law.drift, z)) + derivative(law.variance, z) ** 2 / law.variance,
+    )
+
+
+def _with_scaled_bessel(density: sp.Expr) -> sp.Expr:
+    """Joins a Bessel function's growth to the exponential that tames it."""
+    if not density.has(sp.besseli):
+        return density
+    scaled = density.replace(sp.besseli, lambda n, w: sp.exp(log_bessel(n, w) + w) / sp.sqrt(2 * sp.pi * w))
+    return sp.powsimp(scaled, combine="exp")

@@ -1,0 +1,1 @@
+"""Solvers that take any model and generate nothing: what generated solvers are checked against."""

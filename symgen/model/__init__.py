@@ -1,0 +1,1 @@
+"""Formulas, the model record and the model file. Private: use `symgen.Model`."""

@@ -1,0 +1,229 @@
+"""Reads a formula through an allow-list over Python's syntax tree. Nothing is ever evaluated as code."""
+
+import ast
+import keyword
+import re
+import unicodedata
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from decimal import Decimal
+from typing import NoReturn
+
+import sympy as sp
+
+from symgen._errors import ModelError
+from symgen._names import suggestion
+from symgen.model._symbols import function, t
+from symgen.model._vocabulary import (
+    FUNCTIONS,
+    MAX_CHOICES,
+    MAX_DEPTH,
+    MAX_LENGTH,
+    RESERVED,
+    checked,
+    power,
+)
+
+_TYPOGRAPHY = str.maketrans(
+    {"−": "-", "–": "-", "‐": "-", "×": "*", "·": "*", "⋅": "*", "∗": "*", "÷": "/", "⁄": "/"}
+    | {"≤": "<=", "≥": ">=", "^": "**", "\u200b": "", "\ufeff": ""}
+)
+_COMPARISONS = {ast.Lt: sp.Lt, ast.LtE: sp.Le, ast.Gt: sp.Gt, ast.GtE: sp.Ge}
+_MISSING_PRODUCT = re.compile(r"(?<![\w.])(\d+\.?\d*|\.\d+)\s*(?![eE][-+]?\d)([^\W\d]\w*|\()")
+
+
+@dataclass(frozen=True)
+class Scope:
+    """What one formula may mention."""
+
+    names: Mapping[str, sp.Expr]
+    unspecified: tuple[str, ...] = ()
+    functions: Mapping = field(default_factory=lambda: FUNCTIONS)
+
+    def look_up(self, name: str) -> sp.Expr:
+        for known, value in {"pi": sp.pi, **self.names}.items():
+            if known == name or (keyword.iskeyword(known) and name == known + "_"):
+                return value
+        for known, value in {"pi": sp.pi, **self.names}.items():
+            if _spelt_out(known) == _spelt_out(name.removesuffix("_") if name == "lambda_" else name):
+                return value
+        if name in ("t", "x"):
+            cure = "Use the parameters" + (" and t." if "t" in self.names else " alone.")
+            raise ModelError(f"this formula cannot depend on {name}. {cure}")
+        if name in self.functions or name in self.unspecified:
+            raise ModelError(f"{name} is a function. Call it, as in {name}(t).")
+        if name.lower() in ("nan", "inf", "infinity", "oo"):
+            raise ModelError(f"{name} is not a finite number. Give a finite value, or leave the key out.")
+        raise ModelError(
+            f"unknown name {name!r}. {suggestion(name, [*self.names, 'pi'])} "
+            "A parameter must be declared under parameters."
+        )
+
+
+def _spelt_out(name: str) -> str:
+    """'theta' for 'θ', so that a pasted letter finds its parameter."""
+    words = unicodedata.name(name[0], "").split()
+    if len(words) != 4 or words[0] != "GREEK":
+        return name
+    letter = words[3].lower().replace("lamda", "lambda")
+    return (letter if words[1] == "SMALL" else letter.capitalize()) + name[1:]
+
+
+def plain_text(text: str) -> str:
+    """The text with typographic signs, superscripts and odd spaces spelt as Python spells them."""
+    text = re.sub("[⁻⁰¹²³⁴⁵⁶⁷⁸⁹]+", lambda raised: f"**({raised[0]})", text)
+    return " ".join(unicodedata.normalize("NFKC", text).translate(_TYPOGRAPHY).split())
+
+
+def exact_decimal(text: str) -> sp.Rational:
+    number = Decimal(text)
+    if not number.is_finite():
+        raise ModelError(f"{text} is not a finite number. Give a finite value.")
+    if number and abs(number.adjusted()) > 308:
+        raise ModelError(f"{text[:30]} is outside the range of double precision. Rescale the model.")
+    return sp.Rational(*number.as_integer_ratio()) if number else sp.S.Zero
+
+
+def read_formula(text: str, scope: Scope) -> sp.Expr:
+    if len(text) > MAX_LENGTH:
+        raise ModelError(f"the formula is longer than the limit of {MAX_LENGTH:,} characters. Shorten it.")
+    text = re.sub(
+        r"\b[a-z]+\b",
+        lambda word: word[0] + "_" * (keyword.iskeyword(word[0]) and word[0] not in RESERVED),
+        plain_text(text),
+    )
+    if not text:
+        raise ModelError("the formula is empty. Give a number or a formula.")
+    if "#" in text:
+        _fail(text, text.index("#"), "a formula cannot hold a comment. Put it outside the quotes.")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            tree = ast.parse(text, mode="eval")
+    except SyntaxError as error:
+        if missing := _MISSING_PRODUCT.search(text):
+            _fail(text, missing.start(2), f"a product needs its sign. Write {missing[1]}*{missing[2]}")
+        _fail(text, (error.offset or 1) - 1, f"{error.msg}. Check the brackets and the operators.")
+    except (RecursionError, MemoryError, ValueError):
+        raise ModelError("the formula is nested too deeply, or is not text. Simplify it.") from None
+    return _Reader(text, scope).value(tree.body, 0)
+
+
+def _fail(text: str, column: int, message: str) -> NoReturn:
+    first = max(0, column - 50)
+    excerpt = "".join(c if c.isprintable() else "?" for c in text[first : first + 100])
+    raise _LocatedError(f"{message}\n    {excerpt}\n    {' ' * (column - first)}^") from None
+
+
+class _LocatedError(ModelError):
+    """Already carries its caret."""
+
+
+@dataclass(frozen=True)
+class _Reader:
+    text: str
+    scope: Scope
+
+    def fail(self, node: ast.expr, message: str) -> NoReturn:
+        _fail(self.text, len(self.text.encode()[: node.col_offset].decode()), message)
+
+    def value(self, node: ast.expr, depth: int) -> sp.Expr:
+        if depth > MAX_DEPTH:
+            self.fail(node, f"the formula is nested more than {MAX_DEPTH} deep. Simplify it.")
+        try:
+            return checked(self._build(node, depth + 1))
+        except _LocatedError:
+            raise
+        except ModelError as error:
+            self.fail(node, str(error))
+
+    def _build(self, node: ast.expr, depth: int) -> sp.Expr:
+        match node:
+            case ast.Constant(value=int() | float()) if not isinstance(node.value, bool):
+                digits = self.text.encode()[node.col_offset : node.end_col_offset].decode()
+                return exact_decimal(digits if isinstance(node.value, float) else str(Decimal(node.value)))
+            case ast.Name(id=name):
+                return self.scope.look_up(name)
+            case ast.UnaryOp(op=ast.USub(), operand=operand):
+                return -self.value(operand, depth)
+            case ast.UnaryOp(op=ast.UAdd(), operand=operand):
+                return self.value(operand, depth)
+            case ast.BinOp(op=ast.Add() | ast.Sub()):
+                terms = self._chain(node, ast.Add, ast.Sub, depth)
+                return sp.Add(*(-term if inverse else term for term, inverse in terms))
+            case ast.BinOp(op=ast.Mult() | ast.Div()):
+                factors = self._chain(node, ast.Mult, ast.Div, depth)
+                return sp.Mul(*(checked(1 / factor) if inverse else factor for factor, inverse in factors))
+            case ast.BinOp(op=ast.Pow(), left=base, right=exponent):
+                return power(self.value(base, depth), self.value(exponent, depth))
+            case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):
+                return self._call(name, arguments, depth)
+            case ast.Call(func=ast.Attribute(attr=name)) if name in self.scope.functions:
+                raise ModelError(f"functions take no prefix. Write {name}(...).")
+            case ast.Call(func=ast.Constant() | ast.BinOp()):
+                raise ModelError("a product needs its sign. Put * before the bracket.")
+            case ast.Tuple():
+                raise ModelError("a comma cannot stand here. Write decimals with a point, as in 0.5.")
+            case ast.Compare() | ast.BoolOp():
+                raise ModelError("a condition is not a value. Use Piecewise((a, condition), (b, True)).")
+        raise ModelError("this is not allowed in a formula. Use numbers, names, + - * / ** and functions.")
+
+    def _chain(self, node: ast.expr, direct: type, inverse: type, depth: int) -> list[tuple[sp.Expr, bool]]:
+        """The operands of a + b - c + ...; a long sum is not deep nesting."""
+        operands = []
+        while isinstance(node, ast.BinOp) and isinstance(node.op, direct | inverse):
+            operands.append((node.right, isinstance(node.op, inverse)))
+            node = node.left
+        return [(self.value(operand, depth), flag) for operand, flag in [(node, False), *operands[::-1]]]
+
+    def _call(self, name: str, arguments: list[ast.expr], depth: int) -> sp.Expr:
+        if name == "Piecewise":
+            return self._piecewise(arguments, depth)
+        if name in self.scope.unspecified:
+            if [self.value(argument, depth) for argument in arguments] != [t]:
+                raise ModelError(f"an unspecified function takes t alone. Write {name}(t).")
+            return function(name)(t)
+        if name in self.scope.names:
+            raise ModelError(f"{name} is not a function. For a product, write {name}*(...).")
+        if name not in self.scope.functions:
+            raise ModelError(
+                f"unknown function {name!r}. {suggestion(name, [*self.scope.functions, 'Piecewise'])} "
+                "An unspecified function must be declared under functions."
+            )
+        build, fewest, most = self.scope.functions[name]
+        if not fewest <= len(arguments) <= most:
+            count = fewest if fewest == most else f"{fewest} to {most}"
+            raise ModelError(f"{name} takes {count} argument(s), not {len(arguments)}.")
+        return build(*(self.value(argument, depth) for argument in arguments))
+
+    def _piecewise(self, arguments: list[ast.expr], depth: int) -> sp.Expr:
+        if not 1 <= len(arguments) <= 4 * MAX_CHOICES:
+            raise ModelError(f"Piecewise takes 1 to {4 * MAX_CHOICES} pairs (value, condition).")
+        pairs = []
+        for pair in arguments:
+            if not (isinstance(pair, ast.Tuple) and len(pair.elts) == 2):
+                self.fail(pair, "Piecewise takes pairs. Write Piecewise((a, t < 1), (b, True)).")
+            pairs.append((self.value(pair.elts[0], depth), self._condition(pair.elts[1], depth)))
+        return sp.Piecewise(*pairs)
+
+    def _condition(self, node: ast.expr, depth: int) -> sp.Basic:
+        if depth > MAX_DEPTH:
+            self.fail(node, f"the condition is nested more than {MAX_DEPTH} deep. Simplify it.")
+        match node:
+            case ast.Constant(value=bool(truth)):
+                return sp.true if truth else sp.false
+            case ast.Compare(left=left, ops=signs, comparators=rest) if all(
+                type(sign) in _COMPARISONS for sign in signs
+            ):
+                values = [self.value(operand, depth) for operand in (left, *rest)]
+                return sp.And(*(_COMPARISONS[type(op)](a, b) for op, a, b in zip(signs, values, values[1:])))
+            case ast.BoolOp(op=joiner, values=parts):
+                join = sp.And if isinstance(joiner, ast.And) else sp.Or
+                return join(*(self._condition(part, depth + 1) for part in parts))
+            case ast.BinOp(op=ast.BitAnd() | ast.BitOr() as sign, left=left, right=right):
+                join = sp.And if isinstance(sign, ast.BitAnd) else sp.Or
+                return join(self._condition(left, depth + 1), self._condition(right, depth + 1))
+            case ast.UnaryOp(op=ast.Not() | ast.Invert(), operand=operand):
+                return sp.Not(self._condition(operand, depth + 1))
+        self.fail(node, "this is not a condition. Compare with < <= > >=, or write True.")

@@ -1,0 +1,177 @@
+"""Reads the keys of a model, from Python or from a file, into the fields of its record."""
+
+import math
+import unicodedata
+from collections.abc import Mapping
+from dataclasses import fields
+from typing import Any
+
+import sympy as sp
+
+from symgen._errors import ModelError
+from symgen._names import argument_name, suggestion
+from symgen.model._formula import Scope, plain_text
+from symgen.model._record import FrozenMap, ModelRecord, free_symbol
+from symgen.model._symbols import symbol, t, x
+from symgen.model._values import expression, located, number
+from symgen.model._vocabulary import DENSITY_FUNCTIONS, RESERVED
+
+KEYS = (*(field.name for field in fields(ModelRecord)), "functions")
+_NO_VALUE = (None, "?")
+_MAX_PARAMETERS = 200
+
+
+def read_keys(given: Mapping[str, Any]) -> dict[str, Any]:
+    for key in given:
+        if key not in KEYS:
+            raise ModelError(f"unknown key {key!r}. {suggestion(key, KEYS)} Parameters go under parameters.")
+    keys = {key: value for key, value in given.items() if value is not None}
+    _check_presence(keys)
+    with located("parameters"):
+        parameters = _parameters(keys.get("parameters", {}))
+    with located("functions"):
+        unspecified = _functions(keys.get("functions", ()), parameters)
+    names = {name: symbol(name) for name in parameters}
+    constant = Scope(names)
+    in_time = Scope({**names, "t": t}, unspecified)
+    in_space = Scope({**in_time.names, "x": x}, unspecified)
+    source = _free_symbols(("y", "s"), parameters)
+    transition = Scope({**in_space.names, **source}, unspecified, DENSITY_FUNCTIONS)
+
+    def read(key: str, scope: Scope) -> sp.Expr | None:
+        with located(key):
+            return expression(keys[key], scope) if key in keys else None
+
+    diffusion, variance = read("diffusion", in_space), read("variance", in_space)
+    x0_range = _interval(keys, "x0_range", constant, infinite=False)
+    sides = [side for side in ("lower", "upper") if side in keys]
+    return {
+        "name": _text(keys, "name", "model"),
+        "description": _text(keys, "description", ""),
+        "drift": read("drift", in_space),
+        "diffusion": sp.sqrt(variance) if diffusion is None else diffusion,
+        "variance": variance if diffusion is None else diffusion**2,
+        "lower": read("lower", in_time),
+        "upper": read("upper", in_time),
+        "x0": (x0_range[0] + x0_range[1]) / 2 if x0_range else read("x0", constant),
+        **_times(keys),
+        "parameters": FrozenMap(parameters),
+        "x0_range": x0_range,
+        "x0_density": read("x0_density", Scope({**names, "x": x})),
+        "transition_pdf": read("transition_pdf", transition),
+        "transition_cdf": read("transition_cdf", transition),
+        "state_space": _interval(keys, "state_space", constant, infinite=True),
+        **{
+            key: read_algebra(key, keys.get(key, {}), sides, parameters, unspecified)
+            for key in ("gamma", "eta", "kernel")
+        },
+    }
+
+
+def read_algebra(
+    key: str, given: object, sides: list[str], parameters: Mapping[str, object], unspecified: tuple[str, ...]
+) -> FrozenMap[sp.Expr]:
+    """The user's gamma, eta or kernel: one formula by side, or one for every side."""
+    names = {name: symbol(name) for name in parameters} | {"t": t}
+    if key == "kernel":
+        names |= _free_symbols(("y", "s", "F", "f", "dFdt"), parameters)
+    by_side = given if isinstance(given, Mapping) else dict.fromkeys(sides, given)
+    formulas = {}
+    for side, formula in by_side.items():
+        if side not in sides:
+            raise ModelError(f"{key}: the model has no boundary {side!r}. {suggestion(str(side), sides)}")
+        with located(f"{key}.{side}"):
+            formulas[side] = expression(formula, Scope(names, unspecified))
+    return FrozenMap(formulas)
+
+
+def _free_symbols(names: tuple[str, ...], parameters: Mapping[str, object]) -> dict[str, sp.Symbol]:
+    return {free.name: free for free in (free_symbol(name, parameters) for name in names)}
+
+
+def _check_presence(keys: Mapping[str, Any]) -> None:
+    for choices in (("drift",), ("diffusion", "variance"), ("lower", "upper"), ("x0", "x0_range")):
+        if not any(key in keys for key in choices):
+            table = keys.get("parameters")
+            misplaced = isinstance(table, Mapping) and any(key in table for key in choices)
+            cure = "It stands under parameters: move it above that table." if misplaced else "Add it."
+            raise ModelError(f"the key {' or '.join(choices)} is missing. {cure}")
+    for first, second in (("diffusion", "variance"), ("x0", "x0_range")):
+        if first in keys and second in keys:
+            raise ModelError(f"{first} and {second} are both given. Keep one of them.")
+    needs = {"x0_density": "x0_range", "transition_cdf": "transition_pdf", "state_space": "transition_pdf"}
+    for key, needed in needs.items():
+        if key in keys and needed not in keys:
+            raise ModelError(f"{key} is given without {needed}. Add {needed}, or remove {key}.")
+
+
+def _text(keys: Mapping[str, Any], key: str, default: str) -> str:
+    text = keys.get(key, default)
+    if not isinstance(text, str):
+        raise ModelError(f"{key}: this must be text. Put it in quotes.")
+    return text
+
+
+def _times(keys: Mapping[str, Any]) -> dict[str, float | None]:
+    with located("t0"):
+        t0 = number(keys.get("t0", 0.0))
+    with located("t_max"):
+        t_max = number(keys["t_max"]) if "t_max" in keys else None
+        if t_max is not None and t_max <= t0:
+            raise ModelError(f"{t_max:g} is not after t0 = {t0:g}. Give a later horizon.")
+    return {"t0": t0, "t_max": t_max}
+
+
+def _interval(keys: Mapping[str, Any], key: str, scope: Scope, infinite: bool) -> tuple | None:
+    def end(value: object) -> sp.Expr:
+        if infinite and value in ("inf", math.inf, sp.oo):
+            return sp.oo
+        if infinite and value in ("-inf", -math.inf, -sp.oo):
+            return -sp.oo
+        return expression(value, scope)
+
+    if key not in keys:
+        return None
+    with located(key):
+        if not isinstance(keys[key], list | tuple) or len(keys[key]) != 2:
+            raise ModelError("this must be a pair. Write [low, high].")
+        return end(keys[key][0]), end(keys[key][1])
+
+
+def _name(given: object) -> str:
+    name = unicodedata.normalize("NFKC", str(given)).strip()
+    if not name.isidentifier() or name.startswith("_") or plain_text(name) != name:
+        raise ModelError(f"{name!r} is not a usable name. Start with a letter, then letters, digits or _.")
+    if name in RESERVED:
+        raise ModelError(f"{name!r} already has a meaning in formulas. Choose another name.")
+    return name
+
+
+def parameter_value(name: str, value: object) -> float | None:
+    with located(name):
+        return None if isinstance(value, str | None) and value in _NO_VALUE else number(value)
+
+
+def _parameters(given: object) -> dict[str, float | None]:
+    if isinstance(given, list | tuple):
+        given = dict.fromkeys(map(str, given))
+    if not isinstance(given, Mapping):
+        raise ModelError("this must be a table of names and values, such as mu = 1.")
+    if len(given) > _MAX_PARAMETERS:
+        raise ModelError(f"there are more than the limit of {_MAX_PARAMETERS}. Write some as numbers.")
+    parameters: dict[str, float | None] = {}
+    for key, value in given.items():
+        name = "lambda" if key == "lambda_" else _name(key)
+        if argument_name(name) in map(argument_name, parameters):
+            raise ModelError(f"two of them would be passed as {argument_name(name)}. Rename one.")
+        parameters[name] = parameter_value(name, value)
+    return parameters
+
+
+def _functions(given: object, parameters: Mapping[str, object]) -> tuple[str, ...]:
+    if not isinstance(given, list | tuple):
+        raise ModelError('this must be a list of names, such as ["b"].')
+    names = tuple(_name(name) for name in given)
+    if twice := [name for name in names if name in parameters]:
+        raise ModelError(f"{twice[0]} is also a parameter. Declare it once.")
+    return names

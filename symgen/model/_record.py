@@ -1,0 +1,109 @@
+"""The model as plain, immutable data."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import TypeVar
+
+import sympy as sp
+from sympy.core.function import AppliedUndef
+
+from symgen._errors import ModelError
+from symgen.model._symbols import symbol, t
+
+_Value = TypeVar("_Value")
+
+
+class FrozenMap(Mapping[str, _Value]):
+    """A read-only dict that, unlike MappingProxyType, can be hashed and pickled."""
+
+    def __init__(self, items: Mapping[str, _Value]) -> None:
+        self._items = dict(items)
+
+    def __getitem__(self, key: str) -> _Value:
+        return self._items[key]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._items)
+
+    def __len__(self) -> int:
+        return len(self._items)
+
+    def __hash__(self) -> int:
+        return hash(frozenset(self._items.items()))
+
+    def __repr__(self) -> str:
+        return repr(self._items)
+
+
+@dataclass(frozen=True, repr=False)
+class ModelRecord:
+    """dX = drift dt + diffusion dW, from x0 at t0. Each field is the model file's key of that name."""
+
+    name: str
+    description: str
+    drift: sp.Expr
+    diffusion: sp.Expr
+    variance: sp.Expr
+    lower: sp.Expr | None
+    upper: sp.Expr | None
+    x0: sp.Expr  # the middle of x0_range, for a random start
+    t0: float
+    t_max: float | None
+    parameters: Mapping[str, float | None]
+    x0_range: tuple[sp.Expr, sp.Expr] | None
+    x0_density: sp.Expr | None
+    transition_pdf: sp.Expr | None
+    transition_cdf: sp.Expr | None
+    state_space: tuple[sp.Expr, sp.Expr] | None
+    gamma: Mapping[str, sp.Expr]
+    eta: Mapping[str, sp.Expr]
+    kernel: Mapping[str, sp.Expr]
+
+
+def boundaries(model: ModelRecord) -> dict[str, sp.Expr]:
+    """The boundaries that the model has, lower first."""
+    both = {"lower": model.lower, "upper": model.upper}
+    return {side: boundary for side, boundary in both.items() if boundary is not None}
+
+
+def formulas(model: ModelRecord) -> list[sp.Expr]:
+    """Every formula that a solver depends on."""
+    optional = [model.x0_density, model.transition_pdf, model.transition_cdf]
+    return [
+        *(model.drift, model.variance, model.x0, *boundaries(model).values()),
+        *(*(model.x0_range or ()), *model.gamma.values(), *model.eta.values()),
+        *(formula for formula in optional if formula is not None),
+    ]
+
+
+def free_symbol(name: str, parameters: Mapping[str, object]) -> sp.Symbol:
+    """The symbol for y, s, F and their kin, which give way to a parameter of the same name."""
+    while name in parameters:
+        name += "_"
+    return symbol(name)
+
+
+def unspecified_functions(model: ModelRecord) -> list[str]:
+    return sorted({str(call) for formula in formulas(model) for call in formula.atoms(AppliedUndef)})
+
+
+def default_values(model: ModelRecord) -> dict[sp.Symbol, sp.Rational]:
+    """The parameters that have a value, as exact decimals ready for `xreplace`."""
+    known = {name: value for name, value in model.parameters.items() if value is not None}
+    return {symbol(name): sp.Rational(repr(value)) for name, value in known.items()}
+
+
+def require_specified(model: ModelRecord) -> None:
+    if unknown := unspecified_functions(model):
+        raise ModelError(f"{', '.join(unknown)} is unspecified. A solver needs a formula in its place.")
+
+
+def require_numeric(model: ModelRecord) -> None:
+    require_specified(model)
+    if missing := [name for name, value in model.parameters.items() if value is None]:
+        raise ModelError(f"parameters: {', '.join(missing)} has no value. Give one.")
+
+
+def is_autonomous(model: ModelRecord) -> bool:
+    """Whether neither the process nor its boundaries depend on time."""
+    return not any(formula.has(t) for formula in (model.drift, model.variance, *boundaries(model).values()))

@@ -1,0 +1,73 @@
+"""Turns what a user passes (text, a number or SymPy) into one kind of expression, or into a number."""
+
+import math
+import numbers
+from collections.abc import Iterator
+from contextlib import contextmanager
+from decimal import Decimal
+
+import sympy as sp
+from sympy.core.function import AppliedUndef
+from sympy.functions.elementary.piecewise import ExprCondPair
+
+from symgen._errors import ModelError
+from symgen.model._formula import Scope, exact_decimal, plain_text, read_formula
+from symgen.model._symbols import function, t
+from symgen.model._vocabulary import MAX_DEPTH, checked, power
+
+_STRUCTURE = (sp.Add, sp.Mul, sp.Piecewise, ExprCondPair, sp.And, sp.Or, sp.Not, sp.Lt, sp.Le, sp.Gt, sp.Ge)
+
+
+@contextmanager
+def located(place: object) -> Iterator[None]:
+    """Puts a key or a file name in front of any ModelError."""
+    try:
+        yield
+    except ModelError as error:
+        raise ModelError(f"{place}: {error}") from None
+
+
+def expression(value: object, scope: Scope) -> sp.Expr:
+    if isinstance(value, str):
+        return read_formula(value, scope)
+    if isinstance(value, sp.Expr):
+        return checked(_rebuilt(value, scope, 0))
+    if isinstance(value, numbers.Rational) and not isinstance(value, bool):
+        return checked(sp.Rational(int(value.numerator), int(value.denominator)))
+    if isinstance(value, numbers.Real | Decimal) and not isinstance(value, bool):
+        return exact_decimal(repr(float(value)))
+    raise ModelError(f"a {type(value).__name__} cannot stand here. Give a number or a formula in quotes.")
+
+
+def number(value: object) -> float:
+    """A finite number, which may be written as a formula without names, such as "2*pi"."""
+    if isinstance(value, float) and math.isfinite(value):
+        return float(value)
+    return float(expression(value, Scope({})))
+
+
+def _rebuilt(node: sp.Basic, scope: Scope, depth: int) -> sp.Basic:
+    """The same tree in our symbols, held to the vocabulary of formula strings."""
+    if depth > 2 * MAX_DEPTH:
+        raise ModelError(f"the expression is nested more than {2 * MAX_DEPTH} deep. Simplify it.")
+    if isinstance(node, sp.Symbol):
+        return scope.look_up(plain_text(node.name) or "?")
+    if isinstance(node, sp.Float):
+        return exact_decimal(repr(float(node)))
+    if node in (sp.true, sp.false, sp.pi, sp.E):
+        return node
+    if node.is_Number or node in (sp.I, sp.zoo):
+        return checked(node)
+    parts = [_rebuilt(part, scope, depth + 1) for part in node.args]
+    name = type(node).__name__
+    if isinstance(node, AppliedUndef):
+        if parts != [t] or not name.isidentifier():
+            raise ModelError(f"the unspecified function {name!r} must have a plain name and take t alone.")
+        return function(name)(t)
+    if node.is_Pow:
+        return power(*parts)
+    if isinstance(node, _STRUCTURE):
+        return node.func(*parts)
+    if name in scope.functions:
+        return scope.functions[name][0](*parts)
+    raise ModelError(f"{name} is not allowed in a formula. Use the elementary functions, erf and Piecewise.")

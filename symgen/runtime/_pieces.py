@@ -1,0 +1,118 @@
+"""Piecewise polynomials in time: the form in which every solver returns its densities."""
+
+from dataclasses import dataclass
+from functools import cache, cached_property
+
+import numpy as np
+from numpy.polynomial import legendre
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+Indices = NDArray[np.int64]
+
+
+@cache
+def gauss_rule(count: int) -> tuple[Array, Array]:
+    """Gauss-Legendre nodes and weights on [0, 1]."""
+    nodes, weights = legendre.leggauss(count)
+    return (nodes + 1) / 2, weights / 2
+
+
+def legendre_values(v: Array, count: int) -> Array:
+    """The first `count` Legendre polynomials of [0, 1] at v, along a new last axis."""
+    return legendre.legvander(2 * v - 1, count - 1)
+
+
+@cache
+def to_legendre(count: int) -> Array:
+    """`values @ to_legendre(n)` are the coefficients of the polynomial through n Gauss nodes."""
+    return np.linalg.inv(legendre_values(gauss_rule(count)[0], count)).T.copy()
+
+
+def _series(coefficients: Array, piece: Indices, v: Array) -> Array:
+    """Clenshaw's recurrence, with memory that does not grow with the degree."""
+    by_degree = np.ascontiguousarray(coefficients.T)
+    u = 2 * v - 1
+    total, previous = np.zeros_like(u), np.zeros_like(u)
+    for k in range(len(by_degree) - 1, -1, -1):
+        step = by_degree[k].take(piece) + (2 * k + 1) / (k + 1) * u * total - (k + 1) / (k + 2) * previous
+        total, previous = step, total
+    return total
+
+
+@dataclass(frozen=True)
+class Pieces:
+    """A function of the time elapsed since the start, zero after the last edge.
+
+    Piece k is a Legendre series in v on [0, 1], where elapsed = edges[k] + width * v**powers[k].
+    The power is 1, or 2 just after a kink, where a density starts like a square root.
+    """
+
+    edges: Array
+    powers: Array
+    coefficients: Array  # [piece, degree]
+
+    def locate(self, elapsed: Array) -> tuple[Indices, Array]:
+        piece = np.searchsorted(self.edges[1:-1], elapsed)
+        start = self.edges[piece]
+        fraction = np.minimum(np.maximum((elapsed - start) / (self.edges[piece + 1] - start), 0.0), 1.0)
+        return piece, np.where(self.powers[piece] == 2, np.sqrt(fraction), fraction)
+
+    def __call__(self, elapsed: Array) -> Array:
+        inside = (elapsed > 0) & (elapsed <= self.edges[-1])
+        return np.where(inside, _series(self.coefficients, *self.locate(elapsed)), 0.0)
+
+    def slope(self, elapsed: Array) -> Array:
+        piece, v = self.locate(elapsed)
+        stretch = np.diff(self.edges)[piece] * self.powers[piece] * v ** (self.powers[piece] - 1)
+        inside = (elapsed > 0) & (elapsed <= self.edges[-1])
+        by_v = _series(2 * legendre.legder(self.coefficients, axis=1), piece, v)
+        return np.divide(by_v, stretch, out=np.zeros_like(by_v), where=inside)
+
+    @cached_property
+    def masses(self) -> Array:
+        """The integral over each piece."""
+        mean = self.coefficients[:, 0] + (self.powers - 1) * self.coefficients[:, 1] / 3
+        return mean * (self.edges[1:] - self.edges[:-1])
+
+    @cached_property
+    def _antiderivative(self) -> Array:
+        count = self.coefficients.shape[1] + 1
+        v = gauss_rule(count)[0]
+        powers = self.powers[:, None]
+        integrand = self.coefficients @ legendre_values(v, count - 1).T * powers * v ** (powers - 1)
+        return legendre.legint(integrand @ to_legendre(count), lbnd=-1, scl=0.5, axis=1)
+
+    @cached_property
+    def _mass_before(self) -> Array:
+        return np.concatenate(([0.0], np.cumsum(self.masses)))
+
+    @property
+    def total(self) -> float:
+        return float(self._mass_before[-1])
+
+    def integral(self, elapsed: Array) -> Array:
+        piece, v = self.locate(elapsed)
+        within = np.diff(self.edges)[piece] * _series(self._antiderivative, piece, v)
+        partial = np.where(elapsed > 0, self._mass_before[piece] + within, 0.0)
+        return np.where(elapsed >= self.edges[-1], self.total, partial)
+
+    @cached_property
+    def _records(self) -> tuple[Array, Array]:
+        """Every time at which the integral may turn, and the highest value it has reached by then."""
+        series = self.coefficients
+        turns = [self.edges]
+        for k in np.flatnonzero(series[:, 0] < np.abs(series[:, 1:]).sum(axis=1)):
+            scaled = series[k] / np.abs(series[k]).max()
+            roots = legendre.legroots(legendre.legtrim(scaled, 1e-15)).real
+            v = (roots[np.abs(roots) < 1] + 1) / 2
+            turns.append(self.edges[k] + (self.edges[k + 1] - self.edges[k]) * v ** self.powers[k])
+        times = np.sort(np.concatenate(turns))
+        return times, np.maximum.accumulate(self.integral(times))
+
+    def rising_integral(self, elapsed: Array) -> Array:
+        """The integral's running maximum, which is no further from a true CDF than the integral is."""
+        times, records = self._records
+        after = np.searchsorted(times[1:-1], elapsed, side="right") + 1
+        rising = np.minimum(np.maximum(self.integral(elapsed), records[after - 1]), records[after])
+        return np.minimum(rising, max(self.total, 0.0))
