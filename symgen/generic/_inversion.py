@@ -1,0 +1,81 @@
+"""Abate and Whitt's Euler method, arranged so that one set of transform values serves a band of times.
+
+The trapezoidal rule on the Bromwich line is a power series in z = exp(i pi t / period). Euler's
+transformation sums its tail; at t = period, where z = -1, that is the usual binomial average.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import mpmath as mp
+import numpy as np
+
+from symgen.runtime._pieces import Array
+
+Transform = Callable[[Any], Sequence[Any]]  # one value for each function to invert
+
+_AVERAGED = 20  # terms in Euler's transformation
+_HELD_BACK = 4  # terms that the second sum goes without, to estimate the error
+
+
+class Band:
+    """The inverse at times from period/4 to period, with aliasing of relative size exp(-damping)."""
+
+    def __init__(self, transform: Transform, period: float, damping: float, terms: int) -> None:
+        self._transform, self.period, self._damping = transform, period, damping
+        self._values: list[Sequence[Any]] = []
+        self.extend(terms)
+
+    @property
+    def terms(self) -> int:
+        return len(self._values)
+
+    def extend(self, terms: int) -> None:
+        rates = [mp.mpc(self._damping / 2, mp.pi * k) / self.period for k in range(terms)]
+        self._values += map(self._transform, rates[self.terms :])
+        # A column for each function, then one for each integral.
+        rows = [[*row, *(value / rate for value in row)] for row, rate in zip(self._values, rates)]
+        self._scale = max(abs(value) for value in rows[0][: len(rows[0]) // 2])
+        self._series = np.array([_fixed([value / self._scale for value in row]) for row in rows])
+        self._series[0] //= 2
+
+    def densities(self, times: Array) -> tuple[Array, float]:
+        """Values by [function, time], and their largest error."""
+        return self._inverse(self._series[:, :, : len(self._values[0])], times)
+
+    def integrals(self, times: Array) -> tuple[Array, float]:
+        return self._inverse(self._series[:, :, len(self._values[0]) :], times)
+
+    def _inverse(self, series: Any, times: Array) -> tuple[Array, float]:
+        fractions = [mp.mpf(time) / self.period for time in times]
+        turns = [mp.expjpi(fraction) for fraction in fractions]
+        z, pole = _fixed(turns), _fixed([1 / (1 - turn) for turn in turns])
+        unit = mp.ldexp(self._scale / self.period, -mp.mp.prec)
+        weights = np.array([unit * mp.exp(self._damping * fraction / 2) for fraction in fractions])
+        best, rough = (_euler_sum(part[..., None], z, pole) for part in (series, series[:-_HELD_BACK]))
+        return (best * weights).astype(float), float((abs(best - rough).max(axis=0) * weights).max())
+
+
+def _fixed(numbers: Sequence[Any]) -> Any:
+    """[real parts, imaginary parts] as scaled integers: the sums cancel too much for doubles, and mpf is slow."""
+    parts = [[int(mp.ldexp(part(number), mp.mp.prec)) for number in numbers] for part in (mp.re, mp.im)]
+    return np.array(parts, dtype=object)
+
+
+def _times(a: Any, b: Any) -> Any:
+    return np.array([a[0] * b[0] - a[1] * b[1], a[0] * b[1] + a[1] * b[0]]) >> mp.mp.prec
+
+
+def _euler_sum(series: Any, z: Any, pole: Any) -> Any:
+    """The real part of the sum of series[k] z**k, where pole = 1/(1 - z)."""
+    differences, tail = [], series[-_AVERAGED:]
+    while len(tail):
+        differences.append(tail[0])
+        tail = tail[1:] - tail[:-1]
+    ratio, total = _times(z, pole), differences.pop()
+    for difference in reversed(differences):
+        total = _times(total, ratio) + difference
+    total = _times(total, pole)
+    for term in series[:-_AVERAGED][::-1]:
+        total = _times(total, z) + term
+    return total[0]
