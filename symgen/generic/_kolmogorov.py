@@ -1,0 +1,102 @@
+"""Exit densities from the forward equation, with no transition law and no kernel."""
+
+import numpy as np
+
+from symgen._errors import AccuracyError
+from symgen.generic._kolmogorov_march import Budget, March
+from symgen.generic._kolmogorov_problem import SIDES, Problem
+from symgen.model._record import ModelRecord, require_numeric
+from symgen.runtime._arguments import checked_horizon, checked_tolerance
+from symgen.runtime._pieces import Array, Pieces, gauss_rule, to_legendre
+from symgen.runtime._solution import Solution
+
+_RAREST = 1e-100
+
+
+def kolmogorov(model: ModelRecord, tol: float = 1e-8, *, t_max: float | None = None) -> Solution:
+    """Solves the forward equation with spectral elements, from the drift, the noise and the boundaries alone.
+
+    The resolution rises until two in a row agree within `tol` at every time. The finer one is returned, and
+    their difference is its `error`.
+    """
+    require_numeric(model)
+    tol, t_max = checked_tolerance(tol), checked_horizon(model.t_max if t_max is None else t_max, model.t0)
+    with np.errstate(all="ignore"):
+        densities, error = _converge(Problem(model, t_max - model.t0), tol)
+    return Solution(densities, model.t0, t_max, error)
+
+
+def _converge(problem: Problem, tol: float) -> tuple[dict[str, Pieces], float]:
+    # Both resolutions share the rounding of the start, so their difference cannot show it.
+    rounding = np.spacing(np.abs(problem.start).max()) / problem.clearance
+    if rounding > tol / 2:
+        raise AccuracyError("the start is too near a boundary for double precision. Shift x or raise tol.")
+    budget, peak, coarse = Budget(), 1 / problem.span, None
+    accuracy, order = min(tol, 1e-4) / 4, max(round(-np.log10(tol)), 5) + 1
+    for _ in range(4):
+        fine, peak, leaked = _resolve(problem, accuracy, order, peak, budget)
+        if coarse is not None:
+            error, elapsed = _difference(coarse, fine, peak)
+            if (error := error + leaked + rounding) <= tol:
+                return fine, float(error)
+        coarse, accuracy, order = fine, max(accuracy / 8, 1e-13), order + 1
+    raise AccuracyError(
+        f"the Kolmogorov solver's finest resolutions still differ by {error:.1e} at {problem.when(elapsed)}, "
+        f"which is more than tol = {tol:g}. Raise tol."
+    )
+
+
+def _resolve(
+    problem: Problem, accuracy: float, order: int, peak: float, budget: Budget
+) -> tuple[dict[str, Pieces], float, float]:
+    """The densities, their peak, and the error from mass lost at the edges of the mesh.
+
+    A march that assumed too high a peak saw too little of the tails, so coarse ones then look for the peak.
+    """
+    scouting = False
+    while peak * problem.span >= _RAREST:
+        march = March(problem, *((1e-4, 6) if scouting else (accuracy, order)), peak, budget)
+        march.run()
+        densities = _pieces(problem, march)
+        found = max(pieces(_probes(pieces.edges)).max() for pieces in densities.values())
+        if found > peak / 10 and not scouting:
+            return densities, found, march.leaked
+        scouting = found < march.accuracy * peak
+        peak = min(1e-15, peak * problem.span) * peak if scouting else found / 2
+    raise AccuracyError(
+        f"the chance of an exit by {problem.when(problem.span)} is too small for the Kolmogorov solver to "
+        "give its density relative to the peak. Use a later t_max."
+    )
+
+
+def _pieces(problem: Problem, march: March) -> dict[str, Pieces]:
+    """One piece a step, except that a series in the square root replaces the first steps after a kink."""
+    edges, series = np.array(march.edges), np.array(march.series)
+    powers, keep, count = np.ones(len(series)), np.ones(len(edges), bool), series.shape[2]
+    steps = [Pieces(edges, powers.copy(), series[:, end].copy()) for end in (0, 1)]
+    for start, stop in zip(problem.breaks[:-1], problem.breaks[1:]):
+        first = np.searchsorted(edges, start)
+        lasts = np.flatnonzero((edges > start) & (edges <= stop))[:24]
+        if len(lasts):
+            samples = start + np.outer(edges[lasts] - start, gauss_rule(count)[0] ** 2)
+            fits = np.array([side(samples) for side in steps]) @ to_legendre(count)
+            tails = np.abs(fits[..., -2:]).max(axis=(0, 2))
+            best = np.flatnonzero(tails <= max(tails.min(), march.accuracy * march.peak))[-1]
+            series[first], powers[first], keep[first + 1 : lasts[best]] = fits[:, best], 2, False
+    return {
+        SIDES[end]: Pieces(edges[keep], powers[keep[:-1]], series[keep[:-1], end]) for end in problem.levels
+    }
+
+
+def _probes(edges: Array) -> Array:
+    fractions = (1 - np.cos(np.linspace(0.002, np.pi, 24))) / 2
+    return (edges[:-1, None] + np.outer(np.diff(edges), fractions)).ravel()
+
+
+def _difference(coarse: dict[str, Pieces], fine: dict[str, Pieces], peak: float) -> tuple[float, float]:
+    """The largest difference on the scale of tol, and when it occurs."""
+    times = _probes(np.union1d(*(next(iter(densities.values())).edges for densities in (coarse, fine))))
+    density = np.max([np.abs(coarse[side](times) - fine[side](times)) for side in fine], axis=0)
+    mass = sum(np.abs(coarse[side].integral(times) - fine[side].integral(times)) for side in fine)
+    errors = np.maximum(density / peak, mass)
+    return errors.max(), times[errors.argmax()]

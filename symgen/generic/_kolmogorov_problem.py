@@ -1,0 +1,151 @@
+"""What the Kolmogorov solver needs to know about a model, as numbers. Time is counted from t0."""
+
+import numpy as np
+import sympy as sp
+
+from symgen._errors import AccuracyError, ModelError
+from symgen.derive._branches import Branch, with_branches
+from symgen.generic._kolmogorov_formulas import landmarks, numeric
+from symgen.model._record import ModelRecord, boundaries
+from symgen.model._symbols import t, x
+from symgen.runtime._pieces import Array, gauss_rule
+
+SIDES = ("lower", "upper")
+OUTWARD = (-1, 1)
+
+
+class Problem:
+    """Ends are numbered 0 (lower) and 1 (upper). A wall is where the state space ends."""
+
+    def __init__(self, model: ModelRecord, span: float) -> None:
+        self.model, self.span = model, span
+        drift, variance = with_branches(model.drift), with_branches(model.variance)
+        levels = {SIDES.index(side): with_branches(level) for side, level in boundaries(model).items()}
+        self.drift, self.variance = numeric(drift, model), numeric(variance, model)
+        self.variance_slope = numeric(variance.diff(x), model)
+        self.levels = {end: numeric(level, model) for end, level in levels.items()}
+        self.speeds = {end: numeric(level.diff(t), model) for end, level in levels.items()}
+        self.start = np.array([self._number(end) for end in model.x0_range or (model.x0, model.x0)])
+        self.x0 = float(self.start.mean())
+        self._check_start()
+        self._survey_time([drift, variance, *levels.values()])
+        self._survey_space([drift, variance])
+
+    def _number(self, formula: sp.Expr) -> float:
+        return float(numeric(with_branches(formula), self.model)(0, 0))
+
+    def when(self, elapsed: float) -> str:
+        return f"t = {self.model.t0 + elapsed:.9g}"
+
+    def _check_start(self) -> None:
+        if not np.isfinite(self.start).all() or (self.model.x0_range and self.start[0] >= self.start[1]):
+            raise ModelError("x0: the start is undefined, or its range is empty. Check its formulas.")
+        self.clearance = np.inf
+        for end, level in self.levels.items():
+            # Formulas such as t*log(t) have only a limit at the start.
+            at = next((v for v in level(0, [0, 1e-100 * self.span]) if np.isfinite(v)), np.nan)
+            if not (gap := OUTWARD[end] * (at - self.start[end])) > 0:
+                raise ModelError(
+                    f"x0: the start {self.start[end]:g} is not strictly inside the {SIDES[end]} boundary, "
+                    f"which is {at:g} at t0. Move it."
+                )
+            self.clearance = min(self.clearance, gap)
+
+    def _survey_time(self, formulas: list[sp.Expr]) -> None:
+        """Finds the kinks, and tabulates what varies in time so that no step can pass over a pulse."""
+        grid = self.span * np.union1d(np.linspace(0, 1, 20_001)[1:], np.geomspace(1e-15, 1, 1_000))
+        cuts, _, self.times = landmarks(formulas, t, grid, self.model)
+        self.breaks = np.append(cuts[cuts < self.span * (1 - 1e-13)], self.span)
+        calls = {call for formula in formulas for call in formula.atoms(sp.Function)}
+        varying = {*formulas, *(call for call in calls if not isinstance(call, Branch))}
+        self.signals = [numeric(signal, self.model) for signal in varying if signal.has(t)]
+        self.table = self.signals_at(self.times)
+        self.sizes = np.where(np.isfinite(self.table), np.abs(self.table), 0).max(axis=0)
+
+    def signals_at(self, elapsed: Array) -> Array:
+        return np.array([signal(self.x0, elapsed) for signal in self.signals]).reshape(-1, len(elapsed)).T
+
+    def _survey_space(self, formulas: list[sp.Expr]) -> None:
+        offsets = np.outer([-1, 1], np.geomspace(1e-15, 1e15, 3_000) * self.clearance).ravel()
+        grid = np.union1d(self.x0 + offsets, np.append(offsets, 0))
+        cuts, zeros, _ = landmarks(formulas, x, grid, self.model)
+        zeros, moment = np.append(zeros, 0.0), self.breaks[0] / np.e
+        beside = zeros + 1e-4 * (self.x0 - zeros)
+        noise, drift = self.variance(zeros, moment), np.abs(self.drift(zeros, moment))
+        usual_noise = self.variance(beside, moment)
+        usual_drift = np.abs(self.drift(beside, moment)) + usual_noise / np.abs(beside - zeros)
+        regular = (
+            (noise > 1e-3 * usual_noise) & (noise < np.inf) & (drift < np.inf) & ~(drift > 1e6 * usual_drift)
+        )
+        ends = zeros[~regular]
+        # A bump in x that is narrower than the mesh can only sit near one of the other zeros.
+        smooth = all(formula.is_polynomial(x) for formula in formulas)
+        nearby = np.outer([-1, 1], self.clearance * 0.4 ** np.arange(24))
+        self.probes = np.add.outer([] if smooth else zeros[regular], nearby).ravel()
+        self.walls = [ends[ends <= self.x0].max(initial=-np.inf), ends[ends >= self.x0].min(initial=np.inf)]
+        self.mirrors = [False, False]
+        for end, given in enumerate(self.model.state_space or ()):
+            if (
+                not given.is_infinite
+                and OUTWARD[end] * ((wall := self._number(given)) - self.walls[end]) <= 0
+            ):
+                self.walls[end], self.mirrors[end] = wall, True
+        for end in (0, 1):
+            if OUTWARD[end] * (self.walls[end] - self.start[end]) <= 0:
+                raise ModelError(f"x0: the state space ends at x = {self.walls[end]:g}. Start inside it.")
+        self.check_strip(1e-100 * self.span)
+        self.pins = cuts[(cuts > self.walls[0]) & (cuts < self.walls[1])]
+        nudge = 1e-13 * (np.abs(self.pins) + self.clearance)
+        below, above = (self.variance(self.pins + sign * nudge, self.times[::200, None]) for sign in OUTWARD)
+        self.noise_jumps = self.pins[(np.abs(below - above) > 1e-10 * above).any(axis=0)]
+
+    def check_strip(self, elapsed: float) -> None:
+        for end, level in self.levels.items():
+            if OUTWARD[end] * (level(0, elapsed) - self.walls[end]) >= 0:
+                raise ModelError(
+                    f"{SIDES[end]}: by {self.when(round(elapsed, 90))} the strip reaches "
+                    f"x = {self.walls[end]:g}, where the noise vanishes or a formula or the state space "
+                    "ends. Keep the boundary clear of it."
+                )
+
+    def check_continuous(self, elapsed: float) -> None:
+        nudge = 128 * np.spacing(elapsed)
+        around = np.array([elapsed - nudge, elapsed + nudge])
+        for end, level in self.levels.items():
+            before, after = level(0, around)
+            allowed = 8 * nudge * np.abs(self.speeds[end](0, around)).max()
+            if abs(after - before) > allowed + 1e-13 * (abs(before) + self.clearance):
+                raise AccuracyError(
+                    f"the {SIDES[end]} boundary jumps at {self.when(elapsed)}, where the exit time has no "
+                    "bounded density. Replace the jump by a ramp."
+                )
+
+    def reflects(self, end: int, elapsed: float) -> bool:
+        """Whether the wall was declared, or the drift there points inwards and does not vanish."""
+        if self.mirrors[end] or np.isinf(self.walls[end]):
+            return self.mirrors[end]
+        near = self.walls[end] + np.array([1e-13, 1e-10]) * (self.x0 - self.walls[end])
+        nearest, further = -OUTWARD[end] * self.drift(near, elapsed)
+        return bool(nearest > 0.9 * further > 0)
+
+    def atoms(self, edges: Array) -> tuple[Array, Array]:
+        """The starting law as places and masses that integrate polynomials between the edges."""
+        low, high = self.start
+        if low == high:
+            return self.start[:1], np.ones(1)
+        formula = with_branches(sp.S.One if self.model.x0_density is None else self.model.x0_density)
+        density = numeric(formula, self.model)
+        cuts, zeros, _ = landmarks([formula], x, np.linspace(low, high, 2_001), self.model)
+        graded = np.outer([low - high, high - low], 0.5 ** np.arange(8, 44)).ravel()
+        near = np.add.outer([low, high, *cuts, *zeros[:20]], np.append(graded, 0)).ravel()
+        panels = np.union1d(np.linspace(low, high, 8 * len(edges)), np.clip([*edges, *near], low, high))
+        totals = []
+        for nodes, weights in (gauss_rule(11), gauss_rule(16)):
+            places = (panels[:-1, None] + np.outer(np.diff(panels), nodes)).ravel()
+            masses = np.outer(np.diff(panels), weights).ravel() * density(places, 0)
+            totals.append(masses.sum())
+        if not (masses >= 0).all() or not 0 < totals[1] < np.inf:
+            raise ModelError("x0_density: it is negative, undefined or all zero on x0_range. Correct it.")
+        if abs(totals[0] / totals[1] - 1) > 1e-12:
+            raise AccuracyError("x0_density is too singular or too rough to integrate. Smooth it.")
+        return places, masses / totals[1]
