@@ -1,4 +1,4 @@
-"""Kummer's and the parabolic cylinder functions at mpmath's precision, for the orders that transforms need.
+"""Confluent hypergeometric functions at mpmath's precision, for the orders that transforms need.
 
 mpmath's own are slow at complex orders, and do not converge at large ones.
 """
@@ -12,7 +12,7 @@ from typing import Any
 import mpmath as mp
 
 _MAX_TERMS = 60
-_MAX_BITS = 8_000
+_MAX_BITS = 3_000
 
 
 def kummer_m(a: Any, b: Any, z: Any) -> Any:
@@ -20,7 +20,7 @@ def kummer_m(a: Any, b: Any, z: Any) -> Any:
     b, r = mp.mpf(b), mp.sqrt(z)
     if (y := _liouville_green(4 * a - 2 * b, r, (b - 1) ** 2 - 0.25, sign=1)) is not None:
         return y * mp.exp(z / 2) * r ** (0.5 - b) * mp.gamma(b) * mp.rgamma(a)
-    return mp.hyp1f1(a, b, z)
+    return _series(a, b, z)
 
 
 def kummer_u(a: Any, b: Any, z: Any) -> Any:
@@ -41,6 +41,28 @@ def parabolic_cylinder(order: Any, w: Any) -> Any:
     return regular * mp.sqrt(2) ** order * mp.exp(-(w**2) / 4)
 
 
+def bessel_k(order: Any, w: Any) -> Any:
+    n = abs(mp.mpf(order))
+    if abs(w) > mp.mp.prec / 2:
+        return mp.besselk(n, w)
+    return mp.sqrt(mp.pi) * (2 * w) ** n * mp.exp(-w) * _from_regular_solutions(n + 0.5, 2 * n + 1, 2 * w, 1)
+
+
+def _series(a: Any, b: Any, z: Any) -> Any:
+    """M by its power series. mpmath sums in fixed point, where a huge a magnifies the rounding for ever."""
+    if abs(a) < 1e6:
+        return mp.hyp1f1(a, b, z)
+    bits, hump = mp.mp.prec, int(mp.sqrt(abs(a * z)) + abs(z) + abs(b)) + 1
+    if hump > _MAX_BITS:
+        raise mp.libmp.NoConvergence
+    with mp.extraprec(3 * hump):
+        total, term, n = 1, 1, 0
+        while n < 2 * hump or mp.mag(term) > mp.mag(total) - bits:
+            term *= (a + n) * (z / ((b + n) * (n + 1)))
+            total, n = total + term, n + 1
+    return +total
+
+
 def _is_far(a: Any, z: Any) -> bool:
     """Whether the expansion in 1/z, which mpmath tries first, will do."""
     return z > 2 * (abs(a) + mp.mp.prec)
@@ -49,7 +71,7 @@ def _is_far(a: Any, z: Any) -> bool:
 def _from_regular_solutions(a: Any, b: Any, z: Any, branch: int) -> Any:
     """U as a sum of two M, which cancel. `branch` is the sign of z**(1 - b)."""
     bits, is_pole = mp.mp.prec + 10, mp.isint(b)
-    extra = int(1.5 * (z + 4 * mp.sqrt(abs(a) * z))) + bits * is_pole
+    extra = int(1.5 * (abs(z) + 4 * mp.sqrt(abs(a * z)))) + bits * is_pole
     while extra < _MAX_BITS:
         # Rounded up, so that neighbouring points share their gamma functions.
         working = (bits + extra + 127) // 128 * 128
@@ -70,7 +92,7 @@ def _weights(a: Any, b: Any, bits: int) -> tuple[Any, Any]:
 
 @lru_cache(maxsize=8)
 def _regular(a: Any, b: Any, z: Any, bits: int) -> tuple[Any, Any]:
-    return mp.hyp1f1(a, b, z), z ** (1 - b) * mp.hyp1f1(a + 1 - b, 2 - b, z)
+    return _series(a, b, z), z ** (1 - b) * _series(a + 1 - b, 2 - b, z)
 
 
 def _liouville_green(k2: Any, r: Any, c: Any, sign: int = -1) -> Any:
@@ -80,7 +102,7 @@ def _liouville_green(k2: Any, r: Any, c: Any, sign: int = -1) -> Any:
     """
     # The second bound is the size of the other solution, which the expansion leaves out.
     reach = min(abs(k2), 2.8 * mp.re(mp.sqrt(k2)) * r) if c or sign > 0 else abs(k2)
-    if reach < mp.mp.prec + abs(c) or mp.re(k2) + r**2 < -abs(mp.im(k2)):
+    if reach < mp.mp.prec + abs(c) / 4 or mp.re(k2) + r**2 < -abs(mp.im(k2)):
         return None
     s, bits = mp.sqrt(k2 + r**2), mp.mp.prec
     rising, falling = _powers(r / s, bits), _powers(s / r if c else 0, bits)
@@ -117,7 +139,7 @@ def _fixed_term(n: int, c: Any, bits: int) -> list[int]:
 
 @lru_cache(maxsize=1024)
 def _term(n: int, c: Any, bits: int) -> dict[int, Any]:
-    """The coefficient of k2**-n, by powers of tau = r/sqrt(k2 + r**2). Olver's recurrence, from 0 at tau = 1."""
+    """The coefficient of k2**-n by powers of r/s, from Olver's recurrence. It is 0 where r/s = 1."""
     if n == 0:
         return {0: mp.mpf(1)}
     term: dict[int, Any] = defaultdict(mp.mpf)

@@ -17,6 +17,7 @@ _IN_MPMATH = {
     "_cylinder_d": _confluent.parabolic_cylinder,
     "_kummer_m": _confluent.kummer_m,
     "_kummer_u": _confluent.kummer_u,
+    "besselk": _confluent.bessel_k,
 }
 
 

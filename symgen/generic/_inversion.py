@@ -57,7 +57,7 @@ class Band:
 
 
 def _fixed(numbers: Sequence[Any]) -> Any:
-    """[real parts, imaginary parts] as scaled integers: the sums cancel too much for doubles, and mpf is slow."""
+    """[real parts, imaginary parts] as scaled integers: doubles are too short, and mpf is slow."""
     parts = [[int(mp.ldexp(part(number), mp.mp.prec)) for number in numbers] for part in (mp.re, mp.im)]
     return np.array(parts, dtype=object)
 
