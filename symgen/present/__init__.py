@@ -1,0 +1,1 @@
+"""Shows a derivation: one list of steps, set as plain text, LaTeX or HTML."""

@@ -1,0 +1,173 @@
+"""The steps from the transition law to the regularised system."""
+
+import sympy as sp
+
+from symgen.derive._branches import derivative, has_cases
+from symgen.derive._derivation import SIGNS, DerivationRecord
+from symgen.model._record import formulas
+from symgen.model._symbols import t, x
+from symgen.present._law_steps import Lines, coordinate, named_index_and_order, start_time
+from symgen.present._names import Names
+from symgen.present._nodes import Equation, Factors, Over, Rate, Slope, Terms, say
+from symgen.present._short import halved, short
+
+
+def _on_boundary(d: DerivationRecord, side: str, formula: sp.Expr) -> sp.Expr:
+    return formula.xreplace({x: d._boundaries[side].level})
+
+
+def _sum(*terms: sp.Expr) -> sp.Expr:
+    kept = [term for term in terms if term != 0]
+    return Terms(*kept) if len(kept) > 1 else sp.Add(*kept)
+
+
+def _psi(names: Names, side: str, source: tuple | None = None) -> sp.Expr:
+    return names.given(f"psi_{side}", (t,), source)
+
+
+def _beyond(names: Names, side: str) -> sp.Expr:
+    below = names.given("F", (names.level(side), t))
+    return Terms(1, -below) if side == "upper" else below
+
+
+def _rate_plus(d: DerivationRecord, names: Names, side: str, gamma: sp.Expr) -> sp.Expr:
+    """dF/dt + gamma f along the boundary, in terms of f."""
+    law, model, level = d._law, d._model, names.level(side)
+    pdf, relative = names.given("f", (level, t)), d._boundaries[side].slope + gamma
+    if d.family in ("general", "supplied"):
+        own = _on_boundary(d, side, derivative(model.variance, x) / 2 - model.drift)
+        spreading = Factors(short(_on_boundary(d, side, model.variance) / 2), Rate(pdf, x))
+        factor = short(relative + own)
+        return _sum(Factors(factor, pdf) if factor != 0 else factor, spreading)
+    (z, slope), m, variance = coordinate(d, names, level), names("m"), names("V")
+    relative = short(relative - _on_boundary(d, side, model.drift + law.frame.ito))
+    if law.is_gaussian:
+        return Factors(pdf, _sum(relative, -(short(law.frame.noise) * Terms(z, -m) / (2 * variance * slope))))
+    index, order = named_index_and_order(d, names)
+    above, at = (sp.besseli(order + k, z * m / variance, evaluate=False) for k in (1, 0))
+    score = _sum((index + order + 1) / z, -z / variance, Factors(m / variance, Over(above, at)))
+    return Factors(pdf, _sum(relative, Factors(short(law.frame.noise) / (2 * slope), score)))
+
+
+def cdf_rate(d: DerivationRecord, names: Names) -> Lines:
+    level, drift, variance = names.call("S", t), names("mu"), names("A")
+    pdf = names("f")
+    yield say(
+        "With the drift {} and the variance rate {}, the forward equation gives, along a boundary {},",
+        drift,
+        variance,
+        level,
+    )
+    flux = Factors(Terms(Slope(names("S"), t), -drift), pdf)
+    rate = Rate(names.given("F", (level, t)), t)
+    yield Equation(rate, Terms(flux, Factors(sp.S.Half, Rate(Factors(variance, pdf), x))))
+    yield say("For this model:")
+    for side in d._boundaries:
+        yield Equation(
+            Rate(names.given("F", (names.level(side), t)), t), _rate_plus(d, names, side, sp.S.Zero)
+        )
+
+
+def _lag(names: Names) -> sp.Expr:
+    return Terms(t, -names.s)
+
+
+def _own_source(names: Names, side: str) -> tuple[sp.Expr, sp.Expr]:
+    return names.level(side).xreplace({t: names.s}), names.s
+
+
+def _like_f(d: DerivationRecord, names: Names, side: str, doubled: sp.Expr) -> sp.Expr:
+    """Half of `doubled` times the leading term of f from the boundary to itself."""
+    if (doubled := short(doubled)) == 0:
+        return doubled
+    variance = short(_on_boundary(d, side, d._model.variance))
+    root = sp.sqrt(2 * sp.pi * variance * _lag(names), evaluate=False)
+    return Over(doubled, Factors(2, root)) if doubled.is_Add else Factors(halved(doubled), Over(1, root))
+
+
+def _order(names: Names, power: sp.Expr) -> sp.Expr:
+    return names.call("O", sp.Pow(_lag(names), power, evaluate=False))
+
+
+def expansion(d: DerivationRecord, names: Names) -> Lines:
+    growth = Over(1, sp.sqrt(_lag(names), evaluate=False))
+    yield say(
+        "From a boundary to itself, {} grows like {} as the lag vanishes. That gives the singular term:",
+        names("f"),
+        growth,
+    )
+    for side, boundary in d._boundaries.items():
+        rate = Rate(names.given("F", (names.level(side), t), _own_source(names, side)), t)
+        singular = _like_f(d, names, side, -2 * boundary.regularising_gamma)
+        yield Equation(rate, _sum(singular, _order(names, sp.S.Half)))
+        if singular == 0:
+            yield say(f"On the {side} boundary it is zero already.")
+    if any(has_cases(formula, t) for formula in formulas(d._model)):
+        yield say("The expansions, here and below, hold between the model's jumps and kinks.")
+
+
+def gamma_and_eta(d: DerivationRecord, names: Names) -> Lines:
+    gamma, eta = names("gamma"), names("eta")
+    yield say("Any continuous {} and {} leave the exit densities unchanged in the kernel", gamma, eta)
+    for side in d._boundaries:
+        level = names.level(side)
+        extra = Factors(names.call(f"gamma_{side}", t), names.given("f", (level, t)))
+        mass = Factors(names.call(f"eta_{side}", t), _beyond(names, side))
+        yield Equation(_psi(names, side), Terms(Rate(names.given("F", (level, t)), t), extra, mass))
+    if d._model.gamma or d._model.eta:
+        yield say("With the model's own choices, and otherwise the {} that cancels the singular term:", gamma)
+    else:
+        yield say("Cancelling the singular term gives")
+    for side, boundary in d._boundaries.items():
+        yield Equation(names.call(f"gamma_{side}", t), halved(2 * boundary.user_gamma))
+        yield Equation(names.call(f"eta_{side}", t), boundary.eta)
+        if not boundary.is_regular:
+            wanted = halved(2 * boundary.regularising_gamma)
+            yield say(
+                "This {} was not shown to equal the regularising one, {}.", names(f"gamma_{side}"), wanted
+            )
+
+
+def kernel(d: DerivationRecord, names: Names) -> Lines:
+    for side, boundary in d._boundaries.items():
+        mass = Factors(boundary.eta, _beyond(names, side)) if boundary.eta != 0 else sp.S.Zero
+        yield Equation(_psi(names, side), _sum(_rate_plus(d, names, side, boundary.user_gamma), mass))
+    for side, boundary in d._boundaries.items():
+        own = _psi(names, side, _own_source(names, side))
+        if boundary.self_kernel_is_zero:
+            yield from (
+                say(f"From the {side} boundary to itself it is identically zero:"),
+                Equation(own, sp.S.Zero),
+            )
+            continue
+        yield say(f"From the {side} boundary to itself, at short lags,")
+        if boundary.leading is None or not boundary.is_regular or boundary.eta != 0:
+            excess = sp.S.Zero if boundary.is_regular else boundary.user_gamma - boundary.regularising_gamma
+            terms = (_like_f(d, names, side, 2 * excess), halved(boundary.eta), _order(names, sp.S.Half))
+            yield Equation(own, _sum(*terms))
+            continue
+        leading = short(boundary.leading)
+        root = sp.sqrt(Over(_lag(names), 2 * sp.pi * short(d._law.frame.noise)), evaluate=False)
+        first = Factors(leading, root) if leading != 0 else leading
+        yield Equation(own, _sum(first, _order(names, sp.Rational(3, 2))))
+
+
+def system(d: DerivationRecord, names: Names) -> Lines:
+    record, s, t0 = d._model, names.s, start_time(d)
+    yield say("The density of leaving first through each boundary solves")
+    for side, boundary in d._boundaries.items():
+        if record.x0_range is None:
+            forcing = _psi(names, side, (record.x0, t0))
+        else:
+            weighted = Factors(_psi(names, side, (names.y, t0)), names.call("p", names.y))
+            forcing = sp.Integral(weighted, (names.y, *record.x0_range))
+        sources = [other for other in d._boundaries if other != side or not boundary.self_kernel_is_zero]
+        terms = [Factors(_psi(names, side, _own_source(names, j)), names.call(f"g_{j}", s)) for j in sources]
+        history = sp.Integral(_sum(*terms), (s, t0, t)) if terms else sp.S.Zero
+        yield Equation(
+            names.call(f"g_{side}", t), _sum(-2 * SIGNS[side] * forcing, 2 * SIGNS[side] * history)
+        )
+        if not terms:
+            yield say("No integral over the past is left, so this is the density itself.")
+    if d.family == "general":
+        yield say("Without a closed form for {}, this system is not what the solver uses.", names("f"))

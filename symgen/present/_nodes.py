@@ -1,0 +1,63 @@
+"""What a derivation is written in: steps, and the notation that SymPy has no node for."""
+
+from dataclasses import dataclass
+
+import sympy as sp
+
+
+class _Notation(sp.Expr):
+    is_commutative = True
+
+    def __new__(cls, *parts: sp.Basic | int) -> "_Notation":
+        return super().__new__(cls, *map(sp.S, parts))
+
+
+class Terms(_Notation):
+    """A sum that keeps its order."""
+
+
+class Factors(_Notation):
+    """A product that keeps its order, and whose fractions stay apart."""
+
+
+class Over(_Notation):
+    """(numerator, denominator), left as they are."""
+
+
+class Given(_Notation):
+    """(name, Tuple of ends, Tuple of conditions), as in f(x, t | y, s)."""
+
+
+class Indexed(_Notation):
+    """(name, index, argument), as in a Bessel function."""
+
+
+class Rate(_Notation):
+    """(formula, variable): the total derivative in t, or the partial one in anything else."""
+
+
+class Slope(_Notation):
+    """(name, argument): the function's derivative, written with a prime."""
+
+
+@dataclass(frozen=True)
+class Equation:
+    left: sp.Expr
+    right: sp.Expr
+
+
+@dataclass(frozen=True)
+class Prose:
+    parts: tuple[str | sp.Basic, ...]  # a string is plain text, whatever it holds
+
+
+@dataclass(frozen=True)
+class Step:
+    title: str
+    lines: tuple[Equation | Prose, ...]
+
+
+def say(sentence: str, *values: str | sp.Basic) -> Prose:
+    """The sentence with the values in place of each {}."""
+    first, *others = sentence.split("{}")
+    return Prose((first, *(part for pair in zip(values, others, strict=True) for part in pair)))
