@@ -7,7 +7,7 @@ from symgen.runtime._forward_march import ForwardMarch
 from symgen.runtime._forward_problem import ForwardProblem, forward_limits, require_forward_regular
 from symgen.runtime._pieces import Array, Pieces
 
-_FORWARD_WORK = 12.0
+_FORWARD_WORK = 11.0  # about seconds
 _FORWARD_RAREST = 1e-100
 
 
@@ -35,7 +35,7 @@ def solve_forward(problem: ForwardProblem, tol: float) -> tuple[list[Pieces], fl
     # Just after the start, since a noise such as sqrt(t) may begin at zero.
     require_forward_regular(problem, 0.0 if problem.autonomous else 1e-12 * branch, low, high, branch)
 
-    error, mass, peak, work = min(tol, 1e-4), 1.0, 1 / horizon, _FORWARD_WORK
+    error, mass, peak, work = min(2 * tol, 1e-5), 1.0, 1 / horizon, _FORWARD_WORK
     coarse = None
     while True:
         march = ForwardMarch(problem, error, mass, peak, work)

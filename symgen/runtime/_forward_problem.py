@@ -44,7 +44,9 @@ def forward_limits(problem: ForwardProblem, t: Array, branch: float, wall: float
     return limits
 
 
-def _first_breakdown(problem: ForwardProblem, t: float, x: Array, branch: float) -> float | None:
+def _first_breakdown(
+    problem: ForwardProblem, t: float, x: Array, branch: float, otherwise: float = np.nan
+) -> float:
     """The first place along x where the noise vanishes or a coefficient is undefined or has a pole."""
 
     def features(points: Array) -> Array:
@@ -55,7 +57,12 @@ def _first_breakdown(problem: ForwardProblem, t: float, x: Array, branch: float)
     if not coarse[0, 0]:
         return float(x[0])
     # A double zero of the variance shows only in the sign of its slope, and a pole in that of the drift.
-    for cell, kind in np.argwhere((coarse[:3, 1:] != coarse[:3, :-1]).T)[:40]:
+    suspect = coarse[:3, 1:] != coarse[:3, :-1]
+    padded = np.hstack((coarse[3:, :1], coarse[3:], coarse[3:, -1:]))
+    inner, outer = np.minimum(padded[:, 1:-2], padded[:, 2:-1]), np.maximum(padded[:, :-3], padded[:, 3:])
+    suspect[1] &= inner[0] < 0.7 * outer[0]
+    suspect[2] &= (padded[1, 1:-2] >= padded[1, :-3]) & (padded[1, 2:-1] >= padded[1, 3:])
+    for cell, kind in np.argwhere(suspect.T)[:40]:
         near, far = x[cell], x[cell + 1]
         for _ in range(9):
             points = np.linspace(near, far, 129)
@@ -65,23 +72,34 @@ def _first_breakdown(problem: ForwardProblem, t: float, x: Array, branch: float)
         variance, drift = coarse[3:, max(cell - 1, 0) : cell + 2]
         if kind == 0 or fine[3, turn] < 1e-14 * variance.min() or fine[4, turn] > 1e6 * drift.max():
             return 0.0 if abs(far) < 1e-15 * abs(x[cell + 1] - x[cell]) else float(far)
-    return None
+    return otherwise
 
 
 def forward_wall(problem: ForwardProblem, t: float, branch: float, scale: float) -> float:
-    """Where the state space ends on the side that has no boundary; infinite if it does not."""
+    """Where the state space ends on the side that has no boundary; infinite if it does not.
+
+    A point of no return counts as an end, since a drift that runs away cannot be followed for long.
+    """
     outward = -problem.signs[0]
     origin = problem.start[outward > 0]
     x = origin + outward * scale * np.append(0.0, np.geomspace(1e-6, 1e12, 700))
-    wall = _first_breakdown(problem, t, x, branch)
-    return outward * np.inf if wall is None else wall
+    if problem.autonomous:
+        drift, variance, _ = forward_coefficients(problem, t, x, branch)
+        rates = 2 * outward * drift / variance
+        away = np.logical_and.accumulate(rates[::-1] > 0)[::-1]
+        barrier = np.cumsum(away[:-1] * np.minimum(rates[:-1], rates[1:]) * np.abs(np.diff(x)))
+        gone = (barrier > 80) & (np.abs(x[1:] - origin) > 3 * scale)
+        if gone.any():
+            x = x[: np.argmax(gone) + 2]
+            return _first_breakdown(problem, t, x, branch, otherwise=float(x[-1]))
+    return _first_breakdown(problem, t, x, branch, otherwise=outward * np.inf)
 
 
 def require_forward_regular(
     problem: ForwardProblem, t: float, low: float, high: float, branch: float
 ) -> None:
     place = _first_breakdown(problem, t, np.linspace(low, high, 201), branch)
-    if place is not None:
+    if not np.isnan(place):
         variance = forward_coefficients(problem, t, place, branch)[1]
         vanishes = variance <= 1e-14 * forward_coefficients(problem, t, problem.start[0], branch)[1]
         cause = "the noise vanishes" if vanishes else "the drift or the noise is undefined"

@@ -24,7 +24,7 @@ def forward_quiet_time(problem: ForwardProblem) -> float:
         | ~(np.abs(nearby[0]) * t <= spread).all(axis=0)
         | ~(np.abs(nearby[1] - variance) <= variance / 4).all(axis=0)
     )
-    # Formulas such as exp(-1/t)/t may fail at absurdly small times, so the first quiet time begins the search.
+    # Formulas such as exp(-1/t)/t may fail at absurdly small times, so start from the first quiet one.
     quiet = ~loud.any(axis=0)
     if not quiet.any():
         raise AccuracyError(f"the start at t = {problem.t0:g} is too close to a boundary or to zero noise.")
@@ -74,7 +74,12 @@ def forward_first_window(
         values[0, 0] = values[-1, -1] = 0.0
         series = values @ element.fit
         window = replace(window, series=series / (window.shares @ series @ element.mass[:2].sum(axis=0)))
-        rough = element.roughness(series) > error * values.min(axis=1) + faint * values.max()
+        rounding = 1e-15 * np.ptp(values, axis=1) / window.shares
+        rough = element.roughness(series) > error * values.min(axis=1) + faint * values.max() + rounding
+        # The fronts of a random start spread, and must not run into a huge element.
+        rough |= window.shares > 4.1 * np.minimum(
+            np.r_[1.0, window.shares[:-1]], np.r_[window.shares[1:], 1.0]
+        )
         if not rough.any():
             return window
         window = window.split(rough)

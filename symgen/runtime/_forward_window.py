@@ -9,6 +9,7 @@ from functools import cache
 
 import numpy as np
 from numpy.polynomial import legendre
+from numpy.typing import NDArray
 
 from symgen.runtime._pieces import Array, gauss_rule, legendre_values
 
@@ -57,26 +58,30 @@ class DensityWindow:
     def element(self) -> GalerkinElement:
         return galerkin_element(self.series.shape[1] - 1)
 
+    def distances(self, side: int) -> Array:
+        """The share of the window from one end to the far side of each element."""
+        return np.cumsum(self.shares[:: 1 - 2 * side])[:: 1 - 2 * side]
+
     def fractions(self, z: Array) -> Array:
         """How far across the window the points z of each element are."""
-        return (np.cumsum(self.shares) - self.shares)[:, None] + self.shares[:, None] * z
+        return (self.distances(0) - self.shares)[:, None] + self.shares[:, None] * z
 
     def positions(self, z: Array, ends: Array) -> Array:
         """[..., element, point], measured from the nearer end so that tiny elements keep their digits."""
         low, high = ends[..., None, None]
         ahead = self.fractions(z)
-        behind = (np.cumsum(self.shares[::-1])[::-1] - self.shares)[:, None] + self.shares[:, None] * (1 - z)
+        behind = (self.distances(1) - self.shares)[:, None] + self.shares[:, None] * (1 - z)
         return np.where(ahead < behind, low + (high - low) * ahead, high - (high - low) * behind)
 
-    def moments(self, series: Array) -> tuple[Array, Array, Array]:
-        """The mass, and the mean and standard deviation in fractions of the window."""
-        masses = np.abs(series @ self.element.values.T) * self.element.weights * self.shares[:, None]
+    def moments(self, heights: Array) -> tuple[Array, Array, Array]:
+        """From the density at the nodes: its mass, and its mean and spread in fractions of the window."""
+        masses = heights * self.element.weights * self.shares[:, None]
         where = self.fractions(self.element.nodes)
         mass = masses.sum(axis=(-2, -1))
         mean = (masses * where).sum(axis=(-2, -1)) / mass
         return mass, mean, np.sqrt((masses * (where - mean[..., None, None]) ** 2).sum(axis=(-2, -1)) / mass)
 
-    def split(self, chosen: Array) -> "DensityWindow":
+    def split(self, chosen: NDArray[np.bool_]) -> "DensityWindow":
         counts = 1 + chosen.astype(int)
         series = np.repeat(self.series, counts, axis=0)
         first = (np.cumsum(counts) - counts)[counts > 1]
@@ -84,16 +89,25 @@ class DensityWindow:
         return replace(self, shares=np.repeat(self.shares / counts, counts), series=series)
 
     def merged(self, allowed: Array) -> "DensityWindow":
-        """Joins neighbours of like size where one polynomial has an error below `allowed`."""
+        """Joins neighbours where one polynomial has an error below `allowed`."""
         element, pairs = self.element, self.shares[:-1] + self.shares[1:]
         cut = (self.shares[:-1] / pairs)[:, None]
         second = element.lobatto > cut
         z = np.where(second, (element.lobatto - cut) / (1 - cut), element.lobatto / cut)
         sources = self.series[np.arange(len(pairs))[:, None] + second]
         joined = (_element_shapes(z, element.degree) * sources).sum(axis=-1) @ element.fit
-        smooth = element.roughness(joined) < np.minimum(allowed[:-1], allowed[1:])
+        # A much smaller neighbour falls between the points of the fit, so it is compared on its own nodes.
+        later = cut > 0.5
+        z = np.where(later, cut + (1 - cut) * element.nodes, cut * element.nodes)
+        smaller = self.series[np.arange(len(pairs)) + later[:, 0]] @ element.values.T
+        missed = np.abs((_element_shapes(z, element.degree) @ joined[..., None])[..., 0] - smaller).max(
+            axis=1
+        )
+        smooth = np.maximum(element.roughness(joined), missed) < np.minimum(allowed[:-1], allowed[1:])
+        # Sizes stay graded, so that a thin layer never runs into a huge element.
+        beside = np.minimum(np.r_[1.0, self.shares[:-2]], np.r_[self.shares[2:], 1.0])
         shares, series, kept = self.shares.copy(), self.series.copy(), np.ones(len(self.shares), dtype=bool)
-        for k in np.flatnonzero(smooth & (np.abs(cut[:, 0] - 0.5) < 0.35) & (pairs < 0.51)):
+        for k in np.flatnonzero(smooth & (pairs < np.minimum(0.51, 4.1 * beside))):
             if kept[k]:
                 shares[k], series[k], kept[k + 1] = pairs[k], joined[k], False
         return replace(self, shares=shares[kept], series=series[kept])
