@@ -7,7 +7,7 @@ import numpy as np
 from numpy.polynomial import legendre
 from scipy.linalg import solve_banded
 
-from symgen.runtime._pieces import Array, gauss_rule, legendre_values
+from symgen.runtime._pieces import Array, Indices, gauss_rule, legendre_values
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class Density:
         return _from_moments(edges, new, np.einsum("cqk,cq->ck", target, masses))
 
 
-def _from_moments(edges: Array, element: Array, moments: Array) -> Density:
+def _from_moments(edges: Array, element: Indices, moments: Array) -> Density:
     series = np.zeros((len(edges) - 1, moments.shape[1]))
     np.add.at(series, element, moments)
     return Density(edges, series * (2 * np.arange(moments.shape[1]) + 1) / np.diff(edges)[:, None])

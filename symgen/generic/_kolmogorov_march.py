@@ -12,6 +12,7 @@ from symgen.runtime._pieces import Array, legendre_values
 
 _WARM_UP_STEPS = 6
 _MAX_ELEMENTS = 400
+_ROUGH = "the density or a formula varies too fast"
 
 
 @dataclass
@@ -31,7 +32,8 @@ class March:
         self.in_space, self.in_time = accuracy**0.65, accuracy**0.45
         self.now, self.stretch = 0.0, (0.0, problem.breaks[0])
         self.settled, self.leaked, self.ideal = 0.0, 0.0, np.inf
-        self.flaw: tuple[ModelError, float] | None = None  # met by a trial step that ended at this time
+        # What last stopped a trial step, and that step's end: the real cause if the march stalls before then.
+        self.flaw: tuple[str | ModelError, float] = (_ROUGH, 0.0)
         self.edges = [0.0]
         self.series: list[Array] = []
 
@@ -48,7 +50,9 @@ class March:
             while self.now < stop:
                 h, fresh = self._advance(h, fresh), False
                 problem.check_strip(self.now)
-                if np.abs(self.density.masses).sum() < 1e-3 * self.accuracy * min(1, self.peak * h):
+                remoteness = problem.remoteness(self.density.edges)
+                live = np.abs(self.density.masses) @ np.exp(-np.minimum(remoteness[1:], remoteness[:-1]))
+                if live < 1e-3 * self.accuracy * min(1, self.peak * h):
                     return
 
     def _times(self, h: float) -> Array:
@@ -75,10 +79,14 @@ class March:
             if reach > 0 and clear and even and slow and not self._misses_pulse(times[-1], 1e-4):
                 break
         else:
-            raise ModelError(f"x0: at the start {problem.x0:g} there is no noise, or a formula is undefined.")
+            if not reach > 0:
+                raise ModelError(f"x0: there is no noise at the start, x = {problem.x0:g}. Give some.")
+            raise self._refusal("the drift or the noise is too singular at the start")
         # Each resolution starts differently, so that comparing them tests the start too.
         shrink = 0.5 ** (self.scheme.stages / 2)
-        h, reach = times[-1] * shrink / _WARM_UP_STEPS, reach * np.sqrt(shrink)
+        h = times[-1] * shrink / _WARM_UP_STEPS
+        noise = problem.variance([[low], [high]], h * (np.arange(_WARM_UP_STEPS) + 0.5))
+        reach = 12 * np.sqrt(h * noise.sum(axis=1).max())
         outer = reach * np.array([0.2, 0.4, 0.65, 1])
         inner = reach * 0.2 * 2.0 ** np.arange(80)
         inner = np.append(0, inner[inner < (high - low) / 2.5])
@@ -97,10 +105,10 @@ class March:
         return self.now / 2
 
     def _refusal(self, reason: str | ModelError) -> Exception:
+        if reason == _ROUGH and self.now < self.flaw[1]:
+            reason = self.flaw[0]
         if isinstance(reason, ModelError):
             return reason
-        if self.flaw and self.now < self.flaw[1]:
-            return self.flaw[0]
         return AccuracyError(f"the Kolmogorov solver stopped at {self.problem.when(self.now)}: {reason}.")
 
     def _solve(self, window: Window, h: float) -> tuple[Array, Array, Array]:
@@ -150,16 +158,21 @@ class March:
             below = np.append(0, np.cumsum(self.density.masses))
             above = np.append(np.cumsum(self.density.masses[::-1])[::-1], 0)
             ahead = (edges[:-1], below) if 0 in problem.levels else (edges[1:], above)
+            floor = floor * np.exp(np.minimum(problem.remoteness(ahead[0]), 400))
             floor = np.maximum(floor, 0.01 * np.interp(ahead[0], self.density.edges, ahead[1]))
         age = self.now / self.edges[1]
         # No path that matters is far out in the tails yet, where the warm-up has left its ripples.
         return np.maximum(floor, np.exp(-0.5 * age) / age**3), weight
 
     def _allowed(self, edges: Array) -> Array:
-        """Next to a boundary, any change of mesh shows in the flux at once, so those elements are finer."""
-        allowed = np.full(len(edges) - 1, self.in_space)
-        allowed[[-end for end in self.problem.levels]] = self.accuracy**0.95
-        return allowed
+        """The relative size that each element's last terms may have.
+
+        Errors show in full next to a boundary, and next to a place where a formula may be singular.
+        """
+        rough, widths = np.append(self.problem.pins, self.problem.walls), np.diff(edges)
+        strict = (np.abs(np.subtract.outer(rough, edges[:-1] + widths / 2)) < 0.7 * widths).any(axis=0)
+        strict[[-end for end in self.problem.levels]] = True
+        return np.where(strict, self.accuracy**0.95, self.in_space)
 
     def _grade_ends(self, h: float) -> None:
         """A kink in time starts a thin layer at each boundary."""
@@ -206,19 +219,20 @@ class March:
     def _advance(self, h: float, fresh: bool) -> float:
         """Takes one step, of h or less, and proposes the next."""
         core, stop = self._core(h, merge=not fresh), self.stretch[1]
-        self.last_ripple = self.last_leak = np.inf
+        self.last_ripple, self.last_leak, proposed = np.inf, np.inf, h
         for _ in range(200):
             # Equal parts, so that no sliver is left before the stop.
             parts = np.ceil((stop - self.now) / h / 1.05)
             end = stop if parts <= 1 else self.now + (stop - self.now) / parts
             h = end - self.now
             try:
-                if not fresh and self._misses_pulse(h, 1e-12):
-                    raise Shorten("a formula varies too fast")
+                if not fresh and self._misses_pulse(h, 1e-12 * np.sqrt(self.problem.span / h)):
+                    raise Shorten(_ROUGH)
                 window = place(self.problem, self.scheme, core, self.now, self._times(h), h)
-                return h * self._attempt(window, end, fresh)
+                growth = self._attempt(window, end, fresh)
+                return h * growth if growth < np.inf else 1.5 * proposed
             except Shorten as failure:
-                if isinstance(failure.reason, ModelError):
+                if failure.reason != _ROUGH:
                     self.flaw = (failure.reason, end)
                 h, reason = h * failure.factor, failure.reason
                 if h < 32 * np.spacing(self.now):
@@ -226,7 +240,10 @@ class March:
         raise self._refusal(reason)
 
     def _attempt(self, window: Window, end: float, fresh: bool) -> float:
-        """Refines the mesh until it holds the step, records it, and returns how much the next may grow."""
+        """Refines the mesh until it holds the step, records it, and returns how much the next may grow.
+
+        Infinity means that shortening this step was of no use.
+        """
         scheme, h = self.scheme, end - self.now
         exits = np.array([kind == "boundary" for kind in window.kinds])
         for _ in range(12):
@@ -238,7 +255,7 @@ class March:
             in_space = np.abs(masses[:, -2:]).sum(axis=1).max(axis=1) / scale / self._allowed(edges)
             in_time = (np.abs(masses[:, :4] @ scheme.to_series[-1]).sum(axis=1) / scale).max() / self.in_time
             if in_time > 30 and not fresh and in_time * self.in_time > in_space.max() * self.in_space:
-                raise Shorten("the density varies too fast", max(0.1, 0.8 * in_time ** (-1 / scheme.stages)))
+                raise Shorten(_ROUGH, max(0.1, 0.8 * in_time ** (-1 / scheme.stages)))
             if in_space.max() <= 1:
                 break
             cuts = ((edges[1:] + edges[:-1]) / 2)[in_space > 0.3]
@@ -257,13 +274,14 @@ class March:
         last, previous = np.abs(flux_series[:, -1]).max(), np.abs(flux_series[:, -2]).max()
         in_flux = max(last, 0.1 * previous) / (5 * self.accuracy * peak)
         # A ripple that a shorter step did not reduce comes from the mesh; the second resolution judges it.
-        if in_flux > 0.7 * self.last_ripple or self.now < self.settled:
+        rippled = in_flux > max(0.7 * self.last_ripple, 1)
+        if rippled or self.now < self.settled:
             in_flux = min(in_flux, 0.01)
         excess = 1e-9 if fresh else max(in_time, in_flux, 1e-9)
         ideal = 0.85 * h * excess ** (-1 / (scheme.stages - 1))
         if excess > 1:
             self.last_ripple = in_flux if in_flux > 1 else np.inf
-            raise Shorten("the density varies too fast", np.clip(ideal / h, 0.1, 0.7))
+            raise Shorten(_ROUGH, np.clip(ideal / h, 0.1, 0.7))
         # Time scales grow steadily after a start or a kink, so the trend is carried forward.
         growth, self.ideal = min(ideal / h * np.clip(ideal / self.ideal, 1, 1.6), 3), ideal
 
@@ -277,4 +295,4 @@ class March:
         self.now, self.peak, self.leaked = end, peak, self.leaked + leak
         self.edges.append(end)
         self.series.append(flux_series)
-        return growth
+        return np.inf if rippled else growth

@@ -2,6 +2,7 @@
 
 import numpy as np
 import sympy as sp
+from numpy.typing import ArrayLike
 
 from symgen._errors import AccuracyError, ModelError
 from symgen.derive._branches import Branch, with_branches
@@ -30,6 +31,7 @@ class Problem:
         self._check_start()
         self._survey_time([drift, variance, *levels.values()])
         self._survey_space([drift, variance])
+        self._survey_escape(self.times if drift.has(t) or variance.has(t) else self.times[:1])
 
     def _number(self, formula: sp.Expr) -> float:
         return float(numeric(with_branches(formula), self.model)(0, 0))
@@ -66,6 +68,9 @@ class Problem:
         return np.array([signal(self.x0, elapsed) for signal in self.signals]).reshape(-1, len(elapsed)).T
 
     def _survey_space(self, formulas: list[sp.Expr]) -> None:
+        early = self.times[:1000:100]
+        if not np.isfinite(self.drift(self.x0, early) + self.variance(self.x0, early)).any():
+            raise ModelError(f"x0: the drift or the noise is undefined at {self.x0:g}. Correct it.")
         offsets = np.outer([-1, 1], np.geomspace(1e-15, 1e15, 3_000) * self.clearance).ravel()
         grid = np.union1d(self.x0 + offsets, np.append(offsets, 0))
         cuts, zeros, _ = landmarks(formulas, x, grid, self.model)
@@ -98,6 +103,31 @@ class Problem:
         nudge = 1e-13 * (np.abs(self.pins) + self.clearance)
         below, above = (self.variance(self.pins + sign * nudge, self.times[::200, None]) for sign in OUTWARD)
         self.noise_jumps = self.pins[(np.abs(below - above) > 1e-10 * above).any(axis=0)]
+
+    def _survey_escape(self, times: Array) -> None:
+        """Tabulates `remoteness` from the scale function of the least outward drift at any time."""
+        self.escape = np.zeros(1), np.zeros(1)
+        end, sign = min(self.levels), -OUTWARD[min(self.levels)]
+        if len(self.levels) == 2 or np.isfinite(self.walls[1 - end]):
+            return
+        furthest = np.nanmax(sign * self.levels[end](0, np.append(0, self.times)))
+        places = sign * (furthest + self.clearance * np.append(0, np.geomspace(1e-3, 1e12, 240)))
+        for sample in (times[::500], times):  # the first round is cheap, and usually ends the matter
+            rates = np.array(
+                [np.min(2 * sign * self.drift(y, sample) / self.variance(y, sample)) for y in places]
+            )
+            if not (rates[-1] > 0 and np.isfinite(rates).all()):
+                return
+        rates, widths = np.minimum(rates, np.append(rates[1:], np.inf)), np.abs(np.diff(places))
+        falls = np.abs(rates[:-1] * widths) + 1e-300
+        potential = np.append(0, np.cumsum(rates[:-1] * widths))
+        cells = np.log(-np.expm1(-falls) / falls * widths) - np.minimum(potential[:-1], potential[1:])
+        beyond = np.logaddexp.accumulate(np.append(cells, -potential[-1] - np.log(rates[-1]))[::-1])[::-1]
+        self.escape = places[::sign], (beyond[0] - beyond)[::sign]
+
+    def remoteness(self, places: ArrayLike) -> Array:
+        """The chance of ever reaching a boundary from these places is at most exp(-remoteness)."""
+        return np.asarray(np.interp(places, *self.escape))
 
     def check_strip(self, elapsed: float) -> None:
         for end, level in self.levels.items():

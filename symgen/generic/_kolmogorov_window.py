@@ -29,7 +29,7 @@ def _drifting(problem: Problem, scheme: Scheme, core: Array, times: Array, h: fl
     """The speed of mass that travels as a whole. A mesh that goes with it sees it stand still."""
     speeds, ends = np.zeros_like(times), core[[0, -1]]
     drifts = problem.drift(ends, times[len(times) // 2])
-    if len(problem.pins) or not 0.5 < drifts[0] / drifts[1] < 2:
+    if len(problem.pins) or problem.remoteness(ends).max() > 0 or not 0.5 < drifts[0] / drifts[1] < 2:
         return speeds
     for _ in range(4):
         speeds = problem.drift(ends.mean() + h * scheme.integral @ speeds, times)
@@ -51,6 +51,8 @@ def place(problem: Problem, scheme: Scheme, core: Array, now: float, times: Arra
         if push < 0:
             # Against the drift the density dies within a few of these lengths; more room only holds noise.
             room = min(room, 8 * noise / -push)
+        while problem.remoteness(edge + sign * room) > problem.remoteness(edge) + 16:
+            room /= 2
         target, gap = edge + sign * room, abs(problem.walls[end] - edge)
         if end in problem.levels:
             path = problem.levels[end](0, np.append(now, times))
