@@ -10,7 +10,7 @@ from symgen.runtime._arguments import checked_horizon, checked_tolerance
 from symgen.runtime._pieces import Array, Pieces, gauss_rule, to_legendre
 from symgen.runtime._solution import Solution
 
-_RAREST = 1e-100
+_RAREST = 1e-70
 
 
 def kolmogorov(model: ModelRecord, tol: float = 1e-8, *, t_max: float | None = None) -> Solution:

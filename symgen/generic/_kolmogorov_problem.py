@@ -2,7 +2,6 @@
 
 import numpy as np
 import sympy as sp
-from numpy.typing import ArrayLike
 
 from symgen._errors import AccuracyError, ModelError
 from symgen.derive._branches import Branch, with_branches
@@ -125,7 +124,7 @@ class Problem:
         beyond = np.logaddexp.accumulate(np.append(cells, -potential[-1] - np.log(rates[-1]))[::-1])[::-1]
         self.escape = places[::sign], (beyond[0] - beyond)[::sign]
 
-    def remoteness(self, places: ArrayLike) -> Array:
+    def remoteness(self, places: Array | float) -> Array:
         """The chance of ever reaching a boundary from these places is at most exp(-remoteness)."""
         return np.asarray(np.interp(places, *self.escape))
 
