@@ -1,21 +1,36 @@
-"""`Model`: the record at the bottom of the pipeline, with a door to each stage."""
+"""`Model`: the record at the bottom of the pipeline, with a door to each stage.
+
+The stages are imported as they are needed, so that a cached solver starts quickly.
+"""
 
 import os
 from dataclasses import fields
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from symgen._names import declared_name
-from symgen.derive._derivation import DerivationRecord, derive
+from symgen._solver import Solver, compile_solver, write_module
 from symgen.model._file import read_model_file
-from symgen.model._keys import parameter_value, read_keys
-from symgen.model._record import FrozenMap, ModelRecord
+from symgen.model._keys import parameter_value, read_algebra, read_keys
+from symgen.model._record import FrozenMap, ModelRecord, boundaries, unspecified_functions
 from symgen.model._start import check_start
 from symgen.model._values import located
+from symgen.runtime._joint import JointLaw
+from symgen.runtime._solution import Solution
+
+if TYPE_CHECKING:
+    from symgen.check._report import Report
+    from symgen.present._derivation import Derivation
 
 
 class Model(ModelRecord):
-    """A diffusion dX = drift dt + diffusion dW with one or two boundaries. Immutable."""
+    """A diffusion dX = drift dt + diffusion dW with one or two boundaries. Immutable.
+
+    The keys are those of a model file; each formula may be text, a number or a SymPy expression.
+
+    >>> model = Model(drift="mu", diffusion=1, lower=-1, upper="1 + t/4", x0=0, t_max=5, parameters={"mu": 1})
+    >>> solution = model.solve(mu=0.5)
+    """
 
     def __init__(self, /, **keys: Any) -> None:
         super().__init__(**read_keys(keys))
@@ -23,18 +38,77 @@ class Model(ModelRecord):
 
     @classmethod
     def from_file(cls, path: str | os.PathLike[str]) -> "Model":
+        """Reads a TOML model file."""
         with located(path):
             return cls(**read_model_file(Path(path)))
 
     def _replaced(self, **changes: Any) -> "Model":
         other = object.__new__(type(self))
-        ModelRecord.__init__(other, **{f.name: getattr(self, f.name) for f in fields(self)} | changes)
+        ModelRecord.__init__(
+            other, **{field.name: getattr(self, field.name) for field in fields(self)} | changes
+        )
         check_start(other)
         return other
 
+    def _with_algebra(self, **given: Any) -> "Model":
+        """With the user's gamma, eta or kernel on top of the model's own."""
+        functions = tuple(call.partition("(")[0] for call in unspecified_functions(self))
+        context = (list(boundaries(self)), self.parameters, functions)
+        read = {key: read_algebra(key, value, *context) for key, value in given.items() if value is not None}
+        return self._replaced(**{key: FrozenMap({**getattr(self, key), **new}) for key, new in read.items()})
+
     def with_parameters(self, /, **values: Any) -> "Model":
-        changed = {declared_name(k, self.parameters): parameter_value(k, v) for k, v in values.items()}
+        """The same model with other default values."""
+        changed = {
+            declared_name(name, self.parameters): parameter_value(name, values[name]) for name in values
+        }
         return self._replaced(parameters=FrozenMap({**self.parameters, **changed}))
 
-    def derive(self) -> DerivationRecord:
-        return derive(self)
+    def derive(self) -> "Derivation":
+        """The transition law, the kernels and the gammas that regularise them, as SymPy expressions."""
+        from symgen.derive._derivation import derivation_fields
+        from symgen.present._derivation import Derivation
+
+        return Derivation(*derivation_fields(self))
+
+    def check(self, *, gamma: Any = None, eta: Any = None, kernel: Any = None) -> "Report":
+        """Proves, confirms or refutes each step of the derivation, and any algebra of your own."""
+        from symgen.check._run import check
+
+        return check(self._with_algebra(gamma=gamma, eta=eta, kernel=kernel))
+
+    def generate(
+        self,
+        path: str | os.PathLike[str],
+        target: str = "numpy",
+        *,
+        gamma: Any = None,
+        eta: Any = None,
+        gradients: bool = False,
+        force: bool = False,
+    ) -> Path:
+        """Writes a solver module that needs no symgen. Only `force` replaces a file of someone else's."""
+        command = f"model.generate({Path(path).name!r}, target={target!r}{', gradients=True' * gradients})"
+        return write_module(self._with_algebra(gamma=gamma, eta=eta), path, target, gradients, force, command)
+
+    def compile(self, target: str = "numpy", *, gradients: bool = False) -> Solver:
+        """Generates the solver, keeps it in the cache on disk, and imports it."""
+        return compile_solver(self, target, gradients)
+
+    def solve(self, /, t_max: float | None = None, tol: float = 1e-8, **parameters: float) -> Solution:
+        """Short for `compile("numpy").solve(...)`."""
+        return self.compile().solve(t_max, tol, **parameters)
+
+    def joint(self, /, t_max: float | None = None, tol: float = 1e-8, **parameters: float) -> JointLaw:
+        """Short for `compile("numpy").joint(...)`."""
+        return self.compile().joint(t_max, tol, **parameters)
+
+    def __repr__(self) -> str:
+        from symgen.present._model import model_text
+
+        return model_text(self)
+
+    def _repr_latex_(self) -> str:
+        from symgen.present._model import model_latex
+
+        return model_latex(self)

@@ -37,7 +37,9 @@ def _masked(expression: sp.Expr, nodes: set[sp.Basic]) -> tuple[sp.Expr, dict[sp
 def expanded(expression: sp.Expr) -> sp.Expr:
     """Multiplied out with like powers combined, if that stays small."""
     # SymPy would multiply other factors into a denominator, where like powers no longer meet.
-    denominators = {power for power in expression.atoms(sp.Pow) if power.base.is_Add and power.exp.is_negative}
+    denominators = {
+        power for power in expression.atoms(sp.Pow) if power.base.is_Add and power.exp.is_negative
+    }
     masked, masks = _masked(expression, expression.atoms(*_CASES, sp.Integral) | denominators)
     if not is_small(masked):
         return expression
@@ -63,7 +65,9 @@ def _collected(expression: sp.Expr) -> sp.Expr:
     """Cancels the coefficient of each transcendental factor by itself, which keeps the fractions small."""
     groups: dict[sp.Expr, list[sp.Expr]] = {}
     for term in sp.Add.make_args(expression):
-        rational, other = sp.sift(sp.Mul.make_args(term), lambda f: bool(f.is_rational_function()), binary=True)
+        rational, other = sp.sift(
+            sp.Mul.make_args(term), lambda f: bool(f.is_rational_function()), binary=True
+        )
         groups.setdefault(sp.Mul(*other), []).append(sp.Mul(*rational))
     return sp.Add(*(factor * cancelled(sp.Add(*terms)) for factor, terms in groups.items()))
 
@@ -76,7 +80,9 @@ def _forms(expression: sp.Expr) -> Iterator[sp.Expr]:
     yield cancelled(expression)
     yield _collected(multiplied)
     if is_small(expression) and expression.has(sp.sin, sp.cos, sp.sinh, sp.cosh, sp.tanh, sp.tan):
-        yield cancelled(expanded(expression.rewrite([sp.sin, sp.cos, sp.tan, sp.sinh, sp.cosh, sp.tanh], sp.exp)))
+        yield cancelled(
+            expanded(expression.rewrite([sp.sin, sp.cos, sp.tan, sp.sinh, sp.cosh, sp.tanh], sp.exp))
+        )
 
 
 def without(expression: sp.Expr, *variables: sp.Symbol) -> sp.Expr | None:
@@ -93,4 +99,8 @@ def tidy(expression: sp.Expr) -> sp.Expr:
     """The short form that a person would write, with a common fraction in front."""
     shortest = min(expression, expanded(expression), key=size)
     content, rest = shortest.as_content_primitive(clear=True) if shortest.is_Add else (1, shortest)
-    return sp.Mul(content, rest, evaluate=False) if content != 1 and 1 < content.q <= 8 and content.p == 1 else shortest
+    return (
+        sp.Mul(content, rest, evaluate=False)
+        if content != 1 and 1 < content.q <= 8 and content.p == 1
+        else shortest
+    )

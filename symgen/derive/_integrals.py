@@ -27,7 +27,10 @@ def definite(integrand: sp.Expr, r: sp.Symbol, low: sp.Expr, high: sp.Expr) -> s
 
 
 def _separate_terms(integrand: sp.Expr, r: sp.Symbol) -> tuple[sp.Expr, ...]:
-    if not integrand.has(r) or _linear_power(integrand.as_independent(r, as_Add=False)[1], r, r, r) is not None:
+    if (
+        not integrand.has(r)
+        or _linear_power(integrand.as_independent(r, as_Add=False)[1], r, r, r) is not None
+    ):
         return (integrand,)
     multiplied = expanded(integrand)
     waves = [wave for wave in multiplied.atoms(sp.sin, sp.cos) if wave.has(r)]

@@ -129,5 +129,9 @@ def boundary_terms(model: ModelRecord, law: Law, side: str) -> Boundary:
         regularising_gamma=derived,
         leading=leading,
         is_regular=is_regular,
-        self_kernel_is_zero=law.is_gaussian and is_smooth and is_regular and own_eta == 0 and is_zero(leading),
+        self_kernel_is_zero=law.is_gaussian
+        and is_smooth
+        and is_regular
+        and own_eta == 0
+        and is_zero(leading),
     )

@@ -99,7 +99,9 @@ def _split_powers(expression: sp.Expr, w: sp.Symbol) -> sp.Expr:
 
 def _chart(variance: sp.Expr, drift: sp.Expr, model: ModelRecord) -> _Chart | None:
     """Reads the shape of the noise off its logarithmic derivative, however it is written."""
-    logarithm = sp.expand_log(sp.log(sp.factor_terms(variance.as_independent(x, as_Add=False)[1])), force=True)
+    logarithm = sp.expand_log(
+        sp.log(sp.factor_terms(variance.as_independent(x, as_Add=False)[1])), force=True
+    )
     growth = without(cancelled(derivative(logarithm, x)), t)
     if growth is None:
         return None

@@ -43,7 +43,9 @@ def recognise(model: ModelRecord) -> Law | None:
         drift=alpha * z + (index + sp.S.Half) * process.noise / z,
         variance=process.noise,
         # Hankel's expansion of the Bessel function.
-        short_score=score.xreplace({bessel_slope(*bessel.args): (4 * index**2 - 1) * spread / (8 * z * (z - gap))}),
+        short_score=score.xreplace(
+            {bessel_slope(*bessel.args): (4 * index**2 - 1) * spread / (8 * z * (z - gap))}
+        ),
         short_score_order=1,
         density=sp.exp(-exponent) / sp.sqrt(2 * sp.pi * spread),
         exponent=exponent,

@@ -18,5 +18,7 @@ def recognise(model: ModelRecord) -> Law | None:
     beta = None if alpha is None else process.constant(process.drift - alpha * process.chart.coordinate)
     if beta is None:
         return None
-    note = "In Lamperti's coordinate Z the drift is linear and the noise depends on time alone: Z is Gaussian."
+    note = (
+        "In Lamperti's coordinate Z the drift is linear and the noise depends on time alone: Z is Gaussian."
+    )
     return gaussian_law("transformed-gaussian", note, process.frame(alpha, beta), covers_line)

@@ -1,1 +1,7 @@
-"""Solvers that take any model and generate nothing: what generated solvers are checked against."""
+"""Solvers that generate nothing: what generated solvers are checked against."""
+
+from symgen.generic._euler import euler
+from symgen.generic._kolmogorov import kolmogorov
+from symgen.generic._laplace import laplace
+
+__all__ = ["euler", "kolmogorov", "laplace"]

@@ -174,7 +174,9 @@ class Solution:
     def _plot_times(self, count: int = 600) -> Array:
         """Times that follow the pieces, so that no narrow peak is missed."""
         edges = next(iter(self._densities.values())).edges
-        dense = np.interp(np.linspace(0, len(edges) - 1, max(count, 12 * len(edges))), range(len(edges)), edges)
+        dense = np.interp(
+            np.linspace(0, len(edges) - 1, max(count, 12 * len(edges))), range(len(edges)), edges
+        )
         return np.minimum(self.t0 + np.append(dense, self.t_max - self.t0), self.t_max)
 
     def plot(self, ax: Any = None) -> Any:
@@ -212,7 +214,9 @@ def _expectation(density: Pieces, f: Callable[[Any], ArrayLike], t0: float) -> f
         v = low[:, None] + width[:, None] * np.concatenate((nodes, probes))
         span, power = np.diff(density.edges)[piece, None], density.powers[piece, None]
         elapsed = density.edges[piece, None] + span * v**power
-        heights = np.einsum("cnk,ck->cn", legendre_values(v, density.coefficients.shape[1]), density.coefficients[piece])
+        heights = np.einsum(
+            "cnk,ck->cn", legendre_values(v, density.coefficients.shape[1]), density.coefficients[piece]
+        )
         values = _call_on_array(f, t0 + elapsed) * heights * span * power * v ** (power - 1) * width[:, None]
         if not np.isfinite(values).all():
             raise ModelError("f is NaN or infinite inside the horizon. Give a finite function.")
@@ -223,7 +227,11 @@ def _expectation(density: Pieces, f: Callable[[Any], ArrayLike], t0: float) -> f
         if not rough.any():
             return total
         half = width[rough] / 2
-        piece, low, width = np.tile(piece[rough], 2), np.append(low[rough], low[rough] + half), np.tile(half, 2)
+        piece, low, width = (
+            np.tile(piece[rough], 2),
+            np.append(low[rough], low[rough] + half),
+            np.tile(half, 2),
+        )
     raise AccuracyError("the expectation did not converge: f oscillates too fast or is singular.")
 
 

@@ -1,0 +1,228 @@
+"""The functions behind the Volterra system: coefficients of t alone, and the kernel and its kin."""
+
+from dataclasses import dataclass
+
+import sympy as sp
+
+from symgen.codegen._functions import FunctionText, branch, by_branch, function_text, local, parameter_symbols
+from symgen.codegen._printer import Size
+from symgen.codegen._safe import from_start, without_cancellation, without_overflow
+from symgen.derive import _kernels
+from symgen.derive._branches import Branch, derivative, with_branches
+from symgen.derive._derivation import SIGNS, DerivationRecord
+from symgen.derive._law import gap, sign, spread, z
+from symgen.derive._special import radial_beyond
+from symgen.model._symbols import t, x
+
+_NAMED_FACTORS = (z, _kernels.velocity, _kernels.gamma, _kernels.eta, _kernels.variance, sign)
+_density, _beyond, _inverse_sd = local("density"), local("beyond"), local("inverse_sd")
+
+
+@dataclass(frozen=True)
+class KernelCode:
+    functions: tuple[FunctionText, ...]
+    laws: tuple[str, ...]
+    factors: tuple[str, ...]
+    pairs: tuple[tuple[int, int], ...]
+    zero_self_kernels: tuple[bool, ...]
+    has_leak: bool
+    is_regular: bool
+    has_sensitivities: bool
+    rows: int
+    live_slopes: tuple[tuple[int, int], ...]  # the (parameter, row) of each derivative that is not zero
+
+
+def _hoisted(formula: sp.Expr, factors: dict[sp.Expr, sp.Symbol]) -> sp.Expr:
+    """Replaces what depends on time and the parameters alone by factors, to be computed once per time."""
+    own = (gap, spread, _density, _beyond, *_NAMED_FACTORS)
+    if formula.is_number or formula in own:
+        return formula
+    if not formula.has(*own):
+        return factors.setdefault(formula, local(f"factor{len(factors) + 1}"))
+    parts = formula.args
+    if formula.is_Add or formula.is_Mul:
+        varying, fixed = sp.sift(parts, lambda part: part.has(*own), binary=True)
+        parts = (formula.func(*fixed), *varying)
+    return formula.func(*(_hoisted(part, factors) for part in parts))
+
+
+def _laws(derivation: DerivationRecord) -> dict[str, sp.Expr]:
+    law = derivation._law
+    laws = {
+        "kernel": _kernels.kernel_formula(law, _density),
+        "density": law.density,
+        "exponent": law.exponent,
+    }
+    has_eta = any(boundary.eta != 0 for boundary in derivation._boundaries.values())
+    if has_eta:
+        laws["kernel"] += _kernels.eta * _beyond
+    # SciPy's noncentral chi-square is slow, and cannot be compiled.
+    if has_eta or not (law.beyond is None or law.beyond.has(radial_beyond)):
+        laws["beyond"] = law.beyond
+    if derivation.family == "supplied":
+        laws = {name: without_cancellation(formula) for name, formula in laws.items()}
+    return {name: with_branches(formula) for name, formula in laws.items()}
+
+
+def _with_inverse_sd(formula: sp.Expr) -> sp.Expr:
+    """One square root and one division then serve every power of the spread."""
+    return formula.replace(
+        lambda node: node.is_Pow and node.base == spread and (2 * node.exp).is_Integer and node.exp < 0,
+        lambda node: _inverse_sd ** (-2 * node.exp),
+    )
+
+
+def _coefficient_rows(
+    derivation: DerivationRecord, factors: dict[sp.Symbol, sp.Expr | None]
+) -> tuple[list[sp.Symbol], dict[sp.Symbol, sp.Expr]]:
+    """The variables that make up a table of coefficients, in its order, and the definition of each."""
+    model, law, boundaries = derivation._model, derivation._law, derivation._boundaries
+    alpha, noise, pace = local("alpha"), local("noise"), local("pace")
+    start = law.frame.coordinate.xreplace({x: model.x0})
+    variables = {alpha: law.frame.alpha, noise: law.frame.noise}
+    variables |= {factor: formula for factor, formula in factors.items() if formula is not None}
+    total_pace, columns = Size(alpha), []
+    for side, boundary in boundaries.items():
+        own = {each: local(f"{each.name[1:]}_{side}") for each in _NAMED_FACTORS}
+        distance, rate = local(f"distance_{side}"), local(f"rate_{side}")
+        if boundary.velocity == boundary.rate:
+            own[_kernels.velocity] = rate
+        if law.variance == law.frame.noise:
+            own[_kernels.variance] = noise
+        derived_gamma = _kernels.regularising_gamma(law).xreplace(own)
+        definitions = {
+            distance: boundary.position - start,
+            own[z]: boundary.position,
+            own[_kernels.velocity]: boundary.velocity,
+            rate: boundary.rate,
+            own[_kernels.variance]: boundary.variance,
+            own[_kernels.gamma]: boundary.gamma if side in model.gamma else derived_gamma,
+            own[_kernels.eta]: boundary.eta,
+            own[sign]: sp.Integer(SIGNS[side]),
+        }
+        variables |= definitions
+        speed = own[_kernels.velocity] ** 2 + (0 if boundary.is_regular else 4 * own[_kernels.gamma] ** 2)
+        total_pace += speed / (4 * own[_kernels.variance]) + law.pace.xreplace(own)
+        columns.append([rate, distance, *(own.get(factor, factor) for factor in factors)])
+    variables[pace] = total_pace
+    rates, distances, *by_factor = zip(*columns)
+    rows = [*rates, noise, alpha, *distances, pace, *(each for factor in by_factor for each in factor)]
+    return rows, {name: from_start(formula, model.t0) for name, formula in variables.items()}
+
+
+def _finished(variables: dict[sp.Symbol, sp.Expr]) -> dict[sp.Symbol, sp.Expr]:
+    return {name: by_branch(without_overflow(formula)) for name, formula in variables.items()}
+
+
+def _allows_sensitivities(derivation: DerivationRecord, variables: dict[sp.Symbol, sp.Expr]) -> bool:
+    """The tangent system needs a Gaussian kernel, a point start and kinks that stay where they are."""
+    model = derivation._model
+    parameters = parameter_symbols(model.parameters)
+    switches = [each.args[0] for formula in variables.values() for each in formula.atoms(Branch)]
+    moving_kink = any(switch.has(t) and switch.has(*parameters) for switch in switches)
+    return bool(parameters) and derivation._law.is_gaussian and model.x0_range is None and not moving_kink
+
+
+def _coefficient_slopes(
+    rows: list[sp.Symbol], variables: dict[sp.Symbol, sp.Expr], parameters: list[sp.Symbol]
+) -> tuple[FunctionText, tuple[tuple[int, int], ...]]:
+    pace = local("pace")
+    written_out = {
+        name: formula.xreplace(variables).xreplace(variables)
+        for name, formula in variables.items()
+        if name != pace
+    }
+    slopes = {
+        (row, parameter): from_start(derivative(written_out[row], parameter), 0.0)
+        if row != pace
+        else sp.S.Zero
+        for parameter in parameters
+        for row in dict.fromkeys(rows)
+    }
+    names = {
+        key: local(f"d_{key[0].name[1:]}_by_{key[1].name}") for key, slope in slopes.items() if slope != 0
+    }
+    result = [[names.get((row, parameter), sp.S.Zero) for row in rows] for parameter in parameters]
+    doc = "The derivatives of the coefficients in each parameter."
+    definitions = _finished({name: slopes[key] for key, name in names.items()})
+    live = tuple(
+        (i, j)
+        for i, slopes_by_row in enumerate(result)
+        for j, slope in enumerate(slopes_by_row)
+        if slope != 0
+    )
+    return function_text("coefficient_slopes", doc, [t, branch, *parameters], result, definitions), live
+
+
+_DOCS = {
+    "kernel": "psi = dF/dt + gamma f + eta (mass beyond), on a boundary that lies `gap` above the mean.",
+    "density": "The transition density f there.",
+    "exponent": "f is exp(-exponent) times a factor that cannot underflow.",
+    "beyond": "The free process's mass beyond the boundary.",
+}
+
+
+def kernel_code(derivation: DerivationRecord, gradients: bool) -> KernelCode:
+    parameters = parameter_symbols(derivation._model.parameters)
+    hoisted: dict[sp.Expr, sp.Symbol] = {}
+    laws = {name: _hoisted(formula, hoisted) for name, formula in _laws(derivation).items()}
+    factors: dict[sp.Symbol, sp.Expr | None] = {
+        each: None for each in _NAMED_FACTORS if any(formula.has(each) for formula in laws.values())
+    }
+    factors |= {name: formula for formula, name in hoisted.items()}
+    rows, variables = _coefficient_rows(derivation, factors)
+    doc = (
+        "What depends on t alone. `distance` is from the start to a boundary; `rate` is the boundary's slope\n"
+        "    less the linear drift there; `pace` is one over the shortest lag on which a kernel varies."
+    )
+    functions = [function_text("coefficients", doc, [t, branch, *parameters], rows, _finished(variables))]
+
+    arguments = [gap, spread, *factors]
+    parts = {_density: laws["density"], _beyond: laws.get("beyond", sp.S.Zero)}
+
+    def law_function(name: str, doc: str, results: list[sp.Expr]) -> FunctionText:
+        used = {
+            part: _with_inverse_sd(formula) for part, formula in parts.items() if sp.Tuple(*results).has(part)
+        }
+        results = [_with_inverse_sd(result) for result in results]
+        definitions = {_inverse_sd: 1 / sp.sqrt(spread), **used}
+        return function_text(name, doc, arguments, results if len(results) > 1 else results[0], definitions)
+
+    functions += [law_function(name, _DOCS[name], [formula]) for name, formula in laws.items()]
+    has_sensitivities = gradients and _allows_sensitivities(derivation, variables)
+    live_slopes: tuple[tuple[int, int], ...] = ()
+    if has_sensitivities:
+        kernel = laws["kernel"]
+
+        def partial(variable: sp.Symbol) -> sp.Expr:
+            through_density = (
+                kernel.diff(_density) * _density * sp.expand(parts[_density].diff(variable) / parts[_density])
+            )
+            return (
+                kernel.diff(variable) + through_density + kernel.diff(_beyond) * parts[_beyond].diff(variable)
+            )
+
+        slopes, live_slopes = _coefficient_slopes(rows, variables, parameters)
+        functions.append(slopes)
+        functions.append(
+            law_function(
+                "kernel_partials",
+                "psi, and its derivative in each argument.",
+                [kernel, *map(partial, arguments)],
+            )
+        )
+
+    boundaries = derivation._boundaries.values()
+    zero = tuple(boundary.self_kernel_is_zero for boundary in boundaries)
+    return KernelCode(
+        tuple(functions),
+        tuple(laws),
+        tuple(factor.name[1:] for factor in factors),
+        tuple((i, j) for i in range(len(zero)) for j in range(len(zero)) if i != j or not zero[i]),
+        zero,
+        has_leak=derivation._law.frame.alpha != 0,
+        is_regular=all(boundary.is_regular for boundary in boundaries),
+        has_sensitivities=has_sensitivities,
+        rows=len(rows),
+        live_slopes=live_slopes,
+    )

@@ -1,0 +1,112 @@
+"""What a march is asked for, and the judgements that steer it."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from symgen.runtime._arrays import coefficient_table
+from symgen.runtime._linear import affine, as_scalars, largest, matrix_product, smallest
+from symgen.runtime._pieces import Array
+from symgen.runtime._problem import Problem
+
+
+class Goal(NamedTuple):
+    start: float
+    stops: Array  # times that must be panel edges; the last is the horizon
+    kinks: Array  # 1 where a coefficient jumps at that stop
+    tol: float
+    floor: float  # a density that the peak is expected to reach
+    is_relative: bool = False  # hold each density to tol times itself, down to the floor, not times the peak
+    first_width: float = 0.0  # for a march that takes over from another; 0 for one from the model's start
+    keeps_factors: bool = False
+
+
+def place_start(problem: Problem, source: Array, branch: float) -> float:
+    """Adds the boundaries' distances to the start's gaps. Returns the least, or 0 if it is not inside."""
+    sides, nearest = len(problem.signs), math.inf
+    # Not quite at 0, where exp(-1/t) and t*log(t) are undefined.
+    table = coefficient_table(problem, np.full(1, 1e-300), branch)
+    for side in range(sides):
+        for k in range(source.shape[1]):
+            source[sides + side, k] += table[sides + 2 + side, 0]
+            distance = problem.signs[side] * source[sides + side, k]
+            nearest = min(nearest, distance) if 1e-140 < distance < math.inf else 0.0
+    return nearest
+
+
+def quiet_width(problem: Problem, nearest: float, horizon: float, tol: float) -> float:
+    """About as long as the densities stay negligible."""
+    noise = coefficient_table(problem, np.full(1, 1e-6 * horizon), 0.5 * horizon)[len(problem.signs), 0]
+    if not 0.0 < noise < math.inf:
+        return horizon
+    return min(horizon, nearest * nearest / (2.0 * noise * (10.0 - math.log(tol))))
+
+
+def hides_peak(exponents: Array, cutoff: float) -> bool:
+    """Whether the free density could rise to matter between two targets."""
+    rows = as_scalars(exponents)
+    for side in range(len(rows)):
+        row = rows[side]
+        before, last = row[0], len(row) - 1
+        for k in range(last + 1):
+            here = row[k]
+            if before >= here:
+                after = row[k + 1] if k < last else here
+                if here <= after and max(before, after) - here > max(4.0, here - cutoff):
+                    return True
+            before = here
+    return False
+
+
+def judge_panel(
+    summary: Array, values: Array, ends: Array, width: float, tol: float, scale: float, is_relative: bool
+) -> tuple[float, float, float]:
+    """The panel's error, that error over what is allowed, and its mass. `ends` are the values just before."""
+    summaries = as_scalars(matrix_product(values, summary))
+    error = excess = mass = 0.0
+    for side in range(len(summaries)):
+        own, before = summaries[side], ends[side]
+        # An interpolant's error is largest at its ends, where the equation gives values to compare with.
+        tail = abs(own[2]) + abs(own[3])
+        if not tail < math.inf:
+            return math.inf, math.inf, 0.0
+        miss = max(abs(own[1]), 0.5 * tail if math.isnan(before) else max(abs(own[0] - before), 0.03 * tail))
+        allowed = max(smallest(values[side]), scale) if is_relative else min(scale, values.shape[1] / width)
+        error, excess, mass = (
+            max(error, miss),
+            max(excess, miss / (0.4 * tol * allowed)),
+            mass + width * own[4],
+        )
+    return error, excess, mass
+
+
+def step_factor(excess: float, degree: int) -> float:
+    return min(4.0, max(0.1, math.pow(0.2 / (excess + 1e-300), 1.0 / degree)))
+
+
+def is_cancelling(ends: Array, forcing: Array, peak: float, floor: float) -> bool:
+    """Whether the densities have become small differences of large terms, or very small."""
+    for side in range(len(ends)):
+        if abs(forcing[side, -1]) > 1e3 * max(abs(ends[side]), floor):
+            return True
+    return floor < largest(ends) < 1e-10 * peak
+
+
+def rest_is_defined(problem: Problem, nodes: Array, stops: Array, now: float) -> bool:
+    """Whether the model makes sense at a sample of the times that no path lives to see."""
+    sides, start = len(problem.signs), 0.0
+    for stop in stops:
+        if stop > now:
+            first = max(start, now)
+            rows = as_scalars(
+                coefficient_table(problem, affine(first, stop - first, nodes), 0.5 * (start + stop))
+            )
+            for k in range(len(nodes)):
+                lower, upper = rows[sides + 2][k], rows[2 * sides + 1][k]
+                if sides == 2 and upper <= lower:
+                    return True
+                if not (rows[sides][k] > 0.0 and abs(lower + upper) < math.inf) or math.isnan(rows[0][k]):
+                    return False
+        start = stop
+    return True
