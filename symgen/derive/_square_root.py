@@ -13,10 +13,11 @@ from symgen.model._record import ModelRecord
 from symgen.model._symbols import t, x
 
 _NOTE = (
-    "In Lamperti's coordinate the drift is alpha*Z + (index + 1/2)*noise/Z, so Z**2 has a noncentral "
-    "chi-square law with 2*index + 2 degrees of freedom. Z = 0 is never reached where index >= 0. It absorbs "
-    "where index <= -1, or where drift and noise both vanish there; otherwise it reflects."
+    "In Lamperti's coordinate the process is a radial Ornstein-Uhlenbeck process, whose square has a "
+    "noncentral chi-square law. Zero is never reached if the Bessel index is 0 or more. It absorbs if the "
+    "index is -1 or less, or if drift and noise both vanish there; otherwise it reflects."
 )
+_index, _order = sp.symbols("_index _order", real=True)
 
 
 def recognise(model: ModelRecord) -> Law | None:
@@ -32,10 +33,7 @@ def recognise(model: ModelRecord) -> Law | None:
         return None
     index = cancelled(index)
     order = _bessel_order(index, process, model)
-    product = magnitude(z * (z - gap))  # z times the linear flow's mean
-    bessel = log_bessel(order, product / spread)
-    exponent = gap**2 / (2 * spread) + (index + sp.S.Half) * sp.log(product / z**2) - bessel
-    score = _score(exponent, bessel_slope(*bessel.args))
+    exponent, score = (formula.xreplace({_index: index, _order: order}) for formula in _exponent_and_score())
     return Law(
         "square-root",
         _NOTE,
@@ -43,9 +41,7 @@ def recognise(model: ModelRecord) -> Law | None:
         drift=alpha * z + (index + sp.S.Half) * process.noise / z,
         variance=process.noise,
         # Hankel's expansion of the Bessel function.
-        short_score=score.xreplace(
-            {bessel_slope(*bessel.args): (4 * index**2 - 1) * spread / (8 * z * (z - gap))}
-        ),
+        short_score=score.replace(bessel_slope, lambda *_: (4 * index**2 - 1) * spread / (8 * z * (z - gap))),
         short_score_order=1,
         density=sp.exp(-exponent) / sp.sqrt(2 * sp.pi * spread),
         exponent=exponent,
@@ -55,11 +51,14 @@ def recognise(model: ModelRecord) -> Law | None:
     )
 
 
-def _score(exponent: sp.Expr, slope: sp.Expr) -> sp.Expr:
-    """-d(exponent)/dz with the mean cancelled out, since it decays to zero over long lags."""
-    mask = sp.Dummy()
-    terms = sp.Add.make_args(-d_dz(exponent).xreplace({slope: mask}).replace(magnitude, lambda value: value))
-    return sp.Add(*map(cancelled, terms)).xreplace({mask: slope})
+def _exponent_and_score() -> tuple[sp.Expr, sp.Expr]:
+    product = magnitude(z * (z - gap))  # z times the linear flow's mean
+    bessel, gaussian = log_bessel(_order, product / spread), gap**2 / (2 * spread)
+    excess = (_index + sp.S.Half) * sp.log(product / z**2) - bessel
+    # The mean has to cancel out of the score, since it decays to zero over long lags.
+    slope, mask = bessel_slope(*bessel.args), sp.Dummy()
+    masked = -d_dz(excess).xreplace({slope: mask}).replace(magnitude, lambda value: value)
+    return gaussian + excess, -d_dz(gaussian) + sp.expand(sp.cancel(z * masked)).xreplace({mask: slope}) / z
 
 
 def _bessel_order(index: sp.Expr, process: Transformed, model: ModelRecord) -> sp.Expr:
