@@ -29,7 +29,9 @@ _TYPOGRAPHY = str.maketrans(
     {"−": "-", "–": "-", "‐": "-", "×": "*", "·": "*", "⋅": "*", "∗": "*", "÷": "/", "⁄": "/"}
     | {"≤": "<=", "≥": ">=", "^": "**", "\u200b": "", "\ufeff": ""}
 )
+MAX_PRIMES = 4
 _COMPARISONS = {ast.Lt: sp.Lt, ast.LtE: sp.Le, ast.Gt: sp.Gt, ast.GtE: sp.Ge}
+_PRIME = "ʹ"  # a letter to Python's parser, so that b'(t) reads as a call
 _MISSING_PRODUCT = re.compile(r"(?<![\w.])(\d+\.?\d*|\.\d+)\s*(?![eE][-+]?\d)([^\W\d]\w*|\()")
 
 
@@ -93,6 +95,7 @@ def read_formula(text: str, scope: Scope) -> sp.Expr:
         lambda word: word[0] + "_" * (keyword.iskeyword(word[0]) and word[0] not in RESERVED),
         plain_text(text),
     )
+    text = re.sub(r"(?<=\w)['′’]+(?= ?\()", lambda primes: _PRIME * len(primes[0]), text)
     if not text:
         raise ModelError("the formula is empty. Give a number or a formula.")
     if "#" in text:
@@ -112,7 +115,7 @@ def read_formula(text: str, scope: Scope) -> sp.Expr:
 
 def _fail(text: str, column: int, message: str) -> NoReturn:
     first = max(0, column - 50)
-    excerpt = "".join(c if c.isprintable() else "?" for c in text[first : first + 100])
+    excerpt = "".join(c if c.isprintable() else "?" for c in text[first : first + 100]).replace(_PRIME, "'")
     raise _LocatedError(f"{message}\n    {excerpt}\n    {' ' * (column - first)}^") from None
 
 
@@ -180,6 +183,12 @@ class _Reader:
     def _call(self, name: str, arguments: list[ast.expr], depth: int) -> sp.Expr:
         if name == "Piecewise":
             return self._piecewise(arguments, depth)
+        if (plain := name.rstrip(_PRIME)) != name:
+            if plain not in self.scope.unspecified or len(name) - len(plain) > MAX_PRIMES:
+                raise ModelError(
+                    f"only an unspecified function takes primes, and at most {MAX_PRIMES}. Write the derivative out."
+                )
+            return self._call(plain, arguments, depth).diff(t, len(name) - len(plain))
         if name in self.scope.unspecified:
             if [self.value(argument, depth) for argument in arguments] != [t]:
                 raise ModelError(f"an unspecified function takes t alone. Write {name}(t).")

@@ -11,7 +11,7 @@ from sympy.core.function import AppliedUndef
 from sympy.functions.elementary.piecewise import ExprCondPair
 
 from symgen._errors import ModelError
-from symgen.model._formula import Scope, exact_decimal, plain_text, read_formula
+from symgen.model._formula import MAX_PRIMES, Scope, exact_decimal, plain_text, read_formula
 from symgen.model._symbols import function, t
 from symgen.model._vocabulary import MAX_DEPTH, checked, power
 
@@ -58,6 +58,14 @@ def _rebuilt(node: sp.Basic, scope: Scope, depth: int) -> sp.Basic:
         return node
     if node.is_Number or node in (sp.I, sp.zoo):
         return checked(node)
+    if isinstance(node, sp.Derivative):
+        call, order = _rebuilt(node.expr, scope, depth + 1), node.derivative_count
+        in_time = all(str(variable) == "t" for variable, _ in node.variable_count)
+        if not (isinstance(call, AppliedUndef) and in_time and order.is_Integer and order <= MAX_PRIMES):
+            raise ModelError(
+                f"a Derivative must be of an unspecified function, in t, of order {MAX_PRIMES} at most. Use doit()."
+            )
+        return call.diff(t, order)
     parts = [_rebuilt(part, scope, depth + 1) for part in node.args]
     name = type(node).__name__
     if isinstance(node, AppliedUndef):

@@ -1,0 +1,1 @@
+"""Proves, confirms or refutes each step from a model to its solver."""

@@ -1,0 +1,173 @@
+"""SymPy formulas in mpmath's arithmetic, with a limit on work."""
+
+import random
+from collections.abc import Callable, Iterator, Mapping
+from functools import lru_cache
+from itertools import pairwise
+from typing import Any
+
+import mpmath as mp
+import sympy as sp
+from mpmath.calculus.quadrature import GaussLegendre
+from sympy.core.function import AppliedUndef
+
+from symgen.derive._branches import Branch, with_branches
+
+Number = Any  # an mpmath float
+Point = Mapping[sp.Symbol, Number]
+
+# What an evaluation raises where a formula is undefined, or the work is spent.
+UNDEFINED = (ArithmeticError, ValueError, mp.libmp.NoConvergence)
+# A point carries the place and the width of the density's peak, which quadrature could otherwise miss.
+centre, width = sp.symbols("_centre _width")
+
+_MAX_WORK = 300_000  # values of integrands
+_MAX_ARGUMENT = 1e200
+_branched = lru_cache(maxsize=256)(with_branches)
+
+
+class Evaluator:
+    def __init__(self, space_variable: sp.Symbol) -> None:
+        self._space_variable, self._work = space_variable, 0
+        self._integrals: dict[tuple, Number] = {}
+
+    def __call__(self, formula: sp.Expr, point: Point) -> Number:
+        return self._value(_branched(formula), point, {})
+
+    def _value(self, node: sp.Expr, point: Point, known: dict[sp.Expr, Number]) -> Number:
+        if node.is_Symbol:
+            return point[node]
+        if not node.args:
+            return _constant(node, mp.mp.prec)
+        if (value := known.get(node)) is None:
+            value = known[node] = self._compound(node, point, known)
+        return value
+
+    def _compound(self, node: sp.Expr, point: Point, known: dict[sp.Expr, Number]) -> Number:
+        if isinstance(node, Branch):
+            return self._value(
+                node.args[1 if self._value(node.args[0], point, known) < 0 else 2], point, known
+            )
+        if isinstance(node, sp.Integral):
+            key = (node, mp.mp.prec, *(point[name] for name in _layout(node)[0]))
+            if key not in self._integrals:
+                self._integrals[key] = self._integral(node, point)
+            return self._integrals[key]
+        if isinstance(node, sp.Derivative | AppliedUndef):
+            call, order = (node.expr, node.derivative_count) if node.is_Derivative else (node, 0)
+            return _specimen(call.name, int(order), self._value(call.args[0], point, known))
+        parts = [self._value(part, point, known) for part in node.args]
+        if node.is_Add:
+            return mp.fsum(parts)
+        if node.is_Mul:
+            return mp.fprod(parts)
+        if abs(parts[-1]) > _MAX_ARGUMENT and not isinstance(node, sp.log):
+            raise OverflowError("a function's argument is too large")
+        name = "power" if node.is_Pow else type(node).__name__
+        value = _besseli(*parts) if name == "besseli" else getattr(mp, name)(*parts)
+        if not (isinstance(value, mp.mpf) and mp.isfinite(value)):
+            raise ArithmeticError(f"a {name} in the formulas is not a finite real number")
+        return value
+
+    def _integral(self, node: sp.Integral, point: Point) -> Number:
+        variable, *ends = node.limits[-1]
+        integrand = node.function if len(node.limits) == 1 else sp.Integral(node.function, *node.limits[:-1])
+        low, high = (self._value(end, point, {}) for end in ends)
+        fixed: dict[sp.Expr, Number] = {}
+        for part in _layout(node)[2]:
+            fixed[part] = self._value(part, point, {})
+
+        def along(formula: sp.Expr) -> Callable[[Number], Number]:
+            return lambda place: self._value(formula, {**point, variable: place}, dict(fixed))
+
+        cuts, floor = [], 0
+        if variable == self._space_variable:
+            cuts = [
+                point[centre] + k * sign * point[width] for k in (1, 4, 8, 16, 100, 1e4) for sign in (-1, 1)
+            ]
+            low, high, floor = max(low, min(cuts)), min(high, max(cuts)), 1e-12
+            if low >= high:
+                return mp.mpf(0)
+        for switch in _layout(node)[1]:
+            cuts += _zeros(along(switch), low, high)
+        edges = sorted([low, high, *(cut for cut in cuts if low < cut < high)], reverse=low > high)
+        return self._quadrature(along(integrand), edges, floor)
+
+    def _quadrature(self, integrand: Callable[[Number], Number], edges: list[Number], floor: float) -> Number:
+        """Gauss's rule of 24 nodes has about twice the digits in which that of 12 agrees with it."""
+        panels, total, size = list(pairwise(edges)), mp.mpf(0), mp.mpf(0)
+        while panels:
+            self._work += 36
+            if self._work > _MAX_WORK:
+                raise ArithmeticError("the limit on the work of quadrature was reached")
+            low, high = panels.pop()
+            middle, half = (low + high) / 2, (high - low) / 2
+            coarse, fine = (
+                [half * weight * integrand(middle + half * node) for node, weight in rule]
+                for rule in _gauss_rules(mp.mp.prec)
+            )
+            size = max(size, mp.fsum(fine, absolute=True))
+            if abs(mp.fsum(fine) - mp.fsum(coarse)) <= 1e-16 * size + floor:
+                total += mp.fsum(fine)
+            else:
+                panels += [(low, middle), (middle, high)]
+        return total
+
+
+@lru_cache(maxsize=4096)
+def _constant(node: sp.Expr, bits: int) -> Number:
+    if node is sp.nan or not node.is_extended_real:
+        raise ArithmeticError("a formula is undefined")
+    return mp.mpf(node.p) / node.q if node.is_Rational else node._to_mpmath(bits)
+
+
+@lru_cache(maxsize=4)
+def _gauss_rules(bits: int) -> list[list[tuple[Number, Number]]]:
+    return [GaussLegendre(mp.mp).calc_nodes(degree, bits) for degree in (3, 4)]
+
+
+@lru_cache(maxsize=256)
+def _layout(node: sp.Integral) -> tuple[list[sp.Symbol], list[sp.Expr], list[sp.Expr]]:
+    """An integral's free symbols, its switches, and the functions in it that are constant along it."""
+    variable = node.limits[-1][0]
+    inner = {name: variable for integral in node.atoms(sp.Integral) for name in integral.variables}
+    switches = {branch.args[0].xreplace(inner) for branch in node.function.atoms(Branch)}
+    calls = () if node.has(Branch) else node.function.atoms(sp.Function)
+    return (
+        list(node.free_symbols),
+        [switch for switch in sp.ordered(switches) if switch.has(variable)],
+        [call for call in calls if call.free_symbols.isdisjoint(inner)],
+    )
+
+
+def _zeros(function: Callable[[Number], Number], low: Number, high: Number) -> Iterator[Number]:
+    signs = [(place, function(place) < 0) for place in mp.linspace(low, high, 65)]
+    for (left, before), (right, after) in pairwise(signs):
+        if before != after:
+            for _ in range(mp.mp.prec // 2):
+                middle = (left + right) / 2
+                left, right = (middle, right) if (function(middle) < 0) == before else (left, middle)
+            yield left
+
+
+@lru_cache(maxsize=64)
+def _wave(name: str) -> tuple[float, ...]:
+    chance = random.Random(name)
+    return chance.uniform(0.6, 1.4), chance.uniform(0.2, 0.4), chance.uniform(0.7, 1.3), chance.uniform(0, 6)
+
+
+def _specimen(name: str, order: int, time: Number) -> Number:
+    """A positive wave stands in for an unspecified function: a claim about all functions must hold for it."""
+    level, height, rate, phase = map(mp.mpf, _wave(name))
+    return (0 if order else level) + height * rate**order * mp.sin(rate * time + phase + order * mp.pi / 2)
+
+
+def _besseli(order: Number, w: Number) -> Number:
+    """Hankel's series at short lags, where mpmath's own route is many times slower."""
+    if w < 10 * (mp.mp.dps + order**2):
+        return mp.besseli(order, w)
+    terms = [mp.mpf(1)]
+    while abs(terms[-1]) > mp.eps:
+        k = len(terms)
+        terms.append(terms[-1] * ((2 * k - 1) ** 2 - 4 * order**2) / (8 * k * w))
+    return mp.fsum(terms) * mp.exp(w) / mp.sqrt(2 * mp.pi * w)

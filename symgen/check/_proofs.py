@@ -1,0 +1,175 @@
+"""Proofs by bounded algebra. Each returns True only when it has one.
+
+The law's mean and variance are proved once to solve their own differential equations. Everything else is then
+an identity in two symbols, however long their closed forms are, and whether or not they have any.
+"""
+
+from functools import cached_property
+
+import sympy as sp
+
+from symgen.derive._algebra import expanded, is_small, is_zero
+from symgen.derive._branches import derivative, size, with_branches
+from symgen.derive._derivation import DerivationRecord
+from symgen.derive._special import radial_beyond
+from symgen.model._record import boundaries
+from symgen.model._symbols import t, x
+
+_mean, _growth = sp.symbols("_mean _growth", real=True)
+_variance = sp.Symbol("_moment", positive=True)
+_MAX_SIZE = 1500
+
+
+def regularising(derivation: DerivationRecord, side: str) -> sp.Expr:
+    """Minus the limit of (dF/dt)/f along a boundary, in the closed form that holds for every diffusion."""
+    model = derivation._model
+    level = boundaries(model)[side]
+    return ((model.drift - derivative(model.variance, x) / 4).xreplace({x: level}) - derivative(level, t)) / 2
+
+
+def mass_beyond(side: str, below: sp.Expr) -> sp.Expr:
+    return 1 - below if side == "upper" else below
+
+
+class Proofs:
+    def __init__(self, derivation: DerivationRecord) -> None:
+        self._derivation, self._model = derivation, derivation._model
+        self._y, self._s = y, s = tuple(map(derivation._symbol, "ys"))
+        self._twin = DerivationRecord(derivation._model, derivation._law, derivation._boundaries)
+        self._rates: dict[sp.Symbol, dict[sp.Symbol, sp.Expr]] = {x: {}, t: {}, y: {}, s: {}}
+        frame, self._source = derivation._law.frame, {x: y, t: s}
+        self._start = frame.coordinate.xreplace(self._source)
+        if derivation.family not in ("supplied", "general"):
+            vars(self._twin)["_moments"] = (_mean, _variance)
+            alpha, beta, noise = (rate.xreplace({t: s}) for rate in (frame.alpha, frame.beta, frame.noise))
+            growth = _growth if derivation._law.is_gaussian else _mean / self._start
+            self._rates[t] = {_mean: frame.alpha * _mean + frame.beta}
+            self._rates[t][_variance] = 2 * frame.alpha * _variance + frame.noise
+            self._rates[s] = {_mean: -growth * (alpha * self._start + beta), _variance: -noise * growth**2}
+            self._rates[y] = {_mean: growth * self._start.diff(y), _variance: sp.S.Zero}
+
+    @cached_property
+    def _moments_hold(self) -> bool:
+        if not self._rates[t]:
+            return size(self._twin.transition_pdf) <= _MAX_SIZE / 5
+        mean, variance = map(with_branches, self._derivation._moments)
+        if size(mean) + size(variance) > _MAX_SIZE:
+            return False
+        actual = {_mean: mean, _variance: variance, _growth: mean.diff(self._y) / self._start.diff(self._y)}
+        claims = [(mean - self._start).xreplace({self._s: t}), variance.xreplace({self._s: t})]
+        claims += [
+            actual[moment].diff(variable) - with_branches(rate).xreplace(actual)
+            for variable, rates in self._rates.items()
+            for moment, rate in rates.items()
+        ]
+        claims.append(actual[_growth].diff(self._y))
+        return all(is_zero(claim.replace(sp.Integral, _by_terms)) for claim in claims)
+
+    def _d(self, formula: sp.Expr, variable: sp.Symbol) -> sp.Expr:
+        formula = with_branches(formula)
+        chain = (formula.diff(moment) * with_branches(rate) for moment, rate in self._rates[variable].items())
+        return formula.diff(variable) + sp.Add(*chain)
+
+    def _over_f(self, variable: sp.Symbol, order: int = 1) -> sp.Expr:
+        """A derivative of the density over the density, factor by factor so that exponentials drop out."""
+        factors = sp.Mul.make_args(self._twin.transition_pdf)
+        if any(factor.is_Add and factor.has(sp.exp) for factor in factors):
+            first = self._d(self._twin.transition_pdf, variable)
+            return (first if order == 1 else self._d(first, variable)) / self._twin.transition_pdf
+        score = sp.Add(
+            *(
+                self._d(factor.args[0], variable)
+                if factor.func is sp.exp
+                else self._d(factor, variable) / factor
+                for factor in factors
+            )
+        )
+        return score if order == 1 else self._d(score, variable) + score**2
+
+    def _is_zero(self, formula: sp.Expr) -> bool:
+        formula = with_branches(formula)
+        if size(formula) > 4 * _MAX_SIZE or isinstance(self._derivation._law.beyond, radial_beyond):
+            return False
+        bells = [bell for bell in formula.atoms(sp.exp) if bell.has(_variance, self._y)]
+        masks = {bell: sp.Symbol(f"_bell{k}", positive=True) for k, bell in enumerate(sp.ordered(bells))}
+        return is_zero(formula.xreplace(masks)) or is_zero(formula)
+
+    def _over_f_is_zero(self, formula: sp.Expr) -> bool:
+        density = self._twin.transition_pdf
+        return self._is_zero(formula) or self._is_zero(
+            sp.Add(*(a * density for a in sp.Add.make_args(formula)))
+        )
+
+    @cached_property
+    def forward(self) -> bool:
+        if not self._moments_hold:
+            return False
+        drift, half = self._model.drift, self._model.variance / 2
+        return self._over_f_is_zero(
+            self._over_f(t)
+            + (self._d(drift, x) - self._d(self._d(half, x), x))
+            + (drift - 2 * self._d(half, x)) * self._over_f(x)
+            - half * self._over_f(x, 2)
+        )
+
+    @cached_property
+    def backward(self) -> bool:
+        drift, variance = (each.xreplace(self._source) for each in (self._model.drift, self._model.variance))
+        return self._moments_hold and self._over_f_is_zero(
+            self._over_f(self._s) + drift * self._over_f(self._y) + variance * self._over_f(self._y, 2) / 2
+        )
+
+    @cached_property
+    def integral(self) -> bool:
+        """dF/dx = f, with a constant of integration that is known to be right."""
+        cdf, density = self._twin.transition_cdf, self._twin.transition_pdf
+        if cdf is None or not cdf.has(sp.Integral):
+            return self.normal
+        low, high = self._derivation._law.frame.state_space
+        integrand = density.xreplace({x: (v := self._derivation._symbol("v"))})
+        return cdf in (sp.Integral(integrand, (v, low, x)), 1 - sp.Integral(integrand, (v, x, high)))
+
+    @cached_property
+    def normal(self) -> bool:
+        """Z is normal, with a mean within O(lag) of its start and a variance of the order of the lag.
+
+        That settles the point mass, the limits of F, and the decay of every kernel away from its source.
+        """
+        if not (self._derivation._law.is_gaussian and self._moments_hold):
+            return False
+        gap = sp.Dummy(real=True)
+        value = {gap: self._derivation._law.frame.coordinate - _mean}
+        cdf = ((1 + sp.erf(gap / sp.sqrt(2 * _variance))) / 2).xreplace(value)
+        return is_zero(self._twin.transition_cdf - cdf) and is_zero(cdf.diff(x) - self._twin.transition_pdf)
+
+    def cdf_rate(self, side: str) -> bool:
+        """The forward equation, integrated once in x."""
+        if not (self.forward and self.integral):
+            return False
+        level, variance = boundaries(self._model)[side], self._model.variance
+        flux = (
+            derivative(level, t) - self._model.drift + (self._d(variance, x) + variance * self._over_f(x)) / 2
+        )
+        return self._is_zero(
+            self._twin.cdf_rate[side] - (flux * self._twin.transition_pdf).xreplace({x: level})
+        )
+
+    def kernel(self, side: str) -> bool:
+        twin, given = self._twin, self._derivation
+        terms = given.gamma[side] * twin.transition_pdf + given.eta[side] * mass_beyond(
+            side, twin.transition_cdf
+        )
+        level = boundaries(self._model)[side]
+        return self._is_zero(twin.kernel[side] - twin.cdf_rate[side] - terms.xreplace({x: level}))
+
+
+def _by_terms(integrand: sp.Expr, *limits: sp.Tuple) -> sp.Expr:
+    """One spelling for integrals that differ by constant factors, so that they can cancel."""
+    variable, low, high = limits[-1]
+    if low == high:
+        return sp.S.Zero
+    if len(limits) > 1 or not is_small(integrand):
+        return sp.Integral(integrand, *limits)
+    terms = (sp.expand_power_exp(term) for term in sp.Add.make_args(expanded(integrand)))
+    pairs = (term.as_independent(variable, as_Add=False) for term in terms)
+    return sp.Add(*(constant * sp.Integral(varying, *limits) for constant, varying in pairs))

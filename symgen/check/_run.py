@@ -1,0 +1,96 @@
+"""Chooses the claims that apply to a model, and has each decided."""
+
+from collections.abc import Callable, Iterator
+from functools import cache
+
+from symgen._errors import AccuracyError, ModelError
+from symgen._solver import compile_solver
+from symgen.check._code import CODE, code_finding
+from symgen.check._kernels import CROSS, KERNEL_CLAIMS, kernel_findings, user_kernel_findings
+from symgen.check._law import LAW_CLAIMS, boundary_findings, law_findings
+from symgen.check._proofs import Proofs
+from symgen.check._report import Finding, Report
+from symgen.check._solvers import (
+    EULER,
+    KOLMOGOROV,
+    LAPLACE,
+    TOL,
+    euler_finding,
+    kolmogorov_finding,
+    laplace_finding,
+)
+from symgen.check._trial import Trial
+from symgen.derive._derivation import DerivationRecord, derive
+from symgen.derive._laplace import laplace_transforms
+from symgen.model._record import FrozenMap, ModelRecord, boundaries, unspecified_functions
+from symgen.model._start import value_at_start
+from symgen.model._symbols import x
+
+
+def check(model: ModelRecord) -> Report:
+    derivation = derive(model)
+    trial, reasons = Trial(derivation), dict(_exclusions(derivation))
+    findings = list(_algebra(trial))
+    solution = cache(lambda: compile_solver(model).solve(tol=TOL))
+    numerical: dict[str, Callable[[], Finding]] = {
+        CODE: lambda: code_finding(trial),
+        KOLMOGOROV: lambda: kolmogorov_finding(model, solution()),
+        EULER: lambda: euler_finding(model, solution()),
+        LAPLACE: lambda: laplace_finding(derivation),
+    }
+    for claim, decide in numerical.items():
+        if claim not in reasons:
+            try:
+                findings.append(decide())
+            except (AccuracyError, ModelError) as refusal:
+                findings.append(Finding(claim, "undecided", f"A solver refused: {refusal}"))
+    decided = {finding.claim for finding in findings}
+    return Report(
+        tuple(findings), FrozenMap({claim: why for claim, why in reasons.items() if claim not in decided})
+    )
+
+
+def _algebra(trial: Trial) -> Iterator[Finding]:
+    model, proofs = trial.model, Proofs(trial.derivation)
+    has_law = trial.derivation.family != "general"
+    if has_law:
+        yield from law_findings(trial, proofs)
+    for side in trial.levels:
+        if has_law:
+            yield from boundary_findings(trial, proofs, side)
+        if has_law or side in model.gamma or side in model.eta:
+            yield from kernel_findings(trial, proofs, side)
+        if side in model.kernel:
+            yield from user_kernel_findings(trial, proofs, side)
+
+
+def _exclusions(derivation: DerivationRecord) -> Iterator[tuple[str, str]]:
+    """Each claim that does not apply, and why. A later reason replaces an earlier one."""
+    model = derivation._model
+    levels = boundaries(model)
+    if len(levels) == 1:
+        yield CROSS, "The model has one boundary."
+    if model.t_max is None:
+        yield from dict.fromkeys((KOLMOGOROV, EULER), "The model has no t_max.").items()
+    heights = [value_at_start(level - x, model) or 0 for level in levels.values()]
+    if len(heights) == 2 and heights[0] * heights[1] > 0:
+        reason = "The start is beyond both boundaries, so there is no exit from between them."
+        yield from dict.fromkeys((KOLMOGOROV, EULER), reason).items()
+    missing = [
+        *unspecified_functions(model),
+        *(name for name, value in model.parameters.items() if value is None),
+    ]
+    if missing:
+        reason = f"Numbers are needed, and the model leaves {', '.join(missing)} unspecified."
+        yield from dict.fromkeys((CODE, KOLMOGOROV, EULER, LAPLACE), reason).items()
+    if derivation.family == "general":
+        reason = (
+            "No closed form was found for the transition law, so the solver uses no density and no kernel."
+        )
+        yield from dict.fromkeys((*LAW_CLAIMS, *KERNEL_CLAIMS, CODE, EULER), reason).items()
+    elif derivation._law.beyond is None:
+        yield EULER, "It needs the transition CDF, and the model gives no transition_cdf."
+    try:
+        laplace_transforms(derivation)
+    except ModelError as refusal:
+        yield LAPLACE, str(refusal)
