@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from symgen._names import declared_name
-from symgen._solver import Solver, compile_solver, write_module
+from symgen._solver import Solver, compile_solver, module_text, write_module
 from symgen.model._file import read_model_file
 from symgen.model._keys import parameter_value, read_algebra, read_keys
 from symgen.model._record import FrozenMap, ModelRecord, boundaries, unspecified_functions
@@ -89,7 +89,8 @@ class Model(ModelRecord):
     ) -> Path:
         """Writes a solver module that needs no symgen. Only `force` replaces a file of someone else's."""
         command = f"model.generate({Path(path).name!r}, target={target!r}{', gradients=True' * gradients})"
-        return write_module(self._with_algebra(gamma=gamma, eta=eta), path, target, gradients, force, command)
+        text = module_text(self._with_algebra(gamma=gamma, eta=eta), target, gradients, command)
+        return write_module(path, text, force)
 
     def compile(self, target: str = "numpy", *, gradients: bool = False) -> Solver:
         """Generates the solver, keeps it in the cache on disk, and imports it."""

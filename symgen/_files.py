@@ -27,7 +27,7 @@ def _encoding(data: bytes) -> str:
     return "utf-16-le" if data[1:2] == b"\0" else "utf-8-sig"
 
 
-def read_text(path: Path, max_bytes: int) -> str:
+def read_text(path: Path, max_bytes: int, fallback: str | None = None) -> str:
     """The file's text with plain newlines. Errors leave it to the caller to name the file."""
     try:
         with path.open("rb") as file:
@@ -39,8 +39,14 @@ def read_text(path: Path, max_bytes: int) -> str:
     try:
         text = data.decode(_encoding(data))
     except UnicodeDecodeError as error:
+        if fallback:
+            return _plain_newlines(data.decode(fallback, "replace"))
         line = data.count(b"\n", 0, error.start) + 1
         raise ModelError(f"line {line} is neither UTF-8 nor UTF-16. Save the file as UTF-8.") from None
+    return _plain_newlines(text)
+
+
+def _plain_newlines(text: str) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 

@@ -84,7 +84,7 @@ def _checked_target(target: str) -> str:
     return target
 
 
-def _module_text(model: ModelRecord, target: str, gradients: bool, command: str | None) -> str:
+def module_text(model: ModelRecord, target: str, gradients: bool, command: str | None) -> str:
     from symgen.codegen._render import render
     from symgen.derive._derivation import derive
 
@@ -93,7 +93,7 @@ def _module_text(model: ModelRecord, target: str, gradients: bool, command: str 
         from symgen.check._law import require_valid_law
 
         require_valid_law(derivation)
-    return render(derivation, target, gradients, command)
+    return render(derivation, _checked_target(target), gradients, command)
 
 
 @lru_cache(maxsize=256)
@@ -101,7 +101,7 @@ def _compiled(model: ModelRecord, order: tuple[str, ...], target: str, gradients
     if target == "numba":
         require("numba", "The numba target")
     module = cached_module(
-        module_name(model, target, gradients), lambda: _module_text(model, target, gradients, None)
+        module_name(model, target, gradients), lambda: module_text(model, target, gradients, None)
     )
     defaults = {argument_name(name): model.parameters[name] for name in order}
     return Solver(target, module._SOLVER, model.t_max, defaults, gradients)
@@ -119,13 +119,11 @@ def _is_ours(path: Path) -> bool:
     return not text or is_sealed(text)
 
 
-def write_module(
-    model: ModelRecord, path: str | os.PathLike[str], target: str, gradients: bool, force: bool, command: str
-) -> Path:
+def write_module(path: str | os.PathLike[str], text: str, force: bool) -> Path:
     if not force and os.path.isfile(path) and not _is_ours(Path(path)):
         raise ModelError(
             f"{path}: symgen did not write this file, or it has been edited since. Choose another name, "
             "or replace it with --force (force=True in Python)."
         )
-    write_text(path, _module_text(model, _checked_target(target), gradients, command))
+    write_text(path, text)
     return Path(path)

@@ -1,13 +1,11 @@
 """Fills the templates: from a derivation to the text of a solver module."""
 
 import re
-from collections.abc import Iterable
 
 from symgen._errors import ModelError
 from symgen._names import argument_name
 from symgen._templates_folder import environment
-from symgen.codegen._functions import FunctionText
-from symgen.codegen._geometry_functions import geometry_code
+from symgen.codegen._geometry_functions import GeometryCode, geometry_code
 from symgen.codegen._kernel_functions import KernelCode, kernel_code
 from symgen.codegen._paste import pasted
 from symgen.codegen._printer import RUNTIME_FUNCTIONS, plain
@@ -45,34 +43,38 @@ def _summary(derivation: DerivationRecord) -> list[str]:
     return lines
 
 
+def _has_passage_table(derivation: DerivationRecord) -> bool:
+    return len(derivation._boundaries) == 2 and derivation.family != "general" and not is_autonomous(derivation._model)
+
+
 def _runtime_names(
-    functions: Iterable[FunctionText],
-    kinds: Iterable[str],
-    kernel: KernelCode | None,
-    compiled: bool,
-    gradients: bool,
+    derivation: DerivationRecord, geometry: GeometryCode, kernel: KernelCode | None, compiled: bool, gradients: bool
 ) -> dict[str, list[str]]:
     """What the module takes from each runtime file."""
+    functions = (*geometry.functions, *(kernel.functions if kernel else ()))
     code = "\n".join(line for function in functions for line in (*function.statements, function.result))
     called = [name for name in RUNTIME_FUNCTIONS if re.search(rf"(?<![\w.]){name}\(", code)]
     bessel = [name for name in called if name in ("scaled_bessel", "radial_beyond")]
     names = {
         "_functions": [name for name in called if name not in bessel],
         "_bessel": bessel,
-        "_stops": sorted(set(kinds)),
+        "_stops": sorted(set(geometry.switch_kinds)),
         "_geometry": ["Geometry"],
         **(
             {"_problem": ["Formulas"], "_volterra": ["VolterraSolver"]}
             if kernel
             else {"_general": ["ForwardSolver"]}
         ),
-        "_joint": ["joint_law"],
+        "_joint": ["joint_law"] * (len(derivation._boundaries) == 2),
+        "_passage": ["table_passage"] * _has_passage_table(derivation),
         "_gradient": ["gradient_of"] * gradients,
-        "_bessel_loop": ["scalar_bessel"] * bool(compiled and bessel),
-        "_tangent_loops": ["TANGENT_LOOPS"] * bool(compiled and kernel and kernel.has_sensitivities),
         "_compiled": ["ModelLoops", "compiled_march"] * compiled,
     }
-    return {f"symgen.runtime.{module}": imported for module, imported in names.items() if imported}
+    modules = {module: imported for module, imported in names.items() if imported}
+    # These only tell Numba what to compile in place of the NumPy steps.
+    loops = {"_loops": True, "_bessel_loop": bessel, "_tangent_loops": kernel and kernel.has_sensitivities}
+    modules |= {module: [] for module, is_needed in loops.items() if compiled and is_needed}
+    return {f"symgen.runtime.{module}": imported for module, imported in modules.items()}
 
 
 def _check_eta(derivation: DerivationRecord, target: str) -> None:
@@ -94,11 +96,14 @@ def render(derivation: DerivationRecord, target: str, gradients: bool, command: 
     kernel = None if derivation.family == "general" else kernel_code(derivation, gradients)
     compiled = target == "numba" and kernel is not None
     functions = [*geometry.functions, *(kernel.functions if kernel else ())]
-    names = _runtime_names(functions, geometry.switch_kinds, kernel, compiled, gradients)
+    names = _runtime_names(derivation, geometry, kernel, compiled, gradients)
     if standalone:
         imports, runtime = pasted(names)
     else:
-        lines = (f"from {module} import {', '.join(imported)}" for module, imported in names.items())
+        lines = (
+            f"from {module} import {', '.join(imported)}" if imported else f"import {module}"
+            for module, imported in names.items()
+        )
         imports, runtime = "\n".join(["import numpy as np", "", *lines]), ""
     arguments = [argument_name(name) for name in model.parameters]
     defaults = [
@@ -116,6 +121,7 @@ def render(derivation: DerivationRecord, target: str, gradients: bool, command: 
             command=_in_docstring(command or f"model.compile(target={target!r})"),
             summary=_summary(derivation),
             family=derivation.family,
+            covers_line=derivation._law.covers_line,
             note=derivation._law.note,
             target=target,
             imports=imports,
@@ -135,7 +141,8 @@ def render(derivation: DerivationRecord, target: str, gradients: bool, command: 
             signs=tuple(SIGNS[side] for side in derivation._boundaries),
             t0=model.t0,
             is_autonomous=is_autonomous(model),
-            functions=functions,
+            has_table=_has_passage_table(derivation),
+        functions=functions,
             geometry=geometry,
             kernel=kernel,
             gradients=gradients,

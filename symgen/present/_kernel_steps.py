@@ -153,7 +153,7 @@ def kernel(d: DerivationRecord, names: Names) -> Lines:
 
 
 def system(d: DerivationRecord, names: Names) -> Lines:
-    record, s, t0 = d._model, names.s, start_time(d)
+    record, s, t0 = d._model, names.s, start_time(d._model)
     yield say("The density of leaving first through each boundary solves")
     for side, boundary in d._boundaries.items():
         if record.x0_range is None:

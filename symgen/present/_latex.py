@@ -173,7 +173,7 @@ def steps_notebook(title: str, steps: Sequence[Step]) -> str:
     notation = Latex(has_unicode=True)
     rows = [notation.text(title)]
     for number, step in enumerate(steps, 1):
-        rows += ["", rf"\textbf{{{number}. {step.title}}}"]
+        rows += ["", rf"\textbf{{{number}. {step.title}}}"] if step.title else []
         for line in step.lines:
             if isinstance(line, Equation):
                 rows.append(r"\qquad\displaystyle " + notation.line(line))

@@ -6,7 +6,7 @@ import sympy as sp
 
 from symgen.derive._derivation import DerivationRecord
 from symgen.derive._special import radial_beyond
-from symgen.model._record import boundaries, default_values, unspecified_functions
+from symgen.model._record import ModelRecord, boundaries, default_values, unspecified_functions
 from symgen.model._symbols import symbol, t, x
 from symgen.present._names import Names
 from symgen.present._nodes import Equation, Factors, Over, Prose, Slope, Terms, say
@@ -15,8 +15,8 @@ from symgen.present._short import short, shortest
 Lines = Iterator[Equation | Prose]
 
 
-def start_time(d: DerivationRecord) -> sp.Expr:
-    return sp.Rational(repr(d._model.t0))
+def start_time(record: ModelRecord) -> sp.Expr:
+    return sp.Rational(repr(record.t0))
 
 
 def coordinate(d: DerivationRecord, names: Names, point: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
@@ -47,11 +47,14 @@ def _differential(names: Names, variable: str, drift: sp.Expr, diffusion: sp.Exp
 
 
 def model(d: DerivationRecord, names: Names) -> Lines:
-    record = d._model
+    return statement(d._model, names)
+
+
+def statement(record: ModelRecord, names: Names) -> Lines:
     if record.description:
         yield say("{}", record.description)
     yield _differential(names, "X", record.drift, record.diffusion)
-    begin = sp.Eq(t, start_time(d), evaluate=False)
+    begin = sp.Eq(t, start_time(record), evaluate=False)
     if record.x0_range is None:
         yield say("The process starts at {} when {}.", sp.Eq(x, record.x0, evaluate=False), begin)
     else:

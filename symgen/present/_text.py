@@ -94,7 +94,7 @@ def _formula_lines(formula: str) -> list[str]:
 def steps_text(title: str, steps: Sequence[Step]) -> str:
     notation, lines = Text(), textwrap.wrap(visible(title), _WIDTH)
     for number, step in enumerate(steps, 1):
-        lines += ["", f"{number}. {step.title}"]
+        lines += ["", f"{number}. {step.title}"] if step.title else []
         for line in step.lines:
             if isinstance(line, Equation):
                 lines += _formula_lines(notation.line(line))

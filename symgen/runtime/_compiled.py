@@ -14,7 +14,6 @@ import numpy as np
 from numba.core.caching import FunctionCache
 
 from symgen.runtime._intrinsics import LOOP_SIGNATURE, NUMBA_OPTIONS, REPLACEMENTS, replaces
-from symgen.runtime._loops import MODEL_LOOPS
 
 _COMPILING = threading.RLock()
 
@@ -88,7 +87,6 @@ class ModelLoops:
     """Called, gives the addresses of a model's loops, which are compiled the first time."""
 
     def __init__(self, *loops: Callable) -> None:
-        assert len(loops) >= len(MODEL_LOOPS)
         self._loops = loops
         self._addresses = np.zeros(0, np.int64)
 

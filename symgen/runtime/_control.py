@@ -60,9 +60,12 @@ def hides_peak(exponents: Array, cutoff: float) -> bool:
 
 
 def judge_panel(
-    summary: Array, values: Array, ends: Array, width: float, tol: float, scale: float, is_relative: bool
+    summary: Array, values: Array, ends: Array, width: float, tol: float, scale: float, floors: Array
 ) -> tuple[float, float, float]:
-    """The panel's error, that error over what is allowed, and its mass. `ends` are the values just before."""
+    """The panel's error, that error over what is allowed, and its mass.
+
+    `ends` are the values just before it. With no `scale`, each density is its own, down to its floor.
+    """
     summaries = as_scalars(matrix_product(values, summary))
     error = excess = mass = 0.0
     for side in range(len(summaries)):
@@ -72,7 +75,7 @@ def judge_panel(
         if not tail < math.inf:
             return math.inf, math.inf, 0.0
         miss = max(abs(own[1]), 0.5 * tail if math.isnan(before) else max(abs(own[0] - before), 0.03 * tail))
-        allowed = max(smallest(values[side]), scale) if is_relative else min(scale, values.shape[1] / width)
+        allowed = min(scale, values.shape[1] / width) if scale else max(smallest(values[side]), floors[side])
         error, excess, mass = (
             max(error, miss),
             max(excess, miss / (0.4 * tol * allowed)),
@@ -85,12 +88,12 @@ def step_factor(excess: float, degree: int) -> float:
     return min(4.0, max(0.1, math.pow(0.2 / (excess + 1e-300), 1.0 / degree)))
 
 
-def is_cancelling(ends: Array, forcing: Array, peak: float, floor: float) -> bool:
+def is_cancelling(ends: Array, forcing: Array, peak: float, floors: Array) -> bool:
     """Whether the densities have become small differences of large terms, or very small."""
     for side in range(len(ends)):
-        if abs(forcing[side, -1]) > 1e3 * max(abs(ends[side]), floor):
+        if abs(forcing[side, -1]) > 300.0 * max(abs(ends[side]), floors[side]):
             return True
-    return floor < largest(ends) < 1e-10 * peak
+    return smallest(floors) < largest(ends) < 1e-150 * peak
 
 
 def rest_is_defined(problem: Problem, nodes: Array, stops: Array, now: float) -> bool:

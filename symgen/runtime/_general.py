@@ -36,5 +36,5 @@ class ForwardSolver(SolverBase):
         densities, error = solve_forward(problem, case.tol)
         return Solution(dict(zip(geometry.sides, densities)), geometry.t0, case.t_max, error)
 
-    def restricted(self, side: int, sign: int) -> "ForwardSolver":
-        return ForwardSolver(self.geometry.restricted(side), (sign,))
+    def restricted(self, side: int, sign: int, from_other: bool = False) -> "ForwardSolver":
+        return ForwardSolver(self.geometry.restricted(side, from_other), (sign,))

@@ -44,11 +44,31 @@ class Geometry:
     switches: Callable[..., tuple] | None = None  # (t) -> functions whose zeros are stops
     switch_kinds: tuple[int, ...] = ()
 
-    def restricted(self, side: int) -> "Geometry":
+    def restricted(self, side: int, from_other: bool) -> "Geometry":
+        """With one boundary alone; `from_other` moves the start to the one that is left out."""
+
         def boundary(*arguments: Any) -> tuple:
             return (self.boundaries(*arguments)[side],)
 
-        return replace(self, sides=(self.sides[side],), boundaries=boundary)
+        def other_level(*values: float) -> tuple:
+            return (self.boundaries(np.float64(1e-300), np.float64(1e-300), *values)[1 - side][0],) * 2
+
+        alone = replace(self, sides=(self.sides[side],), boundaries=boundary)
+        return replace(alone, start=other_level, random_start=None) if from_other else alone
+
+    def meeting_time(self, case: Case) -> float:
+        """When the boundaries first meet, to the last digit; inf if they do not."""
+        for low, high in zip(np.append(1e-300, case.stops), case.stops if len(self.sides) == 2 else ()):
+            branch = case.branch_at(high)
+            for _ in range(8):
+                times = np.linspace(low, high, 257)
+                met = np.flatnonzero(np.subtract(*self.levels(case, times, branch)) >= 0)
+                if not len(met):
+                    break
+                low, high = times[max(met[0] - 1, 0)], times[met[0]]
+            else:
+                return float(high)
+        return math.inf
 
     def levels(self, case: Case, times: Array, branch: float) -> Array:
         """[side, time]"""

@@ -62,14 +62,19 @@ def carried(history: History, moments: Array, growth: Array, now: float, order: 
         particles = spliced(particles, coarse, coarse + int(recent[0, 0]), waiting, 0, order)
         waiting, recent = spliced(waiting, 0, order, waiting, 0, 0), spliced(recent, 0, 1, recent, 0, 0)
         coarse += order
-    count = 8 * order
-    if coarse > 2 * count and _merge_oldest(particles, sides, count):
-        particles, coarse = spliced(particles, 1, count, particles, 0, 0), coarse - count + 1
     return History(particles, coarse, waiting, recent)
 
 
-def _merge_oldest(particles: Array, sides: int, count: int) -> bool:
+def merged(history: History, sides: int, order: int) -> History:
     """A leak makes old particles forget when they left. Adding them up keeps long runs linear in time."""
+    particles, coarse, waiting, recent = history
+    count = 8 * order
+    if coarse > 2 * count and _merge_oldest(particles, sides, count):
+        return History(spliced(particles, 1, count, particles, 0, 0), coarse - count + 1, waiting, recent)
+    return history
+
+
+def _merge_oldest(particles: Array, sides: int, count: int) -> bool:
     spread = particles[2 * sides, 0]
     for row in range(sides, 2 * sides + 1):
         scale = spread if row == 2 * sides else math.sqrt(abs(spread)) + abs(particles[row, 0])

@@ -16,6 +16,10 @@ def matrix_product(left: Array, right: Array) -> Array:
     return left.dot(right)
 
 
+def stacked_products(left: Array, stack: Array) -> Array:
+    return left @ stack
+
+
 def affine(offset: float, scale: float, vector: Array) -> Array:
     return offset + scale * vector
 

@@ -22,6 +22,7 @@ from symgen.runtime._linear import (
     smallest,
     solve_factored,
     spliced,
+    stacked_products,
 )
 from symgen.runtime._pieces import Array
 
@@ -50,6 +51,14 @@ def _matrix_product_loop(left: Array, right: Array) -> Array:
             a = left[i, j]
             for k in range(columns):
                 out[i, k] += a * right[j, k]
+    return out
+
+
+@replaces(stacked_products)
+def _stacked_products_loop(left: Array, stack: Array) -> Array:
+    out = np.empty((len(stack), len(left), stack.shape[2]))
+    for k in range(len(stack)):
+        copy_into(out[k].reshape(-1), 0, matrix_product(left, stack[k]))
     return out
 
 

@@ -22,7 +22,7 @@ from symgen.runtime._pieces import Array
 from symgen.runtime._problem import EXPONENT, KERNEL, Problem
 from symgen.runtime._rules import Scheme, panel_rule
 
-MODEL_LOOPS = COEFFICIENT_LOOP, LAW_LOOP, PAIR_LOOP = 0, 1, 2
+COEFFICIENT_LOOP, LAW_LOOP, PAIR_LOOP = 0, 1, 2
 
 
 @replaces(panel_rule)

@@ -31,7 +31,7 @@ from symgen.runtime._control import (
     step_factor,
 )
 from symgen.runtime._flow import flow_roughness, kernel_pace, level_for, panel_flow
-from symgen.runtime._history import carried, empty_history, rein_in, with_panel
+from symgen.runtime._history import carried, empty_history, merged, rein_in, with_panel
 from symgen.runtime._linear import affine, factor_unit_minus, largest, largest_size, solve_factored
 from symgen.runtime._log import POWER, START, WIDTH, logged, new_log
 from symgen.runtime._pieces import Array
@@ -61,10 +61,12 @@ def march(problem: Problem, scheme: Scheme, source: Array, goal: Goal) -> Outcom
     sides, order, tol, has_leak = len(problem.signs), scheme.order, goal.tol, problem.has_leak
     source, now, width, nearest = source.copy(), goal.start, goal.first_width, 0.0
     ends = np.full(sides, math.nan if width else 0.0)  # the densities at `now`; NaN where they may jump
+    floors = np.full(sides, goal.floor)  # in relative mode; each applies until its density has risen above it
     if not width:
         nearest = place_start(problem, source, 0.5 * goal.stops[0])
         width = quiet_width(problem, nearest, float(goal.stops[0]), tol)
     cutoff = 15.0 - math.log(tol) - math.log(min(1.0, goal.floor * goal.stops[-1]))
+    least_behind = 16 if goal.is_relative else 1  # a restart counts the survivors right up to the boundaries
     negligible = 0.01 * tol * min(goal.floor, 1.0 / goal.stops[-1])
 
     log, count = new_log(sides * (order + 1), goal.keeps_factors), 0
@@ -118,7 +120,7 @@ def march(problem: Problem, scheme: Scheme, source: Array, goal: Goal) -> Outcom
                 reach = 30.0 if power == 1 and problem.is_regular else 2.0
                 first_lag = width * scheme.times[power - 1, -order - 1]
                 needed = max(behind, level_for(log[count - 1, WIDTH] * max(pace, 1.0 / (reach * first_lag))))
-            if max(level, needed) > scheme.depth:
+            if max(level, needed, least_behind) > scheme.depth:
                 status = RULE_MISSING
                 break
             if needed > behind:
@@ -138,9 +140,11 @@ def march(problem: Problem, scheme: Scheme, source: Array, goal: Goal) -> Outcom
             factors, pivots = factor_unit_minus(matrix)
             values = solve_factored(factors, pivots, known).reshape(sides, order + 1)
             height = largest_size(values)
-            scale = goal.floor if goal.is_relative else max(peak, height, goal.floor)
+            # A restart leaves a faint transient like 1/sqrt(t), which no first panel could resolve.
+            own_tol = 1e5 * tol if goal.first_width and not count else tol
+            scale = 0.0 if goal.is_relative else max(peak, height, goal.floor)
             error, excess, mass = judge_panel(
-                scheme.summary[power - 1], values, ends, width, tol, scale, goal.is_relative
+                scheme.summary[power - 1], values, ends, width, own_tol, scale, floors
             )
             factor = min(factor, step_factor(excess, order))
             if excess > 1.0:
@@ -157,7 +161,9 @@ def march(problem: Problem, scheme: Scheme, source: Array, goal: Goal) -> Outcom
         )
         count, last_table, last_slopes, last_origins, last_values = count + 1, table, slopes, origins, values
         for side in range(sides):
-            ends[side] = values[side, order]
+            ends[side] = math.nan if goal.first_width and count == 1 else values[side, order]
+            if ends[side] > goal.floor:
+                floors[side] = 1e-285
         survival, peak, mass_error = (
             survival - mass,
             max(peak, height),
@@ -167,16 +173,20 @@ def march(problem: Problem, scheme: Scheme, source: Array, goal: Goal) -> Outcom
             density_error, worst_time = error, now
         advance(source, moments, growth)
         if level:
-            settled = carried(history, moments, growth, end, order)
+            settled = merged(carried(history, moments, growth, end, order), sides, order)
             if source[2 * sides, 0] > 1e160:
                 rein_in(settled.particles, sides)
                 rein_in(settled.waiting, sides)
-            span, own = panel_rule(scheme, True, power, level)
+            behind = max(level, least_behind)
+            span, own = panel_rule(scheme, True, power, behind)
             newest = released(values, width, own, lag_moments(slopes, origins, span, has_leak)[0])
-            history, behind = with_panel(settled, newest, order, now, width, power), level
+            history = with_panel(settled, newest, order, now, width, power)
             miss, free = law_balance(problem, DENSITY, table, source, history.particles)
             free_peak, imbalance = max(free_peak, free), max(imbalance, miss)
-            if not miss * peak <= 30.0 * tol * max(peak, goal.floor) * free_peak:
+            if (
+                not miss * peak
+                <= (1e3 if goal.is_relative else 30.0) * tol * max(peak, goal.floor) * free_peak
+            ):
                 status, worst_time = UNBALANCED, end
         if source[2 * sides, 0] > 1e160:
             rein_in(source, sides)
@@ -194,7 +204,7 @@ def march(problem: Problem, scheme: Scheme, source: Array, goal: Goal) -> Outcom
         if status != FINISHED or power == 2 or segment == len(goal.stops):
             continue
         if goal.is_relative:
-            if is_cancelling(ends, forcing, peak, goal.floor):
+            if count > 1 and is_cancelling(ends, forcing, peak, floors):
                 status = CANCELLING
         elif survival < 0.1 * tol + 1e-13 and largest(ends) <= max(1e-3 * tol * peak, 2.0 * error):
             is_defined = rest_is_defined(problem, scheme.times[0, : len(scheme.integration)], goal.stops, now)

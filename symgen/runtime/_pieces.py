@@ -29,7 +29,7 @@ def to_legendre(count: int) -> Array:
     return np.linalg.inv(legendre_values(gauss_rule(count)[0], count)).T.copy()
 
 
-def _series(coefficients: Array, piece: Indices, v: Array) -> Array:
+def legendre_series(coefficients: Array, piece: Indices, v: Array) -> Array:
     """Clenshaw's recurrence, with memory that does not grow with the degree."""
     by_degree = np.ascontiguousarray(coefficients.T)
     u = 2 * v - 1
@@ -60,14 +60,7 @@ class Pieces:
 
     def __call__(self, elapsed: Array) -> Array:
         inside = (elapsed > 0) & (elapsed <= self.edges[-1])
-        return np.where(inside, _series(self.coefficients, *self.locate(elapsed)), 0.0)
-
-    def slope(self, elapsed: Array) -> Array:
-        piece, v = self.locate(elapsed)
-        stretch = np.diff(self.edges)[piece] * self.powers[piece] * v ** (self.powers[piece] - 1)
-        inside = (elapsed > 0) & (elapsed <= self.edges[-1])
-        by_v = _series(2 * legendre.legder(self.coefficients, axis=1), piece, v)
-        return np.divide(by_v, stretch, out=np.zeros_like(by_v), where=inside)
+        return np.where(inside, legendre_series(self.coefficients, *self.locate(elapsed)), 0.0)
 
     @cached_property
     def masses(self) -> Array:
@@ -75,8 +68,19 @@ class Pieces:
         mean = self.coefficients[:, 0] + (self.powers - 1) * self.coefficients[:, 1] / 3
         return mean * (self.edges[1:] - self.edges[:-1])
 
+    @property
+    def first_moment(self) -> float:
+        """The integral of the function times the elapsed time."""
+        # In v, the elapsed time times its own derivative is a cubic, which four coefficients integrate.
+        c, widths = self.coefficients, self.edges[1:] - self.edges[:-1]
+        within = np.where(
+            self.powers == 1, c[:, :2] @ (1 / 2, 1 / 6), c[:, :4] @ (1 / 2, 3 / 10, 1 / 10, 1 / 70)
+        )
+        return float(self.masses @ self.edges[:-1] + within @ widths**2)
+
     @cached_property
-    def _antiderivative(self) -> Array:
+    def antiderivative(self) -> Array:
+        """The series of the integral within each piece, over the piece's width."""
         count = self.coefficients.shape[1] + 1
         v = gauss_rule(count)[0]
         powers = self.powers[:, None]
@@ -93,7 +97,7 @@ class Pieces:
 
     def integral(self, elapsed: Array) -> Array:
         piece, v = self.locate(elapsed)
-        within = np.diff(self.edges)[piece] * _series(self._antiderivative, piece, v)
+        within = np.diff(self.edges)[piece] * legendre_series(self.antiderivative, piece, v)
         partial = np.where(elapsed > 0, self._mass_before[piece] + within, 0.0)
         return np.where(elapsed >= self.edges[-1], self.total, partial)
 

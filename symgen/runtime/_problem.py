@@ -46,6 +46,9 @@ class Formulas:
     zero_self_kernels: tuple[bool, ...]
     has_leak: bool
     is_regular: bool
+    is_radial: bool = False  # the coordinate ends at 0
+    is_supplied: bool = False  # the coordinate is x, and the spread is the lag
+    covers_line: bool = True  # False: the law holds only between two boundaries
     coefficient_slopes: Callable[..., tuple] | None = None
     kernel_partials: Callable[..., tuple] | None = None
 

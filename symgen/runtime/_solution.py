@@ -1,5 +1,6 @@
 """What a solve returns."""
 
+import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -12,6 +13,7 @@ from symgen.runtime._pieces import Array, Pieces, gauss_rule, legendre_values
 # (elapsed times, side) -> log-densities, for times at which the pieces hold too few digits
 TailSolver = Callable[[Array, str], Array]
 
+SIDE_STYLES = {"upper": {"color": "C0"}, "lower": {"color": "C1", "linestyle": "--"}}
 _LOG_TOLERANCE = 1e-4
 _MAX_SAMPLES = 100_000_000
 
@@ -39,6 +41,14 @@ def like_input(values: Array) -> Any:
     return float(values) if np.ndim(values) == 0 else values
 
 
+def new_axis(projection: str | None = None) -> Any:
+    try:
+        from matplotlib import pyplot
+    except ImportError:
+        raise ImportError('A plot needs matplotlib. Install it with: pip install "symgen[plot]"') from None
+    return pyplot.figure(layout="constrained").add_subplot(projection=projection)
+
+
 class Solution:
     """The law of the first exit time and its side, from `t0` to `t_max`.
 
@@ -54,9 +64,10 @@ class Solution:
         t_max: float,
         error: float,
         tails: TailSolver | None = None,
+        peak: float | None = None,
     ) -> None:
         self._densities = densities
-        self._tails = tails
+        self._tails, self._peak = tails, peak
         self.sides = tuple(densities)
         self.t0, self.t_max, self.error = t0, t_max, error
 
@@ -100,26 +111,31 @@ class Solution:
             total = np.logaddexp(total, self._log_density(flat, name))
         return like_input(total.reshape(elapsed.shape))
 
-    def _noise(self) -> float:
-        """The absolute error that a density may have."""
-        v = gauss_rule(8)[0]
-        series = [pieces.coefficients for pieces in self._densities.values()]
-        peak = max((part @ legendre_values(v, part.shape[1]).T).max() for part in series)
-        return max(self.error, 1e-15) * float(peak)
+    def _least_sound_density(self) -> float:
+        """Below this, the error of a density is too much of it for a logarithm."""
+        if self._peak is None:
+            series, v = [pieces.coefficients for pieces in self._densities.values()], gauss_rule(8)[0]
+            self._peak = max(float((part @ legendre_values(v, part.shape[1]).T).max()) for part in series)
+        if math.isnan(self.error):
+            return 0.0  # generic.euler promises no accuracy
+        return max(self.error, 1e-15) * self._peak / max(_LOG_TOLERANCE, 10 * self.error)
 
     def _log_density(self, elapsed: Array, side: str) -> Array:
         density = self._densities[side](elapsed)
-        sound = density * max(_LOG_TOLERANCE, 10 * self.error) > self._noise()
+        sound = density > self._least_sound_density()
         logs = np.log(density, out=np.full(density.shape, -np.inf), where=sound)
         faint = ~sound & (elapsed > 0)
         if faint.any():
-            if self._tails is None:
-                raise AccuracyError(
-                    f"the {side} density at t = {self.t0 + elapsed[faint][0]:g} is too far below the peak "
-                    "for this solver to give its logarithm. Lower tol, or use pdf."
-                )
-            logs[faint] = self._tails(elapsed[faint], side)
+            logs[faint] = self._tail_log_density(elapsed[faint], side)
         return logs
+
+    def _tail_log_density(self, elapsed: Array, side: str) -> Array:
+        if self._tails is None:
+            raise AccuracyError(
+                f"the {side} density at t = {self.t0 + elapsed[0]:g} is too far below the peak for a solver "
+                "of the Kolmogorov equation to give its logarithm. Lower tol, use pdf, or add a lapse."
+            )
+        return self._tails(elapsed, side)
 
     def quantile(self, level: ArrayLike, side: str | None = None) -> Any:
         """The first time at which cdf(t, side) reaches `level`."""
@@ -181,17 +197,11 @@ class Solution:
 
     def plot(self, ax: Any = None) -> Any:
         """Draws the densities on a Matplotlib axis, a new one by default, and returns it."""
-        if ax is None:
-            try:
-                from matplotlib import pyplot
-            except ImportError:
-                raise ImportError('Plots need matplotlib. Run: pip install "symgen[plot]"') from None
-            ax = pyplot.subplots(layout="constrained")[1]
+        ax = new_axis() if ax is None else ax
         times = self._plot_times()
         for side in self.sides[::-1]:
-            colour, dashes = ("C0", "-") if side == "upper" else ("C1", "--")
             label = f"{side}, probability {self.probability(side):.4g}"
-            ax.plot(times, self.pdf(times, side), dashes, color=colour, label=label)
+            ax.plot(times, self.pdf(times, side), **SIDE_STYLES[side], label=label)
         ax.set(xlabel="time $t$", ylabel="density of the first exit", xlim=(self.t0, self.t_max))
         ax.set_ylim(bottom=0)
         ax.legend()

@@ -1,6 +1,6 @@
 """What every generated solver does before any numerics: it reads and checks the arguments."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -17,6 +17,8 @@ from symgen.runtime._stops import KINK, find_stops
 @dataclass(eq=False)
 class SolverBase:
     geometry: Geometry
+    # For the joint law of a model that depends on time.
+    table_passage: Callable | None = field(default=None, kw_only=True)
     # How another process gets this solver, if not by importing the module that holds it.
     recipe: tuple | None = field(default=None, kw_only=True)
 
@@ -32,7 +34,7 @@ class SolverBase:
     def solve_case(self, case: Case) -> Solution:
         raise NotImplementedError
 
-    def restricted(self, side: int, sign: int) -> "SolverBase":
+    def restricted(self, side: int, sign: int, from_other: bool = False) -> "SolverBase":
         """The solver for one boundary alone, approached from below (sign 1) or from above (sign -1)."""
         raise NotImplementedError
 

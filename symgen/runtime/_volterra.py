@@ -47,7 +47,7 @@ class VolterraSolver(SolverBase):
     ) -> tuple[Outcome, Scheme]:
         if self.compiled is None:
             return march(problem, scheme := scheme_of(order, cell_nodes), source, goal), scheme
-        for depth in (4, 12, MAX_LEVEL):
+        for depth in (4, 16, MAX_LEVEL):
             outcome = self.compiled(march)(
                 problem, scheme := pooled_scheme(order, cell_nodes, depth), source, goal
             )
@@ -111,7 +111,7 @@ class VolterraSolver(SolverBase):
                     )
                 )
                 tails = partial(tail_log_density, self, case)
-                solution = Solution(densities, self.geometry.t0, case.t_max, error, tails)
+                solution = Solution(densities, self.geometry.t0, case.t_max, error, tails, outcome.peak)
                 if error > case.tol and 1e-290 < floor > outcome.peak:
                     floor = max(outcome.peak / 2, 1e-290)  # exits are rarer than was assumed
                     continue
@@ -157,15 +157,23 @@ class VolterraSolver(SolverBase):
             return f"{start}: at {when} no step is short enough. The density is singular there, or the formulas lose digits to rounding. Raise tol, or end the horizon earlier."
         return f"{start}: from {when} on, the densities fail the first-kind equations that check them, because errors grow or the kernel is too narrow. Raise tol or shorten t_max."
 
-    def restricted(self, side: int, sign: int) -> "VolterraSolver":
+    def restricted(self, side: int, sign: int, from_other: bool = False) -> "VolterraSolver":
         whole, count = self.formulas, len(self.geometry.sides)
+        if not whole.covers_line:
+            raise ModelError(
+                "the transition law found for this process holds only between its two boundaries, so it cannot "
+                "be followed past its first hit. The joint law needs transition_pdf."
+            )
         rows = [side, count, count + 1, count + 2 + side, 2 * count + 2]
         rows += [2 * count + 3 + k * count + side for k in range(len(whole.factors))]
         names = [""] * 5 + list(whole.factors)
 
         def coefficients(*arguments: Any) -> tuple:
             table = whole.coefficients(*arguments)
-            return tuple(sign if name == "sign" else table[row] for row, name in zip(rows, names))
+            own = [sign if name == "sign" else table[row] for row, name in zip(rows, names)]
+            if from_other:
+                own[3] = own[3] - table[count + 3 - side]
+            return tuple(own)
 
         formulas = replace(
             whole,
@@ -173,7 +181,7 @@ class VolterraSolver(SolverBase):
             signs=(sign,),
             zero_self_kernels=(whole.zero_self_kernels[side],),
         )
-        return VolterraSolver(self.geometry.restricted(side), formulas)
+        return VolterraSolver(self.geometry.restricted(side, from_other), formulas)
 
 
 def order_for(tol: float) -> int:

@@ -1,0 +1,50 @@
+PYTHON ?= python3
+BIN := .venv/bin
+EXAMPLES := $(basename $(notdir $(wildcard examples/*.toml)))
+
+# The solvers' matrices are tiny, and benchmarks are stated for one thread.
+export OPENBLAS_NUM_THREADS := 1
+export OMP_NUM_THREADS := 1
+
+.PHONY: demo test lint generated figures bench sweep
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+# One stamp for each set of extras, such as .venv/with-fast-plot.
+comma := ,
+.PRECIOUS: .venv/with-%
+.venv/with-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[$(subst -,$(comma),$*)]"
+	touch $@
+
+demo: .venv/with-fast-plot
+	mkdir -p out
+	$(BIN)/symgen generate examples/decision.toml --target numba --out out/decision_solver.py
+	@echo "Numba now compiles the module, once. This takes about half a minute."
+	cd out && MPLBACKEND=agg ../$(BIN)/python -c "import decision_solver; \
+	solution = decision_solver.solve(); print(solution); solution.plot().figure.savefig('decision.png', dpi=120)"
+	@echo "The solver is out/decision_solver.py, and its plot is out/decision.png."
+
+test: .venv/with-dev
+	$(BIN)/python -m pytest -q -n 2 --dist loadgroup
+
+lint: .venv/with-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+generated: .venv/with-dev
+	for name in $(EXAMPLES); do \
+	$(BIN)/symgen generate examples/$$name.toml --force --out generated/$${name}_solver.py || exit 1; done
+	$(BIN)/symgen generate examples/decision.toml --force --target numba --out generated/decision_numba.py
+
+figures: .venv/with-plot
+	$(BIN)/python examples/paper_figures.py docs/figures
+	$(BIN)/symgen solve examples/decision.toml --plot docs/figures/decision.png
+
+bench: .venv/with-bench
+	$(BIN)/python -m benchmarks
+
+sweep: .venv/with-dev
+	$(BIN)/python -m benchmarks.accuracy_sweep

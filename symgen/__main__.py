@@ -1,0 +1,3 @@
+from symgen.cli._main import main
+
+main(prog_name="symgen")

@@ -1,0 +1,1 @@
+"""The `symgen` command. Private."""

@@ -1,0 +1,73 @@
+"""`symgen derive` and `symgen check`."""
+
+from pathlib import Path
+
+import click
+
+from symgen._errors import ModelError
+from symgen.cli import _common as common
+from symgen.cli._outputs import Outputs
+
+_FORMATS = (".tex", ".html", ".htm", ".json", ".txt")
+
+
+@click.command(short_help="Show the steps from the equation to the regularised system.")
+@common.model_argument
+@common.set_option
+@common.algebra_option("gamma")
+@common.algebra_option("eta")
+@common.out_option("Write the steps as .tex, .html, .json or .txt.")
+@common.json_option
+def derive(
+    model_file: Path, settings: tuple[str, ...], out: Path | None, as_json: bool, **algebra: tuple[str, ...]
+) -> None:
+    """Show the steps from the equation to the regularised system.
+
+    \b
+    Example:
+      symgen derive model.toml --out derivation.html
+    """
+    model, suffix = common.load_model(model_file, settings, **algebra), out.suffix.lower() if out else ".txt"
+    if suffix not in _FORMATS:
+        raise ModelError(f"{out}: the ending does not name a format. Use one of {', '.join(_FORMATS)}.")
+    with Outputs([model_file], out) as outputs, common.about(model_file):
+        derivation = model.derive()
+        content = common.json_text(derivation._as_dict()) if as_json or outputs.wants_json else ""
+        renderers = {".tex": derivation.to_latex, ".json": lambda: content, ".txt": lambda: f"{derivation}\n"}
+        outputs.text(renderers.get(suffix, derivation.to_html)())
+    common.say(content.rstrip() if as_json else f"Wrote {out}" if out else str(derivation))
+
+
+@click.command(short_help="Prove or refute the algebra, yours or the derived one.")
+@common.model_argument
+@common.set_option
+@common.t_max_option
+@common.algebra_option("gamma")
+@common.algebra_option("eta")
+@common.algebra_option("kernel")
+@common.out_option("Write the report: as JSON if the name ends in .json, else as text.")
+@common.json_option
+def check(
+    model_file: Path,
+    settings: tuple[str, ...],
+    t_max: str | None,
+    out: Path | None,
+    as_json: bool,
+    **algebra: tuple[str, ...],
+) -> None:
+    """Prove, confirm or refute each step of the derivation, and any algebra of your own.
+
+    A kernel may use t, y, s, F, f and dFdt. The exit status is 1 unless every finding passed.
+
+    \b
+    Example:
+      symgen check model.toml --gamma "upper=(mu - 1/theta)/2"
+    """
+    model = common.load_model(model_file, settings, t_max, **algebra)
+    with Outputs([model_file], out) as outputs, common.about(model_file):
+        report = model.check()
+        content = common.json_text(report._as_dict())
+        outputs.text(content if outputs.wants_json else f"{report}\n")
+    common.say(content.rstrip() if as_json else str(report))
+    if not report.passed:
+        raise SystemExit(1)

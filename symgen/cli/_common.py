@@ -1,0 +1,146 @@
+"""What the commands share: their options, the model they name, and how they print."""
+
+import json
+import math
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import click
+
+from symgen._api import Model
+from symgen._errors import AccuracyError, ModelError
+from symgen._extras import MissingExtraError
+from symgen._solver import TARGETS
+from symgen.model._values import located, number
+from symgen.runtime._arguments import checked_horizon
+
+FILE = click.Path(path_type=Path)
+
+model_argument = click.argument("model_file", metavar="MODEL.toml", type=FILE)
+set_option = click.option(
+    "--set", "settings", multiple=True, metavar="NAME=VALUE", help="Set a parameter. May be repeated."
+)
+t_max_option = click.option("--t-max", metavar="TIME", help="The horizon.  [default: the model's]")
+json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON in place of the summary.")
+
+
+def tol_option(default: float = 1e-8) -> Callable:
+    return click.option(
+        "--tol", type=float, default=default, show_default=True, help="The accuracy, from 1e-2 to 1e-12."
+    )
+
+
+def target_option(default: str | None = "numpy") -> Callable:
+    shown = default or "the fastest installed"
+    return click.option("--target", type=click.Choice(TARGETS), default=default, help=f"[default: {shown}]")
+
+
+def out_option(text: str) -> Callable:
+    return click.option("--out", type=FILE, metavar="FILE", help=text)
+
+
+def plot_option(text: str) -> Callable:
+    return click.option("--plot", type=FILE, metavar="FILE", help=f"Draw {text} (.png, .pdf, .svg).")
+
+
+def algebra_option(name: str) -> Callable:
+    text = f"Your own {name}, for one boundary or for both. May be repeated."
+    return click.option(f"--{name}", multiple=True, metavar="[SIDE=]FORMULA", help=text)
+
+
+def assignments(option: str, texts: Iterable[str], form: str = "NAME=VALUE") -> dict[str, str]:
+    pairs: dict[str, str] = {}
+    for text in texts:
+        name, equals, value = (part.strip() for part in text.partition("="))
+        if not (equals and name and value):
+            raise ModelError(f"{option} {text!r} is not understood. Write {option} {form}.")
+        if name in pairs:
+            raise ModelError(f"{option} gives {name} twice. Keep one.")
+        pairs[name] = value
+    return pairs
+
+
+def _by_side(model: Model, texts: Iterable[str]) -> dict[str, str]:
+    formulas = {}
+    for text in texts:
+        side, equals, formula = text.partition("=")
+        if equals and side.strip().isidentifier():
+            formulas[side.strip()] = formula
+        else:
+            formulas |= {side: text for side in ("lower", "upper") if getattr(model, side) is not None}
+    return formulas
+
+
+@contextmanager
+def about(path: Path) -> Iterator[None]:
+    """Names the file in any error from the block."""
+    try:
+        yield
+    except MissingExtraError:
+        raise
+    except (ModelError, AccuracyError) as error:
+        raise type(error)(f"{path}: {error}") from None
+
+
+def load_model(
+    path: Path, settings: Iterable[str], t_max: str | None = None, **algebra: Iterable[str]
+) -> Model:
+    model = Model.from_file(path)
+    with about(path):
+        if values := assignments("--set", settings):
+            with located("--set"):
+                model = model.with_parameters(**values)
+        if t_max is not None:
+            with located("--t-max"):
+                model = model._replaced(t_max=checked_horizon(number(t_max), model.t0))
+        return (
+            model._with_algebra(**{key: _by_side(model, texts) for key, texts in algebra.items()})
+            if algebra
+            else model
+        )
+
+
+def printable(text: str) -> str:
+    """Users' text cannot move the cursor or recolour a terminal."""
+    return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
+
+
+def say(text: str) -> None:
+    try:
+        click.echo(printable(text))
+    except UnicodeEncodeError:
+        click.echo(printable(text).encode("ascii", "backslashreplace").decode())
+
+
+def _finite(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _finite(own) for key, own in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(own) for own in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def json_text(content: Any) -> str:
+    """JSON has no NaN, so a missing number is null."""
+    return json.dumps(_finite(content), allow_nan=False) + "\n"
+
+
+def heading(model: Model) -> str:
+    values = ", ".join(f"{name} = {value:g}" for name, value in model.parameters.items())
+    return " ".join(model.name.split()) + (f" ({values})" if values else "")
+
+
+@contextmanager
+def progress_bar(description: str, total: int | None) -> Iterator[Callable[..., None]]:
+    """Gives a function that updates a bar on standard error, which shows only in a terminal."""
+    from rich.console import Console
+    from rich.progress import Progress
+
+    console = Console(stderr=True)
+    with Progress(
+        console=console, transient=True, disable=not console.is_terminal, redirect_stdout=False
+    ) as bar:
+        task = bar.add_task(description, total=total)
+        yield lambda **changes: bar.update(task, **changes)
