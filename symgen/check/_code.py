@@ -88,6 +88,9 @@ def code_finding(trial: Trial) -> Finding:
 
     finding = trial.decide(CODE, measure, tolerance=_TOLERANCE, points=trial.points[:4])
     if not finding.passed:
-        return finding
-    detail = f"Self, cross and forcing terms, at lags down to 1e-12, differ by {finding.residual:.0e} of their terms."
+        return replace(
+            finding, detail=finding.detail or "The code is wrong there, or loses digits to rounding."
+        )
+    detail = "Self, cross and forcing kernels, at lags down to 1e-12, differ by "
+    detail += f"{finding.residual:.0e} of the size of their terms."
     return replace(finding, detail=detail)

@@ -181,8 +181,7 @@ def kernel_findings(trial: Trial, proofs: Proofs, side: str) -> Iterator[Finding
     def valid(point: Point) -> Iterator[Sample]:
         end = trial.on(side, point)
         for start in (end, *(trial.source(each, end) for each in trial.levels)):
-            floor = kernel.value(f, start) * trial.spread(start) / trial.lag(start)
-            yield balance(start, kernel(start), -parts(start), floor=floor)
+            yield balance(start, kernel(start), -parts(start), floor=trial.rate_scale(start))
 
     def cross(point: Point) -> Iterator[Sample]:
         (other,) = set(trial.levels) - {side}
@@ -218,8 +217,7 @@ def _fitted(kernel: Kernel, point: Point) -> tuple[Number, list[Sample]]:
     end, misses = trial.on(side, point), []
     for start in (end, *(trial.source(each, end) for each in trial.levels)):
         terms = [weight * kernel.value(each, start) for weight, each in zip(weights, basis)]
-        floor = (1e-30 + kernel.value(kernel.f, start) * trial.spread(start)) / trial.lag(start)
-        misses.append(balance(start, -kernel(start), *terms, floor=floor))
+        misses.append(balance(start, -kernel(start), *terms, floor=trial.rate_scale(start)))
     return mp.chop(weights[0], 1e-30), misses
 
 

@@ -123,8 +123,8 @@ class LawClaims:
                 terms = [-speed * self.f(start), *self._flux(start)]
             else:
                 terms = [-trial.slope(lambda near: self.F(trial.on(side, near)), start, t)]
-            floor = (1e-30 + self.f(start) * trial.spread(start)) / trial.lag(start)
-            yield balance(start, trial.value(trial.derivation.cdf_rate[side], start), *terms, floor=floor)
+            rate = trial.value(trial.derivation.cdf_rate[side], start)
+            yield balance(start, rate, *terms, floor=trial.rate_scale(start))
 
 
 def law_findings(trial: Trial, proofs: Proofs) -> Iterator[Finding]:

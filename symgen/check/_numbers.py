@@ -64,7 +64,8 @@ class Evaluator:
         if abs(parts[-1]) > _MAX_ARGUMENT and not isinstance(node, sp.log):
             raise OverflowError("a function's argument is too large")
         name = "power" if node.is_Pow else type(node).__name__
-        value = _besseli(*parts) if name == "besseli" else getattr(mp, name)(*parts)
+        function = _besseli if name == "besseli" else getattr(mp, name, None)
+        value = function and function(*parts)
         if not (isinstance(value, mp.mpf) and mp.isfinite(value)):
             raise ArithmeticError(f"a {name} in the formulas is not a finite real number")
         return value
@@ -80,37 +81,45 @@ class Evaluator:
         def along(formula: sp.Expr) -> Callable[[Number], Number]:
             return lambda place: self._value(formula, {**point, variable: place}, dict(fixed))
 
-        cuts, floor = [], 0
+        cuts, floor = [], 0.0
         if variable == self._space_variable:
-            cuts = [
-                point[centre] + k * sign * point[width] for k in (1, 4, 8, 16, 100, 1e4) for sign in (-1, 1)
-            ]
+            cuts = [point[centre] + k * sign * point[width] for k in (0, 3, 8, 100, 1e4) for sign in (-1, 1)]
             low, high, floor = max(low, min(cuts)), min(high, max(cuts)), 1e-12
             if low >= high:
                 return mp.mpf(0)
-        for switch in _layout(node)[1]:
-            cuts += _zeros(along(switch), low, high)
-        edges = sorted([low, high, *(cut for cut in cuts if low < cut < high)], reverse=low > high)
-        return self._quadrature(along(integrand), edges, floor)
+        for switch, is_linear in _layout(node)[1]:
+            cuts += _zeros(along(switch), is_linear, low, high)
+        edges = sorted({low, high, *(cut for cut in cuts if low < cut < high)}, reverse=low > high)
+        is_brief = not floor and abs(high - low) < 3e-3 * min(abs(high), 1)
+        return self._quadrature(along(integrand), edges, floor, (1, 2) if is_brief else (3, 4))
 
-    def _quadrature(self, integrand: Callable[[Number], Number], edges: list[Number], floor: float) -> Number:
-        """Gauss's rule of 24 nodes has about twice the digits in which that of 12 agrees with it."""
-        panels, total, size = list(pairwise(edges)), mp.mpf(0), mp.mpf(0)
+    def _quadrature(
+        self,
+        integrand: Callable[[Number], Number],
+        edges: list[Number],
+        floor: float,
+        degrees: tuple[int, int],
+    ) -> Number:
+        """Gauss's rule has about twice the digits in which the rule of half its nodes agrees with it."""
+        panels, total, size = [(*ends, degrees) for ends in pairwise(edges)], mp.mpf(0), mp.mpf(0)
         while panels:
-            self._work += 36
-            if self._work > _MAX_WORK:
-                raise ArithmeticError("the limit on the work of quadrature was reached")
-            low, high = panels.pop()
+            low, high, degrees = panels.pop()
             middle, half = (low + high) / 2, (high - low) / 2
             coarse, fine = (
-                [half * weight * integrand(middle + half * node) for node, weight in rule]
-                for rule in _gauss_rules(mp.mp.prec)
+                [
+                    half * weight * integrand(middle + half * node)
+                    for node, weight in _gauss_rule(k, mp.mp.prec)
+                ]
+                for k in degrees
             )
+            self._work += len(coarse) + len(fine)
+            if self._work > _MAX_WORK:
+                raise ArithmeticError("the limit on the work of quadrature was reached")
             size = max(size, mp.fsum(fine, absolute=True))
             if abs(mp.fsum(fine) - mp.fsum(coarse)) <= 1e-16 * size + floor:
                 total += mp.fsum(fine)
             else:
-                panels += [(low, middle), (middle, high)]
+                panels += [(low, middle, (3, 4)), (middle, high, (3, 4))]
         return total
 
 
@@ -121,26 +130,37 @@ def _constant(node: sp.Expr, bits: int) -> Number:
     return mp.mpf(node.p) / node.q if node.is_Rational else node._to_mpmath(bits)
 
 
-@lru_cache(maxsize=4)
-def _gauss_rules(bits: int) -> list[list[tuple[Number, Number]]]:
-    return [GaussLegendre(mp.mp).calc_nodes(degree, bits) for degree in (3, 4)]
+@lru_cache(maxsize=16)
+def _gauss_rule(degree: int, bits: int) -> list[tuple[Number, Number]]:
+    """3 * 2**(degree - 1) nodes and their weights."""
+    return GaussLegendre(mp.mp).calc_nodes(degree, bits)
 
 
 @lru_cache(maxsize=256)
-def _layout(node: sp.Integral) -> tuple[list[sp.Symbol], list[sp.Expr], list[sp.Expr]]:
-    """An integral's free symbols, its switches, and the functions in it that are constant along it."""
+def _layout(node: sp.Integral) -> tuple[list[sp.Symbol], list[tuple[sp.Expr, bool]], list[sp.Expr]]:
+    """An integral's free symbols, its switches and whether each is linear, and its constant calls."""
     variable = node.limits[-1][0]
     inner = {name: variable for integral in node.atoms(sp.Integral) for name in integral.variables}
     switches = {branch.args[0].xreplace(inner) for branch in node.function.atoms(Branch)}
     calls = () if node.has(Branch) else node.function.atoms(sp.Function)
     return (
         list(node.free_symbols),
-        [switch for switch in sp.ordered(switches) if switch.has(variable)],
+        [
+            (each, not (each.has(Branch) or each.diff(variable).has(variable)))
+            for each in sp.ordered(switches)
+            if each.has(variable)
+        ],
         [call for call in calls if call.free_symbols.isdisjoint(inner)],
     )
 
 
-def _zeros(function: Callable[[Number], Number], low: Number, high: Number) -> Iterator[Number]:
+def _zeros(
+    function: Callable[[Number], Number], is_linear: bool, low: Number, high: Number
+) -> Iterator[Number]:
+    if is_linear:
+        if rise := function(high) - function(low):
+            yield low - function(low) * (high - low) / rise
+        return
     signs = [(place, function(place) < 0) for place in mp.linspace(low, high, 65)]
     for (left, before), (right, after) in pairwise(signs):
         if before != after:
@@ -164,8 +184,8 @@ def _specimen(name: str, order: int, time: Number) -> Number:
 
 def _besseli(order: Number, w: Number) -> Number:
     """Hankel's series at short lags, where mpmath's own route is many times slower."""
-    if w < 10 * (mp.mp.dps + order**2):
-        return mp.besseli(order, w)
+    if w < 2 * (mp.mp.dps + order**2):
+        return mp.besseli(order, w, force_series=True)
     terms = [mp.mpf(1)]
     while abs(terms[-1]) > mp.eps:
         k = len(terms)

@@ -16,7 +16,7 @@ from symgen.model._record import boundaries
 from symgen.model._symbols import t, x
 
 _mean, _growth = sp.symbols("_mean _growth", real=True)
-_variance = sp.Symbol("_moment", positive=True)
+_variance, _end, _source = sp.symbols("_moment _end _source", positive=True)
 _MAX_SIZE = 1500
 
 
@@ -70,29 +70,37 @@ class Proofs:
         chain = (formula.diff(moment) * with_branches(rate) for moment, rate in self._rates[variable].items())
         return formula.diff(variable) + sp.Add(*chain)
 
+    def _d_log(self, factor: sp.Expr, variable: sp.Symbol) -> sp.Expr:
+        if isinstance(factor, sp.exp):
+            return self._d(factor.args[0], variable)
+        if isinstance(factor, sp.besseli) and not factor.order.has(*self._rates):
+            order, w = factor.args
+            return order * self._d(w, variable) / w + _BesselRatio(order, w) * self._d(w, variable)
+        return self._d(factor, variable) / factor
+
     def _over_f(self, variable: sp.Symbol, order: int = 1) -> sp.Expr:
         """A derivative of the density over the density, factor by factor so that exponentials drop out."""
         factors = sp.Mul.make_args(self._twin.transition_pdf)
         if any(factor.is_Add and factor.has(sp.exp) for factor in factors):
             first = self._d(self._twin.transition_pdf, variable)
             return (first if order == 1 else self._d(first, variable)) / self._twin.transition_pdf
-        score = sp.Add(
-            *(
-                self._d(factor.args[0], variable)
-                if factor.func is sp.exp
-                else self._d(factor, variable) / factor
-                for factor in factors
-            )
-        )
+        score = sp.Add(*(self._d_log(factor, variable) for factor in factors))
         return score if order == 1 else self._d(score, variable) + score**2
 
     def _is_zero(self, formula: sp.Expr) -> bool:
-        formula = with_branches(formula)
-        if size(formula) > 4 * _MAX_SIZE or isinstance(self._derivation._law.beyond, radial_beyond):
+        if size(formula) > 4 * _MAX_SIZE:
             return False
-        bells = [bell for bell in formula.atoms(sp.exp) if bell.has(_variance, self._y)]
+        if self._derivation._law.frame.state_space[0] == 0:
+            formula = formula.xreplace({x: _end, self._y: _source})
+        formula = with_branches(_with_ratios(formula))
+        bells = [bell for bell in formula.atoms(sp.exp) if bell.has(_variance, self._y, _source)]
         masks = {bell: sp.Symbol(f"_bell{k}", positive=True) for k, bell in enumerate(sp.ordered(bells))}
-        return is_zero(formula.xreplace(masks)) or is_zero(formula)
+        beyond = self._derivation._law.beyond
+        cases: list[dict[sp.Expr, sp.Expr]] = [{}]
+        if isinstance(beyond, radial_beyond) and not beyond.args[1].is_number:
+            # The Bessel order is the index or its negative.
+            cases = [{with_branches(beyond.args[1]): sign * beyond.args[0]} for sign in (1, -1)]
+        return all(is_zero(formula.xreplace(masks).xreplace(case)) or is_zero(formula) for case in cases)
 
     def _over_f_is_zero(self, formula: sp.Expr) -> bool:
         density = self._twin.transition_pdf
@@ -123,7 +131,7 @@ class Proofs:
     def integral(self) -> bool:
         """dF/dx = f, with a constant of integration that is known to be right."""
         cdf, density = self._twin.transition_cdf, self._twin.transition_pdf
-        if cdf is None or not cdf.has(sp.Integral):
+        if cdf is None or density is None or not cdf.has(sp.Integral):
             return self.normal
         low, high = self._derivation._law.frame.state_space
         integrand = density.xreplace({x: (v := self._derivation._symbol("v"))})
@@ -161,6 +169,21 @@ class Proofs:
         )
         level = boundaries(self._model)[side]
         return self._is_zero(twin.kernel[side] - twin.cdf_rate[side] - terms.xreplace({x: level}))
+
+
+class _BesselRatio(sp.Function):
+    """I(order + 1, w) / I(order, w), whose derivative brings in no further function."""
+
+    def fdiff(self, argindex: int = 2) -> sp.Expr:
+        order, w = self.args
+        if argindex != 2:
+            raise sp.core.function.ArgumentIndexError(self, argindex)
+        return 1 - self**2 - (2 * order + 1) * self / w
+
+
+def _with_ratios(formula: sp.Expr) -> sp.Expr:
+    pairs = (call.args for call in formula.atoms(sp.besseli))
+    return formula.xreplace({sp.besseli(n + 1, w): _BesselRatio(n, w) * sp.besseli(n, w) for n, w in pairs})
 
 
 def _by_terms(integrand: sp.Expr, *limits: sp.Tuple) -> sp.Expr:

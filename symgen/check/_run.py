@@ -35,7 +35,7 @@ def check(model: ModelRecord) -> Report:
     numerical: dict[str, Callable[[], Finding]] = {
         CODE: lambda: code_finding(trial),
         KOLMOGOROV: lambda: kolmogorov_finding(model, solution()),
-        EULER: lambda: euler_finding(model, solution()),
+        EULER: lambda: euler_finding(trial, solution()),
         LAPLACE: lambda: laplace_finding(derivation),
     }
     for claim, decide in numerical.items():

@@ -1,14 +1,18 @@
 """The generated solver against the generic ones, and the Laplace transforms against each other."""
 
-from dataclasses import replace
+from contextlib import suppress
 
 import numpy as np
 
 from symgen import generic
+from symgen.check._numbers import UNDEFINED
 from symgen.check._report import Finding
+from symgen.check._trial import Trial
+from symgen.derive._branches import derivative
 from symgen.derive._derivation import DerivationRecord
 from symgen.derive._laplace import representation_residual
 from symgen.model._record import FrozenMap, ModelRecord
+from symgen.model._symbols import t, x
 from symgen.runtime._pieces import Array
 from symgen.runtime._solution import Solution
 
@@ -41,7 +45,9 @@ def kolmogorov_finding(model: ModelRecord, solution: Solution) -> Finding:
     reference, sides = generic.kolmogorov(model, tol=TOL), solution.sides
     edges = np.union1d(_edges(solution), _edges(reference))
     inside = edges[:-1, None] + np.outer(np.diff(edges), np.linspace(0.05, 0.95, 7))
-    times = np.minimum(model.t0 + inside.ravel(), solution.t_max)
+    # Where the noise jumps so does the density, and the two solvers may place that a rounding apart.
+    is_wide = np.diff(edges) > 1e-10 * edges[1:] + 100 * np.spacing(abs(model.t0))
+    times = np.minimum(model.t0 + np.append(inside[is_wide], edges[-1]), solution.t_max)
     ours, theirs = (
         np.array([[each.pdf(times, side) for side in sides], [each.cdf(times, side) for side in sides]])
         for each in (solution, reference)
@@ -52,9 +58,20 @@ def kolmogorov_finding(model: ModelRecord, solution: Solution) -> Finding:
     return _compared(KOLMOGOROV, misses.max() <= 2 * TOL, detail, misses, times, sides)
 
 
-def euler_finding(model: ModelRecord, solution: Solution) -> Finding:
-    """Halves the steps, and extrapolates as a first-order scheme allows; the last change bounds the error."""
-    sides, edges = solution.sides, _edges(solution)
+def _pace(trial: Trial) -> float:
+    """One over the lag within which the drift carries a path off a boundary."""
+    model, paces = trial.model, [0.0]
+    for side, level in trial.levels.items():
+        pace = (model.drift - derivative(level, t)) ** 2 / (4 * model.variance)
+        for point in (trial.on(side, each) for each in trial.points):
+            with suppress(*UNDEFINED):
+                paces.append(float(trial.at(pace, point) + abs(trial.at(derivative(model.drift, x), point))))
+    return max(paces)
+
+
+def euler_finding(trial: Trial, solution: Solution) -> Finding:
+    """Halves the midpoint rule's steps. Its order is at least 1, so the last change bounds its error."""
+    model, sides, edges = trial.model, solution.sides, _edges(solution)
     # The solver's panels only place the knots, on which the scheme's limit does not depend.
     total = solution.probability()
     is_over = solution.cdf(np.minimum(model.t0 + edges, solution.t_max)) > (1 - 1e-4) * total
@@ -73,22 +90,21 @@ def euler_finding(model: ModelRecord, solution: Solution) -> Finding:
         return np.array([each.cdf(times, side) for side in sides]) / scales
 
     target, runs = shares(solution), []
-    finding = Finding(EULER, "undecided", f"Euler's scheme does not settle within {_MAX_KNOTS:,} knots.")
     while panels and steps * panels <= _MAX_KNOTS:
-        runs.append(shares(generic.euler(model, knots=knots(steps))))
+        runs.append(shares(generic.euler(model, knots=knots(steps), rule="midpoint")))
         if len(runs) >= 3:
-            coarse, fine = 2 * runs[-2] - runs[-3], 2 * runs[-1] - runs[-2]
-            misses, allowed = np.abs(fine - target), 3 * np.abs(fine - coarse).max() + 100 * TOL
+            misses, allowed = np.abs(runs[-1] - target), 2 * np.abs(runs[-1] - runs[-2]).max() + 100 * TOL
             detail = (
-                f"Extrapolated from {steps * panels:,} steps, its probabilities differ by {misses.max():.0e} of "
-                f"their totals, where its order allows {allowed:.0e}."
+                f"With {steps * panels:,} midpoint steps, its probabilities differ by {misses.max():.0e} "
+                f"of their totals, where its order allows {allowed:.0e}."
             )
-            has_stalled = misses.max() > max(3 * allowed, 0.9 * np.abs(coarse - target).max())
-            if allowed <= _RESOLUTION and (misses.max() <= allowed or has_stalled):
-                return _compared(EULER, not has_stalled, detail, misses, times, sides)
-            finding = replace(finding, residual=float(misses.max()))
+            # With steps longer than the kernel's own scale, the scheme can rest at a wrong value.
+            is_resolved = np.diff(knots(steps)).max() * _pace(trial) <= 1
+            is_refuted = is_resolved and misses.max() > 3 * allowed
+            if allowed <= _RESOLUTION and (misses.max() <= allowed or is_refuted):
+                return _compared(EULER, not is_refuted, detail, misses, times, sides)
         steps *= 2
-    return finding
+    return Finding(EULER, "undecided", f"The scheme does not resolve this model with {_MAX_KNOTS:,} knots.")
 
 
 def laplace_finding(derivation: DerivationRecord) -> Finding:

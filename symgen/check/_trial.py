@@ -105,6 +105,11 @@ class Trial:
         """A formula of the transition law, which may integrate over the end point."""
         return self.at(formula, {**point, centre: point[self.y], width: self.spread(point)})
 
+    def rate_scale(self, point: Point) -> Number:
+        """A size for dF/dt that holds where it happens to vanish, and where 1 - F has no digits left."""
+        density = self.value(self.derivation.transition_pdf, point)
+        return (1e-30 + abs(density) * self.spread(point)) / self.lag(point)
+
     def field(self, formula: sp.Expr) -> Field:
         return partial(self.value, formula)
 
@@ -142,7 +147,7 @@ class Trial:
                     # Rounding would not survive three times the digits.
                     error, where = _worst(measure, point, 3 * DIGITS)
             except UNDEFINED as failure:
-                obstacle = str(failure) or "a formula divides by zero"
+                obstacle = str(failure).rstrip(".") or "a formula divides by zero"
                 continue
             if error > tolerance:
                 return Finding(claim, "refuted", "", side, error, self.place(where))
@@ -150,7 +155,7 @@ class Trial:
         if proof():
             return Finding(claim, "proved", "", side)
         if tried < max(2, len(points) - 1):
-            return Finding(claim, "undecided", f"No proof was found, and {obstacle}.", side)
+            return Finding(claim, "undecided", f"It is unproved, and could not be tried: {obstacle}.", side)
         stand_ins = "" if self.is_numeric else ", with stand-ins for what is unspecified"
         return Finding(claim, "confirmed", f"Within {tolerance:g} at {tried} points{stand_ins}.", side, worst)
 

@@ -145,7 +145,9 @@ class _Reader:
         match node:
             case ast.Constant(value=int() | float()) if not isinstance(node.value, bool):
                 digits = self.text.encode()[node.col_offset : node.end_col_offset].decode()
-                return exact_decimal(digits if isinstance(node.value, float) else str(Decimal(node.value)))
+                return exact_decimal(
+                    digits if isinstance(node.value, float) else str(Decimal(int(digits, 0)))
+                )
             case ast.Name(id=name):
                 return self.scope.look_up(name)
             case ast.UnaryOp(op=ast.USub(), operand=operand):
@@ -186,7 +188,7 @@ class _Reader:
         if (plain := name.rstrip(_PRIME)) != name:
             if plain not in self.scope.unspecified or len(name) - len(plain) > MAX_PRIMES:
                 raise ModelError(
-                    f"only an unspecified function takes primes, and at most {MAX_PRIMES}. Write the derivative out."
+                    f"only an unspecified function takes primes, up to {MAX_PRIMES}. Write the slope out."
                 )
             return self._call(plain, arguments, depth).diff(t, len(name) - len(plain))
         if name in self.scope.unspecified:

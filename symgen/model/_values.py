@@ -63,7 +63,7 @@ def _rebuilt(node: sp.Basic, scope: Scope, depth: int) -> sp.Basic:
         in_time = all(str(variable) == "t" for variable, _ in node.variable_count)
         if not (isinstance(call, AppliedUndef) and in_time and order.is_Integer and order <= MAX_PRIMES):
             raise ModelError(
-                f"a Derivative must be of an unspecified function, in t, of order {MAX_PRIMES} at most. Use doit()."
+                f"a Derivative must be of an unspecified function in t, to order {MAX_PRIMES}. Use doit()."
             )
         return call.diff(t, order)
     parts = [_rebuilt(part, scope, depth + 1) for part in node.args]

@@ -1,0 +1,199 @@
+import json
+from dataclasses import replace
+
+import pytest
+import sympy as sp
+from click.testing import CliRunner
+from faults import FAULTS, MODEL, planted
+from references import model_of
+
+from symgen import Model, ModelError
+from symgen.check import _kernels, _law, _solvers
+from symgen.check._proofs import Proofs
+from symgen.check._report import Finding, Report
+from symgen.check._trial import Trial
+from symgen.cli._main import main
+from symgen.derive._derivation import derive
+from symgen.model._symbols import function, symbol, t
+from symgen.runtime._solution import Solution
+
+PAPER = Model(
+    drift="alpha*x + beta",
+    diffusion="sigma",
+    upper="b(t)",
+    x0=0,
+    parameters=["alpha", "beta", "sigma"],
+    functions=["b"],
+)
+PARABOLA = Model(drift="mu", diffusion=1, lower=-1, upper="1 + t**2/4", x0=0, parameters={"mu": 0})
+BELL = "exp(-({})**2/(2*sigma**2*(t - s)))/sqrt(2*pi*sigma**2*(t - s))"
+REFLECTED = {
+    "drift": 0,
+    "diffusion": "sigma",
+    "upper": "1 + t/4",
+    "x0": 0.3,
+    "t_max": 1,
+    "parameters": {"sigma": 1},
+    "state_space": [0, "inf"],
+    "transition_pdf": f"{BELL.format('x - y')} + {BELL.format('x + y')}",
+    "transition_cdf": "(erf((x - y)/sqrt(2*sigma**2*(t - s))) + erf((x + y)/sqrt(2*sigma**2*(t - s))))/2",
+}
+mu = symbol("mu")
+
+
+def only(report, claim, side=None):
+    (finding,) = (each for each in report if each.claim == claim and each.side == side)
+    return finding
+
+
+def verdicts(kernel):
+    derivation = derive(PARABOLA._with_algebra(kernel={"upper": kernel}))
+    return _kernels.user_kernel_findings(Trial(derivation), Proofs(derivation), "upper")
+
+
+@pytest.mark.parametrize("name", ["leak-zero", "daniels", "drift-pulse", "geometric", "bessel-3"])
+def test_reference_problems_pass(name):
+    report = model_of(name).check()
+    assert report.passed, report
+    assert {_solvers.KOLMOGOROV, _solvers.EULER} <= {finding.claim for finding in report}
+    assert (_solvers.LAPLACE in report.not_checked) == (name not in ("leak-zero", "bessel-3"))
+
+
+def test_general_family_says_why_the_rest_does_not_apply():
+    report = model_of("wright-fisher").check()
+    assert [(finding.claim, finding.status) for finding in report] == [(_solvers.KOLMOGOROV, "confirmed")]
+    assert "No closed form" in report.not_checked[_law.FORWARD]
+
+
+def test_random_start_late_start_and_a_noise_that_jumps():
+    keys = {"drift": "-x", "diffusion": "1 + Heaviside(t - 1000.3)/2", "t0": 1000, "t_max": 1000.6}
+    report = Model(**keys, upper=1, x0_range=[-0.5, 0.5]).check()
+    assert report.passed, report
+
+
+def test_unspecified_coefficients_are_proved():
+    model = Model(
+        drift="alpha(t)*x + beta(t)", diffusion=1, upper="b(t)", x0=0, functions=["alpha", "beta", "b"]
+    )
+    report = model.check()
+    assert {finding.status for finding in report} == {"proved"}
+    assert "alpha(t)" in report.not_checked[_solvers.KOLMOGOROV]
+
+
+def test_the_papers_printed_kernel_is_singular():
+    report = PAPER.check(kernel={"upper": "-2*dFdt + (alpha*b(t) + beta - b'(t))/2*f"})
+    b = function("b")(t)
+    bracket = symbol("alpha") * b + symbol("beta") - b.diff(t)
+    finding = only(report, _kernels.USER_SELF, "upper")
+    assert (report.passed, finding.status, finding.behaviour) == (False, "refuted", "singular")
+    assert sp.expand(finding.coefficient - 3 * bracket / 2) == 0
+    assert sp.expand(finding.gamma - bracket / 2) == 0
+    assert only(report, _kernels.USER_VALID, "upper").factor == -2
+    assert max(map(len, repr(report).splitlines())) <= 80
+    assert json.loads(json.dumps(report._as_dict(), allow_nan=False))["passed"] is False
+
+
+@pytest.mark.parametrize(
+    ("kernel", "factor", "behaviour", "coefficient"),
+    [
+        ("2*(dFdt + (mu - t/2)/2*f)", 2, "vanishes", 0),
+        ("f*(t/2 - (1 + t**2/4 - y)/(t - s))/2", 1, "vanishes", 0),
+        ("f*(t/2 + (1 + t**2/4 - y)/(t - s))/2", -1, "singular", t / 2),
+        ("dFdt + (mu - t/2)/2*f + t*(1 - F)", 1, "bounded", 0),
+        ("dFdt + (-mu - t/2)/2*f", 1, "singular", -mu),  # right at the default, mu = 0, alone
+        ("dFdt + (mu - t/2)/2*f + F", None, "bounded", 0),
+        ("(1 + t)*(dFdt + (mu - t/2)/2*f)", None, "vanishes", 0),
+        ("dFdt + (mu - t/2)/2*f + (t - s)*f", None, "vanishes", 0),
+        ("f", None, "singular", 1),
+    ],
+)
+def test_verdicts_on_a_users_kernel(kernel, factor, behaviour, coefficient):
+    validity, limit = verdicts(kernel)
+    assert validity.factor == factor
+    assert validity.passed if factor else validity.status == "refuted"
+    assert (limit.behaviour, limit.passed) == (behaviour, behaviour == "vanishes")
+    assert sp.expand(limit.coefficient - coefficient) == 0
+
+
+def test_undecided_never_passes():
+    findings = tuple(verdicts("sqrt(-1 - f)"))
+    assert [finding.status for finding in findings] == ["undecided"] * 2
+    assert not Report(findings, {}).passed
+
+
+def test_any_gamma_and_eta_are_valid_but_need_not_regularise():
+    model = Model(drift="-x", diffusion=1, lower=-1, upper=1, x0=0, t_max=1)
+    report = model.check(gamma={"lower": "t"}, eta={"upper": 1})
+    failed = [(each.side, each.claim, each.behaviour) for each in report if not each.passed]
+    assert failed == [("lower", _kernels.SELF, "singular"), ("upper", _kernels.SELF, "bounded")]
+    assert only(report, _kernels.SELF, "lower").gamma == sp.S.Half
+
+
+def test_a_supplied_law_passes():
+    report = Model(**REFLECTED).check()
+    assert report.passed, report
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"drift": "1/10"}, "transition_pdf.*forward"),
+        ({"diffusion": 1}, "transition_pdf.*forward.*sigma = "),
+        ({"transition_pdf": "2*" + BELL.format("x - y")}, "transition_pdf.*point mass"),
+        ({"state_space": None, "lower": -1}, "transition_pdf.*point mass"),
+        (
+            {"transition_cdf": REFLECTED["transition_cdf"] + " + 0.01"},
+            "transition_cdf.*residual is 0.01 at t =",
+        ),
+    ],
+)
+def test_a_wrong_supplied_law_is_not_compiled(change, message):
+    with pytest.raises(ModelError, match=message):
+        Model(**REFLECTED | change).compile()
+
+
+@pytest.mark.parametrize("name", FAULTS)
+def test_planted_faults_are_refuted(name, tmp_path):
+    (path := tmp_path / "model.toml").write_text(MODEL)
+    with planted(name, tmp_path) as claim:
+        result = CliRunner().invoke(main, ["check", str(path)])
+    assert result.exit_code == 1, result.output
+    assert any(line.startswith("REFUTED") and claim in line for line in result.output.splitlines())
+
+
+def test_the_model_passes_without_a_fault(tmp_path):
+    (path := tmp_path / "model.toml").write_text(MODEL)
+    result = CliRunner().invoke(main, ["check", str(path)])
+    assert result.exit_code == 0, result.output
+
+
+def test_both_generic_solvers_catch_two_percent_on_the_rarer_side():
+    model = model_of("collapsing")
+    densities = dict(model.solve()._densities)
+    densities["lower"] = replace(densities["lower"], coefficients=1.02 * densities["lower"].coefficients)
+    wrong = Solution(densities, model.t0, model.t_max, 0.0)
+    for finding in (
+        _solvers.euler_finding(Trial(derive(model)), wrong),
+        _solvers.kolmogorov_finding(model, wrong),
+    ):
+        assert (finding.status, finding.side) == ("refuted", "lower")
+
+
+def test_euler_leaves_undecided_what_it_cannot_resolve(monkeypatch):
+    monkeypatch.setattr(_solvers, "_MAX_KNOTS", 600)
+    model = model_of("rare-exit")
+    assert _solvers.euler_finding(Trial(derive(model)), model.solve()).status == "undecided"
+
+
+def test_html_is_escaped():
+    html = Report((Finding("<b>", "refuted", "<i>"),), {"<u>": "<s>"})._repr_html_()
+    assert not any(tag in html for tag in ("<b>", "<i>", "<u>", "<s>"))
+
+
+def test_slopes_of_unspecified_functions():
+    slope = sp.Function("b")(sp.Symbol("t")).diff(sp.Symbol("t"), 2)
+    for given in ("b''(t)", slope):
+        assert PAPER._with_algebra(gamma=given).gamma["upper"] == function("b")(t).diff(t, 2)
+    for given in ("sin'(t)", sp.Derivative(t**2, t)):
+        with pytest.raises(ModelError, match="unspecified function"):
+            PAPER._with_algebra(gamma=given)
