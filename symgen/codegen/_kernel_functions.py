@@ -16,6 +16,7 @@ from symgen.model._symbols import t, x
 
 _NAMED_FACTORS = (z, _kernels.velocity, _kernels.gamma, _kernels.eta, _kernels.variance, sign)
 _density, _beyond, _inverse_sd = local("density"), local("beyond"), local("inverse_sd")
+_pull = local("pull")
 
 
 @dataclass(frozen=True)
@@ -64,9 +65,15 @@ def _laws(derivation: DerivationRecord) -> dict[str, sp.Expr]:
     return {name: with_branches(formula) for name, formula in laws.items()}
 
 
-def _with_inverse_sd(formula: sp.Expr) -> sp.Expr:
-    """One square root and one division then serve every power of the spread."""
-    return formula.replace(
+def _in_fewer_steps(formula: sp.Expr) -> sp.Expr:
+    """One square root and one division serve every power of the spread, and one product every gap/spread."""
+
+    def with_pull(product: sp.Expr) -> sp.Expr:
+        powers = product.as_powers_dict()
+        is_ratio = powers.get(spread) == -1 and powers.get(gap) in (1, 2)
+        return -2 * _pull * product * spread / gap if is_ratio else product
+
+    return formula.replace(lambda node: node.is_Mul, with_pull).replace(
         lambda node: node.is_Pow and node.base == spread and (2 * node.exp).is_Integer and node.exp < 0,
         lambda node: _inverse_sd ** (-2 * node.exp),
     )
@@ -182,10 +189,10 @@ def kernel_code(derivation: DerivationRecord, gradients: bool) -> KernelCode:
 
     def law_function(name: str, doc: str, results: list[sp.Expr]) -> FunctionText:
         used = {
-            part: _with_inverse_sd(formula) for part, formula in parts.items() if sp.Tuple(*results).has(part)
+            part: _in_fewer_steps(formula) for part, formula in parts.items() if sp.Tuple(*results).has(part)
         }
-        results = [_with_inverse_sd(result) for result in results]
-        definitions = {_inverse_sd: 1 / sp.sqrt(spread), **used}
+        results = [_in_fewer_steps(result) for result in results]
+        definitions = {_inverse_sd: 1 / sp.sqrt(spread), _pull: -gap * _inverse_sd**2 / 2, **used}
         return function_text(name, doc, arguments, results if len(results) > 1 else results[0], definitions)
 
     functions += [law_function(name, _DOCS[name], [formula]) for name, formula in laws.items()]

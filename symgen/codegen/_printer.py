@@ -16,6 +16,9 @@ _NUMPY_NAMES = {name: name for name in ("sin", "cos", "tan", "sinh", "cosh", "ta
 }
 
 
+_BREADTHS = {"_spread": 1, "_inverse_sd": 1, "_gap": 2, "_pull": 2, "_density": 2}
+
+
 class Cases(sp.Function):
     """Cases(u, a, b): a if the single number u is negative, else b."""
 
@@ -80,6 +83,24 @@ class _Python(_Decimals):
 
     def _print_Symbol(self, symbol: sp.Symbol) -> str:
         return self._names[symbol]
+
+    def _breadth(self, formula: sp.Expr) -> int:
+        """What depends on t alone comes first in a sum or a product, so that NumPy combines it once per time."""
+        return max((_BREADTHS.get(symbol.name, 0) for symbol in formula.free_symbols), default=0)
+
+    def _as_ordered_terms(self, total: sp.Expr, order: str | None = None) -> list[sp.Expr]:
+        return sorted(total.as_ordered_terms(), key=self._breadth)
+
+    def _print_Mul(self, product: sp.Mul) -> str:
+        factors = sorted(product.as_ordered_factors(), key=self._breadth)
+        if len({self._breadth(factor) for factor in factors}) == 1:
+            return super()._print_Mul(product)
+        before = self._settings["order"]
+        self._settings["order"] = "none"
+        coefficient, rest = sp.sift(factors, lambda factor: factor.is_Number, binary=True)
+        text = super()._print_Mul(sp.Mul._from_args([*[sp.Mul(*coefficient)] * bool(coefficient), *rest]))
+        self._settings["order"] = before
+        return text
 
     def _print_Pi(self, _: sp.Expr) -> str:
         return "np.pi"

@@ -44,11 +44,19 @@ def _summary(derivation: DerivationRecord) -> list[str]:
 
 
 def _has_passage_table(derivation: DerivationRecord) -> bool:
-    return len(derivation._boundaries) == 2 and derivation.family != "general" and not is_autonomous(derivation._model)
+    return (
+        len(derivation._boundaries) == 2
+        and derivation.family != "general"
+        and not is_autonomous(derivation._model)
+    )
 
 
 def _runtime_names(
-    derivation: DerivationRecord, geometry: GeometryCode, kernel: KernelCode | None, compiled: bool, gradients: bool
+    derivation: DerivationRecord,
+    geometry: GeometryCode,
+    kernel: KernelCode | None,
+    compiled: bool,
+    gradients: bool,
 ) -> dict[str, list[str]]:
     """What the module takes from each runtime file."""
     functions = (*geometry.functions, *(kernel.functions if kernel else ()))
@@ -142,7 +150,7 @@ def render(derivation: DerivationRecord, target: str, gradients: bool, command: 
             t0=model.t0,
             is_autonomous=is_autonomous(model),
             has_table=_has_passage_table(derivation),
-        functions=functions,
+            functions=functions,
             geometry=geometry,
             kernel=kernel,
             gradients=gradients,

@@ -22,25 +22,26 @@ class Goal(NamedTuple):
     keeps_factors: bool = False
 
 
-def place_start(problem: Problem, source: Array, branch: float) -> float:
-    """Adds the boundaries' distances to the start's gaps. Returns the least, or 0 if it is not inside."""
-    sides, nearest = len(problem.signs), math.inf
-    # Not quite at 0, where exp(-1/t) and t*log(t) are undefined.
-    table = coefficient_table(problem, np.full(1, 1e-300), branch)
+def place_start(problem: Problem, source: Array, horizon: float) -> tuple[float, float]:
+    """Adds the boundaries' distances to the start's gaps.
+
+    Returns the least of them, or 0 if the start is not inside, and the noise early on.
+    """
+    sides, nearest, times = len(problem.signs), math.inf, np.full(2, 1e-6 * horizon)
+    times[0] = 1e-300  # not quite 0, where exp(-1/t) and t*log(t) are undefined
+    table = coefficient_table(problem, times, 0.5 * horizon)
     for side in range(sides):
         for k in range(source.shape[1]):
             source[sides + side, k] += table[sides + 2 + side, 0]
             distance = problem.signs[side] * source[sides + side, k]
             nearest = min(nearest, distance) if 1e-140 < distance < math.inf else 0.0
-    return nearest
+    return float(nearest), float(table[sides, 1])
 
 
-def quiet_width(problem: Problem, nearest: float, horizon: float, tol: float) -> float:
-    """About as long as the densities stay negligible."""
-    noise = coefficient_table(problem, np.full(1, 1e-6 * horizon), 0.5 * horizon)[len(problem.signs), 0]
-    if not 0.0 < noise < math.inf:
-        return horizon
-    return min(horizon, nearest * nearest / (2.0 * noise * (10.0 - math.log(tol))))
+def first_width(nearest: float, noise: float, tol: float, order: int) -> float:
+    """A polynomial misses exp(-c/t) on (0, 1) by about exp(-1.6 c**(1/3) order**(2/3))."""
+    exponent = math.pow((9.0 - math.log(tol)) / 1.6, 3.0) / (order * order)
+    return nearest * nearest / (2.0 * noise * exponent) if 0.0 < noise < math.inf else 1e300 * nearest
 
 
 def hides_peak(exponents: Array, cutoff: float) -> bool:
@@ -85,7 +86,26 @@ def judge_panel(
 
 
 def step_factor(excess: float, degree: int) -> float:
-    return min(4.0, max(0.1, math.pow(0.2 / (excess + 1e-300), 1.0 / degree)))
+    """A rejected panel always shrinks by more than a panel may stretch to reach a stop."""
+    return min(0.8 if excess > 1.0 else 4.0, max(0.1, math.pow(0.2 / (excess + 1e-300), 1.0 / degree)))
+
+
+def next_width(
+    age: float, width: float, excess: float, order: int, tol: float, before: float
+) -> tuple[float, float]:
+    """The next width, and the one that would just have fitted here; `before` is that for the panel before.
+
+    Densities are singular at the start and at kinks. On a panel from `age` to r times that after one, the error
+    falls with the order like the powers of (sqrt(r) - 1) / (sqrt(r) + 1).
+    """
+    if age == 0.0:
+        rate = min(math.pow(tol, 1.0 / order), 0.45)
+        return width * 4.0 * rate / ((1.0 - rate) * (1.0 - rate)), 0.0
+    rate = width / (2.0 * age + width + 2.0 * math.sqrt(age * (age + width)))
+    rate = min(rate * min(math.pow(0.1 / (excess + 1e-300), 1.0 / order), 4.0), 0.42)
+    fitting = age * 4.0 * rate / ((1.0 - rate) * (1.0 - rate))
+    # The fitting width is expected to keep growing as it just has, though no faster than the age.
+    return fitting * min(max(fitting / (before + 1e-300), 1.0), 1.0 + width / age), fitting
 
 
 def is_cancelling(ends: Array, forcing: Array, peak: float, floors: Array) -> bool:

@@ -74,7 +74,7 @@ def flow_roughness(slopes: Array, rate_tail: Array, spread: float, slack: float,
     return worst
 
 
-def kernel_pace(table: Array, sides: int, order: int) -> float:
+def kernel_pace(table: Array, sides: int, cell_nodes: int) -> float:
     """One over the shortest lag on which a kernel varies; NaN where the coefficients are unusable."""
     sizes, total = row_maxima(table), 0.0
     for size in sizes:
@@ -82,7 +82,7 @@ def kernel_pace(table: Array, sides: int, order: int) -> float:
     narrowest = least_difference(table[5], table[4]) if sides == 2 else math.inf
     if not (total < math.inf and narrowest > 0.0 and smallest(table[sides]) > 0.0):
         return math.nan
-    return sizes[2 * sides + 2] + order * sizes[sides] / narrowest / narrowest
+    return sizes[2 * sides + 2] + min(cell_nodes, 16) * sizes[sides] / narrowest / narrowest
 
 
 def level_for(ratio: float) -> int:

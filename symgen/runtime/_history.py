@@ -44,10 +44,11 @@ def _resolves_kernel(waiting: Array, sides: int, order: int) -> bool:
     """Whether the oldest panel's own nodes overlap enough. The flow only ever makes them overlap more."""
     rows = as_scalars(waiting[: 2 * sides + 1, :order])
     narrowest = rows[2 * sides][order - 1]
+    apart = 0.4 * math.sqrt(abs(narrowest))
     for side in range(sides):
         gaps = rows[sides + side]
         for k in range(order - 1):
-            if abs(gaps[k + 1] - gaps[k]) > 0.4 * math.sqrt(abs(narrowest)):
+            if abs(gaps[k + 1] - gaps[k]) > apart:
                 return False
     return rows[2 * sides][0] <= 3.5 * narrowest
 

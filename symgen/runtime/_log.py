@@ -35,11 +35,10 @@ def logged(log: Array, count: int, header: tuple, values: Array, factors: Array,
 
 def logged_pieces(log: Array, end: float, values: Array) -> list[Pieces]:
     """One function for each column of values[panel, column, target]."""
-    edges = np.empty(len(log) + 1)
+    edges, powers = np.empty(len(log) + 1), log[:, POWER].copy()
     edges[:-1], edges[-1] = log[:, START], end
-    series = values[:, :, :-1] @ to_legendre(values.shape[2] - 1)
-    powers = log[:, POWER].copy()
-    return [Pieces(edges, powers, series[:, column]) for column in range(values.shape[1])]
+    series = values[:, :, :-1].transpose(1, 0, 2) @ to_legendre(values.shape[2] - 1)
+    return [Pieces(edges, powers, own) for own in series]
 
 
 def logged_values(log: Array, sides: int, order: int) -> Array:

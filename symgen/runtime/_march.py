@@ -26,7 +26,8 @@ from symgen.runtime._control import (
     is_cancelling,
     judge_panel,
     place_start,
-    quiet_width,
+    first_width,
+    next_width,
     rest_is_defined,
     step_factor,
 )
@@ -63,8 +64,8 @@ def march(problem: Problem, scheme: Scheme, source: Array, goal: Goal) -> Outcom
     ends = np.full(sides, math.nan if width else 0.0)  # the densities at `now`; NaN where they may jump
     floors = np.full(sides, goal.floor)  # in relative mode; each applies until its density has risen above it
     if not width:
-        nearest = place_start(problem, source, 0.5 * goal.stops[0])
-        width = quiet_width(problem, nearest, float(goal.stops[0]), tol)
+        nearest, noise = place_start(problem, source, float(goal.stops[0]))
+        width = first_width(nearest, noise, tol, order)
     cutoff = 15.0 - math.log(tol) - math.log(min(1.0, goal.floor * goal.stops[-1]))
     least_behind = 16 if goal.is_relative else 1  # a restart counts the survivors right up to the boundaries
     negligible = 0.01 * tol * min(goal.floor, 1.0 / goal.stops[-1])
@@ -73,8 +74,8 @@ def march(problem: Problem, scheme: Scheme, source: Array, goal: Goal) -> Outcom
     settled = history = empty_history(2 * sides + 1)  # without and with the last panel
     table = last_table = last_slopes = last_values = np.empty((0, 0))
     last_origins = np.empty(0)
-    segment, segment_start, power, behind, work = 0, now, 1, 0, 0
-    survival, peak, free_peak, fitting, calm = 1.0, 0.0, 0.0, math.inf, 0
+    segment, segment_start, origin, power, behind, work = 0, now, 0.0, 1, 0, 0
+    survival, peak, free_peak, fitting, calm = 1.0, 0.0, 0.0, 0.0, 0
     density_error = mass_error = imbalance = worst_time = 0.0
     status, was_rejected = FINISHED if width else UNDEFINED, False
 
@@ -88,7 +89,7 @@ def march(problem: Problem, scheme: Scheme, source: Array, goal: Goal) -> Outcom
 
         # The coefficients and the forcing come first: they are cheap, and may already rule the panel out.
         table = coefficient_table(problem, affine(now, width, scheme.times[power - 1]), branch)
-        pace = kernel_pace(table, sides, order)
+        pace = kernel_pace(table, sides, scheme.cell_nodes)
         if math.isnan(pace):
             width, was_rejected = 0.4 * width, True
             continue
@@ -100,9 +101,8 @@ def march(problem: Problem, scheme: Scheme, source: Array, goal: Goal) -> Outcom
         roughness = flow_roughness(
             slopes, scheme.rate_tail, moments[sides, -1, -1], 0.0 if behind else nearest, tol
         )
-        factor = step_factor(roughness, len(scheme.integration))
         if roughness > 1.0:
-            width, was_rejected = factor * width, True
+            width, was_rejected = step_factor(roughness, len(scheme.integration)) * width, True
             continue
         forcing, exponents = forcing_term(problem, table, moments, growth, source)
         if hides_peak(exponents, cutoff):
@@ -111,7 +111,7 @@ def march(problem: Problem, scheme: Scheme, source: Array, goal: Goal) -> Outcom
 
         height = largest_size(forcing)
         if not behind and height < negligible:
-            values, error, mass, level = forcing, height, 0.0, 0
+            values, error, excess, mass, level = forcing, height, 0.0, 0.0, 0
             factors, pivots = factor_unit_minus(np.zeros((1, 1)))
         else:
             needed = behind
@@ -146,9 +146,8 @@ def march(problem: Problem, scheme: Scheme, source: Array, goal: Goal) -> Outcom
             error, excess, mass = judge_panel(
                 scheme.summary[power - 1], values, ends, width, own_tol, scale, floors
             )
-            factor = min(factor, step_factor(excess, order))
             if excess > 1.0:
-                width, was_rejected = factor * width, True
+                width, was_rejected = step_factor(excess, order) * width, True
                 continue
 
         log = logged(
@@ -191,15 +190,19 @@ def march(problem: Problem, scheme: Scheme, source: Array, goal: Goal) -> Outcom
         if source[2 * sides, 0] > 1e160:
             rein_in(source, sides)
 
-        # Densities smooth out with age, so the fitting width is expected to keep growing as it just has.
-        trend = 1.0 if was_rejected else min(max(width * factor / fitting, 1.0), 2.0)
-        fitting, factor = width * factor, min(factor * trend, 1.0 if was_rejected else 5.0)
+        following, fitting = next_width(now - origin, width, excess, order, tol, fitting)
+        factor = min(
+            following / width,
+            1.0
+            if was_rejected
+            else step_factor(roughness, len(scheme.integration)) * min(end / (now + 1e-300), 2.0),
+        )
         # An estimate that is mere rounding would hold the width down for ever, so now and then it is doubted.
         calm = calm + 1 if factor < 1.1 else 0
         now, width, power, was_rejected = end, width * (2.5 if calm % 8 == 7 else factor), 1, False
         if now == stop:
             if goal.kinks[segment] and behind and segment + 1 < len(goal.stops):
-                power, ends = 2, np.full(sides, math.nan)
+                origin, power, ends = stop, 2, np.full(sides, math.nan)
             segment, segment_start = segment + 1, stop
         if status != FINISHED or power == 2 or segment == len(goal.stops):
             continue

@@ -39,7 +39,9 @@ class _PassageMarch:
             min(np.searchsorted(first.edges, self.last_start), len(first.edges) - 1)
         ]
         self.edges, self.powers, self.peak = [0.0], [], 0.0
-        self.values = np.zeros((4 * PASSAGE_ORDER, 4 * PASSAGE_ORDER))  # [end's node, start's node], with room to grow
+        self.values = np.zeros(
+            (4 * PASSAGE_ORDER, 4 * PASSAGE_ORDER)
+        )  # [end's node, start's node], with room to grow
         self.sources, self.weights = np.zeros((3, 0)), np.zeros(0)  # as particles; how much each one matters
         self.settled = empty_history(3)
         self.recent: list[Array] = []  # for each panel that is not yet coarse, from its values to its masses
@@ -57,12 +59,17 @@ class _PassageMarch:
         is_born = np.ones(moved.shape[1:], bool)
         if newborn:
             leak = np.exp(np.tensordot(slopes[-1], self.birth_spans[power - 1][:, :, :-1], 1))
-            own = np.array([moments[0, :, :-1] + leak * table[3, -PASSAGE_ORDER - 1 : -1], moments[1, :, :-1]])
+            own = np.array(
+                [moments[0, :, :-1] + leak * table[3, -PASSAGE_ORDER - 1 : -1], moments[1, :, :-1]]
+            )
             moved, is_born = (
                 np.concatenate((moved, own), axis=2),
                 np.hstack((is_born, self.lags[power - 1] > 0)),
             )
-        arguments, laws = (*moved, *kernel_factors(table, 1, PASSAGE_ORDER + 1)[:, 0]), self.problem.formulas.laws
+        arguments, laws = (
+            (*moved, *kernel_factors(table, 1, PASSAGE_ORDER + 1)[:, 0]),
+            self.problem.formulas.laws,
+        )
         forcing = np.where(is_born, -2 * self.problem.signs[0] * laws[KERNEL](*arguments), 0.0)
         return (
             forcing,
@@ -133,7 +140,9 @@ class _PassageMarch:
                 [coarse * history.particles[0, : history.coarse], *map(np.matmul, graded, recent)]
             )
             values[:, : len(self.weights)] += past @ self.values[:known, : len(self.weights)]
-            values = np.linalg.inv(np.eye(PASSAGE_ORDER + 1) - width * (basis @ own[:, :, None])[:, :, 0]) @ values
+            values = (
+                np.linalg.inv(np.eye(PASSAGE_ORDER + 1) - width * (basis @ own[:, :, None])[:, :, 0]) @ values
+            )
         peak = max(self.peak, (values * weights).max(initial=0.0))
         summary = np.abs(scheme.summary[power - 1, :, 1:4].T @ values) * weights
         error = np.maximum(summary[0], 0.2 * (summary[1] + summary[2])).max(initial=0.0)
@@ -143,7 +152,9 @@ class _PassageMarch:
 
         room = np.array(self.values.shape)
         self.values = (
-            np.pad(self.values, [(0, extra) for extra in room * (room < (known + PASSAGE_ORDER, len(weights)))])
+            np.pad(
+                self.values, [(0, extra) for extra in room * (room < (known + PASSAGE_ORDER, len(weights)))]
+            )
             if (room < (known + PASSAGE_ORDER, len(weights))).any()
             else self.values
         )
@@ -180,8 +191,12 @@ class _PassageMarch:
 
     def series(self) -> Array:
         ends, starts = len(self.powers), len(self.weights) // PASSAGE_ORDER
-        values = self.values[: ends * PASSAGE_ORDER, : starts * PASSAGE_ORDER].T.reshape(starts, PASSAGE_ORDER, ends * PASSAGE_ORDER)
-        return (to_legendre(PASSAGE_ORDER).T @ values).reshape(starts, PASSAGE_ORDER, ends, PASSAGE_ORDER) @ to_legendre(PASSAGE_ORDER)
+        values = self.values[: ends * PASSAGE_ORDER, : starts * PASSAGE_ORDER].T.reshape(
+            starts, PASSAGE_ORDER, ends * PASSAGE_ORDER
+        )
+        return (to_legendre(PASSAGE_ORDER).T @ values).reshape(
+            starts, PASSAGE_ORDER, ends, PASSAGE_ORDER
+        ) @ to_legendre(PASSAGE_ORDER)
 
 
 def table_passage(solver: VolterraSolver, case: Case, first: Pieces, effort: int) -> TablePassage:
@@ -193,11 +208,15 @@ def table_passage(solver: VolterraSolver, case: Case, first: Pieces, effort: int
         series, widths = march.series(), np.diff(march.edges)
         # Too few starting times show only once their paths arrive, when it is too late to add any.
         tails = np.abs(series[:, -2:]).sum(axis=(1, 3)) * march.weights[::PASSAGE_ORDER, None]
-        excess = (0.1 * tails / (march.tol * np.minimum(max(march.peak, floor), PASSAGE_ORDER / widths))).max(axis=1)
+        excess = (0.1 * tails / (march.tol * np.minimum(max(march.peak, floor), PASSAGE_ORDER / widths))).max(
+            axis=1
+        )
         if 1e-280 < floor > 2 * march.peak:
             floor = max(march.peak, 1e-280)
         elif (excess > 1).any():
-            widest = min(widths[k] * step_factor(excess[k], PASSAGE_ORDER) for k in np.flatnonzero(excess > 1))
+            widest = min(
+                widths[k] * step_factor(excess[k], PASSAGE_ORDER) for k in np.flatnonzero(excess > 1)
+            )
         else:
             return TablePassage(
                 Pieces(np.array(march.edges), np.array(march.powers), np.zeros((0, 0))), series

@@ -53,5 +53,3 @@ class TablePassage:
 
     def seams(self, end: Array) -> Array:
         return np.tile(self.mesh.edges[: len(self.series) + 1], (len(end), 1))
-
-

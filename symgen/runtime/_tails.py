@@ -169,7 +169,7 @@ def _log_forcing(solver: Any, case: Case, elapsed: float, side: int, is_exact: b
     problem, source = formulas.problem(case.values), solver.source(case)
     if formulas.is_supplied or source.shape[1] > 1:
         raise _refusal(solver, elapsed, "the density underflows")
-    place_start(problem, source, case.branch_at(0.0))
+    place_start(problem, source, case.stops[0])
     growth, shift, column = transport(problem, case, 0.0, elapsed)
     *gaps, spread = growth * source[sides:, 0] + shift
     factors = dict(zip(formulas.factors, column[2 * sides + 3 + side :: sides]))

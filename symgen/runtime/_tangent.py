@@ -80,7 +80,7 @@ def tangent_march(problem: Problem, scheme: Scheme, log: Array, wanted: Indices)
     rows, unknowns = 2 * sides + 1, sides * (order + 1)
     source = np.zeros(((count + 1) * rows, 1))
     source[0, 0] = 1.0
-    place_start(problem, source, log[0, BRANCH])
+    place_start(problem, source, 2.0 * log[0, BRANCH])
     d_tables = slope_tables(problem, np.full(1, 1e-300), log[0, BRANCH], wanted)
     for layer in range(count):
         for side in range(sides):

@@ -42,7 +42,9 @@ def _passage_to(side: int, solver: SolverBase, case: Case, first: Pieces, effort
     """The law of reaching `side` from the other boundary, which is left at times with the density `first`."""
     alone = solver.restricted(side, 2 * side - 1, from_other=True)
     if solver.geometry.is_autonomous:
-        return LagPassage(single_density(alone.solve_case(replace(case, tol=max(case.tol / 8**effort, 1e-12)))))
+        return LagPassage(
+            single_density(alone.solve_case(replace(case, tol=max(case.tol / 8**effort, 1e-12))))
+        )
     if solver.table_passage is None:
         raise ModelError(
             "the joint law of a model that depends on time needs a kernel that all starting times share, "
@@ -66,7 +68,8 @@ class TwoHits:
             self.first = {nearer: single_density(self.marginals[nearer])}
         for effort in range(3):
             self.passages = {
-                side: _passage_to(1 - side, solver, inner, density, effort) for side, density in self.first.items()
+                side: _passage_to(1 - side, solver, inner, density, effort)
+                for side, density in self.first.items()
             }
             self.error = max(self._imbalance(side) for side in self.first)
             if self.error <= case.tol:

@@ -55,6 +55,12 @@ class VolterraSolver(SolverBase):
                 break
         return outcome, scheme
 
+    def _order_for(self, tol: float) -> int:
+        """NumPy pays by the call, so it takes fewer and longer panels."""
+        if self.compiled is None:
+            return 16 if tol >= 1e-8 else 20
+        return 12 if tol >= 1e-7 else 14 if tol >= 1e-9 else 16
+
     def start_nodes(self, case: Case, effort: int) -> tuple[Array, Array]:
         """Points and weights over a random start's range, graded towards its ends, which may be near a boundary."""
         low, high = self.geometry.start(*case.values)
@@ -62,7 +68,7 @@ class VolterraSolver(SolverBase):
         clearance = max(np.minimum(np.abs(levels - low), np.abs(levels - high)).min() / (high - low), 1e-12)
         half = np.append(0.0, 0.5 * 2.0 ** -np.arange(max(0, math.ceil(math.log2(2 / clearance))), -1, -1))
         edges = np.append(half, 1 - half[-2::-1])
-        nodes, weights = gauss_rule(order_for(case.tol) * 2**effort)
+        nodes, weights = gauss_rule(_cell_nodes(case.tol) * 2**effort)
         widths = np.diff(edges)[:, None]
         return (edges[:-1, None] + widths * nodes).ravel(), (widths * weights).ravel()
 
@@ -94,10 +100,10 @@ class VolterraSolver(SolverBase):
         floor, tol, effort, least, previous = 0.3 / float(case.stops[-1]), case.tol, 0, math.inf, None
         for _ in range(_EFFORTS + 8):
             order, goal = (
-                order_for(tol),
+                self._order_for(tol),
                 Goal(0.0, case.stops, case.kinks, tol, floor, keeps_factors=keeps_factors),
             )
-            outcome, scheme = self.march(problem, order, order * 2**effort, self.source(case, effort), goal)
+            outcome, scheme = self.march(problem, order, _cell_nodes(tol) * 2**effort, self.source(case, effort), goal)
             if outcome.status > EXTINCT:
                 self._explain(case, outcome)
             else:
@@ -184,8 +190,9 @@ class VolterraSolver(SolverBase):
         return VolterraSolver(self.geometry.restricted(side, from_other), formulas)
 
 
-def order_for(tol: float) -> int:
-    return 8 if tol >= 1e-4 else 10 if tol >= 1e-6 else 12 if tol >= 1e-8 else 14 if tol >= 1e-10 else 16
+def _cell_nodes(tol: float) -> int:
+    """A node more on each cell gains about a digit."""
+    return 8 if tol >= 1e-6 else 12 if tol >= 1e-9 else 16
 
 
 def _difference(first: Solution, second: Solution, edges: Array) -> float:
