@@ -25,9 +25,18 @@ def main(count: str = "2400", target: str = "numpy", first: str = "0") -> int:
     results["all"], rows = [result for own in results.values() for result in own], []
     for kind, own in results.items():
         errors = [result for result in own if not isinstance(result, str)]
-        counts = (len(own), sum(not error <= 1 for error in errors), own.count("refused"), own.count("unchecked"))
+        counts = (
+            len(own),
+            sum(not error <= 1 for error in errors),
+            own.count("refused"),
+            own.count("unchecked"),
+        )
         rows.append([kind, *map(str, counts), f"{max(errors, default=0):.2f}"])
-    print_table(f"Random models, {target} target", ["kind", "models", "outside tol", "refused", "no reference", "worst error / tol"], rows)
+    print_table(
+        f"Random models, {target} target",
+        ["kind", "models", "outside tol", "refused", "no reference", "worst error / tol"],
+        rows,
+    )
     return int(rows[-1][2] != "0" or int(rows[-1][3]) > 0.01 * len(seeds))
 
 

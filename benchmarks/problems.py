@@ -43,14 +43,30 @@ PROBLEMS = {
     "collapsing": _collapsing("mu", 3, mu=1, B=1.5, k=0.5),
     "leaky-collapsing": _collapsing("mu - leak*x", 2, mu=1.2, leak=10, B=0.8, k=0.8),
     "ou-asymmetric": Problem(
-        Model(drift="mu - x/theta", diffusion=1, lower=-1, upper=1.5, x0=0, t_max=8, parameters={"theta": 10, "mu": 0}), "mu"
+        Model(
+            drift="mu - x/theta",
+            diffusion=1,
+            lower=-1,
+            upper=1.5,
+            x0=0,
+            t_max=8,
+            parameters={"theta": 10, "mu": 0},
+        ),
+        "mu",
     ),
     "neuron-periodic": Problem(
-        Model(drift="mu - x + 0.5*sin(3*t)", diffusion=0.5, upper=1, x0=0, t_max=8, parameters={"mu": 0.8}), "mu"
+        Model(drift="mu - x + 0.5*sin(3*t)", diffusion=0.5, upper=1, x0=0, t_max=8, parameters={"mu": 0.8}),
+        "mu",
     ),
     "cir-moving": Problem(
         Model(
-            drift="1.5*(mu - x)", diffusion="0.8*sqrt(x)", lower="0.3 + 0.1*sin(2*t)", upper="2 - 0.1*t", x0=1, t_max=5, parameters={"mu": 1}
+            drift="1.5*(mu - x)",
+            diffusion="0.8*sqrt(x)",
+            lower="0.3 + 0.1*sin(2*t)",
+            upper="2 - 0.1*t",
+            x0=1,
+            t_max=5,
+            parameters={"mu": 1},
         ),
         "mu",
     ),

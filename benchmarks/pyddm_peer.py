@@ -12,7 +12,10 @@ logging.getLogger("pyddm").setLevel(logging.ERROR)
 _PROBLEMS = {
     "collapsing": (3, {"drift": "mu", "bound": lambda t: 1.5 * np.exp(-0.5 * t)}),
     "leaky-collapsing": (2, {"drift": lambda x, mu: mu - 10 * x, "bound": lambda t: 0.8 * np.exp(-0.8 * t)}),
-    "ou-asymmetric": (8, {"drift": lambda x, mu: mu - (x + 0.25) / 10, "bound": 1.25, "starting_position": -0.2}),
+    "ou-asymmetric": (
+        8,
+        {"drift": lambda x, mu: mu - (x + 0.25) / 10, "bound": 1.25, "starting_position": -0.2},
+    ),
 }
 
 
@@ -21,7 +24,9 @@ def solver(name: str, step: float) -> Callable[[float], tuple[np.ndarray, dict[s
     if name not in _PROBLEMS:
         return None
     horizon, arguments = _PROBLEMS[name]
-    model = pyddm.gddm(**arguments, mixture_coef=0, T_dur=horizon, dt=step, dx=step, parameters={"mu": (-5, 5)})
+    model = pyddm.gddm(
+        **arguments, mixture_coef=0, T_dur=horizon, dt=step, dx=step, parameters={"mu": (-5, 5)}
+    )
 
     def solve(mu: float) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         model.set_model_parameters([mu])

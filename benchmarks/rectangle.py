@@ -18,7 +18,9 @@ Array = np.ndarray
 
 
 @numba.njit(**_OPTIONS)
-def _gaussian_sum(level: float, half_rate: float, noise: float, origins: Array, weights: Array, lags: Array, _: float) -> float:
+def _gaussian_sum(
+    level: float, half_rate: float, noise: float, origins: Array, weights: Array, lags: Array, _: float
+) -> float:
     """The sum of weights * psi, with positions counted from a solution of the drift's equation."""
     growth, precision, height, total = lags[0], lags[1], lags[2], 0.0
     for k in range(len(origins)):
@@ -29,19 +31,33 @@ def _gaussian_sum(level: float, half_rate: float, noise: float, origins: Array, 
 
 
 @numba.njit(**_OPTIONS)
-def _radial_sum(level: float, half_rate: float, noise: float, origins: Array, weights: Array, lags: Array, index: float) -> float:
+def _radial_sum(
+    level: float, half_rate: float, noise: float, origins: Array, weights: Array, lags: Array, index: float
+) -> float:
     total = 0.0
     for k in range(len(origins)):
         mean = lags[0][k] * origins[k]
         gap, score = level - mean, (level - mean) * lags[1][k]
         bessel, slope = scaled_bessel(index, 2 * level * mean * lags[1][k])
         density = lags[2][k] * exp(bessel - gap * score + (index + 0.5) * np.log(level / mean))
-        total += weights[k] * density * (half_rate - noise * score + noise * (index + 0.5 + slope) / (2 * level))
+        total += (
+            weights[k] * density * (half_rate - noise * score + noise * (index + 0.5 + slope) / (2 * level))
+        )
     return total
 
 
 @numba.njit(**_OPTIONS)
-def _march(summed: Callable, levels: Array, rates: Array, signs: Array, start: float, noise: float, lags: Array, index: float, step: float) -> Array:
+def _march(
+    summed: Callable,
+    levels: Array,
+    rates: Array,
+    signs: Array,
+    start: float,
+    noise: float,
+    lags: Array,
+    index: float,
+    step: float,
+) -> Array:
     """`lags` runs backwards, so that every array in the inner loop is read forwards."""
     sides, count = levels.shape
     g, one, origin = np.zeros((sides, count)), np.ones(1), np.full(1, start)
@@ -52,7 +68,9 @@ def _march(summed: Callable, levels: Array, rates: Array, signs: Array, start: f
         for i in range(sides):
             total = -summed(levels[i, n], rates[i, n] / 2, noise, origin, one, own, index)
             for j in range(sides):
-                total += step * summed(levels[i, n], rates[i, n] / 2, noise, levels[j, 1:n], g[j, 1:n], later, index)
+                total += step * summed(
+                    levels[i, n], rates[i, n] / 2, noise, levels[j, 1:n], g[j, 1:n], later, index
+                )
             g[i, n] = 2 * signs[i] * total
     return g
 
@@ -96,7 +114,13 @@ def solve(name: str, horizon: float, step: float, mu: float) -> tuple[Array, dic
     signs = np.array([-1.0, 1.0])[-len(levels) :]
     if name == "ou-asymmetric":
         gaps = levels[:, :1, None] - np.append(levels[:, 0], start)[:, None] * lags[0]
-        psi = 2 * signs[:, None, None] * lags[2] * np.exp(-(gaps**2) * lags[1]) * (rates[:, :1, None] / 2 - gaps * lags[1])
+        psi = (
+            2
+            * signs[:, None, None]
+            * lags[2]
+            * np.exp(-(gaps**2) * lags[1])
+            * (rates[:, :1, None] / 2 - gaps * lags[1])
+        )
         g = _convolve(-psi[:, 2, ::-1] * (t > 0), step * psi[:, :2])
     else:
         summed = _radial_sum if name == "cir-moving" else _gaussian_sum

@@ -11,7 +11,9 @@ Key = TypeVar("Key")
 _calls = itertools.count(1)
 
 
-def seconds_each(rivals: Mapping[Key, Callable[[float], object]], value: float = 0.0, rounds: int = 7) -> dict[Key, float]:
+def seconds_each(
+    rivals: Mapping[Key, Callable[[float], object]], value: float = 0.0, rounds: int = 7
+) -> dict[Key, float]:
     """The median time of a call. Every call gets a value that no call has had, within 0.01 of `value`."""
     times: dict[Key, list[float]] = {key: [] for key in rivals}
     for round_ in range(rounds):

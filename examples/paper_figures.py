@@ -17,7 +17,12 @@ FIGURES = {
     "brownian_asymmetric": ("brownian", {"b": 1.5}, "Brownian motion, boundaries -1 and 1.5", True),
     "cosine": ("cosine", {}, "Brownian motion, boundaries ±(1 + 0.1 cos πt)", False),
     "ou_symmetric": ("ornstein_uhlenbeck", {"b": 1}, "Ornstein-Uhlenbeck, θ = 10, boundaries -1 and 1", True),
-    "ou_asymmetric": ("ornstein_uhlenbeck", {"b": 1.5}, "Ornstein-Uhlenbeck, θ = 10, boundaries -1 and 1.5", True),
+    "ou_asymmetric": (
+        "ornstein_uhlenbeck",
+        {"b": 1.5},
+        "Ornstein-Uhlenbeck, θ = 10, boundaries -1 and 1.5",
+        True,
+    ),
 }
 PUBLISHED = {"generic.euler": (3.23e-6, 5.11e-8), "generic.laplace": (6.02e-19, 9.83e-20)}
 
@@ -37,7 +42,10 @@ def mean_squared_errors() -> dict[str, list[float]]:
         "generic.laplace": generic.laplace(model),
         "generated, tol=1e-12": model.solve(tol=1e-12),
     }
-    return {name: [np.mean((own.pdf(times, side) - exact[side]) ** 2) for side in exact] for name, own in solutions.items()}
+    return {
+        name: [np.mean((own.pdf(times, side) - exact[side]) ** 2) for side in exact]
+        for name, own in solutions.items()
+    }
 
 
 def draw(folder: Path) -> None:
@@ -48,7 +56,9 @@ def draw(folder: Path) -> None:
         law, rows = Model.from_file(EXAMPLES / f"{example}.toml").joint(**parameters), 1 + with_copula
         figure = Figure(figsize=(9.5, 4 * rows), layout="constrained")
         for row in range(rows):
-            law.plot(figure.add_subplot(rows, 2, 2 * row + 1, projection="3d"), copula=bool(row), surface=True)
+            law.plot(
+                figure.add_subplot(rows, 2, 2 * row + 1, projection="3d"), copula=bool(row), surface=True
+            )
             law.plot(figure.add_subplot(rows, 2, 2 * row + 2), copula=bool(row))
         figure.suptitle(title)
         figure.savefig(folder / f"{name}.png", dpi=80)

@@ -38,7 +38,10 @@ def error_against(solution, times, law):
     """The largest error on the scale of tol."""
     peak = max(pdf.max() for pdf, _ in law.values()) + 1e-280
     return max(
-        max(np.abs(solution.pdf(times, side) - pdf).max() / peak, np.abs(solution.cdf(times, side) - cdf).max())
+        max(
+            np.abs(solution.pdf(times, side) - pdf).max() / peak,
+            np.abs(solution.cdf(times, side) - cdf).max(),
+        )
         for side, (pdf, cdf) in law.items()
     )
 

@@ -37,13 +37,30 @@ def drifting_strip(d):
 
 
 def geometric_strip(d):
-    below, above, mu, sigma, r = d.size(1e-2, 2), d.size(1e-2, 2), d.signed(1e-2, 3), d.size(0.03, 3), d.signed(1e-3, 0.3)
-    keys = {"drift": "mu*x", "diffusion": "sigma*x", "lower": "a*exp(r*t)", "upper": "b*exp(r*t)", "x0": "start"}
+    below, above, mu, sigma, r = (
+        d.size(1e-2, 2),
+        d.size(1e-2, 2),
+        d.signed(1e-2, 3),
+        d.size(0.03, 3),
+        d.signed(1e-3, 0.3),
+    )
+    keys = {
+        "drift": "mu*x",
+        "diffusion": "sigma*x",
+        "lower": "a*exp(r*t)",
+        "upper": "b*exp(r*t)",
+        "x0": "start",
+    }
     values = {"mu": mu / d.time, "sigma": sigma / np.sqrt(d.time), "r": r / d.time, "start": d.length}
     values |= {"a": d.length * np.exp(-below), "b": d.length * np.exp(above)}
     horizon = min(((below + above) / sigma) ** 2 * d.size(0.03, 30), 100) * d.time
     drift = (mu - r - sigma**2 / 2) / sigma
-    return keys, values, horizon, lambda t: on_clock(strip(t / d.time, below / sigma, above / sigma, drift), 1 / d.time)
+    return (
+        keys,
+        values,
+        horizon,
+        lambda t: on_clock(strip(t / d.time, below / sigma, above / sigma, drift), 1 / d.time),
+    )
 
 
 def _clocked_strip(d, shape, values, horizon, rate, clock):
@@ -51,14 +68,23 @@ def _clocked_strip(d, shape, values, horizon, rate, clock):
     below, above, mu = d.size(0.1, 3), d.size(0.1, 3), d.signed(1e-2, 5)
     keys = {"drift": f"mu*({shape})", "variance": f"sigma**2*({shape})", "lower": "a", "upper": "b"}
     values |= {"mu": mu * d.speed, "sigma": d.noise, "a": -below * d.length, "b": above * d.length}
-    return keys, values, horizon * d.time, lambda t: on_clock(strip(clock(t / d.time), below, above, mu), rate(t / d.time) / d.time)
+    return (
+        keys,
+        values,
+        horizon * d.time,
+        lambda t: on_clock(strip(clock(t / d.time), below, above, mu), rate(t / d.time) / d.time),
+    )
 
 
 def oscillating_noise(d):
     depth, omega = d.size(0.01, 0.95), d.size(0.1, 100)
     return _clocked_strip(
-        d, "1 + depth*sin(omega*t)", {"depth": depth, "omega": omega / d.time}, d.size(0.1, 10),
-        lambda t: 1 + depth * np.sin(omega * t), lambda t: t + 2 * depth * np.sin(omega * t / 2) ** 2 / omega,
+        d,
+        "1 + depth*sin(omega*t)",
+        {"depth": depth, "omega": omega / d.time},
+        d.size(0.1, 10),
+        lambda t: 1 + depth * np.sin(omega * t),
+        lambda t: t + 2 * depth * np.sin(omega * t / 2) ** 2 / omega,
     )
 
 
@@ -67,7 +93,10 @@ def late_pulse(d):
     height = dose / (width * np.sqrt(np.pi))
     values = {"rest": rest, "height": height, "centre": centre * d.time, "width": width * d.time}
     return _clocked_strip(
-        d, "rest + height*exp(-((t - centre)/width)**2)", values, centre * d.size(1.1, 10),
+        d,
+        "rest + height*exp(-((t - centre)/width)**2)",
+        values,
+        centre * d.size(1.1, 10),
         lambda t: rest + height * np.exp(-(((t - centre) / width) ** 2)),
         lambda t: rest * t + dose / 2 * (erf((t - centre) / width) + erf(centre / width)),
     )
@@ -77,8 +106,12 @@ def switching_noise(d):
     on, lasting, factor = d.size(0.01, 2), d.size(1e-4, 1), d.size(1e-2, 100)
     values = {"on": on * d.time, "off": (on + lasting) * d.time, "factor": factor}
     return _clocked_strip(
-        d, "Piecewise((factor, on < t < off), (1, True))", values, (on + lasting) * d.size(1.1, 10),
-        lambda t: np.where((t > on) & (t < on + lasting), factor, 1.0), lambda t: t + (factor - 1) * np.clip(t - on, 0, lasting),
+        d,
+        "Piecewise((factor, on < t < off), (1, True))",
+        values,
+        (on + lasting) * d.size(1.1, 10),
+        lambda t: np.where((t > on) & (t < on + lasting), factor, 1.0),
+        lambda t: t + (factor - 1) * np.clip(t - on, 0, lasting),
     )
 
 
@@ -107,7 +140,9 @@ def image_boundary(d):
         level = a / 2 - t / a * np.log(p / 2 + np.sqrt(p**2 / 4 + q * np.exp(-(a**2) / t)))
         scores = [(weight, (level - image) / np.sqrt(t)) for weight, image in ((1, 0), (-p, a), (-q, 2 * a))]
         pdf = sum(weight * z * np.exp(-(z**2) / 2) for weight, z in scores) / (2 * t * np.sqrt(2 * np.pi))
-        return {"upper": (pdf / d.time, 1 - sum(weight * (1 + erf(z / np.sqrt(2))) / 2 for weight, z in scores))}
+        return {
+            "upper": (pdf / d.time, 1 - sum(weight * (1 + erf(z / np.sqrt(2))) / 2 for weight, z in scores))
+        }
 
     return keys, {"sigma": d.noise, "a": a * d.length, "p": p, "q": q}, a**2 * d.size(0.03, 100) * d.time, law
 
@@ -119,7 +154,9 @@ def threshold_at_the_mean(d):
 
     def law(t):
         exponent = np.minimum(2 * t / (tau * d.time), 200)
-        return on_clock({"upper": brownian(tau * np.expm1(exponent) / 2, distance)}, np.exp(exponent) / d.time)
+        return on_clock(
+            {"upper": brownian(tau * np.expm1(exponent) / 2, distance)}, np.exp(exponent) / d.time
+        )
 
     return keys, values, tau * d.size(1, 3000) * d.time, law
 
@@ -132,13 +169,22 @@ def bessel_strip(d):
 
     def law(t):
         sides = on_clock(strip(t / d.time, 1 - low, high - 1), 1 / d.time)
-        return {side: (level * sides[side][0], level * sides[side][1]) for side, level in (("lower", low), ("upper", high))}
+        return {
+            side: (level * sides[side][0], level * sides[side][1])
+            for side, level in (("lower", low), ("upper", high))
+        }
 
     return keys, values, (high - low) ** 2 * d.size(0.03, 30) * d.time, law
 
 
 def leaky_collapse(d):
-    keys = {"drift": "mu - leak*x", "diffusion": "sigma", "lower": "-B*exp(-k*t)", "upper": "B*exp(-k*t)", "x0": "w*B"}
+    keys = {
+        "drift": "mu - leak*x",
+        "diffusion": "sigma",
+        "lower": "-B*exp(-k*t)",
+        "upper": "B*exp(-k*t)",
+        "x0": "w*B",
+    }
     values = {"mu": d.signed(0.01, 20) * d.speed, "leak": d.signed(1e-3, 10) / d.time, "sigma": d.noise}
     values |= {"B": d.size(0.2, 3) * d.length, "k": d.size(0.01, 10) / d.time, "w": d.signed(0.01, 0.95)}
     return keys, values, d.size(0.3, 30) * d.time, None
@@ -146,16 +192,28 @@ def leaky_collapse(d):
 
 def periodic_neuron(d):
     keys = {"drift": "(mu + depth*sin(omega*t) - x)/tau", "diffusion": "sigma", "upper": "b"}
-    values = {"mu": d.size(0.6, 5) * d.length, "depth": d.size(0.01, 2) * d.length, "omega": d.size(0.1, 10) / d.time}
+    values = {
+        "mu": d.size(0.6, 5) * d.length,
+        "depth": d.size(0.01, 2) * d.length,
+        "omega": d.size(0.1, 10) / d.time,
+    }
     values |= {"tau": d.time, "sigma": d.size(0.05, 3) * d.noise, "b": d.length}
     return keys, values, d.size(2, 20) * d.time, None
 
 
 def pulse_and_ramp(d):
-    keys = {"drift": "mu + push*Heaviside(t - on)*Heaviside(off - t) - leak*x", "diffusion": "sigma", "lower": "-B"}
+    keys = {
+        "drift": "mu + push*Heaviside(t - on)*Heaviside(off - t) - leak*x",
+        "diffusion": "sigma",
+        "lower": "-B",
+    }
     keys["upper"] = "B - slope*max(t - bend, 0)"
     on = d.size(0.02, 1)
-    values = {"mu": d.signed(0.01, 3) * d.speed, "push": d.signed(0.1, 50) * d.speed, "leak": d.size(1e-3, 3) / d.time}
+    values = {
+        "mu": d.signed(0.01, 3) * d.speed,
+        "push": d.signed(0.1, 50) * d.speed,
+        "leak": d.size(1e-3, 3) / d.time,
+    }
     values |= {"on": on * d.time, "off": (on + d.size(1e-3, 1)) * d.time, "bend": d.size(0.02, 2) * d.time}
     values |= {"sigma": d.noise, "B": d.size(0.3, 3) * d.length, "slope": d.signed(0.03, 10) * d.speed}
     return keys, values, d.size(0.5, 5) * d.time, None
@@ -171,20 +229,54 @@ def square_root(d):
 
 
 def elastic_variance(d):
-    keys = {"drift": "r*x", "diffusion": "sigma*start*(x/start)**beta", "lower": "a", "upper": "b", "x0": "start"}
-    values = {"r": d.signed(0.01, 2) / d.time, "sigma": d.size(0.1, 2) / np.sqrt(d.time), "beta": 1 + d.signed(0.02, 1.5)}
+    keys = {
+        "drift": "r*x",
+        "diffusion": "sigma*start*(x/start)**beta",
+        "lower": "a",
+        "upper": "b",
+        "x0": "start",
+    }
+    values = {
+        "r": d.signed(0.01, 2) / d.time,
+        "sigma": d.size(0.1, 2) / np.sqrt(d.time),
+        "beta": 1 + d.signed(0.02, 1.5),
+    }
     values |= {"start": d.length, "a": d.size(0.2, 0.95) * d.length, "b": (1 + d.size(0.05, 2)) * d.length}
     return keys, values, d.size(0.3, 30) * d.time, None
 
 
 def double_well(d):
-    keys = {"drift": "k*x*(1 - (x/L)**2) + push*cos(omega*t)", "diffusion": "sigma", "lower": "a", "upper": "b"}
-    values = {"k": d.size(0.1, 5) / d.time, "L": d.length, "push": d.size(0.01, 2) * d.speed, "omega": d.size(0.1, 5) / d.time}
-    values |= {"sigma": d.size(0.4, 3) * d.noise, "a": -d.size(0.3, 1.6) * d.length, "b": d.size(0.3, 1.6) * d.length}
+    keys = {
+        "drift": "k*x*(1 - (x/L)**2) + push*cos(omega*t)",
+        "diffusion": "sigma",
+        "lower": "a",
+        "upper": "b",
+    }
+    values = {
+        "k": d.size(0.1, 5) / d.time,
+        "L": d.length,
+        "push": d.size(0.01, 2) * d.speed,
+        "omega": d.size(0.1, 5) / d.time,
+    }
+    values |= {
+        "sigma": d.size(0.4, 3) * d.noise,
+        "a": -d.size(0.3, 1.6) * d.length,
+        "b": d.size(0.3, 1.6) * d.length,
+    }
     return keys, values, d.size(0.3, 10) * d.time, None
 
 
-CLOSED = [drifting_strip, geometric_strip, oscillating_noise, late_pulse, switching_noise, breathing_strip, image_boundary, threshold_at_the_mean, bessel_strip]
+CLOSED = [
+    drifting_strip,
+    geometric_strip,
+    oscillating_noise,
+    late_pulse,
+    switching_noise,
+    breathing_strip,
+    image_boundary,
+    threshold_at_the_mean,
+    bessel_strip,
+]
 NUMERICAL = [leaky_collapse, periodic_neuron, pulse_and_ramp, square_root, elastic_variance, double_well]
 KINDS = 2 * CLOSED + NUMERICAL
 

@@ -48,7 +48,7 @@ class Report:
 
     @property
     def passed(self) -> bool:
-        return all(finding.passed for finding in self.findings)
+        return bool(self.findings) and all(finding.passed for finding in self.findings)
 
     def __bool__(self) -> bool:
         return self.passed
@@ -60,8 +60,7 @@ class Report:
         counts = Counter(finding.status for finding in self)
         parts = [f"{count} {status}" for status, count in sorted(counts.items())]
         parts += [f"{len(self.not_checked)} not checked"] if self.not_checked else []
-        verdict = "Passed" if self.findings and self.passed else "Nothing to check"
-        return f"{verdict if self.passed else 'NOT PASSED'}: {', '.join(parts)}."
+        return f"{'Passed' if self.passed else 'NOT PASSED'}: {', '.join(parts)}."
 
     def _rows(self) -> Iterator[tuple[str, str, str]]:
         for finding in self:

@@ -138,13 +138,15 @@ class _Python(_Decimals):
             else:
                 condition = f"{self._print(varying)} < {self._print(-constant)}"
             below, above = (repr(float(a)) if a.is_Integer else self._print(a) for a in call.args[1:])
-            return (
-                f"({below} if {condition} else {above})"
-                if name == "Cases"
-                else f"where({condition}, {below}, {above})"
-            )
+            if name == "Branch":
+                return f"where({condition}, {below}, {above})"
+            # A plain float would raise where NumPy's gives inf, which the solver can explain.
+            cast = "np.float64" * any(case.is_number for case in call.args[1:])
+            return f"{cast}({below} if {condition} else {above})"
         if name == "Item":
             return f"{arguments[0]}[{arguments[1]}]"
+        if name == "kept_log":
+            return f"log({arguments[0]})"
         if name == "Size":
             return f"np.abs({arguments[0]})"
         if name == "magnitude":

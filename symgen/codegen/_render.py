@@ -2,6 +2,8 @@
 
 import re
 
+import sympy as sp
+
 from symgen._errors import ModelError
 from symgen._names import argument_name
 from symgen._templates_folder import environment
@@ -43,6 +45,12 @@ def _summary(derivation: DerivationRecord) -> list[str]:
     return lines
 
 
+def _needs_fallback(derivation: DerivationRecord) -> bool:
+    """Whether some parameter values make the change of variable divide by zero."""
+    powers = derivation._law.frame.coordinate.atoms(sp.Pow)
+    return any(power.exp.is_negative and power.free_symbols and not power.has(x) for power in powers)
+
+
 def _has_passage_table(derivation: DerivationRecord) -> bool:
     return (
         len(derivation._boundaries) == 2
@@ -73,6 +81,7 @@ def _runtime_names(
             if kernel
             else {"_general": ["ForwardSolver"]}
         ),
+        **({"_general": ["ForwardSolver"]} if _needs_fallback(derivation) else {}),
         "_joint": ["joint_law"] * (len(derivation._boundaries) == 2),
         "_passage": ["table_passage"] * _has_passage_table(derivation),
         "_gradient": ["gradient_of"] * gradients,
@@ -149,6 +158,7 @@ def render(derivation: DerivationRecord, target: str, gradients: bool, command: 
             signs=tuple(SIGNS[side] for side in derivation._boundaries),
             t0=model.t0,
             is_autonomous=is_autonomous(model),
+            has_fallback=_needs_fallback(derivation),
             has_table=_has_passage_table(derivation),
             functions=functions,
             geometry=geometry,

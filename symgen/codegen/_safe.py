@@ -52,7 +52,12 @@ def _tamed_product(product: sp.Expr) -> sp.Expr:
             return product / odd * denominator * sp.tanh(*denominator.args)
         for growth in sp.ordered(denominator.atoms(sp.exp)) if denominator.is_Add else ():
             if growth in factors:
-                return product / growth * denominator / sp.Add(*(term / growth for term in denominator.args))
+                return (
+                    product
+                    / growth
+                    * denominator
+                    / sp.Add(*(sp.powsimp(term / growth) for term in denominator.args))
+                )
     return product
 
 

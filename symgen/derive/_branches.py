@@ -84,6 +84,16 @@ def with_branches(expression: sp.Expr) -> sp.Expr:
         return _bounded(Branch(parts[0], 0, Branch(-parts[0], 1, parts[1])))
     if isinstance(expression, sp.Min | sp.Max):
         return _extreme(parts, 1 if isinstance(expression, sp.Min) else -1)
+    # Heaviside(t - 1) * sqrt(t - 1) is 0 before t = 1, not 0 times NaN; likewise a root of max(t - 1, 0).
+    switched_off = [part for part in parts if isinstance(part, Branch) and 0 in part.args[1:]]
+    is_root = expression.is_Pow and parts[0] in switched_off and not parts[1].is_negative
+    if is_root or (expression.is_Mul and switched_off):
+        switch, *cases = (gate := switched_off[0]).args
+        rebuilt = (
+            expression.func(*(case if part is gate else part for part in parts)) if case != 0 else case
+            for case in cases
+        )
+        return _bounded(Branch(switch, *map(with_branches, rebuilt)))
     return expression if parts == list(expression.args) else _bounded(expression.func(*parts))
 
 

@@ -34,10 +34,18 @@ class magnitude(sp.Function):
         return sp.S.One
 
 
+class kept_log(sp.Function):
+    """log, which SymPy would take out of an exponent as a power that overflows."""
+
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        return 1 / self.args[0]
+
+
 def in_sympy_terms(expression: sp.Expr) -> sp.Expr:
     """The expression with `besseli` in place of the scaled functions."""
     return (
         expression.replace(magnitude, lambda value: value)
+        .replace(kept_log, sp.log)
         .replace(log_bessel, lambda n, w: sp.log(sp.besseli(n, w)) + sp.log(2 * sp.pi * w) / 2 - w)
         .replace(bessel_slope, lambda n, w: w * sp.besseli(n + 1, w) / sp.besseli(n, w) + n + sp.S.Half - w)
     )

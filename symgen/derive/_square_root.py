@@ -8,7 +8,7 @@ import sympy as sp
 from symgen.derive._algebra import cancelled, expanded, without
 from symgen.derive._lamperti import Transformed, transform
 from symgen.derive._law import Law, d_dz, gap, sign, spread, z
-from symgen.derive._special import bessel_slope, log_bessel, magnitude, radial_beyond
+from symgen.derive._special import bessel_slope, kept_log, log_bessel, magnitude, radial_beyond
 from symgen.model._record import ModelRecord
 from symgen.model._symbols import t, x
 
@@ -54,7 +54,7 @@ def recognise(model: ModelRecord) -> Law | None:
 def _exponent_and_score() -> tuple[sp.Expr, sp.Expr]:
     product = magnitude(z * (z - gap))  # z times the linear flow's mean
     bessel, gaussian = log_bessel(_order, product / spread), gap**2 / (2 * spread)
-    excess = (_index + sp.S.Half) * sp.log(product / z**2) - bessel
+    excess = (_index + sp.S.Half) * kept_log(product / z**2) - bessel
     # The mean has to cancel out of the score, since it decays to zero over long lags.
     slope, mask = bessel_slope(*bessel.args), sp.Dummy()
     masked = -d_dz(excess).xreplace({slope: mask}).replace(magnitude, lambda value: value)

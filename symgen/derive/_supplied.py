@@ -5,11 +5,14 @@ from dataclasses import replace
 import sympy as sp
 
 from symgen.derive import _general
-from symgen.derive._branches import derivative
+from symgen.derive._algebra import is_small
+from symgen.derive._branches import derivative, size
 from symgen.derive._law import Law, gap, sign, spread, z
 from symgen.derive._special import log_bessel
 from symgen.model._record import ModelRecord, free_symbol
 from symgen.model._symbols import t, x
+
+_growth = sp.Function("growth")  # marks a Bessel function's exponential growth while it is moved
 
 
 def recognise(model: ModelRecord) -> Law | None:
@@ -39,5 +42,21 @@ def _with_scaled_bessel(density: sp.Expr) -> sp.Expr:
     """Joins a Bessel function's growth to the exponential that tames it."""
     if not density.has(sp.besseli):
         return density
-    scaled = density.replace(sp.besseli, lambda n, w: sp.exp(log_bessel(n, w) + w) / sp.sqrt(2 * sp.pi * w))
-    return sp.powsimp(scaled, combine="exp")
+    scaled = density.replace(
+        sp.besseli, lambda n, w: sp.exp(log_bessel(n, w) + _growth(w)) / sp.sqrt(2 * sp.pi * w)
+    )
+    return sp.powsimp(scaled, combine="exp").replace(sp.exp, _tamed).replace(_growth, lambda w: w)
+
+
+def _tamed(exponent: sp.Expr) -> sp.Expr:
+    """exp(w - d) with w - d = (w**2 - d**2)/(w + d): both are huge at short lags, and the difference factors."""
+    terms = sp.Add.make_args(exponent)
+    growths = [term for term in terms if isinstance(term, _growth)]
+    decay = -sp.Add(*(term for term in terms if term.has(z, gap) and not term.has(_growth, log_bessel)))
+    if len(growths) != 1 or size(exponent) > 250 or not is_small(decay):
+        return sp.exp(exponent)
+    w, rest = (
+        growths[0].args[0],
+        sp.Add(*(term for term in terms if not term.has(z, gap) or term.has(log_bessel))),
+    )
+    return sp.exp(rest + sp.factor(w**2 - decay**2) / (w + decay))

@@ -167,7 +167,10 @@ class Layout(ABC):
                 top.append(factor)
         coefficient = abs(sp.Mul(*numbers))
         digits = f"{float(coefficient):.15g}" if coefficient.is_Float else decimal(coefficient)
-        if digits is None:
+        is_halved_bracket = (
+            coefficient.is_Rational and coefficient.q == 2 and any(factor.is_Add for factor in top)
+        )
+        if digits is None or is_halved_bracket:
             digits = str(coefficient.p)
             bottom = [sp.Integer(coefficient.q), *bottom] if coefficient.q != 1 else bottom
         piece = self._quotient(top if top and digits == "1" else [digits, *top], bottom)

@@ -85,7 +85,10 @@ def scaled_bessel(order: Any, w: Any) -> tuple[Any, Any]:
 def radial_beyond(index: Any, order: Any, z: Any, mean: Any, spread: Any, sign: Any) -> Any:
     """The mass above z (sign 1) or below it (sign -1). Where zero absorbs, order is -index."""
     end, start = z * z / spread, mean * mean / spread
-    within = np.where(
-        order == index, special.chndtr(end, 2 * order + 2, start), 1 - special.chndtr(start, 2 * order, end)
-    )
-    return np.where(sign * z > 0, 1 - within, within)
+    # SciPy's series is slow, and then fails, where the law is all but Gaussian.
+    is_gaussian = start > 1e7 * (1 + np.abs(index))
+    end, start = np.where(is_gaussian, 1.0, end), np.where(is_gaussian, 1.0, start)
+    reflected, absorbed = special.chndtr(end, 2 * order + 2, start), 1 - special.chndtr(start, 2 * order, end)
+    within = np.where(order == index, reflected, absorbed)
+    score = (z - mean - (index + 0.5) * spread / np.where(is_gaussian, mean, 1.0)) / np.sqrt(spread)
+    return np.where(is_gaussian, special.ndtr(-sign * score), np.where(sign * z > 0, 1 - within, within))

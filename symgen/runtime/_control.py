@@ -17,6 +17,7 @@ class Goal(NamedTuple):
     kinks: Array  # 1 where a coefficient jumps at that stop
     tol: float
     floor: float  # a density that the peak is expected to reach
+    max_work: float
     is_relative: bool = False  # hold each density to tol times itself, down to the floor, not times the peak
     first_width: float = 0.0  # for a march that takes over from another; 0 for one from the model's start
     keeps_factors: bool = False

@@ -68,7 +68,7 @@ class Geometry:
                 low, high = times[max(met[0] - 1, 0)], times[met[0]]
             else:
                 return float(high)
-        return math.inf
+        return float(case.stops[-1]) if case.stops[-1] < case.t_max - self.t0 else math.inf
 
     def levels(self, case: Case, times: Array, branch: float) -> Array:
         """[side, time]"""
@@ -143,14 +143,17 @@ class Geometry:
             if samples[self.sides[0]].shape[1] < len(times):
                 return
 
-    def check_stops(self, case: Case, kinds: Array) -> None:
+    def check_stops(self, case: Case, kinds: Array) -> Case:
+        """Raises at a pole, a jump or the end of a formula. Returns the case, cut short if the strip closes."""
         for k in np.flatnonzero((kinds >= KINK) | (case.stops == case.stops[-1])):
             stop = case.stops[k]
             when, branch = f"t = {self.t0 + stop:.10g}", case.branch_at(stop)
             times = stop * np.array([1 - 1e-5, 1 - 1e-10])
             before = self.levels(case, times, branch)
-            if len(before) == 2 and before[0, 1] >= before[1, 1]:
-                return
+            if len(before) == 2 and before[1, 1] - before[0, 1] <= 0.1 * max(
+                before[1, 0] - before[0, 0], 0.0
+            ):
+                return replace(case, stops=case.stops[: k + 1], kinks=case.kinks[: k + 1])
             is_last = k == len(kinds) - 1
             if kinds[k] == POLE or (is_last and POLE in self.switch_kinds):
                 for key, values in self._samples(case, times, branch, True).items():
@@ -160,7 +163,13 @@ class Geometry:
                     ):
                         raise ModelError(f"{key}: it is infinite at {when}. End the horizon before that.")
             if is_last:
-                return
+                break
+            following = case.branch_at(case.stops[k + 1])
+            if not all(
+                np.isfinite(own).all()
+                for own in self._samples(case, np.array([following]), following, True).values()
+            ):
+                self.check_formulas(case)
             at_stop = np.array([stop])
             left, right = (
                 self.levels(case, at_stop, case.branch_at(end))[:, 0] for end in case.stops[k : k + 2]
@@ -173,6 +182,7 @@ class Geometry:
                         f"{side}: the boundary jumps from {a:.12g} to {b:.12g} at {when}, and boundaries must be "
                         "continuous. Replace the jump with a short ramp."
                     )
+        return case
 
 
 def _fault(key: str, value: float, place: str, bottom: float, top: float) -> str:

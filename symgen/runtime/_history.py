@@ -44,6 +44,8 @@ def _resolves_kernel(waiting: Array, sides: int, order: int) -> bool:
     """Whether the oldest panel's own nodes overlap enough. The flow only ever makes them overlap more."""
     rows = as_scalars(waiting[: 2 * sides + 1, :order])
     narrowest = rows[2 * sides][order - 1]
+    if narrowest > 1e100:
+        return True  # blown away by a repelling drift
     apart = 0.4 * math.sqrt(abs(narrowest))
     for side in range(sides):
         gaps = rows[sides + side]
@@ -76,11 +78,15 @@ def merged(history: History, sides: int, order: int) -> History:
 
 
 def _merge_oldest(particles: Array, sides: int, count: int) -> bool:
-    spread = particles[2 * sides, 0]
-    for row in range(sides, 2 * sides + 1):
-        scale = spread if row == 2 * sides else math.sqrt(abs(spread)) + abs(particles[row, 0])
-        for k in range(count - 1, 0, -1):
-            if not abs(particles[row, k] - particles[row, 0]) <= 1e-14 * scale:
+    spread = abs(particles[2 * sides, 0])
+    for k in range(count - 1, 0, -1):
+        own = abs(particles[2 * sides, k])
+        # Of particles that a repelling drift has blown away, only the z-scores matter.
+        if not (min(own, spread) > 1e100 or abs(own - spread) <= 1e-14 * spread):
+            return False
+        for row in range(sides, 2 * sides):
+            score = particles[row, 0] / math.sqrt(spread + 1e-300)
+            if not abs(particles[row, k] / math.sqrt(own + 1e-300) - score) <= 1e-13 * (1.0 + abs(score)):
                 return False
     for row in range(len(particles)):
         for k in range(1, count if row % (2 * sides + 1) < sides else 0):

@@ -22,12 +22,12 @@ from symgen.runtime._arrays import (
 )
 from symgen.runtime._control import (
     Goal,
+    first_width,
     hides_peak,
     is_cancelling,
     judge_panel,
-    place_start,
-    first_width,
     next_width,
+    place_start,
     rest_is_defined,
     step_factor,
 )
@@ -40,7 +40,7 @@ from symgen.runtime._problem import BEYOND, DENSITY, Problem
 from symgen.runtime._rules import Scheme, panel_rule
 
 MAX_PANELS = 20_000
-MAX_KERNEL_VALUES = 1_000_000_000
+_WORK_PER_ATTEMPT = 60_000  # in kernel values
 
 # How a march ends.
 FINISHED, EXTINCT, STALLED, UNBALANCED, TOO_LONG, CANCELLING, RULE_MISSING, UNDEFINED = range(8)
@@ -53,6 +53,7 @@ class Outcome(NamedTuple):
     density_error: float
     other_error: float  # in probability, or in an identity over its scale
     worst_time: float
+    work: float
     log: Array  # a row per panel
     source: Array  # the start and the past, carried to `time`
     particles: Array
@@ -74,7 +75,7 @@ def march(problem: Problem, scheme: Scheme, source: Array, goal: Goal) -> Outcom
     settled = history = empty_history(2 * sides + 1)  # without and with the last panel
     table = last_table = last_slopes = last_values = np.empty((0, 0))
     last_origins = np.empty(0)
-    segment, segment_start, origin, power, behind, work = 0, now, 0.0, 1, 0, 0
+    segment, segment_start, origin, power, behind, work = 0, now, 0.0, 1, 0, 0.0
     survival, peak, free_peak, fitting, calm = 1.0, 0.0, 0.0, 0.0, 0
     density_error = mass_error = imbalance = worst_time = 0.0
     status, was_rejected = FINISHED if width else UNDEFINED, False
@@ -83,8 +84,9 @@ def march(problem: Problem, scheme: Scheme, source: Array, goal: Goal) -> Outcom
         stop = float(goal.stops[segment])
         end = stop if now + 1.1 * width >= stop else now + min(width, 0.5 * (stop - now))
         width, branch = end - now, 0.5 * (segment_start + stop)
-        if width <= 1e-14 * now + 1e-200 or count >= MAX_PANELS or work > MAX_KERNEL_VALUES:
-            status = STALLED if count < MAX_PANELS and work <= MAX_KERNEL_VALUES else TOO_LONG
+        work += _WORK_PER_ATTEMPT
+        if width <= 1e-14 * now + 1e-200 or count >= MAX_PANELS or work > goal.max_work:
+            status = STALLED if count < MAX_PANELS and work <= goal.max_work else TOO_LONG
             break
 
         # The coefficients and the forcing come first: they are cheap, and may already rule the panel out.
@@ -136,7 +138,7 @@ def march(problem: Problem, scheme: Scheme, source: Array, goal: Goal) -> Outcom
             matrix, known = integral_terms(
                 problem, table, moments, growth, basis, width, history.particles, forcing
             )
-            work += sides * sides * order * (history.particles.shape[1] + basis.shape[2])
+            work += sides * sides * order * (history.particles.shape[1] + basis.shape[2]) * problem.value_cost
             factors, pivots = factor_unit_minus(matrix)
             values = solve_factored(factors, pivots, known).reshape(sides, order + 1)
             height = largest_size(values)
@@ -217,5 +219,14 @@ def march(problem: Problem, scheme: Scheme, source: Array, goal: Goal) -> Outcom
         mass_error = max(mass_error, law_balance(problem, BEYOND, last_table, source, history.particles)[0])
     other_error = max(mass_error, -survival, imbalance / (free_peak + 1e-300))
     return Outcome(
-        status, now, peak, density_error, other_error, worst_time, log[:count], source, history.particles
+        status,
+        now,
+        peak,
+        density_error,
+        other_error,
+        worst_time,
+        work,
+        log[:count],
+        source,
+        history.particles,
     )

@@ -33,6 +33,7 @@ class Problem(NamedTuple):
     has_leak: bool  # False where alpha is identically zero
     is_regular: bool  # False where a self-kernel may be singular
     has_cdf: bool
+    value_cost: float  # of one kernel value, in Gaussian ones
 
 
 @dataclass(frozen=True)
@@ -66,10 +67,18 @@ class Formulas:
         return to, origin, unit[to] - unit[origin], 2 * (unit * self.signs)[:, to]
 
     @cached_property
-    def _constant_fields(self) -> tuple[Array, Indices, int, bool, bool, bool]:
+    def _constant_fields(self) -> tuple[Array, Indices, int, bool, bool, bool, float]:
         rows = (2 + len(self.factors)) * len(self.signs) + 3
         signs = np.array(self.signs, dtype=float)
-        return signs, self.pairs, rows, self.has_leak, self.is_regular, len(self.laws) > BEYOND
+        return (
+            signs,
+            self.pairs,
+            rows,
+            self.has_leak,
+            self.is_regular,
+            len(self.laws) > BEYOND,
+            8.0 if self.is_radial else 3.0 if self.is_supplied else 1.0,
+        )
 
     def problem(self, parameters: Array, addresses: Indices | None = None) -> Problem:
         if addresses is None:

@@ -209,7 +209,7 @@ class Solution:
 
     def __repr__(self) -> str:
         masses = "".join(f", P({side}) = {self.probability(side):.8g}" for side in self.sides)
-        return f"<Solution from t = {self.t0:g} to {self.t_max:g}{masses}, error {self.error:.1e}>"
+        return f"<Solution from t = {self.t0:.15g} to {self.t_max:.15g}{masses}, error {self.error:.1e}>"
 
 
 def _expectation(density: Pieces, f: Callable[[Any], ArrayLike], t0: float) -> float:

@@ -54,7 +54,7 @@ class SolverBase:
                 lambda t: switches(t, *numbers), geometry.switch_kinds, horizon - geometry.t0
             )
             case = Case(numbers, horizon, tolerance, stops, (kinds >= KINK).astype(float))
-            geometry.check_stops(case, kinds)
+            case = geometry.check_stops(case, kinds)
         if geometry.state_space is not None:
             geometry.check_formulas(case, with_process=False)
         return case

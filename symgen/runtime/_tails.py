@@ -60,6 +60,7 @@ def _in_stages(solver: Any, case: Case, elapsed: Array, side: int, floor: float)
             kinks,
             _TAIL_TOLERANCE,
             floor,
+            solver.max_work / 4,
             True,
             0.0 if before is None else before.log[-1, WIDTH] / 20,
         )

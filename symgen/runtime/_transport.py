@@ -35,7 +35,7 @@ def transport(problem: Problem, case: Case, start: float, lag: float) -> tuple[A
             table, sides, width, problem.has_leak, scheme.integration, scheme.rate_tail
         )
         moments, own = lag_moments(slopes, origins, span, problem.has_leak)
-        if flow_roughness(slopes, scheme.rate_tail, moments[sides, 0, -1], reach * (start == 0), 1e-13) > 1:
+        if flow_roughness(slopes, scheme.rate_tail, moments[sides, 0, -1], reach * (start == 0), 1e-11) > 1:
             width /= 3
             if not width > 1e-14 * done + 1e-200 or math.isnan(table[sides, 0]):
                 break

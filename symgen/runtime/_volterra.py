@@ -38,6 +38,8 @@ class VolterraSolver(SolverBase):
     # On the Numba target: () -> the addresses of the model's loops, and a march -> its compiled twin.
     addresses: Callable[[], Any] | None = None
     compiled: Callable[[Callable], Callable] | None = None
+    # For a change of variable that is singular at some parameter values, as x**(1 - beta) is at 1.
+    fallback: Callable[..., SolverBase] | None = None
 
     def problem(self, case: Case) -> Problem:
         return self.formulas.problem(case.values, None if self.addresses is None else self.addresses())
@@ -55,6 +57,11 @@ class VolterraSolver(SolverBase):
                 break
         return outcome, scheme
 
+    @property
+    def max_work(self) -> float:
+        """In kernel values: some seconds' worth, but the same on every machine."""
+        return 6e8 if self.compiled is None else 3e9
+
     def _order_for(self, tol: float) -> int:
         """NumPy pays by the call, so it takes fewer and longer panels."""
         if self.compiled is None:
@@ -66,6 +73,7 @@ class VolterraSolver(SolverBase):
         low, high = self.geometry.start(*case.values)
         levels = self.geometry.levels(case, np.array([1e-300]), case.branch_at(0.0))
         clearance = max(np.minimum(np.abs(levels - low), np.abs(levels - high)).min() / (high - low), 1e-12)
+        clearance /= 16**effort  # the density may be singular at the ends too
         half = np.append(0.0, 0.5 * 2.0 ** -np.arange(max(0, math.ceil(math.log2(2 / clearance))), -1, -1))
         edges = np.append(half, 1 - half[-2::-1])
         nodes, weights = gauss_rule(_cell_nodes(case.tol) * 2**effort)
@@ -93,17 +101,25 @@ class VolterraSolver(SolverBase):
         return source
 
     def solve_case(self, case: Case) -> Solution:
-        return self.accepted_march(case)[0]
+        try:
+            return self.accepted_march(case)[0]
+        except (ModelError, AccuracyError):
+            if self.fallback is None:
+                raise
+        return self.fallback(self.geometry, self.formulas.signs).solve_case(case)
 
     def accepted_march(self, case: Case, keeps_factors: bool = False) -> tuple[Solution, Outcome, Scheme]:
-        problem, sides = self.problem(case), self.geometry.sides
+        problem, sides, work = self.problem(case), self.geometry.sides, self.max_work
         floor, tol, effort, least, previous = 0.3 / float(case.stops[-1]), case.tol, 0, math.inf, None
         for _ in range(_EFFORTS + 8):
             order, goal = (
                 self._order_for(tol),
-                Goal(0.0, case.stops, case.kinks, tol, floor, keeps_factors=keeps_factors),
+                Goal(0.0, case.stops, case.kinks, tol, floor, work, keeps_factors=keeps_factors),
             )
-            outcome, scheme = self.march(problem, order, _cell_nodes(tol) * 2**effort, self.source(case, effort), goal)
+            outcome, scheme = self.march(
+                problem, order, _cell_nodes(tol) * 2**effort, self.source(case, effort), goal
+            )
+            work -= outcome.work
             if outcome.status > EXTINCT:
                 self._explain(case, outcome)
             else:
@@ -139,7 +155,7 @@ class VolterraSolver(SolverBase):
 
     def _explain(self, case: Case, outcome: Outcome) -> None:
         """Raises if the model is at fault, or if more effort cannot help."""
-        if outcome.status in (UNDEFINED, STALLED):
+        if outcome.status in (UNDEFINED, STALLED, TOO_LONG):
             self.geometry.check_start(case, self.formulas.signs)
             self.geometry.check_formulas(case, near=outcome.time)
         when = f"t = {self.geometry.t0 + outcome.time:.6g}"
@@ -187,7 +203,7 @@ class VolterraSolver(SolverBase):
             signs=(sign,),
             zero_self_kernels=(whole.zero_self_kernels[side],),
         )
-        return VolterraSolver(self.geometry.restricted(side, from_other), formulas)
+        return VolterraSolver(self.geometry.restricted(side, from_other), formulas, fallback=self.fallback)
 
 
 def _cell_nodes(tol: float) -> int:
