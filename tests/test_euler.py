@@ -11,6 +11,7 @@ MODEL = Model(drift=0.5, diffusion=1, lower=-1, upper=2, x0=0, t_max=3)
 @pytest.mark.parametrize("power", [1, 1.5], ids=["even", "uneven"])
 @pytest.mark.parametrize(("rule", "low", "high"), [("euler", 0.9, 1.1), ("midpoint", 1.4, 2.2)])
 def test_orders_of_convergence(rule, low, high, power):
+    """The kernel's sqrt(t - s) term puts the midpoint rule between the orders 3/2 and 2."""
     times = np.linspace(0.05, 2.9, 400)
     exact = strip(times, 1, 2, 0.5)["lower"][0]
     coarse, fine = (
@@ -20,9 +21,9 @@ def test_orders_of_convergence(rule, low, high, power):
             )
             - exact
         ).max()
-        for count in (400, 800)
+        for count in (200, 1600)
     )
-    assert low < np.log2(coarse / fine) < high
+    assert low < np.log2(coarse / fine) / 3 < high
 
 
 @pytest.mark.parametrize(

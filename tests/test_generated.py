@@ -56,7 +56,7 @@ def test_the_generic_solvers_difference_halves_with_its_step(example, monkeypatc
 
 
 @pytest.mark.parametrize("name", ["decision_solver", "decision_numba"])
-def test_a_module_runs_without_symgen_or_sympy(name):
+def test_a_module_runs_without_symgen_or_sympy(name, tmp_path):
     code = f"""
 import pickle, sys
 sys.modules.update(symgen=None, sympy=None, jinja2=None)
@@ -70,7 +70,11 @@ except module.ModelError:
     model = Model.from_file(ROOT / "examples/decision.toml")
     expected = [generic.kolmogorov(model.with_parameters(coh=0.2)).probability("upper")]
     expected += [model.solve(coh=0.2).logpdf(0.01), model.joint(0.5).cdf(0.5, 0.5)]
-    assert list(map(float, python(code, cwd=ROOT / "generated").split())) == pytest.approx(expected, abs=2e-8)
+    # Unoptimised, the pasted runtime compiles in half the time. The package's own copy is tested optimised.
+    environment = os.environ | {"NUMBA_OPT": "0", "NUMBA_CACHE_DIR": str(tmp_path)}
+    assert list(map(float, python(code, cwd=ROOT / "generated", env=environment).split())) == pytest.approx(
+        expected, abs=2e-8
+    )
 
 
 @pytest.mark.parametrize("drift", ["k - x", "k*x - x**3"])

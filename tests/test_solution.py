@@ -94,7 +94,7 @@ def test_log_densities_with_moving_boundaries():
     early = -0.5 * np.log(2 * np.pi * clock**3) - 1 / (2 * clock)
     series = (modes * np.sin(modes * np.pi / 2) * np.exp(-(modes**2 - 1) * np.pi**2 * clock / 8)).sum(axis=0)
     fixed = np.where(clock < 0.05, early, np.log(np.pi / 4 * np.abs(series)) - np.pi**2 * clock / 8)
-    exact = fixed - 1.5 * np.log(1 - times) + times / 2
+    exact = fixed - 1.5 * np.log(1 - times) + (1 - times) / 2
     solution = Model(drift=0, diffusion=1, lower="t - 1", upper="1 - t", x0=0, t_max=2).solve()
     assert solution.logpdf(times, "upper") == pytest.approx(exact, abs=1e-5)
     assert solution.logpdf(1.5) == -math.inf

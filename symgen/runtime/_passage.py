@@ -17,7 +17,7 @@ from symgen.runtime._history import carried, empty_history, with_panel
 from symgen.runtime._passage_table import PASSAGE_ORDER, TablePassage
 from symgen.runtime._pieces import Array, Pieces, to_legendre
 from symgen.runtime._problem import EXPONENT, KERNEL, Problem
-from symgen.runtime._rules import panel_rule, scheme_of, span_weights
+from symgen.runtime._rules import cell_nodes_for, panel_rule, scheme_of, span_weights
 from symgen.runtime._volterra import VolterraSolver
 
 _MAX_BLOCKS = 80_000  # panels times panels of starting times
@@ -29,7 +29,10 @@ class _PassageMarch:
 
     def __init__(self, problem: Problem, case: Case, first: Pieces, effort: int, floor: float) -> None:
         self.problem, self.case, self.first, self.floor = problem, case, first, floor
-        self.scheme, self.tol = scheme_of(PASSAGE_ORDER, PASSAGE_ORDER * 2**effort), case.tol / 8**effort
+        self.scheme, self.tol = (
+            scheme_of(PASSAGE_ORDER, cell_nodes_for(case.tol) * 2**effort),
+            case.tol / 8**effort,
+        )
         times = np.linspace(first.edges[:-1], first.edges[1:], 9)
         self.first_peak = float(first(times).max()) + 1e-300
         self.last_start = times[
@@ -145,7 +148,7 @@ class _PassageMarch:
             )
         peak = max(self.peak, (values * weights).max(initial=0.0))
         summary = np.abs(scheme.summary[power - 1, :, 1:4].T @ values) * weights
-        error = np.maximum(summary[0], 0.2 * (summary[1] + summary[2])).max(initial=0.0)
+        error = np.maximum(summary[0], 0.03 * (summary[1] + summary[2])).max(initial=0.0)
         excess = error / (0.4 * self.tol * min(max(peak, self.floor), PASSAGE_ORDER / width))
         if not excess <= 1:
             return False, step_factor(excess, PASSAGE_ORDER) if excess < math.inf else 0.4
@@ -208,9 +211,9 @@ def table_passage(solver: VolterraSolver, case: Case, first: Pieces, effort: int
         series, widths = march.series(), np.diff(march.edges)
         # Too few starting times show only once their paths arrive, when it is too late to add any.
         tails = np.abs(series[:, -2:]).sum(axis=(1, 3)) * march.weights[::PASSAGE_ORDER, None]
-        excess = (0.1 * tails / (march.tol * np.minimum(max(march.peak, floor), PASSAGE_ORDER / widths))).max(
-            axis=1
-        )
+        excess = (
+            0.02 * tails / (march.tol * np.minimum(max(march.peak, floor), PASSAGE_ORDER / widths))
+        ).max(axis=1)
         if 1e-280 < floor > 2 * march.peak:
             floor = max(march.peak, 1e-280)
         elif (excess > 1).any():

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from symgen.runtime._pieces import Array, Pieces, legendre_series, legendre_values
+from symgen.runtime._pieces import Array, Pieces, antiderivative_matrices, legendre_values
 
 PASSAGE_ORDER = 16
 
@@ -17,32 +17,41 @@ class TablePassage:
 
     @cached_property
     def _integrals(self) -> Array:
-        count, widths = len(self.mesh.powers), np.diff(self.mesh.edges)
-        flat = self.series.reshape(-1, PASSAGE_ORDER)
-        every = Pieces(np.arange(len(flat) + 1.0), np.tile(self.mesh.powers, len(flat) // count), flat)
-        integrals = every.antiderivative.reshape(*self.series.shape[:3], -1) * widths[:, None]
+        by_panel = (
+            antiderivative_matrices(PASSAGE_ORDER)[self.mesh.powers - 1]
+            * np.diff(self.mesh.edges)[:, None, None]
+        )
+        integrals = (self.series.transpose(0, 2, 1, 3) @ by_panel).transpose(0, 2, 1, 3).copy()
         whole = integrals.sum(axis=3)
         integrals[..., 0] += np.cumsum(whole, axis=2) - whole
         return integrals
 
     def _evaluate(self, table: Array, end: Array, start: Array) -> Array:
-        end, start = np.broadcast_arrays(end, start)
-        values, (end_panel, v) = np.zeros(end.shape), self.mesh.locate(end)
-        start_panel = np.where(end > start, np.searchsorted(self.mesh.edges[1:-1], start), len(table))
-        for panel, block in enumerate(table):
-            chosen = np.flatnonzero(start_panel == panel)
-            for part in np.split(chosen, range(20_000, len(chosen), 20_000)) if len(chosen) else ():
-                starts, which = np.unique(start.flat[part], return_inverse=True)
-                panels, column = np.unique(end_panel.flat[part], return_inverse=True)
-                weights = legendre_values(self.mesh.locate(starts)[1], PASSAGE_ORDER)
-                if len(starts) * len(panels) > PASSAGE_ORDER * len(part):  # scattered points, not a grid
-                    rows, index = (
-                        np.einsum("nd,dnk->nk", weights[which], block[:, panels[column]]),
-                        np.arange(len(part)),
-                    )
-                else:
-                    rows, index = np.tensordot(weights, block[:, panels], 1), which * len(panels) + column
-                values.flat[part] = legendre_series(rows.reshape(-1, block.shape[2]), index, v.flat[part])
+        """Sums over the start's polynomial once for each distinct start, which is what makes grids cheap."""
+        (ends, end_index), (starts, start_index) = (
+            np.unique(times, return_inverse=True) for times in (end, start)
+        )
+        (end_panel, v), (start_panel, u) = self.mesh.locate(ends), self.mesh.locate(starts)
+        end_basis, start_basis = legendre_values(v, table.shape[3]).copy(), legendre_values(u, PASSAGE_ORDER)
+        end_index, start_index = np.broadcast_arrays(
+            end_index.reshape(end.shape), start_index.reshape(start.shape)
+        )
+        values, live = np.zeros(end_index.shape), np.flatnonzero(end > start)
+        end_index, start_index, step = (
+            end_index.ravel()[live],
+            start_index.ravel()[live],
+            1 + 2_000_000 // table[0, 0].size,
+        )
+        for first in range(0, len(starts), step):
+            panels, basis = start_panel[first : first + step], start_basis[first : first + step]
+            rows = np.zeros((len(panels), table[0, 0].size))
+            for panel in np.unique(panels[panels < len(table)]):
+                own = slice(*np.searchsorted(panels, [panel, panel + 1]))
+                rows[own] = basis[own] @ table[panel].reshape(PASSAGE_ORDER, -1)
+            part = (start_index >= first) & (start_index < first + step)
+            row = (start_index[part] - first) * table.shape[2] + end_panel[end_index[part]]
+            series = rows.reshape(-1, table.shape[3]).take(row, axis=0)
+            values.flat[live[part]] = np.einsum("nk,nk->n", series, end_basis.take(end_index[part], axis=0))
         return values
 
     def pdf(self, end: Array, start: Array) -> Array:

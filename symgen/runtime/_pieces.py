@@ -29,7 +29,15 @@ def to_legendre(count: int) -> Array:
     return np.linalg.inv(legendre_values(gauss_rule(count)[0], count)).T.copy()
 
 
-def legendre_series(coefficients: Array, piece: Indices, v: Array) -> Array:
+@cache
+def antiderivative_matrices(count: int) -> Array:
+    """[power - 1, degree, degree]: from a piece's series to that of its integral, over the piece's width."""
+    v = gauss_rule(count + 1)[0]
+    integrands = legendre_values(v, count).T * np.array([np.ones_like(v), 2 * v])[:, None]
+    return legendre.legint(integrands @ to_legendre(count + 1), lbnd=-1, scl=0.5, axis=2)
+
+
+def _series(coefficients: Array, piece: Indices, v: Array) -> Array:
     """Clenshaw's recurrence, with memory that does not grow with the degree."""
     by_degree = np.ascontiguousarray(coefficients.T)
     u = 2 * v - 1
@@ -60,7 +68,7 @@ class Pieces:
 
     def __call__(self, elapsed: Array) -> Array:
         inside = (elapsed > 0) & (elapsed <= self.edges[-1])
-        return np.where(inside, legendre_series(self.coefficients, *self.locate(elapsed)), 0.0)
+        return np.where(inside, _series(self.coefficients, *self.locate(elapsed)), 0.0)
 
     @cached_property
     def masses(self) -> Array:
@@ -79,13 +87,9 @@ class Pieces:
         return float(self.masses @ self.edges[:-1] + within @ widths**2)
 
     @cached_property
-    def antiderivative(self) -> Array:
-        """The series of the integral within each piece, over the piece's width."""
-        count = self.coefficients.shape[1] + 1
-        v = gauss_rule(count)[0]
-        powers = self.powers[:, None]
-        integrand = self.coefficients @ legendre_values(v, count - 1).T * powers * v ** (powers - 1)
-        return legendre.legint(integrand @ to_legendre(count), lbnd=-1, scl=0.5, axis=1)
+    def _antiderivative(self) -> Array:
+        plain, squared = self.coefficients @ antiderivative_matrices(self.coefficients.shape[1])
+        return np.where(self.powers[:, None] == 2, squared, plain)
 
     @cached_property
     def _mass_before(self) -> Array:
@@ -97,7 +101,7 @@ class Pieces:
 
     def integral(self, elapsed: Array) -> Array:
         piece, v = self.locate(elapsed)
-        within = np.diff(self.edges)[piece] * legendre_series(self.antiderivative, piece, v)
+        within = np.diff(self.edges)[piece] * _series(self._antiderivative, piece, v)
         partial = np.where(elapsed > 0, self._mass_before[piece] + within, 0.0)
         return np.where(elapsed >= self.edges[-1], self.total, partial)
 

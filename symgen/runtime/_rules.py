@@ -115,6 +115,11 @@ def panel_rule(scheme: Scheme, at_end: bool, power: int, level: int) -> tuple[Ar
     return _built_rule(scheme.order, scheme.cell_nodes, at_end, power, level)
 
 
+def cell_nodes_for(tol: float) -> int:
+    """A node more on each cell gains about a digit."""
+    return 8 if tol >= 1e-6 else 12 if tol >= 1e-9 else 16
+
+
 def stocked_level(level: int) -> int:
     """Deep levels are rare, so only every fourth is kept."""
     return max(1, level) if level <= 8 else min(MAX_LEVEL, (level + 3) // 4 * 4)

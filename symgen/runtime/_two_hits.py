@@ -59,7 +59,7 @@ class TwoHits:
     def __init__(self, solver: SolverBase, case: Case) -> None:
         self.solver, self.case = solver, case
         # The result is a product of two factors, each with its own error.
-        self._inner = inner = replace(case, tol=max(case.tol / 4, 1e-12))
+        self._inner = inner = replace(case, tol=max(case.tol / 2, 1e-12))
         signs = solver.geometry.check_start(case)
         if signs == (-1, 1):
             self.first = dict(enumerate(solver.solve_case(inner)._densities.values()))
@@ -86,7 +86,7 @@ class TwoHits:
         """The other boundary is hit either first or after this one. Its own solution is a check on that."""
         marginal = self.marginals[1 - side]
         edges = single_density(marginal).edges
-        times = edges[:: -max(1, len(edges) // 6)]
+        times = edges[:: -max(1, len(edges) // 4)]
         direct = self.first[1 - side].integral(times) if 1 - side in self.first else 0.0
         miss = direct + self.in_order(side, times, times) - single_density(marginal).integral(times)
         return max(float(np.abs(miss).max()), marginal.error)

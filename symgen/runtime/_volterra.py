@@ -24,7 +24,7 @@ from symgen.runtime._march import (
 )
 from symgen.runtime._pieces import Array, gauss_rule
 from symgen.runtime._problem import Formulas, Problem
-from symgen.runtime._rules import MAX_LEVEL, Scheme, pooled_scheme, scheme_of
+from symgen.runtime._rules import MAX_LEVEL, Scheme, cell_nodes_for, pooled_scheme, scheme_of
 from symgen.runtime._solution import Solution
 from symgen.runtime._solver import SolverBase
 from symgen.runtime._tails import tail_log_density
@@ -76,7 +76,7 @@ class VolterraSolver(SolverBase):
         clearance /= 16**effort  # the density may be singular at the ends too
         half = np.append(0.0, 0.5 * 2.0 ** -np.arange(max(0, math.ceil(math.log2(2 / clearance))), -1, -1))
         edges = np.append(half, 1 - half[-2::-1])
-        nodes, weights = gauss_rule(_cell_nodes(case.tol) * 2**effort)
+        nodes, weights = gauss_rule(cell_nodes_for(case.tol) * 2**effort)
         widths = np.diff(edges)[:, None]
         return (edges[:-1, None] + widths * nodes).ravel(), (widths * weights).ravel()
 
@@ -117,7 +117,7 @@ class VolterraSolver(SolverBase):
                 Goal(0.0, case.stops, case.kinks, tol, floor, work, keeps_factors=keeps_factors),
             )
             outcome, scheme = self.march(
-                problem, order, _cell_nodes(tol) * 2**effort, self.source(case, effort), goal
+                problem, order, cell_nodes_for(tol) * 2**effort, self.source(case, effort), goal
             )
             work -= outcome.work
             if outcome.status > EXTINCT:
@@ -204,11 +204,6 @@ class VolterraSolver(SolverBase):
             zero_self_kernels=(whole.zero_self_kernels[side],),
         )
         return VolterraSolver(self.geometry.restricted(side, from_other), formulas, fallback=self.fallback)
-
-
-def _cell_nodes(tol: float) -> int:
-    """A node more on each cell gains about a digit."""
-    return 8 if tol >= 1e-6 else 12 if tol >= 1e-9 else 16
 
 
 def _difference(first: Solution, second: Solution, edges: Array) -> float:
