@@ -43,14 +43,16 @@ def main(path: str) -> None:
     )
     like = Likelihood(model, data.rt, data.correct, {"coh": data.coh}, delay="ndt", lapse=0.02)
     print(
-        f"{len(data)} trials. Log-likelihood with constant bounds {like(**CONSTANT):.5f}, collapsing {like():.5f}."
+        f"{len(data)} trials. Log-likelihood with constant bounds {like(**CONSTANT):.5f}, "
+        f"collapsing {like():.5f}."
     )
     like.gradient()
     seconds = seconds_each(
         {"value": lambda k: like(k=k), "gradient": lambda k: like.gradient(k=k)}, QUOTED["k"], 15
     )
     print(
-        f"A value takes {1e3 * seconds['value']:.2f} ms, and a gradient {seconds['gradient'] / seconds['value']:.2f} times that.",
+        f"A value takes {1e3 * seconds['value']:.2f} ms, "
+        f"and a gradient {seconds['gradient'] / seconds['value']:.2f} times that.",
         flush=True,
     )
     rows = []

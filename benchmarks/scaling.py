@@ -19,7 +19,10 @@ from symgen.derive._law import gap, sign, spread
 
 def _ratio(slow, fast, value: float = 0.0) -> str:
     seconds = seconds_each({"slow": slow, "fast": fast}, value, rounds=9)
-    return f"{seconds['slow'] / seconds['fast']:.3g} ({1e3 * seconds['slow']:.3g} ms over {1e3 * seconds['fast']:.3g} ms)"
+    return (
+        f"{seconds['slow'] / seconds['fast']:.3g} ({1e3 * seconds['slow']:.3g} ms over "
+        f"{1e3 * seconds['fast']:.3g} ms)"
+    )
 
 
 def _horizon(target: str) -> str:

@@ -72,8 +72,8 @@ class Solver:
     ) -> list[Any]:
         """One result per row of parameter values: its `Solution`, `reduce` of that, or the error it raised.
 
-        `table` is a dict of columns, a DataFrame or an iterable of dicts. Rows run on `workers` threads, or on
-        `executor`: one from `concurrent.futures`, or a Dask client.
+        `table` is a dict of columns, a DataFrame or an iterable of dicts. Rows run on `workers` threads, or
+        on `executor`: one from `concurrent.futures`, or a Dask client.
         """
         return list(solve_rows(self, table_rows(table), t_max, tol, reduce, workers, executor))
 

@@ -72,7 +72,8 @@ def solve_rows(
             lanes = workers or max(1, sum(executor.nthreads().values()))
             executor = stack.enter_context(executor.get_executor(pure=False))
         elif executor is None:
-            # NumPy's many small calls hold the interpreter lock, so threads would only get in each other's way.
+            # NumPy's many small calls hold the interpreter lock, so threads would only get in each other's
+            # way.
             lanes = lanes if workers or solver.target == "numba" else 1
             executor = stack.enter_context(ThreadPoolExecutor(lanes))
         elif not isinstance(executor, Executor):

@@ -13,7 +13,7 @@ FOLDER = _PACKAGED if _PACKAGED.is_dir() else Path(__file__).parent.parent / "te
 def environment(autoescape: bool = False, **options: Any) -> "jinja2.Environment":
     import jinja2  # here, so that a cached solver loads without it
 
-    defaults = {"trim_blocks": True, "lstrip_blocks": True, "keep_trailing_newline": True}
+    defaults: dict[str, Any] = {"trim_blocks": True, "lstrip_blocks": True, "keep_trailing_newline": True}
     return jinja2.Environment(
         loader=jinja2.FileSystemLoader(FOLDER),
         undefined=jinja2.StrictUndefined,

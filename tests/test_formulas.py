@@ -16,7 +16,15 @@ from symgen.runtime import _functions
 
 BASE = {"drift": 0, "diffusion": 1, "lower": -1, "upper": 1, "x0": 0, "t_max": 2}
 SCOPE = Scope({"t": t, "k": symbol("k")})
-TEXT = 'drift = "mu - x/theta"\ndiffusion = 1\nlower = -1\nupper = "1 + log(1 + t)"\nx0 = 0\n[parameters]\nmu = -0.5\ntheta = 2\n'
+TEXT = """drift = "mu - x/theta"
+diffusion = 1
+lower = -1
+upper = "1 + log(1 + t)"
+x0 = 0
+[parameters]
+mu = -0.5
+theta = 2
+"""
 
 
 @pytest.mark.parametrize(

@@ -88,7 +88,9 @@ def test_log_densities_in_both_tails(target):
 
 
 def test_log_densities_with_moving_boundaries():
-    """Boundaries that close in linearly are a fixed strip on the clock t/(1 - t), whose eigenfunctions are known."""
+    """Boundaries that close in linearly are a fixed strip on the clock t/(1 - t), whose eigenfunctions are
+    known.
+    """
     times = np.array([0.002, 0.01, 0.5, 0.9, 0.97])
     clock, modes = times / (1 - times), np.arange(1, 400, 2)[:, None]
     early = -0.5 * np.log(2 * np.pi * clock**3) - 1 / (2 * clock)

@@ -27,7 +27,10 @@ def derive(
     Example:
       symgen derive model.toml --out derivation.html
     """
-    model, suffix = common.load_model(model_file, settings, **algebra), out.suffix.lower() if out else ".txt"
+    model, suffix = (
+        common.load_model(model_file, settings, None, **algebra),
+        out.suffix.lower() if out else ".txt",
+    )
     if suffix not in _FORMATS:
         raise ModelError(f"{out}: the ending does not name a format. Use one of {', '.join(_FORMATS)}.")
     with Outputs([model_file], out) as outputs, common.about(model_file):

@@ -149,7 +149,10 @@ def solve(
     if as_json:
         click.echo(content, nl=False)
         return
-    accuracy = f"From t = {solution.t0:.15g} to {solution.t_max:.15g}; tol {tol:g}, estimated error {solution.error:.1e}."
+    accuracy = (
+        f"From t = {solution.t0:.15g} to {solution.t_max:.15g}; tol {tol:g}, "
+        f"estimated error {solution.error:.1e}."
+    )
     common.say("\n".join([common.heading(model), accuracy, "", *_summary(solution), *_written(out, plot)]))
 
 

@@ -71,7 +71,8 @@ class Table:
         }
         if len(marks) == 2:
             raise ModelError(
-                f"column {self.header[column]!r} has a point on line {marks['.']} and a comma on line {marks[',']}. "
+                f"column {self.header[column]!r} has a point on line {marks['.']} and a comma on "
+                f"line {marks[',']}. "
                 "Use one decimal mark, and no thousands separator."
             )
         for line, row in self.rows:

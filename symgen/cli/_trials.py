@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 from symgen._errors import ModelError
@@ -84,8 +85,8 @@ def read_trials(path: Path, columns: Columns, sides: list[str], t0: float, t_max
 
     for heading, value in columns.where.items():
         table = keep(
-            f"{heading} other than {value}", each(table.column(heading), lambda cell: _same(cell, value))
-        )  # noqa: B023
+            f"{heading} other than {value}", each(table.column(heading), partial(_same, wanted=value))
+        )
     for column in (time, side, censored, *conditions.values()):
         if column is not None:
             table = keep(f"no {table.header[column]}", each(column, lambda cell: not is_missing(cell)))

@@ -41,7 +41,10 @@ def geometry_code(derivation: DerivationRecord) -> GeometryCode:
     if model.x0_range is not None:
         offset = frame.coordinate - frame.coordinate.xreplace({x: model.x0})
         density = sp.S.One if model.x0_density is None else model.x0_density
-        doc = "The start's density, up to a factor, and its distance from the middle in the solver's coordinate."
+        doc = (
+            "The start's density, up to a factor, and its distance from the middle in the solver's "
+            "coordinate."
+        )
         functions.append(function("random_start", doc, [x], ready(density, offset)))
     if not all(end.is_infinite for end in frame.state_space):
         functions.append(function("state_space", "Where the process lives.", [], ready(*frame.state_space)))

@@ -179,7 +179,8 @@ def kernel_code(derivation: DerivationRecord, gradients: bool) -> KernelCode:
     factors |= {name: formula for formula, name in hoisted.items()}
     rows, variables = _coefficient_rows(derivation, factors)
     doc = (
-        "What depends on t alone. `distance` is from the start to a boundary; `rate` is the boundary's slope\n"
+        "What depends on t alone. `distance` is from the start to a boundary; "
+        "`rate` is the boundary's slope\n"
         "    less the linear drift there; `pace` is one over the shortest lag on which a kernel varies."
     )
     functions = [function_text("coefficients", doc, [t, branch, *parameters], rows, _finished(variables))]

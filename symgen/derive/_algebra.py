@@ -98,9 +98,6 @@ def is_zero(expression: sp.Expr) -> bool:
 def tidy(expression: sp.Expr) -> sp.Expr:
     """The short form that a person would write, with a common fraction in front."""
     shortest = min(expression, expanded(expression), key=size)
-    content, rest = shortest.as_content_primitive(clear=True) if shortest.is_Add else (1, shortest)
-    return (
-        sp.Mul(content, rest, evaluate=False)
-        if content != 1 and 1 < content.q <= 8 and content.p == 1
-        else shortest
-    )
+    content, rest = shortest.as_content_primitive(clear=True)
+    is_simple_fraction = shortest.is_Add and content.p == 1 and 1 < content.q <= 8
+    return sp.Mul(content, rest, evaluate=False) if is_simple_fraction else shortest

@@ -29,7 +29,8 @@ def recognise(model: ModelRecord) -> Law | None:
     return replace(
         law,
         family="supplied",
-        note="The transition density is the user's. It is verified against Kolmogorov's equations before use.",
+        note="The transition density is the user's. It is verified against Kolmogorov's equations "
+        "before use.",
         frame=replace(law.frame, state_space=state_space),
         density=density,
         exponent=sp.Min(*exponents, evaluate=False) if exponents else -sp.log(density),
@@ -49,7 +50,9 @@ def _with_scaled_bessel(density: sp.Expr) -> sp.Expr:
 
 
 def _tamed(exponent: sp.Expr) -> sp.Expr:
-    """exp(w - d) with w - d = (w**2 - d**2)/(w + d): both are huge at short lags, and the difference factors."""
+    """exp(w - d) with w - d = (w**2 - d**2)/(w + d): both are huge at short lags, and the difference
+    factors.
+    """
     terms = sp.Add.make_args(exponent)
     growths = [term for term in terms if isinstance(term, _growth)]
     decay = -sp.Add(*(term for term in terms if term.has(z, gap) and not term.has(_growth, log_bessel)))

@@ -27,9 +27,9 @@ class Likelihood:
     """Called with parameter values, gives the log-likelihood of the trials.
 
     `sides` holds "upper" and "lower", or 1 and 0; it is not needed for one boundary. `conditions` gives a
-    parameter one value per trial. `delay` is added to the exit time, and `lapse` is the share of trials spread
-    evenly over time and the boundaries; each is a number or a parameter's name. A trial had not ended if its
-    time is inf or `t_max`, its side is "none", or `censored` marks it.
+    parameter one value per trial. `delay` is added to the exit time, and `lapse` is the share of trials
+    spread evenly over time and the boundaries; each is a number or a parameter's name. A trial had not
+    ended if its time is inf or `t_max`, its side is "none", or `censored` marks it.
     """
 
     def __init__(
@@ -98,7 +98,8 @@ class Likelihood:
     ) -> Fit:
         """Maximises over the parameters in `bounds`; the others keep the model's values.
 
-        The first start is the middle of the bounds. `progress` gets the start's number and the best value yet.
+        The first start is the middle of the bounds. `progress` gets the start's number and the best value
+        yet.
         """
         names = [declared_name(name, self._model.parameters) for name in bounds]
         limits = np.array([_checked_bounds(name, pair) for name, pair in bounds.items()]).reshape(-1, 2)
@@ -142,7 +143,7 @@ class Likelihood:
         horizon = self._model.t0 + max(
             float(elapsed.max()) * (1 + 1e-6), 1e-3 * (self._t_max - self._model.t0)
         )
-        arguments = (
+        arguments: tuple[float, float, list[float], dict] = (
             min(horizon, max(self._t_max, self._model.t0 + elapsed.max())),
             self._tol,
             list(values.values()),

@@ -26,7 +26,7 @@ class Optimum:
 
 
 class _Search:
-    """Works in the unit box. Values that the model refuses count as very bad, so that the search backs off."""
+    """Works in the unit box. Values that the model refuses count as very bad, so the search backs off."""
 
     def __init__(self, objective: Objective, limits: Array, report: Callable[[float], None]) -> None:
         self._objective, self._low, self.widths, self._report = (
@@ -128,7 +128,8 @@ def maximise(
             _warn("the search stopped short of a maximum. Try more starts, or narrower bounds.")
     else:
         _warn(
-            "the likelihood is flat or not smooth at the estimate, so there are no standard errors. Fit fewer parameters."
+            "the likelihood is flat or not smooth at the estimate, "
+            "so there are no standard errors. Fit fewer parameters."
         )
     return Optimum(
         dict(zip(names, search.point(unit).tolist())),

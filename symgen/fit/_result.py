@@ -12,7 +12,9 @@ from symgen.runtime._solution import SIDE_STYLES, new_axis
 
 @dataclass(frozen=True, repr=False)
 class Fit:
-    """Maximum-likelihood estimates. Standard errors come from the observed information; NaN where none holds."""
+    """Maximum-likelihood estimates. Standard errors come from the observed information; NaN where none
+    holds.
+    """
 
     parameters: dict[str, float]
     standard_errors: dict[str, float]
@@ -38,7 +40,9 @@ class Fit:
         )
 
     def plot(self, ax: Any = None) -> Any:
-        """Draws the fitted densities over histograms of the data, all conditions together. Returns the axis."""
+        """Draws the fitted densities over histograms of the data, all conditions together. Returns the
+        axis.
+        """
         like, ax = self._likelihood, new_axis() if ax is None else ax
         times, sides = (
             np.concatenate([getattr(group, key) for group in like._groups]) for key in ("times", "sides")

@@ -44,7 +44,7 @@ def euler(
     knots: Sequence[float] | Array | None = None,
     t_max: float | None = None,
 ) -> Solution:
-    """The paper's first-order scheme, with a fixed `step` (a thousandth of the horizon by default) or `knots`.
+    """The paper's scheme, with a fixed `step` (a thousandth of the horizon by default) or `knots`.
 
     It promises no accuracy, so `error` is NaN. The densities are linear between the times of the rule.
     """

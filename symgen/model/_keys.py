@@ -44,7 +44,7 @@ def read_keys(given: Mapping[str, Any]) -> dict[str, Any]:
 
     diffusion, variance = read("diffusion", in_space), read("variance", in_space)
     x0_range = _interval(keys, "x0_range", constant, infinite=False)
-    sides = [side for side in ("lower", "upper") if side in keys]
+    sides: list[str] = [side for side in ("lower", "upper") if side in keys]
     return {
         "name": _text(keys, "name", "model"),
         "description": _text(keys, "description", ""),

@@ -26,7 +26,8 @@ def check_start(model: ModelRecord) -> None:
     start = value_at_start(model.x0, model)
     if (variance := value_at_start(model.variance, model)) is not None and variance < 0:
         raise ModelError(
-            f"x0: the start {start} is outside the state space: the variance there is {variance:g}. Move it, or mend the noise."
+            f"x0: the start {start} is outside the state space: "
+            f"the variance there is {variance:g}. Move it, or mend the noise."
         )
     levels = {side: value_at_start(boundary, model) for side, boundary in boundaries(model).items()}
     lower, upper = levels.get("lower"), levels.get("upper")

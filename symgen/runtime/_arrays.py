@@ -84,7 +84,9 @@ def integral_terms(
     particles: Array,
     forcing: Array,
 ) -> tuple[Array, Array]:
-    """The panel's own integral as a matrix on its values, and the known terms as a row: the forcing and the past."""
+    """The panel's own integral as a matrix on its values, and the known terms as a row: the forcing and the
+    past.
+    """
     sides, targets, lags = len(problem.signs), len(basis), basis.shape[2]
     matrix = np.zeros((sides, targets, sides, targets))
     if not len(problem.pairs):

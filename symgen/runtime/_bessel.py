@@ -37,7 +37,7 @@ def _bessel_series(order: float) -> tuple[Array, Array]:
     k = np.arange(SERIES_TERMS)
     power = np.cumprod(np.append(1.0, 1 / (k[1:] * (k[1:] + order))))
     scale = max(abs(order), SERIES_RADIUS)
-    k, j = np.indices(DEBYE.shape)
+    k, j = np.arange(len(DEBYE))[:, None], np.arange(len(DEBYE))
     debye = np.bincount((k + 2 * j).ravel(), (DEBYE * (order / scale) ** (2 * j) / scale**k).ravel())
     debye = np.trim_zeros(np.where(np.abs(debye) > 1e-19, debye, 0.0), "b")
     return np.array([power, power * np.arange(len(power))]), np.array([debye, debye * np.arange(len(debye))])

@@ -37,7 +37,7 @@ def _through_cache(function: Callable, build: Callable[[bool], Any]) -> Any:
     if function.__module__ in sys.modules:
         try:
             return build(True)
-        except Exception:  # noqa: BLE001 (unpickling raises anything; a real fault is raised again below)
+        except Exception:  # unpickling raises anything; a real fault is raised again below
             try:
                 FunctionCache(function).flush()
                 return build(True)
@@ -58,7 +58,8 @@ def _runtime_digest() -> str:
 def compiled_march(marcher: Callable) -> Callable:
     # A copy under a name that holds the digest, which thereby names its files in Numba's cache.
     entry = FunctionType(marcher.__code__, marcher.__globals__)
-    entry.__qualname__, dispatchers = f"{marcher.__name__}_{_runtime_digest()[:16]}", []
+    entry.__qualname__ = f"{marcher.__name__}_{_runtime_digest()[:16]}"
+    dispatchers: list[Callable] = []
 
     def build(use_cache: bool, arguments: tuple) -> Any:
         dispatcher = numba.njit(entry, cache=use_cache, nogil=True, **NUMBA_OPTIONS)

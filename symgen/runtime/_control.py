@@ -96,11 +96,11 @@ def next_width(
 ) -> tuple[float, float]:
     """The next width, and the one that would just have fitted here; `before` is that for the panel before.
 
-    Densities are singular at the start and at kinks. On a panel from `age` to r times that after one, the error
-    falls with the order like the powers of (sqrt(r) - 1) / (sqrt(r) + 1).
+    Densities are singular at the start and at kinks. On a panel from `age` to r times that after one, the
+    error falls with the order like the powers of (sqrt(r) - 1) / (sqrt(r) + 1).
     """
     if age == 0.0:
-        rate = min(math.pow(tol, 1.0 / order), 0.45)
+        rate = min(0.74 * math.pow(tol, 1.0 / order), 0.42)
         return width * 4.0 * rate / ((1.0 - rate) * (1.0 - rate)), 0.0
     rate = width / (2.0 * age + width + 2.0 * math.sqrt(age * (age + width)))
     rate = min(rate * min(math.pow(0.1 / (excess + 1e-300), 1.0 / order), 4.0), 0.42)

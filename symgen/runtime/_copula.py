@@ -21,7 +21,7 @@ class WholeRange:
         self._t0, self._tol = hits.solver.geometry.t0, hits.case.tol
 
     def _case(self, elapsed: float, tol: float) -> Case:
-        return self._solver.case(self._t0 + elapsed, max(tol, 1e-12), self._hits.case.values, {})
+        return self._solver.case(self._t0 + elapsed, max(tol, 1e-12), list(self._hits.case.values), {})
 
     def _has_settled(self, marginal: Solution) -> bool:
         """Whether nothing survives, or next to nothing arrived in the last three quarters of the time."""
@@ -32,7 +32,9 @@ class WholeRange:
         )
 
     def _followed(self, side: int) -> Solution:
-        """The marginal over the shortest horizon that holds all the mass seen over the longest affordable one."""
+        """The marginal over the shortest horizon that holds all the mass seen over the longest affordable
+        one.
+        """
         solutions, stretch = [self._hits.marginals[side]], 4.0
         while (last := solutions[-1]).probability() <= 1 - self._tol / 2:
             horizon, panels = last.t_max - self._t0, len(single_density(last).powers)
@@ -104,7 +106,8 @@ class WholeRange:
         both = min(marginal.probability() for marginal in conditional)
         if both < 100 * self._tol:
             raise AccuracyError(
-                f"only {both:.1e} of the paths hit both boundaries: too few for a copula at this tol. Lower tol."
+                f"only {both:.1e} of the paths hit both boundaries: "
+                "too few for a copula at this tol. Lower tol."
             )
         return conditional, both
 
@@ -113,8 +116,10 @@ class WholeRange:
         marginal = marginals[side]
         if (levels * both > marginal.probability()).any():
             raise AccuracyError(
-                f"the {marginal.sides[0]} quantile at {levels.max():.12g} is out of reach: by t = {marginal.t_max:g}, as "
-                f"far as the model can be followed, the level is {marginal.probability() / both:.12g}. Use a lower one."
+                f"the {marginal.sides[0]} quantile at {levels.max():.12g} is out of reach: "
+                f"by t = {marginal.t_max:g}, as "
+                "far as the model can be followed, the level is "
+                f"{marginal.probability() / both:.12g}. Use a lower one."
             )
         distinct, which = np.unique(levels, return_inverse=True)
         return (marginal.quantile(distinct * both) - self._t0)[which]

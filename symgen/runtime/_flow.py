@@ -54,7 +54,7 @@ def panel_flow(
 
 
 def flow_roughness(slopes: Array, rate_tail: Array, spread: float, slack: float, tol: float) -> float:
-    """Above 1 where the panel is too long for the coefficients. `slack` is a length known only to rounding."""
+    """Above 1 where the panel is too long for the coefficients. `slack` is a length known to rounding."""
     tails, sizes = row_maxima(matrix_product(slopes, rate_tail)), row_maxima(slopes)
     sides, worst = len(slopes) - 2, 0.0
     if sizes[-1] > 3.0:

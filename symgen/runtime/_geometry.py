@@ -117,7 +117,9 @@ class Geometry:
         return samples
 
     def check_formulas(self, case: Case, with_process: bool = True, near: float = 0.0) -> None:
-        """Raises a ModelError at the first place on a grid, fine just after `near`, where the model breaks down."""
+        """Raises a ModelError at the first place on a grid, fine just after `near`, where the model breaks
+        down.
+        """
         self.check_start(case)
         space = self.state_space
         bottom, top = (-math.inf, math.inf) if space is None else space(*case.values)
@@ -144,7 +146,9 @@ class Geometry:
                 return
 
     def check_stops(self, case: Case, kinds: Array) -> Case:
-        """Raises at a pole, a jump or the end of a formula. Returns the case, cut short if the strip closes."""
+        """Raises at a pole, a jump or the end of a formula. Returns the case, cut short if the strip
+        closes.
+        """
         for k in np.flatnonzero((kinds >= KINK) | (case.stops == case.stops[-1])):
             stop = case.stops[k]
             when, branch = f"t = {self.t0 + stop:.10g}", case.branch_at(stop)
@@ -179,7 +183,8 @@ class Geometry:
             for side, a, b, slack in zip(self.sides, left, right, allowed):
                 if abs(a - b) > slack:
                     raise ModelError(
-                        f"{side}: the boundary jumps from {a:.12g} to {b:.12g} at {when}, and boundaries must be "
+                        f"{side}: the boundary jumps from {a:.12g} to {b:.12g} at {when}, "
+                        "and boundaries must be "
                         "continuous. Replace the jump with a short ramp."
                     )
         return case
@@ -187,9 +192,15 @@ class Geometry:
 
 def _fault(key: str, value: float, place: str, bottom: float, top: float) -> str:
     if not math.isfinite(value):
-        return f"it is not a finite real number at {place}. Check its formula and parameters, or end the horizon earlier."
+        return (
+            f"it is not a finite real number at {place}. Check its formula and parameters, "
+            "or end the horizon earlier."
+        )
     if key == "diffusion":
         return (
             f"the variance is {value:g} at {place}, and must be positive. Check its formula and parameters."
         )
-    return f"the boundary is at {value:g} at {place}, not inside the state space ({bottom:g}, {top:g}). Move it inside."
+    return (
+        f"the boundary is at {value:g} at {place}, not inside the state space ({bottom:g}, {top:g}). "
+        "Move it inside."
+    )

@@ -113,5 +113,6 @@ def _difference_terms(solver: SolverBase, case: Case, index: int, solution: Solu
             step /= 8
     name = solver.geometry.parameters[index]
     raise AccuracyError(
-        f"differences in {name} do not settle at {case.values[index]:g}: the solution is not smooth in it there."
+        f"differences in {name} do not settle at {case.values[index]:g}: "
+        "the solution is not smooth in it there."
     )

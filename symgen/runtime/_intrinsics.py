@@ -1,4 +1,4 @@
-"""What Numba lacks: calls through an address, and an exp that the compiler can vectorise."""
+"""What Numba lacks: calls through an address, short vector loops, and an exp that can be vectorised."""
 
 import math
 from collections.abc import Callable
@@ -6,6 +6,7 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic, overload
 
 from symgen.runtime._functions import erf, erfc, exp, log, where
@@ -24,7 +25,8 @@ def replaces(
 ) -> Callable[[Callable], Callable]:
     """Compiled code that calls `original` gets the decorated function.
 
-    `reorder` lets sums vectorise. A function that neither allocates nor returns arrays skips reference counts.
+    `reorder` lets sums vectorise. A function that neither allocates nor returns arrays skips reference
+    counts.
     """
     options = {
         **NUMBA_OPTIONS,
@@ -57,6 +59,57 @@ def call_loop(context: Any, address: Any, a: Any, b: Any, c: Any, out: Any, coun
         return context.get_dummy_value()
 
     return types.void(types.int64, *arrays, types.int64, types.int64), build
+
+
+_QUAD = ir.VectorType(ir.DoubleType(), 4)
+
+
+def _quad_at(context: Any, builder: Any, kind: Any, array: Any, first: Any, quad: Any) -> Any:
+    """A pointer to four doubles of an array, taken as flat."""
+    index = builder.add(first, builder.shl(quad, quad.type(2)))
+    return builder.bitcast(
+        builder.gep(context.make_array(kind)(context, builder, array).data, [index]), _QUAD.as_pointer()
+    )
+
+
+# LLVM vectorises a loop sixteen doubles at a time, and leaves shorter ones scalar. These two go by fours.
+
+
+@intrinsic
+def dot_by_fours(context: Any, left: Any, left_first: Any, right: Any, right_first: Any, quads: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        total = cgutils.alloca_once_value(builder, _QUAD([0.0] * 4))
+        with cgutils.for_range(builder, values[4]) as loop:
+            a = builder.load(_quad_at(context, builder, left, values[0], values[1], loop.index), align=8)
+            b = builder.load(_quad_at(context, builder, right, values[2], values[3], loop.index), align=8)
+            builder.store(
+                builder.fadd(builder.load(total), builder.fmul(a, b, flags=["contract"]), flags=["contract"]),
+                total,
+            )
+        a, b, c, d = (builder.extract_element(builder.load(total), ir.IntType(32)(lane)) for lane in range(4))
+        return builder.fadd(builder.fadd(a, c), builder.fadd(b, d))
+
+    return types.float64(left, types.int64, right, types.int64, types.int64), build
+
+
+@intrinsic
+def subtract_by_fours(
+    context: Any, out: Any, out_first: Any, other: Any, other_first: Any, quads: Any, multiple: Any
+) -> Any:
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        scale = _QUAD(ir.Undefined)
+        for lane in range(4):
+            scale = builder.insert_element(scale, values[5], ir.IntType(32)(lane))
+        with cgutils.for_range(builder, values[4]) as loop:
+            place = _quad_at(context, builder, out, values[0], values[1], loop.index)
+            term = builder.load(_quad_at(context, builder, other, values[2], values[3], loop.index), align=8)
+            term = builder.fmul(scale, term, flags=["contract"])
+            builder.store(
+                builder.fsub(builder.load(place, align=8), term, flags=["contract"]), place, align=8
+            )
+        return context.get_dummy_value()
+
+    return types.void(out, types.int64, other, types.int64, types.int64, types.float64), build
 
 
 @intrinsic

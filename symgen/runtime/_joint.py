@@ -82,8 +82,9 @@ class JointLaw:
             ax.plot_surface(
                 *np.meshgrid(grid, grid), heights, cmap="viridis", rcount=80, ccount=80, linewidth=0
             )
-            ax.set_box_aspect(None, zoom=0.88)
-            ax.set_zlabel(labels[2])
+            ax.set_box_aspect(None, zoom=0.85)
+            ax.set_zlabel(labels[2], labelpad=12)
+            ax.tick_params(axis="z", pad=6)
         else:
             ax.figure.colorbar(
                 ax.contourf(grid, grid, heights, levels=12, cmap="viridis"), ax=ax, label=labels[2]
@@ -93,7 +94,10 @@ class JointLaw:
 
     def __repr__(self) -> str:
         both = self.cdf(self.t_max, self.t_max)
-        return f"<JointLaw from t = {self.t0:g} to {self.t_max:g}, P(both hit) = {both:.8g}, error {self.error:.1e}>"
+        return (
+            f"<JointLaw from t = {self.t0:g} to {self.t_max:g}, P(both hit) = {both:.8g}, "
+            f"error {self.error:.1e}>"
+        )
 
 
 def _broadcastable(arrays: list[Array]) -> list[Array]:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from symgen.runtime._intrinsics import replaces
+from symgen.runtime._intrinsics import replaces, subtract_by_fours
 from symgen.runtime._linear import (
     affine,
     as_scalars,
@@ -168,7 +168,8 @@ def _as_scalars_loop(rows: Array) -> Any:
 @replaces(factor_unit_minus)
 def _factor_loop(matrix: Array) -> tuple[Array, Any]:
     size = len(matrix)
-    lu, pivots = np.empty((size, size)), np.empty(size, np.int64)
+    padded = (size + 3) // 4 * 4
+    lu, pivots, pivot_row = np.zeros((size, padded)), np.empty(size, np.int64), np.zeros(padded)
     for i in range(size):
         for k in range(size):
             lu[i, k] = -matrix[i, k]
@@ -179,15 +180,17 @@ def _factor_loop(matrix: Array) -> tuple[Array, Any]:
             if abs(lu[i, j]) > abs(lu[best, j]):
                 best = i
         pivots[j] = best
-        if best != j:
-            for k in range(size):
-                lu[j, k], lu[best, k] = lu[best, k], lu[j, k]
-        lu[j, j] = 1.0 / lu[j, j]
+        for k in range(size if best != j else 0):
+            lu[j, k], lu[best, k] = lu[best, k], lu[j, k]
+        first, inverse = (j + 1) // 4 * 4, 1.0 / lu[j, j]
+        for k in range(first, size):
+            pivot_row[k] = lu[j, k] if k > j else 0.0
         for i in range(j + 1, size):
-            multiple = lu[i, j] = lu[i, j] * lu[j, j]
-            for column in range(np.uint64(j + 1), np.uint64(size)):
-                lu[i, column] -= multiple * lu[j, column]
-    return lu, pivots
+            multiple = lu[i, j] * inverse
+            subtract_by_fours(lu, i * padded + first, pivot_row, first, (padded - first) // 4, multiple)
+            lu[i, j] = multiple
+        lu[j, j] = inverse
+    return scaled_corner(1.0, lu, size, size), pivots
 
 
 @replaces(solve_factored, reorder=True)

@@ -15,7 +15,7 @@ from symgen.runtime._arrays import (
     law_balance,
     released,
 )
-from symgen.runtime._intrinsics import call_loop, replaces, vector_expm1
+from symgen.runtime._intrinsics import call_loop, dot_by_fours, replaces, vector_expm1
 from symgen.runtime._linear import matrix_product
 from symgen.runtime._linear_loops import dot_product
 from symgen.runtime._pieces import Array
@@ -162,14 +162,9 @@ def _integral_loop(
             to, origin = pairs[pair, 0], pairs[pair, 1]
             weight = 2.0 * problem.signs[to]
             known[to, i] += weight * dot_product(particles[origin], kernels[pair, lags:])
-            # The order is even; two values a pass halve the loads of the kernel.
-            for j in range(0, targets - 1, 2):
-                first = second = 0.0
-                for k in range(lags):
-                    first += kernels[pair, k] * basis[i, j, k]
-                    second += kernels[pair, k] * basis[i, j + 1, k]
-                matrix[to * targets + i, origin * targets + j] = weight * width * first
-                matrix[to * targets + i, origin * targets + j + 1] = weight * width * second
+            for j in range(targets - 1):
+                own = dot_by_fours(kernels, pair * count, basis, (i * targets + j) * lags, lags // 4)
+                matrix[to * targets + i, origin * targets + j] = weight * width * own
     return matrix, known.reshape(1, sides * targets)
 
 

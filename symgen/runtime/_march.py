@@ -149,7 +149,11 @@ def march(problem: Problem, scheme: Scheme, source: Array, goal: Goal) -> Outcom
                 scheme.summary[power - 1], values, ends, width, own_tol, scale, floors
             )
             if excess > 1.0:
-                width, was_rejected = step_factor(excess, order) * width, True
+                # Near a singularity the error falls more slowly with the width than the order says.
+                width, was_rejected = (
+                    step_factor(excess, order if width < now - origin else order // 2) * width,
+                    True,
+                )
                 continue
 
         log = logged(
@@ -193,12 +197,8 @@ def march(problem: Problem, scheme: Scheme, source: Array, goal: Goal) -> Outcom
             rein_in(source, sides)
 
         following, fitting = next_width(now - origin, width, excess, order, tol, fitting)
-        factor = min(
-            following / width,
-            1.0
-            if was_rejected
-            else step_factor(roughness, len(scheme.integration)) * min(end / (now + 1e-300), 2.0),
-        )
+        room = 1.0 if was_rejected else step_factor(roughness, len(scheme.integration))
+        factor = min(following / width, room * min(end / (now + 1e-300), 2.0))
         # An estimate that is mere rounding would hold the width down for ever, so now and then it is doubted.
         calm = calm + 1 if factor < 1.1 else 0
         now, width, power, was_rejected = end, width * (2.5 if calm % 8 == 7 else factor), 1, False

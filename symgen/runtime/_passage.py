@@ -41,7 +41,8 @@ class _PassageMarch:
         self.last_start = first.edges[
             min(np.searchsorted(first.edges, self.last_start), len(first.edges) - 1)
         ]
-        self.edges, self.powers, self.peak = [0.0], [], 0.0
+        self.edges, self.peak = [0.0], 0.0
+        self.powers: list[int] = []
         self.values = np.zeros(
             (4 * PASSAGE_ORDER, 4 * PASSAGE_ORDER)
         )  # [end's node, start's node], with room to grow
@@ -182,7 +183,8 @@ class _PassageMarch:
                     or panels * len(self.weights) > _MAX_BLOCKS * PASSAGE_ORDER
                 ):
                     raise AccuracyError(
-                        f"the passage between the boundaries could not be followed beyond {now:g} after t0: they "
+                        f"the passage between the boundaries could not be followed beyond {now:g} "
+                        "after t0: they "
                         "are too close, or the model varies too often. Shorten t_max or raise tol."
                     )
                 is_kept, factor = self.attempt(end, power)

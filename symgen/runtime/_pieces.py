@@ -2,13 +2,14 @@
 
 from dataclasses import dataclass
 from functools import cache, cached_property
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import legendre
 from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
-Indices = NDArray[np.int64]
+Array = NDArray[Any]
+Indices = NDArray[np.integer]
 
 
 @cache
@@ -88,8 +89,8 @@ class Pieces:
 
     @cached_property
     def _antiderivative(self) -> Array:
-        plain, squared = self.coefficients @ antiderivative_matrices(self.coefficients.shape[1])
-        return np.where(self.powers[:, None] == 2, squared, plain)
+        both: Array = self.coefficients @ antiderivative_matrices(self.coefficients.shape[1])
+        return np.where(self.powers[:, None] == 2, both[1], both[0])
 
     @cached_property
     def _mass_before(self) -> Array:

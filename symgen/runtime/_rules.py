@@ -116,7 +116,7 @@ def panel_rule(scheme: Scheme, at_end: bool, power: int, level: int) -> tuple[Ar
 
 
 def cell_nodes_for(tol: float) -> int:
-    """A node more on each cell gains about a digit."""
+    """A node more on each cell gains about a digit. The compiled loops need a multiple of four."""
     return 8 if tol >= 1e-6 else 12 if tol >= 1e-9 else 16
 
 

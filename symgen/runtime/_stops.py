@@ -36,7 +36,7 @@ def find_stops(
             table[row] = values
         return np.where(np.isnan(table), 0.0, np.where(table < 0, -1.0, 1.0))
 
-    roots, weights, count = np.zeros(0), np.zeros(0), 256
+    roots, weights, count = np.zeros(0), np.zeros(0, int), 256
     while True:
         # Slightly uneven, so that no period can hide between the points. A known root splits close pairs.
         grid = np.sort(np.concatenate(([1e-300], horizon * np.linspace(0, 1, count)[1:] ** 1.1, roots)))

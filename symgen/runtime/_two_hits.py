@@ -75,7 +75,8 @@ class TwoHits:
             if self.error <= case.tol:
                 return
         raise AccuracyError(
-            f"tol = {case.tol:g} was not reached: the joint law misses its marginals by {self.error:.1e}. Raise tol."
+            f"tol = {case.tol:g} was not reached: the joint law misses its marginals by "
+            f"{self.error:.1e}. Raise tol."
         )
 
     @cached_property

@@ -69,7 +69,9 @@ class VolterraSolver(SolverBase):
         return 12 if tol >= 1e-7 else 14 if tol >= 1e-9 else 16
 
     def start_nodes(self, case: Case, effort: int) -> tuple[Array, Array]:
-        """Points and weights over a random start's range, graded towards its ends, which may be near a boundary."""
+        """Points and weights over a random start's range, graded towards its ends, which may be near a
+        boundary.
+        """
         low, high = self.geometry.start(*case.values)
         levels = self.geometry.levels(case, np.array([1e-300]), case.branch_at(0.0))
         clearance = max(np.minimum(np.abs(levels - low), np.abs(levels - high)).min() / (high - low), 1e-12)
@@ -161,29 +163,43 @@ class VolterraSolver(SolverBase):
         when = f"t = {self.geometry.t0 + outcome.time:.6g}"
         if outcome.status == UNDEFINED or (outcome.status == STALLED and outcome.time == 0):
             raise ModelError(
-                f"the transition law or a boundary's slope is undefined at or after {when} for these parameter "
-                "values. If a parameter is at a special value, such as an exponent of 1, write it into the formula."
+                f"the transition law or a boundary's slope is undefined at or after {when} for "
+                "these parameter "
+                "values. If a parameter is at a special value, such as an exponent of 1, "
+                "write it into the formula."
             )
         if outcome.status == TOO_LONG:
             raise AccuracyError(
-                f"the limit on work ({MAX_PANELS:,} panels, fewer with a long memory) was reached at {when}: the "
+                f"the limit on work ({MAX_PANELS:,} panels, fewer with a long memory) was reached "
+                f"at {when}: the "
                 "model varies too often within the horizon. Shorten t_max or raise tol."
             )
 
     def _refusal(self, case: Case, outcome: Outcome, least: float) -> str:
         start = f"tol = {case.tol:g} was not reached"
         if least < math.inf:
-            return f"{start}: the error estimate stays at {least:.1e}, from rounding or from errors that grow with time, the largest near t = {self.geometry.t0 + outcome.worst_time:.6g}. Raise tol or shorten t_max."
+            return (
+                f"{start}: the error estimate stays at {least:.1e}, from rounding or from errors that "
+                "grow with time, the largest near t = "
+                f"{self.geometry.t0 + outcome.worst_time:.6g}. Raise tol or shorten t_max."
+            )
         when = f"t = {self.geometry.t0 + outcome.time:.10g}"
         if outcome.status == STALLED:
-            return f"{start}: at {when} no step is short enough. The density is singular there, or the formulas lose digits to rounding. Raise tol, or end the horizon earlier."
-        return f"{start}: from {when} on, the densities fail the first-kind equations that check them, because errors grow or the kernel is too narrow. Raise tol or shorten t_max."
+            return (
+                f"{start}: at {when} no step is short enough. The density is singular there, "
+                "or the formulas lose digits to rounding. Raise tol, or end the horizon earlier."
+            )
+        return (
+            f"{start}: from {when} on, the densities fail the first-kind equations that check them, "
+            "because errors grow or the kernel is too narrow. Raise tol or shorten t_max."
+        )
 
     def restricted(self, side: int, sign: int, from_other: bool = False) -> "VolterraSolver":
         whole, count = self.formulas, len(self.geometry.sides)
         if not whole.covers_line:
             raise ModelError(
-                "the transition law found for this process holds only between its two boundaries, so it cannot "
+                "the transition law found for this process holds only between its two "
+                "boundaries, so it cannot "
                 "be followed past its first hit. The joint law needs transition_pdf."
             )
         rows = [side, count, count + 1, count + 2 + side, 2 * count + 2]
