@@ -164,8 +164,8 @@ class AccuracyError(ArithmeticError):
 # ----------------------------------------------------------------------------------------------------
 # Piecewise polynomials in time: the form in which every solver returns its densities.
 
-Array = NDArray[np.float64]
-Indices = NDArray[np.int64]
+Array = NDArray[Any]
+Indices = NDArray[np.integer]
 
 
 @cache
@@ -186,7 +186,15 @@ def to_legendre(count: int) -> Array:
     return np.linalg.inv(legendre_values(gauss_rule(count)[0], count)).T.copy()
 
 
-def legendre_series(coefficients: Array, piece: Indices, v: Array) -> Array:
+@cache
+def antiderivative_matrices(count: int) -> Array:
+    """[power - 1, degree, degree]: from a piece's series to that of its integral, over the piece's width."""
+    v = gauss_rule(count + 1)[0]
+    integrands = legendre_values(v, count).T * np.array([np.ones_like(v), 2 * v])[:, None]
+    return legendre.legint(integrands @ to_legendre(count + 1), lbnd=-1, scl=0.5, axis=2)
+
+
+def _series(coefficients: Array, piece: Indices, v: Array) -> Array:
     """Clenshaw's recurrence, with memory that does not grow with the degree."""
     by_degree = np.ascontiguousarray(coefficients.T)
     u = 2 * v - 1
@@ -217,7 +225,7 @@ class Pieces:
 
     def __call__(self, elapsed: Array) -> Array:
         inside = (elapsed > 0) & (elapsed <= self.edges[-1])
-        return np.where(inside, legendre_series(self.coefficients, *self.locate(elapsed)), 0.0)
+        return np.where(inside, _series(self.coefficients, *self.locate(elapsed)), 0.0)
 
     @cached_property
     def masses(self) -> Array:
@@ -236,13 +244,9 @@ class Pieces:
         return float(self.masses @ self.edges[:-1] + within @ widths**2)
 
     @cached_property
-    def antiderivative(self) -> Array:
-        """The series of the integral within each piece, over the piece's width."""
-        count = self.coefficients.shape[1] + 1
-        v = gauss_rule(count)[0]
-        powers = self.powers[:, None]
-        integrand = self.coefficients @ legendre_values(v, count - 1).T * powers * v ** (powers - 1)
-        return legendre.legint(integrand @ to_legendre(count), lbnd=-1, scl=0.5, axis=1)
+    def _antiderivative(self) -> Array:
+        both: Array = self.coefficients @ antiderivative_matrices(self.coefficients.shape[1])
+        return np.where(self.powers[:, None] == 2, both[1], both[0])
 
     @cached_property
     def _mass_before(self) -> Array:
@@ -254,7 +258,7 @@ class Pieces:
 
     def integral(self, elapsed: Array) -> Array:
         piece, v = self.locate(elapsed)
-        within = np.diff(self.edges)[piece] * legendre_series(self.antiderivative, piece, v)
+        within = np.diff(self.edges)[piece] * _series(self._antiderivative, piece, v)
         partial = np.where(elapsed > 0, self._mass_before[piece] + within, 0.0)
         return np.where(elapsed >= self.edges[-1], self.total, partial)
 
@@ -311,7 +315,7 @@ def find_stops(
             table[row] = values
         return np.where(np.isnan(table), 0.0, np.where(table < 0, -1.0, 1.0))
 
-    roots, weights, count = np.zeros(0), np.zeros(0), 256
+    roots, weights, count = np.zeros(0), np.zeros(0, int), 256
     while True:
         # Slightly uneven, so that no period can hide between the points. A known root splits close pairs.
         grid = np.sort(np.concatenate(([1e-300], horizon * np.linspace(0, 1, count)[1:] ** 1.1, roots)))
@@ -444,7 +448,9 @@ class Geometry:
         return samples
 
     def check_formulas(self, case: Case, with_process: bool = True, near: float = 0.0) -> None:
-        """Raises a ModelError at the first place on a grid, fine just after `near`, where the model breaks down."""
+        """Raises a ModelError at the first place on a grid, fine just after `near`, where the model breaks
+        down.
+        """
         self.check_start(case)
         space = self.state_space
         bottom, top = (-math.inf, math.inf) if space is None else space(*case.values)
@@ -471,7 +477,9 @@ class Geometry:
                 return
 
     def check_stops(self, case: Case, kinds: Array) -> Case:
-        """Raises at a pole, a jump or the end of a formula. Returns the case, cut short if the strip closes."""
+        """Raises at a pole, a jump or the end of a formula. Returns the case, cut short if the strip
+        closes.
+        """
         for k in np.flatnonzero((kinds >= KINK) | (case.stops == case.stops[-1])):
             stop = case.stops[k]
             when, branch = f"t = {self.t0 + stop:.10g}", case.branch_at(stop)
@@ -506,7 +514,8 @@ class Geometry:
             for side, a, b, slack in zip(self.sides, left, right, allowed):
                 if abs(a - b) > slack:
                     raise ModelError(
-                        f"{side}: the boundary jumps from {a:.12g} to {b:.12g} at {when}, and boundaries must be "
+                        f"{side}: the boundary jumps from {a:.12g} to {b:.12g} at {when}, "
+                        "and boundaries must be "
                         "continuous. Replace the jump with a short ramp."
                     )
         return case
@@ -514,12 +523,18 @@ class Geometry:
 
 def _fault(key: str, value: float, place: str, bottom: float, top: float) -> str:
     if not math.isfinite(value):
-        return f"it is not a finite real number at {place}. Check its formula and parameters, or end the horizon earlier."
+        return (
+            f"it is not a finite real number at {place}. Check its formula and parameters, "
+            "or end the horizon earlier."
+        )
     if key == "diffusion":
         return (
             f"the variance is {value:g} at {place}, and must be positive. Check its formula and parameters."
         )
-    return f"the boundary is at {value:g} at {place}, not inside the state space ({bottom:g}, {top:g}). Move it inside."
+    return (
+        f"the boundary is at {value:g} at {place}, not inside the state space ({bottom:g}, {top:g}). "
+        "Move it inside."
+    )
 
 
 # ----------------------------------------------------------------------------------------------------
@@ -682,7 +697,9 @@ def integral_terms(
     particles: Array,
     forcing: Array,
 ) -> tuple[Array, Array]:
-    """The panel's own integral as a matrix on its values, and the known terms as a row: the forcing and the past."""
+    """The panel's own integral as a matrix on its values, and the known terms as a row: the forcing and the
+    past.
+    """
     sides, targets, lags = len(problem.signs), len(basis), basis.shape[2]
     matrix = np.zeros((sides, targets, sides, targets))
     if not len(problem.pairs):
@@ -881,11 +898,11 @@ def next_width(
 ) -> tuple[float, float]:
     """The next width, and the one that would just have fitted here; `before` is that for the panel before.
 
-    Densities are singular at the start and at kinks. On a panel from `age` to r times that after one, the error
-    falls with the order like the powers of (sqrt(r) - 1) / (sqrt(r) + 1).
+    Densities are singular at the start and at kinks. On a panel from `age` to r times that after one, the
+    error falls with the order like the powers of (sqrt(r) - 1) / (sqrt(r) + 1).
     """
     if age == 0.0:
-        rate = min(math.pow(tol, 1.0 / order), 0.45)
+        rate = min(0.74 * math.pow(tol, 1.0 / order), 0.42)
         return width * 4.0 * rate / ((1.0 - rate) * (1.0 - rate)), 0.0
     rate = width / (2.0 * age + width + 2.0 * math.sqrt(age * (age + width)))
     rate = min(rate * min(math.pow(0.1 / (excess + 1e-300), 1.0 / order), 4.0), 0.42)
@@ -1073,6 +1090,11 @@ def panel_rule(scheme: Scheme, at_end: bool, power: int, level: int) -> tuple[Ar
     return _built_rule(scheme.order, scheme.cell_nodes, at_end, power, level)
 
 
+def cell_nodes_for(tol: float) -> int:
+    """A node more on each cell gains about a digit. The compiled loops need a multiple of four."""
+    return 8 if tol >= 1e-6 else 12 if tol >= 1e-9 else 16
+
+
 def stocked_level(level: int) -> int:
     """Deep levels are rare, so only every fourth is kept."""
     return max(1, level) if level <= 8 else min(MAX_LEVEL, (level + 3) // 4 * 4)
@@ -1125,7 +1147,7 @@ def panel_flow(
 
 
 def flow_roughness(slopes: Array, rate_tail: Array, spread: float, slack: float, tol: float) -> float:
-    """Above 1 where the panel is too long for the coefficients. `slack` is a length known only to rounding."""
+    """Above 1 where the panel is too long for the coefficients. `slack` is a length known to rounding."""
     tails, sizes = row_maxima(matrix_product(slopes, rate_tail)), row_maxima(slopes)
     sides, worst = len(slopes) - 2, 0.0
     if sizes[-1] > 3.0:
@@ -1374,7 +1396,11 @@ def march(problem: Problem, scheme: Scheme, source: Array, goal: Goal) -> Outcom
                 scheme.summary[power - 1], values, ends, width, own_tol, scale, floors
             )
             if excess > 1.0:
-                width, was_rejected = step_factor(excess, order) * width, True
+                # Near a singularity the error falls more slowly with the width than the order says.
+                width, was_rejected = (
+                    step_factor(excess, order if width < now - origin else order // 2) * width,
+                    True,
+                )
                 continue
 
         log = logged(
@@ -1418,12 +1444,8 @@ def march(problem: Problem, scheme: Scheme, source: Array, goal: Goal) -> Outcom
             rein_in(source, sides)
 
         following, fitting = next_width(now - origin, width, excess, order, tol, fitting)
-        factor = min(
-            following / width,
-            1.0
-            if was_rejected
-            else step_factor(roughness, len(scheme.integration)) * min(end / (now + 1e-300), 2.0),
-        )
+        room = 1.0 if was_rejected else step_factor(roughness, len(scheme.integration))
+        factor = min(following / width, room * min(end / (now + 1e-300), 2.0))
         # An estimate that is mere rounding would hold the width down for ever, so now and then it is doubted.
         calm = calm + 1 if factor < 1.1 else 0
         now, width, power, was_rejected = end, width * (2.5 if calm % 8 == 7 else factor), 1, False
@@ -2063,14 +2085,16 @@ class VolterraSolver(SolverBase):
         return 12 if tol >= 1e-7 else 14 if tol >= 1e-9 else 16
 
     def start_nodes(self, case: Case, effort: int) -> tuple[Array, Array]:
-        """Points and weights over a random start's range, graded towards its ends, which may be near a boundary."""
+        """Points and weights over a random start's range, graded towards its ends, which may be near a
+        boundary.
+        """
         low, high = self.geometry.start(*case.values)
         levels = self.geometry.levels(case, np.array([1e-300]), case.branch_at(0.0))
         clearance = max(np.minimum(np.abs(levels - low), np.abs(levels - high)).min() / (high - low), 1e-12)
         clearance /= 16**effort  # the density may be singular at the ends too
         half = np.append(0.0, 0.5 * 2.0 ** -np.arange(max(0, math.ceil(math.log2(2 / clearance))), -1, -1))
         edges = np.append(half, 1 - half[-2::-1])
-        nodes, weights = gauss_rule(_cell_nodes(case.tol) * 2**effort)
+        nodes, weights = gauss_rule(cell_nodes_for(case.tol) * 2**effort)
         widths = np.diff(edges)[:, None]
         return (edges[:-1, None] + widths * nodes).ravel(), (widths * weights).ravel()
 
@@ -2111,7 +2135,7 @@ class VolterraSolver(SolverBase):
                 Goal(0.0, case.stops, case.kinks, tol, floor, work, keeps_factors=keeps_factors),
             )
             outcome, scheme = self.march(
-                problem, order, _cell_nodes(tol) * 2**effort, self.source(case, effort), goal
+                problem, order, cell_nodes_for(tol) * 2**effort, self.source(case, effort), goal
             )
             work -= outcome.work
             if outcome.status > EXTINCT:
@@ -2155,29 +2179,43 @@ class VolterraSolver(SolverBase):
         when = f"t = {self.geometry.t0 + outcome.time:.6g}"
         if outcome.status == UNDEFINED or (outcome.status == STALLED and outcome.time == 0):
             raise ModelError(
-                f"the transition law or a boundary's slope is undefined at or after {when} for these parameter "
-                "values. If a parameter is at a special value, such as an exponent of 1, write it into the formula."
+                f"the transition law or a boundary's slope is undefined at or after {when} for "
+                "these parameter "
+                "values. If a parameter is at a special value, such as an exponent of 1, "
+                "write it into the formula."
             )
         if outcome.status == TOO_LONG:
             raise AccuracyError(
-                f"the limit on work ({MAX_PANELS:,} panels, fewer with a long memory) was reached at {when}: the "
+                f"the limit on work ({MAX_PANELS:,} panels, fewer with a long memory) was reached "
+                f"at {when}: the "
                 "model varies too often within the horizon. Shorten t_max or raise tol."
             )
 
     def _refusal(self, case: Case, outcome: Outcome, least: float) -> str:
         start = f"tol = {case.tol:g} was not reached"
         if least < math.inf:
-            return f"{start}: the error estimate stays at {least:.1e}, from rounding or from errors that grow with time, the largest near t = {self.geometry.t0 + outcome.worst_time:.6g}. Raise tol or shorten t_max."
+            return (
+                f"{start}: the error estimate stays at {least:.1e}, from rounding or from errors that "
+                "grow with time, the largest near t = "
+                f"{self.geometry.t0 + outcome.worst_time:.6g}. Raise tol or shorten t_max."
+            )
         when = f"t = {self.geometry.t0 + outcome.time:.10g}"
         if outcome.status == STALLED:
-            return f"{start}: at {when} no step is short enough. The density is singular there, or the formulas lose digits to rounding. Raise tol, or end the horizon earlier."
-        return f"{start}: from {when} on, the densities fail the first-kind equations that check them, because errors grow or the kernel is too narrow. Raise tol or shorten t_max."
+            return (
+                f"{start}: at {when} no step is short enough. The density is singular there, "
+                "or the formulas lose digits to rounding. Raise tol, or end the horizon earlier."
+            )
+        return (
+            f"{start}: from {when} on, the densities fail the first-kind equations that check them, "
+            "because errors grow or the kernel is too narrow. Raise tol or shorten t_max."
+        )
 
     def restricted(self, side: int, sign: int, from_other: bool = False) -> "VolterraSolver":
         whole, count = self.formulas, len(self.geometry.sides)
         if not whole.covers_line:
             raise ModelError(
-                "the transition law found for this process holds only between its two boundaries, so it cannot "
+                "the transition law found for this process holds only between its two "
+                "boundaries, so it cannot "
                 "be followed past its first hit. The joint law needs transition_pdf."
             )
         rows = [side, count, count + 1, count + 2 + side, 2 * count + 2]
@@ -2198,11 +2236,6 @@ class VolterraSolver(SolverBase):
             zero_self_kernels=(whole.zero_self_kernels[side],),
         )
         return VolterraSolver(self.geometry.restricted(side, from_other), formulas, fallback=self.fallback)
-
-
-def _cell_nodes(tol: float) -> int:
-    """A node more on each cell gains about a digit."""
-    return 8 if tol >= 1e-6 else 12 if tol >= 1e-9 else 16
 
 
 def _difference(first: Solution, second: Solution, edges: Array) -> float:
@@ -2263,7 +2296,7 @@ class TwoHits:
     def __init__(self, solver: SolverBase, case: Case) -> None:
         self.solver, self.case = solver, case
         # The result is a product of two factors, each with its own error.
-        self._inner = inner = replace(case, tol=max(case.tol / 4, 1e-12))
+        self._inner = inner = replace(case, tol=max(case.tol / 2, 1e-12))
         signs = solver.geometry.check_start(case)
         if signs == (-1, 1):
             self.first = dict(enumerate(solver.solve_case(inner)._densities.values()))
@@ -2279,7 +2312,8 @@ class TwoHits:
             if self.error <= case.tol:
                 return
         raise AccuracyError(
-            f"tol = {case.tol:g} was not reached: the joint law misses its marginals by {self.error:.1e}. Raise tol."
+            f"tol = {case.tol:g} was not reached: the joint law misses its marginals by "
+            f"{self.error:.1e}. Raise tol."
         )
 
     @cached_property
@@ -2290,7 +2324,7 @@ class TwoHits:
         """The other boundary is hit either first or after this one. Its own solution is a check on that."""
         marginal = self.marginals[1 - side]
         edges = single_density(marginal).edges
-        times = edges[:: -max(1, len(edges) // 6)]
+        times = edges[:: -max(1, len(edges) // 4)]
         direct = self.first[1 - side].integral(times) if 1 - side in self.first else 0.0
         miss = direct + self.in_order(side, times, times) - single_density(marginal).integral(times)
         return max(float(np.abs(miss).max()), marginal.error)
@@ -2342,7 +2376,7 @@ class WholeRange:
         self._t0, self._tol = hits.solver.geometry.t0, hits.case.tol
 
     def _case(self, elapsed: float, tol: float) -> Case:
-        return self._solver.case(self._t0 + elapsed, max(tol, 1e-12), self._hits.case.values, {})
+        return self._solver.case(self._t0 + elapsed, max(tol, 1e-12), list(self._hits.case.values), {})
 
     def _has_settled(self, marginal: Solution) -> bool:
         """Whether nothing survives, or next to nothing arrived in the last three quarters of the time."""
@@ -2353,7 +2387,9 @@ class WholeRange:
         )
 
     def _followed(self, side: int) -> Solution:
-        """The marginal over the shortest horizon that holds all the mass seen over the longest affordable one."""
+        """The marginal over the shortest horizon that holds all the mass seen over the longest affordable
+        one.
+        """
         solutions, stretch = [self._hits.marginals[side]], 4.0
         while (last := solutions[-1]).probability() <= 1 - self._tol / 2:
             horizon, panels = last.t_max - self._t0, len(single_density(last).powers)
@@ -2425,7 +2461,8 @@ class WholeRange:
         both = min(marginal.probability() for marginal in conditional)
         if both < 100 * self._tol:
             raise AccuracyError(
-                f"only {both:.1e} of the paths hit both boundaries: too few for a copula at this tol. Lower tol."
+                f"only {both:.1e} of the paths hit both boundaries: "
+                "too few for a copula at this tol. Lower tol."
             )
         return conditional, both
 
@@ -2434,8 +2471,10 @@ class WholeRange:
         marginal = marginals[side]
         if (levels * both > marginal.probability()).any():
             raise AccuracyError(
-                f"the {marginal.sides[0]} quantile at {levels.max():.12g} is out of reach: by t = {marginal.t_max:g}, as "
-                f"far as the model can be followed, the level is {marginal.probability() / both:.12g}. Use a lower one."
+                f"the {marginal.sides[0]} quantile at {levels.max():.12g} is out of reach: "
+                f"by t = {marginal.t_max:g}, as "
+                "far as the model can be followed, the level is "
+                f"{marginal.probability() / both:.12g}. Use a lower one."
             )
         distinct, which = np.unique(levels, return_inverse=True)
         return (marginal.quantile(distinct * both) - self._t0)[which]
@@ -2525,8 +2564,9 @@ class JointLaw:
             ax.plot_surface(
                 *np.meshgrid(grid, grid), heights, cmap="viridis", rcount=80, ccount=80, linewidth=0
             )
-            ax.set_box_aspect(None, zoom=0.88)
-            ax.set_zlabel(labels[2])
+            ax.set_box_aspect(None, zoom=0.85)
+            ax.set_zlabel(labels[2], labelpad=12)
+            ax.tick_params(axis="z", pad=6)
         else:
             ax.figure.colorbar(
                 ax.contourf(grid, grid, heights, levels=12, cmap="viridis"), ax=ax, label=labels[2]
@@ -2536,7 +2576,10 @@ class JointLaw:
 
     def __repr__(self) -> str:
         both = self.cdf(self.t_max, self.t_max)
-        return f"<JointLaw from t = {self.t0:g} to {self.t_max:g}, P(both hit) = {both:.8g}, error {self.error:.1e}>"
+        return (
+            f"<JointLaw from t = {self.t0:g} to {self.t_max:g}, P(both hit) = {both:.8g}, "
+            f"error {self.error:.1e}>"
+        )
 
 
 def _broadcastable(arrays: list[Array]) -> list[Array]:
@@ -2591,4 +2634,4 @@ _SOLVER = VolterraSolver(
         is_regular=True,
     ),
 )
-# symgen checksum fb0b1330022e3072
+# symgen checksum 0906ac5b3963bedf

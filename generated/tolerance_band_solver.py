@@ -166,8 +166,8 @@ class AccuracyError(ArithmeticError):
 # ----------------------------------------------------------------------------------------------------
 # Piecewise polynomials in time: the form in which every solver returns its densities.
 
-Array = NDArray[np.float64]
-Indices = NDArray[np.int64]
+Array = NDArray[Any]
+Indices = NDArray[np.integer]
 
 
 @cache
@@ -188,7 +188,15 @@ def to_legendre(count: int) -> Array:
     return np.linalg.inv(legendre_values(gauss_rule(count)[0], count)).T.copy()
 
 
-def legendre_series(coefficients: Array, piece: Indices, v: Array) -> Array:
+@cache
+def antiderivative_matrices(count: int) -> Array:
+    """[power - 1, degree, degree]: from a piece's series to that of its integral, over the piece's width."""
+    v = gauss_rule(count + 1)[0]
+    integrands = legendre_values(v, count).T * np.array([np.ones_like(v), 2 * v])[:, None]
+    return legendre.legint(integrands @ to_legendre(count + 1), lbnd=-1, scl=0.5, axis=2)
+
+
+def _series(coefficients: Array, piece: Indices, v: Array) -> Array:
     """Clenshaw's recurrence, with memory that does not grow with the degree."""
     by_degree = np.ascontiguousarray(coefficients.T)
     u = 2 * v - 1
@@ -219,7 +227,7 @@ class Pieces:
 
     def __call__(self, elapsed: Array) -> Array:
         inside = (elapsed > 0) & (elapsed <= self.edges[-1])
-        return np.where(inside, legendre_series(self.coefficients, *self.locate(elapsed)), 0.0)
+        return np.where(inside, _series(self.coefficients, *self.locate(elapsed)), 0.0)
 
     @cached_property
     def masses(self) -> Array:
@@ -238,13 +246,9 @@ class Pieces:
         return float(self.masses @ self.edges[:-1] + within @ widths**2)
 
     @cached_property
-    def antiderivative(self) -> Array:
-        """The series of the integral within each piece, over the piece's width."""
-        count = self.coefficients.shape[1] + 1
-        v = gauss_rule(count)[0]
-        powers = self.powers[:, None]
-        integrand = self.coefficients @ legendre_values(v, count - 1).T * powers * v ** (powers - 1)
-        return legendre.legint(integrand @ to_legendre(count), lbnd=-1, scl=0.5, axis=1)
+    def _antiderivative(self) -> Array:
+        both: Array = self.coefficients @ antiderivative_matrices(self.coefficients.shape[1])
+        return np.where(self.powers[:, None] == 2, both[1], both[0])
 
     @cached_property
     def _mass_before(self) -> Array:
@@ -256,7 +260,7 @@ class Pieces:
 
     def integral(self, elapsed: Array) -> Array:
         piece, v = self.locate(elapsed)
-        within = np.diff(self.edges)[piece] * legendre_series(self.antiderivative, piece, v)
+        within = np.diff(self.edges)[piece] * _series(self._antiderivative, piece, v)
         partial = np.where(elapsed > 0, self._mass_before[piece] + within, 0.0)
         return np.where(elapsed >= self.edges[-1], self.total, partial)
 
@@ -313,7 +317,7 @@ def find_stops(
             table[row] = values
         return np.where(np.isnan(table), 0.0, np.where(table < 0, -1.0, 1.0))
 
-    roots, weights, count = np.zeros(0), np.zeros(0), 256
+    roots, weights, count = np.zeros(0), np.zeros(0, int), 256
     while True:
         # Slightly uneven, so that no period can hide between the points. A known root splits close pairs.
         grid = np.sort(np.concatenate(([1e-300], horizon * np.linspace(0, 1, count)[1:] ** 1.1, roots)))
@@ -446,7 +450,9 @@ class Geometry:
         return samples
 
     def check_formulas(self, case: Case, with_process: bool = True, near: float = 0.0) -> None:
-        """Raises a ModelError at the first place on a grid, fine just after `near`, where the model breaks down."""
+        """Raises a ModelError at the first place on a grid, fine just after `near`, where the model breaks
+        down.
+        """
         self.check_start(case)
         space = self.state_space
         bottom, top = (-math.inf, math.inf) if space is None else space(*case.values)
@@ -473,7 +479,9 @@ class Geometry:
                 return
 
     def check_stops(self, case: Case, kinds: Array) -> Case:
-        """Raises at a pole, a jump or the end of a formula. Returns the case, cut short if the strip closes."""
+        """Raises at a pole, a jump or the end of a formula. Returns the case, cut short if the strip
+        closes.
+        """
         for k in np.flatnonzero((kinds >= KINK) | (case.stops == case.stops[-1])):
             stop = case.stops[k]
             when, branch = f"t = {self.t0 + stop:.10g}", case.branch_at(stop)
@@ -508,7 +516,8 @@ class Geometry:
             for side, a, b, slack in zip(self.sides, left, right, allowed):
                 if abs(a - b) > slack:
                     raise ModelError(
-                        f"{side}: the boundary jumps from {a:.12g} to {b:.12g} at {when}, and boundaries must be "
+                        f"{side}: the boundary jumps from {a:.12g} to {b:.12g} at {when}, "
+                        "and boundaries must be "
                         "continuous. Replace the jump with a short ramp."
                     )
         return case
@@ -516,12 +525,18 @@ class Geometry:
 
 def _fault(key: str, value: float, place: str, bottom: float, top: float) -> str:
     if not math.isfinite(value):
-        return f"it is not a finite real number at {place}. Check its formula and parameters, or end the horizon earlier."
+        return (
+            f"it is not a finite real number at {place}. Check its formula and parameters, "
+            "or end the horizon earlier."
+        )
     if key == "diffusion":
         return (
             f"the variance is {value:g} at {place}, and must be positive. Check its formula and parameters."
         )
-    return f"the boundary is at {value:g} at {place}, not inside the state space ({bottom:g}, {top:g}). Move it inside."
+    return (
+        f"the boundary is at {value:g} at {place}, not inside the state space ({bottom:g}, {top:g}). "
+        "Move it inside."
+    )
 
 
 # ----------------------------------------------------------------------------------------------------
@@ -684,7 +699,9 @@ def integral_terms(
     particles: Array,
     forcing: Array,
 ) -> tuple[Array, Array]:
-    """The panel's own integral as a matrix on its values, and the known terms as a row: the forcing and the past."""
+    """The panel's own integral as a matrix on its values, and the known terms as a row: the forcing and the
+    past.
+    """
     sides, targets, lags = len(problem.signs), len(basis), basis.shape[2]
     matrix = np.zeros((sides, targets, sides, targets))
     if not len(problem.pairs):
@@ -883,11 +900,11 @@ def next_width(
 ) -> tuple[float, float]:
     """The next width, and the one that would just have fitted here; `before` is that for the panel before.
 
-    Densities are singular at the start and at kinks. On a panel from `age` to r times that after one, the error
-    falls with the order like the powers of (sqrt(r) - 1) / (sqrt(r) + 1).
+    Densities are singular at the start and at kinks. On a panel from `age` to r times that after one, the
+    error falls with the order like the powers of (sqrt(r) - 1) / (sqrt(r) + 1).
     """
     if age == 0.0:
-        rate = min(math.pow(tol, 1.0 / order), 0.45)
+        rate = min(0.74 * math.pow(tol, 1.0 / order), 0.42)
         return width * 4.0 * rate / ((1.0 - rate) * (1.0 - rate)), 0.0
     rate = width / (2.0 * age + width + 2.0 * math.sqrt(age * (age + width)))
     rate = min(rate * min(math.pow(0.1 / (excess + 1e-300), 1.0 / order), 4.0), 0.42)
@@ -1075,6 +1092,11 @@ def panel_rule(scheme: Scheme, at_end: bool, power: int, level: int) -> tuple[Ar
     return _built_rule(scheme.order, scheme.cell_nodes, at_end, power, level)
 
 
+def cell_nodes_for(tol: float) -> int:
+    """A node more on each cell gains about a digit. The compiled loops need a multiple of four."""
+    return 8 if tol >= 1e-6 else 12 if tol >= 1e-9 else 16
+
+
 def stocked_level(level: int) -> int:
     """Deep levels are rare, so only every fourth is kept."""
     return max(1, level) if level <= 8 else min(MAX_LEVEL, (level + 3) // 4 * 4)
@@ -1127,7 +1149,7 @@ def panel_flow(
 
 
 def flow_roughness(slopes: Array, rate_tail: Array, spread: float, slack: float, tol: float) -> float:
-    """Above 1 where the panel is too long for the coefficients. `slack` is a length known only to rounding."""
+    """Above 1 where the panel is too long for the coefficients. `slack` is a length known to rounding."""
     tails, sizes = row_maxima(matrix_product(slopes, rate_tail)), row_maxima(slopes)
     sides, worst = len(slopes) - 2, 0.0
     if sizes[-1] > 3.0:
@@ -1376,7 +1398,11 @@ def march(problem: Problem, scheme: Scheme, source: Array, goal: Goal) -> Outcom
                 scheme.summary[power - 1], values, ends, width, own_tol, scale, floors
             )
             if excess > 1.0:
-                width, was_rejected = step_factor(excess, order) * width, True
+                # Near a singularity the error falls more slowly with the width than the order says.
+                width, was_rejected = (
+                    step_factor(excess, order if width < now - origin else order // 2) * width,
+                    True,
+                )
                 continue
 
         log = logged(
@@ -1420,12 +1446,8 @@ def march(problem: Problem, scheme: Scheme, source: Array, goal: Goal) -> Outcom
             rein_in(source, sides)
 
         following, fitting = next_width(now - origin, width, excess, order, tol, fitting)
-        factor = min(
-            following / width,
-            1.0
-            if was_rejected
-            else step_factor(roughness, len(scheme.integration)) * min(end / (now + 1e-300), 2.0),
-        )
+        room = 1.0 if was_rejected else step_factor(roughness, len(scheme.integration))
+        factor = min(following / width, room * min(end / (now + 1e-300), 2.0))
         # An estimate that is mere rounding would hold the width down for ever, so now and then it is doubted.
         calm = calm + 1 if factor < 1.1 else 0
         now, width, power, was_rejected = end, width * (2.5 if calm % 8 == 7 else factor), 1, False
@@ -2065,14 +2087,16 @@ class VolterraSolver(SolverBase):
         return 12 if tol >= 1e-7 else 14 if tol >= 1e-9 else 16
 
     def start_nodes(self, case: Case, effort: int) -> tuple[Array, Array]:
-        """Points and weights over a random start's range, graded towards its ends, which may be near a boundary."""
+        """Points and weights over a random start's range, graded towards its ends, which may be near a
+        boundary.
+        """
         low, high = self.geometry.start(*case.values)
         levels = self.geometry.levels(case, np.array([1e-300]), case.branch_at(0.0))
         clearance = max(np.minimum(np.abs(levels - low), np.abs(levels - high)).min() / (high - low), 1e-12)
         clearance /= 16**effort  # the density may be singular at the ends too
         half = np.append(0.0, 0.5 * 2.0 ** -np.arange(max(0, math.ceil(math.log2(2 / clearance))), -1, -1))
         edges = np.append(half, 1 - half[-2::-1])
-        nodes, weights = gauss_rule(_cell_nodes(case.tol) * 2**effort)
+        nodes, weights = gauss_rule(cell_nodes_for(case.tol) * 2**effort)
         widths = np.diff(edges)[:, None]
         return (edges[:-1, None] + widths * nodes).ravel(), (widths * weights).ravel()
 
@@ -2113,7 +2137,7 @@ class VolterraSolver(SolverBase):
                 Goal(0.0, case.stops, case.kinks, tol, floor, work, keeps_factors=keeps_factors),
             )
             outcome, scheme = self.march(
-                problem, order, _cell_nodes(tol) * 2**effort, self.source(case, effort), goal
+                problem, order, cell_nodes_for(tol) * 2**effort, self.source(case, effort), goal
             )
             work -= outcome.work
             if outcome.status > EXTINCT:
@@ -2157,29 +2181,43 @@ class VolterraSolver(SolverBase):
         when = f"t = {self.geometry.t0 + outcome.time:.6g}"
         if outcome.status == UNDEFINED or (outcome.status == STALLED and outcome.time == 0):
             raise ModelError(
-                f"the transition law or a boundary's slope is undefined at or after {when} for these parameter "
-                "values. If a parameter is at a special value, such as an exponent of 1, write it into the formula."
+                f"the transition law or a boundary's slope is undefined at or after {when} for "
+                "these parameter "
+                "values. If a parameter is at a special value, such as an exponent of 1, "
+                "write it into the formula."
             )
         if outcome.status == TOO_LONG:
             raise AccuracyError(
-                f"the limit on work ({MAX_PANELS:,} panels, fewer with a long memory) was reached at {when}: the "
+                f"the limit on work ({MAX_PANELS:,} panels, fewer with a long memory) was reached "
+                f"at {when}: the "
                 "model varies too often within the horizon. Shorten t_max or raise tol."
             )
 
     def _refusal(self, case: Case, outcome: Outcome, least: float) -> str:
         start = f"tol = {case.tol:g} was not reached"
         if least < math.inf:
-            return f"{start}: the error estimate stays at {least:.1e}, from rounding or from errors that grow with time, the largest near t = {self.geometry.t0 + outcome.worst_time:.6g}. Raise tol or shorten t_max."
+            return (
+                f"{start}: the error estimate stays at {least:.1e}, from rounding or from errors that "
+                "grow with time, the largest near t = "
+                f"{self.geometry.t0 + outcome.worst_time:.6g}. Raise tol or shorten t_max."
+            )
         when = f"t = {self.geometry.t0 + outcome.time:.10g}"
         if outcome.status == STALLED:
-            return f"{start}: at {when} no step is short enough. The density is singular there, or the formulas lose digits to rounding. Raise tol, or end the horizon earlier."
-        return f"{start}: from {when} on, the densities fail the first-kind equations that check them, because errors grow or the kernel is too narrow. Raise tol or shorten t_max."
+            return (
+                f"{start}: at {when} no step is short enough. The density is singular there, "
+                "or the formulas lose digits to rounding. Raise tol, or end the horizon earlier."
+            )
+        return (
+            f"{start}: from {when} on, the densities fail the first-kind equations that check them, "
+            "because errors grow or the kernel is too narrow. Raise tol or shorten t_max."
+        )
 
     def restricted(self, side: int, sign: int, from_other: bool = False) -> "VolterraSolver":
         whole, count = self.formulas, len(self.geometry.sides)
         if not whole.covers_line:
             raise ModelError(
-                "the transition law found for this process holds only between its two boundaries, so it cannot "
+                "the transition law found for this process holds only between its two "
+                "boundaries, so it cannot "
                 "be followed past its first hit. The joint law needs transition_pdf."
             )
         rows = [side, count, count + 1, count + 2 + side, 2 * count + 2]
@@ -2200,11 +2238,6 @@ class VolterraSolver(SolverBase):
             zero_self_kernels=(whole.zero_self_kernels[side],),
         )
         return VolterraSolver(self.geometry.restricted(side, from_other), formulas, fallback=self.fallback)
-
-
-def _cell_nodes(tol: float) -> int:
-    """A node more on each cell gains about a digit."""
-    return 8 if tol >= 1e-6 else 12 if tol >= 1e-9 else 16
 
 
 def _difference(first: Solution, second: Solution, edges: Array) -> float:
@@ -2265,7 +2298,7 @@ class TwoHits:
     def __init__(self, solver: SolverBase, case: Case) -> None:
         self.solver, self.case = solver, case
         # The result is a product of two factors, each with its own error.
-        self._inner = inner = replace(case, tol=max(case.tol / 4, 1e-12))
+        self._inner = inner = replace(case, tol=max(case.tol / 2, 1e-12))
         signs = solver.geometry.check_start(case)
         if signs == (-1, 1):
             self.first = dict(enumerate(solver.solve_case(inner)._densities.values()))
@@ -2281,7 +2314,8 @@ class TwoHits:
             if self.error <= case.tol:
                 return
         raise AccuracyError(
-            f"tol = {case.tol:g} was not reached: the joint law misses its marginals by {self.error:.1e}. Raise tol."
+            f"tol = {case.tol:g} was not reached: the joint law misses its marginals by "
+            f"{self.error:.1e}. Raise tol."
         )
 
     @cached_property
@@ -2292,7 +2326,7 @@ class TwoHits:
         """The other boundary is hit either first or after this one. Its own solution is a check on that."""
         marginal = self.marginals[1 - side]
         edges = single_density(marginal).edges
-        times = edges[:: -max(1, len(edges) // 6)]
+        times = edges[:: -max(1, len(edges) // 4)]
         direct = self.first[1 - side].integral(times) if 1 - side in self.first else 0.0
         miss = direct + self.in_order(side, times, times) - single_density(marginal).integral(times)
         return max(float(np.abs(miss).max()), marginal.error)
@@ -2344,7 +2378,7 @@ class WholeRange:
         self._t0, self._tol = hits.solver.geometry.t0, hits.case.tol
 
     def _case(self, elapsed: float, tol: float) -> Case:
-        return self._solver.case(self._t0 + elapsed, max(tol, 1e-12), self._hits.case.values, {})
+        return self._solver.case(self._t0 + elapsed, max(tol, 1e-12), list(self._hits.case.values), {})
 
     def _has_settled(self, marginal: Solution) -> bool:
         """Whether nothing survives, or next to nothing arrived in the last three quarters of the time."""
@@ -2355,7 +2389,9 @@ class WholeRange:
         )
 
     def _followed(self, side: int) -> Solution:
-        """The marginal over the shortest horizon that holds all the mass seen over the longest affordable one."""
+        """The marginal over the shortest horizon that holds all the mass seen over the longest affordable
+        one.
+        """
         solutions, stretch = [self._hits.marginals[side]], 4.0
         while (last := solutions[-1]).probability() <= 1 - self._tol / 2:
             horizon, panels = last.t_max - self._t0, len(single_density(last).powers)
@@ -2427,7 +2463,8 @@ class WholeRange:
         both = min(marginal.probability() for marginal in conditional)
         if both < 100 * self._tol:
             raise AccuracyError(
-                f"only {both:.1e} of the paths hit both boundaries: too few for a copula at this tol. Lower tol."
+                f"only {both:.1e} of the paths hit both boundaries: "
+                "too few for a copula at this tol. Lower tol."
             )
         return conditional, both
 
@@ -2436,8 +2473,10 @@ class WholeRange:
         marginal = marginals[side]
         if (levels * both > marginal.probability()).any():
             raise AccuracyError(
-                f"the {marginal.sides[0]} quantile at {levels.max():.12g} is out of reach: by t = {marginal.t_max:g}, as "
-                f"far as the model can be followed, the level is {marginal.probability() / both:.12g}. Use a lower one."
+                f"the {marginal.sides[0]} quantile at {levels.max():.12g} is out of reach: "
+                f"by t = {marginal.t_max:g}, as "
+                "far as the model can be followed, the level is "
+                f"{marginal.probability() / both:.12g}. Use a lower one."
             )
         distinct, which = np.unique(levels, return_inverse=True)
         return (marginal.quantile(distinct * both) - self._t0)[which]
@@ -2527,8 +2566,9 @@ class JointLaw:
             ax.plot_surface(
                 *np.meshgrid(grid, grid), heights, cmap="viridis", rcount=80, ccount=80, linewidth=0
             )
-            ax.set_box_aspect(None, zoom=0.88)
-            ax.set_zlabel(labels[2])
+            ax.set_box_aspect(None, zoom=0.85)
+            ax.set_zlabel(labels[2], labelpad=12)
+            ax.tick_params(axis="z", pad=6)
         else:
             ax.figure.colorbar(
                 ax.contourf(grid, grid, heights, levels=12, cmap="viridis"), ax=ax, label=labels[2]
@@ -2538,7 +2578,10 @@ class JointLaw:
 
     def __repr__(self) -> str:
         both = self.cdf(self.t_max, self.t_max)
-        return f"<JointLaw from t = {self.t0:g} to {self.t_max:g}, P(both hit) = {both:.8g}, error {self.error:.1e}>"
+        return (
+            f"<JointLaw from t = {self.t0:g} to {self.t_max:g}, P(both hit) = {both:.8g}, "
+            f"error {self.error:.1e}>"
+        )
 
 
 def _broadcastable(arrays: list[Array]) -> list[Array]:
@@ -2580,32 +2623,41 @@ class TablePassage:
 
     @cached_property
     def _integrals(self) -> Array:
-        count, widths = len(self.mesh.powers), np.diff(self.mesh.edges)
-        flat = self.series.reshape(-1, PASSAGE_ORDER)
-        every = Pieces(np.arange(len(flat) + 1.0), np.tile(self.mesh.powers, len(flat) // count), flat)
-        integrals = every.antiderivative.reshape(*self.series.shape[:3], -1) * widths[:, None]
+        by_panel = (
+            antiderivative_matrices(PASSAGE_ORDER)[self.mesh.powers - 1]
+            * np.diff(self.mesh.edges)[:, None, None]
+        )
+        integrals = (self.series.transpose(0, 2, 1, 3) @ by_panel).transpose(0, 2, 1, 3).copy()
         whole = integrals.sum(axis=3)
         integrals[..., 0] += np.cumsum(whole, axis=2) - whole
         return integrals
 
     def _evaluate(self, table: Array, end: Array, start: Array) -> Array:
-        end, start = np.broadcast_arrays(end, start)
-        values, (end_panel, v) = np.zeros(end.shape), self.mesh.locate(end)
-        start_panel = np.where(end > start, np.searchsorted(self.mesh.edges[1:-1], start), len(table))
-        for panel, block in enumerate(table):
-            chosen = np.flatnonzero(start_panel == panel)
-            for part in np.split(chosen, range(20_000, len(chosen), 20_000)) if len(chosen) else ():
-                starts, which = np.unique(start.flat[part], return_inverse=True)
-                panels, column = np.unique(end_panel.flat[part], return_inverse=True)
-                weights = legendre_values(self.mesh.locate(starts)[1], PASSAGE_ORDER)
-                if len(starts) * len(panels) > PASSAGE_ORDER * len(part):  # scattered points, not a grid
-                    rows, index = (
-                        np.einsum("nd,dnk->nk", weights[which], block[:, panels[column]]),
-                        np.arange(len(part)),
-                    )
-                else:
-                    rows, index = np.tensordot(weights, block[:, panels], 1), which * len(panels) + column
-                values.flat[part] = legendre_series(rows.reshape(-1, block.shape[2]), index, v.flat[part])
+        """Sums over the start's polynomial once for each distinct start, which is what makes grids cheap."""
+        (ends, end_index), (starts, start_index) = (
+            np.unique(times, return_inverse=True) for times in (end, start)
+        )
+        (end_panel, v), (start_panel, u) = self.mesh.locate(ends), self.mesh.locate(starts)
+        end_basis, start_basis = legendre_values(v, table.shape[3]).copy(), legendre_values(u, PASSAGE_ORDER)
+        end_index, start_index = np.broadcast_arrays(
+            end_index.reshape(end.shape), start_index.reshape(start.shape)
+        )
+        values, live = np.zeros(end_index.shape), np.flatnonzero(end > start)
+        end_index, start_index, step = (
+            end_index.ravel()[live],
+            start_index.ravel()[live],
+            1 + 2_000_000 // table[0, 0].size,
+        )
+        for first in range(0, len(starts), step):
+            panels, basis = start_panel[first : first + step], start_basis[first : first + step]
+            rows = np.zeros((len(panels), table[0, 0].size))
+            for panel in np.unique(panels[panels < len(table)]):
+                own = slice(*np.searchsorted(panels, [panel, panel + 1]))
+                rows[own] = basis[own] @ table[panel].reshape(PASSAGE_ORDER, -1)
+            part = (start_index >= first) & (start_index < first + step)
+            row = (start_index[part] - first) * table.shape[2] + end_panel[end_index[part]]
+            series = rows.reshape(-1, table.shape[3]).take(row, axis=0)
+            values.flat[live[part]] = np.einsum("nk,nk->n", series, end_basis.take(end_index[part], axis=0))
         return values
 
     def pdf(self, end: Array, start: Array) -> Array:
@@ -2633,7 +2685,10 @@ class _PassageMarch:
 
     def __init__(self, problem: Problem, case: Case, first: Pieces, effort: int, floor: float) -> None:
         self.problem, self.case, self.first, self.floor = problem, case, first, floor
-        self.scheme, self.tol = scheme_of(PASSAGE_ORDER, PASSAGE_ORDER * 2**effort), case.tol / 8**effort
+        self.scheme, self.tol = (
+            scheme_of(PASSAGE_ORDER, cell_nodes_for(case.tol) * 2**effort),
+            case.tol / 8**effort,
+        )
         times = np.linspace(first.edges[:-1], first.edges[1:], 9)
         self.first_peak = float(first(times).max()) + 1e-300
         self.last_start = times[
@@ -2642,7 +2697,8 @@ class _PassageMarch:
         self.last_start = first.edges[
             min(np.searchsorted(first.edges, self.last_start), len(first.edges) - 1)
         ]
-        self.edges, self.powers, self.peak = [0.0], [], 0.0
+        self.edges, self.peak = [0.0], 0.0
+        self.powers: list[int] = []
         self.values = np.zeros(
             (4 * PASSAGE_ORDER, 4 * PASSAGE_ORDER)
         )  # [end's node, start's node], with room to grow
@@ -2749,7 +2805,7 @@ class _PassageMarch:
             )
         peak = max(self.peak, (values * weights).max(initial=0.0))
         summary = np.abs(scheme.summary[power - 1, :, 1:4].T @ values) * weights
-        error = np.maximum(summary[0], 0.2 * (summary[1] + summary[2])).max(initial=0.0)
+        error = np.maximum(summary[0], 0.03 * (summary[1] + summary[2])).max(initial=0.0)
         excess = error / (0.4 * self.tol * min(max(peak, self.floor), PASSAGE_ORDER / width))
         if not excess <= 1:
             return False, step_factor(excess, PASSAGE_ORDER) if excess < math.inf else 0.4
@@ -2783,7 +2839,8 @@ class _PassageMarch:
                     or panels * len(self.weights) > _MAX_BLOCKS * PASSAGE_ORDER
                 ):
                     raise AccuracyError(
-                        f"the passage between the boundaries could not be followed beyond {now:g} after t0: they "
+                        f"the passage between the boundaries could not be followed beyond {now:g} "
+                        "after t0: they "
                         "are too close, or the model varies too often. Shorten t_max or raise tol."
                     )
                 is_kept, factor = self.attempt(end, power)
@@ -2812,9 +2869,9 @@ def table_passage(solver: VolterraSolver, case: Case, first: Pieces, effort: int
         series, widths = march.series(), np.diff(march.edges)
         # Too few starting times show only once their paths arrive, when it is too late to add any.
         tails = np.abs(series[:, -2:]).sum(axis=(1, 3)) * march.weights[::PASSAGE_ORDER, None]
-        excess = (0.1 * tails / (march.tol * np.minimum(max(march.peak, floor), PASSAGE_ORDER / widths))).max(
-            axis=1
-        )
+        excess = (
+            0.02 * tails / (march.tol * np.minimum(max(march.peak, floor), PASSAGE_ORDER / widths))
+        ).max(axis=1)
         if 1e-280 < floor > 2 * march.peak:
             floor = max(march.peak, 1e-280)
         elif (excess > 1).any():
@@ -2859,4 +2916,4 @@ _SOLVER = VolterraSolver(
     ),
     table_passage=table_passage,
 )
-# symgen checksum 9ed2fd72cf53f41e
+# symgen checksum a3b492dfd8308d89
