@@ -34,6 +34,7 @@ def differences(function, parameters):
         ("sensitivities", {"drift": "a*x*log(2/x)", "diffusion": "b*x", "upper": "2*c", "lower": None}),
         ("sensitivities", {"drift": "a*Heaviside(t - 0.4)", "diffusion": "b", "upper": "2*c"}),
         ("differences", {"drift": "c*Heaviside(t - a)", "diffusion": "b"}),
+        ("differences", {"drift": "c", "diffusion": "b + Heaviside(t - a)/2"}),
         ("differences", {"drift": "a*(c - x)", "diffusion": "b*sqrt(x)"}),
         ("differences", {"drift": "a", "diffusion": "c", "x0": None, "x0_range": ["b", 1.5]}),
     ],

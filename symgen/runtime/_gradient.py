@@ -84,25 +84,35 @@ def gradient_of(
         )
 
 
+def _clear_of_moving_kinks(times: Array, first: Case, last: Case) -> Array:
+    """Right at a kink that the parameter moves, there is no derivative for differences to settle on."""
+    if len(first.stops) == len(last.stops):
+        for before, after in zip(first.stops[first.kinks > 0], last.stops[first.kinks > 0]):
+            times = times[(np.abs(times - before) >= 3 * abs(after - before)) | (times == times[-1])]
+    return times
+
+
 def _difference_terms(solver: SolverBase, case: Case, index: int, solution: Solution) -> Terms:
     """Richardson's extrapolation of two central differences, with steps at which those two agree."""
     times: Array = solution._plot_times(100) - solution.t0
     scale = abs(case.values[index]) or 1.0
     step = 1e-3 * scale
 
-    def moved(change: float) -> Mapping[str, Pieces]:
+    def moved(change: float) -> Case:
         values = case.values + change * (np.arange(len(case.values)) == index)
-        return solver.solve_case(
-            replace(solver.case(case.t_max, case.tol, values, {}), tol=min(case.tol, _DIFFERENCE_TOLERANCE))
-        )._densities
+        return replace(
+            solver.case(case.t_max, case.tol, values, {}), tol=min(case.tol, _DIFFERENCE_TOLERANCE)
+        )
 
     for _ in range(5):
         try:
-            solved = [moved(multiple * step) for multiple in (-1, -0.5, 0.5, 1)]
+            cases = [moved(multiple * step) for multiple in (-1, -0.5, 0.5, 1)]
+            solved = [solver.solve_case(own)._densities for own in cases]
         except ModelError:
             step /= 10  # the parameter is near the end of its range
             continue
-        cdfs = np.array([[part.integral(times) for part in parts.values()] for parts in solved])
+        smooth = _clear_of_moving_kinks(times, cases[0], cases[-1])
+        cdfs = np.array([[part.integral(smooth) for part in parts.values()] for parts in solved])
         wide, narrow = cdfs[3] - cdfs[0], 2 * (cdfs[2] - cdfs[1])
         size = np.abs(narrow).max() / (cdfs.max() + 1e-300)
         if size < 1e-6 and step < 1e-4:
