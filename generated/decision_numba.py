@@ -41,7 +41,7 @@ from numba import types
 from numba.core import cgutils
 from numba.core.caching import FunctionCache
 from numba.extending import intrinsic, overload
-from numpy.polynomial import legendre
+from numpy.polynomial import chebyshev, legendre
 from numpy.typing import ArrayLike, NDArray
 from scipy import special
 from scipy.linalg import lapack
@@ -256,15 +256,36 @@ def antiderivative_matrices(count: int) -> Array:
     return legendre.legint(integrands @ to_legendre(count + 1), lbnd=-1, scl=0.5, axis=2)
 
 
+@cache
+def _to_chebyshev(count: int) -> Array:
+    """`_to_chebyshev(n) @ series` turns a Legendre series into Chebyshev's, whose recurrence is cheaper."""
+    u = chebyshev.chebpts1(count)
+    return np.linalg.solve(chebyshev.chebvander(u, count - 1), legendre.legvander(u, count - 1))
+
+
 def _series(coefficients: Array, piece: Indices, v: Array) -> Array:
     """Clenshaw's recurrence, with memory that does not grow with the degree."""
-    by_degree = np.ascontiguousarray(coefficients.T)
-    u = 2 * v - 1
-    total, previous = np.zeros_like(u), np.zeros_like(u)
-    for k in range(len(by_degree) - 1, -1, -1):
-        step = by_degree[k].take(piece) + (2 * k + 1) / (k + 1) * u * total - (k + 1) / (k + 2) * previous
+    by_degree, twice_u = _to_chebyshev(coefficients.shape[1]).dot(coefficients.T), 4 * v - 2
+    total = previous = np.zeros_like(v)
+    for row in by_degree[::-1]:
+        step = twice_u * total
+        step += row.take(piece)
+        step -= previous
         total, previous = step, total
-    return total
+    return total - 0.5 * twice_u * previous
+
+
+@cache
+def _to_bernstein(count: int) -> Array:
+    """`series @ _to_bernstein(n)` are Bernstein's coefficients. A polynomial is never below their least."""
+
+    def entry(k: int, j: int) -> float:
+        terms = (
+            (-1) ** (k + i) * math.comb(k, i) ** 2 * math.comb(count - 1 - k, j - i) for i in range(j + 1)
+        )
+        return sum(terms) / math.comb(count - 1, j)
+
+    return np.array([[entry(k, j) for j in range(count)] for k in range(count)])
 
 
 @dataclass(frozen=True)
@@ -280,10 +301,10 @@ class Pieces:
     coefficients: Array  # [piece, degree]
 
     def locate(self, elapsed: Array) -> tuple[Indices, Array]:
-        piece = np.searchsorted(self.edges[1:-1], elapsed)
-        start = self.edges[piece]
-        fraction = np.minimum(np.maximum((elapsed - start) / (self.edges[piece + 1] - start), 0.0), 1.0)
-        return piece, np.where(self.powers[piece] == 2, np.sqrt(fraction), fraction)
+        piece = self.edges[1:-1].searchsorted(elapsed)
+        start = self.edges.take(piece)
+        fraction = np.minimum(np.maximum((elapsed - start) / (self.edges[1:].take(piece) - start), 0.0), 1.0)
+        return piece, np.where(self.powers.take(piece) == 2, np.sqrt(fraction), fraction)
 
     def __call__(self, elapsed: Array) -> Array:
         inside = (elapsed > 0) & (elapsed <= self.edges[-1])
@@ -329,7 +350,7 @@ class Pieces:
         """Every time at which the integral may turn, and the highest value it has reached by then."""
         series = self.coefficients
         turns = [self.edges]
-        for k in np.flatnonzero(series[:, 0] < np.abs(series[:, 1:]).sum(axis=1)):
+        for k in np.flatnonzero((series @ _to_bernstein(series.shape[1])).min(axis=1) < 0):
             scaled = series[k] / np.abs(series[k]).max()
             roots = legendre.legroots(legendre.legtrim(scaled, 1e-15)).real
             v = (roots[np.abs(roots) < 1] + 1) / 2
@@ -3015,20 +3036,37 @@ def _quad_at(context: Any, builder: Any, kind: Any, array: Any, first: Any, quad
 
 
 @intrinsic
-def dot_by_fours(context: Any, left: Any, left_first: Any, right: Any, right_first: Any, quads: Any) -> Any:
-    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        total = cgutils.alloca_once_value(builder, _QUAD([0.0] * 4))
-        with cgutils.for_range(builder, values[4]) as loop:
-            a = builder.load(_quad_at(context, builder, left, values[0], values[1], loop.index), align=8)
-            b = builder.load(_quad_at(context, builder, right, values[2], values[3], loop.index), align=8)
-            builder.store(
-                builder.fadd(builder.load(total), builder.fmul(a, b, flags=["contract"]), flags=["contract"]),
-                total,
-            )
-        a, b, c, d = (builder.extract_element(builder.load(total), ir.IntType(32)(lane)) for lane in range(4))
-        return builder.fadd(builder.fadd(a, c), builder.fadd(b, d))
+def four_dots(
+    context: Any,
+    out: Any,
+    out_first: Any,
+    left: Any,
+    left_first: Any,
+    right: Any,
+    right_first: Any,
+    quads: Any,
+) -> Any:
+    """The products of one row of `left` with four consecutive rows of `right`, each of `quads` fours."""
 
-    return types.float64(left, types.int64, right, types.int64, types.int64), build
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        def pairwise_sums(a: Any, b: Any) -> Any:
+            lanes = ir.VectorType(ir.IntType(32), 4)
+            return builder.fadd(*(builder.shuffle_vector(a, b, lanes([*range(k, 8, 2)])) for k in (0, 1)))
+
+        totals, count = [cgutils.alloca_once_value(builder, _QUAD([0.0] * 4)) for _ in range(4)], values[6]
+        with cgutils.for_range(builder, count) as loop:
+            a = builder.load(_quad_at(context, builder, left, values[2], values[3], loop.index), align=8)
+            for row, total in enumerate(totals):
+                quad = builder.add(loop.index, builder.mul(count, count.type(row)))
+                b = builder.load(_quad_at(context, builder, right, values[4], values[5], quad), align=8)
+                term = builder.fmul(a, b, flags=["contract"])
+                builder.store(builder.fadd(builder.load(total), term, flags=["contract"]), total)
+        a, b, c, d = map(builder.load, totals)
+        place = _quad_at(context, builder, out, values[0], values[1], count.type(0))
+        builder.store(pairwise_sums(pairwise_sums(a, b), pairwise_sums(c, d)), place, align=8)
+        return context.get_dummy_value()
+
+    return types.void(out, types.int64, left, types.int64, right, types.int64, types.int64), build
 
 
 @intrinsic
@@ -3459,9 +3497,8 @@ def _move_to_target(
 ) -> None:
     for row in range(len(growth)):
         scale, shift = growth[row, target], moments[row, target, -1]
-        moving, moved = particles[len(growth) - 1 + row], out[row, first:]
-        for k in range(len(moving)):
-            moved[k] = scale * moving[k] + shift
+        for k in range(particles.shape[1]):
+            out[row, np.uint64(first + k)] = scale * particles[len(growth) - 1 + row, k] + shift
 
 
 def _read_column(out: Array, table: Array, column: int) -> None:
@@ -3469,8 +3506,8 @@ def _read_column(out: Array, table: Array, column: int) -> None:
         out[row] = table[row, column]
 
 
-replaces(_move_to_target, allocates=False)(_move_to_target)
-replaces(_read_column, allocates=False)(_read_column)
+replaces(_move_to_target, inline=True, allocates=False)(_move_to_target)
+replaces(_read_column, inline=True, allocates=False)(_read_column)
 
 
 @replaces(forcing_term)
@@ -3522,11 +3559,16 @@ def _integral_loop(
         call_loop(problem.formulas[PAIR_LOOP], both, both[sides], column, kernels, count, 0)
         for pair in range(len(pairs)):
             to, origin = pairs[pair, 0], pairs[pair, 1]
-            weight = 2.0 * problem.signs[to]
-            known[to, i] += weight * dot_product(particles[origin], kernels[pair, lags:])
-            for j in range(targets - 1):
-                own = dot_by_fours(kernels, pair * count, basis, (i * targets + j) * lags, lags // 4)
-                matrix[to * targets + i, origin * targets + j] = weight * width * own
+            weight, past = 2.0 * problem.signs[to], 0.0
+            for k in range(particles.shape[1]):
+                past += particles[origin, k] * kernels[pair, np.uint64(lags + k)]
+            known[to, i] += weight * past
+            for k in range(lags):
+                kernels[pair, k] *= weight * width
+            for step in range(0, targets - 1, 4):
+                j = min(step, targets - 5)
+                entry = ((to * targets + i) * sides + origin) * targets + j
+                four_dots(matrix, entry, kernels, pair * count, basis, (i * targets + j) * lags, lags // 4)
     return matrix, known.reshape(1, sides * targets)
 
 
@@ -3582,4 +3624,4 @@ _SOLVER = VolterraSolver(
     compiled_march,
     table_passage=table_passage,
 )
-# symgen checksum 5e7702acc944fe48
+# symgen checksum 3866c0c1cac71406

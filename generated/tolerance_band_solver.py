@@ -30,7 +30,7 @@ from functools import cache, cached_property, lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.polynomial import legendre
+from numpy.polynomial import chebyshev, legendre
 from numpy.typing import ArrayLike, NDArray
 from scipy import special
 from scipy.linalg import lapack
@@ -196,15 +196,36 @@ def antiderivative_matrices(count: int) -> Array:
     return legendre.legint(integrands @ to_legendre(count + 1), lbnd=-1, scl=0.5, axis=2)
 
 
+@cache
+def _to_chebyshev(count: int) -> Array:
+    """`_to_chebyshev(n) @ series` turns a Legendre series into Chebyshev's, whose recurrence is cheaper."""
+    u = chebyshev.chebpts1(count)
+    return np.linalg.solve(chebyshev.chebvander(u, count - 1), legendre.legvander(u, count - 1))
+
+
 def _series(coefficients: Array, piece: Indices, v: Array) -> Array:
     """Clenshaw's recurrence, with memory that does not grow with the degree."""
-    by_degree = np.ascontiguousarray(coefficients.T)
-    u = 2 * v - 1
-    total, previous = np.zeros_like(u), np.zeros_like(u)
-    for k in range(len(by_degree) - 1, -1, -1):
-        step = by_degree[k].take(piece) + (2 * k + 1) / (k + 1) * u * total - (k + 1) / (k + 2) * previous
+    by_degree, twice_u = _to_chebyshev(coefficients.shape[1]).dot(coefficients.T), 4 * v - 2
+    total = previous = np.zeros_like(v)
+    for row in by_degree[::-1]:
+        step = twice_u * total
+        step += row.take(piece)
+        step -= previous
         total, previous = step, total
-    return total
+    return total - 0.5 * twice_u * previous
+
+
+@cache
+def _to_bernstein(count: int) -> Array:
+    """`series @ _to_bernstein(n)` are Bernstein's coefficients. A polynomial is never below their least."""
+
+    def entry(k: int, j: int) -> float:
+        terms = (
+            (-1) ** (k + i) * math.comb(k, i) ** 2 * math.comb(count - 1 - k, j - i) for i in range(j + 1)
+        )
+        return sum(terms) / math.comb(count - 1, j)
+
+    return np.array([[entry(k, j) for j in range(count)] for k in range(count)])
 
 
 @dataclass(frozen=True)
@@ -220,10 +241,10 @@ class Pieces:
     coefficients: Array  # [piece, degree]
 
     def locate(self, elapsed: Array) -> tuple[Indices, Array]:
-        piece = np.searchsorted(self.edges[1:-1], elapsed)
-        start = self.edges[piece]
-        fraction = np.minimum(np.maximum((elapsed - start) / (self.edges[piece + 1] - start), 0.0), 1.0)
-        return piece, np.where(self.powers[piece] == 2, np.sqrt(fraction), fraction)
+        piece = self.edges[1:-1].searchsorted(elapsed)
+        start = self.edges.take(piece)
+        fraction = np.minimum(np.maximum((elapsed - start) / (self.edges[1:].take(piece) - start), 0.0), 1.0)
+        return piece, np.where(self.powers.take(piece) == 2, np.sqrt(fraction), fraction)
 
     def __call__(self, elapsed: Array) -> Array:
         inside = (elapsed > 0) & (elapsed <= self.edges[-1])
@@ -269,7 +290,7 @@ class Pieces:
         """Every time at which the integral may turn, and the highest value it has reached by then."""
         series = self.coefficients
         turns = [self.edges]
-        for k in np.flatnonzero(series[:, 0] < np.abs(series[:, 1:]).sum(axis=1)):
+        for k in np.flatnonzero((series @ _to_bernstein(series.shape[1])).min(axis=1) < 0):
             scaled = series[k] / np.abs(series[k]).max()
             roots = legendre.legroots(legendre.legtrim(scaled, 1e-15)).real
             v = (roots[np.abs(roots) < 1] + 1) / 2
@@ -2916,4 +2937,4 @@ _SOLVER = VolterraSolver(
     ),
     table_passage=table_passage,
 )
-# symgen checksum a3b492dfd8308d89
+# symgen checksum bda0ba01e31c84f4

@@ -76,20 +76,37 @@ def _quad_at(context: Any, builder: Any, kind: Any, array: Any, first: Any, quad
 
 
 @intrinsic
-def dot_by_fours(context: Any, left: Any, left_first: Any, right: Any, right_first: Any, quads: Any) -> Any:
-    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        total = cgutils.alloca_once_value(builder, _QUAD([0.0] * 4))
-        with cgutils.for_range(builder, values[4]) as loop:
-            a = builder.load(_quad_at(context, builder, left, values[0], values[1], loop.index), align=8)
-            b = builder.load(_quad_at(context, builder, right, values[2], values[3], loop.index), align=8)
-            builder.store(
-                builder.fadd(builder.load(total), builder.fmul(a, b, flags=["contract"]), flags=["contract"]),
-                total,
-            )
-        a, b, c, d = (builder.extract_element(builder.load(total), ir.IntType(32)(lane)) for lane in range(4))
-        return builder.fadd(builder.fadd(a, c), builder.fadd(b, d))
+def four_dots(
+    context: Any,
+    out: Any,
+    out_first: Any,
+    left: Any,
+    left_first: Any,
+    right: Any,
+    right_first: Any,
+    quads: Any,
+) -> Any:
+    """The products of one row of `left` with four consecutive rows of `right`, each of `quads` fours."""
 
-    return types.float64(left, types.int64, right, types.int64, types.int64), build
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        def pairwise_sums(a: Any, b: Any) -> Any:
+            lanes = ir.VectorType(ir.IntType(32), 4)
+            return builder.fadd(*(builder.shuffle_vector(a, b, lanes([*range(k, 8, 2)])) for k in (0, 1)))
+
+        totals, count = [cgutils.alloca_once_value(builder, _QUAD([0.0] * 4)) for _ in range(4)], values[6]
+        with cgutils.for_range(builder, count) as loop:
+            a = builder.load(_quad_at(context, builder, left, values[2], values[3], loop.index), align=8)
+            for row, total in enumerate(totals):
+                quad = builder.add(loop.index, builder.mul(count, count.type(row)))
+                b = builder.load(_quad_at(context, builder, right, values[4], values[5], quad), align=8)
+                term = builder.fmul(a, b, flags=["contract"])
+                builder.store(builder.fadd(builder.load(total), term, flags=["contract"]), total)
+        a, b, c, d = map(builder.load, totals)
+        place = _quad_at(context, builder, out, values[0], values[1], count.type(0))
+        builder.store(pairwise_sums(pairwise_sums(a, b), pairwise_sums(c, d)), place, align=8)
+        return context.get_dummy_value()
+
+    return types.void(out, types.int64, left, types.int64, right, types.int64, types.int64), build
 
 
 @intrinsic

@@ -15,7 +15,7 @@ from symgen.runtime._arrays import (
     law_balance,
     released,
 )
-from symgen.runtime._intrinsics import call_loop, dot_by_fours, replaces, vector_expm1
+from symgen.runtime._intrinsics import call_loop, four_dots, replaces, vector_expm1
 from symgen.runtime._linear import matrix_product
 from symgen.runtime._linear_loops import dot_product
 from symgen.runtime._pieces import Array
@@ -97,9 +97,8 @@ def _move_to_target(
 ) -> None:
     for row in range(len(growth)):
         scale, shift = growth[row, target], moments[row, target, -1]
-        moving, moved = particles[len(growth) - 1 + row], out[row, first:]
-        for k in range(len(moving)):
-            moved[k] = scale * moving[k] + shift
+        for k in range(particles.shape[1]):
+            out[row, np.uint64(first + k)] = scale * particles[len(growth) - 1 + row, k] + shift
 
 
 def _read_column(out: Array, table: Array, column: int) -> None:
@@ -107,8 +106,8 @@ def _read_column(out: Array, table: Array, column: int) -> None:
         out[row] = table[row, column]
 
 
-replaces(_move_to_target, allocates=False)(_move_to_target)
-replaces(_read_column, allocates=False)(_read_column)
+replaces(_move_to_target, inline=True, allocates=False)(_move_to_target)
+replaces(_read_column, inline=True, allocates=False)(_read_column)
 
 
 @replaces(forcing_term)
@@ -160,11 +159,16 @@ def _integral_loop(
         call_loop(problem.formulas[PAIR_LOOP], both, both[sides], column, kernels, count, 0)
         for pair in range(len(pairs)):
             to, origin = pairs[pair, 0], pairs[pair, 1]
-            weight = 2.0 * problem.signs[to]
-            known[to, i] += weight * dot_product(particles[origin], kernels[pair, lags:])
-            for j in range(targets - 1):
-                own = dot_by_fours(kernels, pair * count, basis, (i * targets + j) * lags, lags // 4)
-                matrix[to * targets + i, origin * targets + j] = weight * width * own
+            weight, past = 2.0 * problem.signs[to], 0.0
+            for k in range(particles.shape[1]):
+                past += particles[origin, k] * kernels[pair, np.uint64(lags + k)]
+            known[to, i] += weight * past
+            for k in range(lags):
+                kernels[pair, k] *= weight * width
+            for step in range(0, targets - 1, 4):
+                j = min(step, targets - 5)
+                entry = ((to * targets + i) * sides + origin) * targets + j
+                four_dots(matrix, entry, kernels, pair * count, basis, (i * targets + j) * lags, lags // 4)
     return matrix, known.reshape(1, sides * targets)
 
 
