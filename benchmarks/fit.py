@@ -32,7 +32,9 @@ def _pyddm_fit(data: pd.DataFrame) -> dict[str, float]:
     model.fit(
         pyddm.Sample.from_pandas_dataframe(data[["rt", "coh", "correct"]], "rt", "correct"), verbose=False
     )
-    return dict(zip(model.get_model_parameter_names(), map(float, model.get_model_parameters())))
+    estimates = dict(zip(model.get_model_parameter_names(), map(float, model.get_model_parameters())))
+    estimates["ndt"] = estimates.pop("nondectime")  # PyDDM gives the delay a name of its own
+    return estimates
 
 
 def main(path: str) -> None:
