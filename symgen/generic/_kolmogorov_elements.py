@@ -65,7 +65,7 @@ class Scheme:
         self.transport = np.einsum("q,qa,qb->qab", weights, slopes, values).reshape(modes + 1, -1)
         self.stiffness = np.einsum("q,qa,qb->qab", weights, slopes, slopes).reshape(modes + 1, -1)
 
-        self.nodes = (legendre.legroots([0] * (stages - 1) + [1, -1]) + 1) / 2
+        self.nodes = (legendre.legroots([0] * (stages - 1) + [1, -1]).real + 1) / 2
         self.nodes[-1] = 1
         self.to_series = np.linalg.inv(legendre_values(self.nodes, stages))
         self.integral = legendre_values(self.nodes, stages + 1) @ legendre.legint(
