@@ -153,8 +153,9 @@ def _invert(
         missed = np.abs(bands[-1].integrals(ends[-1:])[0][:, 0] - mass).max()
     all_series = np.stack(rows, axis=1)
     peak = np.polynomial.legendre.legval(np.linspace(-1, 1, 9), all_series.T).max()
-    error = max(density_error / peak if density_error else 0.0, mass_error, missed) + 2 * _MARGIN * tol
-    return np.array([0.0, *(origin + np.array(edges[:-1])), horizon]), all_series, float(error)
+    worst = max(density_error / peak if density_error else 0.0, mass_error, missed)
+    error = float(worst) + 2 * _MARGIN * tol
+    return np.array([0.0, *(origin + np.array(edges[:-1])), horizon]), all_series, error
 
 
 def _pieces(
