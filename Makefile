@@ -21,7 +21,7 @@ comma := ,
 demo: .venv/with-fast-plot
 	mkdir -p out
 	$(BIN)/symgen generate examples/decision.toml --target numba --out out/decision_solver.py
-	@echo "Numba now compiles the module, once. This takes about half a minute."
+	@echo "Numba now compiles the module, once. This takes up to a minute."
 	cd out && MPLBACKEND=agg ../$(BIN)/python -c "import decision_solver; \
 	solution = decision_solver.solve(); print(solution); solution.plot().figure.savefig('decision.png', dpi=120)"
 	@echo "The solver is out/decision_solver.py, and its plot is out/decision.png."

@@ -169,3 +169,9 @@ def test_fit_names_a_bad_row(symgen, row, message):
     Path("d.csv").write_text(DATA + row)
     result = symgen(*FIT)
     assert result.exit_code == 2 and "d.csv: " in result.stderr and message in result.stderr
+
+
+def test_fit_names_the_row_of_an_infinite_condition(symgen):
+    Path("d.csv").write_text("rt,side,b\n0.5,upper,1\n0.7,lower,inf\n")
+    result = symgen("fit", BROWNIAN, "d.csv", "--condition", "b", "--fit", "sigma=0.5:2")
+    assert result.exit_code == 2 and "d.csv: line 3, column 'b' is inf" in result.stderr

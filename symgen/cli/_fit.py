@@ -136,7 +136,8 @@ def fit(model_file: Path, data_file: Path, out: Path | None, plot: Path | None, 
         )
     for note in notes:
         click.echo(f"Warning: {note}", err=True)
-    dropped = f"{trials.left_out.total():,} rows left out" + (
+    count = trials.left_out.total()
+    dropped = f"{count:,} {'row' if count == 1 else 'rows'} left out" + (
         f": {account(trials.left_out)}" if trials.left_out else ""
     )
     common.say(

@@ -1,5 +1,6 @@
 """From a CSV file to trials, with an account of every row that is left out."""
 
+import math
 from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -66,6 +67,16 @@ def _meanings(table: Table, column: int, meanings: Mapping[str, tuple[str, ...]]
     return [found[row[column]] for _, row in table.rows]
 
 
+def _finite_numbers(table: Table, column: int) -> list[float]:
+    numbers = table.numbers(column)
+    for (line, _), number in zip(table.rows, numbers):
+        if not math.isfinite(number):
+            raise ModelError(
+                f"line {line}, column {table.header[column]!r} is {number}. Give a finite number."
+            )
+    return numbers
+
+
 def read_trials(path: Path, columns: Columns, sides: list[str], t0: float, t_max: float) -> Trials:
     named = [columns.time, columns.side, columns.censored, *columns.conditions.values(), *columns.where]
     known = {name.casefold() for name in (*filter(None, named), *_TIME_NAMES, *_SIDE_NAMES)}
@@ -101,7 +112,7 @@ def read_trials(path: Path, columns: Columns, sides: list[str], t0: float, t_max
         )
     times = table.numbers(time)
     for (line, _), observed in zip(table.rows, times):
-        if not t0 < observed <= t_max and observed != float("inf"):
+        if not t0 < observed <= t_max and observed != math.inf:
             raise ModelError(
                 f"line {line}: the time {observed:g} is not after t0 = {t0:g} and by t_max = {t_max:g}. "
                 "Check the units, raise --t-max, or leave such trials out with --min-time and --max-time."
@@ -118,7 +129,7 @@ def read_trials(path: Path, columns: Columns, sides: list[str], t0: float, t_max
         None
         if censored is None
         else [word == "yes" for word in _meanings(table, censored, yes_or_no, "Write 1 or 0.")],
-        {name: table.numbers(column) for name, column in conditions.items()},
+        {name: _finite_numbers(table, column) for name, column in conditions.items()},
         +left_out,
     )
 
