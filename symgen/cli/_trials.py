@@ -9,6 +9,7 @@ from pathlib import Path
 
 from symgen._errors import ModelError
 from symgen.cli._table import Table, is_missing, is_number, plain_cell, read_table
+from symgen.runtime._arguments import finite_number
 
 _TIME_NAMES = ("rt", "time", "t")
 _SIDE_NAMES = ("side", "choice", "response", "correct")
@@ -68,13 +69,10 @@ def _meanings(table: Table, column: int, meanings: Mapping[str, tuple[str, ...]]
 
 
 def _finite_numbers(table: Table, column: int) -> list[float]:
-    numbers = table.numbers(column)
-    for (line, _), number in zip(table.rows, numbers):
-        if not math.isfinite(number):
-            raise ModelError(
-                f"line {line}, column {table.header[column]!r} is {number}. Give a finite number."
-            )
-    return numbers
+    return [
+        finite_number(f"line {line}, column {table.header[column]!r}", number)
+        for (line, _), number in zip(table.rows, table.numbers(column))
+    ]
 
 
 def read_trials(path: Path, columns: Columns, sides: list[str], t0: float, t_max: float) -> Trials:

@@ -160,13 +160,14 @@ def _integral_loop(
         for pair in range(len(pairs)):
             to, origin = pairs[pair, 0], pairs[pair, 1]
             weight, past = 2.0 * problem.signs[to], 0.0
+            # Not dot_product: each slice costs a reference count. An unsigned index needs no wrap-around.
             for k in range(particles.shape[1]):
                 past += particles[origin, k] * kernels[pair, np.uint64(lags + k)]
             known[to, i] += weight * past
             for k in range(lags):
                 kernels[pair, k] *= weight * width
             for step in range(0, targets - 1, 4):
-                j = min(step, targets - 5)
+                j = min(step, targets - 5)  # the last four may overlap those before
                 entry = ((to * targets + i) * sides + origin) * targets + j
                 four_dots(matrix, entry, kernels, pair * count, basis, (i * targets + j) * lags, lags // 4)
     return matrix, known.reshape(1, sides * targets)
