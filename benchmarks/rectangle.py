@@ -9,9 +9,9 @@ from collections.abc import Callable
 import numba
 import numpy as np
 
-import symgen.runtime._bessel_loop  # noqa: F401 (lets Numba compile scaled_bessel and exp)
-from symgen.runtime._bessel import scaled_bessel
-from symgen.runtime._functions import exp
+import symgen.runtime.targets._bessel_loop  # noqa: F401 (lets Numba compile scaled_bessel and exp)
+from symgen.runtime.special._bessel import scaled_bessel
+from symgen.runtime.special._elementary import exp
 
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract", "arcp", "reassoc"}}
 Array = np.ndarray

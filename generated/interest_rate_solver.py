@@ -214,11 +214,14 @@ class Pieces:
 
     Piece k is a Legendre series in v on [0, 1], where elapsed = edges[k] + width * v**powers[k].
     The power is 1, or 2 just after a kink, where a density starts like a square root.
+    Just after a boundary has jumped inwards it starts like one over that: such a piece is `singular`, has
+    the power 2, and is its series divided by v.
     """
 
     edges: Array
     powers: Array
     coefficients: Array  # [piece, degree]
+    singular: Array | None = None  # a flag per piece
 
     def locate(self, elapsed: Array) -> tuple[Indices, Array]:
         piece = self.edges[1:-1].searchsorted(elapsed)
@@ -228,28 +231,35 @@ class Pieces:
 
     def __call__(self, elapsed: Array) -> Array:
         inside = (elapsed > 0) & (elapsed <= self.edges[-1])
-        return np.where(inside, _series(self.coefficients, *self.locate(elapsed)), 0.0)
+        piece, v = self.locate(elapsed)
+        values = _series(self.coefficients, piece, v)
+        if self.singular is not None:
+            values = values / np.where(self.singular.take(piece) & inside, v, 1.0)
+        return np.where(inside, values, 0.0)
+
+    def stretch(self, piece: Indices, v: Array) -> Array:
+        """d(elapsed)/dv."""
+        return np.diff(self.edges)[piece] * np.where(self.powers[piece] == 2, 2 * v, 1.0)
+
+    def measure(self, piece: Indices, v: Array) -> tuple[Array, Array]:
+        """The elapsed times at v in those pieces, and the integral's derivative in v there."""
+        elapsed = self.edges[piece] + np.diff(self.edges)[piece] * v ** self.powers[piece]
+        weight = self.stretch(piece, v if self.singular is None else np.where(self.singular[piece], 1.0, v))
+        return elapsed, _series(self.coefficients, piece, v) * weight
 
     @cached_property
     def masses(self) -> Array:
         """The integral over each piece."""
         mean = self.coefficients[:, 0] + (self.powers - 1) * self.coefficients[:, 1] / 3
+        if self.singular is not None:
+            mean = np.where(self.singular, 2 * self.coefficients[:, 0], mean)
         return mean * (self.edges[1:] - self.edges[:-1])
-
-    @property
-    def first_moment(self) -> float:
-        """The integral of the function times the elapsed time."""
-        # In v, the elapsed time times its own derivative is a cubic, which four coefficients integrate.
-        c, widths = self.coefficients, self.edges[1:] - self.edges[:-1]
-        within = np.where(
-            self.powers == 1, c[:, :2] @ (1 / 2, 1 / 6), c[:, :4] @ (1 / 2, 3 / 10, 1 / 10, 1 / 70)
-        )
-        return float(self.masses @ self.edges[:-1] + within @ widths**2)
 
     @cached_property
     def _antiderivative(self) -> Array:
         both: Array = self.coefficients @ antiderivative_matrices(self.coefficients.shape[1])
-        return np.where(self.powers[:, None] == 2, both[1], both[0])
+        series = np.where(self.powers[:, None] == 2, both[1], both[0])
+        return series if self.singular is None else np.where(self.singular[:, None], 2 * both[0], series)
 
     @cached_property
     def _mass_before(self) -> Array:
@@ -713,6 +723,576 @@ class Formulas:
         if addresses is None:
             return Problem(self, tuple(parameters), *self._constant_fields)
         return Problem(addresses, parameters, *self._constant_fields)
+
+
+# ----------------------------------------------------------------------------------------------------
+# How parameters are named in calls, and what to suggest for a misspelt name.
+
+def argument_name(name: str) -> str:
+    """The keyword argument that carries a parameter: `lambda` travels as `lambda_`."""
+    return name + "_" if keyword.iskeyword(name) or name in ("tol", "t_max") else name
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest known name, or lists them all."""
+    known = list(known)
+    by_case = {candidate.lower(): candidate for candidate in known}
+    near = difflib.get_close_matches(name.lower(), by_case, n=1, cutoff=0.5)
+    if near:
+        return f"Did you mean {by_case[near[0]]!r}?"
+    return f"Known: {', '.join(known) or 'none'}."
+
+
+def declared_name(given: str, declared: Iterable[str]) -> str:
+    """The declared parameter that a keyword argument or a column heading stands for."""
+    declared = list(declared)
+    for name in declared:
+        if given in (name, argument_name(name)):
+            return name
+    raise ModelError(f"unknown parameter {given!r}. {suggestion(str(given), declared)}")
+
+
+# ----------------------------------------------------------------------------------------------------
+# The arguments that solvers and their results take.
+
+def finite_number(name: str, value: object) -> float:
+    if value is None:
+        raise ModelError(f"{name} has no value. Pass one, or give it in the model.")
+    try:
+        number = float(value)  # type: ignore[arg-type]
+    except (TypeError, ValueError, OverflowError):
+        raise ModelError(f"{name} is {value!r:.60}. Give a single number.") from None
+    if not math.isfinite(number):
+        raise ModelError(f"{name} is {number}. Give a finite number.")
+    return number
+
+
+def checked_horizon(t_max: object, t0: float) -> float:
+    horizon = finite_number("t_max", t_max)
+    if horizon <= t0:
+        raise ModelError(f"t_max = {horizon:g} is not after t0 = {t0:g}. Give a later horizon.")
+    return horizon
+
+
+def checked_tolerance(tol: object) -> float:
+    tolerance = finite_number("tol", tol)
+    if not 1e-12 <= tolerance <= 1e-2:
+        raise ModelError(f"tol is {tolerance:g}. Give a value from 1e-12 to 1e-2.")
+    return tolerance
+
+
+def as_numbers(values: ArrayLike, name: str) -> NDArray[Any]:
+    try:
+        numbers = np.asarray(values, dtype=float)
+    except (TypeError, ValueError):
+        raise ModelError(f"{name} must be a number or an array of numbers.") from None
+    if np.isnan(numbers).any():
+        raise ModelError(f"{name} holds NaN. Remove it.")
+    return numbers
+
+
+def elapsed_time(t: ArrayLike, t0: float, t_max: float) -> NDArray[Any]:
+    times = as_numbers(t, "t")
+    # np.arange and sums of steps overshoot a horizon by a few units in the last place.
+    if (times > t_max + 9e-16 * abs(t_max)).any():
+        raise ModelError(f"t = {times.max():g} is past t_max = {t_max:g}. Solve again with a later t_max.")
+    return np.minimum(times, t_max) - t0
+
+
+def like_input(values: NDArray[Any]) -> Any:
+    """A float for a single time, and otherwise the array."""
+    return float(values) if np.ndim(values) == 0 else values
+
+
+# ----------------------------------------------------------------------------------------------------
+# What a method finds. The joint law, likelihoods and `check` build on this; users see a `Solution`.
+
+LOG_TOLERANCE = 1e-4
+
+
+class Atom(NamedTuple):
+    """What a boundary takes when it jumps inwards."""
+
+    elapsed: float
+    side: str
+    probability: float
+
+
+class Survivors(NamedTuple):
+    """Where the paths that have not left are, at one time and in the user's coordinate."""
+
+    edges: Array  # increasing; the density is smooth between two of them, and nothing outside them
+    density: Callable[[Array], Array]  # for flat arrays within the edges, and over exp(log_scale)
+    log_scale: float = 0.0
+
+
+@dataclass(eq=False)
+class ExitLaw:
+    """Times count from t0. The callables can be pickled, and are None where a method has no such thing."""
+
+    densities: Mapping[str, Pieces]  # by side, on one mesh
+    t0: float
+    t_max: float
+    error: float  # on the scale of tol
+    tails: Callable[[Array, str], Array] | None = None  # log-densities where the pieces hold too few digits
+    peak: float | None = None
+    atoms: tuple[Atom, ...] = ()  # in order of time
+    survivors: Callable[[float], Survivors] | None = None  # just after any jump at that time
+
+    @property
+    def sides(self) -> tuple[str, ...]:
+        return tuple(self.densities)
+
+    @property
+    def edges(self) -> Array:
+        return next(iter(self.densities.values())).edges
+
+    def chosen(self, side: str | None) -> list[str]:
+        if side not in (None, "lower", "upper"):
+            raise ModelError(f"side is {side!r}. Use 'lower', 'upper' or None.")
+        return [name for name in self.sides if side in (None, name)]
+
+    def density(self, elapsed: Array, side: str) -> Array:
+        return self.densities[side](elapsed)
+
+    def cdf(self, elapsed: Array, side: str) -> Array:
+        total = self.densities[side].rising_integral(elapsed)
+        for atom in self.atoms:
+            if atom.side == side:
+                # As the user writes the time, so that the CDF at a jump includes it whatever t0 is.
+                total = total + atom.probability * (self.t0 + elapsed >= self.t0 + atom.elapsed)
+        return total
+
+    def mass(self, side: str) -> float:
+        jumps = sum(atom.probability for atom in self.atoms if atom.side == side)
+        return max(self.densities[side].total, 0.0) + jumps
+
+    def highest_density(self) -> float:
+        if self.peak is None:
+            series, v = [pieces.coefficients for pieces in self.densities.values()], gauss_rule(8)[0]
+            self.peak = max(float((part @ legendre_values(v, part.shape[1]).T).max()) for part in series)
+        return self.peak
+
+    def least_sound_density(self) -> float:
+        """Below this, the error of a density is too much of it for a logarithm."""
+        if math.isnan(self.error):
+            return 0.0  # generic.euler promises no accuracy
+        return max(self.error, 1e-15) * self.highest_density() / max(LOG_TOLERANCE, 10 * self.error)
+
+    def log_density(self, elapsed: Array, side: str) -> Array:
+        """For a flat array."""
+        density = self.density(elapsed, side)
+        sound = density > self.least_sound_density()
+        logs = np.log(density, out=np.full(density.shape, -np.inf), where=sound)
+        faint = ~sound & (elapsed > 0)
+        if faint.any():
+            logs[faint] = self.tail_log_density(elapsed[faint], side)
+        return logs
+
+    def tail_log_density(self, elapsed: Array, side: str) -> Array:
+        if self.tails is None:
+            raise AccuracyError(
+                f"the {side} density at t = {self.t0 + elapsed[0]:g} is too far below the peak for a solver "
+                "of the Kolmogorov equation to give its logarithm. Lower tol, use pdf, or add a lapse."
+            )
+        return self.tails(elapsed, side)
+
+    def survivors_at(self, elapsed: float) -> Survivors:
+        if self.survivors is None:
+            raise ModelError("a generic solver does not keep the survivors. Use solve.")
+        with np.errstate(all="ignore"):
+            return self.survivors(elapsed)
+
+    def plot_times(self, count: int = 600) -> Array:
+        """Elapsed times that follow the pieces, so that no narrow peak is missed."""
+        edges = self.edges
+        steps = np.linspace(0, len(edges) - 1, max(count, 12 * len(edges)))
+        return np.interp(steps, range(len(edges)), edges)
+
+
+# ----------------------------------------------------------------------------------------------------
+# Integrals of a user's function, which may jump, against a density.
+
+UserFunction = Callable[[Any], ArrayLike]
+# (piece, v on [0, 1]) -> the position there, and the mass per unit of v
+Measure = Callable[[Indices, Array], tuple[Array, Array]]
+
+_CELL_NODES = 24
+# No first cell holds more than about one part in this many of the mass. Its nodes are at most a
+# fifteenth of it apart, so a feature of f that holds 1e-4 of the mass cannot fall between them.
+_FIRST_CELLS = 1024
+_MOST_CELLS = 100_000
+
+
+@cache
+def _probed_rule() -> tuple[Array, Array, Array]:
+    """Gauss nodes followed by three probes, the weights, and the map from the nodes' values to the probes'."""
+    nodes, weights = gauss_rule(_CELL_NODES)
+    probes = np.array([1e-13, 0.5, 1 - 1e-13])
+    to_probes = np.linalg.solve(legendre_values(nodes, _CELL_NODES).T, legendre_values(probes, _CELL_NODES).T)
+    return np.concatenate((nodes, probes)), weights, to_probes
+
+
+def call_on_array(f: UserFunction, positions: Array) -> Array:
+    try:
+        values = np.asarray(f(positions.ravel()), dtype=float)
+        values = np.broadcast_to(values, positions.size).reshape(positions.shape)
+    except (TypeError, ValueError):
+        # A function written for one number, with math.exp or an `if`.
+        values = np.vectorize(f, otypes=[float])(positions)
+    if not np.isfinite(values).all():
+        raise ModelError("f is NaN or infinite where there is probability. Give a finite function.")
+    return values
+
+
+def _adaptive_integral(f: UserFunction, measure: Measure, count: int, cuts: Array) -> float:
+    """Bisects where the integrand's polynomial misses it, at the ends too: a jump cannot hide there.
+
+    `cuts` are known jumps, each as the number of its piece plus v.
+    """
+    v, weights, to_probes = _probed_rule()
+    heights = np.abs(measure(np.arange(count)[:, None], v + np.zeros((count, 1)))[1]).max(axis=1)
+    parts = np.ceil(_FIRST_CELLS * heights / (heights.sum() + 1e-300) * 2).astype(int) + 1
+    even = np.concatenate([k + np.arange(own) / own for k, own in enumerate(parts)])
+    starts = np.union1d(even, cuts[(cuts > 0) & (cuts < count)])
+    piece = starts.astype(int)
+    low, width = starts - piece, np.diff(starts, append=count)
+    total = size = 0.0
+    while len(piece) < _MOST_CELLS + 2 * count and width.min() > 1e-200:
+        positions, masses = measure(piece[:, None], low[:, None] + width[:, None] * v)
+        factors = call_on_array(f, positions) * width[:, None]
+        values = factors * masses
+        size = max(size, float((np.abs(values[:, :_CELL_NODES]) @ weights).sum()))
+        # A polynomial's values have the rounding of its largest one, however small they are themselves.
+        rounding = 1e-14 * heights[piece] * np.abs(factors).max(axis=1)
+        misses = np.abs(values[:, :_CELL_NODES] @ to_probes - values[:, _CELL_NODES:]).max(axis=1)
+        rough = misses > 1e-13 * size + rounding
+        total += float((values[~rough, :_CELL_NODES] @ weights).sum())
+        if not rough.any():
+            return total
+        half = width[rough] / 2
+        piece, width = np.tile(piece[rough], 2), np.tile(half, 2)
+        low = np.append(low[rough], low[rough] + half)
+    raise AccuracyError("the expectation did not converge: f oscillates too fast or is singular.")
+
+
+def time_expectation(density: Pieces, f: UserFunction, t0: float, points: Array) -> float:
+    def measure(piece: Indices, v: Array) -> tuple[Array, Array]:
+        elapsed, masses = density.measure(piece, v)
+        return t0 + elapsed, masses
+
+    return _adaptive_integral(f, measure, len(density.powers), np.add(*density.locate(points - t0)))
+
+
+def space_expectation(survivors: Survivors, f: UserFunction, points: Array) -> float:
+    """Over exp(log_scale)."""
+    edges, widths = survivors.edges, np.diff(survivors.edges)
+
+    def measure(piece: Indices, v: Array) -> tuple[Array, Array]:
+        positions = edges[piece] + widths[piece] * v
+        return positions, survivors.density(positions.ravel()).reshape(v.shape) * widths[piece]
+
+    return _adaptive_integral(f, measure, len(widths), np.interp(points, edges, range(len(edges))))
+
+
+# ----------------------------------------------------------------------------------------------------
+# The mean and the deviation of the exit time, given an exit.
+
+# The pieces' error is on the scale of the commoner side. Below this share, a side takes its log-density.
+_RARE_SHARE = 1e-4
+
+
+def exit_moments(law: ExitLaw, side: str | None) -> tuple[float, float]:
+    """The mean of the elapsed time, and its standard deviation."""
+    sides, (v, weights) = law.chosen(side), gauss_rule(24)
+    if not sides:
+        raise ModelError(f"the model has no {side} boundary, so no exit there has a mean.")
+    is_rare = sum(map(law.mass, sides)) < _RARE_SHARE * sum(map(law.mass, law.sides))
+    atoms = [atom for atom in law.atoms if atom.side in sides]
+    times, masses = [np.array([own.elapsed for own in atoms])], [np.array([own.probability for own in atoms])]
+    for name in sides:
+        pieces = law.densities[name]
+        piece = np.arange(len(pieces.powers))[:, None]
+        elapsed, mass = pieces.measure(piece, v + np.zeros_like(piece))
+        if is_rare:
+            logs = law.tail_log_density(elapsed.ravel(), name).reshape(elapsed.shape)
+            mass = np.exp(logs - (0.0 if atoms else logs.max())) * pieces.stretch(piece, v)
+        times.append(elapsed.ravel())
+        masses.append((mass * weights).ravel())
+    time, mass = np.concatenate(times), np.concatenate(masses)
+    if not mass.sum() > 0:
+        raise ModelError(f"no path has left{f' through {side}' if side else ''} by t_max. Use a later one.")
+    mean = float(mass @ time / mass.sum())
+    return mean, math.sqrt(max(float(mass @ (time - mean) ** 2 / mass.sum()), 0.0))
+
+
+# ----------------------------------------------------------------------------------------------------
+# Draws a law.
+
+SIDE_STYLES = {"upper": {"color": "C0"}, "lower": {"color": "C1", "linestyle": "--"}}
+
+
+def new_axis(projection: str | None = None) -> Any:
+    try:
+        from matplotlib import pyplot
+    except ImportError:
+        raise ImportError('A plot needs matplotlib. Install it with: pip install "symgen[plot]"') from None
+    return pyplot.figure(layout="constrained").add_subplot(projection=projection)
+
+
+def plot_densities(law: ExitLaw, ax: Any) -> Any:
+    ax = new_axis() if ax is None else ax
+    elapsed = np.append(law.plot_times(), law.t_max - law.t0)
+    for side in law.sides[::-1]:
+        label = f"{side}, probability {min(law.mass(side), 1.0):.4g}"
+        ax.plot(
+            law.t0 + elapsed, np.maximum(law.density(elapsed, side), 0.0), **SIDE_STYLES[side], label=label
+        )
+    ax.set(xlabel="time $t$", ylabel="density of the first exit", xlim=(law.t0, law.t_max))
+    ax.set_ylim(bottom=0)
+    ax.legend()
+    return ax
+
+
+# ----------------------------------------------------------------------------------------------------
+# The inverse of a law's CDF.
+
+_LEVELS_AT_ONCE = 200_000  # bounds the working memory
+
+
+def inverse_cdf(law: ExitLaw, levels: Array, sides: list[str]) -> Array:
+    """The first elapsed time at which the sides' CDF reaches each level."""
+    elapsed = np.zeros_like(levels)
+    for first in range(0, len(levels) if sides else 0, _LEVELS_AT_ONCE):
+        part = slice(first, first + _LEVELS_AT_ONCE)
+        elapsed[part] = _bracketed_newton(law, levels[part], sides)
+    return elapsed
+
+
+def _bracketed_newton(law: ExitLaw, levels: Array, sides: list[str]) -> Array:
+    def cdf(times: Array) -> Array:
+        return sum((law.cdf(times, side) for side in sides), np.zeros_like(times))
+
+    edges = law.edges
+    grid = np.append(np.linspace(edges[:-1], edges[1:], 32, endpoint=False).T, edges[-1])
+    after = np.searchsorted(cdf(grid)[1:-1], levels) + 1
+    low, high = grid[after - 1], grid[after]
+    elapsed, is_open = np.where(levels > 0, (low + high) / 2, 0.0), levels > 0
+    for time in {atom.elapsed for atom in law.atoms}:
+        top = cdf(np.array(time))
+        jump = sum(atom.probability for atom in law.atoms if atom.elapsed == time and atom.side in sides)
+        on_jump = is_open & (levels > top - jump) & (levels <= top)
+        elapsed[on_jump], is_open = time, is_open & ~on_jump
+    open_ = np.flatnonzero(is_open)
+    for _ in range(80):
+        now = elapsed[open_]
+        excess = cdf(now) - levels[open_]
+        low[open_] = np.where(excess < 0, now, low[open_])
+        high[open_] = np.where(excess < 0, high[open_], now)
+        newton = now - excess / np.maximum(sum(law.densities[side](now) for side in sides), 1e-300)
+        inside = (newton >= low[open_]) & (newton <= high[open_])
+        elapsed[open_] = np.where(inside, newton, (low[open_] + high[open_]) / 2)
+        open_ = open_[np.abs(elapsed[open_] - now) > 1e-13 * now]
+        if not open_.size:
+            break
+    return elapsed
+
+
+# ----------------------------------------------------------------------------------------------------
+# What a solve returns.
+
+_MAX_SAMPLES = 100_000_000
+
+
+class Solution:
+    """The law of the first exit time and its side, from `t0` to `t_max`.
+
+    `side` is "lower", "upper" or None for both. `error` is the solver's estimate, on the scale of `tol`.
+    A value that is within that error of an impossible one, such as a density of -1e-13, is returned as
+    the nearest possible one; nothing is ever rescaled.
+    """
+
+    def __init__(self, law: ExitLaw) -> None:
+        self._law = law
+        self.sides, self.t0, self.t_max, self.error = law.sides, law.t0, law.t_max, law.error
+
+    @property
+    def atoms(self) -> list[tuple[float, str, float]]:
+        """(time, side, probability) for each inward jump of a boundary. Only `pdf` leaves them out."""
+        return [(self.t0 + elapsed, side, mass) for elapsed, side, mass in self._law.atoms]
+
+    def pdf(self, t: ArrayLike, side: str | None = None) -> Any:
+        """The density of leaving first through `side` at `t`."""
+        elapsed = elapsed_time(t, self.t0, self.t_max)
+        parts = (np.maximum(self._law.density(elapsed, name), 0.0) for name in self._law.chosen(side))
+        return like_input(sum(parts, np.zeros_like(elapsed)))
+
+    def cdf(self, t: ArrayLike, side: str | None = None) -> Any:
+        """The probability of having left through `side` by `t`."""
+        elapsed = elapsed_time(t, self.t0, self.t_max)
+        parts = (self._law.cdf(elapsed, name) for name in self._law.chosen(side))
+        return like_input(np.minimum(sum(parts, np.zeros_like(elapsed)), 1.0))
+
+    def survival(self, t: ArrayLike) -> Any:
+        """The probability of not having left by `t`."""
+        return 1.0 - self.cdf(t)
+
+    def probability(self, side: str | None = None) -> float:
+        """The probability of having left through `side` by `t_max`."""
+        return min(sum(map(self._law.mass, self._law.chosen(side)), 0.0), 1.0)
+
+    def expect(self, f: UserFunction, side: str | None = None, *, points: ArrayLike = ()) -> float:
+        """The expectation of f(exit time) over the exits through `side` by `t_max`.
+
+        `f` may have jumps and kinks. A feature of it that holds under 1e-4 of the mass can go unseen,
+        unless `points` names the times at which it starts and ends.
+        """
+        law, sides, cuts = self._law, self._law.chosen(side), as_numbers(points, "points").ravel()
+        total = sum((time_expectation(law.densities[name], f, self.t0, cuts) for name in sides), 0.0)
+        for time, name, mass in self.atoms:
+            total += mass * float(call_on_array(f, np.array([time]))[0]) if name in sides else 0.0
+        return total
+
+    def mean(self, side: str | None = None) -> float:
+        """The mean exit time, given an exit through `side` by `t_max`; inf if it diverges."""
+        return self.t0 + exit_moments(self._law, side)[0]
+
+    def std(self, side: str | None = None) -> float:
+        """The standard deviation of that time; inf if it diverges."""
+        return exit_moments(self._law, side)[1]
+
+    def logpdf(self, t: ArrayLike, side: str | None = None) -> Any:
+        """The log-density, accurate in relative terms: in the tails it solves again as it needs."""
+        elapsed = elapsed_time(t, self.t0, self.t_max)
+        flat = elapsed.ravel()
+        total = np.full(flat.shape, -np.inf)
+        for name in self._law.chosen(side):
+            total = np.logaddexp(total, self._law.log_density(flat, name))
+        return like_input(total.reshape(elapsed.shape))
+
+    def _survivors(self, t: float | None) -> Survivors:
+        if t is None and self.t_max == math.inf:
+            raise ModelError("t_max is inf, so the survivors need a time. Give t.")
+        time = finite_number("t", self.t_max if t is None else t)
+        if time <= self.t0:
+            raise ModelError(f"t = {time:g} is not after t0 = {self.t0:g}, so the paths have not spread yet.")
+        return self._law.survivors_at(float(elapsed_time(time, self.t0, self.t_max)))
+
+    def survivor_pdf(self, x: ArrayLike, t: ArrayLike | None = None) -> Any:
+        """The density at `x` of the paths that are still inside at `t`, by default `t_max`; 0 outside."""
+        if np.ndim(t) == 0:  # type: ignore[arg-type]
+            return like_input(_survivor_density(self._survivors(t), as_numbers(x, "x")))  # type: ignore[arg-type]
+        places, times = np.broadcast_arrays(as_numbers(x, "x"), as_numbers(t, "t"))  # type: ignore[arg-type]
+        values = np.empty(places.shape)
+        for time in np.unique(times):
+            values[times == time] = _survivor_density(self._survivors(time), places[times == time])
+        return values
+
+    def expect_survivors(self, f: UserFunction, t: float | None = None, *, points: ArrayLike = ()) -> float:
+        """The integral of f(x) * survivor_pdf(x, t). `f` and `points` are as in `expect`."""
+        survivors, cuts = self._survivors(t), as_numbers(points, "points").ravel()
+        if len(survivors.edges) < 2:
+            return 0.0
+        return math.exp(survivors.log_scale) * space_expectation(survivors, f, cuts)
+
+    def quantile(self, level: ArrayLike, side: str | None = None) -> Any:
+        """The first time at which cdf(t, side) reaches `level`."""
+        levels = as_numbers(level, "level")
+        if ((levels < 0) | (levels > 1)).any():
+            raise ModelError("a level must lie between 0 and 1.")
+        if (levels > self.probability(side)).any():
+            raise ModelError(
+                f"the level {levels.max():g} is beyond the mass {self.probability(side):.10g} that has left "
+                f"{f'through {side} ' if side else ''}by t_max = {self.t_max:g}. "
+                "Use a later t_max, or multiply the level by probability(side)."
+            )
+        elapsed = inverse_cdf(self._law, levels.ravel(), self._law.chosen(side))
+        return like_input(self.t0 + elapsed.reshape(levels.shape))
+
+    def sample(self, n: int, rng: np.random.Generator | int | None = None) -> tuple[Array, Any]:
+        """`n` exit times and their sides. A path that survives `t_max` has time inf and side "none"."""
+        if not isinstance(n, int | np.integer) or not 0 <= n <= _MAX_SAMPLES:
+            raise ModelError(f"n is {n!r}. Give a whole number from 0 to {_MAX_SAMPLES:,}.")
+        levels = np.random.default_rng(rng).random(n)
+        times, sides = np.full(n, np.inf), np.full(n, "none", dtype="<U5")
+        for side in self.sides:
+            mass = self.probability(side)
+            chosen = (levels >= 0) & (levels < mass)
+            times[chosen], sides[chosen] = self.t0 + inverse_cdf(self._law, levels[chosen], [side]), side
+            levels -= mass
+        return times, sides
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draws the densities on a Matplotlib axis, a new one by default, and returns it."""
+        return plot_densities(self._law, ax)
+
+    def __repr__(self) -> str:
+        masses = "".join(f", P({side}) = {self.probability(side):.8g}" for side in self.sides)
+        return f"<Solution from t = {self.t0:.15g} to {self.t_max:.15g}{masses}, error {self.error:.1e}>"
+
+
+def _survivor_density(survivors: Survivors, places: Array) -> Array:
+    values = np.zeros(places.shape)
+    if len(survivors.edges) > 1:
+        inside = (places > survivors.edges[0]) & (places < survivors.edges[-1])
+        values[inside] = np.maximum(survivors.density(places[inside]), 0.0) * math.exp(survivors.log_scale)
+    return values
+
+
+def law_of(solution: Solution) -> ExitLaw:
+    """For the code that builds on a solution."""
+    return solution._law
+
+
+# ----------------------------------------------------------------------------------------------------
+# What every generated solver does before any numerics: it reads and checks the arguments.
+
+@dataclass(eq=False)
+class SolverBase:
+    geometry: Geometry
+    # For the joint law of a model that depends on time.
+    table_passage: Callable | None = field(default=None, kw_only=True)
+    # (solver, case, indices of parameters) -> LawSlopes or None, for a method with its own derivatives.
+    sensitivities: Callable | None = field(default=None, kw_only=True)
+    # How another process gets this solver, if not by importing the module that holds it.
+    recipe: tuple | None = field(default=None, kw_only=True)
+
+    def __reduce__(self) -> Any:
+        return self.recipe or "_SOLVER"
+
+    def solve(
+        self, t_max: object, tol: object, values: Sequence[object], unknown: Mapping[str, object]
+    ) -> Solution:
+        with np.errstate(all="ignore"):
+            return Solution(self.solve_case(self.case(t_max, tol, values, unknown)))
+
+    def solve_case(self, case: Case) -> ExitLaw:
+        raise NotImplementedError
+
+    def restricted(self, side: int, sign: int, from_other: bool = False) -> "SolverBase":
+        """The solver for one boundary alone, approached from below (sign 1) or from above (sign -1)."""
+        raise NotImplementedError
+
+    def case(
+        self, t_max: object, tol: object, values: Sequence[object], unknown: Mapping[str, object]
+    ) -> Case:
+        geometry = self.geometry
+        for name in unknown:
+            raise ModelError(f"{declared_name(name, geometry.parameters)} is passed as {name}_.")
+        numbers = np.array([finite_number(name, value) for name, value in zip(geometry.parameters, values)])
+        horizon, tolerance = checked_horizon(t_max, geometry.t0), checked_tolerance(tol)
+        switches = geometry.switches
+        if switches is None:
+            case = Case(numbers, horizon, tolerance, np.array([horizon - geometry.t0]), np.zeros(1))
+        else:
+            stops, kinds = find_stops(
+                lambda t: switches(t, *numbers), geometry.switch_kinds, horizon - geometry.t0
+            )
+            case = Case(numbers, horizon, tolerance, stops, (kinds >= KINK).astype(float))
+            case = geometry.check_stops(case, kinds)
+        if geometry.state_space is not None:
+            geometry.check_formulas(case, with_process=False)
+        return case
 
 
 # ----------------------------------------------------------------------------------------------------
@@ -1579,357 +2159,6 @@ def march(problem: Problem, scheme: Scheme, source: Array, goal: Goal) -> Outcom
 
 
 # ----------------------------------------------------------------------------------------------------
-# What a solve returns.
-
-# (elapsed times, side) -> log-densities, for times at which the pieces hold too few digits
-TailSolver = Callable[[Array, str], Array]
-
-SIDE_STYLES = {"upper": {"color": "C0"}, "lower": {"color": "C1", "linestyle": "--"}}
-_LOG_TOLERANCE = 1e-4
-_MAX_SAMPLES = 100_000_000
-
-
-def as_numbers(values: ArrayLike, name: str) -> Array:
-    try:
-        numbers = np.asarray(values, dtype=float)
-    except (TypeError, ValueError):
-        raise ModelError(f"{name} must be a number or an array of numbers.") from None
-    if np.isnan(numbers).any():
-        raise ModelError(f"{name} holds NaN. Remove it.")
-    return numbers
-
-
-def elapsed_time(t: ArrayLike, t0: float, t_max: float) -> Array:
-    times = as_numbers(t, "t")
-    # np.arange and sums of steps overshoot a horizon by a few units in the last place.
-    if (times > t_max + 4 * np.spacing(abs(t_max))).any():
-        raise ModelError(f"t = {times.max():g} is past t_max = {t_max:g}. Solve again with a later t_max.")
-    return np.minimum(times, t_max) - t0
-
-
-def like_input(values: Array) -> Any:
-    """A float for a single time, and otherwise the array."""
-    return float(values) if np.ndim(values) == 0 else values
-
-
-def new_axis(projection: str | None = None) -> Any:
-    try:
-        from matplotlib import pyplot
-    except ImportError:
-        raise ImportError('A plot needs matplotlib. Install it with: pip install "symgen[plot]"') from None
-    return pyplot.figure(layout="constrained").add_subplot(projection=projection)
-
-
-class Solution:
-    """The law of the first exit time and its side, from `t0` to `t_max`.
-
-    `side` is "lower", "upper" or None for both. `error` is the solver's estimate, on the scale of `tol`.
-    A value that is within that error of an impossible one, such as a density of -1e-13, is returned as
-    the nearest possible one; nothing is ever rescaled.
-    """
-
-    def __init__(
-        self,
-        densities: Mapping[str, Pieces],
-        t0: float,
-        t_max: float,
-        error: float,
-        tails: TailSolver | None = None,
-        peak: float | None = None,
-    ) -> None:
-        self._densities = densities
-        self._tails, self._peak = tails, peak
-        self.sides = tuple(densities)
-        self.t0, self.t_max, self.error = t0, t_max, error
-
-    def _chosen(self, side: str | None) -> list[str]:
-        if side not in (None, "lower", "upper"):
-            raise ModelError(f"side is {side!r}. Use 'lower', 'upper' or None.")
-        return [name for name in self.sides if side in (None, name)]
-
-    def pdf(self, t: ArrayLike, side: str | None = None) -> Any:
-        """The density of leaving first through `side` at `t`."""
-        elapsed = elapsed_time(t, self.t0, self.t_max)
-        parts = (np.maximum(self._densities[name](elapsed), 0.0) for name in self._chosen(side))
-        return like_input(sum(parts, np.zeros_like(elapsed)))
-
-    def _cdf(self, elapsed: Array, side: str | None) -> Array:
-        parts = (self._densities[name].rising_integral(elapsed) for name in self._chosen(side))
-        return np.minimum(sum(parts, np.zeros_like(elapsed)), 1.0)
-
-    def cdf(self, t: ArrayLike, side: str | None = None) -> Any:
-        """The probability of having left through `side` by `t`."""
-        return like_input(self._cdf(elapsed_time(t, self.t0, self.t_max), side))
-
-    def survival(self, t: ArrayLike) -> Any:
-        """The probability of not having left by `t`."""
-        return 1.0 - self.cdf(t)
-
-    def probability(self, side: str | None = None) -> float:
-        """The probability of having left through `side` by `t_max`."""
-        return min(sum((max(self._densities[name].total, 0.0) for name in self._chosen(side)), 0.0), 1.0)
-
-    def expect(self, f: Callable[[Any], ArrayLike], side: str | None = None) -> float:
-        """The integral of f(t) * pdf(t, side) up to `t_max`. `f` may have jumps and kinks."""
-        return sum((_expectation(self._densities[name], f, self.t0) for name in self._chosen(side)), 0.0)
-
-    def logpdf(self, t: ArrayLike, side: str | None = None) -> Any:
-        """The log-density, accurate in relative terms: in the tails it solves again as it needs."""
-        elapsed = elapsed_time(t, self.t0, self.t_max)
-        flat = elapsed.ravel()
-        total = np.full(flat.shape, -np.inf)
-        for name in self._chosen(side):
-            total = np.logaddexp(total, self._log_density(flat, name))
-        return like_input(total.reshape(elapsed.shape))
-
-    def _least_sound_density(self) -> float:
-        """Below this, the error of a density is too much of it for a logarithm."""
-        if self._peak is None:
-            series, v = [pieces.coefficients for pieces in self._densities.values()], gauss_rule(8)[0]
-            self._peak = max(float((part @ legendre_values(v, part.shape[1]).T).max()) for part in series)
-        if math.isnan(self.error):
-            return 0.0  # generic.euler promises no accuracy
-        return max(self.error, 1e-15) * self._peak / max(_LOG_TOLERANCE, 10 * self.error)
-
-    def _log_density(self, elapsed: Array, side: str) -> Array:
-        density = self._densities[side](elapsed)
-        sound = density > self._least_sound_density()
-        logs = np.log(density, out=np.full(density.shape, -np.inf), where=sound)
-        faint = ~sound & (elapsed > 0)
-        if faint.any():
-            logs[faint] = self._tail_log_density(elapsed[faint], side)
-        return logs
-
-    def _tail_log_density(self, elapsed: Array, side: str) -> Array:
-        if self._tails is None:
-            raise AccuracyError(
-                f"the {side} density at t = {self.t0 + elapsed[0]:g} is too far below the peak for a solver "
-                "of the Kolmogorov equation to give its logarithm. Lower tol, use pdf, or add a lapse."
-            )
-        return self._tails(elapsed, side)
-
-    def quantile(self, level: ArrayLike, side: str | None = None) -> Any:
-        """The first time at which cdf(t, side) reaches `level`."""
-        levels = as_numbers(level, "level")
-        if ((levels < 0) | (levels > 1)).any():
-            raise ModelError("a level must lie between 0 and 1.")
-        if (levels > self.probability(side)).any():
-            raise ModelError(
-                f"the level {levels.max():g} is beyond the mass {self.probability(side):.10g} that has left "
-                f"{f'through {side} ' if side else ''}by t_max = {self.t_max:g}. "
-                "Use a later t_max, or multiply the level by probability(side)."
-            )
-        return like_input(self.t0 + self._invert(levels.ravel(), side).reshape(levels.shape))
-
-    def _invert(self, levels: Array, side: str | None) -> Array:
-        """Newton's method on the CDF, kept inside a shrinking bracket."""
-        parts = [self._densities[name] for name in self._chosen(side)]
-        if not parts:
-            return np.zeros_like(levels)
-        edges = parts[0].edges
-        grid = np.append(np.linspace(edges[:-1], edges[1:], 32, endpoint=False).T, edges[-1])
-        after = np.searchsorted(self._cdf(grid, side)[1:-1], levels) + 1
-        low, high = grid[after - 1], grid[after]
-        elapsed = np.where(levels > 0, (low + high) / 2, 0.0)
-        open_ = np.flatnonzero(levels > 0)
-        for _ in range(80):
-            now = elapsed[open_]
-            excess = self._cdf(now, side) - levels[open_]
-            low[open_] = np.where(excess < 0, now, low[open_])
-            high[open_] = np.where(excess < 0, high[open_], now)
-            newton = now - excess / np.maximum(sum(part(now) for part in parts), 1e-300)
-            inside = (newton >= low[open_]) & (newton <= high[open_])
-            elapsed[open_] = np.where(inside, newton, (low[open_] + high[open_]) / 2)
-            open_ = open_[np.abs(elapsed[open_] - now) > 1e-13 * now]
-            if not open_.size:
-                break
-        return elapsed
-
-    def sample(self, n: int, rng: np.random.Generator | int | None = None) -> tuple[Array, Any]:
-        """`n` exit times and their sides. A path that survives `t_max` has time inf and side "none"."""
-        if not isinstance(n, int | np.integer) or not 0 <= n <= _MAX_SAMPLES:
-            raise ModelError(f"n is {n!r}. Give a whole number from 0 to {_MAX_SAMPLES:,}.")
-        levels = np.random.default_rng(rng).random(n)
-        times, sides = np.full(n, np.inf), np.full(n, "none", dtype="<U5")
-        for side in self.sides:
-            mass = self.probability(side)
-            chosen = (levels >= 0) & (levels < mass)
-            times[chosen], sides[chosen] = self.t0 + self._invert(levels[chosen], side), side
-            levels = levels - mass
-        return times, sides
-
-    def _plot_times(self, count: int = 600) -> Array:
-        """Times that follow the pieces, so that no narrow peak is missed."""
-        edges = next(iter(self._densities.values())).edges
-        dense = np.interp(
-            np.linspace(0, len(edges) - 1, max(count, 12 * len(edges))), range(len(edges)), edges
-        )
-        return np.minimum(self.t0 + np.append(dense, self.t_max - self.t0), self.t_max)
-
-    def plot(self, ax: Any = None) -> Any:
-        """Draws the densities on a Matplotlib axis, a new one by default, and returns it."""
-        ax = new_axis() if ax is None else ax
-        times = self._plot_times()
-        for side in self.sides[::-1]:
-            label = f"{side}, probability {self.probability(side):.4g}"
-            ax.plot(times, self.pdf(times, side), **SIDE_STYLES[side], label=label)
-        ax.set(xlabel="time $t$", ylabel="density of the first exit", xlim=(self.t0, self.t_max))
-        ax.set_ylim(bottom=0)
-        ax.legend()
-        return ax
-
-    def __repr__(self) -> str:
-        masses = "".join(f", P({side}) = {self.probability(side):.8g}" for side in self.sides)
-        return f"<Solution from t = {self.t0:.15g} to {self.t_max:.15g}{masses}, error {self.error:.1e}>"
-
-
-def _expectation(density: Pieces, f: Callable[[Any], ArrayLike], t0: float) -> float:
-    """Bisects where the integrand's polynomial misses it, at the ends too: a jump cannot hide there."""
-    nodes, weights = gauss_rule(24)
-    probes = np.array([1e-13, 0.5, 1 - 1e-13])
-    to_probes = np.linalg.solve(legendre_values(nodes, 24).T, legendre_values(probes, 24).T)
-    piece = np.arange(len(density.powers))
-    low, width = np.zeros(len(piece)), np.ones(len(piece))
-    total = size = 0.0
-    while len(piece) < 100_000 and width.min() > 1e-200:
-        v = low[:, None] + width[:, None] * np.concatenate((nodes, probes))
-        span, power = np.diff(density.edges)[piece, None], density.powers[piece, None]
-        elapsed = density.edges[piece, None] + span * v**power
-        heights = np.einsum(
-            "cnk,ck->cn", legendre_values(v, density.coefficients.shape[1]), density.coefficients[piece]
-        )
-        values = _call_on_array(f, t0 + elapsed) * heights * span * power * v ** (power - 1) * width[:, None]
-        if not np.isfinite(values).all():
-            raise ModelError("f is NaN or infinite inside the horizon. Give a finite function.")
-        cells = values[:, :24] @ weights
-        size = max(size, float((np.abs(values[:, :24]) @ weights).sum()))
-        rough = np.abs(values[:, :24] @ to_probes - values[:, 24:]).max(axis=1) > 1e-12 * size
-        total += float(cells[~rough].sum())
-        if not rough.any():
-            return total
-        half = width[rough] / 2
-        piece, low, width = (
-            np.tile(piece[rough], 2),
-            np.append(low[rough], low[rough] + half),
-            np.tile(half, 2),
-        )
-    raise AccuracyError("the expectation did not converge: f oscillates too fast or is singular.")
-
-
-def _call_on_array(f: Callable[[Any], ArrayLike], times: Array) -> Array:
-    try:
-        return np.broadcast_to(np.asarray(f(times.ravel()), dtype=float), times.size).reshape(times.shape)
-    except (TypeError, ValueError):
-        # A function written for one number, with math.exp or an `if`.
-        return np.vectorize(f, otypes=[float])(times)
-
-
-# ----------------------------------------------------------------------------------------------------
-# How parameters are named in calls, and what to suggest for a misspelt name.
-
-def argument_name(name: str) -> str:
-    """The keyword argument that carries a parameter: `lambda` travels as `lambda_`."""
-    return name + "_" if keyword.iskeyword(name) or name in ("tol", "t_max") else name
-
-
-def suggestion(name: str, known: Iterable[str]) -> str:
-    """A sentence that offers the nearest known name, or lists them all."""
-    known = list(known)
-    by_case = {candidate.lower(): candidate for candidate in known}
-    near = difflib.get_close_matches(name.lower(), by_case, n=1, cutoff=0.5)
-    if near:
-        return f"Did you mean {by_case[near[0]]!r}?"
-    return f"Known: {', '.join(known) or 'none'}."
-
-
-def declared_name(given: str, declared: Iterable[str]) -> str:
-    """The declared parameter that a keyword argument or a column heading stands for."""
-    declared = list(declared)
-    for name in declared:
-        if given in (name, argument_name(name)):
-            return name
-    raise ModelError(f"unknown parameter {given!r}. {suggestion(str(given), declared)}")
-
-
-# ----------------------------------------------------------------------------------------------------
-# The arguments that every solver takes.
-
-def finite_number(name: str, value: object) -> float:
-    if value is None:
-        raise ModelError(f"{name} has no value. Pass one, or give it in the model.")
-    try:
-        number = float(value)  # type: ignore[arg-type]
-    except (TypeError, ValueError, OverflowError):
-        raise ModelError(f"{name} is {value!r:.60}. Give a single number.") from None
-    if not math.isfinite(number):
-        raise ModelError(f"{name} is {number}. Give a finite number.")
-    return number
-
-
-def checked_horizon(t_max: object, t0: float) -> float:
-    horizon = finite_number("t_max", t_max)
-    if horizon <= t0:
-        raise ModelError(f"t_max = {horizon:g} is not after t0 = {t0:g}. Give a later horizon.")
-    return horizon
-
-
-def checked_tolerance(tol: object) -> float:
-    tolerance = finite_number("tol", tol)
-    if not 1e-12 <= tolerance <= 1e-2:
-        raise ModelError(f"tol is {tolerance:g}. Give a value from 1e-12 to 1e-2.")
-    return tolerance
-
-
-# ----------------------------------------------------------------------------------------------------
-# What every generated solver does before any numerics: it reads and checks the arguments.
-
-@dataclass(eq=False)
-class SolverBase:
-    geometry: Geometry
-    # For the joint law of a model that depends on time.
-    table_passage: Callable | None = field(default=None, kw_only=True)
-    # How another process gets this solver, if not by importing the module that holds it.
-    recipe: tuple | None = field(default=None, kw_only=True)
-
-    def __reduce__(self) -> Any:
-        return self.recipe or "_SOLVER"
-
-    def solve(
-        self, t_max: object, tol: object, values: Sequence[object], unknown: Mapping[str, object]
-    ) -> Solution:
-        with np.errstate(all="ignore"):
-            return self.solve_case(self.case(t_max, tol, values, unknown))
-
-    def solve_case(self, case: Case) -> Solution:
-        raise NotImplementedError
-
-    def restricted(self, side: int, sign: int, from_other: bool = False) -> "SolverBase":
-        """The solver for one boundary alone, approached from below (sign 1) or from above (sign -1)."""
-        raise NotImplementedError
-
-    def case(
-        self, t_max: object, tol: object, values: Sequence[object], unknown: Mapping[str, object]
-    ) -> Case:
-        geometry = self.geometry
-        for name in unknown:
-            raise ModelError(f"{declared_name(name, geometry.parameters)} is passed as {name}_.")
-        numbers = np.array([finite_number(name, value) for name, value in zip(geometry.parameters, values)])
-        horizon, tolerance = checked_horizon(t_max, geometry.t0), checked_tolerance(tol)
-        switches = geometry.switches
-        if switches is None:
-            case = Case(numbers, horizon, tolerance, np.array([horizon - geometry.t0]), np.zeros(1))
-        else:
-            stops, kinds = find_stops(
-                lambda t: switches(t, *numbers), geometry.switch_kinds, horizon - geometry.t0
-            )
-            case = Case(numbers, horizon, tolerance, stops, (kinds >= KINK).astype(float))
-            case = geometry.check_stops(case, kinds)
-        if geometry.state_space is not None:
-            geometry.check_formulas(case, with_process=False)
-        return case
-
-
-# ----------------------------------------------------------------------------------------------------
 # The linear flow alone, over any stretch of time.
 
 def transport(problem: Problem, case: Case, start: float, lag: float) -> tuple[Array, Array, Array]:
@@ -2217,7 +2446,7 @@ class VolterraSolver(SolverBase):
         source[0], source[sides : 2 * sides] = masses / masses.sum(), -offsets
         return source
 
-    def solve_case(self, case: Case) -> Solution:
+    def solve_case(self, case: Case) -> ExitLaw:
         try:
             return self.accepted_march(case)[0]
         except (ModelError, AccuracyError):
@@ -2225,7 +2454,7 @@ class VolterraSolver(SolverBase):
                 raise
         return self.fallback(self.geometry, self.formulas.signs).solve_case(case)
 
-    def accepted_march(self, case: Case, keeps_factors: bool = False) -> tuple[Solution, Outcome, Scheme]:
+    def accepted_march(self, case: Case, keeps_factors: bool = False) -> tuple[ExitLaw, Outcome, Scheme]:
         problem, sides, work = self.problem(case), self.geometry.sides, self.max_work
         floor, tol, effort, least, previous = 0.3 / float(case.stops[-1]), case.tol, 0, math.inf, None
         for _ in range(_EFFORTS + 8):
@@ -2250,7 +2479,7 @@ class VolterraSolver(SolverBase):
                     )
                 )
                 tails = partial(tail_log_density, self, case)
-                solution = Solution(densities, self.geometry.t0, case.t_max, error, tails, outcome.peak)
+                solution = ExitLaw(densities, self.geometry.t0, case.t_max, error, tails, outcome.peak)
                 if error > case.tol and 1e-290 < floor > outcome.peak:
                     floor = max(outcome.peak / 2, 1e-290)  # exits are rarer than was assumed
                     continue
@@ -2337,12 +2566,10 @@ class VolterraSolver(SolverBase):
         return VolterraSolver(self.geometry.restricted(side, from_other), formulas, fallback=self.fallback)
 
 
-def _difference(first: Solution, second: Solution, edges: Array) -> float:
-    times = np.minimum(first.t0 + np.linspace(edges[:-1], edges[1:], 5).ravel(), first.t_max)
-    ours, theirs = (
-        np.array([solution.pdf(times, side) for side in first.sides]) for solution in (first, second)
-    )
-    masses = max(abs(first.probability(side) - second.probability(side)) for side in first.sides)
+def _difference(first: ExitLaw, second: ExitLaw, edges: Array) -> float:
+    times = np.linspace(edges[:-1], edges[1:], 5).ravel()
+    ours, theirs = (np.array([law.density(times, side) for side in first.sides]) for law in (first, second))
+    masses = max(abs(first.mass(side) - second.mass(side)) for side in first.sides)
     return max(masses, np.abs(ours - theirs).max() / (ours.max() + 1e-290))
 
 
@@ -2372,4 +2599,4 @@ _SOLVER = VolterraSolver(
         is_radial=True,
     ),
 )
-# symgen checksum d1eae521f1884552
+# symgen checksum 832dd1ba0f4cc2ce

@@ -9,12 +9,12 @@ if _TYPE_CHECKING:
     from symgen import generic
     from symgen._api import Model
     from symgen.fit._likelihood import Likelihood
-    from symgen.runtime._solution import Solution
+    from symgen.runtime.results._solution import Solution
 
 __all__ = ["AccuracyError", "Likelihood", "Model", "ModelError", "Solution", "generic"]
 
 # Imported on first use, so that unpickling a solution or running the runtime does not load SymPy.
-_HOMES = {"Model": "_api", "Likelihood": "fit._likelihood", "Solution": "runtime._solution"}
+_HOMES = {"Model": "_api", "Likelihood": "fit._likelihood", "Solution": "runtime.results._solution"}
 
 
 def __getattr__(name: str) -> object:

@@ -15,8 +15,8 @@ from symgen.model._keys import parameter_value, read_algebra, read_keys
 from symgen.model._record import FrozenMap, ModelRecord, boundaries, unspecified_functions
 from symgen.model._start import check_start
 from symgen.model._values import located
-from symgen.runtime._joint import JointLaw
-from symgen.runtime._solution import Solution
+from symgen.runtime.joint._law import JointLaw
+from symgen.runtime.results._solution import Solution
 
 if TYPE_CHECKING:
     from symgen.check._report import Report

@@ -15,12 +15,12 @@ from symgen._sweep import solve_rows, table_rows
 from symgen.codegen._cache import cached_module, module_name
 from symgen.codegen._seal import is_sealed
 from symgen.model._record import ModelRecord
-from symgen.runtime._joint import JointLaw, joint_law
-from symgen.runtime._solution import Solution
-from symgen.runtime._solver import SolverBase
+from symgen.runtime.cases._solver import SolverBase
+from symgen.runtime.joint._law import JointLaw, joint_law
+from symgen.runtime.results._solution import Solution
 
 if TYPE_CHECKING:
-    from symgen.runtime._gradient import Gradient
+    from symgen.runtime.results._gradient import Gradient
 
 TARGETS = ("numpy", "numba")
 
@@ -54,7 +54,7 @@ class Solver:
 
     def gradient(self, /, t_max: float | None = None, tol: float = 1e-8, **parameters: float) -> "Gradient":
         """The solution, with its derivatives in the parameters."""
-        from symgen.runtime._gradient import gradient_of
+        from symgen.runtime.gradients._slopes import gradient_of
 
         if not self._has_gradients:
             raise ModelError("this solver has no gradients. Use model.compile(gradients=True).")
@@ -109,6 +109,11 @@ def _compiled(model: ModelRecord, order: tuple[str, ...], target: str, gradients
 
 def compile_solver(model: ModelRecord, target: str = "numpy", gradients: bool = False) -> Solver:
     return _compiled(model, tuple(model.parameters), _checked_target(target), bool(gradients))
+
+
+def engine_of(model: ModelRecord, target: str = "numpy", gradients: bool = False) -> SolverBase:
+    """The compiled solver's own interface, for likelihoods and checks."""
+    return compile_solver(model, target, gradients)._runtime
 
 
 def _is_ours(path: Path) -> bool:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from symgen._errors import AccuracyError, ModelError
-from symgen.runtime._arguments import checked_tolerance
+from symgen.runtime.cases._arguments import checked_tolerance
 
 _LONGEST_CHUNK = 128
 

@@ -3,6 +3,8 @@
 import numpy as np
 from scipy.special import log_ndtr
 
+from symgen.runtime.results._solution import law_of
+
 
 def brownian(t, distance, drift=0.0, width=np.inf):
     """Density and CDF of unit Brownian motion's exit through the side at `distance`, by the method of images.
@@ -50,4 +52,4 @@ def probing_times(solution):
     """Even, logarithmic, and wherever the solver found something to resolve."""
     span = solution.t_max - solution.t0
     spread_out = solution.t0 + span * np.append(np.linspace(0, 1, 500)[1:], np.geomspace(1e-12, 1, 500))
-    return np.minimum(np.append(spread_out, solution._plot_times()[1:]), solution.t_max)
+    return np.minimum(np.append(spread_out, solution.t0 + law_of(solution).plot_times()[1:]), solution.t_max)

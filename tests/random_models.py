@@ -306,6 +306,6 @@ def trial(seed, target="numpy"):
         reference = generic.kolmogorov(model.with_parameters(**values), min(tol / 4, 1e-4), t_max=horizon)
     except AccuracyError:
         return kind.__name__, "unchecked"
-    times = np.append(times, reference._plot_times())
+    times = np.append(times, probing_times(reference))
     expected = {side: (reference.pdf(times, side), reference.cdf(times, side)) for side in reference.sides}
     return kind.__name__, error_against(solution, times, expected) / tol

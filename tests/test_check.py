@@ -15,7 +15,8 @@ from symgen.check._trial import Trial
 from symgen.cli._main import main
 from symgen.derive._derivation import derive
 from symgen.model._symbols import function, symbol, t
-from symgen.runtime._solution import Solution
+from symgen.runtime.results._law import ExitLaw
+from symgen.runtime.results._solution import Solution, law_of
 
 PAPER = Model(
     drift="alpha*x + beta",
@@ -169,9 +170,9 @@ def test_the_model_passes_without_a_fault(tmp_path):
 
 def test_both_generic_solvers_catch_two_percent_on_the_rarer_side():
     model = model_of("collapsing")
-    densities = dict(model.solve()._densities)
+    densities = dict(law_of(model.solve()).densities)
     densities["lower"] = replace(densities["lower"], coefficients=1.02 * densities["lower"].coefficients)
-    wrong = Solution(densities, model.t0, model.t_max, 0.0)
+    wrong = Solution(ExitLaw(densities, model.t0, model.t_max, 0.0))
     for finding in (
         _solvers.euler_finding(Trial(derive(model)), wrong),
         _solvers.kolmogorov_finding(model, wrong),

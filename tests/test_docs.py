@@ -53,7 +53,9 @@ def test_every_public_name_is_in_the_manual():
         solver.gradient(),
     ]
     objects += [like, like.fit({"mu": (-2, 2)}, starts=1), package, generic]
-    manual = "".join((ROOT / "docs" / name).read_text("utf-8") for name in ("python.md", "checking.md"))
+    manual = "".join(
+        (ROOT / "docs" / name).read_text("utf-8") for name in ("python.md", "checking.md", "fitting.md")
+    )
     public = {name for each in objects for name in dir(each) if not name.startswith("_")}
     assert public - set(re.findall(r"`(\w+)", manual)) == set()
     assert [path for path in (ROOT / "symgen").rglob("*.py") if not path.name.startswith("_")] == []

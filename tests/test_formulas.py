@@ -12,7 +12,7 @@ from symgen.codegen._functions import branch, by_branch, function_text
 from symgen.codegen._safe import from_start, without_overflow
 from symgen.model._formula import Scope, read_formula
 from symgen.model._symbols import symbol, t
-from symgen.runtime import _functions
+from symgen.runtime.special import _elementary
 
 BASE = {"drift": 0, "diffusion": 1, "lower": -1, "upper": 1, "x0": 0, "t_max": 2}
 SCOPE = Scope({"t": t, "k": symbol("k")})
@@ -156,7 +156,7 @@ PYTHON |= {
 def test_printed_code_has_the_value_that_python_gives_the_formula(text, time):
     formula = by_branch(without_overflow(from_start(read_formula(text, SCOPE), 0.0)))
     function = function_text("f", "", [t, branch, symbol("k")], formula)
-    names = {"np": np, **vars(_functions)}
+    names = {"np": np, **vars(_elementary)}
     exec(
         f"def f({function.arguments}):\n    "
         + "\n    ".join([*function.statements, f"return {function.result}"]),

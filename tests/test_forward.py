@@ -6,8 +6,9 @@ from references import error_of
 from scipy.special import erf
 
 from symgen import AccuracyError, ModelError, Solution
-from symgen.runtime import _forward
-from symgen.runtime._forward import ForwardProblem, solve_forward
+from symgen.runtime.forward import _solve
+from symgen.runtime.forward._solve import ForwardProblem, solve_forward
+from symgen.runtime.results._law import ExitLaw
 
 
 def solve(
@@ -40,7 +41,7 @@ def solve(
     with np.errstate(all="ignore"):
         densities, error = solve_forward(problem, tol)
     assert error <= tol
-    return Solution(dict(zip(given, densities)), 0.0, t_max, error)
+    return Solution(ExitLaw(dict(zip(given, densities)), 0.0, t_max, error))
 
 
 def constant(drift, variance):
@@ -204,6 +205,6 @@ def test_exit_too_rare_to_resolve_is_refused():
 
 
 def test_work_is_limited(monkeypatch):
-    monkeypatch.setattr(_forward, "_FORWARD_WORK", 0.05)
+    monkeypatch.setattr(_solve, "_FORWARD_WORK", 0.05)
     with pytest.raises(AccuracyError, match=r"past t = .*limit of work"):
         REFERENCES["double-well"](1e-8)

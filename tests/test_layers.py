@@ -6,13 +6,13 @@ import pytest
 from references import ROOT
 
 BASE = {"_errors", "_names", "_files", "_extras", "_templates_folder"}
-RESULTS = {"runtime._pieces", "runtime._solution", "runtime._arguments"}
+RESULTS = {"runtime.results", "runtime.cases._arguments"}
 MAY_IMPORT = {
     "model": BASE,
     "derive": BASE | {"model"},
     "codegen": BASE | {"model", "derive"},
     "runtime": {"_errors", "_names"},
-    "generic": BASE | RESULTS | {"model", "derive", "runtime._bessel"},
+    "generic": BASE | RESULTS | {"model", "derive", "runtime.special._bessel"},
     "present": BASE | {"model", "derive"},
     "check": BASE | {"model", "derive", "present", "generic", "runtime", "_solver"},
     "fit": BASE | {"model", "runtime", "_solver"},
@@ -20,7 +20,7 @@ MAY_IMPORT = {
 
 
 def imports(part):
-    for path in (ROOT / "symgen" / part).glob("*.py"):
+    for path in (ROOT / "symgen" / part).rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
             if isinstance(node, ast.ImportFrom):
                 yield from ((path.name, f"{node.module}.{alias.name}") for alias in node.names)
@@ -38,7 +38,7 @@ def test_a_part_imports_only_what_lies_below_it(part):
 def test_the_runtime_can_be_pasted_into_one_namespace_without_sympy():
     assert not [name for _, name in imports("runtime") if name.startswith(("sympy", "mpmath"))]
     names = []
-    for path in (ROOT / "symgen/runtime").glob("*.py"):
+    for path in (ROOT / "symgen/runtime").rglob("*.py"):
         for node in ast.parse(path.read_text("utf-8")).body:
             if isinstance(node, ast.Assign):
                 names += [

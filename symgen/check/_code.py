@@ -7,16 +7,16 @@ from functools import cache
 import mpmath as mp
 import numpy as np
 
-from symgen._solver import compile_solver
+from symgen._solver import engine_of
 from symgen.check._numbers import Number, Point
 from symgen.check._report import Finding
 from symgen.check._trial import Sample, Trial
 from symgen.derive._branches import derivative
 from symgen.model._symbols import symbol, t, x
-from symgen.runtime._arrays import coefficient_table
-from symgen.runtime._problem import KERNEL
-from symgen.runtime._transport import transport
-from symgen.runtime._volterra import VolterraSolver
+from symgen.runtime.targets._arrays import coefficient_table
+from symgen.runtime.volterra._problem import KERNEL
+from symgen.runtime.volterra._solver import VolterraSolver
+from symgen.runtime.volterra._transport import transport
 
 CODE = "the emitted code equals the symbolic kernels"
 
@@ -38,7 +38,7 @@ def _terms_size(trial: Trial, side: str, point: Point) -> Number:
 
 
 def code_finding(trial: Trial) -> Finding:
-    model, runtime = trial.model, compile_solver(trial.model)._runtime
+    model, runtime = trial.model, engine_of(trial.model)
     assert isinstance(runtime, VolterraSolver)
     sides, formulas = list(trial.levels), runtime.formulas
     count, live = len(sides), formulas.pairs.tolist()

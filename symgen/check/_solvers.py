@@ -13,8 +13,8 @@ from symgen.derive._derivation import DerivationRecord
 from symgen.derive._laplace import representation_residual
 from symgen.model._record import FrozenMap, ModelRecord
 from symgen.model._symbols import t, x
-from symgen.runtime._pieces import Array
-from symgen.runtime._solution import Solution
+from symgen.runtime.results._pieces import Array
+from symgen.runtime.results._solution import Solution, law_of
 
 KOLMOGOROV = "the generated solver agrees with generic.kolmogorov"
 EULER = "the generated solver agrees with generic.euler"
@@ -28,7 +28,7 @@ _FIRST_KNOTS, _MAX_KNOTS = 60, 5000
 
 
 def _edges(solution: Solution) -> Array:
-    return solution._densities[solution.sides[0]].edges
+    return law_of(solution).edges
 
 
 def _compared(claim: str, passed: bool, detail: str, misses: Array, times: Array, sides: tuple) -> Finding:

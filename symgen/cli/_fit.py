@@ -13,7 +13,7 @@ from symgen.cli._trials import Columns, account, read_trials
 from symgen.fit._likelihood import Likelihood
 from symgen.model._record import boundaries
 from symgen.model._values import located, number
-from symgen.runtime._arguments import checked_horizon
+from symgen.runtime.cases._arguments import checked_horizon
 
 
 def _bounds(texts: tuple[str, ...]) -> dict[str, Any]:

@@ -8,7 +8,9 @@ from symgen._errors import AccuracyError, ModelError
 from symgen.cli._algebra import check, derive
 from symgen.cli._common import printable
 from symgen.cli._fit import fit
-from symgen.cli._solve import generate, joint, solve
+from symgen.cli._generate import generate
+from symgen.cli._joint import joint
+from symgen.cli._solve import solve
 from symgen.cli._sweep import sweep
 
 

@@ -18,16 +18,15 @@ from symgen.cli import _common as common
 from symgen.cli._outputs import Outputs, write_csv
 from symgen.cli._table import read_table
 from symgen.model._values import located, number
-from symgen.runtime._arguments import checked_horizon, checked_tolerance
-from symgen.runtime._solution import Solution
+from symgen.runtime.cases._arguments import checked_horizon, checked_tolerance
+from symgen.runtime.results._solution import Solution
 
 _MAX_ROWS = 100_000_000
 _RESULTS = ("probability_lower", "probability_upper", "mean_exit_time", "error_estimate", "failure")
 
 
 def _results(solution: Solution) -> list[Any]:
-    mass, moment = solution.probability(), sum(pieces.first_moment for pieces in solution._densities.values())
-    mean = solution.t0 + moment / mass if mass else None
+    mean = solution.mean() if solution.probability() else None
     return [solution.probability("lower"), solution.probability("upper"), mean, solution.error, None]
 
 

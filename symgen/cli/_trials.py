@@ -9,7 +9,7 @@ from pathlib import Path
 
 from symgen._errors import ModelError
 from symgen.cli._table import Table, is_missing, is_number, plain_cell, read_table
-from symgen.runtime._arguments import finite_number
+from symgen.runtime.cases._arguments import finite_number
 
 _TIME_NAMES = ("rt", "time", "t")
 _SIDE_NAMES = ("side", "choice", "response", "correct")

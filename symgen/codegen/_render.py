@@ -72,24 +72,29 @@ def _runtime_names(
     called = [name for name in RUNTIME_FUNCTIONS if re.search(rf"(?<![\w.]){name}\(", code)]
     bessel = [name for name in called if name in ("scaled_bessel", "radial_beyond")]
     names = {
-        "_functions": [name for name in called if name not in bessel],
-        "_bessel": bessel,
-        "_stops": sorted(set(geometry.switch_kinds)),
-        "_geometry": ["Geometry"],
+        "special._elementary": [name for name in called if name not in bessel],
+        "special._bessel": bessel,
+        "cases._stops": sorted(set(geometry.switch_kinds)),
+        "cases._geometry": ["Geometry"],
         **(
-            {"_problem": ["Formulas"], "_volterra": ["VolterraSolver"]}
+            {"volterra._problem": ["Formulas"], "volterra._solver": ["VolterraSolver"]}
             if kernel
-            else {"_general": ["ForwardSolver"]}
+            else {"forward._solver": ["ForwardSolver"]}
         ),
-        **({"_general": ["ForwardSolver"]} if _needs_fallback(derivation) else {}),
-        "_joint": ["joint_law"] * (len(derivation._boundaries) == 2),
-        "_passage": ["table_passage"] * _has_passage_table(derivation),
-        "_gradient": ["gradient_of"] * gradients,
-        "_compiled": ["ModelLoops", "compiled_march"] * compiled,
+        **({"forward._solver": ["ForwardSolver"]} if _needs_fallback(derivation) else {}),
+        "joint._law": ["joint_law"] * (len(derivation._boundaries) == 2),
+        "joint._passage": ["table_passage"] * _has_passage_table(derivation),
+        "gradients._slopes": ["gradient_of"] * gradients,
+        "gradients._sensitivities": ["volterra_sensitivities"] * bool(kernel and kernel.has_sensitivities),
+        "targets._compiled": ["ModelLoops", "compiled_march"] * compiled,
     }
     modules = {module: imported for module, imported in names.items() if imported}
     # These only tell Numba what to compile in place of the NumPy steps.
-    loops = {"_loops": True, "_bessel_loop": bessel, "_tangent_loops": kernel and kernel.has_sensitivities}
+    loops = {
+        "targets._loops": True,
+        "targets._bessel_loop": bessel,
+        "targets._tangent_loops": kernel and kernel.has_sensitivities,
+    }
     modules |= {module: [] for module, is_needed in loops.items() if compiled and is_needed}
     return {f"symgen.runtime.{module}": imported for module, imported in modules.items()}
 

@@ -9,7 +9,7 @@ import numpy as np
 from symgen._errors import AccuracyError, ModelError
 from symgen._extras import installed
 from symgen._names import declared_name
-from symgen._solver import compile_solver
+from symgen._solver import engine_of
 from symgen.fit._optimise import maximise
 from symgen.fit._result import Fit
 from symgen.fit._sampler import Sampler
@@ -17,10 +17,11 @@ from symgen.fit._trials import CENSORED, Group, grouped_trials
 from symgen.model._record import ModelRecord, boundaries, formulas
 from symgen.model._symbols import symbol
 from symgen.model._values import located
-from symgen.runtime._arguments import checked_horizon, checked_tolerance, finite_number
-from symgen.runtime._gradient import Gradient, gradient_of
-from symgen.runtime._pieces import Array
-from symgen.runtime._solution import Solution
+from symgen.runtime.cases._arguments import checked_horizon, checked_tolerance, finite_number
+from symgen.runtime.gradients._slopes import law_slopes
+from symgen.runtime.results._gradient import Gradient, LawSlopes
+from symgen.runtime.results._law import ExitLaw
+from symgen.runtime.results._pieces import Array
 
 
 class Likelihood:
@@ -138,7 +139,7 @@ class Likelihood:
         delay, lapse = (values[own] if isinstance(own, str) else own for own in (self._delay, self._lapse))
         return delay, _check_lapse(lapse)
 
-    def _solve(self, values: Mapping[str, float], elapsed: Array, names: Sequence[str] = ()) -> Gradient:
+    def _solve(self, values: Mapping[str, float], elapsed: Array, names: Sequence[str] = ()) -> LawSlopes:
         """Only as far as the last trial."""
         horizon = self._model.t0 + max(
             float(elapsed.max()) * (1 + 1e-6), 1e-3 * (self._t_max - self._model.t0)
@@ -149,13 +150,10 @@ class Likelihood:
             list(values.values()),
             {},
         )
-        wanted = [name for name in names if name in self._in_formulas]
-        runtime = compile_solver(self._model, self._target, gradients=bool(wanted))._runtime
-        return (
-            gradient_of(runtime, *arguments, wanted)
-            if wanted
-            else Gradient(runtime.solve(*arguments), "", {})
-        )
+        wanted = [k for k, name in enumerate(values) if name in names and name in self._in_formulas]
+        engine = engine_of(self._model, self._target, gradients=bool(wanted))
+        with np.errstate(all="ignore"):
+            return law_slopes(engine, engine.case(*arguments), wanted)
 
     def _group_terms(
         self, group: Group, values: dict[str, float], names: Sequence[str]
@@ -163,17 +161,16 @@ class Likelihood:
         """Each trial's log-likelihood, and its derivatives [name, trial]."""
         (delay, lapse), span = self._nuisance(values), self._t_max - self._model.t0
         elapsed, is_open = group.times - (self._model.t0 + delay), group.sides == CENSORED
-        gradient = self._solve(values, elapsed, names)
+        found = self._solve(values, elapsed, names)
+        law, gradient = found.law, Gradient(found)
         solution, sampler = gradient.solution, Sampler(elapsed, np.maximum(group.sides, 0))
-        chance = np.where(elapsed > 0, np.maximum(sampler.values(solution._densities), 0.0), 0.0)
+        chance = np.where(elapsed > 0, np.maximum(sampler.values(law.densities), 0.0), 0.0)
         guess = np.where(is_open, (self._t_max - group.times) / span, 1 / (span * len(self._sides)))
         slopes = np.zeros((len(names), len(elapsed)))
         for row, name in zip(slopes, names):
-            row += sum(
-                weight * sampler.values(densities) for weight, densities in gradient._terms.get(name, ())
-            )
+            row += sum(weight * sampler.values(own.densities) for weight, own in found.terms.get(name, ()))
             if name == self._delay:
-                row -= sampler.slopes(solution._densities)
+                row -= sampler.slopes(law.densities)
         if is_open.any():
             times = self._model.t0 + elapsed[is_open]
             chance[is_open], by_name = solution.survival(times), gradient.cdf(times)
@@ -187,23 +184,21 @@ class Likelihood:
             raise AccuracyError(
                 "a censored trial's chance of surviving is too small to compute at these values. Lower tol."
             )
-        faint = ~is_open & (elapsed > 0) & (mixture <= solution._least_sound_density())
+        faint = ~is_open & (elapsed > 0) & (mixture <= law.least_sound_density())
         if faint.any():
             tail = Group(group.conditions, group.times[faint], group.sides[faint])
-            logs[faint] = self._tail_logs(tail, values, solution)
+            logs[faint] = self._tail_logs(tail, values, law)
             for row, name in zip(scores, names):
                 row[faint] = self._tail_slopes(tail, values, name)
         return logs, scores
 
-    def _tail_logs(
-        self, group: Group, values: Mapping[str, float], solution: Solution | None = None
-    ) -> Array:
+    def _tail_logs(self, group: Group, values: Mapping[str, float], law: ExitLaw | None = None) -> Array:
         (delay, lapse), span = self._nuisance(values), self._t_max - self._model.t0
         elapsed, logs = group.times - (self._model.t0 + delay), np.zeros(len(group.times))
-        solution = solution or self._solve(values, elapsed).solution
+        law = law or self._solve(values, elapsed).law
         for index in np.unique(group.sides):
             own = group.sides == index
-            logs[own] = solution._tail_log_density(elapsed[own], self._sides[index])
+            logs[own] = law.tail_log_density(elapsed[own], self._sides[index])
         return np.logaddexp(np.log1p(-lapse) + logs, np.log(lapse / (span * len(self._sides))))
 
     def _tail_slopes(self, group: Group, values: dict[str, float], name: str) -> Array:
@@ -226,7 +221,7 @@ class Likelihood:
         for group in self._groups:
             values = self._values(parameters) | group.conditions
             delay, lapse = self._nuisance(values)
-            solution = self._solve(values, times - delay - self._model.t0).solution
+            solution = Gradient(self._solve(values, times - delay - self._model.t0)).solution
             own = np.array(
                 [solution.pdf(np.minimum(times - delay, solution.t_max), side) for side in self._sides]
             )

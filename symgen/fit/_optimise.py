@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from symgen._errors import AccuracyError, ModelError
-from symgen.runtime._pieces import Array
+from symgen.runtime.results._pieces import Array
 
 # (point, whether the gradient is wanted) -> value, gradient
 Objective = Callable[[Array, bool], tuple[float, Array]]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from symgen.fit._optimise import Optimum
-from symgen.runtime._solution import SIDE_STYLES, new_axis
+from symgen.runtime.results._plot import SIDE_STYLES, new_axis
 
 
 @dataclass(frozen=True, repr=False)

@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 from numpy.polynomial import legendre
 
-from symgen.runtime._pieces import Array, Indices, Pieces, legendre_values
+from symgen.runtime.results._pieces import Array, Indices, Pieces, legendre_values
 
 
 @cache

@@ -9,7 +9,7 @@ import numpy as np
 from symgen._errors import ModelError
 from symgen._names import declared_name
 from symgen.model._record import ModelRecord, boundaries
-from symgen.runtime._pieces import Array, Indices
+from symgen.runtime.results._pieces import Array, Indices
 
 CENSORED = -1
 _LABELS = {"upper": "upper", "lower": "lower", "none": "none", "true": "upper", "false": "lower"}

@@ -21,10 +21,11 @@ from symgen.derive._families import find_law
 from symgen.derive._law import Frame, gap, sign, spread, z
 from symgen.model._record import ModelRecord, boundaries, default_values, require_numeric
 from symgen.model._symbols import t, x
-from symgen.runtime._arguments import checked_horizon, finite_number
-from symgen.runtime._bessel import radial_beyond
-from symgen.runtime._pieces import Array, Pieces, gauss_rule
-from symgen.runtime._solution import Solution, as_numbers
+from symgen.runtime.cases._arguments import as_numbers, checked_horizon, finite_number
+from symgen.runtime.results._law import ExitLaw
+from symgen.runtime.results._pieces import Array, Pieces, gauss_rule
+from symgen.runtime.results._solution import Solution
+from symgen.runtime.special._bessel import radial_beyond
 
 MAX_KNOTS = 20_000
 _RULES = ("euler", "midpoint")
@@ -66,7 +67,7 @@ def euler(
         side: _polyline(nodes - model.t0, own, times[-1] - model.t0)
         for side, own in zip(boundaries(model), densities)
     }
-    return Solution(pieces, model.t0, horizon, math.nan)
+    return Solution(ExitLaw(pieces, model.t0, horizon, math.nan))
 
 
 def _knots(model: ModelRecord, step: float | None, knots: Any, t_max: float | None) -> tuple[Array, float]:

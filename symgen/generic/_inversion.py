@@ -10,7 +10,7 @@ from typing import Any
 import mpmath as mp
 import numpy as np
 
-from symgen.runtime._pieces import Array
+from symgen.runtime.results._pieces import Array
 
 Transform = Callable[[Any], Sequence[Any]]  # one value for each function to invert
 

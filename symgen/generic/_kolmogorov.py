@@ -6,9 +6,10 @@ from symgen._errors import AccuracyError
 from symgen.generic._kolmogorov_march import Budget, March
 from symgen.generic._kolmogorov_problem import SIDES, Problem
 from symgen.model._record import ModelRecord, require_numeric
-from symgen.runtime._arguments import checked_horizon, checked_tolerance
-from symgen.runtime._pieces import Array, Pieces, gauss_rule, to_legendre
-from symgen.runtime._solution import Solution
+from symgen.runtime.cases._arguments import checked_horizon, checked_tolerance
+from symgen.runtime.results._law import ExitLaw
+from symgen.runtime.results._pieces import Array, Pieces, gauss_rule, to_legendre
+from symgen.runtime.results._solution import Solution
 
 _RAREST = 1e-70
 
@@ -23,7 +24,7 @@ def kolmogorov(model: ModelRecord, tol: float = 1e-8, *, t_max: float | None = N
     tol, t_max = checked_tolerance(tol), checked_horizon(model.t_max if t_max is None else t_max, model.t0)
     with np.errstate(all="ignore"):
         densities, error = _converge(Problem(model, t_max - model.t0), tol)
-    return Solution(densities, model.t0, t_max, error)
+    return Solution(ExitLaw(densities, model.t0, t_max, error))
 
 
 def _converge(problem: Problem, tol: float) -> tuple[dict[str, Pieces], float]:

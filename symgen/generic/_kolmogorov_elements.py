@@ -7,7 +7,7 @@ import numpy as np
 from numpy.polynomial import legendre
 from scipy.linalg import solve_banded
 
-from symgen.runtime._pieces import Array, Indices, gauss_rule, legendre_values
+from symgen.runtime.results._pieces import Array, Indices, gauss_rule, legendre_values
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from symgen._errors import AccuracyError
 from symgen.derive._branches import Branch
 from symgen.model._record import ModelRecord, default_values
 from symgen.model._symbols import t, x
-from symgen.runtime._pieces import Array
+from symgen.runtime.results._pieces import Array
 
 Field = Callable[[ArrayLike, ArrayLike], Array]  # of x and the time elapsed
 

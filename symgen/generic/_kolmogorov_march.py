@@ -8,7 +8,7 @@ from symgen._errors import AccuracyError, ModelError
 from symgen.generic._kolmogorov_elements import Density, from_atoms, scheme_of
 from symgen.generic._kolmogorov_problem import OUTWARD, Problem
 from symgen.generic._kolmogorov_window import Shorten, Window, motion, place
-from symgen.runtime._pieces import Array, legendre_values
+from symgen.runtime.results._pieces import Array, legendre_values
 
 _WARM_UP_STEPS = 6
 _MAX_ELEMENTS = 400

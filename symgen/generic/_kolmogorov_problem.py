@@ -8,7 +8,7 @@ from symgen.derive._branches import Branch, with_branches
 from symgen.generic._kolmogorov_formulas import landmarks, numeric
 from symgen.model._record import ModelRecord, boundaries
 from symgen.model._symbols import t, x
-from symgen.runtime._pieces import Array, gauss_rule
+from symgen.runtime.results._pieces import Array, gauss_rule
 
 SIDES = ("lower", "upper")
 OUTWARD = (-1, 1)

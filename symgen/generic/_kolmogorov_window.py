@@ -7,7 +7,7 @@ import numpy as np
 from symgen._errors import AccuracyError, ModelError
 from symgen.generic._kolmogorov_elements import Scheme
 from symgen.generic._kolmogorov_problem import OUTWARD, SIDES, Problem
-from symgen.runtime._pieces import Array, legendre_values, to_legendre
+from symgen.runtime.results._pieces import Array, legendre_values, to_legendre
 
 
 class Shorten(Exception):

@@ -22,9 +22,10 @@ from symgen.derive._laplace import (
 from symgen.generic._inversion import Band, Transform
 from symgen.model._record import ModelRecord
 from symgen.model._symbols import x
-from symgen.runtime._arguments import checked_horizon, checked_tolerance
-from symgen.runtime._pieces import Array, Pieces, gauss_rule, to_legendre
-from symgen.runtime._solution import Solution
+from symgen.runtime.cases._arguments import checked_horizon, checked_tolerance
+from symgen.runtime.results._law import ExitLaw
+from symgen.runtime.results._pieces import Array, Pieces, gauss_rule, to_legendre
+from symgen.runtime.results._solution import Solution
 
 _NODES = 24
 _FIRST_TERMS, _MAX_TERMS = 44, 600
@@ -59,7 +60,7 @@ def laplace(model: ModelRecord, *, t_max: float | None = None, tol: float = 1e-1
         side: Pieces(edges, np.ones(len(edges) - 1), rows.copy())
         for side, rows in zip(transforms.exits, series)
     }
-    return Solution(pieces, model.t0, t_max, error)
+    return Solution(ExitLaw(pieces, model.t0, t_max, error))
 
 
 def _transform(transforms: Transforms) -> Transform:

@@ -1,0 +1,1 @@
+"""Kolmogorov's forward equation, for processes with no known transition law."""

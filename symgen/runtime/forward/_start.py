@@ -1,0 +1,86 @@
+"""The density a moment after the start, when it is smooth enough for polynomials."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from symgen._errors import AccuracyError, ModelError
+from symgen.runtime.forward._problem import ForwardProblem, forward_coefficients, forward_limits
+from symgen.runtime.forward._window import DensityWindow, galerkin_element
+from symgen.runtime.results._pieces import Array, gauss_rule
+
+
+def forward_quiet_time(problem: ForwardProblem) -> float:
+    """How long the process stays far from the boundaries, and close to Brownian motion."""
+    branch = problem.stops[0] / 2
+    t = problem.stops[0] * 0.5 ** np.arange(200, 0, -1)
+    x = np.linspace(*problem.start, 9)[:, None]
+    drift, variance, _ = forward_coefficients(problem, t, x, branch)
+    spread = np.sqrt(variance * t)
+    lower, upper = forward_limits(problem, t, branch, -problem.signs[0] * np.inf)[0]
+    nearby = forward_coefficients(problem, t, np.array([x - spread, x + spread]), branch)
+    loud = (
+        ~(6 * spread < np.minimum(x - lower, upper - x))
+        | ~(np.abs(nearby[0]) * t <= spread).all(axis=0)
+        | ~(np.abs(nearby[1] - variance) <= variance / 4).all(axis=0)
+    )
+    # Formulas such as exp(-1/t)/t may fail at absurdly small times, so start from the first quiet one.
+    quiet = ~loud.any(axis=0)
+    if not quiet.any():
+        raise AccuracyError(f"the start at t = {problem.t0:g} is too close to a boundary or to zero noise.")
+    first = int(np.argmax(quiet))
+    return float(t[first + np.argmin(np.append(quiet[first:], False)) - 1])
+
+
+def forward_first_window(
+    problem: ForwardProblem, t: float, degree: int, error: float, faint: float
+) -> DensityWindow:
+    """One Euler step of length t, whose effect on later times is wrong by O(t**2). Tails end at `faint`."""
+    element, (low, high), branch = galerkin_element(degree), problem.start, problem.stops[0] / 2
+    reach = np.sqrt(-2 * np.log(faint)) + 1
+
+    def kernel(y: Array) -> tuple[Array, Array]:
+        drift, variance, _ = forward_coefficients(problem, t / 2, low + y, branch)
+        return drift * t, np.sqrt(variance * t)
+
+    def density(x: Array) -> Array:
+        """At x above `low`: a narrow density would lose its digits in absolute positions."""
+        shift, spread = kernel(np.clip(x, 0.0, high - low)[..., None])
+        lag, weights = x[..., None], np.ones(1)
+        if problem.start_density is not None and high > low:
+            nodes, weights = gauss_rule(int(10 * reach))
+            near, far = np.clip(
+                np.array([-reach, reach])[:, None, None, None] * spread, lag - (high - low), lag
+            )
+            lag = near + (far - near) * nodes
+            y = np.clip(x[..., None] - lag, 0.0, high - low)
+            weights = weights * (far - near) * problem.start_density(low + y)
+            shift, spread = kernel(y)
+        return (weights * np.exp(-(((lag - shift) / spread) ** 2) / 2) / spread).sum(axis=-1)
+
+    edges = np.array([0.0, high - low])
+    margins = reach * kernel(edges)[1]
+    if high - low > margins.sum() * 1.5:
+        vertices = (edges[:, None] + margins[:, None] * np.linspace(-1, 1, 5)).ravel()
+    else:
+        vertices = np.linspace(-margins[0], high - low + margins[1], 5)
+    span = vertices[[0, -1]]
+    shares = np.diff(vertices) / np.ptp(span)
+    window = DensityWindow(low + span, (False, False), shares, np.zeros((len(shares), degree + 1)))
+    while len(window.shares) < 400:
+        values = density(window.positions(element.lobatto, span))
+        if not ((values >= 0).all() and 0 < values.max() < np.inf):
+            raise ModelError("the density of the start is negative, undefined or zero on its whole range.")
+        values[0, 0] = values[-1, -1] = 0.0
+        series = values @ element.fit
+        window = replace(window, series=series / (window.shares @ series @ element.mass[:2].sum(axis=0)))
+        rounding = 1e-15 * np.ptp(values, axis=1) / window.shares
+        rough = element.roughness(series) > error * values.min(axis=1) + faint * values.max() + rounding
+        # The fronts of a random start spread, and must not run into a huge element.
+        rough |= window.shares > 4.1 * np.minimum(
+            np.r_[1.0, window.shares[:-1]], np.r_[window.shares[1:], 1.0]
+        )
+        if not rough.any():
+            return window
+        window = window.split(rough)
+    raise AccuracyError(f"the density of the start, at t = {problem.t0:g}, is too rough to resolve.")

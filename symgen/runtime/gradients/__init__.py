@@ -1,0 +1,1 @@
+"""Derivatives in the parameters, by whichever way a method offers."""

@@ -1,0 +1,1 @@
+"""The joint law of the two hitting times, and its copula."""

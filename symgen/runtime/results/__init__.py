@@ -1,0 +1,1 @@
+"""What solvers find, and what users see of it."""

@@ -1,0 +1,1 @@
+"""Each array step beside the loop that Numba compiles in its place."""

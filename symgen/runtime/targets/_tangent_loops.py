@@ -1,0 +1,153 @@
+"""The loops that take the place of the sensitivities' NumPy steps on the Numba target."""
+
+import numpy as np
+
+from symgen.runtime.results._pieces import Array, Indices
+from symgen.runtime.targets._linear_loops import dot_product
+from symgen.runtime.targets._numba import call_loop, replaces
+from symgen.runtime.targets._tangent_arrays import (
+    add_leak_change,
+    advance_tangents,
+    slope_tables,
+    tangent_terms,
+)
+from symgen.runtime.volterra._problem import Problem
+
+SLOPE_LOOP, PARTIAL_LOOP = 3, 4
+
+
+@replaces(slope_tables)
+def _slope_tables_loop(problem: Problem, times: Array, branch: float, wanted: Indices) -> Array:
+    every = np.zeros((len(problem.parameters), problem.rows, len(times)))
+    call_loop(
+        problem.formulas[SLOPE_LOOP], times, problem.parameters, np.full(1, branch), every, len(times), 0
+    )
+    for layer in range(len(wanted)):  # increasing, so nothing is overwritten before it is read
+        for row in range(problem.rows):
+            for k in range(len(times)):
+                every[layer, row, k] = every[wanted[layer], row, k]
+    return every[: len(wanted)]
+
+
+@replaces(add_leak_change, allocates=False)
+def _leak_change_loop(
+    d_moments: Array, d_growth: Array, d_exponent: Array, moments: Array, growth: Array, origins: Array
+) -> None:
+    rows, targets, lags = moments.shape
+    for row in range(rows):
+        multiple = 2.0 if row == rows - 1 else 1.0
+        for i in range(targets):
+            at_target, change = moments[row, i, -1] + growth[row, i] * origins[row], d_exponent[0, i * lags :]
+            for k in range(lags):
+                d_moments[row, i, k] -= multiple * change[k] * (at_target - moments[row, i, k])
+            d_growth[row, i] += growth[row, i] * multiple * change[lags - 1]
+
+
+@replaces(advance_tangents, allocates=False)
+def _advance_tangents_loop(particles: Array, growth: Array, d_moments: Array, d_growth: Array) -> None:
+    sides = len(growth) - 1
+    for layer in range(len(d_growth)):
+        for row in range(sides + 1):
+            base, moving = particles[sides + row], particles[(layer + 1) * (2 * sides + 1) + sides + row]
+            scale, d_scale, d_shift = growth[row, -1], d_growth[layer, row, -1], d_moments[layer, row, -1, -1]
+            for k in range(len(base)):
+                moving[k] = scale * moving[k] + d_scale * base[k] + d_shift
+
+
+@replaces(tangent_terms, reorder=True)
+def _tangent_terms_loop(
+    problem: Problem,
+    tables: tuple[Array, Array],
+    flow: tuple[Array, Array, Array, Array],
+    own_masses: Array,
+    particles: Array,
+    source: Array,
+) -> Array:
+    (table, d_tables), (moments, growth, d_moments, d_growth) = tables, flow
+    sides, targets, factors = (
+        len(problem.signs),
+        growth.shape[1],
+        (problem.rows - 3) // len(problem.signs) - 2,
+    )
+    known, column, sums = (
+        np.zeros((len(d_tables), sides * targets)),
+        np.empty(problem.rows),
+        np.empty(3 + factors),
+    )
+    for term in range(sides + len(problem.pairs)):
+        is_start = term < sides
+        to, origin = (
+            (term, term) if is_start else (problem.pairs[term - sides, 0], problem.pairs[term - sides, 1])
+        )
+        older, mass_row, lags = (source, 0, 0) if is_start else (particles, origin, own_masses.shape[2])
+        weight, past = (-2.0 if is_start else 2.0) * problem.signs[to], older.shape[1]
+        count = lags + past if is_start else (lags + past + 3) // 4 * 4
+        gaps, spreads, masses, partials = (
+            np.ones(count),
+            np.ones(count),
+            np.zeros(count),
+            np.empty((3 + factors, count)),
+        )
+        old_gaps, old_spreads, old_masses = gaps[lags:], spreads[lags:], masses[lags:]
+        kernel, by_gap, by_spread = partials[0, lags:], partials[1, lags:], partials[2, lags:]
+        own_gap, own_spread = older[sides + origin], older[2 * sides]
+        for k in range(past):
+            old_masses[k] = older[mass_row, k]
+        for i in range(targets):
+            for row in range(problem.rows):
+                column[row] = table[row, i - targets]
+            offset = column[sides + 2 + to] - column[sides + 2 + origin]
+            for k in range(lags):
+                gaps[k], spreads[k], masses[k] = (
+                    moments[origin, i, k] + offset,
+                    moments[sides, i, k],
+                    own_masses[i, origin, k],
+                )
+            scale, shift, square, widening = (
+                growth[origin, i],
+                moments[origin, i, -1] + offset,
+                growth[sides, i],
+                moments[sides, i, -1],
+            )
+            for k in range(past):
+                old_gaps[k], old_spreads[k] = scale * own_gap[k] + shift, square * own_spread[k] + widening
+            call_loop(problem.formulas[PARTIAL_LOOP], gaps, spreads, column, partials, count, to)
+            for row in range(1, 3 + factors):
+                total = 0.0
+                for k in range(count):
+                    partials[row, k] *= masses[k]
+                    total += partials[row, k]
+                sums[row] = total
+            gap_sum = spread_sum = 0.0
+            for k in range(past):
+                gap_sum, spread_sum = gap_sum + by_gap[k], spread_sum + by_spread[k]
+            gap_moment, spread_moment = dot_product(own_gap, by_gap), dot_product(own_spread, by_spread)
+            for layer in range(len(d_tables)):
+                first, at = (layer + 1) * (2 * sides + 1), table.shape[1] - targets + i
+                total = sums[1] * (
+                    d_tables[layer, sides + 2 + to, at] - d_tables[layer, sides + 2 + origin, at]
+                )
+                total += d_moments[layer, origin, i, -1] * gap_sum + d_growth[layer, origin, i] * gap_moment
+                total += (
+                    d_moments[layer, sides, i, -1] * spread_sum + d_growth[layer, sides, i] * spread_moment
+                )
+                for factor in range(factors):
+                    total += sums[3 + factor] * d_tables[layer, 2 * sides + 3 + factor * sides + to, at]
+                for k in range(lags):
+                    total += (
+                        partials[1, k] * d_moments[layer, origin, i, k]
+                        + partials[2, k] * d_moments[layer, sides, i, k]
+                    )
+                d_mass, d_gap, d_spread = (
+                    older[first + mass_row],
+                    older[first + sides + origin],
+                    older[first + 2 * sides],
+                )
+                for k in range(past):
+                    total += (
+                        kernel[k] * d_mass[k]
+                        + scale * by_gap[k] * d_gap[k]
+                        + square * by_spread[k] * d_spread[k]
+                    )
+                known[layer, to * targets + i] += weight * total
+    return known

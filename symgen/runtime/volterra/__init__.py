@@ -1,0 +1,1 @@
+"""The regularised integral equations: the march, its control, history, tails and sensitivities."""

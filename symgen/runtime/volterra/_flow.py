@@ -1,0 +1,90 @@
+"""The linear flow over one panel: how a particle's gap and spread change.
+
+They obey gap' = alpha gap + rate and spread' = 2 alpha spread + noise. Given any one solution d of such an
+equation, the one that starts from zero at s is d(t) - d(s) - expm1(integral of alpha) d(s). That needs no
+closed form, loses no digits at short lags or at alpha = 0, and does not overflow over long ones.
+"""
+
+import math
+
+import numpy as np
+
+from symgen.runtime.results._pieces import Array
+from symgen.runtime.targets._linear import (
+    as_scalars,
+    combine_into,
+    factor_unit_minus,
+    largest,
+    least_difference,
+    matrix_product,
+    row_maxima,
+    scaled_corner,
+    scaled_rows,
+    smallest,
+    solve_factored,
+)
+from symgen.runtime.volterra._rules import stocked_level
+
+
+def remove_transients(slopes: Array, origins: Array, integration: Array, rate_tail: Array) -> None:
+    """Turns rates into the slopes of solutions with no transient, which a long panel could not resolve."""
+    spread = len(origins) - 1
+    for multiple, first, last in ((1, 0, spread), (2, spread, spread + 1)):
+        factors, pivots = factor_unit_minus(scaled_rows(float(multiple), slopes[-1], integration))
+        # The last row, from alpha, is the slope of a transient that starts at 1 / multiple.
+        solved = solve_factored(factors, pivots, slopes)
+        tails = as_scalars(matrix_product(solved, rate_tail))
+        a, b, c = tails[-1][0], tails[-1][1], tails[-1][2]
+        for row in range(first, last):
+            amount = -(tails[row][0] * a + tails[row][1] * b + tails[row][2] * c) / (
+                a * a + b * b + c * c + 1e-26
+            )
+            origins[row] = amount / multiple
+            combine_into(slopes[row], solved[row], amount, solved[-1])
+
+
+def panel_flow(
+    table: Array, sides: int, width: float, has_leak: bool, integration: Array, rate_tail: Array
+) -> tuple[Array, Array]:
+    """slopes[gaps, spread, alpha; rate node] in the panel's own time, and the solutions' first values."""
+    slopes, origins = scaled_corner(width, table, sides + 2, len(integration)), np.zeros(sides + 1)
+    if has_leak:
+        remove_transients(slopes, origins, integration, rate_tail)
+    return slopes, origins
+
+
+def flow_roughness(slopes: Array, rate_tail: Array, spread: float, slack: float, tol: float) -> float:
+    """Above 1 where the panel is too long for the coefficients. `slack` is a length known to rounding."""
+    tails, sizes = row_maxima(matrix_product(slopes, rate_tail)), row_maxima(slopes)
+    sides, worst = len(slopes) - 2, 0.0
+    if sizes[-1] > 3.0:
+        # Growth, unlike decay, has to be resolved.
+        worst = math.pow(min(max(largest(slopes[-1]) / 4.0, 0.0), 1e6), len(rate_tail))
+    for row in range(sides + 2):
+        if row < sides:
+            allowed = 0.3 * tol * math.sqrt(abs(spread)) + 1e-15 * slack
+        elif row == sides:
+            allowed = 0.1 * tol * abs(spread) + 1e-20 * slack * slack
+        else:
+            allowed = 0.01 * tol * (1.0 + sizes[row])
+        ratio = (tails[row] - 4e-15 * sizes[row]) / (allowed + 1e-300)  # the part above rounding
+        if not ratio < 1e300:
+            return math.inf
+        worst = max(worst, ratio)
+    return worst
+
+
+def kernel_pace(table: Array, sides: int, cell_nodes: int) -> float:
+    """One over the shortest lag on which a kernel varies; NaN where the coefficients are unusable."""
+    sizes, total = row_maxima(table), 0.0
+    for size in sizes:
+        total += size
+    narrowest = least_difference(table[5], table[4]) if sides == 2 else math.inf
+    if not (total < math.inf and narrowest > 0.0 and smallest(table[sides]) > 0.0):
+        return math.nan
+    return sizes[2 * sides + 2] + min(cell_nodes, 16) * sizes[sides] / narrowest / narrowest
+
+
+def level_for(ratio: float) -> int:
+    """How many fourfold cuts bring a cell that is `ratio` times too long down to size."""
+    return stocked_level(math.ceil(math.log(min(max(ratio, 1.0), 1e30)) / math.log(4.0)))

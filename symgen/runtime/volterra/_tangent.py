@@ -1,0 +1,133 @@
+"""Sensitivities: the march's panels once more, with one right-hand side per parameter.
+
+Differentiating the system gives the same operator on the densities' derivatives, so each panel's factors
+are used again. Like the march, this runs as it stands on NumPy and is compiled for Numba.
+"""
+
+import numpy as np
+
+from symgen.runtime.results._pieces import Array, Indices
+from symgen.runtime.targets._arrays import advance, coefficient_table, lag_moments, released
+from symgen.runtime.targets._linear import (
+    affine,
+    combine_into,
+    copy_into,
+    largest_size,
+    matrix_product,
+    scaled_corner,
+    solve_factored,
+    stacked_products,
+)
+from symgen.runtime.targets._tangent_arrays import (
+    add_leak_change,
+    advance_tangents,
+    slope_tables,
+    tangent_terms,
+)
+from symgen.runtime.volterra._control import place_start
+from symgen.runtime.volterra._flow import panel_flow, remove_transients
+from symgen.runtime.volterra._history import carried, empty_history, merged, with_panel
+from symgen.runtime.volterra._log import BEHIND, BRANCH, LEVEL, POWER, START, VALUES, WIDTH
+from symgen.runtime.volterra._problem import Problem
+from symgen.runtime.volterra._rules import Scheme, panel_rule
+
+
+def _tangent_flows(
+    d_tables: Array,
+    slopes: Array,
+    origins: Array,
+    width: float,
+    has_leak: bool,
+    integration: Array,
+    rate_tail: Array,
+) -> tuple[Array, Array]:
+    """Per parameter, a flow with the same alpha, whose slopes have the change in alpha as one more row."""
+    rows, nodes = slopes.shape
+    d_slopes, d_origins = np.empty((len(d_tables), rows + 1, nodes)), np.zeros((len(d_tables), rows - 1))
+    rises = matrix_product(slopes, integration.T.copy())
+    for layer in range(len(d_tables)):
+        own, rates = d_slopes[layer], scaled_corner(width, d_tables[layer], rows, nodes)
+        copy_into(own.reshape(-1), nodes, rates)
+        copy_into(own.reshape(-1), 0, rates)
+        copy_into(own[rows - 1], 0, slopes[rows - 1 :])
+        if has_leak and largest_size(rates) > 0.0:
+            for row in range(rows - 1):
+                combine_into(
+                    own[row],
+                    own[row],
+                    2.0 if row == rows - 2 else 1.0,
+                    own[rows] * (origins[row] + rises[row]),
+                )
+            remove_transients(own[:rows], d_origins[layer], integration, rate_tail)
+    return d_slopes, d_origins
+
+
+def _moments_with_tangents(
+    slopes: Array, origins: Array, d_slopes: Array, d_origins: Array, span: Array, has_leak: bool
+) -> tuple[Array, Array, Array, Array]:
+    moments, growth = lag_moments(slopes, origins, span, has_leak)
+    count, (rows, targets, lags) = len(d_slopes), moments.shape
+    d_moments, d_growth = np.zeros((count, rows, targets, lags)), np.zeros((count, rows, targets))
+    for layer in range(count):
+        own = d_slopes[layer]
+        if largest_size(own[:rows]) > 0.0 or largest_size(d_origins[layer : layer + 1]) > 0.0:
+            change = lag_moments(own[: rows + 1], d_origins[layer], span, has_leak)[0]
+            copy_into(d_moments[layer].reshape(-1), 0, change.reshape(rows, -1))
+        if largest_size(own[rows + 1 :]) > 0.0:
+            d_exponent = matrix_product(own[rows + 1 :], span.reshape(len(span), -1))
+            add_leak_change(d_moments[layer], d_growth[layer], d_exponent, moments, growth, origins)
+    return moments, growth, d_moments, d_growth
+
+
+def tangent_march(problem: Problem, scheme: Scheme, log: Array, wanted: Indices) -> Array:
+    """[panel, parameter * side, target]: the derivatives of the logged values in the wanted parameters."""
+    sides, order, count, has_leak = len(problem.signs), scheme.order, len(wanted), problem.has_leak
+    rows, unknowns = 2 * sides + 1, sides * (order + 1)
+    source = np.zeros(((count + 1) * rows, 1))
+    source[0, 0] = 1.0
+    place_start(problem, source, 2.0 * log[0, BRANCH])
+    d_tables = slope_tables(problem, np.full(1, 1e-300), log[0, BRANCH], wanted)
+    for layer in range(count):
+        for side in range(sides):
+            source[(layer + 1) * rows + sides + side, 0] = d_tables[layer, sides + 2 + side, 0]
+    result, history = np.zeros((len(log), count * sides, order + 1)), empty_history(len(source))
+
+    for k in range(len(log)):
+        row = log[k]
+        start, width, power, level = row[START], row[WIDTH], int(row[POWER]), int(row[LEVEL])
+        times = affine(start, width, scheme.times[power - 1])
+        table, d_tables = (
+            coefficient_table(problem, times, row[BRANCH]),
+            slope_tables(problem, times, row[BRANCH], wanted),
+        )
+        slopes, origins = panel_flow(table, sides, width, has_leak, scheme.integration, scheme.rate_tail)
+        d_slopes, d_origins = _tangent_flows(
+            d_tables, slopes, origins, width, has_leak, scheme.integration, scheme.rate_tail
+        )
+        span, basis = panel_rule(scheme, False, power, max(level, 1))
+        flow = moments, growth, d_moments, d_growth = _moments_with_tangents(
+            slopes, origins, d_slopes, d_origins, span, has_leak
+        )
+        values = row[VALUES : VALUES + unknowns].reshape(sides, order + 1)
+        if level:
+            own_masses = stacked_products(scaled_corner(width, values, sides, order + 1), basis)
+            known = tangent_terms(problem, (table, d_tables), flow, own_masses, history.particles, source)
+            pivots = row[VALUES + unknowns : VALUES + 2 * unknowns].astype(np.int64)
+            factors = row[VALUES + 2 * unknowns :].reshape(unknowns, unknowns)
+            copy_into(result[k].reshape(-1), 0, solve_factored(factors, pivots, known))
+        for particles in (source, history.particles, history.waiting):
+            advance_tangents(particles, growth, d_moments, d_growth)
+        advance(source, moments, growth)
+        if level and k + 1 < len(log):
+            history = merged(carried(history, moments, growth, log[k + 1, START], order), sides, order)
+            span, basis = panel_rule(scheme, True, power, int(log[k + 1, BEHIND]))
+            moments, _, d_moments, _ = _moments_with_tangents(
+                slopes, origins, d_slopes, d_origins, span, has_leak
+            )
+            newest = np.empty((len(source), basis.shape[2]))
+            copy_into(newest.reshape(-1), 0, released(values, width, basis, moments))
+            for layer in range(count):
+                own = released(result[k, layer * sides : (layer + 1) * sides], width, basis, d_moments[layer])
+                copy_into(newest.reshape(-1), (layer + 1) * own.size, own)
+            history = with_panel(history, newest, order, start, width, power)
+    return result
