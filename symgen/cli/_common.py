@@ -155,19 +155,3 @@ def points_option(default: int, most: int, text: str) -> Callable:
     return click.option(
         "--points", type=click.IntRange(2, most), default=default, show_default=True, help=text
     )
-
-
-def _summary(solution: Solution) -> list[str]:
-    lines = [f"{'':10}{'probability':>18}{'mean exit time':>18}"]
-    for side in solution.sides[::-1]:
-        mass = solution.probability(side)
-        # A side far rarer than the error has no digits to take a mean of.
-        is_sound = mass > 1e3 * max(solution.error, 1e-15) * solution.probability()
-        mean = (
-            f"{solution.t0 + solution.expect(lambda t: t - solution.t0, side) / mass:.8g}"
-            if is_sound
-            else "-"
-        )
-        lines.append(f"{side:10}{mass:>18.10g}{mean:>18}")
-    lines.append(f"{'no exit':10}{1 - solution.probability():>18.10f}")
-    return lines

@@ -7,9 +7,26 @@ import numpy as np
 
 from symgen.cli import _common as common
 from symgen.cli._outputs import Outputs
+from symgen.runtime.results._solution import Solution
 
 _SIDES = ("lower", "upper")
 MAX_POINTS = 1_000_000
+
+
+def _summary(solution: Solution) -> list[str]:
+    lines = [f"{'':10}{'probability':>18}{'mean exit time':>18}"]
+    for side in solution.sides[::-1]:
+        mass = solution.probability(side)
+        # A side far rarer than the error has no digits to take a mean of.
+        is_sound = mass > 1e3 * max(solution.error, 1e-15) * solution.probability()
+        mean = (
+            f"{solution.t0 + solution.expect(lambda t: t - solution.t0, side) / mass:.8g}"
+            if is_sound
+            else "-"
+        )
+        lines.append(f"{side:10}{mass:>18.10g}{mean:>18}")
+    lines.append(f"{'no exit':10}{1 - solution.probability():>18.10f}")
+    return lines
 
 
 @click.command(short_help="Compute the first-exit densities.")
