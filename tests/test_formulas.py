@@ -10,7 +10,9 @@ from hypothesis import strategies as st
 from symgen import Model, ModelError
 from symgen.codegen._functions import branch, by_branch, function_text
 from symgen.codegen._safe import from_start, without_overflow
+from symgen.derive._branches import derivative
 from symgen.model._formula import Scope, read_formula
+from symgen.model._start import value_at_start
 from symgen.model._symbols import symbol, t
 from symgen.runtime.special import _elementary
 
@@ -60,12 +62,53 @@ theta = 2
         ({"parameters": {"exp": 1}}, "already has a meaning"),
         ({"parameters": {"a b": 1}}, "not a usable name"),
         ({"t_max": -1}, "not after t0"),
+        ({"t_max": -math.inf}, "not after t0"),
+        ({"t0": math.inf}, "t0: inf is not a finite"),
+        ({"upper": "inf"}, "leave the key out"),
+        ({"upper": "Piecewise((-inf, t < 1), (1, True))"}, "wrong sign"),
+        ({"lower": sp.Piecewise((sp.oo, t < 1), (-1, True))}, "wrong sign"),
+        ({"upper": "Piecewise((2*inf, t < 1), (1, True))"}, "whole value of a case"),
+        ({"upper": "-Piecewise((inf, t < 1), (-1, True))"}, "whole value of a case"),
+        ({"upper": 1 + sp.Piecewise((sp.oo, t < 1), (1, True))}, "infinite or undefined"),
+        ({"upper": "Piecewise((2, t < inf), (1, True))"}, "not a finite"),
+        ({"upper": "Piecewise((inf, t < 1), (inf, True))"}, "infinite at all times"),
+        ({"upper": "Piecewise((1, t < 0), (inf, True))"}, "infinite at all times"),
+        ({"drift": "Piecewise((inf, t < 1), (1, True))"}, "not a finite"),
+        ({"random": {"xi": "gamma"}}, "random: xi: unknown law 'gamma'"),
+        ({"random": ["xi"]}, "table of names and laws"),
+        ({"random": dict.fromkeys("abc", "normal")}, "limit of 2"),
+        ({"random": {"k": "normal"}, "parameters": {"k": 1}}, "Declare it once"),
+        ({"random": {"b": "normal"}, "functions": ["b"]}, "Declare it once"),
+        ({"random": {"u": "uniform"}, "x0": "2*u"}, "on the upper boundary"),
         ({"drift": sp.besselj(0, sp.Symbol("t"))}, "besselj is not allowed"),
     ],
 )
 def test_a_mistake_is_named(keys, words):
     with pytest.raises(ModelError, match=words):
         Model(**BASE | keys)
+
+
+@pytest.mark.parametrize("never", [math.inf, np.inf, "inf", sp.oo])
+def test_the_horizon_may_be_infinite(never):
+    assert Model(**BASE | {"t_max": never}).t_max == math.inf
+
+
+def test_a_case_of_a_boundary_may_be_infinite():
+    window = sp.Piecewise((-sp.oo, t < 1), (-t, t < 2), (-sp.oo, True))
+    model = Model(**BASE | {"lower": "Piecewise((-inf, t < 1), (-t, t < 2), (-inf, True))"})
+    assert model.lower == window == Model(**BASE | {"lower": window}).lower
+    assert [derivative(model.lower, t).subs(t, time) for time in (0.5, 1.5, 3)] == [0, -1, 0]
+
+
+def test_a_parameter_called_inf_is_a_parameter():
+    model = Model(**BASE | {"upper": "Piecewise((inf, t < 1), (1, True))"}, parameters={"inf": 3})
+    assert model.upper.subs(t, 0) == symbol("inf")
+
+
+def test_a_random_name_stands_in_any_formula():
+    model = Model(**BASE | {"drift": "xi", "x0": "u - 0.25"}, random={"xi": "normal", "u": "uniform"})
+    assert model.drift == symbol("xi") and model.random == {"xi": "normal", "u": "uniform"}
+    assert value_at_start(model.x0 + model.drift, model) == 0.25
 
 
 def test_sympy_symbols_are_matched_by_name():

@@ -5,7 +5,8 @@ import keyword
 import re
 import unicodedata
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from decimal import Decimal
 from typing import NoReturn
@@ -30,6 +31,7 @@ _TYPOGRAPHY = str.maketrans(
     | {"≤": "<=", "≥": ">=", "^": "**", "\u200b": "", "\ufeff": ""}
 )
 MAX_PRIMES = 4
+_INFINITY = ("inf", "infinity", "oo")
 _COMPARISONS = {ast.Lt: sp.Lt, ast.LtE: sp.Le, ast.Gt: sp.Gt, ast.GtE: sp.Ge}
 _PRIME = "ʹ"  # a letter to Python's parser, so that b'(t) reads as a call
 _MISSING_PRODUCT = re.compile(r"(?<![\w.])(\d+\.?\d*|\.\d+)\s*(?![eE][-+]?\d)([^\W\d]\w*|\()")
@@ -42,6 +44,15 @@ class Scope:
     names: Mapping[str, sp.Expr]
     unspecified: tuple[str, ...] = ()
     functions: Mapping = field(default_factory=lambda: FUNCTIONS)
+    unwatched: sp.Expr | None = None  # the infinity that a case of this boundary may be
+
+    def infinite_case(self, value: sp.Expr) -> sp.Expr:
+        if value != self.unwatched:
+            side, right = ("a lower", "-inf") if value == sp.oo else ("an upper", "inf")
+            raise ModelError(
+                f"this infinity has the wrong sign. Where {side} boundary is off, write {right}."
+            )
+        return value
 
     def look_up(self, name: str) -> sp.Expr:
         for known, value in {"pi": sp.pi, **self.names}.items():
@@ -55,7 +66,13 @@ class Scope:
             raise ModelError(f"this formula cannot depend on {name}. {cure}")
         if name in self.functions or name in self.unspecified:
             raise ModelError(f"{name} is a function. Call it, as in {name}(t).")
-        if name.lower() in ("nan", "inf", "infinity", "oo"):
+        if name.lower() in _INFINITY and self.unwatched is not None:
+            raise ModelError(
+                f"{name} is not a finite number. It can only be the whole value of a case, as in "
+                f"Piecewise(({'-' * (self.unwatched == -sp.oo)}inf, t < 1), (2, True)). "
+                "For no boundary, leave the key out."
+            )
+        if name.lower() in ("nan", *_INFINITY):
             raise ModelError(f"{name} is not a finite number. Give a finite value, or leave the key out.")
         raise ModelError(
             f"unknown name {name!r}. {suggestion(name, [*self.names, 'pi'])} "
@@ -110,7 +127,8 @@ def read_formula(text: str, scope: Scope) -> sp.Expr:
         _fail(text, (error.offset or 1) - 1, f"{error.msg}. Check the brackets and the operators.")
     except (RecursionError, MemoryError, ValueError):
         raise ModelError("the formula is nested too deeply, or is not text. Simplify it.") from None
-    return _Reader(text, scope).value(tree.body, 0)
+    reader = _Reader(text, scope)
+    return reader.value(tree.body, 0) if scope.unwatched is None else reader.level(tree.body, 0)
 
 
 def _fail(text: str, column: int, message: str) -> NoReturn:
@@ -131,15 +149,34 @@ class _Reader:
     def fail(self, node: ast.expr, message: str) -> NoReturn:
         _fail(self.text, len(self.text.encode()[: node.col_offset].decode()), message)
 
-    def value(self, node: ast.expr, depth: int) -> sp.Expr:
+    @contextmanager
+    def _at(self, node: ast.expr, depth: int) -> Iterator[None]:
         if depth > MAX_DEPTH:
             self.fail(node, f"the formula is nested more than {MAX_DEPTH} deep. Simplify it.")
         try:
-            return checked(self._build(node, depth + 1))
+            yield
         except _LocatedError:
             raise
         except ModelError as error:
             self.fail(node, str(error))
+
+    def value(self, node: ast.expr, depth: int) -> sp.Expr:
+        with self._at(node, depth):
+            return checked(self._build(node, depth + 1))
+
+    def level(self, node: ast.expr, depth: int) -> sp.Expr:
+        """A boundary, or one of its cases, which may be infinite."""
+        with self._at(node, depth):
+            match node:
+                case ast.Call(func=ast.Name(id="Piecewise"), args=arguments, keywords=[]):
+                    level = self._piecewise(arguments, depth + 1, self.level)
+                    return level if isinstance(level, sp.Piecewise) or level.is_infinite else checked(level)
+                case (
+                    ast.Name(id=name) | ast.UnaryOp(op=ast.USub() | ast.UAdd(), operand=ast.Name(id=name))
+                ) if depth and name.lower() in _INFINITY and name not in self.scope.names:
+                    is_negative = isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub)
+                    return self.scope.infinite_case(-sp.oo if is_negative else sp.oo)
+        return self.value(node, depth)
 
     def _build(self, node: ast.expr, depth: int) -> sp.Expr:
         match node:
@@ -184,7 +221,7 @@ class _Reader:
 
     def _call(self, name: str, arguments: list[ast.expr], depth: int) -> sp.Expr:
         if name == "Piecewise":
-            return self._piecewise(arguments, depth)
+            return self._piecewise(arguments, depth, self.value)
         if (plain := name.rstrip(_PRIME)) != name:
             if plain not in self.scope.unspecified or len(name) - len(plain) > MAX_PRIMES:
                 raise ModelError(
@@ -208,14 +245,16 @@ class _Reader:
             raise ModelError(f"{name} takes {count} argument(s), not {len(arguments)}.")
         return build(*(self.value(argument, depth) for argument in arguments))
 
-    def _piecewise(self, arguments: list[ast.expr], depth: int) -> sp.Expr:
+    def _piecewise(
+        self, arguments: list[ast.expr], depth: int, case: Callable[[ast.expr, int], sp.Expr]
+    ) -> sp.Expr:
         if not 1 <= len(arguments) <= 4 * MAX_CHOICES:
             raise ModelError(f"Piecewise takes 1 to {4 * MAX_CHOICES} pairs (value, condition).")
         pairs = []
         for pair in arguments:
             if not (isinstance(pair, ast.Tuple) and len(pair.elts) == 2):
                 self.fail(pair, "Piecewise takes pairs. Write Piecewise((a, t < 1), (b, True)).")
-            pairs.append((self.value(pair.elts[0], depth), self._condition(pair.elts[1], depth)))
+            pairs.append((case(pair.elts[0], depth), self._condition(pair.elts[1], depth)))
         return sp.Piecewise(*pairs)
 
     def _condition(self, node: ast.expr, depth: int) -> sp.Basic:

@@ -1,9 +1,8 @@
 """Reads the keys of a model, from Python or from a file, into the fields of its record."""
 
-import math
 import unicodedata
 from collections.abc import Mapping
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 
 import sympy as sp
@@ -11,14 +10,16 @@ import sympy as sp
 from symgen._errors import ModelError
 from symgen._names import argument_name, suggestion
 from symgen.model._formula import Scope, plain_text
-from symgen.model._record import FrozenMap, ModelRecord, free_symbol
+from symgen.model._record import MEDIANS, FrozenMap, ModelRecord, free_symbol
 from symgen.model._symbols import symbol, t, x
-from symgen.model._values import expression, located, number
+from symgen.model._unwatched import is_never_watched
+from symgen.model._values import expression, infinity, located, number
 from symgen.model._vocabulary import DENSITY_FUNCTIONS, RESERVED
 
 KEYS = (*(field.name for field in fields(ModelRecord)), "functions")
 _NO_VALUE = (None, "?")
 _MAX_PARAMETERS = 200
+_MAX_RANDOM = 2  # each one multiplies the number of solves by the size of a quadrature rule
 
 
 def read_keys(given: Mapping[str, Any]) -> dict[str, Any]:
@@ -31,17 +32,27 @@ def read_keys(given: Mapping[str, Any]) -> dict[str, Any]:
         parameters = _parameters(keys.get("parameters", {}))
     with located("functions"):
         unspecified = _functions(keys.get("functions", ()), parameters)
-    names = {name: symbol(name) for name in parameters}
+    with located("random"):
+        random = _random(keys.get("random", {}), [*parameters, *unspecified])
+    declared: dict[str, object] = {**parameters, **random}
+    names = {name: symbol(name) for name in declared}
     constant = Scope(names)
     in_time = Scope({**names, "t": t}, unspecified)
     in_space = Scope({**in_time.names, "x": x}, unspecified)
-    source = _free_symbols(("y", "s"), parameters)
+    source = _free_symbols(("y", "s"), declared)
     transition = Scope({**in_space.names, **source}, unspecified, DENSITY_FUNCTIONS)
 
     def read(key: str, scope: Scope) -> sp.Expr | None:
         with located(key):
             return expression(keys[key], scope) if key in keys else None
 
+    def boundary(side: str, unwatched: sp.Expr) -> sp.Expr | None:
+        level = read(side, replace(in_time, unwatched=unwatched))
+        if level is not None and is_never_watched(level, times["t0"]):
+            raise ModelError(f"{side}: the boundary is infinite at all times. Leave the key out.")
+        return level
+
+    times = _times(keys)
     diffusion, variance = read("diffusion", in_space), read("variance", in_space)
     x0_range = _interval(keys, "x0_range", constant, infinite=False)
     sides: list[str] = [side for side in ("lower", "upper") if side in keys]
@@ -51,18 +62,19 @@ def read_keys(given: Mapping[str, Any]) -> dict[str, Any]:
         "drift": read("drift", in_space),
         "diffusion": sp.sqrt(variance) if diffusion is None else diffusion,
         "variance": variance if diffusion is None else diffusion**2,
-        "lower": read("lower", in_time),
-        "upper": read("upper", in_time),
+        "lower": boundary("lower", -sp.oo),
+        "upper": boundary("upper", sp.oo),
         "x0": (x0_range[0] + x0_range[1]) / 2 if x0_range else read("x0", constant),
-        **_times(keys),
+        **times,
         "parameters": FrozenMap(parameters),
+        "random": FrozenMap(random),
         "x0_range": x0_range,
         "x0_density": read("x0_density", Scope({**names, "x": x})),
         "transition_pdf": read("transition_pdf", transition),
         "transition_cdf": read("transition_cdf", transition),
         "state_space": _interval(keys, "state_space", constant, infinite=True),
         **{
-            key: read_algebra(key, keys.get(key, {}), sides, parameters, unspecified)
+            key: read_algebra(key, keys.get(key, {}), sides, declared, unspecified)
             for key in ("gamma", "eta", "kernel")
         },
     }
@@ -112,11 +124,11 @@ def _text(keys: Mapping[str, Any], key: str, default: str) -> str:
     return text
 
 
-def _times(keys: Mapping[str, Any]) -> dict[str, float | None]:
+def _times(keys: Mapping[str, Any]) -> dict[str, Any]:
     with located("t0"):
         t0 = number(keys.get("t0", 0.0))
     with located("t_max"):
-        t_max = number(keys["t_max"]) if "t_max" in keys else None
+        t_max = float(infinity(keys["t_max"]) or number(keys["t_max"])) if "t_max" in keys else None
         if t_max is not None and t_max <= t0:
             raise ModelError(f"{t_max:g} is not after t0 = {t0:g}. Give a later horizon.")
     return {"t0": t0, "t_max": t_max}
@@ -124,11 +136,8 @@ def _times(keys: Mapping[str, Any]) -> dict[str, float | None]:
 
 def _interval(keys: Mapping[str, Any], key: str, scope: Scope, infinite: bool) -> tuple | None:
     def end(value: object) -> sp.Expr:
-        if infinite and value in ("inf", math.inf, sp.oo):
-            return sp.oo
-        if infinite and value in ("-inf", -math.inf, -sp.oo):
-            return -sp.oo
-        return expression(value, scope)
+        is_declared = isinstance(value, str) and value.lstrip("-+") in scope.names.keys() - {"inf"}
+        return (infinite and not is_declared and infinity(value)) or expression(value, scope)
 
     if key not in keys:
         return None
@@ -175,3 +184,22 @@ def _functions(given: object, parameters: Mapping[str, object]) -> tuple[str, ..
     if twice := [name for name in names if name in parameters]:
         raise ModelError(f"{twice[0]} is also a parameter. Declare it once.")
     return names
+
+
+def _random(given: object, taken: list[str]) -> dict[str, str]:
+    if not isinstance(given, Mapping):
+        raise ModelError('this must be a table of names and laws, such as { xi = "normal" }.')
+    if len(given) > _MAX_RANDOM:
+        raise ModelError(f"there are more than the limit of {_MAX_RANDOM} names. Make some parameters.")
+    laws: dict[str, str] = {}
+    for key, law in given.items():
+        name = "lambda" if key == "lambda_" else _name(key)
+        if argument_name(name) in map(argument_name, [*taken, *laws]):
+            raise ModelError(f"{name} is also a parameter, a function or a random name. Declare it once.")
+        if not isinstance(law, str) or law not in MEDIANS:
+            raise ModelError(
+                f'{name}: unknown law {str(law)[:40]!r}. Write "normal" (standard) or "uniform" (on 0 to 1), '
+                "and shift or scale it in the formula."
+            )
+        laws[name] = law
+    return laws

@@ -1,7 +1,7 @@
 """The model as plain, immutable data."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from typing import TypeVar
 
 import sympy as sp
@@ -11,6 +11,7 @@ from symgen._errors import ModelError
 from symgen.model._symbols import symbol, t
 
 _Value = TypeVar("_Value")
+MEDIANS = {"normal": 0.0, "uniform": 0.5}  # of the laws that a random name may have
 
 
 class FrozenMap(Mapping[str, _Value]):
@@ -58,6 +59,7 @@ class ModelRecord:
     gamma: Mapping[str, sp.Expr]
     eta: Mapping[str, sp.Expr]
     kernel: Mapping[str, sp.Expr]
+    random: Mapping[str, str] = FrozenMap({})  # noqa: RUF009 (it is immutable)
 
 
 def boundaries(model: ModelRecord) -> dict[str, sp.Expr]:
@@ -91,6 +93,15 @@ def default_values(model: ModelRecord) -> dict[sp.Symbol, sp.Rational]:
     """The parameters that have a value, as exact decimals ready for `xreplace`."""
     known = {name: value for name, value in model.parameters.items() if value is not None}
     return {symbol(name): sp.Rational(repr(value)) for name, value in known.items()}
+
+
+def given_random(model: ModelRecord) -> ModelRecord:
+    """The model for one draw of its random names, which become parameters with their medians as values."""
+    if not model.random:
+        return model
+    medians = {name: MEDIANS[law] for name, law in model.random.items()}
+    plain = ModelRecord(*(getattr(model, field.name) for field in fields(model)))
+    return replace(plain, parameters=FrozenMap({**model.parameters, **medians}), random=FrozenMap({}))
 
 
 def require_specified(model: ModelRecord) -> None:

@@ -3,14 +3,14 @@
 import sympy as sp
 
 from symgen._errors import ModelError
-from symgen.model._record import ModelRecord, boundaries, default_values
+from symgen.model._record import ModelRecord, boundaries, default_values, given_random
 from symgen.model._symbols import t, x
 
 
 def value_at_start(formula: sp.Expr, model: ModelRecord) -> float | None:
     """The formula at x0 and t0, or None where that is not a known finite real number."""
     # Floats, since exact powers of a parameter's value can be astronomically long.
-    values = {name: sp.Float(value, 30) for name, value in default_values(model).items()}
+    values = {name: sp.Float(value, 30) for name, value in default_values(given_random(model)).items()}
     try:
         start = model.x0.xreplace(values)
         value = formula.xreplace({**values, x: start, t: sp.Float(repr(model.t0), 30)}).evalf(30)

@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from decimal import Decimal
@@ -30,6 +31,8 @@ def located(place: object) -> Iterator[None]:
 def expression(value: object, scope: Scope) -> sp.Expr:
     if isinstance(value, str):
         return read_formula(value, scope)
+    if isinstance(value, sp.Piecewise) and scope.unwatched is not None:
+        return _level(value, scope, 0)
     if isinstance(value, sp.Expr):
         return checked(_rebuilt(value, scope, 0))
     if isinstance(value, numbers.Rational) and not isinstance(value, bool):
@@ -44,6 +47,26 @@ def number(value: object) -> float:
     if isinstance(value, float) and math.isfinite(value):
         return float(value)
     return float(expression(value, Scope({})))
+
+
+def infinity(value: object) -> sp.Expr | None:
+    """The infinity that a whole value spells, if it is one."""
+    if isinstance(value, str):
+        spelt = re.fullmatch(r"([-+]?) ?(?:inf|infinity|oo|∞)", plain_text(value).lower())
+        return None if spelt is None else -sp.oo if spelt[1] == "-" else sp.oo
+    if isinstance(value, numbers.Real | Decimal | sp.Number) and value in (math.inf, -math.inf):
+        return sp.oo if value == math.inf else -sp.oo
+    return None
+
+
+def _level(node: sp.Expr, scope: Scope, depth: int) -> sp.Expr:
+    """A boundary, or one of its cases, which may be infinite."""
+    if node in (sp.oo, -sp.oo):
+        return scope.infinite_case(node)
+    if not isinstance(node, sp.Piecewise) or depth > 2 * MAX_DEPTH:
+        return checked(_rebuilt(node, scope, depth))
+    cases = [(_level(value, scope, depth + 2), _rebuilt(test, scope, depth + 2)) for value, test in node.args]
+    return sp.Piecewise(*cases)
 
 
 def _rebuilt(node: sp.Basic, scope: Scope, depth: int) -> sp.Basic:
