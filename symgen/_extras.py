@@ -4,7 +4,7 @@ import importlib.util
 
 from symgen._errors import ModelError
 
-_EXTRAS = {"numba": "fast", "matplotlib": "plot", "distributed": "dask"}
+_EXTRAS = {"numba": "fast", "matplotlib": "plot", "distributed": "dask", "pymc": "pymc"}
 
 
 class MissingExtraError(ModelError, ImportError):
@@ -16,6 +16,15 @@ def installed(package: str) -> bool:
         return importlib.util.find_spec(package) is not None
     except (ImportError, ValueError):
         return False
+
+
+def numba_works() -> bool:
+    """Whether Numba can compile here. It may be installed beside a NumPy that it refuses, or switched off."""
+    try:
+        import numba
+    except Exception:  # a broken LLVM raises OSError, a mismatched NumPy ImportError or SystemError
+        return False
+    return not numba.config.DISABLE_JIT
 
 
 def require(package: str, purpose: str) -> None:

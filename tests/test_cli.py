@@ -1,10 +1,12 @@
 import csv
 import json
+import subprocess
 import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
+from click.testing import CliRunner
 from closed_forms import strip
 from references import EXAMPLES, ROOT
 
@@ -175,3 +177,66 @@ def test_fit_names_the_row_of_an_infinite_condition(symgen):
     Path("d.csv").write_text("rt,side,b\n0.5,upper,1\n0.7,lower,inf\n")
     result = symgen("fit", BROWNIAN, "d.csv", "--condition", "b", "--fit", "sigma=0.5:2")
     assert result.exit_code == 2 and "d.csv: line 3, column 'b' is inf" in result.stderr
+
+
+@pytest.mark.parametrize("name", ["-", "/dev/stdout"])
+def test_out_can_be_standard_output(symgen, name):
+    result = symgen("solve", BROWNIAN, "--points", 3, "--out", name)
+    assert [len(row) for row in csv.reader(result.stdout.splitlines())] == [5] * 4
+    assert "probability" in result.stderr and not list(Path().iterdir())
+    assert len(json.loads(symgen("solve", BROWNIAN, "--points", 3, "--out", name, "--json").stdout)["t"]) == 3
+
+
+@pytest.mark.parametrize(
+    ("command", "name"), [("solve", "x.xlsx"), ("solve", "x.HTML"), ("check", "x.html"), ("sweep", "x.json")]
+)
+def test_a_file_never_holds_another_format_than_its_ending_names(symgen, command, name):
+    result = symgen(command, BROWNIAN, "--out", name)
+    assert result.exit_code == 2 and "does not write" in result.stderr and not Path(name).exists()
+
+
+def test_an_overwritten_file_keeps_its_mode_and_a_linked_input_is_recognised(symgen):
+    Path("x.tsv").touch(0o640)
+    symgen("solve", BROWNIAN, "--out", "x.tsv")
+    assert Path("x.tsv").stat().st_mode & 0o777 == 0o640 and Path("x.tsv").read_text().startswith("t\tpdf")
+    Path("m.toml").write_text(WALD)
+    Path("link.csv").hardlink_to("m.toml")
+    assert "named twice" in symgen("solve", "m.toml", "--out", "link.csv").stderr
+
+
+def test_a_long_title_stays_within_the_picture(symgen):
+    from matplotlib.image import imread
+
+    values = [f"--set={name}=0.123456" for name in ("k", "coh", "leak", "B", "tau", "ndt")]
+    symgen("solve", DECISION, *values, "--plot", "x.png")
+    top = imread("x.png")[:30]
+    assert (top[:, :5] == 1).all() and (top[:, -5:] == 1).all() and (top < 1).any()
+
+
+def test_output_survives_a_cp1252_console(tmp_path):
+    (tmp_path / "m.toml").write_text(WALD.replace("v*", "θ*").replace("v =", '"θ" ='), "utf-8")
+    words = ["sweep", str(tmp_path / "m.toml"), "--range", "θ=1,2"]
+    result = CliRunner(charset="cp1252").invoke(main, words, catch_exceptions=False)
+    assert result.exit_code == 0 and result.stdout.startswith("\\u03b8,")
+
+
+@pytest.mark.parametrize("moment", ["symgen.cli._main", "symgen.codegen._render"])
+def test_ctrl_c_exits_with_130_and_no_traceback(moment, tmp_path):
+    script = f"""
+import signal, sys
+from symgen.__main__ import _run
+signal.signal(signal.SIGINT, signal.default_int_handler)
+sys.addaudithook(lambda event, on: event == "import" and on[0] == {moment!r} and signal.raise_signal(2))
+_run()"""
+    words = [sys.executable, "-c", script, "generate", BROWNIAN, "--out", tmp_path / "x.py"]
+    result = subprocess.run(words, capture_output=True, text=True)
+    assert (result.returncode, result.stderr) == (130, "") and not list(tmp_path.iterdir())
+
+
+def test_a_fit_falls_back_on_numpy_where_numba_does_not_import(symgen, monkeypatch):
+    Path("numba.py").write_text("raise OSError('no LLVM')")
+    monkeypatch.syspath_prepend(Path.cwd())
+    monkeypatch.delitem(sys.modules, "numba", raising=False)
+    Path("m.toml").write_text(WALD)
+    Path("d.csv").write_text(DATA)
+    assert json.loads(symgen(*FIT[:-2], "--json").stdout)["parameters"]["v"] == pytest.approx(1.2, abs=1e-4)

@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -13,6 +14,7 @@ from symgen._api import Model
 from symgen._errors import AccuracyError, ModelError
 from symgen._extras import MissingExtraError
 from symgen._solver import TARGETS
+from symgen.cli._outputs import check_ending, is_stdout
 from symgen.model._values import located, number
 from symgen.runtime.cases._arguments import checked_horizon
 
@@ -38,7 +40,15 @@ def target_option(default: str | None = "numpy") -> Callable:
 
 
 def out_option(text: str) -> Callable:
-    return click.option("--out", type=FILE, metavar="FILE", help=text)
+    """The endings that the help names are the formats on offer."""
+    offered = re.findall(r"\.[a-z]+", text)
+    return click.option(
+        "--out",
+        type=FILE,
+        metavar="FILE",
+        help=text,
+        callback=lambda _, __, path: check_ending(path, offered),
+    )
 
 
 def plot_option(text: str) -> Callable:
@@ -108,10 +118,9 @@ def printable(text: str) -> str:
 
 
 def say(text: str) -> None:
-    try:
-        click.echo(printable(text))
-    except UnicodeEncodeError:
-        click.echo(printable(text).encode("ascii", "backslashreplace").decode())
+    """On standard error, if `--out` has taken standard output."""
+    options = click.get_current_context().params
+    click.echo(printable(text), err=is_stdout(options.get("out")) and not options.get("as_json"))
 
 
 def _finite(value: Any) -> Any:
@@ -147,7 +156,7 @@ def progress_bar(description: str, total: int | None) -> Iterator[Callable[..., 
 
 
 def written(*paths: Path | None) -> list[str]:
-    names = [str(path) for path in paths if path]
+    names = [str(path) for path in paths if path and not is_stdout(path)]
     return ["", f"Wrote {' and '.join(names)}"] if names else []
 
 

@@ -1,5 +1,8 @@
 """The entry point, and the one place where errors become messages and exit statuses."""
 
+import io
+import signal
+import sys
 from typing import Any
 
 import click
@@ -15,12 +18,19 @@ from symgen.cli._sweep import sweep
 
 
 class _Commands(click.Group):
+    def main(self, *arguments: Any, **options: Any) -> Any:
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(errors="backslashreplace")  # a console's code page lacks most letters
+        return super().main(*arguments, **options)
+
     def invoke(self, ctx: click.Context) -> Any:
         try:
             return super().invoke(ctx)
         except (ModelError, AccuracyError) as error:
             click.echo(f"Error: {printable(str(error))}", err=True)
             ctx.exit(2 if isinstance(error, ModelError) else 1)
+        except KeyboardInterrupt:
+            ctx.exit(128 + signal.SIGINT)
 
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(self.commands)
@@ -35,7 +45,8 @@ class _Commands(click.Group):
 def main() -> None:
     """First-passage solvers, generated from the formulas of a diffusion and its boundaries.
 
-    Exit status: 0 done; 1 a check failed or the accuracy was not reached; 2 bad input.
+    Exit status: 0 done; 1 a check failed, the accuracy was not reached or a fit did not converge;
+    2 bad input; 130 interrupted.
 
     \b
     Example:

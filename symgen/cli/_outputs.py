@@ -1,27 +1,51 @@
 """The files that a command writes. They all appear together once it has succeeded, or none does."""
 
 import csv
+import itertools
 import os
+import sys
+import textwrap
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
+
+import click
 
 from symgen._errors import ModelError
 from symgen._extras import require
-from symgen._files import replacing
+from symgen._files import is_same_file, replacing
 
 _PLOT_FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
+# Endings that promise a format. Any other, such as .dat, gets what the command writes by default.
+_FORMATS = {
+    *_PLOT_FORMATS,
+    *(".json", ".jsonl", ".html", ".htm", ".tex", ".xml", ".toml", ".yaml", ".yml", ".ipynb"),
+    *(".xlsx", ".xlsm", ".xls", ".ods", ".doc", ".docx", ".odt", ".rtf", ".gif", ".tif", ".tiff"),
+    *(".npy", ".npz", ".mat", ".h5", ".hdf5", ".nc", ".parquet", ".feather", ".pkl", ".pickle"),
+    *(".rds", ".rdata", ".sav", ".dta", ".db", ".sqlite", ".gz", ".bz2", ".xz", ".zip"),
+}
+_TITLE_LETTERS_PER_INCH = 9  # at Matplotlib's size for a title, with room for wide letters
+_TITLE_LINES = 4
+
+
+def is_stdout(path: Path | None) -> bool:
+    return path is not None and path.as_posix() in ("-", "/dev/stdout", "/dev/fd/1")
+
+
+def check_ending(path: Path | None, offered: Sequence[str]) -> Path | None:
+    ending = path.suffix.lower() if path else ""
+    if ending in _FORMATS and (".html" if ending == ".htm" else ending) not in offered:
+        raise ModelError(f"{path}: this command does not write {ending} files. Its --help lists the formats.")
+    return path
 
 
 def check_distinct(paths: Iterable[Path | None]) -> None:
-    seen = set()
-    for path in filter(None, paths):
-        if (real := os.path.realpath(path)) in seen:
+    for first, second in itertools.combinations([path for path in paths if path and not is_stdout(path)], 2):
+        if is_same_file(first, second):
             raise ModelError(
-                f"{path}: this file is named twice, and would be overwritten. Choose another name."
+                f"{second}: this file is named twice, and would be overwritten. Choose another name."
             )
-        seen.add(real)
 
 
 class Outputs(ExitStack):
@@ -31,7 +55,7 @@ class Outputs(ExitStack):
         super().__init__()
         check_distinct([*inputs, out, plot])
         for path in filter(None, (out, plot)):
-            if not os.path.isdir(path.parent) or os.path.isdir(path):
+            if not is_stdout(path) and (not os.path.isdir(path.parent) or os.path.isdir(path)):
                 raise ModelError(f"{path}: this is not a file in a folder that exists. Check the path.")
         if plot is not None:
             require("matplotlib", "--plot")
@@ -39,38 +63,52 @@ class Outputs(ExitStack):
                 raise ModelError(
                     f"{plot}: the ending does not name a picture. Use one of {', '.join(_PLOT_FORMATS)}."
                 )
-        self._out, self._plot = out, plot
-        self.wants_json = out is not None and out.suffix.lower() == ".json"
+        if is_stdout(out) and click.get_current_context().params.get("as_json"):
+            out = None  # --json prints there itself
+        self._out, self._plot, self._ending = out, plot, out.suffix.lower() if out else ""
+        self.wants_json = self._ending == ".json"
+
+    def _opened(self, out: Path) -> TextIO:
+        if is_stdout(out):
+            return sys.stdout
+        return self.enter_context(self.enter_context(replacing(out)).open("w", encoding="utf-8", newline=""))
 
     def text(self, content: str) -> None:
+        if self._ending in (".csv", ".tsv"):
+            raise ModelError(f"{self._out}: this command writes no table. Its --help lists the formats.")
         if self._out is not None:
-            self.enter_context(replacing(self._out)).write_text(content, encoding="utf-8", newline="\n")
+            self._opened(self._out).write(content)
 
     def table(self, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
         if self._out is not None:
-            with self.enter_context(replacing(self._out)).open("w", encoding="utf-8", newline="") as file:
-                write_csv(file, header, rows)
+            delimiter = "\t" if self._ending == ".tsv" else ","
+            writer = csv.writer(file := self._opened(self._out), delimiter=delimiter, lineterminator="\n")
+            writer.writerow(map(_cell, header))
+            writer.writerows(map(_cell, row) for row in rows)
+            file.flush()
 
     def figure(self, draw: Callable[[Any], object], title: str, size: tuple[float, float] = (7, 4.2)) -> None:
         if self._plot is not None:
             from matplotlib.figure import Figure
 
             figure = Figure(figsize=size, dpi=130, layout="constrained")
-            figure.suptitle("".join(c for c in title if c.isprintable())[:100], parse_math=False)
             draw(figure)
+            figure.suptitle(_wrapped(title, figure.get_figwidth()), parse_math=False)
             figure.savefig(self.enter_context(replacing(self._plot)), format=self._plot.suffix[1:].lower())
 
 
-def _cell(value: Any) -> Any:
-    """A spreadsheet runs text that starts like a formula."""
-    return (
-        f"'{value}"
-        if isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r"))
-        else value
+def _wrapped(title: str, inches: float) -> str:
+    """A parameter stays on one line with its value."""
+    joined = "".join(c for c in title if c.isprintable()).replace(
+        " = ", "\N{NO-BREAK SPACE}=\N{NO-BREAK SPACE}"
+    )
+    return textwrap.fill(
+        joined, int(_TITLE_LETTERS_PER_INCH * inches), max_lines=_TITLE_LINES, break_on_hyphens=False
     )
 
 
-def write_csv(file: Any, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    writer = csv.writer(file, lineterminator="\n")
-    writer.writerow(map(_cell, header))
-    writer.writerows(map(_cell, row) for row in rows)
+def _cell(value: Any) -> Any:
+    """A spreadsheet runs text that starts like a formula. A signed number is harmless."""
+    if not (isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r"))):
+        return value
+    return value if value[0] in "+-" and value[1:].replace(".", "", 1).isdecimal() else f"'{value}"

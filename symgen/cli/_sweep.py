@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import sys
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
@@ -15,7 +14,7 @@ from symgen._errors import ModelError
 from symgen._names import argument_name, declared_name
 from symgen._sweep import solve_rows
 from symgen.cli import _common as common
-from symgen.cli._outputs import Outputs, write_csv
+from symgen.cli._outputs import Outputs
 from symgen.cli._table import read_table
 from symgen.model._values import located, number
 from symgen.runtime.cases._arguments import checked_horizon, checked_tolerance
@@ -134,15 +133,15 @@ def sweep(
                 update(completed=done)
             yield [*row, *([None] * 4 + [str(result)] if isinstance(result, Exception) else result)]
 
-    with Outputs([model_file, table], out) as outputs, common.progress_bar("Solving", total) as update:
+    with (
+        Outputs([model_file, table], out or Path("-")) as outputs,
+        common.progress_bar("Solving", total) as update,
+    ):
         with common.about(model_file):
             checked_horizon(model.t_max, model.t0)
             checked_tolerance(tol)
             solver = model.compile(target)
-        if out:
-            outputs.table([*names, *_RESULTS], finished(update))
-        else:
-            write_csv(sys.stdout, [*names, *_RESULTS], finished(update))
+        outputs.table([*names, *_RESULTS], finished(update))
     click.echo(
         f"Solved {total - failed:,} of {total:,} rows."
         + (" The last column says why the rest failed." if failed else ""),

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from symgen._errors import AccuracyError, ModelError
-from symgen._extras import installed
+from symgen._extras import numba_works
 from symgen._names import declared_name
 from symgen._solver import engine_of
 from symgen.fit._optimise import maximise
@@ -50,7 +50,7 @@ class Likelihood:
         self._model, self._sides = model, list(boundaries(model))
         self._t_max = checked_horizon(model.t_max if t_max is None else t_max, model.t0)
         self._tol = checked_tolerance(tol)
-        self._target = target or ("numba" if installed("numba") else "numpy")
+        self._target = target or ("numba" if numba_works() else "numpy")
         self._groups = grouped_trials(
             model, self._t_max, times, sides, {} if conditions is None else conditions, censored
         )
