@@ -9,9 +9,11 @@ from collections.abc import Callable
 import numba
 import numpy as np
 
-import symgen.runtime.targets._bessel_loop  # noqa: F401 (lets Numba compile scaled_bessel and exp)
 from symgen.runtime.special._bessel import scaled_bessel
 from symgen.runtime.special._elementary import exp
+from symgen.runtime.targets._compiled import make_callable
+
+make_callable(lambda order, w: exp(scaled_bessel(order, w)[0]), inline=True)
 
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract", "arcp", "reassoc"}}
 Array = np.ndarray

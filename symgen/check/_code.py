@@ -50,11 +50,11 @@ def code_finding(trial: Trial) -> Finding:
         case = runtime.case(horizon, 1e-8, values, {})
         problem = runtime.problem(case)
         growth, shift, column = transport(problem, case, start, lag)
-        rows = slice(count + 2, 2 * count + 2)
+        rows = slice(formulas.rows.distance, formulas.rows.pace)
         first = coefficient_table(problem, np.full(1, 1e-300), case.branch_at(0.0))[rows, 0]
         gaps = shift[:count] + np.subtract.outer(column[rows], column[rows])
         gaps = np.column_stack((gaps, growth[:count] * first + shift[:count]))
-        factors = column[2 * count + 3 :].reshape(-1, count, 1)
+        factors = column[formulas.rows.factor :].reshape(-1, count, 1)
         return formulas.laws[KERNEL](gaps, np.full_like(gaps, shift[count]), *factors)
 
     def measure(point: Point) -> Iterator[Sample]:

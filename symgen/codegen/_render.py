@@ -86,16 +86,9 @@ def _runtime_names(
         "joint._passage": ["table_passage"] * _has_passage_table(derivation),
         "gradients._slopes": ["gradient_of"] * gradients,
         "gradients._sensitivities": ["volterra_sensitivities"] * bool(kernel and kernel.has_sensitivities),
-        "targets._compiled": ["ModelLoops", "compiled_march"] * compiled,
+        "targets._compiled": ["ModelLoops"] * compiled,
     }
     modules = {module: imported for module, imported in names.items() if imported}
-    # These only tell Numba what to compile in place of the NumPy steps.
-    loops = {
-        "targets._loops": True,
-        "targets._bessel_loop": bessel,
-        "targets._tangent_loops": kernel and kernel.has_sensitivities,
-    }
-    modules |= {module: [] for module, is_needed in loops.items() if compiled and is_needed}
     return {f"symgen.runtime.{module}": imported for module, imported in modules.items()}
 
 

@@ -23,6 +23,11 @@ class Case:
     kinks: Array  # per stop: 0, or 1 where a coefficient or a slope jumps, or 2 where a boundary does
     start_cuts: tuple[float, ...] = ()  # where a random start's density has a kink or a steep flank
 
+    @property
+    def arguments(self) -> tuple:
+        """What the generated functions take after their variables."""
+        return tuple(self.values)
+
     def branch_at(self, elapsed: float) -> float:
         """A time well inside the same stretch between stops."""
         k = min(int(np.searchsorted(self.stops, elapsed)), len(self.stops) - 1)

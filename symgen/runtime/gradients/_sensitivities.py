@@ -15,8 +15,7 @@ from symgen.runtime.volterra._tangent import tangent_march
 def volterra_sensitivities(solver: VolterraSolver, case: Case, wanted: Sequence[int]) -> LawSlopes | None:
     """None where they cannot be trusted."""
     law, outcome, scheme = solver.accepted_march(case, keeps_factors=True)
-    marcher = tangent_march if solver.compiled is None else solver.compiled(tangent_march)
-    slopes = marcher(solver.problem(case), scheme, outcome.log, np.array(wanted))
+    slopes = solver.run(tangent_march, solver.problem(case), scheme, outcome.log, np.array(wanted))
     if not np.isfinite(slopes).all():
         return None
     pieces = iter(logged_pieces(outcome.log, outcome.time, slopes))

@@ -25,6 +25,7 @@ from symgen.runtime.volterra._history import carried, empty_history, with_panel
 from symgen.runtime.volterra._problem import EXPONENT, KERNEL, Problem
 from symgen.runtime.volterra._rules import cell_nodes_for, panel_rule, scheme_of, span_weights
 from symgen.runtime.volterra._solver import VolterraSolver
+from symgen.runtime.volterra._step import SINGULAR_REACH, SMOOTH_REACH
 
 _MAX_BLOCKS = 80_000  # panels times panels of starting times
 _MAX_PASSAGE_PANELS = 1_500
@@ -70,14 +71,17 @@ class _PassageMarch:
         if newborn:
             leak = np.exp(np.tensordot(slopes[-1], self.birth_spans[power - 1][:, :, :-1], 1))
             own = np.array(
-                [moments[0, :, :-1] + leak * table[3, -PASSAGE_ORDER - 1 : -1], moments[1, :, :-1]]
+                [
+                    moments[0, :, :-1] + leak * table[self.problem.rows.distance, -PASSAGE_ORDER - 1 : -1],
+                    moments[1, :, :-1],
+                ]
             )
             moved, is_born = (
                 np.concatenate((moved, own), axis=2),
                 np.hstack((is_born, self.lags[power - 1] > 0)),
             )
         arguments, laws = (
-            (*moved, *kernel_factors(table, 1, PASSAGE_ORDER + 1)[:, 0]),
+            (*moved, *kernel_factors(table, self.problem.rows, PASSAGE_ORDER + 1)[:, 0]),
             self.problem.formulas.laws,
         )
         forcing = np.where(is_born, -2 * self.problem.signs[0] * laws[KERNEL](*arguments), 0.0)
@@ -93,7 +97,7 @@ class _PassageMarch:
             return self.settled, self.recent
         (slopes, origins, level), start, end = self.last, *self.edges[-2:]
         reach = (
-            (30.0 if power == 1 and self.problem.is_regular else 2.0)
+            (SMOOTH_REACH if power == 1 and self.problem.is_regular else SINGULAR_REACH)
             * width
             * self.scheme.times[power - 1, -PASSAGE_ORDER - 1]
         )
@@ -115,13 +119,15 @@ class _PassageMarch:
         width, newborn = end - now, now < self.last_start
         times = now + width * scheme.times[power - 1]
         table = coefficient_table(problem, times, self.case.branch_at(end))
-        pace = kernel_pace(table, 1, PASSAGE_ORDER)
-        if math.isnan(pace) or (newborn and (problem.signs[0] * table[3] <= 0).any()):
+        pace = kernel_pace(table, problem.rows, PASSAGE_ORDER)
+        if math.isnan(pace) or (newborn and (problem.signs[0] * table[problem.rows.distance] <= 0).any()):
             return False, 0.4
         slopes, origins = panel_flow(table, 1, width, problem.has_leak, scheme.integration, scheme.rate_tail)
         span, basis = panel_rule(scheme, False, power, level := level_for(width * pace))
         moments, growth = lag_moments(slopes, origins, span, problem.has_leak)
-        roughness = flow_roughness(slopes, scheme.rate_tail, moments[1, -1, -1], abs(table[3, 0]), self.tol)
+        roughness = flow_roughness(
+            slopes, scheme.rate_tail, moments[1, -1, -1], abs(table[problem.rows.distance, 0]), self.tol
+        )
         if roughness > 1:
             return False, step_factor(roughness, len(scheme.integration))
         values, exponents, sources = self._forcing(table, slopes, origins, power, newborn)

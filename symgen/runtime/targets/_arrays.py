@@ -3,11 +3,12 @@
 import numpy as np
 
 from symgen.runtime.results._pieces import Array
+from symgen.runtime.volterra._layout import Rows
 from symgen.runtime.volterra._problem import EXPONENT, KERNEL, Problem
 
 
 def coefficient_table(problem: Problem, times: Array, branch: float) -> Array:
-    table = np.empty((problem.rows, len(times)))
+    table = np.empty((problem.rows.total, len(times)))
     for row, values in enumerate(
         problem.formulas.coefficients(times, np.float64(branch), *problem.parameters)
     ):
@@ -43,9 +44,9 @@ def released(values: Array, width: float, basis: Array, moments: Array) -> Array
     return np.concatenate(((width * values).dot(basis[0]), moments[:, 0, :-1]))
 
 
-def kernel_factors(table: Array, sides: int, targets: int) -> Array:
+def kernel_factors(table: Array, rows: Rows, targets: int) -> Array:
     """[factor, side, target, 1]"""
-    return table[2 * sides + 3 :, -targets:].reshape(-1, sides, targets, 1)
+    return table[rows.factor :, -targets:].reshape(-1, rows.sides, targets, 1)
 
 
 def forcing_term(
@@ -54,7 +55,7 @@ def forcing_term(
     """The forcing term and the least exponent of the free density, each [side, target]."""
     sides, laws = len(problem.signs), problem.formulas.laws
     moved = growth[:, :, None] * source[sides:, None] + moments[:, :, -1:]
-    arguments = (moved[:sides], moved[sides], *kernel_factors(table, sides, growth.shape[1]))
+    arguments = (moved[:sides], moved[sides], *kernel_factors(table, problem.rows, growth.shape[1]))
     exponents = laws[EXPONENT](*arguments)
     least = exponents[:, :, 0] if source.shape[1] == 1 else exponents.min(axis=2)
     return laws[KERNEL](*arguments).dot(source[0]) * (-2.0 * problem.signs[:, None]), least
@@ -68,9 +69,9 @@ def pair_kernels(problem: Problem, table: Array, moments: Array, growth: Array, 
     both = np.concatenate((moments[:, :, :-1], older), axis=2)
     gaps = both.take(origin, axis=0)
     if sides == 2:
-        gaps += difference.dot(table[4:6, -targets:])[:, :, None]
+        gaps += difference.dot(table[problem.rows.distance : problem.rows.pace, -targets:])[:, :, None]
     return problem.formulas.laws[KERNEL](
-        gaps, both[sides], *kernel_factors(table, sides, targets).take(to, axis=1)
+        gaps, both[sides], *kernel_factors(table, problem.rows, targets).take(to, axis=1)
     )
 
 
@@ -111,10 +112,12 @@ def law_balance(
         gaps = np.concatenate((source[1:2], particles[1:2]), axis=1)
         spreads, masses = np.concatenate((source[2], particles[2])), particles[0]
     else:
-        width = table[5, -1] - table[4, -1]
+        width = table[problem.rows.distance + 1, -1] - table[problem.rows.distance, -1]
         offsets = np.array([[[0.0], [-width]], [[width], [0.0]]])
         gaps = np.concatenate((source[2:4], (particles[2:4] + offsets).reshape(2, -1)), axis=1)
         spreads, masses = np.concatenate((source[4], particles[4], particles[4])), particles[:2].ravel()
-    values = problem.formulas.laws[law](gaps, spreads, *table[2 * sides + 3 :, -1].reshape(-1, sides, 1))
+    values = problem.formulas.laws[law](
+        gaps, spreads, *table[problem.rows.factor :, -1].reshape(-1, sides, 1)
+    )
     free, returned = values[:, :count].dot(source[0]).tolist(), values[:, count:].dot(masses).tolist()
     return abs(free[0] - returned[0]) + (abs(free[1] - returned[1]) if sides == 2 else 0.0), max(free)

@@ -8,16 +8,10 @@ from symgen.runtime.special._bessel import (
     SERIES_TERMS,
     bessel_from_debye,
     bessel_from_series,
-    scaled_bessel,
 )
-from symgen.runtime.targets._numba import replaces
-
-replaces(bessel_from_series)(bessel_from_series)
-replaces(bessel_from_debye)(bessel_from_debye)
 
 
-@replaces(scaled_bessel)
-def scalar_bessel(order: float, w: float) -> tuple[float, float]:
+def scaled_bessel_loop(order: float, w: float) -> tuple[float, float]:
     radius = math.sqrt(order * order + w * w) if w < 1e150 else w
     term, total, weighted = 1.0, 1.0, 0.0
     if radius < SERIES_RADIUS:

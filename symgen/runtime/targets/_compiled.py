@@ -3,99 +3,120 @@
 import hashlib
 import sys
 import threading
-from collections.abc import Callable
-from functools import cache
-from pathlib import Path
-from types import FunctionType
+from collections.abc import Callable, Iterator
+from functools import partial
+from types import CodeType, FunctionType
 from typing import Any
 
-import numba
 import numpy as np
-from numba.core.caching import FunctionCache
 
-from symgen.runtime.targets._numba import LOOP_SIGNATURE, NUMBA_OPTIONS, REPLACEMENTS, replaces
+from symgen.runtime.targets._numba import (
+    INTRINSICS,
+    compile_in_place_of,
+    compiled_callback,
+    compiled_entry,
+    declare_intrinsic,
+    flush_cached_code,
+)
+from symgen.runtime.targets._pairs import LOOP_PAIRS, Pair
 
 _COMPILING = threading.RLock()
+_DECLARED: set[Callable] = set()
+_ENTRIES: dict[Callable, Callable] = {}
 
 
-def _make_callable(function: Callable, inline: bool) -> None:
-    """Lets compiled code call the function, and whatever plain functions of ours that one calls."""
-    if function not in REPLACEMENTS:
-        replaces(function, inline=inline)(function)
-        _make_callees_callable(function, inline)
+def _globals_used(function: Any) -> Iterator[Any]:
+    return (function.__globals__[name] for name in function.__code__.co_names if name in function.__globals__)
 
 
-def _make_callees_callable(function: Callable, inline: bool) -> None:
-    for name in function.__code__.co_names:
-        callee = function.__globals__.get(name)
-        if isinstance(callee, FunctionType):
-            _make_callable(callee, inline)
+def _reached(function: Callable, inline: bool) -> dict[Callable, Pair]:
+    """Every plain function that compiled code would call from this one, with what is compiled for it."""
+    listed, found = {pair.array: pair for pair in LOOP_PAIRS}, {}
+
+    def visit(caller: Callable, inline: bool) -> None:
+        for callee in _globals_used(caller):
+            if isinstance(callee, FunctionType) and callee not in found:
+                found[callee] = pair = listed.get(callee) or Pair(callee, callee, inline=inline)
+                if callee not in INTRINSICS:
+                    visit(pair.loop, pair.inline)
+
+    visit(function, inline)
+    return found
 
 
-def _through_cache(function: Callable, build: Callable[[bool], Any]) -> Any:
-    """build(use the cache), where a cache that is corrupt or out of reach only costs a compilation."""
+def make_callable(function: Callable, inline: bool = False) -> None:
+    """Lets Numba compile the function, with all that it calls, and a loop in place of each array step."""
+    with _COMPILING:
+        for callee, pair in _reached(function, inline).items():
+            if callee in INTRINSICS:
+                declare_intrinsic(callee)
+            elif callee not in _DECLARED:
+                _DECLARED.add(callee)
+                compile_in_place_of(*pair)
+
+
+def _spelling(value: Any) -> Any:
+    if isinstance(value, CodeType):
+        return value.co_code, value.co_names, [_spelling(constant) for constant in value.co_consts]
+    if isinstance(value, type):
+        return getattr(value, "_fields", value.__name__)
+    if isinstance(value, np.ndarray):
+        return value.tobytes()
+    return value if isinstance(value, int | float | str | tuple) else None
+
+
+def _code_digest(function: Callable) -> str:
+    """Of the code in memory. Numba looks at the entry's file alone, which may be newer than that code."""
+    pairs = [Pair(function, function), *_reached(function, False).values()]
+    parts = [
+        (_spelling(pair.loop.__code__), [_spelling(value) for value in _globals_used(pair.loop)], pair[2:])
+        for pair in pairs
+    ]
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
+
+
+def _through_cache(function: Any, home: str | None, inline: bool, build: Callable[..., Any]) -> Any:
+    """build(function, use the cache), where a cache that is corrupt or out of reach costs a compilation.
+
+    Numba keeps the code beside the file `home`, by default the function's own.
+    """
+    make_callable(function, inline)
+    code = function.__code__
+    named = FunctionType(code.replace(co_filename=home or code.co_filename), function.__globals__)
+    named.__qualname__ = f"{function.__name__}_{_code_digest(function)}"  # which names its cached files
     if function.__module__ in sys.modules:
         try:
-            return build(True)
+            return build(named, use_cache=True)
         except Exception:  # unpickling raises anything; a real fault is raised again below
             try:
-                FunctionCache(function).flush()
-                return build(True)
+                flush_cached_code(named)
+                return build(named, use_cache=True)
             except (OSError, RuntimeError):
                 pass
-    return build(False)
-
-
-@cache
-def _runtime_digest() -> str:
-    """Numba notices a change in the entry point's own file only."""
-    here = Path(globals().get("__file__", "-"))
-    files = sorted(here.parent.parent.rglob("_*.py")) if __name__.endswith("targets._compiled") else []
-    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
-
-
-@cache
-def compiled_march(marcher: Callable) -> Callable:
-    # A copy under a name that holds the digest, which thereby names its files in Numba's cache.
-    entry = FunctionType(marcher.__code__, marcher.__globals__)
-    entry.__qualname__ = f"{marcher.__name__}_{_runtime_digest()[:16]}"
-    dispatchers: list[Callable] = []
-
-    def build(use_cache: bool, arguments: tuple) -> Any:
-        dispatcher = numba.njit(entry, cache=use_cache, nogil=True, **NUMBA_OPTIONS)
-        dispatcher.compile(tuple(map(numba.typeof, arguments)))
-        return dispatcher
-
-    def call(*arguments: Any) -> Any:
-        if not dispatchers:
-            with _COMPILING:
-                if not dispatchers:
-                    _make_callees_callable(marcher, inline=False)
-                    dispatchers.append(_through_cache(entry, lambda use_cache: build(use_cache, arguments)))
-        return dispatchers[0](*arguments)
-
-    return call
-
-
-def _compiled_loop(loop: Callable) -> Any:
-    _make_callees_callable(loop, inline=True)
-    return _through_cache(
-        loop, lambda use_cache: numba.cfunc(LOOP_SIGNATURE, cache=use_cache, **NUMBA_OPTIONS)(loop)
-    )
+    return build(named, use_cache=False)
 
 
 class ModelLoops:
-    """Called, gives the addresses of a model's loops, which are compiled the first time."""
+    """A model's loops, and the way to run shared code on them. All is compiled when it is first needed."""
 
-    def __init__(self, *loops: Callable) -> None:
-        self._loops = loops
+    def __init__(self, *loops: Callable, home: str | None = None) -> None:
+        self._loops, self._home = loops, home
         self._addresses = np.zeros(0, np.int64)
 
-    def __call__(self) -> Any:
+    def addresses(self) -> Any:
         if not len(self._addresses):
             with _COMPILING:
                 if not len(self._addresses):
                     # Kept, since the machine code lives as long as these objects do.
-                    self._compiled = [_compiled_loop(loop) for loop in self._loops]
-                    self._addresses = np.array([loop.address for loop in self._compiled], np.int64)
+                    self._kept = [_through_cache(loop, None, True, compiled_callback) for loop in self._loops]
+                    self._addresses = np.array([loop.address for loop in self._kept], np.int64)
         return self._addresses
+
+    def run(self, function: Callable, *arguments: Any) -> Any:
+        """Every call of one function has to pass arguments of the same types."""
+        if function not in _ENTRIES:
+            with _COMPILING:
+                if function not in _ENTRIES:
+                    build = partial(compiled_entry, arguments=arguments)
+                    _ENTRIES[function] = _through_cache(function, self._home, False, build)
+        return _ENTRIES[function](*arguments)

@@ -7,24 +7,11 @@ import numpy as np
 
 from symgen.runtime.results._pieces import Array
 from symgen.runtime.targets._linear import (
-    affine,
-    as_scalars,
-    combine_into,
     copy_into,
-    factor_unit_minus,
-    largest,
-    largest_size,
-    least_difference,
     matrix_product,
-    row_maxima,
     scaled_corner,
-    scaled_rows,
-    smallest,
-    solve_factored,
-    spliced,
-    stacked_products,
 )
-from symgen.runtime.targets._numba import replaces, subtract_by_fours
+from symgen.runtime.targets._scalars import subtract_by_fours
 
 
 def dot_product(left: Array, right: Array) -> float:
@@ -34,11 +21,7 @@ def dot_product(left: Array, right: Array) -> float:
     return total
 
 
-replaces(dot_product, reorder=True, allocates=False)(dot_product)
-
-
-@replaces(matrix_product)
-def _matrix_product_loop(left: Array, right: Array) -> Array:
+def matrix_product_loop(left: Array, right: Array) -> Array:
     rows, inner, columns = left.shape[0], left.shape[1], right.shape[1]
     out = np.zeros((rows, columns))
     for i in range(rows):
@@ -54,24 +37,21 @@ def _matrix_product_loop(left: Array, right: Array) -> Array:
     return out
 
 
-@replaces(stacked_products)
-def _stacked_products_loop(left: Array, stack: Array) -> Array:
+def stacked_products_loop(left: Array, stack: Array) -> Array:
     out = np.empty((len(stack), len(left), stack.shape[2]))
     for k in range(len(stack)):
         copy_into(out[k].reshape(-1), 0, matrix_product(left, stack[k]))
     return out
 
 
-@replaces(affine)
-def _affine_loop(offset: float, scale: float, vector: Array) -> Array:
+def affine_loop(offset: float, scale: float, vector: Array) -> Array:
     out = np.empty(len(vector))
     for k in range(len(out)):
         out[k] = offset + scale * vector[k]
     return out
 
 
-@replaces(scaled_corner)
-def _corner_loop(scale: float, matrix: Array, rows: int, columns: int) -> Array:
+def scaled_corner_loop(scale: float, matrix: Array, rows: int, columns: int) -> Array:
     out = np.empty((rows, columns))
     for i in range(rows):
         for k in range(columns):
@@ -79,8 +59,7 @@ def _corner_loop(scale: float, matrix: Array, rows: int, columns: int) -> Array:
     return out
 
 
-@replaces(scaled_rows)
-def _scaled_rows_loop(scale: float, weights: Array, matrix: Array) -> Array:
+def scaled_rows_loop(scale: float, weights: Array, matrix: Array) -> Array:
     out = np.empty((len(matrix), matrix.shape[1]))
     for i in range(len(matrix)):
         weight = scale * weights[i]
@@ -89,21 +68,18 @@ def _scaled_rows_loop(scale: float, weights: Array, matrix: Array) -> Array:
     return out
 
 
-@replaces(combine_into, allocates=False)
-def _combine_loop(out: Array, base: Array, multiple: float, other: Array) -> None:
+def combine_into_loop(out: Array, base: Array, multiple: float, other: Array) -> None:
     for k in range(len(out)):
         out[k] = base[k] + multiple * other[k]
 
 
-@replaces(copy_into, allocates=False)
-def _copy_loop(vector: Array, first: int, matrix: Array) -> None:
+def copy_into_loop(vector: Array, first: int, matrix: Array) -> None:
     for i in range(len(matrix)):
         for k in range(matrix.shape[1]):
             vector[np.uint64(first + i * matrix.shape[1] + k)] = matrix[i, k]
 
 
-@replaces(spliced)
-def _splice_loop(into: Array, first: int, last: int, other: Array, begin: int, end: int) -> Array:
+def spliced_loop(into: Array, first: int, last: int, other: Array, begin: int, end: int) -> Array:
     after = first + end - begin
     out = np.empty((len(into), after + into.shape[1] - last))
     for row in range(len(into)):
@@ -116,8 +92,7 @@ def _splice_loop(into: Array, first: int, last: int, other: Array, begin: int, e
     return out
 
 
-@replaces(largest_size, allocates=False)
-def _largest_size_loop(rows: Array) -> float:
+def largest_size_loop(rows: Array) -> float:
     most = poison = 0.0
     for row in range(len(rows)):
         for k in range(rows.shape[1]):
@@ -125,32 +100,28 @@ def _largest_size_loop(rows: Array) -> float:
     return most + poison
 
 
-@replaces(smallest, allocates=False)
-def _smallest_loop(vector: Array) -> float:
+def smallest_loop(vector: Array) -> float:
     least = math.inf
     for k in range(len(vector)):
         least = min(least, vector[k])
     return least
 
 
-@replaces(least_difference, allocates=False)
-def _least_difference_loop(high: Array, low: Array) -> float:
+def least_difference_loop(high: Array, low: Array) -> float:
     least = math.inf
     for k in range(len(high)):
         least = min(least, high[k] - low[k])
     return least
 
 
-@replaces(largest, allocates=False)
-def _largest_loop(vector: Array) -> float:
+def largest_loop(vector: Array) -> float:
     most = -math.inf
     for k in range(len(vector)):
         most = max(most, vector[k])
     return most
 
 
-@replaces(row_maxima)
-def _row_maxima_loop(rows: Array) -> Any:
+def row_maxima_loop(rows: Array) -> Any:
     out = np.empty(len(rows))
     for row in range(len(rows)):
         most = poison = 0.0
@@ -160,13 +131,11 @@ def _row_maxima_loop(rows: Array) -> Any:
     return out
 
 
-@replaces(as_scalars)
-def _as_scalars_loop(rows: Array) -> Any:
+def as_scalars_loop(rows: Array) -> Any:
     return rows
 
 
-@replaces(factor_unit_minus)
-def _factor_loop(matrix: Array) -> tuple[Array, Any]:
+def factor_unit_minus_loop(matrix: Array) -> tuple[Array, Any]:
     size = len(matrix)
     padded = (size + 3) // 4 * 4
     lu, pivots, pivot_row = np.zeros((size, padded)), np.empty(size, np.int64), np.zeros(padded)
@@ -193,8 +162,7 @@ def _factor_loop(matrix: Array) -> tuple[Array, Any]:
     return scaled_corner(1.0, lu, size, size), pivots
 
 
-@replaces(solve_factored, reorder=True)
-def _solve_loop(factors: Array, pivots: Any, right_sides: Array) -> Array:
+def solve_factored_loop(factors: Array, pivots: Any, right_sides: Array) -> Array:
     out, size = right_sides.copy(), len(factors)
     for row in range(len(out)):
         for i in range(size):

@@ -7,26 +7,16 @@ loops, so all of this is compiled once for every model.
 import numpy as np
 
 from symgen.runtime.results._pieces import Array
-from symgen.runtime.targets._arrays import (
-    advance,
-    coefficient_table,
-    forcing_term,
-    integral_terms,
-    lag_moments,
-    law_balance,
-    released,
-)
 from symgen.runtime.targets._linear import matrix_product
 from symgen.runtime.targets._linear_loops import dot_product
-from symgen.runtime.targets._numba import call_loop, four_dots, replaces, vector_expm1
+from symgen.runtime.targets._scalars import call_loop, four_dots, vector_expm1
 from symgen.runtime.volterra._problem import EXPONENT, KERNEL, Problem
-from symgen.runtime.volterra._rules import Scheme, panel_rule
+from symgen.runtime.volterra._rules import Scheme
 
 COEFFICIENT_LOOP, LAW_LOOP, PAIR_LOOP = 0, 1, 2
 
 
-@replaces(panel_rule)
-def _pooled_rule(scheme: Scheme, at_end: bool, power: int, level: int) -> tuple[Array, Array]:
+def panel_rule_loop(scheme: Scheme, at_end: bool, power: int, level: int) -> tuple[Array, Array]:
     values, rates = scheme.order + 1, len(scheme.integration)
     targets = 1 if at_end else values
     lags = (level + power) * scheme.cell_nodes + (scheme.order if at_end else 0)
@@ -36,9 +26,8 @@ def _pooled_rule(scheme: Scheme, at_end: bool, power: int, level: int) -> tuple[
     return span, scheme.pool[second : second + targets * values * lags].reshape(targets, values, lags)
 
 
-@replaces(coefficient_table)
-def _coefficient_loop(problem: Problem, times: Array, branch: float) -> Array:
-    table = np.empty((problem.rows, len(times)))
+def coefficient_table_loop(problem: Problem, times: Array, branch: float) -> Array:
+    table = np.empty((problem.rows.total, len(times)))
     call_loop(
         problem.formulas[COEFFICIENT_LOOP],
         times,
@@ -51,8 +40,7 @@ def _coefficient_loop(problem: Problem, times: Array, branch: float) -> Array:
     return table
 
 
-@replaces(lag_moments)
-def _lag_moments_loop(slopes: Array, origins: Array, span: Array, has_leak: bool) -> tuple[Array, Array]:
+def lag_moments_loop(slopes: Array, origins: Array, span: Array, has_leak: bool) -> tuple[Array, Array]:
     rows, (rates, targets, lags) = len(origins), span.shape
     rises = matrix_product(slopes if has_leak else slopes[:rows], span.reshape(rates, targets * lags))
     growth = np.ones((rows, targets))
@@ -74,16 +62,14 @@ def _lag_moments_loop(slopes: Array, origins: Array, span: Array, has_leak: bool
     return rises[:rows].reshape(rows, targets, lags), growth
 
 
-@replaces(advance, allocates=False)
-def _advance_loop(particles: Array, moments: Array, growth: Array) -> None:
+def advance_loop(particles: Array, moments: Array, growth: Array) -> None:
     for row in range(len(growth)):
         scale, shift, moving = growth[row, -1], moments[row, -1, -1], particles[len(growth) - 1 + row]
         for k in range(len(moving)):
             moving[k] = scale * moving[k] + shift
 
 
-@replaces(released)
-def _release_loop(values: Array, width: float, basis: Array, moments: Array) -> Array:
+def released_loop(values: Array, width: float, basis: Array, moments: Array) -> Array:
     sides, masses = len(values), matrix_product(values, basis[0])
     out = np.empty((2 * sides + 1, basis.shape[2]))
     for row in range(len(out)):
@@ -92,7 +78,7 @@ def _release_loop(values: Array, width: float, basis: Array, moments: Array) -> 
     return out
 
 
-def _move_to_target(
+def move_to_target(
     out: Array, first: int, particles: Array, moments: Array, growth: Array, target: int
 ) -> None:
     for row in range(len(growth)):
@@ -101,17 +87,12 @@ def _move_to_target(
             out[row, np.uint64(first + k)] = scale * particles[len(growth) - 1 + row, k] + shift
 
 
-def _read_column(out: Array, table: Array, column: int) -> None:
+def read_column(out: Array, table: Array, column: int) -> None:
     for row in range(len(out)):
         out[row] = table[row, column]
 
 
-replaces(_move_to_target, inline=True, allocates=False)(_move_to_target)
-replaces(_read_column, inline=True, allocates=False)(_read_column)
-
-
-@replaces(forcing_term)
-def _forcing_loop(
+def forcing_term_loop(
     problem: Problem, table: Array, moments: Array, growth: Array, source: Array
 ) -> tuple[Array, Array]:
     sides, targets, count, law = (
@@ -121,10 +102,10 @@ def _forcing_loop(
         problem.formulas[LAW_LOOP],
     )
     forcing, least = np.empty((sides, targets)), np.empty((sides, targets))
-    moved, column, values = np.empty((sides + 1, count)), np.empty(problem.rows), np.empty(count)
+    moved, column, values = np.empty((sides + 1, count)), np.empty(problem.rows.total), np.empty(count)
     for i in range(targets):
-        _read_column(column, table, i - targets)
-        _move_to_target(moved, 0, source, moments, growth, i)
+        read_column(column, table, i - targets)
+        move_to_target(moved, 0, source, moments, growth, i)
         for side in range(sides):
             call_loop(law, moved[side], moved[sides], column, values, count, 2 * KERNEL + side)
             forcing[side, i] = -2.0 * problem.signs[side] * dot_product(values, source[0])
@@ -135,8 +116,7 @@ def _forcing_loop(
     return forcing, least
 
 
-@replaces(integral_terms, reorder=True)
-def _integral_loop(
+def integral_terms_loop(
     problem: Problem,
     table: Array,
     moments: Array,
@@ -149,13 +129,17 @@ def _integral_loop(
     sides, (targets, _, lags), pairs = len(problem.signs), basis.shape, problem.pairs
     matrix, known = np.zeros((sides * targets, sides * targets)), forcing.copy()
     count = (lags + particles.shape[1] + 3) // 4 * 4  # whole vectors, padded with harmless ones
-    both, kernels, column = np.ones((sides + 1, count)), np.empty((len(pairs), count)), np.empty(problem.rows)
+    both, kernels, column = (
+        np.ones((sides + 1, count)),
+        np.empty((len(pairs), count)),
+        np.empty(problem.rows.total),
+    )
     for i in range(targets if len(pairs) else 0):
-        _read_column(column, table, i - targets)
+        read_column(column, table, i - targets)
         for row in range(sides + 1):
             for k in range(lags):
                 both[row, k] = moments[row, i, k]
-        _move_to_target(both, lags, particles, moments, growth, i)
+        move_to_target(both, lags, particles, moments, growth, i)
         call_loop(problem.formulas[PAIR_LOOP], both, both[sides], column, kernels, count, 0)
         for pair in range(len(pairs)):
             to, origin = pairs[pair, 0], pairs[pair, 1]
@@ -173,13 +157,16 @@ def _integral_loop(
     return matrix, known.reshape(1, sides * targets)
 
 
-@replaces(law_balance)
-def _balance_loop(
+def law_balance_loop(
     problem: Problem, law: int, table: Array, source: Array, particles: Array
 ) -> tuple[float, float]:
     sides, loop, count = len(problem.signs), problem.formulas[LAW_LOOP], particles.shape[1]
-    column, gaps, values = np.empty(problem.rows), np.empty(count), np.empty(max(count, source.shape[1]))
-    _read_column(column, table, -1)
+    column, gaps, values = (
+        np.empty(problem.rows.total),
+        np.empty(count),
+        np.empty(max(count, source.shape[1])),
+    )
+    read_column(column, table, -1)
     worst = largest = 0.0
     for side in range(sides):
         call_loop(
@@ -188,7 +175,7 @@ def _balance_loop(
         miss = dot_product(source[0], values)
         largest = max(largest, miss)
         for origin in range(sides):
-            offset = column[sides + 2 + side] - column[sides + 2 + origin]
+            offset = column[problem.rows.distance + side] - column[problem.rows.distance + origin]
             for k in range(count):
                 gaps[k] = particles[sides + origin, k] + offset
             call_loop(loop, gaps, particles[2 * sides], column, values, count, 2 * law + side)

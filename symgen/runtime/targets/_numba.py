@@ -1,180 +1,155 @@
-"""What Numba lacks: calls through an address, short vector loops, and an exp that can be vectorised."""
+"""All that rests on Numba's and LLVM's lower interfaces, which may change from one release to the next.
 
-import math
+Numba is imported only when something is compiled.
+"""
+
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
-from llvmlite import ir
-from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic, overload
-
-from symgen.runtime.special._elementary import erf, erfc, exp, log, where
+from symgen.runtime.targets._scalars import call_loop, four_dots, power_of_two, subtract_by_fours
 
 # No `nnan` or `ninf`: they would switch off the tests for NaN.
 _FAST = {"contract", "arcp"}
-_DOUBLES = types.CPointer(types.float64)
-# Every loop of a model takes three inputs, an output, a length and a selector.
-LOOP_SIGNATURE = types.void(_DOUBLES, _DOUBLES, _DOUBLES, _DOUBLES, types.int64, types.int64)
 NUMBA_OPTIONS = {"error_model": "numpy", "fastmath": _FAST}
-REPLACEMENTS: dict[Callable, Callable] = {}
 
 
-def replaces(
-    original: Callable, reorder: bool = False, inline: bool = False, allocates: bool = True
-) -> Callable[[Callable], Callable]:
-    """Compiled code that calls `original` gets the decorated function.
+def compile_in_place_of(
+    original: Callable, replacement: Callable, reorder: bool, inline: bool, allocates: bool
+) -> None:
+    """Compiled code that calls `original` gets `replacement`."""
+    from numba.extending import overload
 
-    `reorder` lets sums vectorise. A function that neither allocates nor returns arrays skips reference
-    counts.
-    """
     options = {
         **NUMBA_OPTIONS,
         "fastmath": _FAST | {"reassoc"} if reorder else _FAST,
         "forceinline": inline,
+        "no_cfunc_wrapper": True,
         "_nrt": allocates,
     }
-
-    def register(replacement: Callable) -> Callable:
-        overload(original, jit_options=options, strict=False)(lambda *arguments: replacement)
-        REPLACEMENTS[original] = replacement
-        return replacement
-
-    return register
+    overload(original, jit_options=options, strict=False)(lambda *arguments: replacement)
 
 
-@intrinsic
-def call_loop(context: Any, address: Any, a: Any, b: Any, c: Any, out: Any, count: Any, selector: Any) -> Any:
-    arrays = (a, b, c, out)
-    if any(array.layout != "C" for array in arrays):
-        return None
+def compiled_entry(function: Callable, arguments: tuple, use_cache: bool) -> Callable:
+    """Machine code for arguments of exactly these types, entered without a check of them."""
+    import numba
 
-    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        data = [
-            context.make_array(kind)(context, builder, value).data for kind, value in zip(arrays, values[1:])
-        ]
-        arguments = [*data, *values[5:]]
-        loop = ir.FunctionType(ir.VoidType(), [argument.type for argument in arguments])
-        builder.call(builder.inttoptr(values[0], loop.as_pointer()), arguments)
-        return context.get_dummy_value()
-
-    return types.void(types.int64, *arrays, types.int64, types.int64), build
+    dispatcher = numba.njit(function, cache=use_cache, nogil=True, no_cfunc_wrapper=True, **NUMBA_OPTIONS)
+    return dispatcher.compile(tuple(map(numba.typeof, arguments)))
 
 
-_QUAD = ir.VectorType(ir.DoubleType(), 4)
+def compiled_callback(loop: Callable, use_cache: bool) -> Any:
+    """An object whose `address` suits `call_loop` for as long as it lives."""
+    import numba
+
+    doubles, whole = numba.types.CPointer(numba.float64), numba.int64
+    signature = numba.void(doubles, doubles, doubles, doubles, whole, whole)
+    return numba.cfunc(signature, cache=use_cache, **NUMBA_OPTIONS)(loop)
+
+
+def flush_cached_code(function: Callable) -> None:
+    from numba.core.caching import FunctionCache
+
+    FunctionCache(function).flush()
+
+
+def _first_element(context: Any, builder: Any, kind: Any, array: Any) -> Any:
+    return context.make_array(kind)(context, builder, array).data
+
+
+def _quad_type() -> Any:
+    from llvmlite import ir
+
+    return ir.VectorType(ir.DoubleType(), 4)
 
 
 def _quad_at(context: Any, builder: Any, kind: Any, array: Any, first: Any, quad: Any) -> Any:
     """A pointer to four doubles of an array, taken as flat."""
     index = builder.add(first, builder.shl(quad, quad.type(2)))
-    return builder.bitcast(
-        builder.gep(context.make_array(kind)(context, builder, array).data, [index]), _QUAD.as_pointer()
-    )
+    element = builder.gep(_first_element(context, builder, kind, array), [index])
+    return builder.bitcast(element, _quad_type().as_pointer())
 
 
-# LLVM vectorises a loop sixteen doubles at a time, and leaves shorter ones scalar. These two go by fours.
+def _emit_call_loop(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    from llvmlite import ir
+
+    data = [_first_element(context, builder, *each) for each in zip(signature.args[1:5], values[1:5])]
+    arguments = [*data, *values[5:]]
+    loop = ir.FunctionType(ir.VoidType(), [argument.type for argument in arguments])
+    builder.call(builder.inttoptr(values[0], loop.as_pointer()), arguments)
+    return context.get_dummy_value()
 
 
-@intrinsic
-def four_dots(
-    context: Any,
-    out: Any,
-    out_first: Any,
-    left: Any,
-    left_first: Any,
-    right: Any,
-    right_first: Any,
-    quads: Any,
-) -> Any:
-    """The products of one row of `left` with four consecutive rows of `right`, each of `quads` fours."""
+def _emit_four_dots(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    from llvmlite import ir
+    from numba.core import cgutils
 
-    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        def pairwise_sums(a: Any, b: Any) -> Any:
-            lanes = ir.VectorType(ir.IntType(32), 4)
-            return builder.fadd(*(builder.shuffle_vector(a, b, lanes([*range(k, 8, 2)])) for k in (0, 1)))
+    def pairwise_sums(a: Any, b: Any) -> Any:
+        lanes = ir.VectorType(ir.IntType(32), 4)
+        return builder.fadd(*(builder.shuffle_vector(a, b, lanes([*range(k, 8, 2)])) for k in (0, 1)))
 
-        totals, count = [cgutils.alloca_once_value(builder, _QUAD([0.0] * 4)) for _ in range(4)], values[6]
-        with cgutils.for_range(builder, count) as loop:
-            a = builder.load(_quad_at(context, builder, left, values[2], values[3], loop.index), align=8)
-            for row, total in enumerate(totals):
-                quad = builder.add(loop.index, builder.mul(count, count.type(row)))
-                b = builder.load(_quad_at(context, builder, right, values[4], values[5], quad), align=8)
-                term = builder.fmul(a, b, flags=["contract"])
-                builder.store(builder.fadd(builder.load(total), term, flags=["contract"]), total)
-        a, b, c, d = map(builder.load, totals)
-        place = _quad_at(context, builder, out, values[0], values[1], count.type(0))
-        builder.store(pairwise_sums(pairwise_sums(a, b), pairwise_sums(c, d)), place, align=8)
-        return context.get_dummy_value()
+    def quad_of(argument: int, quad: Any) -> Any:
+        return _quad_at(context, builder, signature.args[argument], *values[argument : argument + 2], quad)
 
-    return types.void(out, types.int64, left, types.int64, right, types.int64, types.int64), build
-
-
-@intrinsic
-def subtract_by_fours(
-    context: Any, out: Any, out_first: Any, other: Any, other_first: Any, quads: Any, multiple: Any
-) -> Any:
-    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        scale = _QUAD(ir.Undefined)
-        for lane in range(4):
-            scale = builder.insert_element(scale, values[5], ir.IntType(32)(lane))
-        with cgutils.for_range(builder, values[4]) as loop:
-            place = _quad_at(context, builder, out, values[0], values[1], loop.index)
-            term = builder.load(_quad_at(context, builder, other, values[2], values[3], loop.index), align=8)
-            term = builder.fmul(scale, term, flags=["contract"])
-            builder.store(
-                builder.fsub(builder.load(place, align=8), term, flags=["contract"]), place, align=8
+    totals, count = [cgutils.alloca_once_value(builder, _quad_type()([0.0] * 4)) for _ in range(4)], values[6]
+    with cgutils.for_range(builder, count) as loop:
+        a = builder.load(quad_of(2, loop.index), align=8)
+        for row, total in enumerate(totals):
+            b = builder.load(
+                quad_of(4, builder.add(loop.index, builder.mul(count, count.type(row)))), align=8
             )
-        return context.get_dummy_value()
-
-    return types.void(out, types.int64, other, types.int64, types.int64, types.float64), build
-
-
-@intrinsic
-def _power_of_two(context: Any, biased: Any) -> Any:
-    """2**k from the double 2**52 + 1023 + k, whose low bits are the exponent field of the result."""
-
-    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        bits = builder.bitcast(values[0], ir.IntType(64))
-        return builder.bitcast(builder.shl(bits, ir.IntType(64)(52)), ir.DoubleType())
-
-    return types.float64(types.float64), build
+            term = builder.fmul(a, b, flags=["contract"])
+            builder.store(builder.fadd(builder.load(total), term, flags=["contract"]), total)
+    a, b, c, d = map(builder.load, totals)
+    builder.store(pairwise_sums(pairwise_sums(a, b), pairwise_sums(c, d)), quad_of(0, count.type(0)), align=8)
+    return context.get_dummy_value()
 
 
-_BIAS = 2.0**52 + 1023
-_T2, _T3, _T4, _T5, _T6, _T7, _T8, _T9, _T10, _T11, _T12, _T13 = (1 / math.factorial(n) for n in range(2, 14))
+def _emit_subtract_by_fours(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    from llvmlite import ir
+    from numba.core import cgutils
+
+    scale = _quad_type()(ir.Undefined)
+    for lane in range(4):
+        scale = builder.insert_element(scale, values[5], ir.IntType(32)(lane))
+    with cgutils.for_range(builder, values[4]) as loop:
+        place, other = (
+            _quad_at(context, builder, signature.args[k], *values[k : k + 2], loop.index) for k in (0, 2)
+        )
+        term = builder.fmul(scale, builder.load(other, align=8), flags=["contract"])
+        builder.store(builder.fsub(builder.load(place, align=8), term, flags=["contract"]), place, align=8)
+    return context.get_dummy_value()
 
 
-def _reduced_exp(u: float) -> tuple[float, float]:
-    """2**k and expm1(r), where u = k log(2) + r. By Estrin's scheme, whose chains of products are short."""
-    biased = u * 1.4426950408889634 + _BIAS
-    k = biased - _BIAS
-    r = (u - k * 0.6931471803691238) - k * 1.9082149292705877e-10
-    r2 = r * r
-    r4 = r2 * r2
-    low = (_T2 + _T3 * r) + (_T4 + _T5 * r) * r2
-    middle = (_T6 + _T7 * r) + (_T8 + _T9 * r) * r2
-    high = (_T10 + _T11 * r) + (_T12 + _T13 * r) * r2
-    return _power_of_two(biased), r + r2 * (low + r4 * (middle + r4 * high))
+def _emit_power_of_two(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    from llvmlite import ir
+
+    bits = builder.bitcast(values[0], ir.IntType(64))
+    return builder.bitcast(builder.shl(bits, ir.IntType(64)(52)), ir.DoubleType())
 
 
-@replaces(exp, inline=True)
-def vector_exp(u: float) -> float:
-    scale, rest = _reduced_exp(u)
-    value = scale + scale * rest
-    value = 0.0 if u < -708.0 else value
-    return math.inf if u > 709.0 else value
+# Each with what emits it, and whether it returns a double.
+INTRINSICS = {
+    call_loop: (_emit_call_loop, False),
+    four_dots: (_emit_four_dots, False),
+    subtract_by_fours: (_emit_subtract_by_fours, False),
+    power_of_two: (_emit_power_of_two, True),
+}
 
 
-def vector_expm1(u: float) -> float:
-    """For u up to 709."""
-    scale, rest = _reduced_exp(u)
-    value = (scale - 1.0) + scale * rest
-    return -1.0 if u < -708.0 else value
+@cache
+def declare_intrinsic(function: Callable) -> None:
+    from numba import types
+    from numba.core.typing.templates import AbstractTemplate, infer_global
+    from numba.extending import lower_builtin
 
+    emit, returns_double = INTRINSICS[function]
 
-replaces(_reduced_exp, inline=True)(_reduced_exp)
-replaces(vector_expm1, inline=True)(vector_expm1)
-replaces(log, inline=True)(lambda u: math.log(u))
-replaces(erf)(lambda u: math.erf(u))
-replaces(erfc)(lambda u: math.erfc(u))
-replaces(where, inline=True)(lambda condition, then, otherwise: then if condition else otherwise)
+    def typed(_: Any, arguments: tuple, keywords: dict) -> Any:
+        if any(getattr(kind, "layout", "C") != "C" for kind in arguments):
+            return None
+        kinds = (types.int64 if isinstance(kind, types.Integer) else kind for kind in arguments)
+        return (types.float64 if returns_double else types.void)(*kinds)
+
+    infer_global(function)(type(function.__name__, (AbstractTemplate,), {"generic": typed}))
+    lower_builtin(function, types.VarArg(types.Any))(emit)

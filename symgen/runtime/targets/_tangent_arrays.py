@@ -9,7 +9,7 @@ from symgen.runtime.volterra._problem import Problem
 
 def slope_tables(problem: Problem, times: Array, branch: float, wanted: Indices) -> Array:
     slopes = problem.formulas.coefficient_slopes(times, np.float64(branch), *problem.parameters)
-    tables = np.empty((len(wanted), problem.rows, len(times)))
+    tables = np.empty((len(wanted), problem.rows.total, len(times)))
     for table, parameter in zip(tables, wanted):
         for row, values in enumerate(slopes[parameter]):
             table[row] = values
@@ -44,7 +44,7 @@ def tangent_terms(
     """The right-hand sides [parameter, side * target]. own_masses is [target, side, lag]."""
     (table, d_tables), (moments, growth, d_moments, d_growth) = tables, flow
     sides, targets, count = len(problem.signs), growth.shape[1], len(d_tables)
-    factors, d_at = kernel_factors(table, sides, targets), d_tables[:, :, -targets:]
+    factors, d_at = kernel_factors(table, problem.rows, targets), d_tables[:, :, -targets:]
     known = np.zeros((count, sides, targets))
 
     def term(to: int, origin: int, older: Array, mass_row: int, lags: int) -> Array:
@@ -52,7 +52,10 @@ def tangent_terms(
         masses, states = layers[:, mass_row], layers[:, [sides + origin, 2 * sides]]
         moved = growth[rows, :, None] * states[0, :, None] + moments[rows, :, -1:]
         gaps, spreads = np.concatenate((moments[rows, :, :lags], moved), axis=2)
-        offset = table[sides + 2 + to, -targets:, None] - table[sides + 2 + origin, -targets:, None]
+        offset = (
+            table[problem.rows.distance + to, -targets:, None]
+            - table[problem.rows.distance + origin, -targets:, None]
+        )
         partials = np.array(
             np.broadcast_arrays(*problem.formulas.kernel_partials(gaps + offset, spreads, *factors[:, to]))
         )
@@ -60,9 +63,9 @@ def tangent_terms(
         past_sums = past.sum(axis=2)
         sums = own.sum(axis=2) + past_sums
         total = masses[1:] @ partials[0, :, lags:].T + sums[0] * (
-            d_at[:, sides + 2 + to] - d_at[:, sides + 2 + origin]
+            d_at[:, problem.rows.distance + to] - d_at[:, problem.rows.distance + origin]
         )
-        total += (d_at[:, 2 * sides + 3 + to :: sides] * sums[2:]).sum(axis=1)
+        total += (d_at[:, problem.rows.factor + to :: sides] * sums[2:]).sum(axis=1)
         for k, row in enumerate(rows):
             weighted = states[:, k] @ past[k].T
             total += (d_moments[:, row, :, :lags] * own[k]).sum(axis=2) + d_moments[

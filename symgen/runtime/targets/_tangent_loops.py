@@ -4,33 +4,25 @@ import numpy as np
 
 from symgen.runtime.results._pieces import Array, Indices
 from symgen.runtime.targets._linear_loops import dot_product
-from symgen.runtime.targets._numba import call_loop, replaces
-from symgen.runtime.targets._tangent_arrays import (
-    add_leak_change,
-    advance_tangents,
-    slope_tables,
-    tangent_terms,
-)
+from symgen.runtime.targets._scalars import call_loop
 from symgen.runtime.volterra._problem import Problem
 
 SLOPE_LOOP, PARTIAL_LOOP = 3, 4
 
 
-@replaces(slope_tables)
-def _slope_tables_loop(problem: Problem, times: Array, branch: float, wanted: Indices) -> Array:
-    every = np.zeros((len(problem.parameters), problem.rows, len(times)))
+def slope_tables_loop(problem: Problem, times: Array, branch: float, wanted: Indices) -> Array:
+    every = np.zeros((len(problem.parameters), problem.rows.total, len(times)))
     call_loop(
         problem.formulas[SLOPE_LOOP], times, problem.parameters, np.full(1, branch), every, len(times), 0
     )
     for layer in range(len(wanted)):  # increasing, so nothing is overwritten before it is read
-        for row in range(problem.rows):
+        for row in range(problem.rows.total):
             for k in range(len(times)):
                 every[layer, row, k] = every[wanted[layer], row, k]
     return every[: len(wanted)]
 
 
-@replaces(add_leak_change, allocates=False)
-def _leak_change_loop(
+def add_leak_change_loop(
     d_moments: Array, d_growth: Array, d_exponent: Array, moments: Array, growth: Array, origins: Array
 ) -> None:
     rows, targets, lags = moments.shape
@@ -43,8 +35,7 @@ def _leak_change_loop(
             d_growth[row, i] += growth[row, i] * multiple * change[lags - 1]
 
 
-@replaces(advance_tangents, allocates=False)
-def _advance_tangents_loop(particles: Array, growth: Array, d_moments: Array, d_growth: Array) -> None:
+def advance_tangents_loop(particles: Array, growth: Array, d_moments: Array, d_growth: Array) -> None:
     sides = len(growth) - 1
     for layer in range(len(d_growth)):
         for row in range(sides + 1):
@@ -54,8 +45,7 @@ def _advance_tangents_loop(particles: Array, growth: Array, d_moments: Array, d_
                 moving[k] = scale * moving[k] + d_scale * base[k] + d_shift
 
 
-@replaces(tangent_terms, reorder=True)
-def _tangent_terms_loop(
+def tangent_terms_loop(
     problem: Problem,
     tables: tuple[Array, Array],
     flow: tuple[Array, Array, Array, Array],
@@ -67,11 +57,11 @@ def _tangent_terms_loop(
     sides, targets, factors = (
         len(problem.signs),
         growth.shape[1],
-        (problem.rows - 3) // len(problem.signs) - 2,
+        (problem.rows.total - problem.rows.factor) // problem.rows.sides,
     )
     known, column, sums = (
         np.zeros((len(d_tables), sides * targets)),
-        np.empty(problem.rows),
+        np.empty(problem.rows.total),
         np.empty(3 + factors),
     )
     for term in range(sides + len(problem.pairs)):
@@ -94,9 +84,9 @@ def _tangent_terms_loop(
         for k in range(past):
             old_masses[k] = older[mass_row, k]
         for i in range(targets):
-            for row in range(problem.rows):
+            for row in range(problem.rows.total):
                 column[row] = table[row, i - targets]
-            offset = column[sides + 2 + to] - column[sides + 2 + origin]
+            offset = column[problem.rows.distance + to] - column[problem.rows.distance + origin]
             for k in range(lags):
                 gaps[k], spreads[k], masses[k] = (
                     moments[origin, i, k] + offset,
@@ -125,14 +115,15 @@ def _tangent_terms_loop(
             for layer in range(len(d_tables)):
                 first, at = (layer + 1) * (2 * sides + 1), table.shape[1] - targets + i
                 total = sums[1] * (
-                    d_tables[layer, sides + 2 + to, at] - d_tables[layer, sides + 2 + origin, at]
+                    d_tables[layer, problem.rows.distance + to, at]
+                    - d_tables[layer, problem.rows.distance + origin, at]
                 )
                 total += d_moments[layer, origin, i, -1] * gap_sum + d_growth[layer, origin, i] * gap_moment
                 total += (
                     d_moments[layer, sides, i, -1] * spread_sum + d_growth[layer, sides, i] * spread_moment
                 )
                 for factor in range(factors):
-                    total += sums[3 + factor] * d_tables[layer, 2 * sides + 3 + factor * sides + to, at]
+                    total += sums[3 + factor] * d_tables[layer, problem.rows.factor + factor * sides + to, at]
                 for k in range(lags):
                     total += (
                         partials[1, k] * d_moments[layer, origin, i, k]

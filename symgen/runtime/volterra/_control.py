@@ -1,42 +1,15 @@
-"""What a march is asked for, and the judgements that steer it."""
+"""The controller: how wide the next panel is."""
 
 import math
-from typing import NamedTuple
 
-import numpy as np
+from symgen.runtime.volterra._state import Cursor, Goal
 
-from symgen.runtime.results._pieces import Array
-from symgen.runtime.targets._arrays import coefficient_table
-from symgen.runtime.targets._linear import affine, as_scalars, largest, matrix_product, smallest
-from symgen.runtime.volterra._problem import Problem
-
-
-class Goal(NamedTuple):
-    start: float
-    stops: Array  # times that must be panel edges; the last is the horizon
-    kinks: Array  # 1 where a coefficient jumps at that stop
-    tol: float
-    floor: float  # a density that the peak is expected to reach
-    max_work: float
-    is_relative: bool = False  # hold each density to tol times itself, down to the floor, not times the peak
-    first_width: float = 0.0  # for a march that takes over from another; 0 for one from the model's start
-    keeps_factors: bool = False
-
-
-def place_start(problem: Problem, source: Array, horizon: float) -> tuple[float, float]:
-    """Adds the boundaries' distances to the start's gaps.
-
-    Returns the least of them, or 0 if the start is not inside, and the noise early on.
-    """
-    sides, nearest, times = len(problem.signs), math.inf, np.full(2, 1e-6 * horizon)
-    times[0] = 1e-300  # not quite 0, where exp(-1/t) and t*log(t) are undefined
-    table = coefficient_table(problem, times, 0.5 * horizon)
-    for side in range(sides):
-        for k in range(source.shape[1]):
-            source[sides + side, k] += table[sides + 2 + side, 0]
-            distance = problem.signs[side] * source[sides + side, k]
-            nearest = min(nearest, distance) if 1e-140 < distance < math.inf else 0.0
-    return float(nearest), float(table[sides, 1])
+UNUSABLE_SHRINK = 0.4  # where a panel is ruled out with no error to go by
+_STRETCH = 1.1  # a panel may be this much wider than planned to reach a stop
+_MOST_GROWTH, _LEAST_SHRINK, _MOST_SHRINK = 4.0, 0.8, 0.1  # a rejected panel cannot stretch back to its width
+_HIGHEST_RATE = 0.42  # a panel reaches at most six times the age at which it starts
+# An estimate that is mere rounding would hold the width down for ever, so now and then it is doubted.
+_PANELS_BEFORE_DOUBT, _DOUBTING_GROWTH = 8, 2.5
 
 
 def first_width(nearest: float, noise: float, tol: float, order: int) -> float:
@@ -45,50 +18,22 @@ def first_width(nearest: float, noise: float, tol: float, order: int) -> float:
     return nearest * nearest / (2.0 * noise * exponent) if 0.0 < noise < math.inf else 1e300 * nearest
 
 
-def hides_peak(exponents: Array, cutoff: float) -> bool:
-    """Whether the free density could rise to matter between two targets."""
-    rows = as_scalars(exponents)
-    for side in range(len(rows)):
-        row = rows[side]
-        before, last = row[0], len(row) - 1
-        for k in range(last + 1):
-            here = row[k]
-            if before >= here:
-                after = row[k + 1] if k < last else here
-                if here <= after and max(before, after) - here > max(4.0, here - cutoff):
-                    return True
-            before = here
-    return False
-
-
-def judge_panel(
-    summary: Array, values: Array, ends: Array, width: float, tol: float, scale: float, floors: Array
-) -> tuple[float, float, float]:
-    """The panel's error, that error over what is allowed, and its mass.
-
-    `ends` are the values just before it. With no `scale`, each density is its own, down to its floor.
-    """
-    summaries = as_scalars(matrix_product(values, summary))
-    error = excess = mass = 0.0
-    for side in range(len(summaries)):
-        own, before = summaries[side], ends[side]
-        # An interpolant's error is largest at its ends, where the equation gives values to compare with.
-        tail = abs(own[2]) + abs(own[3])
-        if not tail < math.inf:
-            return math.inf, math.inf, 0.0
-        miss = max(abs(own[1]), 0.5 * tail if math.isnan(before) else max(abs(own[0] - before), 0.03 * tail))
-        allowed = min(scale, values.shape[1] / width) if scale else max(smallest(values[side]), floors[side])
-        error, excess, mass = (
-            max(error, miss),
-            max(excess, miss / (0.4 * tol * allowed)),
-            mass + width * own[4],
-        )
-    return error, excess, mass
+def planned_end(cursor: Cursor, stop: float) -> float:
+    """At the stop, or at most half way there, so that no sliver is left."""
+    if cursor.now + _STRETCH * cursor.width >= stop:
+        return stop
+    return cursor.now + min(cursor.width, 0.5 * (stop - cursor.now))
 
 
 def step_factor(excess: float, degree: int) -> float:
-    """A rejected panel always shrinks by more than a panel may stretch to reach a stop."""
-    return min(0.8 if excess > 1.0 else 4.0, max(0.1, math.pow(0.2 / (excess + 1e-300), 1.0 / degree)))
+    """Aims at a fifth of the error that is allowed."""
+    factor = max(_MOST_SHRINK, math.pow(0.2 / (excess + 1e-300), 1.0 / degree))
+    return min(_LEAST_SHRINK if excess > 1.0 else _MOST_GROWTH, factor)
+
+
+def after_rejection(cursor: Cursor, width: float) -> Cursor:
+    now, _, power, segment, origin, fitting, calm, _ = cursor
+    return Cursor(now, width, power, segment, origin, fitting, calm, True)
 
 
 def next_width(
@@ -97,40 +42,31 @@ def next_width(
     """The next width, and the one that would just have fitted here; `before` is that for the panel before.
 
     Densities are singular at the start and at kinks. On a panel from `age` to r times that after one, the
-    error falls with the order like the powers of (sqrt(r) - 1) / (sqrt(r) + 1).
+    error falls with the order like the powers of the rate (sqrt(r) - 1) / (sqrt(r) + 1).
     """
     if age == 0.0:
-        rate = min(0.74 * math.pow(tol, 1.0 / order), 0.42)
+        rate = min(0.74 * math.pow(tol, 1.0 / order), _HIGHEST_RATE)
         return width * 4.0 * rate / ((1.0 - rate) * (1.0 - rate)), 0.0
     rate = width / (2.0 * age + width + 2.0 * math.sqrt(age * (age + width)))
-    rate = min(rate * min(math.pow(0.1 / (excess + 1e-300), 1.0 / order), 4.0), 0.42)
+    rate = min(rate * min(math.pow(0.1 / (excess + 1e-300), 1.0 / order), _MOST_GROWTH), _HIGHEST_RATE)
     fitting = age * 4.0 * rate / ((1.0 - rate) * (1.0 - rate))
     # The fitting width is expected to keep growing as it just has, though no faster than the age.
     return fitting * min(max(fitting / (before + 1e-300), 1.0), 1.0 + width / age), fitting
 
 
-def is_cancelling(ends: Array, forcing: Array, peak: float, floors: Array) -> bool:
-    """Whether the densities have become small differences of large terms, or very small."""
-    for side in range(len(ends)):
-        if abs(forcing[side, -1]) > 300.0 * max(abs(ends[side]), floors[side]):
-            return True
-    return smallest(floors) < largest(ends) < 1e-150 * peak
-
-
-def rest_is_defined(problem: Problem, nodes: Array, stops: Array, now: float) -> bool:
-    """Whether the model makes sense at a sample of the times that no path lives to see."""
-    sides, start = len(problem.signs), 0.0
-    for stop in stops:
-        if stop > now:
-            first = max(start, now)
-            rows = as_scalars(
-                coefficient_table(problem, affine(first, stop - first, nodes), 0.5 * (start + stop))
-            )
-            for k in range(len(nodes)):
-                lower, upper = rows[sides + 2][k], rows[2 * sides + 1][k]
-                if sides == 2 and upper <= lower:
-                    return True
-                if not (rows[sides][k] > 0.0 and abs(lower + upper) < math.inf) or math.isnan(rows[0][k]):
-                    return False
-        start = stop
-    return True
+def after_acceptance(
+    cursor: Cursor, goal: Goal, end: float, excess: float, order: int, room: float, has_past: bool
+) -> Cursor:
+    """`room` is the factor by which the coefficients would let the panel grow."""
+    now, _, _, segment, origin, fitting, calm, was_rejected = cursor
+    width, power = end - now, 1
+    following, fitting = next_width(now - origin, width, excess, order, goal.tol, fitting)
+    factor = min(following / width, (1.0 if was_rejected else room) * min(end / (now + 1e-300), 2.0))
+    calm = calm + 1 if factor < _STRETCH else 0
+    if calm % _PANELS_BEFORE_DOUBT == _PANELS_BEFORE_DOUBT - 1:
+        factor = _DOUBTING_GROWTH
+    if end == goal.stops[segment]:
+        if goal.kinks[segment] and has_past:
+            origin, power = end, 2
+        segment += 1
+    return Cursor(end, width * factor, power, segment, origin, fitting, calm, False)

@@ -23,6 +23,7 @@ from symgen.runtime.targets._linear import (
     smallest,
     solve_factored,
 )
+from symgen.runtime.volterra._layout import Rows
 from symgen.runtime.volterra._rules import stocked_level
 
 
@@ -74,15 +75,17 @@ def flow_roughness(slopes: Array, rate_tail: Array, spread: float, slack: float,
     return worst
 
 
-def kernel_pace(table: Array, sides: int, cell_nodes: int) -> float:
+def kernel_pace(table: Array, rows: Rows, cell_nodes: int) -> float:
     """One over the shortest lag on which a kernel varies; NaN where the coefficients are unusable."""
     sizes, total = row_maxima(table), 0.0
     for size in sizes:
         total += size
-    narrowest = least_difference(table[5], table[4]) if sides == 2 else math.inf
-    if not (total < math.inf and narrowest > 0.0 and smallest(table[sides]) > 0.0):
+    narrowest = (
+        least_difference(table[rows.distance + 1], table[rows.distance]) if rows.sides == 2 else math.inf
+    )
+    if not (total < math.inf and narrowest > 0.0 and smallest(table[rows.noise]) > 0.0):
         return math.nan
-    return sizes[2 * sides + 2] + min(cell_nodes, 16) * sizes[sides] / narrowest / narrowest
+    return sizes[rows.pace] + min(cell_nodes, 16) * sizes[rows.noise] / narrowest / narrowest
 
 
 def level_for(ratio: float) -> int:

@@ -94,10 +94,11 @@ def _merge_oldest(particles: Array, sides: int, count: int) -> bool:
     return True
 
 
-def rein_in(particles: Array, sides: int) -> None:
+def rein_in(source: Array, settled: History, history: History, sides: int) -> None:
     """Keeps particles that a repelling drift has blown away from overflowing; their z-scores stay."""
-    for k in range(particles.shape[1]):
-        if particles[2 * sides, k] > 1e160:
-            for row in range(len(particles)):
-                kind = row % (2 * sides + 1)
-                particles[row, k] *= 1.0 if kind < sides else 1e-40 if kind == 2 * sides else 1e-20
+    if source[2 * sides, 0] > 1e160:
+        for particles in (source, settled.particles, settled.waiting, history.particles, history.waiting):
+            for k in range(particles.shape[1]):
+                if particles[2 * sides, k] > 1e160:
+                    for row in range(sides, 2 * sides + 1):
+                        particles[row, k] *= 1e-40 if row == 2 * sides else 1e-20

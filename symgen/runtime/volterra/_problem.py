@@ -1,25 +1,14 @@
-"""A model with its parameter values, as the marching sees it.
-
-Times are counted from the start. With n boundaries, a table of coefficients has a column per time and rows
-
-    n rates | noise | alpha | n distances from the start | pace | n values of each of the kernel's factors
-
-and particles, the quadrature nodes of the integral over the past, have a column each and rows
-
-    n masses | n gaps | spread
-
-A particle left boundary j with mass[j], and its mean now lies gap[j] below that boundary. The start is a set
-of particles too, but with one mean each, whose gap to every boundary is kept, and with its mass in row 0.
-"""
+"""A model with its parameter values, as the marching sees it. Times are counted from the start."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from symgen.runtime.results._pieces import Array, Indices
+from symgen.runtime.volterra._layout import Rows, in_row_order, table_rows
 
 KERNEL, DENSITY, EXPONENT, BEYOND = 0, 1, 2, 3
 
@@ -29,7 +18,7 @@ class Problem(NamedTuple):
     parameters: Any
     signs: Array  # -1 for a boundary below the start, +1 for one above
     pairs: Indices  # [pair, 2]: to which boundary, from which; kernels that are identically zero are absent
-    rows: int
+    rows: Rows
     has_leak: bool  # False where alpha is identically zero
     is_regular: bool  # False where a self-kernel may be singular
     has_cdf: bool
@@ -52,6 +41,11 @@ class Formulas:
     covers_line: bool = True  # False: the law holds only between two boundaries
     coefficient_slopes: Callable[..., tuple] | None = None
     kernel_partials: Callable[..., tuple] | None = None
+    loops: Any = None  # on the Numba target, a ModelLoops
+
+    @cached_property
+    def rows(self) -> Rows:
+        return table_rows(len(self.signs), len(self.factors))
 
     @cached_property
     def pairs(self) -> Indices:
@@ -67,20 +61,32 @@ class Formulas:
         return to, origin, unit[to] - unit[origin], 2 * (unit * self.signs)[:, to]
 
     @cached_property
-    def _constant_fields(self) -> tuple[Array, Indices, int, bool, bool, bool, float]:
-        rows = (2 + len(self.factors)) * len(self.signs) + 3
-        signs = np.array(self.signs, dtype=float)
-        return (
-            signs,
-            self.pairs,
-            rows,
-            self.has_leak,
-            self.is_regular,
-            len(self.laws) > BEYOND,
-            8.0 if self.is_radial else 3.0 if self.is_supplied else 1.0,
-        )
+    def _constant_fields(self) -> tuple[Array, Indices, Rows, bool, bool, bool, float]:
+        signs, has_cdf = np.array(self.signs, dtype=float), len(self.laws) > BEYOND
+        cost = 8.0 if self.is_radial else 3.0 if self.is_supplied else 1.0
+        return signs, self.pairs, self.rows, self.has_leak, self.is_regular, has_cdf, cost
 
-    def problem(self, parameters: Array, addresses: Indices | None = None) -> Problem:
-        if addresses is None:
-            return Problem(self, tuple(parameters), *self._constant_fields)
-        return Problem(addresses, parameters, *self._constant_fields)
+    def on_arrays(self, arguments: tuple) -> Problem:
+        """For the NumPy steps, whatever the target."""
+        return Problem(self, arguments, *self._constant_fields)
+
+    def on_loops(self, values: Array) -> Problem:
+        return Problem(self.loops.addresses(), values, *self._constant_fields)
+
+    def named_factors(self, column: Array, side: int) -> dict[str, Any]:
+        return dict(zip(self.factors, column[self.rows.factor + side :: self.rows.sides]))
+
+    def restricted(self, side: int, sign: int, from_other: bool) -> "Formulas":
+        """For one boundary alone, on arrays. `from_other` counts its distance from the other one."""
+        rows = self.rows
+
+        def coefficients(*arguments: Any) -> tuple:
+            table = self.coefficients(*arguments)
+            distance = table[rows.distance + side] - (table[rows.distance + 1 - side] if from_other else 0)
+            factors = self.named_factors(table, side)  # type: ignore[arg-type]
+            own = [[sign if name == "sign" else value] for name, value in factors.items()]
+            flow = [table[side]], table[rows.noise], table[rows.alpha]
+            return in_row_order(*flow, [distance], table[rows.pace], own)
+
+        alone = (self.zero_self_kernels[side],)
+        return replace(self, coefficients=coefficients, signs=(sign,), zero_self_kernels=alone, loops=None)

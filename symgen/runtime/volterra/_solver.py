@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -13,20 +13,12 @@ from symgen.runtime.cases._geometry import Case
 from symgen.runtime.cases._solver import SolverBase
 from symgen.runtime.results._law import ExitLaw
 from symgen.runtime.results._pieces import Array, gauss_rule
-from symgen.runtime.volterra._control import Goal
 from symgen.runtime.volterra._log import logged_pieces, logged_values
-from symgen.runtime.volterra._march import (
-    EXTINCT,
-    MAX_PANELS,
-    RULE_MISSING,
-    STALLED,
-    TOO_LONG,
-    UNDEFINED,
-    Outcome,
-    march,
-)
+from symgen.runtime.volterra._march import march
 from symgen.runtime.volterra._problem import Formulas, Problem
 from symgen.runtime.volterra._rules import MAX_LEVEL, Scheme, cell_nodes_for, pooled_scheme, scheme_of
+from symgen.runtime.volterra._state import EXTINCT, RULE_MISSING, STALLED, TOO_LONG, UNDEFINED, Goal, Outcome
+from symgen.runtime.volterra._stopping import MAX_PANELS
 from symgen.runtime.volterra._tails import tail_log_density
 
 _EFFORTS = 5
@@ -35,24 +27,26 @@ _EFFORTS = 5
 @dataclass(eq=False)
 class VolterraSolver(SolverBase):
     formulas: Formulas
-    # On the Numba target: () -> the addresses of the model's loops, and a march -> its compiled twin.
-    addresses: Callable[[], Any] | None = None
-    compiled: Callable[[Callable], Callable] | None = None
     # For a change of variable that is singular at some parameter values, as x**(1 - beta) is at 1.
     fallback: Callable[..., SolverBase] | None = None
 
     def problem(self, case: Case) -> Problem:
-        return self.formulas.problem(case.values, None if self.addresses is None else self.addresses())
+        formulas = self.formulas
+        return formulas.on_loops(case.values) if formulas.loops else formulas.on_arrays(case.arguments)
+
+    def run(self, function: Callable, *arguments: Any) -> Any:
+        """Calls one of the functions that are written for both targets."""
+        loops = self.formulas.loops
+        return loops.run(function, *arguments) if loops else function(*arguments)
 
     def march(
         self, problem: Problem, order: int, cell_nodes: int, source: Array, goal: Goal
     ) -> tuple[Outcome, Scheme]:
-        if self.compiled is None:
+        if self.formulas.loops is None:
             return march(problem, scheme := scheme_of(order, cell_nodes), source, goal), scheme
         for depth in (4, 16, MAX_LEVEL):
-            outcome = self.compiled(march)(
-                problem, scheme := pooled_scheme(order, cell_nodes, depth), source, goal
-            )
+            scheme = pooled_scheme(order, cell_nodes, depth)
+            outcome = self.run(march, problem, scheme, source, goal)
             if outcome.status != RULE_MISSING:
                 break
         return outcome, scheme
@@ -60,11 +54,11 @@ class VolterraSolver(SolverBase):
     @property
     def max_work(self) -> float:
         """In kernel values: some seconds' worth, but the same on every machine."""
-        return 6e8 if self.compiled is None else 3e9
+        return 6e8 if self.formulas.loops is None else 3e9
 
     def _order_for(self, tol: float) -> int:
         """NumPy pays by the call, so it takes fewer and longer panels."""
-        if self.compiled is None:
+        if self.formulas.loops is None:
             return 16 if tol >= 1e-8 else 20
         return 12 if tol >= 1e-7 else 14 if tol >= 1e-9 else 16
 
@@ -116,7 +110,7 @@ class VolterraSolver(SolverBase):
         for _ in range(_EFFORTS + 8):
             order, goal = (
                 self._order_for(tol),
-                Goal(0.0, case.stops, case.kinks, tol, floor, work, keeps_factors=keeps_factors),
+                Goal(case.stops, case.kinks, tol, floor, work, keeps_factors=keeps_factors),
             )
             outcome, scheme = self.march(
                 problem, order, cell_nodes_for(tol) * 2**effort, self.source(case, effort), goal
@@ -125,7 +119,7 @@ class VolterraSolver(SolverBase):
             if outcome.status > EXTINCT:
                 self._explain(case, outcome)
             else:
-                error = max(outcome.other_error, outcome.density_error / (outcome.peak + 1e-290))
+                error = max(outcome.other_error, outcome.density_error)
                 densities = dict(
                     zip(
                         sides,
@@ -195,30 +189,13 @@ class VolterraSolver(SolverBase):
         )
 
     def restricted(self, side: int, sign: int, from_other: bool = False) -> "VolterraSolver":
-        whole, count = self.formulas, len(self.geometry.sides)
-        if not whole.covers_line:
+        if not self.formulas.covers_line:
             raise ModelError(
                 "the transition law found for this process holds only between its two "
                 "boundaries, so it cannot "
                 "be followed past its first hit. The joint law needs transition_pdf."
             )
-        rows = [side, count, count + 1, count + 2 + side, 2 * count + 2]
-        rows += [2 * count + 3 + k * count + side for k in range(len(whole.factors))]
-        names = [""] * 5 + list(whole.factors)
-
-        def coefficients(*arguments: Any) -> tuple:
-            table = whole.coefficients(*arguments)
-            own = [sign if name == "sign" else table[row] for row, name in zip(rows, names)]
-            if from_other:
-                own[3] = own[3] - table[count + 3 - side]
-            return tuple(own)
-
-        formulas = replace(
-            whole,
-            coefficients=coefficients,
-            signs=(sign,),
-            zero_self_kernels=(whole.zero_self_kernels[side],),
-        )
+        formulas = self.formulas.restricted(side, sign, from_other)
         return VolterraSolver(self.geometry.restricted(side, from_other), formulas, fallback=self.fallback)
 
 

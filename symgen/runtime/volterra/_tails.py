@@ -13,10 +13,10 @@ from symgen._errors import AccuracyError
 from symgen.runtime.cases._geometry import Case
 from symgen.runtime.results._pieces import Array, gauss_rule
 from symgen.runtime.targets._arrays import coefficient_table
-from symgen.runtime.volterra._control import Goal, place_start
 from symgen.runtime.volterra._log import WIDTH, logged_pieces, logged_values
-from symgen.runtime.volterra._march import CANCELLING, FINISHED, Outcome
 from symgen.runtime.volterra._problem import DENSITY, EXPONENT
+from symgen.runtime.volterra._state import CANCELLING, FINISHED, Goal, Outcome
+from symgen.runtime.volterra._step import place_start
 from symgen.runtime.volterra._transport import transport
 
 _TAIL_ORDER = 16
@@ -49,21 +49,13 @@ def _in_stages(solver: Any, case: Case, elapsed: Array, side: int, floor: float)
     """The log-densities, or NaN where they are below the floor."""
     last, sides = float(elapsed.max()), len(solver.geometry.sides)
     logs, log_scale, before = np.full(len(elapsed), np.nan), 0.0, None
-    points = 0
+    points, start = 0, 0.0
     while points < _MAX_POINTS:
-        start = 0.0 if before is None else before.time
         ahead = (case.stops > start) & (case.stops < last)
-        stops, kinks = np.append(case.stops[ahead], last), np.append(case.kinks[ahead], 0.0)
-        goal = Goal(
-            start,
-            stops,
-            kinks,
-            _TAIL_TOLERANCE,
-            floor,
-            solver.max_work / 4,
-            True,
-            0.0 if before is None else before.log[-1, WIDTH] / 20,
-        )
+        stops, kinks = np.append(case.stops[ahead], last) - start, np.append(case.kinks[ahead], 0.0)
+        goal = Goal(stops, kinks, _TAIL_TOLERANCE, floor, solver.max_work / 4, False, 16, True, True, start)
+        if before is not None:
+            goal = goal._replace(first_width=before.log[-1, WIDTH] / 20, first_tol=1e5 * _TAIL_TOLERANCE)
         for effort in range(3):
             source, mass = (
                 (solver.source(case, effort), 1.0)
@@ -77,20 +69,23 @@ def _in_stages(solver: Any, case: Case, elapsed: Array, side: int, floor: float)
                 break
         else:
             raise _refusal(
-                solver, last, f"relative accuracy is lost at t = {solver.geometry.t0 + outcome.time:g}"
+                solver,
+                last,
+                f"relative accuracy is lost at t = {solver.geometry.t0 + start + outcome.time:g}",
             )
         log_scale, points = log_scale + math.log(mass), points + source.shape[1]
-        inside = (elapsed > start) & (elapsed <= outcome.time)
+        inside = (elapsed > start) & (elapsed - start <= outcome.time)
         values = logged_values(outcome.log, sides, _TAIL_ORDER)
         pieces = logged_pieces(outcome.log, outcome.time, values)[side]
         has_risen = np.append(False, np.logical_or.accumulate(values[:, side, -1] > floor))
-        density, panel = pieces(elapsed[inside]), pieces.locate(elapsed[inside])[0]
+        density, panel = pieces(elapsed[inside] - start), pieces.locate(elapsed[inside] - start)[0]
         logs[inside] = np.where(
             density > np.where(has_risen[panel], 1e-285, floor), log_scale + np.log(density), np.nan
         )
         if outcome.status == FINISHED:
             return logs
-        before = outcome
+        start += outcome.time
+        before = outcome._replace(time=start)
     raise _refusal(solver, last, f"it lies below {log_scale:.0f}")
 
 
@@ -107,11 +102,13 @@ def _survivors(solver: Any, case: Case, before: Outcome, effort: int) -> tuple[A
     """The paths still inside as a new start of unit mass, and the mass that they had."""
     formulas, sides = solver.formulas, len(solver.geometry.sides)
     column = coefficient_table(
-        formulas.problem(case.values), np.array([before.time]), case.branch_at(before.time)
+        formulas.on_arrays(case.arguments), np.array([before.time]), case.branch_at(before.time)
     )[:, 0]
-    noise, pace, inward = column[sides], column[2 * sides + 2], -formulas.signs[0]
-    heights = column[sides + 2 : 2 * sides + 2] - column[sides + 2]  # above the first boundary
-    factors = dict(zip(formulas.factors, column[2 * sides + 3 :: sides]))
+    noise, pace, inward = column[formulas.rows.noise], column[formulas.rows.pace], -formulas.signs[0]
+    heights = (
+        column[formulas.rows.distance : formulas.rows.pace] - column[formulas.rows.distance]
+    )  # above the first boundary
+    factors = formulas.named_factors(column, 0)
     origin, first = factors.get("z", 0.0), before.source[:, 0]  # the model's own start, which keeps its place
     local_noise = factors["variance"] if formulas.is_supplied else noise
     deviation = math.sqrt(first[-1] * local_noise / noise)
@@ -167,13 +164,13 @@ def _survivors(solver: Any, case: Case, before: Outcome, effort: int) -> tuple[A
 def _log_forcing(solver: Any, case: Case, elapsed: float, side: int, is_exact: bool) -> float:
     """Before any path can have arrived the integral terms are nothing, and a logarithm does not underflow."""
     formulas, sides = solver.formulas, len(solver.geometry.sides)
-    problem, source = formulas.problem(case.values), solver.source(case)
+    problem, source = formulas.on_arrays(case.arguments), solver.source(case)
     if formulas.is_supplied or source.shape[1] > 1:
         raise _refusal(solver, elapsed, "the density underflows")
     place_start(problem, source, case.stops[0])
     growth, shift, column = transport(problem, case, 0.0, elapsed)
     *gaps, spread = growth * source[sides:, 0] + shift
-    factors = dict(zip(formulas.factors, column[2 * sides + 3 + side :: sides]))
+    factors = formulas.named_factors(column, side)
     steps = 1e-5 * abs(gaps[side]) * np.array([0.0, -1.0, 1.0])
     moved = {name: value + steps * (name == "z") for name, value in factors.items()}
     exponent, below, above = formulas.laws[EXPONENT](gaps[side] + steps, spread, *moved.values())

@@ -24,12 +24,12 @@ from symgen.runtime.targets._tangent_arrays import (
     slope_tables,
     tangent_terms,
 )
-from symgen.runtime.volterra._control import place_start
 from symgen.runtime.volterra._flow import panel_flow, remove_transients
 from symgen.runtime.volterra._history import carried, empty_history, merged, with_panel
 from symgen.runtime.volterra._log import BEHIND, BRANCH, LEVEL, POWER, START, VALUES, WIDTH
 from symgen.runtime.volterra._problem import Problem
 from symgen.runtime.volterra._rules import Scheme, panel_rule
+from symgen.runtime.volterra._step import place_start
 
 
 def _tangent_flows(
@@ -89,7 +89,7 @@ def tangent_march(problem: Problem, scheme: Scheme, log: Array, wanted: Indices)
     d_tables = slope_tables(problem, np.full(1, 1e-300), log[0, BRANCH], wanted)
     for layer in range(count):
         for side in range(sides):
-            source[(layer + 1) * rows + sides + side, 0] = d_tables[layer, sides + 2 + side, 0]
+            source[(layer + 1) * rows + sides + side, 0] = d_tables[layer, problem.rows.distance + side, 0]
     result, history = np.zeros((len(log), count * sides, order + 1)), empty_history(len(source))
 
     for k in range(len(log)):

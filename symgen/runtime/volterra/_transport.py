@@ -22,7 +22,9 @@ def transport(problem: Problem, case: Case, start: float, lag: float) -> tuple[A
     span = panel_rule(scheme, True, 1, 1)[0]
     growth, shift, done, width = np.ones(sides + 1), np.zeros(sides + 1), 0.0, lag
     reach = float(
-        np.abs(coefficient_table(problem, np.full(1, 1e-300), case.branch_at(0.0))[sides + 2]).min()
+        np.abs(
+            coefficient_table(problem, np.full(1, 1e-300), case.branch_at(0.0))[problem.rows.distance]
+        ).min()
     )
     for _ in range(100_000):
         ahead = case.stops[case.stops - start > done] - start
@@ -37,7 +39,7 @@ def transport(problem: Problem, case: Case, start: float, lag: float) -> tuple[A
         moments, own = lag_moments(slopes, origins, span, problem.has_leak)
         if flow_roughness(slopes, scheme.rate_tail, moments[sides, 0, -1], reach * (start == 0), 1e-11) > 1:
             width /= 3
-            if not width > 1e-14 * done + 1e-200 or math.isnan(table[sides, 0]):
+            if not width > 1e-14 * done + 1e-200 or math.isnan(table[problem.rows.noise, 0]):
                 break
             continue
         growth, shift = own[:, 0] * growth, own[:, 0] * shift + moments[:, 0, -1]

@@ -1,0 +1,139 @@
+"""Every array step, beside the loop that Numba compiles in its place."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from symgen.runtime.special._bessel import scaled_bessel
+from symgen.runtime.special._elementary import erf, erfc, exp, log, where
+from symgen.runtime.targets._arrays import (
+    advance,
+    coefficient_table,
+    forcing_term,
+    integral_terms,
+    lag_moments,
+    law_balance,
+    released,
+)
+from symgen.runtime.targets._bessel_loop import scaled_bessel_loop
+from symgen.runtime.targets._linear import (
+    affine,
+    as_scalars,
+    combine_into,
+    copy_into,
+    factor_unit_minus,
+    largest,
+    largest_size,
+    least_difference,
+    matrix_product,
+    row_maxima,
+    scaled_corner,
+    scaled_rows,
+    smallest,
+    solve_factored,
+    spliced,
+    stacked_products,
+)
+from symgen.runtime.targets._linear_loops import (
+    affine_loop,
+    as_scalars_loop,
+    combine_into_loop,
+    copy_into_loop,
+    dot_product,
+    factor_unit_minus_loop,
+    largest_loop,
+    largest_size_loop,
+    least_difference_loop,
+    matrix_product_loop,
+    row_maxima_loop,
+    scaled_corner_loop,
+    scaled_rows_loop,
+    smallest_loop,
+    solve_factored_loop,
+    spliced_loop,
+    stacked_products_loop,
+)
+from symgen.runtime.targets._loops import (
+    advance_loop,
+    coefficient_table_loop,
+    forcing_term_loop,
+    integral_terms_loop,
+    lag_moments_loop,
+    law_balance_loop,
+    move_to_target,
+    panel_rule_loop,
+    read_column,
+    released_loop,
+)
+from symgen.runtime.targets._scalars import (
+    scalar_erf,
+    scalar_erfc,
+    scalar_log,
+    scalar_where,
+    vector_exp,
+    vector_expm1,
+)
+from symgen.runtime.targets._tangent_arrays import (
+    add_leak_change,
+    advance_tangents,
+    slope_tables,
+    tangent_terms,
+)
+from symgen.runtime.targets._tangent_loops import (
+    add_leak_change_loop,
+    advance_tangents_loop,
+    slope_tables_loop,
+    tangent_terms_loop,
+)
+from symgen.runtime.volterra._rules import panel_rule
+
+
+class Pair(NamedTuple):
+    array: Callable
+    loop: Callable
+    reorder: bool = False  # lets sums vectorise
+    inline: bool = False
+    allocates: bool = True  # a loop that neither allocates nor returns arrays skips reference counts
+
+
+# A standalone module keeps the rows whose first function it can reach.
+LOOP_PAIRS = (
+    Pair(exp, vector_exp, inline=True),
+    Pair(log, scalar_log, inline=True),
+    Pair(erf, scalar_erf),
+    Pair(erfc, scalar_erfc),
+    Pair(where, scalar_where, inline=True),
+    Pair(matrix_product, matrix_product_loop),
+    Pair(stacked_products, stacked_products_loop),
+    Pair(affine, affine_loop),
+    Pair(scaled_corner, scaled_corner_loop),
+    Pair(scaled_rows, scaled_rows_loop),
+    Pair(combine_into, combine_into_loop, allocates=False),
+    Pair(copy_into, copy_into_loop, allocates=False),
+    Pair(spliced, spliced_loop),
+    Pair(largest_size, largest_size_loop, allocates=False),
+    Pair(smallest, smallest_loop, allocates=False),
+    Pair(least_difference, least_difference_loop, allocates=False),
+    Pair(largest, largest_loop, allocates=False),
+    Pair(row_maxima, row_maxima_loop),
+    Pair(as_scalars, as_scalars_loop),
+    Pair(factor_unit_minus, factor_unit_minus_loop),
+    Pair(solve_factored, solve_factored_loop, reorder=True),
+    Pair(panel_rule, panel_rule_loop),
+    Pair(coefficient_table, coefficient_table_loop),
+    Pair(lag_moments, lag_moments_loop),
+    Pair(advance, advance_loop, allocates=False),
+    Pair(released, released_loop),
+    Pair(forcing_term, forcing_term_loop),
+    Pair(integral_terms, integral_terms_loop, reorder=True),
+    Pair(law_balance, law_balance_loop),
+    Pair(slope_tables, slope_tables_loop),
+    Pair(add_leak_change, add_leak_change_loop, allocates=False),
+    Pair(advance_tangents, advance_tangents_loop, allocates=False),
+    Pair(tangent_terms, tangent_terms_loop, reorder=True),
+    Pair(scaled_bessel, scaled_bessel_loop),
+    # These stand for themselves, with options.
+    Pair(vector_expm1, vector_expm1, inline=True),
+    Pair(dot_product, dot_product, reorder=True, allocates=False),
+    Pair(move_to_target, move_to_target, inline=True, allocates=False),
+    Pair(read_column, read_column, inline=True, allocates=False),
+)
