@@ -1,51 +1,14 @@
-"""The runtime of the general family, given plain functions in place of generated ones."""
+"""Exit densities in the general family."""
 
 import numpy as np
 import pytest
+from closed_forms import error_against, on_clock, strip
+from forward_cases import constant, solve
 from references import error_of
 from scipy.special import erf
 
-from symgen import AccuracyError, ModelError, Solution
+from symgen import AccuracyError, ModelError
 from symgen.runtime.forward import _solve
-from symgen.runtime.forward._solve import ForwardProblem, solve_forward
-from symgen.runtime.results._law import ExitLaw
-
-
-def solve(
-    coefficients,
-    t_max,
-    tol,
-    *,
-    lower=None,
-    upper=None,
-    x0=0.0,
-    density=None,
-    kinks=(),
-    pulses=(),
-    autonomous=False,
-):
-    """A boundary is a number, or a function of (t, branch) that gives its position and slope."""
-    given = {side: edge for side, edge in (("lower", lower), ("upper", upper)) if edge is not None}
-    stops = np.array([*sorted([*kinks, *pulses]), t_max], dtype=float)
-    problem = ForwardProblem(
-        coefficients,
-        lambda t, branch: [edge(t, branch) if callable(edge) else (edge, 0) for edge in given.values()],
-        tuple(-1 if side == "lower" else 1 for side in given),
-        x0 if isinstance(x0, tuple) else (x0, x0),
-        density,
-        stops,
-        np.isin(stops, kinks),
-        autonomous,
-        0.0,
-    )
-    with np.errstate(all="ignore"):
-        densities, error = solve_forward(problem, tol)
-    assert error <= tol
-    return Solution(ExitLaw(dict(zip(given, densities)), 0.0, t_max, error))
-
-
-def constant(drift, variance):
-    return lambda t, x, branch: (drift, variance, 0)
 
 
 def inverse_gaussian(t, distance, drift=0.0, variance=1.0):
@@ -161,6 +124,33 @@ def test_narrow_pulse_in_time():
     assert density_error(solution, exact, 3 + np.linspace(-4e-4, 4e-4, 81)) <= 1e-4
 
 
+def test_pulse_after_nearly_all_paths_have_left():
+    def variance(t):
+        return 1 + 1e5 * np.exp(-(((t - 14) / 1e-5) ** 2))
+
+    flanks = 14 + 1e-5 * np.array([-6, -2, 0, 2, 6])
+    solution = solve(lambda t, x, _: (0, variance(t), 0), 40, 1e-4, lower=-1, upper=1, pulses=flanks)
+    t = np.r_[0.3, 14 + np.linspace(-6e-5, 6e-5, 99), 15]
+    clock = t + np.sqrt(np.pi) / 2 * (1 + erf((t - 14) / 1e-5))
+    assert error_against(solution, t, on_clock(strip(clock, 1, 1), variance(t))) <= 1e-4
+
+
+def test_narrow_bump_in_the_density_of_the_start():
+    def density(x):
+        return 1 + np.exp(-(((x - 0.3) / 1e-6) ** 2)) / (1e-6 * np.sqrt(np.pi))
+
+    flanks = tuple(0.3 + 1e-6 * np.array([-6, 0, 6]))
+    solution = solve(
+        constant(0, 1), 40, 1e-5, lower=-1, upper=1, x0=(-0.5, 0.5), density=density, cuts=flanks
+    )
+    assert solution.probability("upper") == pytest.approx((0.5 + 0.65) / 2, abs=1e-5)
+
+
+def test_huge_horizon():
+    solution = solve(constant(0, 1), 1e12, 1e-7, upper=1)
+    assert solution.probability() == pytest.approx(1 - erf(1e-6 / np.sqrt(2)), abs=1e-7)
+
+
 def test_narrow_bump_in_space():
     solution = solve(
         lambda t, x, _: (100 * np.exp(-(((x - 0.3) / 1e-3) ** 2)), 1, 0),
@@ -205,6 +195,6 @@ def test_exit_too_rare_to_resolve_is_refused():
 
 
 def test_work_is_limited(monkeypatch):
-    monkeypatch.setattr(_solve, "_FORWARD_WORK", 0.05)
+    monkeypatch.setattr(_solve, "FORWARD_WORK", 0.05)
     with pytest.raises(AccuracyError, match=r"past t = .*limit of work"):
         REFERENCES["double-well"](1e-8)

@@ -1,4 +1,4 @@
-"""One pass from the start to the horizon, which adapts the steps, the elements and the window."""
+"""Steps of the forward equation, which adapt their length, the elements and the window."""
 
 from dataclasses import replace
 from typing import NoReturn
@@ -6,59 +6,59 @@ from typing import NoReturn
 import numpy as np
 
 from symgen._errors import AccuracyError, ModelError
+from symgen.runtime.forward._jumps import forward_jump
 from symgen.runtime.forward._problem import (
     ForwardProblem,
     forward_coefficients,
+    forward_levels,
     forward_limits,
+    forward_reach,
     forward_wall,
     require_forward_regular,
 )
-from symgen.runtime.forward._start import forward_first_window, forward_quiet_time
+from symgen.runtime.forward._start import forward_first_window
 from symgen.runtime.forward._step import GalerkinStep, radau_rule
-from symgen.runtime.results._pieces import Array, Pieces, legendre_values
+from symgen.runtime.results._pieces import Array
 
+# Work is in about seconds, but is counted, so that no answer depends on a clock.
+FORWARD_WORK = 11.0
+_FORWARD_WORK_PER_STOP = 1.5
 _FORWARD_MAX_ELEMENTS = 400
+FORWARD_DOUBLINGS = 12  # steps that lead away from a kink
 
 
 class ForwardMarch:
-    """Keeps local errors below `error`, taking the exits to have about this `mass` and `peak` density.
+    """Keeps local errors below `error`. A subclass says what the density is wanted for.
 
-    `work` is what is left of the budget, in about seconds; it is counted, so no answer depends on a clock.
+    Masses below `floor` need only absolute accuracy, and larger ones only relative accuracy. Fluxes are
+    judged against `peak`. `quiet` is the shortest time that matters, and `work` what is left of the budget.
     """
 
-    def __init__(self, problem: ForwardProblem, error: float, mass: float, peak: float, work: float) -> None:
-        self.problem, self.error, self.mass, self.peak, self.work = problem, error, mass, peak, work
+    drops_runaways = False
+    # Within this share of the end of the state space the density may be infinite, and only its mass counts.
+    wall_zone = 1e-3
+
+    def __init__(
+        self, problem: ForwardProblem, error: float, quiet: float, floor: float, peak: float, work: float
+    ) -> None:
+        self.problem, self.error, self.quiet = problem, error, quiet
+        self.floor, self.peak, self.work = floor, peak, work
         digits = -np.log10(error)
         self.rule = radau_rule(int(4.9 + digits / 2))
-        self.sides = [int(sign > 0) for sign in problem.signs]
-        self.branch, self.wall = problem.stops[0] / 2, problem.start[problem.signs[0] < 0]
-        self.scale = float(np.ptp(self._limits(np.zeros(1))[0]))
-        self.quiet = forward_quiet_time(problem)
-        if len(self.sides) == 1:
-            self.wall = forward_wall(problem, self.quiet, self.branch, self.scale)
-        # Masses below `floor` need only absolute accuracy, and larger ones only relative accuracy.
-        self.floor = min(mass, peak * self.quiet)
-        self.t = self.width = self.ideal = self.quiet * np.sqrt(error) / 2
-        self.window = forward_first_window(problem, self.t, int(7 + digits), error, error * self.floor / 100)
+        self.t = self.width = self.ideal = quiet * np.sqrt(error) / 2
+        self.stretch, self.branch = 0, problem.branch(0)
+        self.window = forward_first_window(problem, self.t, int(7 + digits), error, error * floor / 100)
+        self.scale = float(np.ptp(forward_reach(problem)) or np.ptp(self.window.ends) * error**-0.25)
+        self.walls: dict[int, float] = {}
+        self._watch(forward_levels(problem, 0.0, 0))
         # The density's mean, the speed of that, and the relative rate of its spread: free ends follow them.
         self.motion = (float(self.window.ends.mean()), 0.0, 0.5 / self.t)
-        self.flux = np.zeros(2)
-        self.edges, self.powers, self.rows = [0.0, self.t], [1.0], [np.zeros((2, len(self.rule.fit)))]
+        self.flux, self.jumps, self.decay = np.zeros(2), np.zeros(2), 0.0
         self.obstacle = "the density changes too fast"
 
-    def densities(self) -> list[Pieces]:
-        begin, after_kink = 0.0, False
-        for stop, kink in zip(self.problem.stops, self.problem.kinks):
-            self.branch = (begin + stop) / 2
-            if after_kink:
-                self._cross_kink(stop)
-            while self.t < stop and self._survives():
-                self._try_towards(stop)
-            if self.t < stop:
-                break
-            begin, after_kink = stop, bool(kink)
-        rows = np.array(self.rows)
-        return [Pieces(np.array(self.edges), np.array(self.powers), rows[:, side]) for side in self.sides]
+    def _record(self, step: GalerkinStep, flux: Array, mass: Array, diffusion_time: float) -> None:
+        """Takes note of an accepted step, and sets the floor for the next."""
+        raise NotImplementedError
 
     def _refuse(self, cause: str) -> NoReturn:
         raise AccuracyError(
@@ -69,15 +69,24 @@ class ForwardMarch:
     def _shorten(self, width: float, obstacle: str) -> None:
         self.width, self.obstacle = width, obstacle
 
-    def _survives(self) -> bool:
-        left = self.window.shares @ np.abs(self.window.series).sum(axis=1)
-        return bool(max(left / self.floor, np.abs(self.flux).max() / self.peak) > self.error / 100)
+    def _wall(self, side: int) -> float:
+        t = max(self.t, self.quiet)
+        return forward_wall(self.problem, side, t, self.branch, self.scale, self.drops_runaways)
+
+    def _watch(self, levels: Array) -> None:
+        """A side whose level is infinite ends at a wall instead."""
+        self.sides = [side for side in (0, 1) if not np.isinf(levels[side])]
+        self.walls = {side: self._wall(side) for side in (0, 1) if side not in self.sides}
 
     def _limits(self, t: Array) -> Array:
-        return forward_limits(self.problem, t, self.branch, self.wall)
+        limits = forward_limits(self.problem, t, self.branch)
+        for side, wall in self.walls.items():
+            limits[:, side] = [[wall], [0.0]]
+        return limits
 
     def _require_regular(self, t: float) -> None:
-        low, high = forward_limits(self.problem, np.array([t]), self.branch, self.motion[0])[0, :, 0]
+        levels = forward_levels(self.problem, t, self.stretch)
+        low, high = np.where(np.isinf(levels), self.motion[0], levels)
         require_forward_regular(self.problem, t, low, high, self.branch)
 
     def _try_towards(self, stop: float, onset: bool = False) -> None:
@@ -85,46 +94,51 @@ class ForwardMarch:
         if step := self._prepare(stop if left < 1.1 * self.width else self.t + min(self.width, left / 2)):
             self._attempt(step, onset)
 
-    def _cross_kink(self, stop: float) -> None:
-        """Adds one piece in the square root of time, fitted to the ends of doubling steps.
+    def _pass_stop(self) -> tuple[Array, bool]:
+        """Enters the next stretch. Returns the mass that each side takes, and whether any is left."""
+        levels, self.jumps = forward_jump(self.problem, self.stretch)
+        self.stretch += 1
+        self.branch = self.problem.branch(self.stretch)
+        self.work = max(self.work, min(self.work + _FORWARD_WORK_PER_STOP, FORWARD_WORK))
+        taken = np.zeros(2)
+        if not self.jumps.any():
+            return taken, True
+        self._watch(levels)
+        inwards = np.flatnonzero(self.jumps > 0).tolist()
+        if levels[0] >= levels[1]:
+            # The side that crosses takes all. If both do, they share the paths at the middle of the overlap.
+            levels[:] = levels.mean() if len(inwards) == 2 else np.inf * (self.jumps[0] - self.jumps[1])
+        for side in inwards:
+            low, high = self.window.ends
+            if levels[side] <= low if side else levels[side] >= high:
+                taken[side] = self.window.masses().sum()
+                return taken, False
+            if low < levels[side] < high:
+                self.window, taken[side] = self.window.cut(side, levels[side])
+        return taken, bool(levels[0] < levels[1])
+
+    def _leave_kink(self, span: float, stop: float) -> tuple[Array, Array]:
+        """Takes doubling steps over `span`, and returns their lags and the fluxes [step, side] there.
 
         No step is accurate just after a kink, however short it is, but the error is soon forgotten.
         """
-        begin, count, saved = self.t, len(self.edges), (self.window, self.motion, self.floor, self.peak)
-        # The density's slope at a boundary is continuous in time, so the flux jumps as the variance does.
-        branches = (self.branch, (self.edges[-2] + begin) / 2)
-        after, before = (forward_coefficients(self.problem, begin, self.window.ends, b)[1] for b in branches)
-        first = self.flux * np.nan_to_num(after / before)
-        span, error = min(self.width * self.error**0.4, stop - begin), np.inf
-        while error > 1:
-            self.t, (self.window, self.motion, self.floor, self.peak) = begin, saved
-            times, fluxes = np.minimum(begin + span * 0.5 ** np.arange(11, -1, -1), stop), []
-            self._grade(times[0] - begin)
-            for end in times:
-                self.width = max(end - self.t, self.width if span < 1e5 * np.spacing(begin) else 0.0)
-                while self.t < end:
-                    self._try_towards(end, onset=True)
-                fluxes.append(self.flux)
-            basis = legendre_values(np.sqrt((np.r_[begin, times[-6:]] - begin) / (self.t - begin)), 5)
-            samples = np.array([first, *fluxes[-6:]])
-            row = np.linalg.lstsq(basis, samples)[0]
-            error = 3 * np.abs(basis @ row - samples)[:, self.sides].max() / (self.error * self.peak)
-            span *= min(0.5 / error**0.4, 0.25) if error > 1 else 1.0
-            if error > 1 and span < 1e5 * np.spacing(begin):
-                self._refuse("the density changes too fast after the jump or kink there")
-        self.edges[count:], self.powers[count - 1 :] = [self.t], [2.0]
-        self.rows[count - 1 :] = [np.pad(row.T, ((0, 0), (0, len(self.rule.fit) - 5)))]
+        begin, fluxes = self.t, []
+        times = np.minimum(begin + span * 0.5 ** np.arange(FORWARD_DOUBLINGS)[::-1], stop)
+        # A kink starts a layer at each boundary, and no error estimate sees one that is far too thin.
+        variance = forward_coefficients(self.problem, begin, self.window.ends, self.branch)[1]
+        layers = np.fmax(np.sqrt(variance * (times[0] - begin)) / np.ptp(self.window.ends), 1e-12)
+        for side in np.flatnonzero(self.window.attached).tolist():
+            if side in self.sides or self.jumps[side] < 0:
+                self.window = self.window.graded(side, layers[side])
+            if self.jumps[side] < 0:
+                self.window = self.window.released(side, self._limits(np.array([begin]))[0, side, 0])
+        for end in times:
+            self.width = max(end - self.t, self.width if span < 1e5 * np.spacing(begin) else 0.0)
+            while self.t < end:
+                self._try_towards(end, onset=True)
+            fluxes.append(self.flux)
         self.width = (self.t - begin) / 2
-
-    def _grade(self, lag: float) -> None:
-        """A kink starts a layer at each boundary, and no error estimate sees one that is far too thin."""
-        variance = forward_coefficients(self.problem, self.t, self.window.ends, self.branch)[1]
-        for side in self.sides:
-            layer = max(np.sqrt(variance[side] * lag) / np.ptp(self.window.ends), 1e-12)
-            while self.window.attached[side] and self.window.shares[-side] > layer:
-                chosen = np.zeros(len(self.window.shares), dtype=bool)
-                chosen[-side] = True
-                self.window = self.window.split(chosen)
+        return times - begin, np.array(fluxes)
 
     def _path(self, lags: Array, limits: Array) -> Array:
         """[position or speed, side, time] of the window's ends."""
@@ -180,18 +194,18 @@ class ForwardMarch:
         absorbing = np.ones((2, len(times)))
         for side in walled:
             # An inward drift that dies away at the end of the state space cannot lift the process off it.
-            inward = 1 - 2 * side
-            probes = self.wall + inward * max(1e-14 * self.scale, 1e-12 * abs(self.wall)) * np.c_[[1, 4]]
+            inward, wall = 1 - 2 * side, self.walls[side]
+            probes = wall + inward * max(1e-14 * self.scale, 1e-12 * abs(wall)) * np.c_[[1, 4]]
             near, far = inward * forward_coefficients(self.problem, times, probes, self.branch)[0]
             absorbing[side] = ~((near > 0) & (near > 0.9 * far))
         return absorbing
 
     def _attempt(self, step: GalerkinStep, onset: bool) -> None:
         window, rule, element, width = self.window, self.rule, self.window.element, step.end - self.t
-        walled = [side for side in (0, 1) if window.attached[side] and side not in self.sides]
+        walled = [side for side in self.walls if window.attached[side]]
         self.work -= 2e-3 + 3e-8 * len(window.shares) * (len(rule.fit) * element.degree) ** 2
-        series, flux = step.solve(self._absorbing(step.times, walled))
-        peak = max(self.peak, flux[self.sides].max())
+        series, flux = step.solve(self._absorbing(step.times, walled), self.decay)
+        peaks = np.maximum(self.peak, flux.max(axis=1))
         heights = np.abs(series @ element.values.T)
         mass, mean, spread = window.moments(heights)
         level = heights.min(axis=2) + self.floor / np.maximum(window.shares, 3 * spread[:, None])
@@ -201,11 +215,12 @@ class ForwardMarch:
         allowed = self.error * level
         for side in (side for side in self.sides if window.attached[side]):
             # Near a boundary, an error in the density is one in its slope, and so in the answer.
-            by_slope = peak * step.crossing * window.distances(side) / (window.shares**2 * element.degree)
+            by_slope = (
+                peaks[side] * step.crossing * window.distances(side) / (window.shares**2 * element.degree)
+            )
             allowed = np.minimum(allowed, self.error * (by_slope + heights.min(axis=2)))
         for side in walled:
-            # The density may be infinite at the end of the state space, so near there only mass counts.
-            near = window.distances(side) < 1e-3 * min(1.0, self.scale / step.spans[-1])
+            near = window.distances(side) < self.wall_zone * min(1.0, self.scale / step.spans[-1])
             near[-side] = True
             weight = window.shares * lasting * np.minimum(1, 100 * lasting)
             allowed[:, near] = self.error * self.floor / weight[:, near]
@@ -216,8 +231,8 @@ class ForwardMarch:
         wobble = np.abs(wobble @ element.values.T) @ element.weights * lasting.max(axis=0)
         in_state = (wobble / (level.max(axis=0) + self.floor / window.shares)).max() / self.error**0.75
         row = flux @ rule.fit.T
-        misfit = np.abs(row[:, -1]) + np.abs(row[:, -2]) / 8
-        in_time = np.maximum(in_state, 0.0 if onset else misfit[self.sides].max() / (3 * self.error * peak))
+        misfit = (np.abs(row[:, -1]) + np.abs(row[:, -2]) / 8) / (3 * self.error * peaks)
+        in_time = np.maximum(in_state, 0.0 if onset else misfit[self.sides].max(initial=0.0))
         leaks = np.abs(flux * width) @ rule.fit[0] / (self.error * self.floor) * ~np.array(window.attached)
         if not np.isfinite(in_time + rough.max()):
             self._shorten(width / 3, "its equations are singular")
@@ -234,8 +249,7 @@ class ForwardMarch:
             # Time scales often grow or shrink steadily, so the trend is carried on.
             trend, self.ideal = np.clip(np.sqrt(ideal / self.ideal), 0.8, 1.6), ideal
             self.width = min(0.8 * ideal * trend, max(6 * width, self.width))
-            self.peak, self.flux = peak, flux[:, -1] * window.attached
-            self._advance(step, row, mean, spread)
+            diffusion_time = self._advance(step, mean, spread)
             self.window = replace(window, ends=step.ends[:, -1], series=series[-1])
             slack = (
                 np.minimum(allowed[-1], self.error * level[-1]) * (rough[-1] < 0.03) / (300 if onset else 30)
@@ -243,8 +257,15 @@ class ForwardMarch:
             self._refine(step, 3 * rough[-1])
             self.window = self.window.merged(np.repeat(slack, 1 + (3 * rough[-1] > 1)))
             for side in (0, 1):
-                if leaks[side] <= 1e-3:
+                # After a small jump outwards, paths reach the boundary again sooner than a leak would show.
+                is_awaited = (
+                    self.jumps[side] < 0 and self.t < self.problem.stops[self.stretch - 1] + self.quiet
+                )
+                if leaks[side] <= 1e-3 and not (is_awaited and side in self.sides):
                     self.window = self.window.trimmed(side, 1e-4 * min(self.error * self.floor, mass[-1]))
+            watched = np.array([window.attached[side] and side in self.sides for side in (0, 1)])
+            self.flux = flux[:, -1] * watched
+            self._record(step, flux * watched[:, None], mass, diffusion_time)
         for side in (0, 1):
             if leaks[side] > 1e-3:
                 self.window = self.window.widened(side, self._limits(np.array([self.t]))[0, side, 0])
@@ -257,26 +278,24 @@ class ForwardMarch:
                 self._refuse(self.obstacle)
             self.window = self.window.split(rough > 1)
 
-    def _advance(self, step: GalerkinStep, row: Array, mean: Array, spread: Array) -> None:
+    def _advance(self, step: GalerkinStep, mean: Array, spread: Array) -> float:
+        """Moves the clock and the frame. Returns about the time that diffusion takes to cross the density."""
         problem, window = self.problem, self.window
-        lag = (step.end - self.t) * (1 - self.rule.points[-2])
+        lag = step.width * (1 - self.rule.points[-2])
         self.t = step.end
-        self.edges.append(self.t)
-        self.powers.append(1.0)
-        self.rows.append(row * np.array(window.attached)[:, None])
         centre, size = step.ends[0] + mean * step.spans, spread * step.spans
         rate = (1 - (size[-2] / size[-1]) ** 2) / (2 * lag)
         self.motion = (centre[-1], (centre[-1] - centre[-2]) / lag, rate)
-        # A misplaced mass changes the flux over about the time that diffusion takes to cross the density.
+        if not problem.autonomous and self.t != problem.stops[self.stretch]:
+            self._require_still_regular()
         middle = np.searchsorted(np.cumsum(window.shares)[:-1], mean[-1])
-        diffusion_time = step.crossing[-1, middle] * (spread[-1] / window.shares[middle]) ** 2 / 2
-        self.floor = min(self.mass, self.peak * max(self.quiet, min(diffusion_time, self.t)))
+        return step.crossing[-1, middle] * (spread[-1] / window.shares[middle]) ** 2 / 2
 
-        if problem.autonomous or self.t in problem.stops:
-            return
-        if len(self.sides) == 2:
+    def _require_still_regular(self) -> None:
+        if not self.walls:
             self._require_regular(self.t)
-        elif window.attached[1 - self.sides[0]]:
-            self.work -= 1e-3
-            if abs(forward_wall(problem, self.t, self.branch, self.scale) - self.wall) > 1e-13 * self.scale:
-                self._refuse(f"the end of the state space at x = {self.wall:g} moves")
+        for side, wall in self.walls.items():
+            if self.window.attached[side]:
+                self.work -= 1e-3
+                if abs(self._wall(side) - wall) > 1e-13 * self.scale:
+                    self._refuse(f"the end of the state space at x = {wall:g} moves")

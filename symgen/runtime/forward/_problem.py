@@ -16,15 +16,22 @@ class ForwardProblem:
 
     # (t, x, branch) -> drift, variance, d(variance)/dx; may be NaN outside the state space
     coefficients: Callable[[Array, Array, float], tuple[Any, Any, Any]]
-    # (t, branch) -> one (position, slope) per boundary, in the order of signs
+    # (t, branch) -> one (position, slope) per boundary, in the order of signs; infinite while not watched
     boundaries: Callable[[Array, float], Sequence[tuple[Any, Any]]]
     signs: tuple[int, ...]  # -1 for a boundary below the start, +1 for one above
     start: tuple[float, float]  # a point, or the range of a random start
     start_density: Callable[[Array], Any] | None  # unnormalised
     stops: Array  # times that must be step edges; the last is the horizon
-    kinks: Array  # per stop, whether coefficients or slopes jump there
+    kinks: Array  # per stop: 0, or 1 where a coefficient or a slope jumps, or 2 where a boundary does
     autonomous: bool
-    t0: float  # for messages only
+    t0: float
+    start_cuts: tuple[float, ...] = ()  # where the start's density has a kink or a steep flank
+
+    def branch(self, stretch: int) -> float:
+        """For the stretch that ends at that stop; one past the last is just after the horizon."""
+        if stretch == len(self.stops):
+            return self.stops[-1] * (1 + 1e-12) + 8 * abs(np.spacing(self.t0))
+        return (self.stops[stretch] + (self.stops[stretch - 1] if stretch else 0.0)) / 2
 
 
 def forward_coefficients(problem: ForwardProblem, t: Any, x: Any, branch: float) -> Array:
@@ -35,13 +42,23 @@ def forward_coefficients(problem: ForwardProblem, t: Any, x: Any, branch: float)
     return values
 
 
-def forward_limits(problem: ForwardProblem, t: Array, branch: float, wall: float) -> Array:
-    """[position or slope, lower or upper, time]. A side without a boundary ends at `wall`."""
+def forward_limits(problem: ForwardProblem, t: Array, branch: float) -> Array:
+    """[position or slope, lower or upper, time]. A side without a boundary is infinitely far."""
     limits = np.zeros((2, 2, len(t)))
-    limits[0] = wall
+    limits[0] = [[-np.inf], [np.inf]]
     for sign, (position, slope) in zip(problem.signs, problem.boundaries(t, branch)):
         limits[0, int(sign > 0)], limits[1, int(sign > 0)] = position, slope
     return limits
+
+
+def forward_levels(problem: ForwardProblem, t: float, stretch: int) -> Array:
+    return forward_limits(problem, np.array([t]), problem.branch(stretch))[0, :, 0]
+
+
+def forward_reach(problem: ForwardProblem) -> Array:
+    """The ends of the range that holds the start and the boundaries watched then."""
+    levels = forward_levels(problem, 0.0, 0)
+    return np.where(np.isinf(levels), problem.start, levels)
 
 
 def _first_breakdown(
@@ -75,15 +92,16 @@ def _first_breakdown(
     return otherwise
 
 
-def forward_wall(problem: ForwardProblem, t: float, branch: float, scale: float) -> float:
-    """Where the state space ends on the side that has no boundary; infinite if it does not.
+def forward_wall(
+    problem: ForwardProblem, side: int, t: float, branch: float, scale: float, drops_runaways: bool
+) -> float:
+    """Where the state space ends on a side that has no boundary; infinite if it does not.
 
-    A point of no return counts as an end, since a drift that runs away cannot be followed for long.
+    A drift that runs away cannot be followed for long, so a point of no return may count as an end.
     """
-    outward = -problem.signs[0]
-    origin = problem.start[outward > 0]
+    outward, origin = 2 * side - 1, problem.start[side]
     x = origin + outward * scale * np.append(0.0, np.geomspace(1e-6, 1e12, 700))
-    if problem.autonomous:
+    if problem.autonomous and drops_runaways:
         drift, variance, _ = forward_coefficients(problem, t, x, branch)
         rates = 2 * outward * drift / variance
         away = np.logical_and.accumulate(rates[::-1] > 0)[::-1]

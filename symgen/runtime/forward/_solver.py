@@ -1,40 +1,101 @@
 """The solver for a process with no closed-form transition law."""
 
 from dataclasses import dataclass
+from functools import cached_property
+from operator import methodcaller
 from typing import Any
+
+import numpy as np
 
 from symgen.runtime.cases._geometry import Case
 from symgen.runtime.cases._solver import SolverBase
-from symgen.runtime.forward._solve import ForwardProblem, solve_forward
-from symgen.runtime.results._law import ExitLaw
+from symgen.runtime.forward._jumps import forward_jump
+from symgen.runtime.forward._problem import ForwardProblem, forward_levels
+from symgen.runtime.forward._solve import solve_forward
+from symgen.runtime.forward._survivors import NO_FORWARD_SURVIVORS, MarchedSurvivors
+from symgen.runtime.results._law import Atom, ExitLaw, Survivors
+from symgen.runtime.results._pieces import Array
 
 
 @dataclass(eq=False)
 class ForwardSolver(SolverBase):
     signs: tuple[int, ...]
 
-    def solve_case(self, case: Case) -> ExitLaw:
+    def problem(self, case: Case) -> ForwardProblem:
         geometry, values = self.geometry, case.values
-        geometry.check_start(case, self.signs)
 
         def start_density(x: Any) -> Any:
             assert geometry.random_start is not None
             return geometry.random_start(x, *values)[0]
 
-        problem = ForwardProblem(
+        return ForwardProblem(
             coefficients=lambda t, x, branch: geometry.process(t, x, branch, *values),
             boundaries=lambda t, branch: geometry.boundaries(t, branch, *values),
             signs=self.signs,
             start=geometry.start(*values),
             start_density=None if geometry.random_start is None else start_density,
             stops=case.stops,
-            kinks=case.kinks > 0,
+            kinks=case.kinks,
             autonomous=geometry.is_autonomous,
             t0=geometry.t0,
+            start_cuts=case.start_cuts,
         )
+
+    def solve_case(self, case: Case) -> ExitLaw:
+        geometry, problem = self.geometry, self.problem(case)
+        geometry.check_start(case, self.signs)
         geometry.check_formulas(case, with_process=False)
-        densities, error = solve_forward(problem, case.tol)
-        return ExitLaw(dict(zip(geometry.sides, densities)), geometry.t0, case.t_max, error)
+        exits, error = solve_forward(problem, case.tol)
+        densities, atoms = dict(zip(geometry.sides, exits.densities)), self._atoms(problem, exits.taken)
+        survivors = ForwardSurvivors(
+            self, case, ExitLaw(densities, geometry.t0, case.t_max, error, atoms=atoms)
+        )
+        return ExitLaw(densities, geometry.t0, case.t_max, error, None, exits.peak, atoms, survivors)
+
+    def _atoms(self, problem: ForwardProblem, taken: Array) -> tuple[Atom, ...]:
+        atoms = []
+        for k in map(int, np.flatnonzero(problem.kinks > 1)):
+            (levels, jumps), stop = forward_jump(problem, k), float(problem.stops[k])
+            if np.subtract(*forward_levels(problem, stop, k)) >= 0:
+                break
+            for name, side in zip(self.geometry.sides, (int(sign > 0) for sign in self.signs)):
+                if jumps[side] > 0:
+                    atoms.append(Atom(stop, name, max(float(taken[k, side]), 0.0)))
+            if levels[0] >= levels[1]:
+                break
+        return tuple(atoms)
 
     def restricted(self, side: int, sign: int, from_other: bool = False) -> "ForwardSolver":
-        return ForwardSolver(self.geometry.restricted(side, from_other), (sign,))
+        recipe = (methodcaller("restricted", side, sign, from_other), (self,))
+        return ForwardSolver(self.geometry.restricted(side, from_other), (sign,), recipe=recipe)
+
+
+@dataclass(eq=False)
+class ForwardSurvivors:
+    """Solves again when asked, so that an ordinary solve neither keeps nor resolves more than its exits."""
+
+    solver: ForwardSolver
+    case: Case
+    exits: ExitLaw
+
+    def __reduce__(self) -> tuple:
+        return ForwardSurvivors, (self.solver, self.case, self.exits)
+
+    @cached_property
+    def _closing(self) -> float:
+        return self.solver.geometry.meeting_time(self.case)
+
+    @cached_property
+    def _marched(self) -> MarchedSurvivors:
+        return MarchedSurvivors(self.solver.problem(self.case), self.case.tol)
+
+    def __call__(self, elapsed: float) -> Survivors:
+        exits, stops = self.exits, self.case.stops
+        # The user's time of a stop may be a few roundings away from it.
+        nearest = stops[np.argmin(np.abs(stops - elapsed))]
+        if abs(nearest - elapsed) <= 4 * np.spacing(abs(exits.t0) + elapsed):
+            elapsed = float(nearest)
+        if elapsed >= self._closing:
+            return NO_FORWARD_SURVIVORS
+        gone = sum(float(exits.cdf(np.array(elapsed), side)) for side in exits.sides)
+        return self._marched(elapsed, max(1 - gone, self.case.tol))

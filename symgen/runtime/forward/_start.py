@@ -12,12 +12,12 @@ from symgen.runtime.results._pieces import Array, gauss_rule
 
 def forward_quiet_time(problem: ForwardProblem) -> float:
     """How long the process stays far from the boundaries, and close to Brownian motion."""
-    branch = problem.stops[0] / 2
+    branch = problem.branch(0)
     t = problem.stops[0] * 0.5 ** np.arange(200, 0, -1)
     x = np.linspace(*problem.start, 9)[:, None]
     drift, variance, _ = forward_coefficients(problem, t, x, branch)
     spread = np.sqrt(variance * t)
-    lower, upper = forward_limits(problem, t, branch, -problem.signs[0] * np.inf)[0]
+    lower, upper = forward_limits(problem, t, branch)[0]
     nearby = forward_coefficients(problem, t, np.array([x - spread, x + spread]), branch)
     loud = (
         ~(6 * spread < np.minimum(x - lower, upper - x))
@@ -36,8 +36,9 @@ def forward_first_window(
     problem: ForwardProblem, t: float, degree: int, error: float, faint: float
 ) -> DensityWindow:
     """One Euler step of length t, whose effect on later times is wrong by O(t**2). Tails end at `faint`."""
-    element, (low, high), branch = galerkin_element(degree), problem.start, problem.stops[0] / 2
+    element, (low, high), branch = galerkin_element(degree), problem.start, problem.branch(0)
     reach = np.sqrt(-2 * np.log(faint)) + 1
+    cuts = np.unique(np.clip([low, *problem.start_cuts, high], low, high)) - low
 
     def kernel(y: Array) -> tuple[Array, Array]:
         drift, variance, _ = forward_coefficients(problem, t / 2, low + y, branch)
@@ -45,26 +46,30 @@ def forward_first_window(
 
     def density(x: Array) -> Array:
         """At x above `low`: a narrow density would lose its digits in absolute positions."""
-        shift, spread = kernel(np.clip(x, 0.0, high - low)[..., None])
-        lag, weights = x[..., None], np.ones(1)
-        if problem.start_density is not None and high > low:
-            nodes, weights = gauss_rule(int(10 * reach))
-            near, far = np.clip(
-                np.array([-reach, reach])[:, None, None, None] * spread, lag - (high - low), lag
-            )
-            lag = near + (far - near) * nodes
-            y = np.clip(x[..., None] - lag, 0.0, high - low)
-            weights = weights * (far - near) * problem.start_density(low + y)
-            shift, spread = kernel(y)
-        return (weights * np.exp(-(((lag - shift) / spread) ** 2) / 2) / spread).sum(axis=-1)
+        shift, spread = kernel(np.clip(x, 0.0, high - low))
+        if problem.start_density is None or high == low:
+            return np.exp(-(((x - shift) / spread) ** 2) / 2) / spread
+        (nodes, weights), total = gauss_rule(int(10 * reach)), np.zeros(x.shape)
+        for first, last in zip(cuts, cuts[1:]):
+            near, far = (np.clip(end * spread, x - last, x - first) for end in (-reach, reach))
+            reached = far > near
+            length = (far - near)[reached][:, None]
+            lag = near[reached][:, None] + length * nodes
+            y = np.clip(x[reached][:, None] - lag, first, last)
+            shifts, spreads = kernel(y)
+            moved = np.exp(-(((lag - shifts) / spreads) ** 2) / 2) / spreads
+            total[reached] += (length * problem.start_density(low + y) * moved) @ weights
+        return total
 
-    edges = np.array([0.0, high - low])
-    margins = reach * kernel(edges)[1]
-    if high - low > margins.sum() * 1.5:
-        vertices = (edges[:, None] + margins[:, None] * np.linspace(-1, 1, 5)).ravel()
-    else:
-        vertices = np.linspace(-margins[0], high - low + margins[1], 5)
-    span = vertices[[0, -1]]
+    # Each cut has become a front of a few spreads, which the first elements must not step over.
+    margins = reach * kernel(cuts)[1]
+    marks = np.sort((cuts[:, None] + margins[:, None] * np.linspace(-1, 1, 5)).ravel())
+    vertices = [marks[0]]
+    for mark in marks[1:-1]:
+        if min(mark - vertices[-1], marks[-1] - mark) > 0.4 * margins.min():
+            vertices.append(mark)
+    vertices.append(marks[-1])
+    span = marks[[0, -1]]
     shares = np.diff(vertices) / np.ptp(span)
     window = DensityWindow(low + span, (False, False), shares, np.zeros((len(shares), degree + 1)))
     while len(window.shares) < 400:
@@ -73,7 +78,7 @@ def forward_first_window(
             raise ModelError("the density of the start is negative, undefined or zero on its whole range.")
         values[0, 0] = values[-1, -1] = 0.0
         series = values @ element.fit
-        window = replace(window, series=series / (window.shares @ series @ element.mass[:2].sum(axis=0)))
+        window = replace(window, series=series / replace(window, series=series).masses().sum())
         rounding = 1e-15 * np.ptp(values, axis=1) / window.shares
         rough = element.roughness(series) > error * values.min(axis=1) + faint * values.max() + rounding
         # The fronts of a random start spread, and must not run into a huge element.

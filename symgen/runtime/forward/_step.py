@@ -27,12 +27,18 @@ radau_rule = cache(RadauRule)
 
 
 def _solve_galerkin(
-    window: DensityWindow, rule: RadauRule, velocity: Array, diffusivity: Array, absorbing: Array
+    window: DensityWindow,
+    rule: RadauRule,
+    velocity: Array,
+    diffusivity: Array,
+    absorbing: Array,
+    decay: float,
 ) -> tuple[Array, Array]:
     """The series [stage, element, term] and the outflow [side, stage], per unit of the step.
 
     `velocity` and `diffusivity` are [stage, element, node], in units of the window and the step.
     An end reflects at the stages where `absorbing` [side, stage] is false.
+    Both results are over exp(-decay * the fraction of the step).
     """
     element, shares = window.element, window.shares[:, None, None]
     stages, count, terms = len(velocity), len(shares), element.degree + 1
@@ -41,11 +47,13 @@ def _solve_galerkin(
     transport[..., -1] += np.abs(velocity) @ element.weights / (4 * element.degree - 2)
     transport = transport.reshape(stages, count, terms, terms)
     # The unknowns of an element are ordered by term and then by stage, so those at its ends come first.
-    blocks = shares * np.kron(element.mass, rule.derivative[:, 1:])
+    derivative = rule.derivative[:, 1:] - decay * np.eye(stages)
+    blocks = shares * np.kron(element.mass, derivative)
     stage, n = np.arange(stages), 2 * stages
     blocks.reshape(count, terms, stages, terms, stages)[:, :, stage, :, stage] += transport
     # They are changes since the start of the step, so that a very short step keeps the digits of its flux.
-    loads = np.einsum("seik,ek->eis", transport, window.series)
+    fading = decay * shares * (window.series @ element.mass)[..., None]
+    loads = np.einsum("seik,ek->eis", transport, window.series) - fading
 
     # Eliminating each element's interior leaves a banded system for the ends.
     columns = np.concatenate((blocks[:, n:, :n], loads.reshape(count, -1, 1)[:, n:]), axis=2)
@@ -71,7 +79,7 @@ def _solve_galerkin(
         known = np.hstack((vertices[:-1], vertices[1:], np.ones((count, 1))))[..., None]
         changes = np.concatenate((known[:, :n], interior @ known), axis=1).reshape(count, terms, stages)
         series = window.series[..., None] + changes
-        gains = shares * (element.mass[:2] @ changes @ rule.derivative[:, 1:].T)
+        gains = shares * (element.mass[:2] @ changes @ derivative.T) - fading[:, :2]
         across = np.einsum("sek,eks->es", transport[:, :, 0], series)
         residual = np.zeros_like(vertices)
         residual[:-1] = across
@@ -133,11 +141,14 @@ class GalerkinStep:
         stage, k, node = np.argwhere(~sound)[0]
         return self.times[stage], self.x[stage, k, node + 1]
 
-    def solve(self, absorbing: Array) -> tuple[Array, Array]:
-        """The series [stage, element, term] and the flux [side, stage]; NaN if the system is singular."""
+    def solve(self, absorbing: Array, decay: float) -> tuple[Array, Array]:
+        """The series [stage, element, term] and the flux [side, stage]; NaN if the system is singular.
+
+        Both are over exp(-decay * lag), which lets a step be long while the density only fades.
+        """
         try:
             series, outflow = _solve_galerkin(
-                self.window, self.rule, self.velocity, self.diffusivity, absorbing
+                self.window, self.rule, self.velocity, self.diffusivity, absorbing, decay * self.width
             )
         except np.linalg.LinAlgError:
             return np.full((len(self.times), *self.window.series.shape), np.nan), absorbing * np.nan

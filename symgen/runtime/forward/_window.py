@@ -81,12 +81,33 @@ class DensityWindow:
         mean = (masses * where).sum(axis=(-2, -1)) / mass
         return mass, mean, np.sqrt((masses * (where - mean[..., None, None]) ** 2).sum(axis=(-2, -1)) / mass)
 
+    def masses(self) -> Array:
+        return self.shares * (self.series @ self.element.mass[:2].sum(axis=0))
+
+    def vertices(self) -> Array:
+        return np.append(self.positions(np.zeros(1), self.ends), self.ends[1])
+
+    def density(self, x: Array) -> Array:
+        """Per unit of x, and zero outside."""
+        vertices = self.vertices()
+        k, span = vertices[1:-1].searchsorted(x), self.ends[1] - self.ends[0]
+        z = np.clip((x - vertices[k]) / (span * self.shares[k]), 0.0, 1.0)
+        values = np.einsum("nk,nk->n", _element_shapes(z, self.element.degree), self.series[k]) / span
+        return np.where((x >= self.ends[0]) & (x <= self.ends[1]), values, 0.0)
+
     def split(self, chosen: NDArray[np.bool_]) -> "DensityWindow":
         counts = 1 + chosen.astype(int)
         series = np.repeat(self.series, counts, axis=0)
         first = (np.cumsum(counts) - counts)[counts > 1]
         series[first], series[first + 1] = self.series[counts > 1] @ self.element.halves
         return replace(self, shares=np.repeat(self.shares / counts, counts), series=series)
+
+    def graded(self, side: int, layer: float) -> "DensityWindow":
+        """With elements that shrink towards one end, down to this share."""
+        window = self
+        while (chosen := window.shares > np.maximum(layer, 0.75 * window.distances(side))).any():
+            window = window.split(chosen)
+        return window
 
     def merged(self, allowed: Array) -> "DensityWindow":
         """Joins neighbours where one polynomial has an error below `allowed`."""
@@ -119,10 +140,33 @@ class DensityWindow:
         ends[side], flags[side] = end, attached
         return DensityWindow(ends, tuple(flags), shares / total, series * total)
 
-    def widened(self, side: int, limit: float, reach: float = 0.0) -> "DensityWindow":
+    def cut(self, side: int, level: float) -> tuple["DensityWindow", float]:
+        """What a boundary leaves when it jumps to a level inside the window, and the mass that it takes."""
+        element, vertices = self.element, self.vertices()
+        k = int(vertices[1:-1].searchsorted(level, "left" if side else "right"))
+        z = (level - vertices[k]) / (vertices[k + 1] - vertices[k])
+        parts = np.array([z * element.lobatto, z + (1 - z) * element.lobatto])
+        halves = _element_shapes(parts, element.degree) @ self.series[k] @ element.fit
+        whole = replace(
+            self,
+            shares=np.r_[self.shares[:k], self.shares[k] * np.array([z, 1 - z]), self.shares[k + 1 :]],
+            series=np.vstack((self.series[:k], halves, self.series[k + 1 :])),
+        )
+        kept = (np.arange(len(whole.shares)) <= k) == bool(side)
+        left = self._with_end(side, level, True, whole.shares[kept], whole.series[kept])
+        return left, float(whole.masses()[~kept].sum())
+
+    def released(self, side: int, limit: float) -> "DensityWindow":
+        """After a boundary has jumped outwards: empty elements, which grow from the size of the last."""
+        window = self.widened(side, limit, growth=1.0)
+        while not window.attached[side] and window.shares[-side] < 0.03:
+            window = window.widened(side, limit, growth=2.5)
+        return window
+
+    def widened(self, side: int, limit: float, reach: float = 0.0, growth: float = 1.5) -> "DensityWindow":
         """One more empty element, which goes all the way to `limit` if that is near or within `reach`."""
         outward = (2 * side - 1) * (self.ends[1] - self.ends[0])
-        share, gap = min(1.5 * self.shares[-side], 0.3), (limit - self.ends[side]) / outward
+        share, gap = min(growth * self.shares[-side], 0.3), (limit - self.ends[side]) / outward
         arrives = bool(gap <= max(1.5 * share, reach))
         shares, series = self.shares.copy(), self.series
         if gap < 1e-3 * share:

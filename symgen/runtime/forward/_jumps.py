@@ -1,0 +1,51 @@
+"""What happens at a problem's stops: boundaries that jump, and pulses that magnify what is left."""
+
+import numpy as np
+
+from symgen.runtime.forward._problem import (
+    ForwardProblem,
+    forward_coefficients,
+    forward_levels,
+    forward_limits,
+)
+from symgen.runtime.results._pieces import Array
+
+_FORWARD_JUMP = 2  # among a problem's kinks
+
+
+def forward_jump(problem: ForwardProblem, stop: int) -> tuple[Array, Array]:
+    """The levels just after a stop, and for each side 1 if it jumps inwards, -1 if outwards, or else 0."""
+    if problem.kinks[stop] != _FORWARD_JUMP:
+        return np.full(2, np.nan), np.zeros(2)
+    before, after = (forward_levels(problem, problem.stops[stop], stretch) for stretch in (stop, stop + 1))
+    # Two formulas that join may still differ by rounding.
+    size = np.minimum(np.abs(before), np.abs(after)) + np.abs(problem.start)
+    moves = np.abs(after - before) > 1e-14 * size
+    return after, np.where(moves, np.sign((after - before) * [1, -1]), 0.0)
+
+
+def forward_gains(problem: ForwardProblem, scale: float) -> Array:
+    """For each stretch, how many times faster than in it a given mass may leave later on.
+
+    A late pulse or jump turns a mass that seemed negligible, and its error, into a high density.
+    """
+    stops = problem.stops
+    if len(stops) == 1:
+        return np.ones(1)
+    slowest, fastest = np.empty((2, len(stops)))
+    for stretch, (begin, end) in enumerate(zip(np.append(0.0, stops), stops)):
+        t, branch = begin + (end - begin) * np.array([1e-9, 0.25, 0.5, 0.75, 1]), problem.branch(stretch)
+        levels, slopes = forward_limits(problem, t, branch)
+        watched = np.isfinite(levels)
+        drift, variance, _ = forward_coefficients(
+            problem, t, np.where(watched, levels, problem.start[0]), branch
+        )
+        paces = variance / scale + np.where(watched, np.abs(drift - slopes), 0.0)
+        paces = np.where(np.isfinite(paces), paces, 0.0).max(axis=0)
+        slowest[stretch], fastest[stretch] = paces.min(), paces.max()
+        if stretch and forward_jump(problem, stretch - 1)[1].max() > 0:
+            # The density is unbounded, and is highest one floating-point number after the jump.
+            fastest[stretch] += np.sqrt(np.nanmax(variance[:, 0], initial=0.0) / np.spacing(begin))
+    gains = np.maximum.accumulate(fastest[::-1])[::-1] / slowest
+    gains[-1] = 1.0
+    return np.clip(np.nan_to_num(gains, nan=1.0), 1.0, 1e30)

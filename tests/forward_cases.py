@@ -1,0 +1,60 @@
+"""The runtime of the general family, given plain functions in place of generated ones."""
+
+import numpy as np
+
+from symgen import Solution
+from symgen.runtime.cases._geometry import Case, Geometry
+from symgen.runtime.forward._solver import ForwardSolver
+
+
+class Unchecked(Geometry):
+    def check_start(self, *_):
+        pass
+
+    def check_formulas(self, *_, **__):
+        pass
+
+
+def constant(drift, variance):
+    return lambda t, x, branch: (drift, variance, 0)
+
+
+def steps(*levels_and_times):
+    """A boundary in steps: a level, the time at which it ends, the next level, and so on."""
+    levels, times = levels_and_times[::2], levels_and_times[1::2]
+    return lambda t, branch: (levels[np.searchsorted(times, branch)], 0)
+
+
+def solve(
+    coefficients,
+    t_max,
+    tol,
+    *,
+    lower=None,
+    upper=None,
+    x0=0.0,
+    density=None,
+    cuts=(),
+    pulses=(),
+    kinks=(),
+    jumps=(),
+    autonomous=False,
+):
+    """A boundary is a number, or a function of (t, branch) that gives its position and slope."""
+    given = {side: edge for side, edge in (("lower", lower), ("upper", upper)) if edge is not None}
+    geometry = Unchecked(
+        (),
+        tuple(given),
+        0.0,
+        autonomous,
+        lambda t, branch: [edge(t, branch) if callable(edge) else (edge, 0) for edge in given.values()],
+        coefficients,
+        lambda: x0 if isinstance(x0, tuple) else (x0, x0),
+        density and (lambda x: (density(x),)),
+    )
+    stops = np.unique([*pulses, *kinks, *jumps, t_max]).astype(float)
+    case = Case(np.zeros(0), t_max, tol, stops, np.isin(stops, kinks) + 2.0 * np.isin(stops, jumps), cuts)
+    with np.errstate(all="ignore"):
+        law = ForwardSolver(geometry, tuple(-1 if side == "lower" else 1 for side in given)).solve_case(case)
+    assert law.error <= tol
+    return Solution(law)
