@@ -11,8 +11,9 @@ from typing import TYPE_CHECKING, Any
 from symgen._names import declared_name
 from symgen._solver import Solver, compile_solver, module_text, write_module
 from symgen.model._file import read_model_file
-from symgen.model._keys import parameter_value, read_algebra, read_keys
-from symgen.model._record import FrozenMap, ModelRecord, boundaries, unspecified_functions
+from symgen.model._keys import parameter_value, read_keys
+from symgen.model._own_algebra import read_algebra
+from symgen.model._record import FrozenMap, ModelRecord
 from symgen.model._start import check_start
 from symgen.model._values import located
 from symgen.runtime.joint._law import JointLaw
@@ -52,10 +53,7 @@ class Model(ModelRecord):
 
     def _with_algebra(self, **given: Any) -> "Model":
         """With the user's gamma, eta or kernel on top of the model's own."""
-        functions = tuple(call.partition("(")[0] for call in unspecified_functions(self))
-        context = (list(boundaries(self)), self.parameters, functions)
-        read = {key: read_algebra(key, value, *context) for key, value in given.items() if value is not None}
-        return self._replaced(**{key: FrozenMap({**getattr(self, key), **new}) for key, new in read.items()})
+        return self._replaced(**read_algebra(self, given))
 
     def with_parameters(self, /, **values: Any) -> "Model":
         """The same model with other default values."""

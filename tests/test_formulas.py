@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from symgen import Model, ModelError
 from symgen.codegen._functions import branch, by_branch, function_text
 from symgen.codegen._safe import from_start, without_overflow
-from symgen.derive._branches import derivative
+from symgen.model._branches import derivative
 from symgen.model._formula import Scope, read_formula
 from symgen.model._start import value_at_start
 from symgen.model._symbols import symbol, t

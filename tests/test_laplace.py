@@ -1,6 +1,5 @@
 from dataclasses import replace
 
-import mpmath as mp
 import numpy as np
 import pytest
 import sympy as sp
@@ -12,6 +11,7 @@ from symgen.derive._fundamental import in_mpmath, rate
 from symgen.derive._laplace import laplace_transforms, numeric_basis, representation_residual
 from symgen.generic import _laplace as solver
 from symgen.generic._laplace import laplace
+from symgen.model._precision import mp
 from symgen.model._symbols import symbol, x
 
 

@@ -36,7 +36,7 @@ UNUSUAL = {
         "transition_pdf": "(exp(-(x - y)**2/(2*(t - s))) + exp(-(x + y)**2/(2*(t - s))))/sqrt(2*pi*(t - s))",
         "state_space": [0, "inf"],
     },
-    "clashes": {"drift": "m - V*x + f*y + s", "upper": "b + lambda", "parameters": [*"mVfysb", "lambda"]},
+    "clashes": {"drift": "m - V*x + f*y + s", "upper": "b + lambda*t", "parameters": [*"mVfysb", "lambda"]},
     "hostile": {
         "name": HOSTILE,
         "description": HOSTILE,
@@ -161,9 +161,9 @@ def test_steps_follow_the_model():
 
 def test_names_give_way():
     text = str(named("clashes"))
-    assert (
-        "m_ = " in text and "V_ = " in text and "f_(x, t | y_, s_) = " in text and "b_ = b + lambda" in text
-    )
+    assert all(f"{name} = " in text for name in ("mean", "Var", "pdf(x, t | y_, s_)", "S_upper(t)"))
+    text = str(derived(drift="mu", lower="-a", upper="a", parameters={"mu": 1, "a": 2}))
+    assert "The lower boundary is -a." in text and not re.search(r"_\b", text)
 
 
 def test_users_text_stays_text():

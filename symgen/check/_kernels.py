@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 
-import mpmath as mp
 import sympy as sp
 
 from symgen.check._law import LawClaims, backward_balance
@@ -13,7 +12,8 @@ from symgen.check._proofs import Proofs, mass_beyond, regularising
 from symgen.check._report import Behaviour, Finding
 from symgen.check._trial import INSTANT, Sample, Trial, balance
 from symgen.derive._algebra import cancelled, is_small, is_zero, tidy, without
-from symgen.derive._branches import derivative
+from symgen.model._branches import derivative
+from symgen.model._precision import at_digits, mp
 from symgen.model._symbols import t, x
 from symgen.present._text import formula_text
 
@@ -142,7 +142,7 @@ def _with_leading_term(finding: Finding, kernel: Kernel) -> Finding:
     trial, derivation = kernel.trial, kernel.trial.derivation
     boundary = derivation._boundaries[kernel.side]
     if boundary.leading is None:
-        with mp.workdps(200):
+        with at_digits(200):
             own = kernel.own(trial.points[0], 1e-20)
             value = kernel(own) / kernel.value(kernel.f, own) / trial.lag(own)
         at = f"{float(mp.chop(value, 1e-30)):.6g} at t = {float(own[t]):.6g}"

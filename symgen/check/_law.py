@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 
-import mpmath as mp
 import sympy as sp
 
 from symgen._errors import ModelError
@@ -11,6 +10,7 @@ from symgen.check._proofs import Proofs
 from symgen.check._report import Finding, evidence
 from symgen.check._trial import Field, Sample, Trial, balance
 from symgen.derive._derivation import DerivationRecord
+from symgen.model._precision import mp
 from symgen.model._symbols import t, x
 
 FORWARD = "the density solves the forward equation"

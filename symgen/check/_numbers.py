@@ -1,74 +1,41 @@
-"""SymPy formulas in mpmath's arithmetic, with a limit on work."""
+"""Integrals and unspecified functions in many digits, with a limit on work."""
 
 import random
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from functools import lru_cache
 from itertools import pairwise
-from typing import Any
 
-import mpmath as mp
 import sympy as sp
 from mpmath.calculus.quadrature import GaussLegendre
 from sympy.core.function import AppliedUndef
 
-from symgen.derive._branches import Branch, with_branches
+from symgen.model._branches import Branch
+from symgen.model._evaluate import Evaluator, Point
+from symgen.model._precision import Number, mp
 
-Number = Any  # an mpmath float
-Point = Mapping[sp.Symbol, Number]
-
-# What an evaluation raises where a formula is undefined, or the work is spent.
-UNDEFINED = (ArithmeticError, ValueError, mp.libmp.NoConvergence)
 # A point carries the place and the width of the density's peak, which quadrature could otherwise miss.
 centre, width = sp.symbols("_centre _width")
 
 _MAX_WORK = 300_000  # values of integrands
-_MAX_ARGUMENT = 1e200
-_branched = lru_cache(maxsize=256)(with_branches)
 
 
-class Evaluator:
+class Integrator(Evaluator):
+    """Evaluates integrals and unspecified functions too."""
+
     def __init__(self, space_variable: sp.Symbol) -> None:
         self._space_variable, self._work = space_variable, 0
         self._integrals: dict[tuple, Number] = {}
 
-    def __call__(self, formula: sp.Expr, point: Point) -> Number:
-        return self._value(_branched(formula), point, {})
-
-    def _value(self, node: sp.Expr, point: Point, known: dict[sp.Expr, Number]) -> Number:
-        if node.is_Symbol:
-            return point[node]
-        if not node.args:
-            return _constant(node, mp.mp.prec)
-        if (value := known.get(node)) is None:
-            value = known[node] = self._compound(node, point, known)
-        return value
-
     def _compound(self, node: sp.Expr, point: Point, known: dict[sp.Expr, Number]) -> Number:
-        if isinstance(node, Branch):
-            return self._value(
-                node.args[1 if self._value(node.args[0], point, known) < 0 else 2], point, known
-            )
         if isinstance(node, sp.Integral):
-            key = (node, mp.mp.prec, *(point[name] for name in _layout(node)[0]))
+            key = (node, mp.prec, *(point[name] for name in _layout(node)[0]))
             if key not in self._integrals:
                 self._integrals[key] = self._integral(node, point)
             return self._integrals[key]
         if isinstance(node, sp.Derivative | AppliedUndef):
             call, order = (node.expr, node.derivative_count) if node.is_Derivative else (node, 0)
             return _specimen(call.name, int(order), self._value(call.args[0], point, known))
-        parts = [self._value(part, point, known) for part in node.args]
-        if node.is_Add:
-            return mp.fsum(parts)
-        if node.is_Mul:
-            return mp.fprod(parts)
-        if abs(parts[-1]) > _MAX_ARGUMENT and not isinstance(node, sp.log):
-            raise OverflowError("a function's argument is too large")
-        name = "power" if node.is_Pow else type(node).__name__
-        function = _besseli if name == "besseli" else getattr(mp, name, None)
-        value = function and function(*parts)
-        if not (isinstance(value, mp.mpf) and mp.isfinite(value)):
-            raise ArithmeticError(f"a {name} in the formulas is not a finite real number")
-        return value
+        return super()._compound(node, point, known)
 
     def _integral(self, node: sp.Integral, point: Point) -> Number:
         variable, *ends = node.limits[-1]
@@ -106,10 +73,7 @@ class Evaluator:
             low, high, degrees = panels.pop()
             middle, half = (low + high) / 2, (high - low) / 2
             coarse, fine = (
-                [
-                    half * weight * integrand(middle + half * node)
-                    for node, weight in _gauss_rule(k, mp.mp.prec)
-                ]
+                [half * weight * integrand(middle + half * node) for node, weight in _gauss_rule(k, mp.prec)]
                 for k in degrees
             )
             self._work += len(coarse) + len(fine)
@@ -123,17 +87,10 @@ class Evaluator:
         return total
 
 
-@lru_cache(maxsize=4096)
-def _constant(node: sp.Expr, bits: int) -> Number:
-    if node is sp.nan or not node.is_extended_real:
-        raise ArithmeticError("a formula is undefined")
-    return mp.mpf(node.p) / node.q if node.is_Rational else node._to_mpmath(bits)
-
-
 @lru_cache(maxsize=16)
 def _gauss_rule(degree: int, bits: int) -> list[tuple[Number, Number]]:
     """3 * 2**(degree - 1) nodes and their weights."""
-    return GaussLegendre(mp.mp).calc_nodes(degree, bits)
+    return GaussLegendre(mp).calc_nodes(degree, bits)
 
 
 @lru_cache(maxsize=256)
@@ -164,7 +121,7 @@ def _zeros(
     signs = [(place, function(place) < 0) for place in mp.linspace(low, high, 65)]
     for (left, before), (right, after) in pairwise(signs):
         if before != after:
-            for _ in range(mp.mp.prec // 2):
+            for _ in range(mp.prec // 2):
                 middle = (left + right) / 2
                 left, right = (middle, right) if (function(middle) < 0) == before else (left, middle)
             yield left
@@ -180,14 +137,3 @@ def _specimen(name: str, order: int, time: Number) -> Number:
     """A positive wave stands in for an unspecified function: a claim about all functions must hold for it."""
     level, height, rate, phase = map(mp.mpf, _wave(name))
     return (0 if order else level) + height * rate**order * mp.sin(rate * time + phase + order * mp.pi / 2)
-
-
-def _besseli(order: Number, w: Number) -> Number:
-    """Hankel's series at short lags, where mpmath's own route is many times slower."""
-    if w < 2 * (mp.mp.dps + order**2):
-        return mp.besseli(order, w, force_series=True)
-    terms = [mp.mpf(1)]
-    while abs(terms[-1]) > mp.eps:
-        k = len(terms)
-        terms.append(terms[-1] * ((2 * k - 1) ** 2 - 4 * order**2) / (8 * k * w))
-    return mp.fsum(terms) * mp.exp(w) / mp.sqrt(2 * mp.pi * w)

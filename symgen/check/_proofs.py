@@ -9,9 +9,9 @@ from functools import cached_property
 import sympy as sp
 
 from symgen.derive._algebra import expanded, is_small, is_zero
-from symgen.derive._branches import derivative, size, with_branches
 from symgen.derive._derivation import DerivationRecord
 from symgen.derive._special import radial_beyond
+from symgen.model._branches import derivative, size, with_branches
 from symgen.model._record import boundaries
 from symgen.model._symbols import t, x
 

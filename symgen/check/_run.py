@@ -3,6 +3,8 @@
 from collections.abc import Callable, Iterator
 from functools import cache
 
+import mpmath
+
 from symgen._errors import AccuracyError, ModelError
 from symgen._solver import compile_solver
 from symgen.check._code import CODE, code_finding
@@ -19,9 +21,10 @@ from symgen.check._solvers import (
     kolmogorov_finding,
     laplace_finding,
 )
-from symgen.check._trial import Trial
+from symgen.check._trial import DIGITS, Trial
 from symgen.derive._derivation import DerivationRecord, derive
 from symgen.derive._laplace import laplace_transforms
+from symgen.model._precision import at_digits
 from symgen.model._record import FrozenMap, ModelRecord, boundaries, unspecified_functions
 from symgen.model._start import value_at_start
 from symgen.model._symbols import x
@@ -33,7 +36,7 @@ def check(model: ModelRecord) -> Report:
     findings = list(_algebra(trial))
     solution = cache(lambda: compile_solver(model).solve(tol=TOL))
     numerical: dict[str, Callable[[], Finding]] = {
-        CODE: lambda: code_finding(trial),
+        CODE: lambda: _code_finding(trial),
         KOLMOGOROV: lambda: kolmogorov_finding(model, solution()),
         EULER: lambda: euler_finding(trial, solution()),
         LAPLACE: lambda: laplace_finding(derivation),
@@ -48,6 +51,13 @@ def check(model: ModelRecord) -> Report:
     return Report(
         tuple(findings), FrozenMap({claim: why for claim, why in reasons.items() if claim not in decided})
     )
+
+
+def _code_finding(trial: Trial) -> Finding:
+    # check/_code.py still takes its numbers from mpmath's global context.
+    compile_solver(trial.model)
+    with at_digits(DIGITS), mpmath.workdps(3 * DIGITS):
+        return code_finding(trial)
 
 
 def _algebra(trial: Trial) -> Iterator[Finding]:

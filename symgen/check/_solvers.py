@@ -5,12 +5,13 @@ from contextlib import suppress
 import numpy as np
 
 from symgen import generic
-from symgen.check._numbers import UNDEFINED
 from symgen.check._report import Finding
 from symgen.check._trial import Trial
-from symgen.derive._branches import derivative
 from symgen.derive._derivation import DerivationRecord
 from symgen.derive._laplace import representation_residual
+from symgen.model._branches import derivative
+from symgen.model._evaluate import UNDEFINED
+from symgen.model._precision import at_digits
 from symgen.model._record import FrozenMap, ModelRecord
 from symgen.model._symbols import t, x
 from symgen.runtime.results._pieces import Array
@@ -63,8 +64,9 @@ def _pace(trial: Trial) -> float:
     model, paces = trial.model, [0.0]
     for side, level in trial.levels.items():
         pace = (model.drift - derivative(level, t)) ** 2 / (4 * model.variance)
-        for point in (trial.on(side, each) for each in trial.points):
-            with suppress(*UNDEFINED):
+        for each in trial.points:
+            with suppress(*UNDEFINED), at_digits(30):
+                point = trial.on(side, each)
                 paces.append(float(trial.at(pace, point) + abs(trial.at(derivative(model.drift, x), point))))
     return max(paces)
 

@@ -6,12 +6,13 @@ from contextlib import suppress
 from functools import partial
 from itertools import islice
 
-import mpmath as mp
 import sympy as sp
 
-from symgen.check._numbers import UNDEFINED, Evaluator, Number, Point, centre, width
+from symgen.check._numbers import Integrator, Number, Point, centre, width
 from symgen.check._report import Finding
 from symgen.derive._derivation import DerivationRecord
+from symgen.model._evaluate import UNDEFINED
+from symgen.model._precision import at_digits, mp
 from symgen.model._record import FrozenMap, boundaries, unspecified_functions
 from symgen.model._symbols import symbol, t, x
 
@@ -32,9 +33,9 @@ class Trial:
         self.derivation, self.model = derivation, derivation._model
         self.y, self.s, self.v = map(derivation._symbol, "ysv")
         self.levels = boundaries(self.model)
-        self.at = Evaluator(self.v)
+        self.at = Integrator(self.v)
         self.is_numeric = not unspecified_functions(self.model) and None not in self.model.parameters.values()
-        with mp.workdps(DIGITS):
+        with at_digits(DIGITS):
             self.points = [point for k in range(len(_LAGS)) for point in islice(self._candidates(k), 1)]
 
     def _candidates(self, k: int) -> Iterator[Point]:
@@ -166,6 +167,6 @@ def balance(point: Point, *terms: Number, floor: Number = 0) -> Sample:
 
 
 def _worst(measure: Callable[[Point], Iterable[Sample]], point: Point, digits: int) -> tuple[float, Point]:
-    with mp.workdps(digits):
+    with at_digits(digits):
         errors = [(float(abs(miss) / size) if miss else 0.0, where) for miss, size, where in measure(point)]
     return max(errors, key=lambda error: error[0])

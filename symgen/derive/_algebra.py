@@ -5,10 +5,11 @@ from collections.abc import Iterator
 
 import sympy as sp
 
-from symgen.derive._branches import size
+from symgen.model._branches import size
 
 _MAX_TERMS = 300
 _MAX_SIZE = 400
+_unit = sp.Symbol("_unit")
 _CASES = (sp.Piecewise, sp.Min, sp.Max, sp.Heaviside, sp.Abs, sp.sign)
 
 
@@ -25,8 +26,18 @@ def _terms(expression: sp.Basic) -> int:
     return _MAX_TERMS + 1 if max(counts, default=1) > _MAX_TERMS else 1
 
 
+def _size_outside_tables(expression: sp.Basic) -> int:
+    """A long Piecewise counts once, since no algebra here looks inside it."""
+    if isinstance(expression, sp.Piecewise) and size(expression) > _MAX_SIZE / 8:
+        return _MAX_SIZE // 8
+    return 1 + sum(map(_size_outside_tables, expression.args))
+
+
 def is_small(expression: sp.Expr) -> bool:
-    return size(expression) <= _MAX_SIZE and _terms(expression) <= _MAX_TERMS
+    is_tabled = size(expression) > _MAX_SIZE and expression.has(sp.Piecewise)
+    return (_size_outside_tables if is_tabled else size)(expression) <= _MAX_SIZE and _terms(
+        expression
+    ) <= _MAX_TERMS
 
 
 def _masked(expression: sp.Expr, nodes: set[sp.Basic]) -> tuple[sp.Expr, dict[sp.Basic, sp.Basic]]:
@@ -56,8 +67,13 @@ def cancelled(expression: sp.Expr) -> sp.Expr:
         return expression
     if any(abs(power.exp) > 8 for power in masked.atoms(sp.Pow)):
         return expression
-    if not all(is_small(part) for part in masked.as_numer_denom()):
+    parts = masked.as_numer_denom()
+    if not all(map(is_small, parts)):
         return expression
+    if masked.has(sp.I):
+        # Over the Gaussian integers SymPy has only Euclid's algorithm, whose coefficients explode.
+        top, bottom = (sp.expand(part).xreplace({sp.I: _unit}) for part in parts)
+        return sp.cancel(top / bottom).xreplace({**masks, _unit: sp.I})
     return sp.cancel(masked).xreplace(masks)
 
 
@@ -79,7 +95,11 @@ def _forms(expression: sp.Expr) -> Iterator[sp.Expr]:
     yield expanded(fraction)
     yield cancelled(expression)
     yield _collected(multiplied)
-    if is_small(expression) and expression.has(sp.sin, sp.cos, sp.sinh, sp.cosh, sp.tanh, sp.tan):
+    if (
+        size(expression) <= _MAX_SIZE
+        and is_small(expression)
+        and expression.has(sp.sin, sp.cos, sp.sinh, sp.cosh, sp.tanh, sp.tan)
+    ):
         yield cancelled(
             expanded(expression.rewrite([sp.sin, sp.cos, sp.tan, sp.sinh, sp.cosh, sp.tanh], sp.exp))
         )

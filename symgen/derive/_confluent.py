@@ -9,7 +9,7 @@ from functools import lru_cache
 from operator import mul
 from typing import Any
 
-import mpmath as mp
+from symgen.model._precision import mp
 
 _MAX_TERMS = 60
 _MAX_BITS = 3_000
@@ -43,7 +43,7 @@ def parabolic_cylinder(order: Any, w: Any) -> Any:
 
 def bessel_k(order: Any, w: Any) -> Any:
     n = abs(mp.mpf(order))
-    if abs(w) > mp.mp.prec / 2:
+    if abs(w) > mp.prec / 2:
         return mp.besselk(n, w)
     return mp.sqrt(mp.pi) * (2 * w) ** n * mp.exp(-w) * _from_regular_solutions(n + 0.5, 2 * n + 1, 2 * w, 1)
 
@@ -52,9 +52,9 @@ def _series(a: Any, b: Any, z: Any) -> Any:
     """M by its power series. mpmath sums in fixed point, where a huge a magnifies the rounding for ever."""
     if abs(a) < 1e6:
         return mp.hyp1f1(a, b, z)
-    bits, hump = mp.mp.prec, int(mp.sqrt(abs(a * z)) + abs(z) + abs(b)) + 1
+    bits, hump = mp.prec, int(mp.sqrt(abs(a * z)) + abs(z) + abs(b)) + 1
     if hump > _MAX_BITS:
-        raise mp.libmp.NoConvergence
+        raise mp.NoConvergence
     with mp.extraprec(3 * hump):
         total, term, n = 1, 1, 0
         while n < 2 * hump or mp.mag(term) > mp.mag(total) - bits:
@@ -65,12 +65,12 @@ def _series(a: Any, b: Any, z: Any) -> Any:
 
 def _is_far(a: Any, z: Any) -> bool:
     """Whether the expansion in 1/z, which mpmath tries first, will do."""
-    return z > 2 * (abs(a) + mp.mp.prec)
+    return z > 2 * (abs(a) + mp.prec)
 
 
 def _from_regular_solutions(a: Any, b: Any, z: Any, branch: int) -> Any:
     """U as a sum of two M, which cancel. `branch` is the sign of z**(1 - b)."""
-    bits, is_pole = mp.mp.prec + 10, mp.isint(b)
+    bits, is_pole = mp.prec + 10, mp.isint(b)
     extra = int(1.5 * (abs(z) + 4 * mp.sqrt(abs(a * z)))) + bits * is_pole
     while extra < _MAX_BITS:
         # Rounded up, so that neighbouring points share their gamma functions.
@@ -82,7 +82,7 @@ def _from_regular_solutions(a: Any, b: Any, z: Any, branch: int) -> Any:
         if (lost := mp.mag(first) - mp.mag(total)) <= working - bits:
             return +total
         extra = int(min(lost, working)) + bits
-    raise mp.libmp.NoConvergence
+    raise mp.NoConvergence
 
 
 @lru_cache(maxsize=8)
@@ -102,9 +102,9 @@ def _liouville_green(k2: Any, r: Any, c: Any, sign: int = -1) -> Any:
     """
     # The second bound is the size of the other solution, which the expansion leaves out.
     reach = min(abs(k2), 2.8 * mp.re(mp.sqrt(k2)) * r) if c or sign > 0 else abs(k2)
-    if reach < mp.mp.prec + abs(c) / 4 or mp.re(k2) + r**2 < -abs(mp.im(k2)):
+    if reach < mp.prec + abs(c) / 4 or mp.re(k2) + r**2 < -abs(mp.im(k2)):
         return None
-    s, bits = mp.sqrt(k2 + r**2), mp.mp.prec
+    s, bits = mp.sqrt(k2 + r**2), mp.prec
     rising, falling = _powers(r / s, bits), _powers(s / r if c else 0, bits)
     real, imaginary = ([part] for part in (1 << bits, 0))
     total, scale, step, last = 1, mp.ldexp(1, -2 * bits), -sign / k2, 0

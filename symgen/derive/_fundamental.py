@@ -4,9 +4,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import mpmath
 import sympy as sp
 
 from symgen.derive import _confluent
+from symgen.model._precision import mp
 
 rate = sp.Symbol("_lambda")  # the variable of the transform
 argument = sp.Symbol("_argument", real=True)
@@ -14,6 +16,7 @@ cylinder_d = sp.Function("_cylinder_d")  # (order, w)
 kummer_m, kummer_u = sp.Function("_kummer_m"), sp.Function("_kummer_u")  # (a, b, w)
 
 _IN_MPMATH = {
+    **{name: getattr(mp, name) for name in dir(mpmath) if not name.startswith("_") and hasattr(mp, name)},
     "_cylinder_d": _confluent.parabolic_cylinder,
     "_kummer_m": _confluent.kummer_m,
     "_kummer_u": _confluent.kummer_u,
@@ -64,5 +67,5 @@ def radial_basis(
 
 
 def in_mpmath(arguments: tuple[sp.Symbol, ...], formula: sp.Expr) -> Callable[..., Any]:
-    """The formula, which has no parameters left, as a function that works at mpmath's current precision."""
+    """The formula, which has no parameters left, as a function at the current precision of `mp`."""
     return sp.lambdify(arguments, formula, [_IN_MPMATH, "mpmath"], docstring_limit=0)

@@ -4,7 +4,7 @@ import sympy as sp
 from sympy.simplify.fu import TR8
 
 from symgen.derive._algebra import expanded, is_small, without
-from symgen.derive._branches import derivative
+from symgen.model._branches import derivative
 
 _MAX_DEGREE = 6
 

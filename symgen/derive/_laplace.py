@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
-import mpmath as mp
 import sympy as sp
 
 from symgen._errors import AccuracyError, ModelError
@@ -12,8 +11,9 @@ from symgen.derive._algebra import without
 from symgen.derive._derivation import DerivationRecord, derive
 from symgen.derive._fundamental import Basis, in_mpmath, linear_basis, radial_basis, rate
 from symgen.derive._special import radial_beyond
+from symgen.model._precision import at_digits, mp
 from symgen.model._record import FrozenMap, ModelRecord, boundaries, default_values, require_numeric
-from symgen.model._start import value_at_start
+from symgen.model._start import require_moderate, value_at_start
 from symgen.model._symbols import t, x
 
 # The boundaries, the start, and for each boundary any point on or beyond it.
@@ -28,7 +28,7 @@ u, v, du, dv, wronskian, variance = map(sp.Function, ("_u", "_v", "_du", "_dv", 
 hitting, cdf, pdf = map(sp.Function, ("_hitting", "_cdf", "_pdf"))
 
 # What mpmath raises when a series does not converge.
-NOT_CONVERGED = (mp.libmp.NoConvergence, ValueError, ZeroDivisionError, OverflowError)
+NOT_CONVERGED = (mp.NoConvergence, ValueError, ZeroDivisionError, OverflowError)
 
 
 @dataclass(frozen=True)
@@ -62,6 +62,12 @@ def _check_applies(derivation: DerivationRecord) -> None:
     model = derivation._model
     for name, formula in {"drift": model.drift, "diffusion": model.variance, **boundaries(model)}.items():
         _constant(name, formula)
+    if model.random:
+        raise ModelError("random: the Laplace transforms are for a model without random names. Use solve.")
+    if any(level.has(sp.oo, -sp.oo) for level in boundaries(model).values()):
+        raise ModelError(
+            "a boundary may be infinite, and the Laplace transforms need finite ones. Use solve."
+        )
     if model.x0_range is not None:
         raise ModelError(
             "x0_range gives a random start, and the Laplace transforms are for a point. Give x0."
@@ -150,6 +156,7 @@ def laplace_transforms(
 def at_defaults(model: ModelRecord) -> DerivationRecord:
     """Derived afresh with the values written in, since a special value can change the family."""
     require_numeric(model)
+    require_moderate(model)
     values, keys = (
         default_values(model),
         {field.name: getattr(model, field.name) for field in fields(ModelRecord)},
@@ -180,7 +187,7 @@ def representation_residual(derivation: DerivationRecord) -> tuple[float, str]:
     if any(part.xreplace(values).has(sp.zoo, sp.nan) for part in (frame.coordinate, frame.alpha, frame.beta)):
         return representation_residual(special)
     try:
-        with mp.workdps(40):
+        with at_digits(40):
             residual, place = max(_residuals(transforms, derivation), key=lambda found: found[0])
     except NOT_CONVERGED:
         raise AccuracyError("the special functions in the Laplace transforms did not converge.") from None
@@ -200,7 +207,7 @@ def _residuals(transforms: Transforms, derivation: DerivationRecord) -> Iterator
     for side, end, outward in zip(LEVELS, derivation._law.frame.state_space, (-1, 1)):
         if (level := exact.get(LEVELS[side])) is not None:
             exact[OUTSIDE[side]] = level + outward * min(reach, abs(end.xreplace(values) - level)) / 2
-    points = {name: mp.mpf(point.evalf(mp.mp.dps)) for name, point in exact.items()}
+    points = {name: mp.mpf(point.evalf(mp.dps)) for name, point in exact.items()}
     # The equation is the user's own, so that the change of variable is checked too.
     drift, noise = (
         in_mpmath((x,), _constant("drift", f).xreplace(values)) for f in (model.drift, model.variance)
@@ -232,7 +239,7 @@ def _residuals(transforms: Transforms, derivation: DerivationRecord) -> Iterator
 def _jet(solution: Callable[[Any, Any], Any], point: Any, lam: Any) -> tuple[Any, Any, Any]:
     """The value and two derivatives, by central differences with digits to spare."""
     step = (abs(point) or 1) * mp.mpf(10) ** -20
-    with mp.workdps(85):
+    with at_digits(85):
         before, here, after = (solution(point + k * step, lam) for k in (-1, 0, 1))
         return here, (after - before) / (2 * step), (after - 2 * here + before) / step**2
 

@@ -15,13 +15,14 @@ from scipy import special
 
 from symgen._errors import ModelError
 from symgen._names import suggestion
-from symgen.derive._branches import with_branches
 from symgen.derive._derivation import SIGNS
 from symgen.derive._families import find_law
 from symgen.derive._law import Frame, gap, sign, spread, z
-from symgen.model._record import ModelRecord, boundaries, default_values, require_numeric
+from symgen.generic._supported import finite_horizon, require_supported
+from symgen.model._branches import with_branches
+from symgen.model._record import ModelRecord, boundaries, default_values
 from symgen.model._symbols import t, x
-from symgen.runtime.cases._arguments import as_numbers, checked_horizon, finite_number
+from symgen.runtime.cases._arguments import as_numbers, finite_number
 from symgen.runtime.results._law import ExitLaw
 from symgen.runtime.results._pieces import Array, Pieces, gauss_rule
 from symgen.runtime.results._solution import Solution
@@ -49,7 +50,7 @@ def euler(
 
     It promises no accuracy, so `error` is NaN. The densities are linear between the times of the rule.
     """
-    require_numeric(model)
+    require_supported(model)
     if rule not in _RULES:
         raise ModelError(f"unknown rule {rule!r}. {suggestion(str(rule), _RULES)}")
     law = find_law(model)
@@ -72,7 +73,7 @@ def euler(
 
 def _knots(model: ModelRecord, step: float | None, knots: Any, t_max: float | None) -> tuple[Array, float]:
     if knots is None:
-        horizon = checked_horizon(model.t_max if t_max is None else t_max, model.t0)
+        horizon = finite_horizon(model, t_max)
         step = (horizon - model.t0) / 1000 if step is None else finite_number("step", step)
         if not step >= (horizon - model.t0) / MAX_KNOTS:
             raise ModelError(f"step is {step:g}. Give a positive one that makes at most {MAX_KNOTS:,} knots.")

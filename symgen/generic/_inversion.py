@@ -7,9 +7,9 @@ transformation sums its tail; at t = period, where z = -1, that is the usual bin
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import mpmath as mp
 import numpy as np
 
+from symgen.model._precision import mp
 from symgen.runtime.results._pieces import Array
 
 Transform = Callable[[Any], Sequence[Any]]  # one value for each function to invert
@@ -50,7 +50,7 @@ class Band:
         fractions = [mp.mpf(time) / self.period for time in times]
         turns = [mp.expjpi(fraction) for fraction in fractions]
         z, pole = _fixed(turns), _fixed([1 / (1 - turn) for turn in turns])
-        unit = mp.ldexp(self._scale / self.period, -mp.mp.prec)
+        unit = mp.ldexp(self._scale / self.period, -mp.prec)
         weights = np.array([unit * mp.exp(self._damping * fraction / 2) for fraction in fractions])
         best, rough = (_euler_sum(part[..., None], z, pole) for part in (series, series[:-_HELD_BACK]))
         return (best * weights).astype(float), float((abs(best - rough).max(axis=0) * weights).max())
@@ -58,12 +58,12 @@ class Band:
 
 def _fixed(numbers: Sequence[Any]) -> Any:
     """[real parts, imaginary parts] as scaled integers: doubles are too short, and mpf is slow."""
-    parts = [[int(mp.ldexp(part(number), mp.mp.prec)) for number in numbers] for part in (mp.re, mp.im)]
+    parts = [[int(mp.ldexp(part(number), mp.prec)) for number in numbers] for part in (mp.re, mp.im)]
     return np.array(parts, dtype=object)
 
 
 def _times(a: Any, b: Any) -> Any:
-    return np.array([a[0] * b[0] - a[1] * b[1], a[0] * b[1] + a[1] * b[0]]) >> mp.mp.prec
+    return np.array([a[0] * b[0] - a[1] * b[1], a[0] * b[1] + a[1] * b[0]]) >> mp.prec
 
 
 def _euler_sum(series: Any, z: Any, pole: Any) -> Any:

@@ -5,8 +5,9 @@ import numpy as np
 from symgen._errors import AccuracyError
 from symgen.generic._kolmogorov_march import Budget, March
 from symgen.generic._kolmogorov_problem import SIDES, Problem
-from symgen.model._record import ModelRecord, require_numeric
-from symgen.runtime.cases._arguments import checked_horizon, checked_tolerance
+from symgen.generic._supported import finite_horizon, require_supported
+from symgen.model._record import ModelRecord
+from symgen.runtime.cases._arguments import checked_tolerance
 from symgen.runtime.results._law import ExitLaw
 from symgen.runtime.results._pieces import Array, Pieces, gauss_rule, to_legendre
 from symgen.runtime.results._solution import Solution
@@ -20,8 +21,8 @@ def kolmogorov(model: ModelRecord, tol: float = 1e-8, *, t_max: float | None = N
     The resolution rises until two in a row agree within `tol` at every time. The finer one is returned, and
     their difference is its `error`.
     """
-    require_numeric(model)
-    tol, t_max = checked_tolerance(tol), checked_horizon(model.t_max if t_max is None else t_max, model.t0)
+    require_supported(model)
+    tol, t_max = checked_tolerance(tol), finite_horizon(model, t_max)
     with np.errstate(all="ignore"):
         densities, error = _converge(Problem(model, t_max - model.t0), tol)
     return Solution(ExitLaw(densities, model.t0, t_max, error))

@@ -7,7 +7,7 @@ import sympy as sp
 from numpy.typing import ArrayLike
 
 from symgen._errors import AccuracyError
-from symgen.derive._branches import Branch
+from symgen.model._branches import Branch
 from symgen.model._record import ModelRecord, default_values
 from symgen.model._symbols import t, x
 from symgen.runtime.results._pieces import Array

@@ -4,8 +4,8 @@ import numpy as np
 import sympy as sp
 
 from symgen._errors import AccuracyError, ModelError
-from symgen.derive._branches import Branch, with_branches
 from symgen.generic._kolmogorov_formulas import landmarks, numeric
+from symgen.model._branches import Branch, with_branches
 from symgen.model._record import ModelRecord, boundaries
 from symgen.model._symbols import t, x
 from symgen.runtime.results._pieces import Array, gauss_rule

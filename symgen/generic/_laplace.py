@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-import mpmath as mp
 import numpy as np
 
 from symgen._errors import AccuracyError
@@ -20,9 +19,11 @@ from symgen.derive._laplace import (
     v,
 )
 from symgen.generic._inversion import Band, Transform
+from symgen.generic._supported import finite_horizon, require_supported
+from symgen.model._precision import at_digits, mp
 from symgen.model._record import ModelRecord
 from symgen.model._symbols import x
-from symgen.runtime.cases._arguments import checked_horizon, checked_tolerance
+from symgen.runtime.cases._arguments import checked_tolerance
 from symgen.runtime.results._law import ExitLaw
 from symgen.runtime.results._pieces import Array, Pieces, gauss_rule, to_legendre
 from symgen.runtime.results._solution import Solution
@@ -39,12 +40,13 @@ _CURE = "Raise tol, or use solve."
 
 def laplace(model: ModelRecord, *, t_max: float | None = None, tol: float = 1e-10) -> Solution:
     """Solves a model in which nothing depends on time, by Abate and Whitt's Euler inversion."""
+    require_supported(model)
     transforms = laplace_transforms(at_defaults(model))
-    t_max, tol = checked_horizon(model.t_max if t_max is None else t_max, model.t0), checked_tolerance(tol)
+    t_max, tol = finite_horizon(model, t_max), checked_tolerance(tol)
     transform, horizon = _transform(transforms), t_max - model.t0
     try:
         spare = _digits_lost(transform, horizon)
-        with mp.workdps(15 + spare):
+        with at_digits(15 + spare):
             bounds = _chernoff_bounds(transform, horizon, tol)
         edges, series, error = _invert(transform, bounds, horizon, tol, spare)
     except NOT_CONVERGED:
@@ -81,7 +83,7 @@ def _digits_lost(transform: Transform, horizon: float) -> int:
     """How many digits cancel in the transform, as with a tiny leak or a start beside a boundary."""
 
     def probe(digits: int) -> Any:
-        with mp.workdps(digits):
+        with at_digits(digits):
             try:
                 return mp.fsum(transform(mp.mpf(1) / horizon))
             except ZeroDivisionError:
@@ -89,8 +91,9 @@ def _digits_lost(transform: Transform, horizon: float) -> int:
 
     spare = 3
     while spare < _MAX_DIGITS:
-        if abs(probe(15 + spare) - (close := probe(35 + spare))) < 1e-15 * abs(close):
-            return spare
+        with at_digits(15):
+            if abs(probe(15 + spare) - (close := probe(35 + spare))) < 1e-15 * abs(close):
+                return spare
         spare *= 2
     raise AccuracyError(f"more than {_MAX_DIGITS} digits cancel in the Laplace transforms. Use solve.")
 
@@ -135,7 +138,7 @@ def _invert(
     def shifted(lam: Any) -> list[Any]:
         return [value * mp.exp(lam * origin) for value in transform(lam)]
 
-    with mp.workdps(spare + math.ceil((damping / 2 - math.log(_MARGIN * tol)) / math.log(10)) + 4):
+    with at_digits(spare + math.ceil((damping / 2 - math.log(_MARGIN * tol)) / math.log(10)) + 4):
         bands = [Band(shifted, float(end), damping, _FIRST_TERMS) for end in ends[1:]]
         samples = [band.densities(np.linspace(low, band.period, 8)) for low, band in zip(ends, bands)]
         # A lower bound on the peak, which sets the accuracy that each piece needs.

@@ -9,12 +9,12 @@ from symgen._errors import ModelError
 from symgen._files import read_text
 
 _MAX_BYTES = 1_000_000
-_ASSIGNMENT = re.compile(r"^[^\S\n]*(\w+)[^\S\n]*=[^\S\n]*(.*?)[^\S\n]*$", re.MULTILINE)
+_ASSIGNMENT = re.compile(r"^[^\S\n]*+(\w++)[^\S\n]*+=(.*)$", re.MULTILINE)
 
 
 def _mended(assignment: re.Match[str]) -> str:
     """Quotes a Greek key, and straightens what a word processor does to a value."""
-    key, value = assignment.groups()
+    key, value = assignment[1], assignment[2].strip()
     if value.startswith(("“", "‘", "„")):
         value = re.sub("[“”„‘’]", '"', value)
     elif not value.startswith(('"', "'")):

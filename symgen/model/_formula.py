@@ -7,7 +7,7 @@ import unicodedata
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from typing import NoReturn
 
@@ -15,7 +15,7 @@ import sympy as sp
 
 from symgen._errors import ModelError
 from symgen._names import suggestion
-from symgen.model._symbols import function, t
+from symgen.model._symbols import function, symbol, t
 from symgen.model._vocabulary import (
     FUNCTIONS,
     MAX_CHOICES,
@@ -45,6 +45,17 @@ class Scope:
     unspecified: tuple[str, ...] = ()
     functions: Mapping = field(default_factory=lambda: FUNCTIONS)
     unwatched: sp.Expr | None = None  # the infinity that a case of this boundary may be
+    # Calls that take their number of primes, then their arguments.
+    notation: Mapping[str, Callable[..., sp.Expr]] = field(default_factory=dict)
+    has_integrals: bool = False
+    bound: tuple[str, ...] = ()  # the variables of the integrals around this place
+
+    def within_integral(self, name: str) -> "Scope":
+        if not self.has_integrals:
+            raise ModelError("only a kernel may hold an integral. Write its value out.")
+        if self.names.get(name) == symbol(name) and name not in self.bound:
+            raise ModelError(f"{name} is in use, so it cannot be an integral's variable. Choose another.")
+        return replace(self, names={**self.names, name: symbol(name)}, bound=(*self.bound, name))
 
     def infinite_case(self, value: sp.Expr) -> sp.Expr:
         if value != self.unwatched:
@@ -64,7 +75,7 @@ class Scope:
         if name in ("t", "x"):
             cure = "Use the parameters" + (" and t." if "t" in self.names else " alone.")
             raise ModelError(f"this formula cannot depend on {name}. {cure}")
-        if name in self.functions or name in self.unspecified:
+        if name in self.functions or name in self.unspecified or name in self.notation:
             raise ModelError(f"{name} is a function. Call it, as in {name}(t).")
         if name.lower() in _INFINITY and self.unwatched is not None:
             raise ModelError(
@@ -222,10 +233,16 @@ class _Reader:
     def _call(self, name: str, arguments: list[ast.expr], depth: int) -> sp.Expr:
         if name == "Piecewise":
             return self._piecewise(arguments, depth, self.value)
-        if (plain := name.rstrip(_PRIME)) != name:
+        if (plain := name.rstrip(_PRIME)) in self.scope.notation and len(name) - len(plain) <= MAX_PRIMES:
+            values = (self.value(argument, depth) for argument in arguments)
+            return self.scope.notation[plain](len(name) - len(plain), *values)
+        if name in ("integral", "Integral") and name not in (*self.scope.names, *self.scope.unspecified):
+            return self._integral(arguments, depth)
+        if plain != name:
             if plain not in self.scope.unspecified or len(name) - len(plain) > MAX_PRIMES:
                 raise ModelError(
-                    f"only an unspecified function takes primes, up to {MAX_PRIMES}. Write the slope out."
+                    f"only an unspecified function, or a boundary in your algebra, takes primes, "
+                    f"up to {MAX_PRIMES}. Write the slope out."
                 )
             return self._call(plain, arguments, depth).diff(t, len(name) - len(plain))
         if name in self.scope.unspecified:
@@ -235,8 +252,9 @@ class _Reader:
         if name in self.scope.names:
             raise ModelError(f"{name} is not a function. For a product, write {name}*(...).")
         if name not in self.scope.functions:
+            known = [*self.scope.functions, *self.scope.notation, "Piecewise"]
             raise ModelError(
-                f"unknown function {name!r}. {suggestion(name, [*self.scope.functions, 'Piecewise'])} "
+                f"unknown function {name!r}. {suggestion(name, known)} "
                 "An unspecified function must be declared under functions."
             )
         build, fewest, most = self.scope.functions[name]
@@ -244,6 +262,16 @@ class _Reader:
             count = fewest if fewest == most else f"{fewest} to {most}"
             raise ModelError(f"{name} takes {count} argument(s), not {len(arguments)}.")
         return build(*(self.value(argument, depth) for argument in arguments))
+
+    def _integral(self, arguments: list[ast.expr], depth: int) -> sp.Expr:
+        match arguments:
+            case [body, ast.Name(id=name), low, high] | [
+                body,
+                ast.Tuple(elts=[ast.Name(id=name), low, high]),
+            ]:
+                integrand = _Reader(self.text, self.scope.within_integral(name)).value(body, depth)
+                return sp.Integral(integrand, (symbol(name), self.value(low, depth), self.value(high, depth)))
+        raise ModelError("this is not an integral's form. Write integral(formula, r = s..t).")
 
     def _piecewise(
         self, arguments: list[ast.expr], depth: int, case: Callable[[ast.expr, int], sp.Expr]

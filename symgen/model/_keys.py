@@ -10,6 +10,7 @@ import sympy as sp
 from symgen._errors import ModelError
 from symgen._names import argument_name, suggestion
 from symgen.model._formula import Scope, plain_text
+from symgen.model._own_algebra import ALGEBRA_KEYS, read_algebra
 from symgen.model._record import MEDIANS, FrozenMap, ModelRecord, free_symbol
 from symgen.model._symbols import symbol, t, x
 from symgen.model._unwatched import is_never_watched
@@ -55,8 +56,7 @@ def read_keys(given: Mapping[str, Any]) -> dict[str, Any]:
     times = _times(keys)
     diffusion, variance = read("diffusion", in_space), read("variance", in_space)
     x0_range = _interval(keys, "x0_range", constant, infinite=False)
-    sides: list[str] = [side for side in ("lower", "upper") if side in keys]
-    return {
+    plain: dict[str, Any] = {
         "name": _text(keys, "name", "model"),
         "description": _text(keys, "description", ""),
         "drift": read("drift", in_space),
@@ -73,28 +73,10 @@ def read_keys(given: Mapping[str, Any]) -> dict[str, Any]:
         "transition_pdf": read("transition_pdf", transition),
         "transition_cdf": read("transition_cdf", transition),
         "state_space": _interval(keys, "state_space", constant, infinite=True),
-        **{
-            key: read_algebra(key, keys.get(key, {}), sides, declared, unspecified)
-            for key in ("gamma", "eta", "kernel")
-        },
+        **dict.fromkeys(ALGEBRA_KEYS, FrozenMap({})),
     }
-
-
-def read_algebra(
-    key: str, given: object, sides: list[str], parameters: Mapping[str, object], unspecified: tuple[str, ...]
-) -> FrozenMap[sp.Expr]:
-    """The user's gamma, eta or kernel: one formula by side, or one for every side."""
-    names = {name: symbol(name) for name in parameters} | {"t": t}
-    if key == "kernel":
-        names |= _free_symbols(("y", "s", "F", "f", "dFdt"), parameters)
-    by_side = given if isinstance(given, Mapping) else dict.fromkeys(sides, given)
-    formulas = {}
-    for side, formula in by_side.items():
-        if side not in sides:
-            raise ModelError(f"{key}: the model has no boundary {side!r}. {suggestion(str(side), sides)}")
-        with located(f"{key}.{side}"):
-            formulas[side] = expression(formula, Scope(names, unspecified))
-    return FrozenMap(formulas)
+    algebra = {key: keys.get(key) for key in ALGEBRA_KEYS}
+    return plain | read_algebra(ModelRecord(**plain), algebra, unspecified)
 
 
 def _free_symbols(names: tuple[str, ...], parameters: Mapping[str, object]) -> dict[str, sp.Symbol]:

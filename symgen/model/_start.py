@@ -1,22 +1,51 @@
 """Mistakes that show at the start, with the parameters' default values."""
 
+import math
+
 import sympy as sp
 
 from symgen._errors import ModelError
-from symgen.model._record import ModelRecord, boundaries, default_values, given_random
+from symgen.model._evaluate import UNDEFINED, Evaluator
+from symgen.model._precision import Number, at_digits, mp
+from symgen.model._record import ModelRecord, boundaries, default_values, formulas, given_random
 from symgen.model._symbols import t, x
+from symgen.model._vocabulary import MAX_BITS
+
+_DIGITS = 30
+
+
+def _defaults(model: ModelRecord) -> dict[sp.Symbol, Number]:
+    return {name: mp.mpf(value.p) / value.q for name, value in default_values(given_random(model)).items()}
 
 
 def value_at_start(formula: sp.Expr, model: ModelRecord) -> float | None:
     """The formula at x0 and t0, or None where that is not a known finite real number."""
-    # Floats, since exact powers of a parameter's value can be astronomically long.
-    values = {name: sp.Float(value, 30) for name, value in default_values(given_random(model)).items()}
-    try:
-        start = model.x0.xreplace(values)
-        value = formula.xreplace({**values, x: start, t: sp.Float(repr(model.t0), 30)}).evalf(30)
-    except (TypeError, ValueError, OverflowError, ZeroDivisionError):
-        return None
-    return float(value) if value.is_Number and value.is_finite else None
+    with at_digits(_DIGITS):
+        point, value_of = {**_defaults(model), t: mp.mpf(repr(model.t0))}, Evaluator()
+        try:
+            if not model.x0.free_symbols <= point.keys():
+                formula = formula.xreplace({x: model.x0})  # what has no value may cancel
+            elif formula.has(x):
+                point[x] = value_of(model.x0, point)
+            value = float(value_of(formula, point))
+        except (*UNDEFINED, KeyError, TypeError):
+            return None
+    return value if math.isfinite(value) else None
+
+
+def require_moderate(model: ModelRecord) -> None:
+    """Raises where writing in the parameters' exact values would make a number of astronomical length."""
+    powers = {node for formula in formulas(model) for node in formula.atoms(sp.Pow, sp.exp, sp.sinh, sp.cosh)}
+    with at_digits(_DIGITS):
+        point = _defaults(model)
+        for power in sp.ordered(node for node in powers if node.free_symbols <= point.keys()):
+            try:
+                value = Evaluator()(power, point)
+            except UNDEFINED:
+                continue
+            bits = mp.mag(value) if value else 0
+            if (abs(bits) if power.is_Pow else bits) > MAX_BITS:
+                raise ModelError(f"{power} is far outside the range of double precision. Rescale the model.")
 
 
 def check_start(model: ModelRecord) -> None:

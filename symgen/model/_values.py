@@ -13,7 +13,7 @@ from sympy.functions.elementary.piecewise import ExprCondPair
 
 from symgen._errors import ModelError
 from symgen.model._formula import MAX_PRIMES, Scope, exact_decimal, plain_text, read_formula
-from symgen.model._symbols import function, t
+from symgen.model._symbols import function, symbol, t
 from symgen.model._vocabulary import MAX_DEPTH, checked, power
 
 _STRUCTURE = (sp.Add, sp.Mul, sp.Piecewise, ExprCondPair, sp.And, sp.Or, sp.Not, sp.Lt, sp.Le, sp.Gt, sp.Ge)
@@ -82,15 +82,15 @@ def _rebuilt(node: sp.Basic, scope: Scope, depth: int) -> sp.Basic:
     if node.is_Number or node in (sp.I, sp.zoo):
         return checked(node)
     if isinstance(node, sp.Derivative):
-        call, order = _rebuilt(node.expr, scope, depth + 1), node.derivative_count
-        in_time = all(str(variable) == "t" for variable, _ in node.variable_count)
-        if not (isinstance(call, AppliedUndef) and in_time and order.is_Integer and order <= MAX_PRIMES):
-            raise ModelError(
-                f"a Derivative must be of an unspecified function in t, to order {MAX_PRIMES}. Use doit()."
-            )
-        return call.diff(t, order)
+        return _slope(node, scope, depth)
+    if isinstance(node, sp.Integral):
+        return _integral(node, scope, depth)
     parts = [_rebuilt(part, scope, depth + 1) for part in node.args]
+    for constant in (part for part in parts if part.is_number):
+        checked(constant)
     name = type(node).__name__
+    if isinstance(node, AppliedUndef) and name in scope.notation:
+        return scope.notation[name](0, *parts)
     if isinstance(node, AppliedUndef):
         if parts != [t] or not name.isidentifier():
             raise ModelError(f"the unspecified function {name!r} must have a plain name and take t alone.")
@@ -102,3 +102,25 @@ def _rebuilt(node: sp.Basic, scope: Scope, depth: int) -> sp.Basic:
     if name in scope.functions:
         return scope.functions[name][0](*parts)
     raise ModelError(f"{name} is not allowed in a formula. Use the elementary functions, erf and Piecewise.")
+
+
+def _slope(node: sp.Derivative, scope: Scope, depth: int) -> sp.Expr:
+    call, order = node.expr, node.derivative_count
+    if isinstance(call, AppliedUndef) and order.is_Integer and order <= MAX_PRIMES:
+        variables = {variable for variable, _ in node.variable_count}
+        if variables == set(call.args) and call.name in scope.notation:
+            return scope.notation[call.name](int(order), *(_rebuilt(u, scope, depth + 1) for u in call.args))
+        if set(map(str, variables)) == {"t"}:
+            return _rebuilt(call, scope, depth + 1).diff(t, order)
+    raise ModelError(
+        f"a Derivative must be of an unspecified function in t, to order {MAX_PRIMES}. Use doit()."
+    )
+
+
+def _integral(node: sp.Integral, scope: Scope, depth: int) -> sp.Expr:
+    *inner, outer = node.limits
+    if len(outer) != 3:
+        raise ModelError("an Integral needs both of its limits. Give them.")
+    name, body = outer[0].name, sp.Integral(node.function, *inner) if inner else node.function
+    ends = (_rebuilt(end, scope, depth + 1) for end in outer[1:])
+    return sp.Integral(_rebuilt(body, scope.within_integral(name), depth + 1), (symbol(name), *ends))

@@ -10,7 +10,7 @@ MAX_LENGTH = 10_000
 MAX_DEPTH = 40
 MAX_EXPONENT = 1_000
 MAX_CHOICES = 50
-_MAX_BITS = 20_000
+MAX_BITS = 20_000
 
 
 def _check_exponent(base: sp.Expr, exponent: sp.Expr) -> None:
@@ -18,7 +18,7 @@ def _check_exponent(base: sp.Expr, exponent: sp.Expr) -> None:
     if not exponent.is_Rational:
         return
     bits = max((max(abs(r.p), r.q).bit_length() for r in base.atoms(sp.Rational)), default=1)
-    if abs(exponent) > MAX_EXPONENT or bits * abs(exponent) > _MAX_BITS:
+    if abs(exponent) > MAX_EXPONENT or bits * abs(exponent) > MAX_BITS:
         raise ModelError(f"this power is too large (exponents go up to {MAX_EXPONENT}). Rescale the model.")
 
 
@@ -77,8 +77,9 @@ def checked(value: sp.Expr) -> sp.Expr:
     """The value, unless it holds an infinity or is a constant that no double can hold."""
     if value.has(sp.oo, -sp.oo, sp.zoo) or value is sp.nan:
         raise ModelError("this is infinite or undefined. Look for a division by zero or the logarithm of 0.")
-    if value.has(sp.I) or (value.is_number and not value.evalf().is_real):
+    is_constant = value.is_number and not value.has(sp.Integral)
+    if value.has(sp.I) or (is_constant and not value.evalf().is_real):
         raise ModelError("this is not a real number. Look for a root or a logarithm of a negative value.")
-    if value.is_number and abs(value.evalf()) > 1e308:
+    if is_constant and abs(value.evalf()) > 1e308:
         raise ModelError("this is too large for double precision. Rescale the model.")
     return value

@@ -5,9 +5,10 @@ from collections.abc import Sequence
 from html import escape
 
 from symgen._templates_folder import environment
+from symgen.model._notation import name_parts
 from symgen.present._layout import Layout
 from symgen.present._nodes import Equation, Step
-from symgen.present._spelling import name_parts, visible
+from symgen.present._spelling import visible
 
 _SIGNS = {"-": "−", "<=": "≤", ">=": "≥", "!=": "≠", "==": "="}
 _OPERATORS = {

@@ -2,8 +2,8 @@
 
 import sympy as sp
 
-from symgen.derive._branches import derivative, has_cases
 from symgen.derive._derivation import SIGNS, DerivationRecord
+from symgen.model._branches import derivative, has_cases
 from symgen.model._record import formulas
 from symgen.model._symbols import t, x
 from symgen.present._law_steps import Lines, coordinate, named_index_and_order, start_time

@@ -6,9 +6,10 @@ import unicodedata
 from collections.abc import Sequence
 
 from symgen._templates_folder import environment
+from symgen.model._notation import GREEK, name_parts
 from symgen.present._layout import Layout
 from symgen.present._nodes import Equation, Prose, Step
-from symgen.present._spelling import GREEK, name_parts, visible
+from symgen.present._spelling import visible
 
 # Characters that are set as mathematics, which pdflatex and MathJax read alike.
 _SYMBOLS = {

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
-from symgen.derive._branches import size
+from symgen.model._branches import size
 from symgen.present._nodes import Equation, Factors, Given, Indexed, Over, Prose, Rate, Slope, Terms
 from symgen.present._spelling import decimal
 

@@ -1,0 +1,73 @@
+"""The names in which a derivation is written, and read back. They give way to the user's."""
+
+import re
+
+import sympy as sp
+from sympy.core.function import AppliedUndef
+
+from symgen.model._branches import size
+from symgen.model._record import ModelRecord, boundaries, formulas, free_symbol
+from symgen.model._symbols import function, symbol, t
+
+_LOWER = (
+    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau upsilon phi"
+)
+_UPPER = "Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega"
+GREEK = dict(
+    zip(f"{_LOWER} chi psi omega {_UPPER}".split(), "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΥΦΨΩ", strict=True)
+)
+
+_LETTERS = {"lower": "a", "upper": "b"}
+# What a person would write where the usual letter is taken.
+_SECOND_CHOICE = {
+    **{"a": "S_lower", "b": "S_upper", "S": "level", "mu": "drift", "A": "variance", "m": "mean", "V": "Var"},
+    **{"F": "cdf", "f": "pdf", "Z": "Y", "nu": "index", "q": "order", "gamma": "gamma_i", "eta": "eta_i"},
+    **{"lambda": "z", "u": "phi_up", "v": "phi_down", "w": "zeta", "H": "Wr", "x0": "x_start", "p": "rho"},
+}
+_MAX_UNNAMED = 5  # the size of -a/2, which is shorter than any second choice
+
+
+def name_parts(name: str) -> tuple[str, str, str]:
+    """The letter or word, its subscript and its accent. The _ of a name that gave way becomes a tilde."""
+    match = re.fullmatch(r"([^\W_]+?)(?:_([^\W_]+)|([0-9]+))?(_hat|_)?", name)
+    if match is None:
+        return name, "", ""
+    base, subscript, digits, accent = match.groups("")
+    if subscript == "hat" and not accent:
+        subscript, accent = "", "_hat"
+    return (
+        GREEK.get(base, base),
+        GREEK.get(subscript, subscript) or digits,
+        {"_hat": "hat", "_": "tilde", "": ""}[accent],
+    )
+
+
+class Notation:
+    def __init__(self, model: ModelRecord) -> None:
+        self._levels, declared = boundaries(model), {**model.parameters, **model.random}
+        calls = set().union(*(formula.atoms(AppliedUndef) for formula in formulas(model)))
+        # By looks, since alpha and α, or x0 and x_0, are typeset alike.
+        self._taken = {name_parts(name) for name in (*declared, *(call.name for call in calls))}
+        self.y, self.s = (free_symbol(name, declared) for name in "ys")
+
+    def __call__(self, name: str) -> sp.Symbol:
+        if name_parts(name) in self._taken:
+            name = _SECOND_CHOICE.get(name, name)
+        while name_parts(name) in self._taken:
+            name += "_"
+        return symbol(name)
+
+    def call(self, name: str, *arguments: sp.Expr) -> sp.Expr:
+        return function(self(name).name)(*arguments)
+
+    def letter(self, side: str) -> str:
+        return self(_LETTERS[side]).name
+
+    def level(self, side: str) -> sp.Expr:
+        """The boundary's name: the user's if it has one, else a or b, with (t) if it moves."""
+        level, letter = self._levels[side], self.letter(side)
+        if isinstance(level, AppliedUndef) or (level.is_Symbol and level != t):
+            return level
+        if level.has(t):
+            return function(letter)(t)
+        return level if letter != _LETTERS[side] and size(level) <= _MAX_UNNAMED else symbol(letter)
