@@ -1,0 +1,1 @@
+"""Many trials at once, each with its own parameter values."""

@@ -1,0 +1,85 @@
+"""What a likelihood asks about its trials, and what a route answers. Times count from t0."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from enum import Enum
+from typing import NamedTuple
+
+import numpy as np
+
+from symgen.runtime.cases._solver import SolverBase
+from symgen.runtime.results._pieces import Array, Indices
+
+PerTrial = float | Array  # one value for all trials, or one for each
+
+
+class EventKind(Enum):
+    DENSITY = "an exit at `time`, through `sides`; atoms are left out"
+    MASS = "an exit after `since` and by `time`, through `sides`; atoms count"
+    SURVIVAL = "no exit by `time`"
+
+
+class Events(NamedTuple):
+    """Events of one kind, as arrays of one length. A route sees only those with 0 <= since < time."""
+
+    kind: EventKind
+    trials: Indices | None  # whose parameter values each event has; None for one event per trial, in order
+    time: Array
+    sides: Indices | None = None  # into the geometry's sides
+    since: Array | None = None
+    negligible: float = (
+        0.0  # the caller adds this much to each density or chance, so far less needs no digits
+    )
+
+    def owners(self) -> Indices:
+        return np.arange(len(self.time)) if self.trials is None else self.trials
+
+    def take(self, chosen: Indices) -> "Events":
+        sides, since = (None if own is None else own[chosen] for own in (self.sides, self.since))
+        trials = chosen if self.trials is None else self.trials[chosen]
+        return Events(self.kind, trials, self.time[chosen], sides, since, self.negligible)
+
+
+@dataclass(frozen=True)
+class Request:
+    """What all the events of one call share."""
+
+    solver: SolverBase
+    values: Sequence[PerTrial]  # finite, and in the order of the geometry's parameters
+    tol: float
+    wanted: Sequence[int] = ()  # the parameters whose slopes are needed, in increasing order
+    is_timed: bool = False  # whether the slopes in `time` and `since` are needed
+    rows: Indices | None = None  # if known: a number per trial, from 0 up, shared by those with equal values
+
+    @property
+    def slope_count(self) -> int:
+        return len(self.wanted) + 2 * self.is_timed
+
+
+class Logs(NamedTuple):
+    """Logarithms of densities or chances. NaN leaves an event to the next route."""
+
+    values: Array
+    slopes: Array  # [each wanted parameter, then time and since if timed; event]; 0 where the value is -inf
+
+    def put(self, places: Indices, other: "Logs") -> None:
+        self.values[places], self.slopes[:, places] = other
+
+
+# A way to the logarithms. It gives None for the events that it has nothing to say about.
+Route = Callable[[Request, Sequence[Events]], Sequence[Logs | None]]
+
+
+def blank_logs(request: Request, count: int, value: float = np.nan) -> Logs:
+    return Logs(np.full(count, value), np.zeros((request.slope_count, count)))
+
+
+def values_of(values: Sequence[PerTrial], trials: Indices | int | None) -> list[PerTrial]:
+    return [own[trials] if isinstance(own, np.ndarray) and trials is not None else own for own in values]
+
+
+def mixed_logs(parts: Sequence[Logs]) -> Logs:
+    """The logarithm of a sum."""
+    total = np.logaddexp.reduce([part.values for part in parts])
+    shares = [np.where(total > -np.inf, np.exp(part.values - total), 0.0) for part in parts]
+    return Logs(total, np.sum([share * part.slopes for share, part in zip(shares, parts)], axis=0))
