@@ -2,6 +2,7 @@ import csv
 import json
 import subprocess
 import sys
+import tracemalloc
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ from closed_forms import strip
 from references import EXAMPLES, ROOT
 
 from symgen.cli._main import main
+from symgen.cli._trials import Columns, read_trials
 
 BROWNIAN, DECISION = ROOT / "examples/brownian.toml", ROOT / "examples/decision.toml"
 WALD = 'drift = "v*dose"\ndiffusion = 1\nupper = 1\nx0 = 0\nt_max = 9\n[parameters]\nv = 1\ndose = 1\n'
@@ -240,3 +242,24 @@ def test_a_fit_falls_back_on_numpy_where_numba_does_not_import(symgen, monkeypat
     Path("m.toml").write_text(WALD)
     Path("d.csv").write_text(DATA)
     assert json.loads(symgen(*FIT[:-2], "--json").stdout)["parameters"]["v"] == pytest.approx(1.2, abs=1e-4)
+
+
+def test_a_sweep_carries_labels_through_and_catches_a_near_miss(symgen):
+    Path("rows.csv").write_text('id,sigma,note\n007,1,"=1+1, twice"\n', "utf-8")
+    row = next(csv.DictReader(symgen("sweep", BROWNIAN, "--table", "rows.csv").stdout.splitlines()))
+    assert list(row.values())[:3] == ["007", "1.0", "'=1+1, twice"]
+    for heading in ("sigam", "sigma_1", "sgma"):
+        Path("rows.csv").write_text(f"b,{heading}\n1,1\n")
+        assert "Did you mean 'sigma'?" in symgen("sweep", BROWNIAN, "--table", "rows.csv").stderr
+
+
+def test_reading_trials_takes_a_few_times_the_files_size(tmp_path, monkeypatch):
+    monkeypatch.setattr("symgen.cli._table._BLOCK_CELLS", 1000)
+    monkeypatch.setattr("symgen.cli._table._MAX_BYTES", 10**6)
+    (path := tmp_path / "d.csv").write_text("rt,side\n" + "0.52,1\n1.37,0\n" * 30_000)
+    columns = Columns(None, None, {}, None, {}, {}, None, {}, (None, None), "s", False, None)
+    tracemalloc.start()
+    trials = read_trials(path, columns, ("lower", "upper"), 0, 2)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert trials.times.sum() == pytest.approx(1.89 * 30_000) and peak < 5 * path.stat().st_size

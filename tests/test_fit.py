@@ -5,8 +5,10 @@ import pandas as pd
 import pytest
 from closed_forms import brownian, strip
 from references import ROOT
+from scipy.optimize import minimize
 
 from symgen import Likelihood, Model, ModelError
+from symgen.fit._progress import explaining_compilation
 
 DECISION = Model.from_file(ROOT / "examples/decision.toml")
 WIENER = Model(
@@ -132,3 +134,54 @@ def test_one_boundary_has_the_inverse_gaussians_estimate_and_error():
 def test_bad_data_is_named(arguments, words):
     with pytest.raises(ModelError, match=words):
         Likelihood(WIENER, *arguments)
+
+
+def test_the_search_leaves_the_local_maximum_in_the_middle():
+    """The drift that fits is 1. Near v = 0 the formula peaks at 0.6, and it passes 1 only beyond v = 3."""
+    model = Model(
+        drift="0.6*exp(-v**2) + exp(v - 3)", diffusion=1, upper=1.5, x0=0, t_max=40, parameters={"v": 0}
+    )
+    times = np.random.default_rng(0).wald(1.5, 2.25, 100)
+    like = Likelihood(model, times, target="numpy")
+    assert abs(like.fit({"v": (-3.5, 3.5)}, starts=1).parameters["v"]) < 0.1
+    fit = like.fit({"v": (-3.5, 3.5)}, progress=True)
+    assert fit.parameters["v"] == pytest.approx(3 + math.log(1.5 / times.mean()), abs=1e-3)
+    assert 3 <= fit.agreeing_starts < fit.starts
+
+
+def test_a_delay_with_no_lapse_stays_before_the_quickest_trial():
+    rng, values = np.random.default_rng(2), {"v": 1, "a": 1.5, "ndt": 0.3, "d": 0.2, "c": 0}
+    model, c = Model(drift="v", diffusion=1, upper="a", x0=0, t_max=40, parameters=values), np.arange(200) % 2
+    times = rng.wald(1.5, 2.25, 200) + 0.3 + 0.2 * c
+    times[0] = 0.15
+    fit = Likelihood(model, times, None, {"c": c}, "ndt + d*c", target="numpy").fit(
+        {"ndt": (-1, 1), "d": (-1, 1)}
+    )
+    best = minimize(
+        lambda p: -np.log(brownian(times - p[0] - p[1] * c, 1.5, 1)[0] + 1e-300).sum(),
+        [0, 0],
+        method="Nelder-Mead",
+        options={"xatol": 1e-6},
+    )
+    assert fit.converged and list(fit.parameters.values()) == pytest.approx(best.x, abs=1e-4)
+
+
+def test_a_plot_has_a_panel_for_each_label_and_each_curve_has_its_own_value():
+    times, labels = [1, 2, 1.5, 0.5, 0.75, 0.4], ["$slow"] * 3 + ["quick"] * 3
+    like = Likelihood(WALD, times, depends_on={"v": labels}, t_max=9, target="numpy")
+    fit = like.fit({"v": (0, 5)}, starts=1)
+    panels = fit.plot().figure.axes
+    assert [ax.get_title() for ax in panels] == ["$slow", "quick"]
+    for ax, v in zip(panels, fit.parameters.values()):
+        grid, curve = ax.lines[0].get_data()
+        assert curve == pytest.approx(brownian(grid, 1.5, v)[0], abs=2e-3)
+
+
+def test_the_wait_for_numba_is_explained_only_when_it_compiles(capsys):
+    import numba
+
+    double = numba.njit(lambda u: 2 * u)
+    for count in (1, 0):
+        with explaining_compilation("numba"):
+            double(1)
+        assert capsys.readouterr().err.count("This wait happens once") == count

@@ -25,6 +25,9 @@ set_option = click.option(
     "--set", "settings", multiple=True, metavar="NAME=VALUE", help="Set a parameter. May be repeated."
 )
 t_max_option = click.option("--t-max", metavar="TIME", help="The horizon.  [default: the model's]")
+workers_option = click.option(
+    "--workers", type=click.IntRange(1, 1024), help="Threads.  [default: every core on the numba target]"
+)
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON in place of the summary.")
 
 
@@ -139,20 +142,6 @@ def json_text(content: Any) -> str:
 def heading(model: Model) -> str:
     values = ", ".join(f"{name} = {value:g}" for name, value in model.parameters.items())
     return " ".join(model.name.split()) + (f" ({values})" if values else "")
-
-
-@contextmanager
-def progress_bar(description: str, total: int | None) -> Iterator[Callable[..., None]]:
-    """Gives a function that updates a bar on standard error, which shows only in a terminal."""
-    from rich.console import Console
-    from rich.progress import Progress
-
-    console = Console(stderr=True)
-    with Progress(
-        console=console, transient=True, disable=not console.is_terminal, redirect_stdout=False
-    ) as bar:
-        task = bar.add_task(description, total=total)
-        yield lambda **changes: bar.update(task, **changes)
 
 
 def written(*paths: Path | None) -> list[str]:

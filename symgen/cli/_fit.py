@@ -6,11 +6,15 @@ from typing import Any
 
 import click
 
+from symgen._api import Model
 from symgen._errors import ModelError
 from symgen.cli import _common as common
+from symgen.cli._fit_report import FitReport
 from symgen.cli._outputs import Outputs
-from symgen.cli._trials import Columns, account, read_trials
-from symgen.fit._likelihood import Likelihood
+from symgen.cli._trials import TICKS_PER_SECOND, Columns, FileTrials, read_trials
+from symgen.fit._design import in_natural_order
+from symgen.fit._likelihood import MOST_STARTS, Likelihood
+from symgen.fit._result import Fit, Fits
 from symgen.model._record import boundaries
 from symgen.model._values import located, number
 from symgen.runtime.cases._arguments import checked_horizon
@@ -29,18 +33,46 @@ def _bounds(texts: tuple[str, ...]) -> dict[str, Any]:
 def _columns(options: dict[str, Any]) -> Columns:
     conditions = (text if "=" in text else f"{text}={text}" for text in options["condition"])
     return Columns(
-        options["time"],
-        options["side"],
-        {side: options[side] for side in ("lower", "upper") if options[side] is not None},
-        options["censored"],
-        common.assignments("--condition", conditions, "NAME[=COLUMN]"),
-        common.assignments("--where", options["where"], "COLUMN=VALUE"),
-        (options["min_time"], options["max_time"]),
+        labels={side: options[side] for side in ("lower", "upper")},
+        conditions=common.assignments("--condition", conditions, "NAME[=COLUMN]"),
+        depends_on=common.assignments("--depends-on", options["depends_on"], "NAME=COLUMN"),
+        where=common.assignments("--where", options["where"], "COLUMN=VALUE[,VALUE]"),
+        window=(options["min_time"], options["max_time"]),
+        **{key: options[key] for key in ("time", "side", "censored", "by", "time_unit", "signed", "unseen")},
     )
 
 
-def _number_or_name(text: str) -> float | str:
-    return text if text.isidentifier() else number(text)
+def _fitted(
+    model: Model, trials: FileTrials, bounds: dict[str, Any], options: dict[str, Any]
+) -> tuple[Fit | Fits, list[str]]:
+    """The result, and warnings about the data."""
+    # A column that --where holds to the model's own value is as good as used.
+    defaults = {name.casefold(): value for name, value in model.parameters.items()}
+    unused = [
+        name for name, held in trials.unused.items() if held is None or held != defaults.get(name.casefold())
+    ]
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        like = Likelihood(
+            model,
+            trials.times,
+            trials.sides,
+            trials.conditions,
+            options["delay"].split(":") if ":" in options["delay"] else options["delay"],
+            options["lapse"],
+            data=dict.fromkeys(unused),
+            depends_on=trials.depends_on,
+            window=None if options["unconditioned"] else (options["min_time"], options["max_time"]),
+            **{key: options[key] for key in ("unseen", "tol", "target")},
+            censored=trials.censored,
+        )
+        notes = [*trials.notes, *(str(own.message) for own in caught if own.category is UserWarning)]
+        search = {key: options[key] for key in ("starts", "seed", "workers")}
+        result = like.fit(bounds, by=trials.subjects, progress=True, **search)
+    if trials.failed:
+        every = {**result, **{label: ModelError(fault) for label, fault in trials.failed.items()}}
+        result = Fits({label: every[label] for label in sorted(every, key=in_natural_order)})
+    return result, notes
 
 
 @click.command(short_help="Fit a model to observed times and sides.")
@@ -55,6 +87,13 @@ def _number_or_name(text: str) -> float | str:
     help="A parameter to fit. May be repeated.",
 )
 @click.option("--time", metavar="COLUMN", help="[default: rt, time or t]")
+@click.option(
+    "--time-unit",
+    type=click.Choice(list(TICKS_PER_SECOND)),
+    default="s",
+    help="ms divides the file's times by 1000. All other options stay in the model's unit.",
+)
+@click.option("--signed", is_flag=True, help="A negative time stands for the lower side.")
 @click.option("--side", metavar="COLUMN", help="[default: side, choice, response or correct]")
 @click.option("--upper", metavar="LABEL", help="How the file writes the upper side.  [default: upper or 1]")
 @click.option("--lower", metavar="LABEL", help="And the lower side.  [default: lower or 0]")
@@ -62,17 +101,28 @@ def _number_or_name(text: str) -> float | str:
 @click.option(
     "--condition", multiple=True, metavar="NAME[=COLUMN]", help="A parameter with one value per trial."
 )
-@click.option("--where", multiple=True, metavar="COLUMN=VALUE", help="Keep only these rows.")
-@click.option("--min-time", type=float, help="Keep only later trials.")
-@click.option("--max-time", type=float, help="Keep only earlier trials.")
-@click.option("--delay", default="0", metavar="NUMBER|NAME", help="Added to the exit time.")
 @click.option(
-    "--lapse", default="0", metavar="NUMBER|NAME", help="The share of trials spread evenly.  [default: 0]"
+    "--depends-on", multiple=True, metavar="NAME=COLUMN", help="A parameter with one value per label."
+)
+@click.option("--by", metavar="COLUMN", help="A separate fit for each label, such as each subject.")
+@click.option("--where", multiple=True, metavar="COLUMN=A[,B]", help="Keep only these rows.")
+@click.option("--min-time", type=float, help="Keep only later trials, and condition on that.")
+@click.option("--max-time", type=float, help="Keep only earlier trials, and condition on that.")
+@click.option("--unconditioned", is_flag=True, help="Only leave those trials out, which biases the fit.")
+@click.option(
+    "--delay", default="0", metavar="FORMULA|LOW:HIGH", help="Added to the exit time; or a uniform range."
 )
 @click.option(
-    "--starts", type=click.IntRange(1, 1000), default=4, show_default=True, help="Starts of the optimiser."
+    "--lapse", default="0", metavar="FORMULA", help="The share of trials spread evenly.  [default: 0]"
+)
+@click.option(
+    "--unseen", type=click.Choice(["lower", "upper"]), help="Go/no-go: the side that gives no response."
+)
+@click.option(
+    "--starts", type=click.IntRange(1, MOST_STARTS), help="Of the search.  [default: until enough agree]"
 )
 @click.option("--seed", type=click.IntRange(0), default=0, show_default=True, help="For choosing them.")
+@common.workers_option
 @common.set_option
 @common.t_max_option
 @common.tol_option(1e-9)
@@ -83,65 +133,35 @@ def _number_or_name(text: str) -> float | str:
 def fit(model_file: Path, data_file: Path, out: Path | None, plot: Path | None, **options: Any) -> None:
     """Fit a model's parameters to observed times and sides, by maximum likelihood.
 
+    The exit status is 1 if a fit did not converge.
+
     \b
     Example:
       symgen fit decision.toml trials.csv --condition coh --delay ndt --lapse 0.02 \\
           --fit k=0:20 --fit B=0.3:3 --fit ndt=0:0.4 --plot fit.png
     """
     model = common.load_model(model_file, options["settings"], options["t_max"])
-    bounds, columns, starts = _bounds(options["ranges"]), _columns(options), options["starts"]
+    bounds, columns = _bounds(options["ranges"]), _columns(options)
+    if options["workers"] and not options["by"]:
+        raise ModelError("--workers shares out the fits of --by. Give that, or leave it out.")
     with Outputs([model_file, data_file], out, plot) as outputs:
         with common.about(model_file):
             t_max = checked_horizon(model.t_max, model.t0)
         with common.about(data_file):
-            trials = read_trials(data_file, columns, list(boundaries(model)), model.t0, t_max)
-        with (
-            common.about(model_file),
-            common.progress_bar("Compiling", starts) as update,
-            warnings.catch_warnings(record=True) as caught,
-        ):
-            warnings.simplefilter("always", UserWarning)
-            nuisance = [_number_or_name(options[key]) for key in ("delay", "lapse")]
-            like = Likelihood(
-                model,
-                trials.times,
-                trials.sides,
-                trials.conditions,
-                *nuisance,
-                censored=trials.censored,
-                tol=options["tol"],
-                target=options["target"],
-            )
-            result = like.fit(
-                bounds,
-                starts=starts,
-                seed=options["seed"],
-                progress=lambda start, best: update(
-                    completed=start, description=f"Log-likelihood {best:.3f}"
-                ),
-            )
-        notes = [str(warning.message) for warning in caught if warning.category is UserWarning]
-        keys = ("parameters", "standard_errors", "log_likelihood", "aic", "bic", "on_bound", "converged")
-        facts = {"trials": len(trials.times), "left_out": dict(trials.left_out), "warnings": notes}
-        content = common.json_text(
-            {"name": model.name, **{key: getattr(result, key) for key in keys}, **facts}
-        )
+            trials = read_trials(data_file, columns, tuple(boundaries(model)), model.t0, t_max)
+        with common.about(model_file):
+            report = FitReport(model.name, data_file, trials, *_fitted(model, trials, bounds, options))
+        content = common.json_text(report.as_json())
         if outputs.wants_json:
             outputs.text(content)
         else:
-            rows = zip(result.parameters, result.parameters.values(), result.standard_errors.values())
-            outputs.table(["parameter", "estimate", "standard_error"], rows)
-        outputs.figure(
-            lambda figure: result.plot(figure.add_subplot()), f"{model.name}, fitted to {data_file.name}"
-        )
-    for note in notes:
-        click.echo(f"Warning: {note}", err=True)
-    count = trials.left_out.total()
-    dropped = f"{count:,} {'row' if count == 1 else 'rows'} left out" + (
-        f": {account(trials.left_out)}" if trials.left_out else ""
-    )
+            outputs.table(*report.table())
+        verdict = "" if report.succeeded or trials.subjects else " (not converged)"
+        outputs.figure(report.draw, f"{model.name}, fitted to {data_file.name}{verdict}")
     common.say(
-        content.rstrip()
-        if options["as_json"]
-        else f"{len(trials.times):,} trials from {data_file}; {dropped}.\n\n{result}"
+        content.rstrip() if options["as_json"] else "\n".join([report.summary(), *common.written(out, plot)])
     )
+    for note in report.warnings():
+        click.echo(f"Warning: {common.printable(note)}", err=True)
+    if not report.succeeded:
+        raise SystemExit(1)

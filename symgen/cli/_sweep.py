@@ -2,7 +2,11 @@
 
 import itertools
 import math
-from collections.abc import Iterable, Iterator
+import re
+from array import array
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from difflib import SequenceMatcher
 from pathlib import Path
 from typing import Any
 
@@ -15,12 +19,14 @@ from symgen._names import argument_name, declared_name
 from symgen._sweep import solve_rows
 from symgen.cli import _common as common
 from symgen.cli._outputs import Outputs
-from symgen.cli._table import read_table
+from symgen.cli._table import Table, each_cell, is_number, label_cell
+from symgen.fit._progress import progress_bar
 from symgen.model._values import located, number
 from symgen.runtime.cases._arguments import checked_horizon, checked_tolerance
 from symgen.runtime.results._solution import Solution
 
 _MAX_ROWS = 100_000_000
+_NEAR = 0.7  # how alike a heading and a parameter's name are when one letter of four is wrong
 _RESULTS = ("probability_lower", "probability_upper", "mean_exit_time", "error_estimate", "failure")
 
 
@@ -40,37 +46,94 @@ def _range(text: str) -> list[float]:
     return np.linspace(parts[0], parts[1], int(parts[2])).tolist()
 
 
-def _table_rows(path: Path, model: Model) -> tuple[list[str], list[tuple[float, ...]]]:
-    def parameter(heading: str) -> str:
-        alike = [name for name in model.parameters if name.casefold() == heading.casefold()]
-        return declared_name(alike[0] if len(alike) == 1 else heading, model.parameters)
+@dataclass(frozen=True)
+class _Plan:
+    headings: list[str]  # of the output's first columns
+    parameters: dict[str, int]  # the place of each among them; the other columns are text
+    table: Sequence[Sequence[Any]]  # by column
+    ranges: list[list[float]]
 
+    @property
+    def count(self) -> int:
+        return (len(self.table[0]) if self.table else 1) * math.prod(map(len, self.ranges))
+
+    def __iter__(self) -> Iterator[list[Any]]:
+        for row in zip(*self.table) if self.table else [()]:
+            for values in itertools.product(*self.ranges):
+                yield [*row, *values]
+
+
+def _parameter(heading: str, model: Model) -> str | None:
+    """The parameter that a heading stands for, or None for a column of labels or notes."""
+    spellings = {own: name for name in model.parameters for own in (name, argument_name(name))}
+    alike = {name for own, name in spellings.items() if own.casefold() == heading.casefold()}
+    if heading in spellings or alike:
+        return declared_name(alike.pop() if len(alike) == 1 else heading, model.parameters)
+    return None
+
+
+def _check_carried(heading: str, others: Iterable[str]) -> None:
+    """A misspelt parameter would silently keep its default. `others` are those that it may stand for."""
+    if heading in _RESULTS:
+        raise ModelError(f"the output has a column {heading!r} of its own. Rename this one.")
+    if heading.casefold() in ("t_max", "tol"):
+        raise ModelError(f"{heading} is the same for every row. Give it as an option, and rename the column.")
+    ours = heading.casefold()
+    for name in others:
+        theirs = name.casefold()
+        is_decorated = re.sub(r"[\W\d_]+$|\s*[(\[].*", "", ours) == theirs
+        is_mistyped = len(ours) == len(theirs) > 1 and sum(map(str.__ne__, ours, theirs)) == 1
+        is_swapped = len(ours) > 1 and sorted(ours) == sorted(theirs)
+        if (
+            is_decorated
+            or is_swapped
+            or is_mistyped
+            or ours == 2 * theirs
+            or SequenceMatcher(None, ours, theirs).ratio() >= _NEAR
+        ):
+            raise ModelError(
+                f"unknown parameter {heading!r}. Did you mean {name!r}? If it is a label, rename the column."
+            )
+
+
+def _table_columns(path: Path, model: Model) -> tuple[list[str], list[Any]]:
+    """The headings, with each parameter's as it is declared, and the columns."""
     known = {spelling.casefold() for name in model.parameters for spelling in (name, argument_name(name))}
     with located(path):
-        table = read_table(path, lambda heading: heading.casefold() in known)
-        columns = [k for k, heading in enumerate(table.header) if heading]
-        if not table.rows:
+        table = Table(path, lambda heading: heading.casefold() in known)
+        names = {k: _parameter(heading, model) for k, heading in enumerate(table.header) if heading}
+        columns: dict[int, Any] = {k: array("d") if name else [] for k, name in names.items()}
+        for rows in table.blocks():
+            for k, name in names.items():
+                columns[k].extend(table.numbers(rows, k) if name else each_cell(rows, k, label_cell, object))
+        if not any(columns.values()):
             raise ModelError("there are no rows under the headings. Add one per solve.")
-        return [parameter(table.header[k]) for k in columns], list(zip(*map(table.numbers, columns)))
+        others = [name for name in model.parameters if name not in names.values()]
+        for k in (k for k, name in names.items() if name is None):
+            _check_carried(table.header[k], others if any(map(is_number, columns[k])) else [])
+    return [name or table.header[k] for k, name in names.items()], list(columns.values())
 
 
-def _plan(
-    model: Model, table: Path | None, ranges: Iterable[str]
-) -> tuple[list[str], list[list[tuple[float, ...]]]]:
-    """The parameters, and the axes of which every combination is a row."""
-    names, rows = _table_rows(table, model) if table else ([], [()])
-    axes = [rows]
+def _plan(model: Model, table: Path | None, ranges: Iterable[str]) -> _Plan:
+    """Every combination of a row of the table and a value of each range."""
+    names, columns = _table_columns(table, model) if table else ([], [])
+    axes = []
     for name, text in common.assignments("--range", ranges, "NAME=LOW:HIGH:COUNT").items():
         with located(f"--range {name}"):
             names.append(declared_name(name, model.parameters))
-            axes.append([(value,) for value in _range(text)])
-    if not names:
-        raise ModelError("there is nothing to sweep over. Give --table FILE or --range NAME=LOW:HIGH:COUNT.")
-    if twice := [name for name in names if names.count(name) > 1]:
+            axes.append(_range(text))
+    if not set(names) & set(model.parameters):
+        raise ModelError(
+            "there is nothing to sweep over. Give --range NAME=LOW:HIGH:COUNT, or --table FILE with a column "
+            f"named after a parameter ({', '.join(model.parameters)})."
+        )
+    if twice := [name for name in names if name in model.parameters and names.count(name) > 1]:
         raise ModelError(f"{twice[0]} is swept twice. Keep one of its columns or ranges.")
-    if math.prod(map(len, axes)) > _MAX_ROWS:
+    places = {argument_name(name): k for k, name in enumerate(names) if name in model.parameters}
+    plan = _Plan(names, places, columns, axes)
+    if plan.count > _MAX_ROWS:
         raise ModelError(f"the sweep has more than the limit of {_MAX_ROWS:,} rows. Take fewer values.")
-    return names, axes
+    return plan
 
 
 @click.command(short_help="Solve for many sets of parameter values.")
@@ -79,7 +142,7 @@ def _plan(
     "--table",
     type=common.FILE,
     metavar="FILE",
-    help="A CSV file with a column per parameter and a row per solve.",
+    help="A CSV file with a column per parameter and a row per solve. Other columns are carried through.",
 )
 @click.option(
     "--range",
@@ -92,9 +155,7 @@ def _plan(
 @common.t_max_option
 @common.tol_option()
 @common.target_option()
-@click.option(
-    "--workers", type=click.IntRange(1, 1024), help="Threads.  [default: every core on the numba target]"
-)
+@common.workers_option
 @common.out_option("Write the CSV here.  [default: standard output]")
 def sweep(
     model_file: Path,
@@ -116,17 +177,14 @@ def sweep(
       symgen sweep model.toml --range mu=0:2:101 --range B=1,1.5 --target numba --out sweep.csv
     """
     model = common.load_model(model_file, settings, t_max)
-    names, axes = _plan(model, table, ranges)
-    total, failed = math.prod(map(len, axes)), 0
-
-    def rows() -> Iterator[list[float]]:
-        return ([value for part in parts for value in part] for parts in itertools.product(*axes))
+    plan = _plan(model, table, ranges)
+    total, failed = plan.count, 0
 
     def finished(update: Any) -> Iterator[list[Any]]:
         nonlocal failed
-        arguments = (dict(zip(map(argument_name, names), row)) for row in rows())
+        arguments = ({name: row[k] for name, k in plan.parameters.items()} for row in plan)
         for done, (row, result) in enumerate(
-            zip(rows(), solve_rows(solver, arguments, None, tol, _results, workers))
+            zip(plan, solve_rows(solver, arguments, None, tol, _results, workers))
         ):
             failed += isinstance(result, Exception)
             if done % 16 == 0:
@@ -135,13 +193,15 @@ def sweep(
 
     with (
         Outputs([model_file, table], out or Path("-")) as outputs,
-        common.progress_bar("Solving", total) as update,
+        progress_bar("Solving", total) as update,
     ):
         with common.about(model_file):
             checked_horizon(model.t_max, model.t0)
             checked_tolerance(tol)
             solver = model.compile(target)
-        outputs.table([*names, *_RESULTS], finished(update))
+        outputs.table([*plan.headings, *_RESULTS], finished(update))
+    if carried := [name for name in plan.headings if name not in model.parameters]:
+        click.echo(common.printable(f"Carried through as text: {', '.join(carried)}."), err=True)
     click.echo(
         f"Solved {total - failed:,} of {total:,} rows."
         + (" The last column says why the rest failed." if failed else ""),

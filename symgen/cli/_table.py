@@ -1,51 +1,141 @@
-"""Reads CSV as spreadsheets save it, and never guesses at a number."""
+"""Reads CSV as spreadsheets save it, a block of rows at a time, and never guesses at a number."""
 
 import csv
-import io
 import re
 import unicodedata
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from functools import cached_property
+from itertools import islice
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from symgen._errors import ModelError
-from symgen._files import read_text
+from symgen._files import checked_encoding, read_bytes, text_stream
 from symgen._names import suggestion
+from symgen.runtime.results._pieces import Array
+
+Row = tuple[int, list[str]]  # the line in the file, and one cell per heading, as written
 
 _MAX_BYTES = 200_000_000
+_BLOCK_CELLS = 100_000
+_HEAD_LINES = 30  # within which the headings are looked for
+_BLANKS = " "  # as a delimiter: any run of spaces and tabs
 _MISSING = {"", "na", "n/a", "nan", "null", "#n/a", "-", "."}
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?|\+?inf(inity)?", re.ASCII)
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+_PLAIN_NUMBERS = re.compile(r"[-+.0-9eE]*")
+
+
+def label_cell(cell: str) -> str:
+    """The user's own text, without what cannot be seen."""
+    return unicodedata.normalize("NFC", cell).replace("\u200b", "").replace("\ufeff", "").strip()
 
 
 def plain_cell(cell: str) -> str:
-    return (
-        unicodedata.normalize("NFKC", cell)
-        .replace("−", "-")
-        .replace("\u200b", "")
-        .replace("\ufeff", "")
-        .strip()
-    )
+    if cell.isascii():
+        return cell.strip()
+    return unicodedata.normalize("NFKC", label_cell(cell)).replace("−", "-").strip()
 
 
 def is_missing(cell: str) -> bool:
-    return cell.lower() in _MISSING
+    return plain_cell(cell).lower() in _MISSING
 
 
 def is_number(cell: str) -> bool:
-    return bool(_NUMBER.fullmatch(cell.lower()))
+    return bool(_NUMBER.fullmatch(plain_cell(cell).lower()))
 
 
-@dataclass(frozen=True)
+def each_cell(rows: Sequence[Row], column: int, function: Callable[[str], Any], dtype: Any = bool) -> Array:
+    """Calls the function once for each distinct cell."""
+    cells = [row[column] for _, row in rows]
+    results = {cell: function(cell) for cell in dict.fromkeys(cells)}
+    return np.fromiter(map(results.__getitem__, cells), dtype, len(cells))
+
+
+def _split(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
+    if delimiter == _BLANKS:
+        lines = (line.replace("\t", " ").strip() for line in lines)
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    try:
+        for cells in reader:
+            yield reader.line_num, cells
+    except csv.Error as error:
+        raise ModelError(f"line {reader.line_num}: {error}. Look for a stray quote.") from None
+
+
+def _headings(cells: list[str], delimiter: str) -> list[str]:
+    """fast-dm and NumPy write a "#" before them, which is no column."""
+    names = [plain_cell(cell) for cell in cells]
+    if names and (names[0].startswith("# ") or (names[0].startswith("#") and delimiter == _BLANKS)):
+        names[0] = names[0][1:].strip()
+        return names if names[0] else names[1:]
+    return names
+
+
+def _layout(head: list[str], is_known: Callable[[str], bool]) -> tuple[str, int, list[str]]:
+    """The delimiter, and the line and names of the early row with the most headings that are looked for."""
+    best: tuple[Any, str, int, list[str]] | None = None
+    for delimiter in ",;\t|" + _BLANKS:
+        rows = [(line, cells) for line, cells in _split(head, delimiter) if any(map(plain_cell, cells))]
+        for (line, cells), (_, below) in zip(rows, [*rows[1:], (0, [])]):
+            names = _headings(cells, delimiter)
+            known = sum(map(is_known, names))
+            # The words of a title are separated by blanks too.
+            is_table = known and len(names) == len(below) > 1 and any(map(is_number, below))
+            if (delimiter != _BLANKS or is_table) and not cells[0].lower().startswith("sep="):
+                is_bare = delimiter == _BLANKS and not cells[0].startswith("#")
+                score = (known, len(names) == len(below) or not known, not is_bare, -line, len(names))
+                if best is None or score > best[0]:
+                    best = score, delimiter, line, names
+    if best is None:
+        raise ModelError("the file is empty. It needs a row of headings, then the data.")
+    return best[1:]
+
+
 class Table:
-    header: list[str]
-    rows: list[tuple[int, list[str]]]  # the line in the file, and one cell per heading
-    delimiter: str
-    blank_rows: int
+    """Holds only the file's bytes: as Python's strings, a table would take forty times as much."""
+
+    def __init__(self, path: Path, is_known: Callable[[str], bool]) -> None:
+        self._data = read_bytes(path, _MAX_BYTES)
+        if not self._data.endswith(b"\0\x1a"):
+            self._data = self._data.rstrip(b"\x1a")  # DOS's end of file
+        # A wrong code page may misspell a label, but cannot change a number.
+        self._encoding = checked_encoding(self._data, fallback="cp1252")
+        head = list(islice(text_stream(self._data, self._encoding), _HEAD_LINES))
+        self._delimiter, self._header_line, self.header = _layout(head, is_known)
+        self._marks: dict[int, dict[str, int]] = {}  # by column: the first line with each decimal mark
+        self.blank_rows = 0
+
+    def blocks(self) -> Iterator[list[Row]]:
+        rows, size = self._rows(), _BLOCK_CELLS // len(self.header) + 1
+        while block := list(islice(rows, size)):
+            yield block
+
+    def _rows(self) -> Iterator[Row]:
+        width, blank_rows, has_comments = len(self.header), 0, self._delimiter == _BLANKS
+        for line, cells in _split(text_stream(self._data, self._encoding), self._delimiter):
+            if line <= self._header_line:
+                continue
+            if not plain_cell("".join(cells)).strip("\x1a") or (has_comments and cells[0].startswith("#")):
+                blank_rows += 1
+            elif len(cells) == width:
+                yield line, cells
+            elif has_comments or any(map(plain_cell, cells[width:])):
+                cure = "If its numbers have decimal commas, save the file with semicolons."
+                raise ModelError(
+                    f"line {line} has {len(cells)} cells under {width} headings. "
+                    + ("Write NA for a missing value." if has_comments else cure)
+                )
+            else:
+                yield line, (cells + [""] * width)[:width]
+        self.blank_rows = blank_rows
 
     def column(self, name: str) -> int:
         """An exact match wins; otherwise letter case does not matter."""
+        name = plain_cell(name)
         folded = [k for k, heading in enumerate(self.header) if heading.casefold() == name.casefold()]
         found = [k for k in folded if self.header[k] == name] or folded
         if not found:
@@ -54,76 +144,42 @@ class Table:
             raise ModelError(f"{len(found)} columns are called {name!r}. Rename all but one.")
         return found[0]
 
+    def place(self, row: Row, column: int) -> str:
+        return f"line {row[0]}, column {self.header[column]!r}"
+
     @cached_property
     def _comma_is_decimal(self) -> bool:
         """In a file split by semicolons it is; elsewhere some cell, such as 0,5, has to show it."""
-        cells = (cell for _, row in self.rows for cell in row)
-        return self.delimiter == ";" or any(
-            "," in c and is_number(c) and not _GROUPED.fullmatch(c) for c in cells
-        )
+        cells = (plain_cell(cell) for _, row in self._rows() for cell in row if "," in cell)
+        return self._delimiter == ";" or any(is_number(c) and not _GROUPED.fullmatch(c) for c in cells)
 
-    def numbers(self, column: int) -> list[float]:
-        marks = {
-            mark: line
-            for line, row in self.rows[::-1]
-            for mark in ".,"
-            if mark in row[column] and is_number(row[column])
-        }
+    def _check_marks(self, rows: Sequence[Row], column: int, text: str) -> None:
+        marks = self._marks.setdefault(column, {})
+        for mark in {".", ","} - set(marks):
+            lines = (line for line, row in rows if mark in row[column] and is_number(row[column]))
+            if mark in text and (first := next(lines, None)):
+                marks[mark] = first
         if len(marks) == 2:
             raise ModelError(
                 f"column {self.header[column]!r} has a point on line {marks['.']} and a comma on "
-                f"line {marks[',']}. "
-                "Use one decimal mark, and no thousands separator."
+                f"line {marks[',']}. Use one decimal mark, and no thousands separator."
             )
-        for line, row in self.rows:
-            place = f"line {line}, column {self.header[column]!r}: {row[column][:40]!r}"
-            if not is_number(row[column]):
+
+    def numbers(self, rows: Sequence[Row], column: int) -> Array:
+        cells = [row[column] for _, row in rows]
+        self._check_marks(rows, column, text := "".join(cells))
+        if _PLAIN_NUMBERS.fullmatch(text):
+            with suppress(ValueError):
+                return np.fromiter(map(float, cells), float, len(cells))
+        for row, cell in zip(rows, cells):
+            if not is_number(cell):
                 raise ModelError(
-                    f"{place} is not a number. Mend the cell, with no unit or thousands separator."
+                    f"{self.place(row, column)}: {cell.strip()[:40]!r} is not a number. "
+                    "Mend the cell, with no unit or thousands separator."
                 )
-            if "," in row[column] and not self._comma_is_decimal:
+            if "," in cell and not self._comma_is_decimal:
                 raise ModelError(
-                    f"{place} may have a decimal comma or a thousands separator. Write it without a comma."
+                    f"{self.place(row, column)}: {cell.strip()[:40]!r} may have a decimal comma or a "
+                    "thousands separator. Write it without a comma."
                 )
-        return [float(row[column].replace(",", ".")) for _, row in self.rows]
-
-
-def _rows(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    try:
-        for cells in reader:
-            yield reader.line_num, [plain_cell(cell) for cell in cells]
-    except csv.Error as error:
-        raise ModelError(f"line {reader.line_num}: {error}. Look for a stray quote.") from None
-
-
-def _layout(text: str, is_known: Callable[[str], bool]) -> tuple[str, int]:
-    """The delimiter and the line of the header: the early row with the most headings that are looked for."""
-    head = "\n".join(text.split("\n", 30)[:30])
-    scores = [
-        (sum(map(is_known, cells)), -line, len(cells), delimiter)
-        for delimiter in ",;\t|"
-        for line, cells in _rows(head, delimiter)
-        if any(cells) and not cells[0].lower().startswith("sep=")
-    ]
-    if not scores:
-        raise ModelError("the file is empty. It needs a row of headings, then the data.")
-    _, line, _, delimiter = max(scores, key=lambda score: score[:3])
-    return delimiter, -line
-
-
-def read_table(path: Path, is_known: Callable[[str], bool]) -> Table:
-    # Only numbers and names that the user repeats are used, so a wrong code page cannot change a result.
-    text = read_text(path, _MAX_BYTES, fallback="cp1252").rstrip("\x1a")
-    delimiter, header_line = _layout(text, is_known)
-    (_, header), *body = [(line, cells) for line, cells in _rows(text, delimiter) if line >= header_line]
-    rows = []
-    for line, cells in body:
-        if any(cells[len(header) :]):
-            raise ModelError(
-                f"line {line} has {len(cells)} cells under {len(header)} headings. "
-                "If its numbers have decimal commas, save the file with semicolons."
-            )
-        if any(cells):
-            rows.append((line, (cells + [""] * len(header))[: len(header)]))
-    return Table(header, rows, delimiter, len(body) - len(rows))
+        return each_cell(rows, column, lambda cell: float(plain_cell(cell).replace(",", ".")), float)

@@ -1,13 +1,12 @@
-"""The result of a fit."""
+"""The result of a fit, and of a fit for each subject."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
-
-from symgen.fit._optimise import Optimum
-from symgen.runtime.results._plot import SIDE_STYLES, new_axis
+from symgen.fit._plot import draw_fit, draw_pooled, new_figure
+from symgen.fit._problem import FitProblem
 
 
 @dataclass(frozen=True, repr=False)
@@ -19,52 +18,118 @@ class Fit:
     parameters: dict[str, float]
     standard_errors: dict[str, float]
     log_likelihood: float
-    aic: float
-    bic: float
     on_bound: tuple[str, ...]
     converged: bool
-    _likelihood: Any = field(compare=False)
+    starts: int
+    agreeing_starts: int
+    warnings: tuple[str, ...]
+    _problem: FitProblem = field(compare=False)
 
-    @classmethod
-    def _at(cls, optimum: Optimum, trials: int, likelihood: Any) -> "Fit":
-        count, value = len(optimum.parameters), optimum.value
-        criteria = (2 * count - 2 * value, count * math.log(trials) - 2 * value)
-        return cls(
-            optimum.parameters,
-            optimum.standard_errors,
-            value,
-            *criteria,
-            optimum.on_bound,
-            optimum.converged,
-            likelihood,
-        )
+    @property
+    def trials(self) -> int:
+        return self._problem.design.count
+
+    @property
+    def fixed(self) -> dict[str, float | None]:
+        """The parameters that matter to the likelihood and kept the model's values."""
+        design = self._problem.design
+        return {
+            name: design.defaults[parameter]
+            for name, (parameter, _) in design.owners.items()
+            if parameter in self._problem.in_use and name not in self.parameters
+        }
+
+    @property
+    def aic(self) -> float:
+        return 2 * len(self.parameters) - 2 * self.log_likelihood
+
+    @property
+    def bic(self) -> float:
+        return len(self.parameters) * math.log(self.trials) - 2 * self.log_likelihood
 
     def plot(self, ax: Any = None) -> Any:
-        """Draws the fitted densities over histograms of the data, all conditions together. Returns the
-        axis.
+        """Draws the fitted densities over histograms of the data, in a panel for each label or condition, and
+        returns the first axis. On `ax`, if given, all trials are drawn together.
         """
-        like, ax = self._likelihood, new_axis() if ax is None else ax
-        times, sides = (
-            np.concatenate([getattr(group, key) for group in like._groups]) for key in ("times", "sides")
-        )
-        grid = np.linspace(like._model.t0, times.max(), 400)
-        bins = np.linspace(grid[0], grid[-1], int(np.clip(math.sqrt(len(times)), 10, 80)))
-        for index, (side, density) in enumerate(zip(like._sides, like._mean_density(self.parameters, grid))):
-            heights = np.histogram(times[sides == index], bins)[0] / (len(times) * np.diff(bins))
-            ax.stairs(
-                heights, bins, fill=True, alpha=0.3, color=SIDE_STYLES[side]["color"], label=f"{side}, data"
-            )
-            ax.plot(grid, density, **SIDE_STYLES[side], label=f"{side}, fitted")
-        ax.set(xlabel="observed time", ylabel="density", xlim=(grid[0], grid[-1]))
-        ax.legend()
-        return ax
+        if ax is None:
+            return draw_fit(new_figure(), self._problem, self.parameters)
+        return draw_pooled(ax, self._problem, self.parameters)
 
     def __repr__(self) -> str:
-        width = max(9, *map(len, self.parameters))
-        lines = [f"{'parameter':<{width}}  {'estimate':>12}  {'std. error':>12}"]
-        for name, value in self.parameters.items():
-            error = "on its bound" if name in self.on_bound else f"{self.standard_errors[name]:.3g}"
-            lines.append(f"{name:<{width}}  {value:>12.6g}  {error:>12}")
+        lines = aligned([("parameter", "estimate", "std. error"), *_estimates(self)], 1)
+        verdict = "Converged" if self.converged else "DID NOT CONVERGE, so these are not estimates"
         return "\n".join(
-            [*lines, "", f"log-likelihood {self.log_likelihood:.5f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}"]
+            [
+                *lines,
+                "",
+                f"log-likelihood {self.log_likelihood:.5f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}",
+                f"{verdict}; {self.agreeing_starts} of {self.starts} starts agreed.",
+                "",
+                *settings(self),
+            ]
         )
+
+
+class Fits(dict[str, Fit | Exception]):
+    """By label: its fit, or the error that it raised."""
+
+    def __repr__(self) -> str:
+        rows = [
+            (
+                "label",
+                "parameter",
+                "estimate",
+                "std. error",
+                "trials",
+                "log-likelihood",
+                "agreed",
+                "converged",
+            )
+        ]
+        fits = {label: own for label, own in self.items() if isinstance(own, Fit)}
+        for label, fit in fits.items():
+            agreed, converged = f"{fit.agreeing_starts} of {fit.starts}", "yes" if fit.converged else "NO"
+            whole = (f"{fit.trials:,}", f"{fit.log_likelihood:.4f}", agreed, converged)
+            rows += [
+                (label, *own, *(("", "", "", "") if k else whole)) for k, own in enumerate(_estimates(fit))
+            ]
+        lines = aligned(rows, 2) + [
+            f"{label} failed: {own}" for label, own in self.items() if label not in fits
+        ]
+        return "\n".join([*lines, "", *settings(next(iter(fits.values())))] if fits else lines[1:])
+
+
+def _estimates(fit: Fit) -> Iterator[tuple[str, str, str]]:
+    for name, value in fit.parameters.items():
+        yield (
+            name,
+            f"{value:.6g}",
+            "on its bound" if name in fit.on_bound else f"{fit.standard_errors[name]:.3g}",
+        )
+
+
+def aligned(rows: list[Any], texts: int) -> list[str]:
+    """The first `texts` columns to the left, and the rest to the right."""
+    cells = [[" ".join(cell.splitlines()) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells)]
+    return [
+        "   ".join(
+            own.ljust(w) if k < texts else own.rjust(w) for k, (own, w) in enumerate(zip(row, widths))
+        ).rstrip()
+        for row in cells
+    ]
+
+
+def settings(fit: Fit) -> list[str]:
+    """All that shaped the estimates besides the data."""
+    facts = fit._problem.experiment.described()
+    delay, window = facts["delay"], facts["window"]
+    rows = [
+        ("fixed", ", ".join(f"{name} = {value:g}" for name, value in fit.fixed.items()) or "nothing"),
+        ("delay", delay if isinstance(delay, str) else f"uniform from {delay[0]} to {delay[1]}"),
+        ("lapse", facts["lapse"]),
+        ("window", f"{window[0]:g} to {window[1]:g}, conditioned on" if window else "none"),
+        *([("unseen", facts["unseen"])] if facts["unseen"] else []),
+        ("t_max", f"{facts['t_max']:g}"),
+    ]
+    return [f"{key:9}{text}" for key, text in rows]

@@ -1,5 +1,6 @@
-"""Observed trials, checked and grouped by condition."""
+"""Observed times and sides, checked."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -7,80 +8,168 @@ from typing import Any
 import numpy as np
 
 from symgen._errors import ModelError
-from symgen._names import declared_name
-from symgen.model._record import ModelRecord, boundaries
+from symgen._names import suggestion
+from symgen.fit._experiment import Experiment
 from symgen.runtime.results._pieces import Array, Indices
 
-CENSORED = -1
-_LABELS = {"upper": "upper", "lower": "lower", "none": "none", "true": "upper", "false": "lower"}
-_LABELS |= {"1": "upper", "1.0": "upper", "0": "lower", "0.0": "lower"}
+NO_RESPONSE = -1
+SIDE_LABELS = {
+    "lower": ("lower", "0", "false", "error", "incorrect"),
+    "upper": ("upper", "1", "true", "correct"),
+    "none": ("none",),
+}
+_MISSING_LABELS = ("", "nan", "<na>")
 
 
 @dataclass(frozen=True)
-class Group:
-    """The trials that share one solve."""
+class Trials:
+    times: Array  # of the response, or until which there was none
+    sides: Indices  # an index into the model's boundaries, or NO_RESPONSE
 
-    conditions: dict[str, float]
-    times: Array
-    sides: Indices  # an index into the model's boundaries, or CENSORED
+    def take(self, chosen: Indices) -> "Trials":
+        return Trials(self.times[chosen], self.sides[chosen])
 
 
-def _column(name: str, values: Any, count: int | None) -> Array:
+@dataclass(frozen=True)
+class Coded:
+    """A column of text, as its distinct labels and each trial's place among them."""
+
+    labels: tuple[str, ...]
+    codes: Indices
+
+    @classmethod
+    def of(cls, key: str, given: Any, count: int) -> "Coded":
+        if isinstance(given, Coded):
+            return given
+        if (column := np.asarray(given)).shape != (count,):
+            raise ModelError(f"{key}: it has shape {column.shape}. Give one value per trial.")
+        labels, codes = np.unique(column.astype(str), return_inverse=True)
+        return cls(tuple(labels.tolist()), codes)
+
+    def take(self, chosen: Indices) -> "Coded":
+        """With only the labels that still occur."""
+        kept, codes = np.unique(self.codes[chosen], return_inverse=True)
+        return Coded(tuple(self.labels[k] for k in kept), codes)
+
+
+def headings(data: Any) -> list[Any]:
+    if data is None:
+        return []
+    names = getattr(getattr(data, "dtype", None), "names", None) or getattr(data, "columns", None)
+    if names is None and not isinstance(data, Mapping):
+        raise ModelError("data must be a DataFrame, a dict of columns or an array with named fields.")
+    return list(data if names is None else names)
+
+
+def column_of(data: Any, key: str, given: Any) -> Any:
+    """A string names a column of `data`."""
+    if not isinstance(given, str):
+        return given
+    if data is None:
+        raise ModelError(
+            f"{key}: {given!r} is taken as a column's name. Pass data=, or the values themselves."
+        )
+    if given not in (names := headings(data)):
+        raise ModelError(f"{key}: data has no column {given!r}. {suggestion(given, map(str, names))}")
+    return data[given]
+
+
+def number_column(name: str, values: Any, count: int | None, missing: float = math.nan) -> Array:
     try:
         column = np.array(values, dtype=float, ndmin=1)
     except (TypeError, ValueError) as error:
         raise ModelError(f"{name}: every value must be a number ({error}).") from None
     if column.ndim != 1 or count not in (None, len(column)):
         raise ModelError(f"{name}: it has shape {column.shape}. Give one value per trial.")
-    if np.isnan(column).any():
-        raise ModelError(
-            f"{name}: the value at index {np.isnan(column).argmax()} is missing. Drop that trial."
-        )
+    column[np.isnan(column)] = missing
+    if (is_missing := np.isnan(column)).any():
+        cure = "Drop that trial" + (", or give inf if it timed out." if name == "times" else ".")
+        raise ModelError(f"{name}: the value at index {is_missing.argmax()} is missing. {cure}")
     return column
 
 
-def _side_indices(sides: Any, names: list[str], is_censored: Any) -> Indices:
-    if sides is None and len(names) == 2:
+def is_same_label(first: str, second: str) -> bool:
+    """As numbers if both are, and else in any letter case."""
+    try:
+        return float(first.replace(",", ".")) == float(second.replace(",", "."))
+    except ValueError:
+        return first.strip().casefold() == second.strip().casefold()
+
+
+def meaning_of(label: str, meanings: Mapping[str, tuple[str, ...]]) -> str | None:
+    found = [
+        meaning for meaning, known in meanings.items() if any(is_same_label(label, own) for own in known)
+    ]
+    return found[0] if len(found) == 1 else None
+
+
+def side_meanings(sides: tuple[str, ...], given: Mapping[str, Any]) -> dict[str, tuple[str, ...]]:
+    """`given` holds the user's own labels, by side."""
+    own = {side: (str(label),) for side, label in given.items() if label is not None}
+    return {side: own.get(side, SIDE_LABELS[side]) for side in (*sides, "none")}
+
+
+def _side_indices(experiment: Experiment, sides: Any, labels: Mapping[str, Any], is_open: Array) -> Indices:
+    """The labels of the trials that are known to be open need not be understood."""
+    names, seen = experiment.sides, experiment.seen
+    if sides is None and len(seen) == 2:
         raise ModelError("sides: the model has two boundaries. Say which one each trial reached.")
-    labels = np.asarray(names[0] if sides is None else sides).astype(str)
-    if labels.shape not in ((), is_censored.shape):
-        raise ModelError(f"sides: it has shape {labels.shape}. Give one value per trial.")
-    indices = np.full(len(is_censored), CENSORED)
-    for label in np.unique(np.broadcast_to(labels, is_censored.shape)[~is_censored]):
-        side, chosen = _LABELS.get(label.strip().lower()), (labels == label) & ~is_censored
-        if side not in (*names, "none"):
+    if sides is None:
+        return np.full(len(is_open), seen[0], np.int8)
+    if not isinstance(sides, Coded) and np.ndim(sides) == 0:
+        sides = Coded((str(sides),), np.zeros(len(is_open), np.int8))
+    column, meanings = Coded.of("sides", sides, len(is_open)), side_meanings(names, labels)
+    indices = np.full(len(is_open), NO_RESPONSE, np.int8)
+    for code, label in enumerate(column.labels):
+        side, chosen = meaning_of(label, meanings), column.codes == code
+        if side in names and names.index(side) in seen:
+            indices[chosen] = names.index(side)
+        may_be_blank = len(seen) < len(names) and label.casefold() in _MISSING_LABELS
+        if side is None and not may_be_blank and (unknown := chosen & ~is_open).any():
             allowed = " or ".join(f"{name!r} ({int(name == 'upper')})" for name in names)
             raise ModelError(
-                f"sides: {str(label)!r} at index {chosen.argmax()} is not a side. Use {allowed}."
+                f"sides: {label!r} at index {unknown.argmax()} is not a side. "
+                f"Use {allowed}, or give your own labels as upper= and lower=."
             )
-        indices[chosen] = CENSORED if side == "none" else names.index(side)
     return indices
 
 
-def grouped_trials(
-    model: ModelRecord, t_max: float, times: Any, sides: Any, conditions: Mapping[str, Any], censored: Any
-) -> list[Group]:
-    times = _column("times", times, None)
+def checked_trials(
+    experiment: Experiment, times: Any, sides: Any, censored: Any, labels: Mapping[str, Any]
+) -> tuple[Trials, list[str]]:
+    """The trials, and warnings about them."""
+    t0, t_max, (earliest, latest) = experiment.t0, experiment.t_max, experiment.window
+    times = number_column("times", times, None, math.nan if experiment.unseen is None else math.inf)
     if not len(times):
         raise ModelError("times: there are no trials.")
-    is_censored = (times == t_max) | (times == np.inf)
+    is_open, at_horizon = times == math.inf, (times == t_max) & (censored is None and latest > t_max)
     if censored is not None:
-        is_censored = (_column("censored", censored, len(times)) != 0) | (times == np.inf)
-    indices = _side_indices(sides, list(boundaries(model)), is_censored)
-    times = np.where(times == np.inf, t_max, times)
-    if (outside := (times <= model.t0) | (times > t_max)).any():
+        is_open |= number_column("censored", censored, len(times)) != 0
+    indices = _side_indices(experiment, sides, labels, is_open | at_horizon)
+    notes = []
+    if sides is not None and (doubtful := np.count_nonzero(at_horizon & (indices != NO_RESPONSE))):
+        notes.append(
+            f"{doubtful:,} trial(s) with a side and a time of exactly t_max = {t_max:g} count as censored. "
+            "If they ended there, raise t_max, or mark the censored trials yourself."
+        )
+    indices[is_open | at_horizon], times[times == math.inf] = NO_RESPONSE, t_max
+    if (outside := (times <= t0) | (times > t_max) | (times == math.inf)).any():
         raise ModelError(
-            f"times: {times[outside][0]:g} at index {outside.argmax()} is not after t0 = {model.t0:g} and by "
+            f"times: {times[outside][0]:g} at index {outside.argmax()} is not after t0 = {t0:g} and by "
             f"t_max = {t_max:g}. Check the units, raise t_max, or give inf for a trial that had not ended."
         )
-    columns = {
-        declared_name(name, model.parameters): _column(f"conditions[{name!r}]", values, len(times))
-        for name, values in conditions.items()
-    }
-    table = np.column_stack([np.zeros(len(times)), *columns.values()])
-    rows, which = np.unique(table, axis=0, return_inverse=True)
-    members = np.split(np.argsort(which.ravel(), kind="stable"), np.cumsum(np.bincount(which.ravel()))[:-1])
-    return [
-        Group(dict(zip(columns, row[1:].tolist())), times[own], indices[own])
-        for row, own in zip(rows, members)
-    ]
+    is_silent = indices == NO_RESPONSE
+    if (
+        latest < math.inf
+        and (late := is_silent & ((times >= latest) | (experiment.unseen is not None))).any()
+    ):
+        raise ModelError(
+            f"window: the trial at index {late.argmax()} had no response by {latest:g}; it was kept though "
+            "it is not within the window. Drop such trials, or leave the window's upper end open."
+        )
+    if (outside := (times < earliest) | (times > latest)).any():
+        raise ModelError(
+            f"window: the time {times[outside][0]:g} at index {outside.argmax()} is not within {earliest:g} "
+            f"to {latest:g}. Keep only the trials that are."
+        )
+    return Trials(times, indices), notes

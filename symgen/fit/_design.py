@@ -1,0 +1,186 @@
+"""Which value of each parameter each trial has."""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from symgen._errors import ModelError
+from symgen._names import argument_name, declared_name
+from symgen.fit._trials import Coded, column_of, headings, number_column
+from symgen.runtime.results._pieces import Array, Indices
+from symgen.runtime.trials._densities import number_or_array
+from symgen.runtime.trials._events import PerTrial
+from symgen.runtime.trials._rows import row_numbers
+
+_MOST_LABELS = 1000  # a column with more is a regressor, or the trial's number
+
+
+def in_natural_order(label: str) -> tuple[float, str]:
+    try:
+        number = float(label.replace(",", "."))
+    except ValueError:
+        number = math.inf
+    return math.inf if math.isnan(number) else number, label
+
+
+def _is_missing(value: Any) -> bool:
+    return value is None or type(value).__name__ in ("NAType", "NaTType") or value != value
+
+
+def label_column(data: Any, key: str, given: Any, count: int) -> Coded:
+    """From one label per trial, a column's name, or a list of names whose labels are then joined."""
+    names = headings(data)
+    is_several = isinstance(given, list | tuple) and given and all(own in names for own in given)
+    parts = []
+    for own in given if is_several else [given]:
+        column = column_of(data, key, own)
+        parts.append(Coded.of(key, column, count))
+        if not isinstance(column, Coded) and (gaps := [k for k, v in enumerate(column) if _is_missing(v)]):
+            raise ModelError(f"{key}: the label at index {gaps[0]} is missing. Drop that trial.")
+    return joined_labels(parts)
+
+
+def joined_labels(parts: list[Coded]) -> Coded:
+    """Each combination that occurs, in natural order."""
+    numbers = row_numbers([part.codes for part in parts], len(parts[0].codes))
+    firsts = np.unique(numbers, return_index=True)[1]
+    words = [[part.labels[part.codes[trial]] for part in parts] for trial in firsts]
+    order = sorted(range(len(words)), key=lambda k: [in_natural_order(word) for word in words[k]])
+    labels = tuple(",".join(words[k]) for k in order)
+    if len(set(labels)) < len(labels):
+        raise ModelError("two combinations of labels read the same when joined by commas. Rename one.")
+    return Coded(labels, np.argsort(order)[numbers])
+
+
+@dataclass(frozen=True)
+class Design:
+    """A parameter that depends on a label is spelt out as `v[LL]`, `v[WL]` and so on."""
+
+    count: int
+    defaults: Mapping[str, float | None]  # in the model's order
+    conditions: Mapping[str, Array]
+    labels: Mapping[str, Coded]
+
+    @classmethod
+    def of(
+        cls, defaults: Mapping[str, float | None], count: int, data: Any, conditions: Any, depends_on: Any
+    ) -> "Design":
+        columns, labels = {}, {}
+        for name, given in _by_parameter("conditions", conditions, defaults).items():
+            key = f"conditions[{name!r}]"
+            columns[name] = number_column(key, column_of(data, key, given), count)
+            if (infinite := np.isinf(columns[name])).any():
+                raise ModelError(
+                    f"{key}: the value at index {infinite.argmax()} is infinite. Drop that trial."
+                )
+        for name, given in _by_parameter("depends_on", depends_on, defaults).items():
+            labels[name] = label_column(data, key := f"depends_on[{name!r}]", given, count)
+            if name in columns:
+                raise ModelError(f"{key}: {name} is a condition too. Make it one or the other.")
+            if len(labels[name].labels) > _MOST_LABELS:
+                raise ModelError(
+                    f"{key}: there are over {_MOST_LABELS:,} labels. Make a regressor a condition."
+                )
+        return cls(count, dict(defaults), columns, labels)
+
+    def take(self, chosen: Indices) -> "Design":
+        conditions = {name: column[chosen] for name, column in self.conditions.items()}
+        labels = {name: column.take(chosen) for name, column in self.labels.items()}
+        return replace(self, count=len(chosen), conditions=conditions, labels=labels)
+
+    def spelt_out(self, parameter: str) -> list[str]:
+        if parameter not in self.labels:
+            return [parameter]
+        return [f"{parameter}[{label}]" for label in self.labels[parameter].labels]
+
+    @cached_property
+    def owners(self) -> dict[str, tuple[str, int | None]]:
+        """For each free name: its parameter, and its label's code if it has one."""
+        return {
+            name: (parameter, code if parameter in self.labels else None)
+            for parameter in self.defaults
+            if parameter not in self.conditions
+            for code, name in enumerate(self.spelt_out(parameter))
+        }
+
+    def checked_name(self, given: str) -> str:
+        """A free name, or a parameter that stands for all of its labels."""
+        if given in self.owners:
+            return given
+        name = declared_name(given, dict.fromkeys([*self.defaults, *self.owners]))
+        if name in self.conditions:
+            raise ModelError(f"{name} is a condition, with one value per trial. Leave it out here.")
+        return name
+
+    def checked(self, given: Mapping[str, Any]) -> dict[str, PerTrial]:
+        checked = {}
+        for key, value in given.items():
+            name = self.checked_name(key)
+            checked[name] = own = number_or_array(name, value)
+            is_label = name not in self.defaults
+            if isinstance(own, np.ndarray) and (is_label or own.shape != (self.count,)):
+                each = "" if is_label else f", or one for each of the {self.count:,} trials"
+                raise ModelError(f"{name} has shape {own.shape}. Give a single number{each}.")
+        return checked
+
+    def values(self, given: Mapping[str, PerTrial]) -> dict[str, PerTrial]:
+        """By parameter, from checked values."""
+        values: dict[str, Any] = {**self.defaults, **self.conditions}
+        values |= {name: given[name] for name in self.defaults if name in given}
+        for parameter, column in self.labels.items():
+            own = [given.get(name, values[parameter]) for name in self.spelt_out(parameter)]
+            if not isinstance(values[parameter], np.ndarray):
+                values[parameter] = None if None in own else np.array(own)[column.codes]
+            elif any(value is not values[parameter] for value in own):
+                raise ModelError(f"{parameter} has a value per trial. Give none for its labels.")
+        for name, value in values.items():
+            if value is None:
+                raise ModelError(f"{name} has no value. Pass one, or give it in the model.")
+        return values
+
+    def rows(self, parameters: Iterable[str]) -> Indices:
+        """A number per trial, shared by those to which the design gives the same values of these."""
+        columns = {**self.conditions, **{name: column.codes for name, column in self.labels.items()}}
+        numbers = row_numbers([columns[name] for name in parameters if name in columns], self.count)
+        return numbers.astype(np.min_scalar_type(-numbers.max() - 2))  # short integers sort far faster
+
+    def scores(self, names: Iterable[str], slopes: Mapping[str, Array]) -> list[Array]:
+        """Each trial's derivative in each name, from those in the parameters."""
+        owners = (self.owners.get(name, (name, None)) for name in names)
+        return [
+            slopes[own] if code is None else np.where(self.labels[own].codes == code, slopes[own], 0.0)
+            for own, code in owners
+        ]
+
+
+def _by_parameter(key: str, given: Any, parameters: Iterable[str]) -> dict[str, Any]:
+    if given is None:
+        return {}
+    if not hasattr(given, "items"):
+        name = given[0] if isinstance(given, list | tuple) and given and isinstance(given[0], str) else "coh"
+        name = given if isinstance(given, str) else name
+        raise ModelError(
+            f"{key} is a {type(given).__name__}. Give a dict from each parameter to its values, or with "
+            f"data= to its column, as in {{{name!r}: {name!r}}}."
+        )
+    return {declared_name(name, parameters): column for name, column in given.items()}
+
+
+def unused_column_notes(columns: Iterable[Any], design: Design, parameters: Iterable[str]) -> list[str]:
+    """`columns` are the headings that nothing uses, and `parameters` those that matter."""
+    spellings = {
+        spelt.casefold(): name
+        for name in parameters
+        if name not in design.conditions and name not in design.labels
+        for spelt in (name, argument_name(name))
+    }
+    return [
+        f"the column {heading!r} has a parameter's name but is not used, so {name} is one value throughout. "
+        f"To use it, give --condition {name} (conditions={{{name!r}: {heading!r}}} in Python)."
+        for heading in columns
+        if (name := spellings.get(str(heading).casefold()))
+    ]
