@@ -1,8 +1,12 @@
 """The runtime of the general family, given plain functions in place of generated ones."""
 
-import numpy as np
+from functools import cache
 
-from symgen import Solution
+import numpy as np
+from closed_forms import error_against, probing_times
+from random_models import CLOSED, Draw
+
+from symgen import AccuracyError, Model, Solution
 from symgen.runtime.cases._geometry import Case, Geometry
 from symgen.runtime.forward._solver import ForwardSolver
 
@@ -58,3 +62,27 @@ def solve(
         law = ForwardSolver(geometry, tuple(-1 if side == "lower" else 1 for side in given)).solve_case(case)
     assert law.error <= tol
     return Solution(law)
+
+
+@cache
+def _geometry(keys, names):
+    return Model(**{"x0": 0, **dict(keys)}, parameters=list(names)).compile("numpy")._runtime.geometry
+
+
+def general_trial(seed):
+    """A random model with a closed form: its kind, and the general family's error over tol or None."""
+    draw, kind = Draw(seed), CLOSED[seed % len(CLOSED)]
+    keys, values, horizon, law = kind(draw)
+    tol, geometry = draw.size(1e-9, 1e-3), _geometry(tuple(keys.items()), tuple(values))
+    solver = ForwardSolver(geometry, tuple(-1 if side == "lower" else 1 for side in geometry.sides))
+    try:
+        solution = solver.solve(horizon, tol, [values[name] for name in geometry.parameters], {})
+        when = horizon * draw.size(0.01, 1)
+        unaccounted = 1 - solution.cdf(when) - solution.expect_survivors(lambda x: 1, when)
+    except AccuracyError:
+        return kind.__name__, None
+    times = probing_times(solution)
+    # At a jump itself, either side's value is right.
+    for jump in (values[name] for name in ("on", "off") if name in values):
+        times = times[np.abs(times - jump) > 1e-12 * jump]
+    return kind.__name__, max(error_against(solution, times, law(times)), abs(unaccounted)) / tol

@@ -2,8 +2,8 @@
 
 import numpy as np
 import pytest
-from closed_forms import error_against, on_clock, strip
-from forward_cases import constant, solve
+from closed_forms import brownian, error_against, on_clock, strip
+from forward_cases import constant, general_trial, solve
 from references import error_of
 from scipy.special import erf
 
@@ -66,6 +66,35 @@ REFERENCES = {
 )
 def test_reference_problems(name, tol):
     assert error_of(REFERENCES[name](tol), name) <= tol
+
+
+@pytest.mark.parametrize("name", ["wright-fisher", "double-well", "drift-pulse"])
+@pytest.mark.parametrize("other", ["solve_strip", "_marched_exits"])
+def test_either_method_alone_solves_a_smooth_strip(name, other, monkeypatch):
+    monkeypatch.setattr(_solve, other, lambda *_: None)
+    assert error_of(REFERENCES[name](1e-6), name) <= 1e-6
+
+
+@pytest.mark.parametrize("seed", range(9))
+def test_random_models(seed):
+    assert general_trial(seed)[1] <= 1
+
+
+@pytest.mark.parametrize(("count", "lower"), [(120, -1), (20, None)])
+def test_many_jumps_in_time(count, lower):
+    times, rates = np.linspace(0, 3, count + 1), np.random.default_rng(0).uniform(0.5, 2, count)
+    solution = solve(
+        lambda t, x, branch: (0, rates[times.searchsorted(branch) - 1], 0),
+        3,
+        1e-5,
+        lower=lower,
+        upper=1,
+        kinks=times[1:-1],
+    )
+    t = (times[:-1, None] + np.geomspace(1e-12, 2.99 / count, 30)).ravel()
+    clock = np.interp(t, times, np.append(0, np.cumsum(rates) * 3 / count))
+    law = strip(clock, 1, 1) if lower else {"upper": brownian(clock, 1)}
+    assert error_against(solution, t, on_clock(law, np.repeat(rates, 30))) <= 1e-5
 
 
 @pytest.mark.parametrize(
@@ -197,4 +226,4 @@ def test_exit_too_rare_to_resolve_is_refused():
 def test_work_is_limited(monkeypatch):
     monkeypatch.setattr(_solve, "FORWARD_WORK", 0.05)
     with pytest.raises(AccuracyError, match=r"past t = .*limit of work"):
-        REFERENCES["double-well"](1e-8)
+        REFERENCES["bessel-3"](1e-8)

@@ -11,6 +11,7 @@ from symgen.runtime.forward._problem import (
     forward_reach,
     require_forward_regular,
 )
+from symgen.runtime.forward._strip import solve_strip
 
 _FORWARD_RAREST = 1e-100
 
@@ -57,4 +58,5 @@ def solve_forward(problem: ForwardProblem, tol: float) -> tuple[ForwardExits, fl
     branch, (low, high) = problem.branch(0), forward_reach(problem)
     # Just after the start, since a noise such as sqrt(t) may begin at zero.
     require_forward_regular(problem, 0.0 if problem.autonomous else 1e-12 * branch, low, high, branch)
-    return _marched_exits(problem, tol)
+    quick = solve_strip(problem, tol)
+    return _marched_exits(problem, tol) if quick is None else quick[1:]

@@ -1,8 +1,10 @@
 """The solver for a process with no closed-form transition law."""
 
-from dataclasses import dataclass
+import contextlib
+from dataclasses import dataclass, field
 from functools import cached_property
 from operator import methodcaller
+from threading import Lock
 from typing import Any
 
 import numpy as np
@@ -11,8 +13,10 @@ from symgen.runtime.cases._geometry import Case
 from symgen.runtime.cases._solver import SolverBase
 from symgen.runtime.forward._jumps import forward_jump
 from symgen.runtime.forward._problem import ForwardProblem, forward_levels
+from symgen.runtime.forward._slab import NotAStrip
 from symgen.runtime.forward._solve import solve_forward
-from symgen.runtime.forward._survivors import NO_FORWARD_SURVIVORS, MarchedSurvivors
+from symgen.runtime.forward._strip import solve_strip
+from symgen.runtime.forward._survivors import NO_FORWARD_SURVIVORS, MarchedSurvivors, survivors_difference
 from symgen.runtime.results._law import Atom, ExitLaw, Survivors
 from symgen.runtime.results._pieces import Array
 
@@ -77,6 +81,7 @@ class ForwardSurvivors:
     solver: ForwardSolver
     case: Case
     exits: ExitLaw
+    _lock: Lock = field(default_factory=Lock)  # the quick march goes on as later times are asked for
 
     def __reduce__(self) -> tuple:
         return ForwardSurvivors, (self.solver, self.case, self.exits)
@@ -84,6 +89,10 @@ class ForwardSurvivors:
     @cached_property
     def _closing(self) -> float:
         return self.solver.geometry.meeting_time(self.case)
+
+    @cached_property
+    def _quick(self) -> tuple | None:
+        return solve_strip(self.solver.problem(self.case), self.case.tol)
 
     @cached_property
     def _marched(self) -> MarchedSurvivors:
@@ -97,5 +106,13 @@ class ForwardSurvivors:
             elapsed = float(nearest)
         if elapsed >= self._closing:
             return NO_FORWARD_SURVIVORS
+        with self._lock, contextlib.suppress(NotAStrip):
+            if self._quick is not None:
+                coarse, fine = self._quick[0].survivors(elapsed)
+                # Just after a kink the two converge slowly, and their difference understates the error.
+                if survivors_difference(coarse, fine, []) <= self.case.tol / (
+                    5 if self.case.kinks.any() else 1
+                ):
+                    return fine
         gone = sum(float(exits.cdf(np.array(elapsed), side)) for side in exits.sides)
         return self._marched(elapsed, max(1 - gone, self.case.tol))

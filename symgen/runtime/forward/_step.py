@@ -18,6 +18,7 @@ class RadauRule:
         roots = legendre.legroots(np.r_[np.zeros(count - 1), -1.0, 1.0]).real
         self.points = np.r_[0.0, (roots[:-1] + 1) / 2, 1.0]
         self.fit = np.linalg.inv(legendre_values(self.points[1:], count))
+        self.to_start = legendre_values(np.zeros(1), count)[0] @ self.fit
         through_all = np.linalg.inv(legendre_values(self.points, count + 1))
         self.last_term = through_all[-1]
         self.derivative = legendre_values(self.points[1:], count) @ legendre.legder(through_all, scl=2)

@@ -5,11 +5,11 @@ Unlike one global series, elements keep a faint tail accurate relative to its ow
 """
 
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
-from numpy.polynomial import legendre
 from numpy.typing import NDArray
+from scipy.special import roots_jacobi
 
 from symgen.runtime.results._pieces import Array, gauss_rule, legendre_values
 
@@ -28,14 +28,17 @@ class GalerkinElement:
         self.nodes, self.weights = gauss_rule(degree + 2)
         self.values = _element_shapes(self.nodes, degree)
         slopes = legendre_values(self.nodes, degree) * np.sqrt(2 * np.arange(degree) + 1)
-        slopes = np.hstack((-slopes[:, :1], slopes))
+        self.slopes = np.hstack((-slopes[:, :1], slopes))
         self.mass = self.values.T * self.weights @ self.values
-        # (velocity, diffusivity) at the nodes -> the element's matrix
-        products = np.einsum("n,ni,knj->knij", self.weights, slopes, np.array([-self.values, slopes]))
-        self.transport = products.reshape(2 * len(self.nodes), -1)
-        self.lobatto = np.r_[0.0, (legendre.Legendre.basis(degree).deriv().roots().real + 1) / 2, 1.0]
+        self.lobatto = np.r_[0.0, (roots_jacobi(degree - 1, 1, 1)[0] + 1) / 2, 1.0]
         self.fit = np.linalg.inv(_element_shapes(self.lobatto, degree)).T
         self.halves = _element_shapes(np.array([self.lobatto, self.lobatto + 1]) / 2, degree).mT @ self.fit
+
+    @cached_property
+    def transport(self) -> Array:
+        """From the velocity and the diffusivity at the nodes to the element's matrix."""
+        both = np.array([-self.values, self.slopes])
+        return np.einsum("n,ni,knj->knij", self.weights, self.slopes, both).reshape(2 * len(self.nodes), -1)
 
     def roughness(self, series: Array) -> Array:
         """The size of the last terms, which estimates the error."""
