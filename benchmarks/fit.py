@@ -60,7 +60,7 @@ def main(path: str) -> None:
     rows = []
     fits = {
         "symgen, from the middle only": lambda: like.fit(BOUNDS, starts=1).parameters,
-        "symgen, four starts": lambda: like.fit(BOUNDS).parameters,
+        "symgen, default": lambda: like.fit(BOUNDS).parameters,
         "PyDDM, default": lambda: _pyddm_fit(data),
     }
     for name, fit in fits.items():

@@ -41,25 +41,32 @@ def read_bytes(path: Path, max_bytes: int) -> bytes:
     return data
 
 
-def checked_encoding(data: bytes, fallback: str | None = None) -> str:
+def _as_cp1252(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+codecs.register_error("symgen-cp1252", _as_cp1252)
+
+
+def text_stream(data: bytes) -> io.TextIOWrapper:
+    """With plain newlines, and decoded only as it is read. What is not Unicode counts as Windows-1252."""
+    return io.TextIOWrapper(io.BytesIO(data), _encoding(data), errors="symgen-cp1252")
+
+
+def first_foreign_line(data: bytes) -> int | None:
+    """The first that is not Unicode."""
     try:
-        data.decode(encoding := _encoding(data))
+        data.decode(_encoding(data))
     except UnicodeDecodeError as error:
-        if fallback:
-            return fallback
-        line = data.count(b"\n", 0, error.start) + 1
-        raise ModelError(f"line {line} is neither UTF-8 nor UTF-16. Save the file as UTF-8.") from None
-    return encoding
+        return data.count(b"\n", 0, error.start) + 1
+    return None
 
 
-def text_stream(data: bytes, encoding: str) -> io.TextIOWrapper:
-    """With plain newlines, and decoded only as it is read."""
-    return io.TextIOWrapper(io.BytesIO(data), encoding, errors="replace")
-
-
-def read_text(path: Path, max_bytes: int, fallback: str | None = None) -> str:
-    data = read_bytes(path, max_bytes)
-    return text_stream(data, checked_encoding(data, fallback)).read()
+def read_text(path: Path, max_bytes: int) -> str:
+    if line := first_foreign_line(data := read_bytes(path, max_bytes)):
+        raise ModelError(f"line {line} is neither UTF-8 nor UTF-16. Save the file as UTF-8.")
+    return text_stream(data).read()
 
 
 def is_same_file(first: Path, second: Path) -> bool:

@@ -218,7 +218,9 @@ def test_a_long_title_stays_within_the_picture(symgen):
 def test_output_survives_a_cp1252_console(tmp_path):
     (tmp_path / "m.toml").write_text(WALD.replace("v*", "θ*").replace("v =", '"θ" ='), "utf-8")
     words = ["sweep", str(tmp_path / "m.toml"), "--range", "θ=1,2"]
-    result = CliRunner(charset="cp1252").invoke(main, words, catch_exceptions=False)
+    result = CliRunner(charset="cp1252", env={"PYTHONIOENCODING": "cp1252"}).invoke(
+        main, words, catch_exceptions=False
+    )
     assert result.exit_code == 0 and result.stdout.startswith("\\u03b8,")
 
 

@@ -142,3 +142,10 @@ def test_parameters_that_the_data_cannot_tell_apart_are_named(fit):
         model, table("rt", TIMES), "--fit", "v=0:3", "--fit", "ndt=-1:1", "--fit", "a=1:2", "--starts", 1
     )
     assert result.exit_code == 1 and "flat or not smooth in v, ndt at" in result.stderr
+
+
+def test_a_stray_byte_spoils_no_label_and_is_reported(symgen):
+    Path("m.toml").write_text(WALD)
+    Path("d.csv").write_bytes("rt,who\n1,Zoë\n".encode() + "2,Zoë\n".encode("cp1252"))
+    result = symgen("fit", "m.toml", "d.csv", "--fit", "v=0:3", "--by", "who", "--target", "numpy", "--json")
+    assert json.loads(result.stdout)["Zoë"]["trials"] == 2 and "line 3 is not UTF-8" in result.stderr

@@ -1,6 +1,7 @@
 """The files that a command writes. They all appear together once it has succeeded, or none does."""
 
 import csv
+import io
 import itertools
 import os
 import sys
@@ -11,6 +12,7 @@ from pathlib import Path
 from typing import Any, TextIO
 
 import click
+import numpy as np
 
 from symgen._errors import ModelError
 from symgen._extras import require
@@ -70,6 +72,9 @@ class Outputs(ExitStack):
 
     def _opened(self, out: Path) -> TextIO:
         if is_stdout(out):
+            is_free = not (sys.stdout.isatty() or "PYTHONIOENCODING" in os.environ)
+            if is_free and isinstance(sys.stdout, io.TextIOWrapper):
+                sys.stdout.reconfigure(encoding="utf-8")  # a pipe gets what a file would hold
             return sys.stdout
         return self.enter_context(self.enter_context(replacing(out)).open("w", encoding="utf-8", newline=""))
 
@@ -94,7 +99,10 @@ class Outputs(ExitStack):
             figure = Figure(figsize=size, dpi=130, layout="constrained")
             draw(figure)
             figure.suptitle(_wrapped(title, figure.get_figwidth()), parse_math=False)
-            figure.savefig(self.enter_context(replacing(self._plot)), format=self._plot.suffix[1:].lower())
+            with np.errstate(over="ignore", invalid="ignore"):  # Matplotlib projects masked, unset vertices
+                figure.savefig(
+                    self.enter_context(replacing(self._plot)), format=self._plot.suffix[1:].lower()
+                )
 
 
 def _wrapped(title: str, inches: float) -> str:

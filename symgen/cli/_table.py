@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from symgen._errors import ModelError
-from symgen._files import checked_encoding, read_bytes, text_stream
+from symgen._files import first_foreign_line, read_bytes, text_stream
 from symgen._names import suggestion
 from symgen.runtime.results._pieces import Array
 
@@ -102,9 +102,7 @@ class Table:
         self._data = read_bytes(path, _MAX_BYTES)
         if not self._data.endswith(b"\0\x1a"):
             self._data = self._data.rstrip(b"\x1a")  # DOS's end of file
-        # A wrong code page may misspell a label, but cannot change a number.
-        self._encoding = checked_encoding(self._data, fallback="cp1252")
-        head = list(islice(text_stream(self._data, self._encoding), _HEAD_LINES))
+        head = list(islice(text_stream(self._data), _HEAD_LINES))
         self._delimiter, self._header_line, self.header = _layout(head, is_known)
         self._marks: dict[int, dict[str, int]] = {}  # by column: the first line with each decimal mark
         self.blank_rows = 0
@@ -116,7 +114,7 @@ class Table:
 
     def _rows(self) -> Iterator[Row]:
         width, blank_rows, has_comments = len(self.header), 0, self._delimiter == _BLANKS
-        for line, cells in _split(text_stream(self._data, self._encoding), self._delimiter):
+        for line, cells in _split(text_stream(self._data), self._delimiter):
             if line <= self._header_line:
                 continue
             if not plain_cell("".join(cells)).strip("\x1a") or (has_comments and cells[0].startswith("#")):
@@ -143,6 +141,15 @@ class Table:
         if len(found) > 1:
             raise ModelError(f"{len(found)} columns are called {name!r}. Rename all but one.")
         return found[0]
+
+    def doubts_about(self, labels: Iterable[str]) -> list[str]:
+        """A wrong code page cannot change a number, but it may misspell a label."""
+        foreign = next((label for label in labels if not label.isascii()), None)
+        if foreign is None or not (line := first_foreign_line(self._data)):
+            return []
+        return [
+            f"line {line} is not UTF-8. If labels such as {foreign!r} are misspelt, save the file as UTF-8."
+        ]
 
     def place(self, row: Row, column: int) -> str:
         return f"line {row[0]}, column {self.header[column]!r}"

@@ -267,7 +267,7 @@ class _Reader:
                 notes.append(
                     f"in column {header[column]!r}, {blank!r} is a label. If it is missing, empty its cells."
                 )
-        return notes
+        return notes + self._table.doubts_about(cell for cells in self._codes.values() for cell in cells)
 
     def _described(self) -> tuple[dict[str, str], dict[str, float | None]]:
         header, options = self._table.header, self._options

@@ -65,7 +65,9 @@ def draw_pooled(ax: Any, problem: FitProblem, estimates: Mapping[str, float], la
     experiment, trials = problem.experiment, problem.trials
     first, last = max(experiment.t0, experiment.window[0]), last or trials.times.max()
     grid = np.linspace(first, last, 301)[1:]
-    bins = np.linspace(first, last, int(np.clip(1.5 * math.sqrt(len(trials.times)), 10, 80)))
+    # Freedman and Diaconis's width, which a few slow trials do not stretch.
+    width = 2 * np.ptp(np.quantile(trials.times, [0.25, 0.75])) / len(trials.times) ** (1 / 3)
+    bins = np.linspace(first, last, int(np.clip((last - first) / (width or math.inf), 10, 120)))
     for index in experiment.seen[::-1]:
         side = experiment.sides[index]
         heights = np.histogram(trials.times[trials.sides == index], bins)[0] / (

@@ -190,13 +190,22 @@ class Records:
 
         return _Query([points.take(narrow), ranges], finish)
 
+    def _cells(self, chosen: Indices, start: PerTrial) -> Indices:
+        """A number for each of those trials, shared by those that have the same chances."""
+        rows = self.request.rows
+        keys = [
+            *values_of([*(self.request.values if rows is None else [rows]), self.low, self.high], chosen),
+            start,
+        ]
+        columns = [own for own in keys if isinstance(own, np.ndarray)]
+        if rows is not None and len(columns) == 1 and len(chosen) == self.count:
+            return rows
+        return row_numbers(columns, len(chosen))
+
     def _between(self, chosen: Indices, start: PerTrial, end: float, rules: tuple[int, int]) -> _Query:
         """The chance of no response by `start` and one by `end`; if that is inf, one or none."""
         experiment, request = self.experiment, self.request
-        keys = values_of(
-            [*(request.values if request.rows is None else [request.rows]), self.low, self.high], chosen
-        )
-        cells = row_numbers([own for own in (*keys, start) if isinstance(own, np.ndarray)], len(chosen))
+        cells = self._cells(chosen, start)
         firsts = one_of_each(cells)
         owners, zero = chosen[firsts], np.zeros(len(firsts))
         low, high = values_of((self.low, self.high), owners)

@@ -14,7 +14,7 @@ from symgen.runtime.results._pieces import Array
 Objective = Callable[[Array, bool, bool], tuple[Array, list[Array]]]
 
 _CANDIDATES_PER_START = 3
-_ROUND = 4  # starts; if the first round agrees on a clear maximum, the search is over
+_ROUND = 4  # starts; the search is over if one round agrees on a clear maximum, or two on any
 _USUAL_STARTS, _MOST_STARTS = 12, 24  # otherwise: for a clear maximum that three have found, and at most
 _SAME_HEIGHT = 0.05  # two climbs that end this close in log-likelihood agree
 _MOST_POLISHED = 3
@@ -135,9 +135,11 @@ class Search:
         best, count = self._peaks[0], sum(peak.climbs for peak in self._peaks)
         if len(self._starts) >= (starts or _MOST_STARTS):
             return True
-        needed = _ROUND if best.climbs == count and best.is_clear else _USUAL_STARTS
-        is_found = best.climbs >= 3 and (best.is_clear or best.climbs == count and len(best.point.place) < 3)
-        return starts is None and count >= needed and is_found
+        if starts is not None:
+            return False
+        if best.climbs == count:
+            return count >= (_ROUND if best.is_clear else 2 * _ROUND)
+        return count >= _USUAL_STARTS and best.climbs >= 3 and best.is_clear
 
     def _polished(self, peak: Point, retreat: Callable[[Array], Array]) -> Point:
         """The rough likelihood forgives a trial that the exact one finds all but impossible."""

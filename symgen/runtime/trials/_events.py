@@ -80,6 +80,11 @@ def values_of(values: Sequence[PerTrial], trials: Indices | int | None) -> list[
 
 def mixed_logs(parts: Sequence[Logs]) -> Logs:
     """The logarithm of a sum."""
-    total = np.logaddexp.reduce([part.values for part in parts])
-    shares = [np.where(total > -np.inf, np.exp(part.values - total), 0.0) for part in parts]
-    return Logs(total, np.sum([share * part.slopes for share, part in zip(shares, parts)], axis=0))
+    if len(parts) == 1:
+        return parts[0]
+    values = np.array([part.values for part in parts])
+    largest = np.maximum(values.max(axis=0), -1e300)
+    shares = np.exp(values - largest)
+    total = shares.sum(axis=0)
+    slopes = np.sum([share * part.slopes for share, part in zip(shares, parts)], axis=0)
+    return Logs(largest + np.log(total), slopes / np.maximum(total, 1.0))
