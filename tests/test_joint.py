@@ -1,3 +1,7 @@
+import json
+import math
+import pickle
+
 import numpy as np
 import pytest
 from closed_forms import brownian, strip
@@ -98,3 +102,67 @@ def test_a_quantile_out_of_reach_is_refused():
 def test_a_model_without_a_joint_law_is_told_why(name, words):
     with pytest.raises(ModelError, match=words):
         model_of(name).joint(0.5)
+
+
+def test_close_boundaries_above_the_start():
+    keys = {"drift": "0.5 + 0.2*sin(t)", "diffusion": 1, "t_max": 2}
+    law, lags = Model(**keys, x0=0, lower=2, upper=2.3).joint(), np.array([0.005, 0.03, 0.2, 0.6])
+    first = generic.kolmogorov(Model(**keys, x0=0, upper=2)).pdf(1.3)
+    onward = generic.kolmogorov(Model(**keys, t0=1.3, x0=2, upper=2.3)).pdf(1.3 + lags)
+    assert law.pdf(1.3, 1.3 + lags) == pytest.approx(first * onward, abs=2e-8)
+
+
+@pytest.mark.parametrize(
+    ("shape", "rate", "clock"),
+    [
+        ("1 + sin(3*t)/2", lambda t: 1 + np.sin(3 * t) / 2, lambda t: t + np.sin(1.5 * t) ** 2 / 3),
+        ("Piecewise((1, t < 1), (3, True))", lambda t: 1 + 2 * (t > 1), lambda t: np.maximum(t, 3 * t - 2)),
+    ],
+    ids=["smooth", "kink"],
+)
+def test_boundaries_far_closer_than_the_horizon_is_long(shape, rate, clock):
+    """Brownian motion on another clock."""
+    law = Model(drift=f"0.5*({shape})", variance=shape, x0=0, lower=1, upper=1.05, t_max=2).joint(tol=1e-6)
+    start = np.r_[np.linspace(0.01, 1.99, 100), 1 - np.geomspace(1e-5, 0.1, 20), 1.9999][:, None]
+    end = np.minimum(start + np.geomspace(1e-5, 2, 60), 2)
+    first, lag = brownian(clock(start), 1, 0.5)[0] * rate(start), clock(end) - clock(start)
+    exact = first * brownian(lag, 0.05, 0.5)[0] * rate(end)
+    assert np.abs(law.pdf(start, end) - exact).max() <= 1e-6 * exact.max()
+    assert law.cdf(2, [0.7, 1.001]) == pytest.approx(
+        brownian(clock(np.r_[0.7, 1.001]), 1.05, 0.5)[1], abs=1e-6
+    )
+
+
+def test_passages_that_are_mirror_images_only_at_first():
+    law = brownian_model(drift="Piecewise((0, t < 14), (1, True))", upper=1, t_max=16).joint(tol=1e-6)
+    either = law.marginal("lower").probability() + law.marginal("upper").probability() - law.cdf(16, 16)
+    assert either == pytest.approx(1, abs=2e-6)
+
+
+@pytest.mark.parametrize("drift", ["0", "0.3*cos(t)", "x - x**3"])
+def test_a_joint_law_pickles(drift):
+    law = brownian_model(drift=drift, t_max=2).joint(tol=1e-4)
+    copy, marginal = pickle.loads(pickle.dumps((law, law.marginal("lower"))))
+    assert copy.pdf(0.5, 1.9) == law.pdf(0.5, 1.9) > 0
+    assert copy.marginal("lower").logpdf(0.5) == marginal.logpdf(0.5) == law.marginal("lower").logpdf(0.5)
+
+
+def test_a_jump_or_an_endless_horizon_is_refused():
+    with pytest.raises(ModelError, match="jump"):
+        brownian_model(upper="Piecewise((1.5, t < 1), (1, True))").joint()
+    with pytest.raises(ModelError, match="finite t_max"):
+        brownian_model().joint(math.inf)
+
+
+def test_the_command_says_where_the_copula_ends_and_what_it_is_given(symgen, tmp_path):
+    bridge = 'drift = "-x/(1 - t)"\ndiffusion = 1\nlower = -0.4\nupper = 0.5\nx0 = 0\nt_max = 0.9\n'
+    (tmp_path / "bridge.toml").write_text(bridge)
+    result = symgen("joint", "bridge.toml", "--copula", "--tol", 1e-5, "--target", "numpy", "--out", "c.json")
+    facts = json.loads((tmp_path / "c.json").read_text())
+    # A bridge reaches a with probability exp(-2 a**2), and stays inside a strip as Kolmogorov's series says.
+    k = np.arange(-9, 10)
+    inside = np.sum(np.exp(-2 * (0.9 * k) ** 2) - np.exp(-2 * (0.9 * k + 0.5) ** 2))
+    assert facts["defect"] == pytest.approx({"lower": 1 - np.exp(-0.32), "upper": 1 - np.exp(-0.5)}, abs=1e-5)
+    assert facts["given_both_hit"] == pytest.approx(np.exp(-0.32) + np.exp(-0.5) - 1 + inside, abs=1e-5)
+    assert max(facts["u"]) == max(facts["v"]) == 0.99
+    assert "u from 0.01 to 0.99" in result.output and "given that both boundaries are hit" in result.output

@@ -9,18 +9,17 @@ import numpy as np
 from symgen._errors import AccuracyError
 from symgen.cli import _common as common
 from symgen.cli._outputs import Outputs
-from symgen.runtime.joint._law import JointLaw
+from symgen.runtime.joint._copula import CopulaExtent
+from symgen.runtime.joint._law import JointLaw, copula_extent, depends_on_time
 
 _SIDES = ("lower", "upper")
 
 
 def _draw_joint(law: JointLaw, with_copula: bool, figure: Any) -> None:
     for row in range(1 + with_copula):
-        law.plot(
-            figure.add_subplot(1 + with_copula, 2, 2 * row + 1, projection="3d"),
-            copula=bool(row),
-            surface=True,
-        )
+        # To the left of its cell, since the layout leaves no room for the label of its height.
+        solid = figure.add_subplot(1 + with_copula, 2, 2 * row + 1, projection="3d", anchor="W")
+        law.plot(solid, copula=bool(row), surface=True)
         law.plot(figure.add_subplot(1 + with_copula, 2, 2 * row + 2), copula=bool(row))
 
 
@@ -29,6 +28,27 @@ def _defect(law: JointLaw, side: str) -> float | None:
         return law.defect(side)
     except AccuracyError:
         return None
+
+
+def _columns(law: JointLaw, extent: CopulaExtent | None, points: int) -> dict[str, list[float]]:
+    names = ("u", "v", "copula", "density") if extent else ("t_lower", "t_upper", "pdf", "cdf")
+    ranges = (extent.u, extent.v) if extent else ((law.t0, law.t_max),) * 2
+    first, second = np.meshgrid(*(np.linspace(low, high, points) for low, high in ranges), indexing="ij")
+    functions = (law.copula, law.copula_density) if extent else (law.pdf, law.cdf)
+    values = (first, second, *(function(first, second) for function in functions))
+    return {name: own.ravel().tolist() for name, own in zip(names, values)}
+
+
+def _describe_copula(extent: CopulaExtent) -> list[str]:
+    (u_low, u_high), (v_low, v_high), both_hit = extent
+    lines = ["", f"The copula covers u from {u_low:g} to {u_high:g}, and v from {v_low:g} to {v_high:g}."]
+    if min(u_high, v_high) < 0.99:
+        lines.append("It ends there because later hits cannot be followed, or resolved at this tol.")
+    if both_hit is None:
+        lines.append("It takes the marginals as they are, which is right if both boundaries are always hit.")
+    elif both_hit < 1:
+        lines.append(f"It is given that both boundaries are hit, which has probability {both_hit:.8g}.")
+    return lines
 
 
 @click.command(short_help="Compute the joint law of the two hitting times.")
@@ -69,22 +89,9 @@ def joint(
             hit = {side: law.marginal(side).probability() for side in _SIDES} | {
                 "both": law.cdf(law.t_max, law.t_max)
             }
-            # Looking past the horizon is cheap only where nothing depends on time.
-            defects = {side: _defect(law, side) for side in _SIDES if copula or law._is_autonomous}
-            columns = {}
-            if out or as_json:
-                axis = (
-                    np.linspace(*law._copula_range, points)
-                    if copula
-                    else np.linspace(law.t0, law.t_max, points)
-                )
-                first, second = np.repeat(axis, points), np.tile(axis, points)
-                names = ("u", "v", "copula", "density") if copula else ("t_lower", "t_upper", "pdf", "cdf")
-                functions = (law.copula, law.copula_density) if copula else (law.pdf, law.cdf)
-                columns = {
-                    name: own.tolist()
-                    for name, own in zip(names, (first, second, *(f(first, second) for f in functions)))
-                }
+            defects = {side: _defect(law, side) for side in _SIDES if copula or not depends_on_time(law)}
+            extent = copula_extent(law) if copula else None
+            columns = _columns(law, extent, points) if out or as_json else {}
             outputs.figure(
                 lambda figure: _draw_joint(law, copula, figure),
                 common.heading(model),
@@ -98,6 +105,8 @@ def joint(
             "tol": tol,
             "error": law.error,
         }
+        if extent:
+            facts |= {"u_range": extent.u, "v_range": extent.v, "given_both_hit": extent.both_hit}
         content = common.json_text({**facts, "probability": hit, "defect": defects, **columns})
         if outputs.wants_json:
             outputs.text(content)
@@ -117,4 +126,4 @@ def joint(
             "" if side not in defects else "not settled" if defects[side] is None else f"{defects[side]:.8g}"
         )
         lines.append(f"{side:10}{mass:>18.10g}{never:>18}".rstrip())
-    common.say("\n".join([*lines, *common.written(out, plot)]))
+    common.say("\n".join([*lines, *(_describe_copula(extent) if extent else ()), *common.written(out, plot)]))

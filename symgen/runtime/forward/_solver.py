@@ -3,7 +3,6 @@
 import contextlib
 from dataclasses import dataclass, field
 from functools import cached_property
-from operator import methodcaller
 from threading import Lock
 from typing import Any
 
@@ -70,8 +69,7 @@ class ForwardSolver(SolverBase):
         return tuple(atoms)
 
     def restricted(self, side: int, sign: int, from_other: bool = False) -> "ForwardSolver":
-        recipe = (methodcaller("restricted", side, sign, from_other), (self,))
-        return ForwardSolver(self.geometry.restricted(side, from_other), (sign,), recipe=recipe)
+        return ForwardSolver(self.geometry.restricted(side, from_other), (sign,))
 
 
 @dataclass(eq=False)

@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike
 from symgen._errors import ModelError
 from symgen.runtime.cases._arguments import as_numbers, elapsed_time, like_input
 from symgen.runtime.cases._solver import SolverBase
-from symgen.runtime.joint._copula import WholeRange
+from symgen.runtime.joint._copula import Copula, CopulaExtent
+from symgen.runtime.joint._plot import plot_heights
 from symgen.runtime.joint._two_hits import TwoHits
 from symgen.runtime.results._pieces import Array
-from symgen.runtime.results._plot import new_axis
 from symgen.runtime.results._solution import Solution
 
 
@@ -20,11 +20,8 @@ class JointLaw:
     """The law of (T_lower, T_upper) up to `t_max`. Arguments broadcast, and the first belongs to lower."""
 
     def __init__(self, hits: TwoHits) -> None:
-        self._hits, self._range = hits, WholeRange(hits)
+        self._hits, self._whole = hits, Copula(hits)
         self.t0, self.t_max, self.error = hits.solver.geometry.t0, hits.case.t_max, hits.error
-        self._is_autonomous = hits.solver.geometry.is_autonomous
-        # Where plots and tables go: a model that depends on time cannot be followed as far.
-        self._copula_range = (0.01, 0.95 if self._is_autonomous else 0.8)
 
     def _elapsed(self, *times: ArrayLike) -> list[Array]:
         return _broadcastable([elapsed_time(own, self.t0, self.t_max) for own in times])
@@ -37,12 +34,12 @@ class JointLaw:
 
     def marginal(self, side: str) -> Solution:
         """The law of one boundary's hitting time, whatever happens at the other."""
-        return self._hits.marginals[_side_index(side)]
+        return Solution(self._hits.marginal(_side_index(side)))
 
     def defect(self, side: str) -> float:
         """The probability that the boundary is never hit."""
         with np.errstate(all="ignore"):
-            return self._range.defect(_side_index(side))
+            return self._whole.defect(_side_index(side))
 
     def _copula(self, u: ArrayLike, v: ArrayLike, as_density: bool) -> Any:
         first, second = np.broadcast_arrays(*_broadcastable([as_numbers(u, "u"), as_numbers(v, "v")]))
@@ -53,7 +50,7 @@ class JointLaw:
         values = np.array(low)  # every copula's value on the edge of the square
         if inner.any():
             with np.errstate(all="ignore"):
-                values[inner] = self._range.copula(first[inner], second[inner], as_density)
+                values[inner] = self._whole(first[inner], second[inner], as_density)
         return like_input(values)
 
     def copula(self, u: ArrayLike, v: ArrayLike) -> Any:
@@ -66,33 +63,12 @@ class JointLaw:
     def plot(self, ax: Any = None, *, copula: bool = False, surface: bool = False) -> Any:
         """Draws the joint density, or the copula's, as contours or as a surface. Returns the axis."""
         if copula:
-            grid = np.linspace(*self._copula_range, 120)
-            heights, labels = (
-                self.copula_density(grid, grid[:, None]),
-                ("$u$ (lower)", "$v$ (upper)", "copula density"),
-            )
-        else:
-            grid = np.linspace(self.t0, self.t_max, 160)
-            heights, labels = (
-                self.pdf(grid, grid[:, None]),
-                (r"$T_\mathrm{lower}$", r"$T_\mathrm{upper}$", "joint density"),
-            )
-        ax = new_axis(projection="3d" if surface else None) if ax is None else ax
-        if surface != (ax.name == "3d"):
-            raise ModelError("a surface needs an axis with projection='3d', and contours need a flat one.")
-        if surface:
-            ax.plot_surface(
-                *np.meshgrid(grid, grid), heights, cmap="viridis", rcount=80, ccount=80, linewidth=0
-            )
-            ax.set_box_aspect(None, zoom=0.85)
-            ax.set_zlabel(labels[2], labelpad=12)
-            ax.tick_params(axis="z", pad=6)
-        else:
-            ax.figure.colorbar(
-                ax.contourf(grid, grid, heights, levels=12, cmap="viridis"), ax=ax, label=labels[2]
-            )
-        ax.set(xlabel=labels[0], ylabel=labels[1])
-        return ax
+            u, v = (np.linspace(*ends, 120) for ends in copula_extent(self)[:2])
+            labels = ("$u$ (lower)", "$v$ (upper)", "copula density")
+            return plot_heights(ax, u, v, self.copula_density(u, v[:, None]), labels, surface)
+        times = np.linspace(self.t0, self.t_max, 160)
+        labels = (r"$T_\mathrm{lower}$", r"$T_\mathrm{upper}$", "joint density")
+        return plot_heights(ax, times, times, self.pdf(times, times[:, None]), labels, surface)
 
     def __repr__(self) -> str:
         both = self.cdf(self.t_max, self.t_max)
@@ -100,6 +76,17 @@ class JointLaw:
             f"<JointLaw from t = {self.t0:g} to {self.t_max:g}, P(both hit) = {both:.8g}, "
             f"error {self.error:.1e}>"
         )
+
+
+def copula_extent(law: JointLaw) -> CopulaExtent:
+    """For tables and plots of the copula."""
+    with np.errstate(all="ignore"):
+        return law._whole.extent
+
+
+def depends_on_time(law: JointLaw) -> bool:
+    """If so, looking past the horizon is costly."""
+    return not law._hits.solver.geometry.is_autonomous
 
 
 def _broadcastable(arrays: list[Array]) -> list[Array]:
@@ -124,5 +111,7 @@ def joint_law(
 ) -> JointLaw:
     if len(solver.geometry.sides) < 2:
         raise ModelError("the joint law needs two boundaries. Give both lower and upper.")
+    if isinstance(t_max, float) and t_max == np.inf:
+        raise ModelError("the joint law needs a finite t_max. Give one; its copula extends it as needed.")
     with np.errstate(all="ignore"):
         return JointLaw(TwoHits(solver, solver.case(t_max, tol, values, unknown)))

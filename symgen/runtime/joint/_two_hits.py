@@ -2,15 +2,18 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from operator import methodcaller
 
 import numpy as np
 
 from symgen._errors import AccuracyError, ModelError
 from symgen.runtime.cases._geometry import Case
 from symgen.runtime.cases._solver import SolverBase
+from symgen.runtime.joint._passage_starts import Passage
+from symgen.runtime.results._law import ExitLaw
 from symgen.runtime.results._pieces import Array, Pieces, gauss_rule
-from symgen.runtime.results._solution import Solution, law_of
+
+_ENDS_AT_ONCE, _POINTS_AT_ONCE = 64, 4096  # bound the working memory
 
 
 @dataclass(frozen=True)
@@ -26,52 +29,71 @@ class LagPassage:
         return self.density.integral(end - start)
 
     def seams(self, end: Array) -> Array:
-        """[end, k]: the starting times at which the result passes from one polynomial to the next."""
         return end[:, None] - self.density.edges
 
 
-def single_density(solution: Solution) -> Pieces:
-    return law_of(solution).densities[solution.sides[0]]
+def single_density(law: ExitLaw) -> Pieces:
+    return law.densities[law.sides[0]]
 
 
-def marginal_law(solver: SolverBase, case: Case, side: int) -> Solution:
-    return Solution(solver.restricted(side, solver.geometry.check_start(case)[side]).solve_case(case))
+def marginal_law(solver: SolverBase, case: Case, side: int) -> ExitLaw:
+    restrict = methodcaller("restricted", side, solver.geometry.check_start(case)[side])
+    alone = restrict(solver)
+    alone.recipe = (restrict, (solver,))  # a law keeps its solver, and has to pickle
+    return alone.solve_case(case)
 
 
-def _passage_to(side: int, solver: SolverBase, case: Case, first: Pieces, effort: int) -> Any:
-    """The law of reaching `side` from the other boundary, which is left at times with the density `first`."""
-    alone = solver.restricted(side, 2 * side - 1, from_other=True)
-    if solver.geometry.is_autonomous:
-        return LagPassage(
-            *alone.solve_case(replace(case, tol=max(case.tol / 8**effort, 1e-12))).densities.values()
-        )
-    if solver.table_passage is None:
+def _require_continuous(solver: SolverBase, case: Case) -> None:
+    jumps = case.stops[case.kinks > 1]
+    if len(jumps):
         raise ModelError(
-            "the joint law of a model that depends on time needs a kernel that all starting times share, "
-            "and this process has no closed-form transition law. Give transition_pdf, if one is known."
+            f"the joint law needs continuous boundaries, and one jumps at t = "
+            f"{solver.geometry.t0 + jumps[0]:g}. Replace the jump with a short ramp, or end the horizon before it."
         )
-    return solver.table_passage(alone, case, first, effort)
+    if np.isinf(solver.geometry.levels(case, np.array([1e-300]), case.branch_at(0.0))).any():
+        raise ModelError("the joint law needs both boundaries to be watched. Give each a finite level.")
+
+
+def _passages(solver: SolverBase, case: Case, firsts: dict[int, Pieces], effort: int) -> dict[int, Passage]:
+    """From each side, which is left at times with its density in `firsts`, to the other."""
+    passages: dict[int, Passage] = {}
+    opposite = None
+    for side, first in firsts.items():
+        alone = solver.restricted(1 - side, 1 - 2 * side, from_other=True)
+        if solver.geometry.is_autonomous:
+            law = alone.solve_case(replace(case, tol=max(case.tol / 8**effort, 1e-12)))
+            passages[side] = LagPassage(single_density(law))
+        elif solver.table_passage is None:
+            raise ModelError(
+                "the joint law of a model that depends on time needs a kernel that all starting times share, "
+                "and this process has no closed-form transition law. Give transition_pdf, if one is known."
+            )
+        else:
+            passages[side] = solver.table_passage(alone, case, first, effort, opposite)
+            opposite = (alone, first, passages[side])
+    return passages
 
 
 class TwoHits:
     """Sides are 0 for lower and 1 for upper, and times count from t0."""
 
     def __init__(self, solver: SolverBase, case: Case) -> None:
+        _require_continuous(solver, case)
         self.solver, self.case = solver, case
         # The result is a product of two factors, each with its own error.
         self._inner = inner = replace(case, tol=max(case.tol / 2, 1e-12))
+        self._marginals: dict[int, ExitLaw] = {}
         signs = solver.geometry.check_start(case)
         if signs == (-1, 1):
             self.first = dict(enumerate(solver.solve_case(inner).densities.values()))
         else:
             nearer = 0 if signs[0] == 1 else 1
-            self.first = {nearer: single_density(self.marginals[nearer])}
+            self.first = {nearer: single_density(self.marginal(nearer))}
         for effort in range(3):
-            self.passages = {
-                side: _passage_to(1 - side, solver, inner, density, effort)
-                for side, density in self.first.items()
-            }
-            self.error = max(self._imbalance(side) for side in self.first)
+            self.passages = _passages(solver, inner, self.first, effort)
+            # One passage that serves both ways needs only one check.
+            distinct = {id(passage): side for side, passage in self.passages.items()}
+            self.error = max(self._imbalance(side) for side in distinct.values())
             if self.error <= case.tol:
                 return
         raise AccuracyError(
@@ -79,13 +101,15 @@ class TwoHits:
             f"{self.error:.1e}. Raise tol."
         )
 
-    @cached_property
-    def marginals(self) -> list[Solution]:
-        return [marginal_law(self.solver, self._inner, side) for side in (0, 1)]
+    def marginal(self, side: int) -> ExitLaw:
+        if side not in self._marginals:
+            with np.errstate(all="ignore"):
+                self._marginals[side] = marginal_law(self.solver, self._inner, side)
+        return self._marginals[side]
 
     def _imbalance(self, side: int) -> float:
         """The other boundary is hit either first or after this one. Its own solution is a check on that."""
-        marginal = self.marginals[1 - side]
+        marginal = self.marginal(1 - side)
         edges = single_density(marginal).edges
         times = edges[:: -max(1, len(edges) // 4)]
         direct = self.first[1 - side].integral(times) if 1 - side in self.first else 0.0
@@ -99,25 +123,50 @@ class TwoHits:
             total += np.maximum(density(times[side]), 0.0) * np.maximum(passage, 0.0)
         return total
 
+    @cached_property
+    def _rule(self) -> tuple[Array, Array]:
+        if not self.case.kinks.any():
+            return gauss_rule(16)
+        # Nodes that crowd towards the ends, where a density may start like a square root.
+        u, weights = gauss_rule(32)
+        return u * u * (3 - 2 * u), weights * 6 * u * (1 - u)
+
+    def _between(self, side: int, low: Array, high: Array, other: Array) -> Array:
+        """P(this side is hit first, between `low` and `high`, and the other by `other`), on smooth cells."""
+        (nodes, weights), total, cells = self._rule, np.zeros(len(low)), np.flatnonzero(high > low)
+        for first in range(0, len(cells), _POINTS_AT_ONCE):
+            own = cells[first : first + _POINTS_AT_ONCE]
+            width = high[own] - low[own]
+            starts = low[own, None] + width[:, None] * nodes
+            arrived = self.passages[side].cdf(other[own, None], starts)
+            total[own] = self.first[side](starts) * arrived @ weights * width
+        return total
+
     def in_order(self, side: int, own: Array, other: Array) -> Array:
-        """P(this side is hit first, by `own`, and the other by `other`), for flat arrays."""
-        density, passage = self.first[side], self.passages[side]
-        nodes, weights = gauss_rule(16)
-        if self.case.kinks.any():
-            # Nodes that crowd towards the ends, where a density may start like a square root.
-            u, weights = gauss_rule(32)
-            nodes, weights = u * u * (3 - 2 * u), weights * 6 * u * (1 - u)
-        total = np.zeros(len(own))
-        for first in range(0, len(own), 512):
-            part = slice(first, first + 512)
-            last = np.clip(np.minimum(own[part], other[part]), 0.0, density.edges[-1])
-            edges = np.hstack((np.tile(density.edges, (len(last), 1)), passage.seams(other[part])))
-            edges = np.sort(np.clip(edges, 0.0, last[:, None]), axis=1)
-            point, cell = np.nonzero(np.diff(edges, axis=1))
-            width = edges[point, cell + 1] - edges[point, cell]
-            starts = edges[point, cell, None] + width[:, None] * nodes
-            cells = density(starts) * passage.cdf(other[part][point, None], starts) @ weights * width
-            total[part] = np.bincount(point, cells, len(last))
+        """P(this side is hit first, by `own`, and the other by `other`), for flat arrays.
+
+        Points that share `other` share all their cells but the last.
+        """
+        mesh, total = self.first[side].edges, np.zeros(len(own))
+        last, (distinct, which) = (
+            np.clip(np.minimum(own, other), 0.0, mesh[-1]),
+            np.unique(other, return_inverse=True),
+        )
+        latest, by_end = np.zeros(len(distinct)), np.argsort(which)
+        np.maximum.at(latest, which, last)
+        firsts = np.arange(0, len(distinct), _ENDS_AT_ONCE)
+        for first, points in zip(firsts, np.split(by_end, which[by_end].searchsorted(firsts[1:]))):
+            ends, rows = distinct[first : first + _ENDS_AT_ONCE], which[points] - first
+            edges = np.hstack((np.tile(mesh, (len(ends), 1)), self.passages[side].seams(ends)))
+            edges = np.sort(np.clip(edges, 0.0, latest[first : first + _ENDS_AT_ONCE, None]), axis=1)
+            cells = self._between(
+                side, edges[:, :-1].ravel(), edges[:, 1:].ravel(), ends.repeat(edges.shape[1] - 1)
+            )
+            before = np.hstack((np.zeros((len(ends), 1)), cells.reshape(len(ends), -1).cumsum(axis=1)))
+            cell = (edges[rows] <= last[points, None]).sum(axis=1) - 1
+            total[points] = before[rows, cell] + self._between(
+                side, edges[rows, cell], last[points], other[points]
+            )
         return total
 
     def cdf(self, lower: Array, upper: Array) -> Array:
