@@ -48,7 +48,8 @@ def _require_continuous(solver: SolverBase, case: Case) -> None:
     if len(jumps):
         raise ModelError(
             f"the joint law needs continuous boundaries, and one jumps at t = "
-            f"{solver.geometry.t0 + jumps[0]:g}. Replace the jump with a short ramp, or end the horizon before it."
+            f"{solver.geometry.t0 + jumps[0]:g}. Replace the jump with a short ramp, "
+            "or end the horizon before it."
         )
     if np.isinf(solver.geometry.levels(case, np.array([1e-300]), case.branch_at(0.0))).any():
         raise ModelError("the joint law needs both boundaries to be watched. Give each a finite level.")
