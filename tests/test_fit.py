@@ -185,3 +185,9 @@ def test_the_wait_for_numba_is_explained_only_when_it_compiles(capsys):
         with explaining_compilation("numba"):
             double(1)
         assert capsys.readouterr().err.count("This wait happens once") == count
+
+
+def test_a_search_that_ends_against_refused_values_does_not_converge():
+    model = Model(drift="1 + v", diffusion="1 + 0.01*sqrt(v)", upper=1.5, x0=0, t_max=40, parameters={"v": 1})
+    with pytest.warns(UserWarning, match="did not converge: the search ended beside values"):
+        assert not Likelihood(model, [2, 3, 4], target="numpy").fit({"v": (-1, 2)}, starts=1).converged

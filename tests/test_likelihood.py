@@ -160,3 +160,16 @@ def test_own_labels_and_a_response_at_t_max():
 def test_a_bad_design_is_named(options, words):
     with pytest.raises(ModelError, match=words):
         likelihood([1, 2], [1, 0], **options)()
+
+
+def test_many_trials_are_evaluated_in_runs_with_the_same_result(monkeypatch):
+    def results():
+        like = likelihood(
+            np.linspace(0.4, 2, 7), np.arange(7) % 2, depends_on={"v": list("aaabbbb")}, window=(0.3, 3)
+        )
+        slopes, fit = like.gradient(a=np.linspace(1, 2, 7)), like.fit({"v": (-3, 3)}, starts=1)
+        return [*like.pointwise(), *slopes.pop("a"), *slopes.values(), *fit.standard_errors.values()]
+
+    whole = results()
+    monkeypatch.setattr("symgen.fit._problem._TRIALS_AT_ONCE", 2)
+    assert results() == pytest.approx(whole, abs=1e-6)

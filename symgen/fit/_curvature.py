@@ -18,16 +18,19 @@ class Verdict(NamedTuple):
     standard_errors: Array  # NaN where none holds
     is_flat: Array  # by parameter: it takes part in a direction with no curvature
     is_maximum: bool
+    refusal: Exception | None = None  # of values right beside the point
 
 
 def _information(surface: Surface, point: Point, free: Array) -> Array:
     """Minus the Hessian in the free parameters, by differences of the gradient."""
     place, rows = point.place, []
     for k in free:
-        step = min(1e-4, 0.02 / math.sqrt(point.spread[k, k] + 1), place[k], 1 - place[k])
+        step = min(1e-4, 0.02 / math.sqrt(abs(point.spread[k, k]) + 1), place[k], 1 - place[k])
         below, above = (surface.at(place + sign * step * (np.arange(len(place)) == k)) for sign in (-1, 1))
         is_known = math.isfinite(below.value + above.value)
-        rows.append((below.slopes - above.slopes)[free] / (2 * step) if is_known else np.zeros(len(free)))
+        rows.append(
+            (below.slopes - above.slopes)[free] / (2 * step) if is_known else np.full(len(free), np.nan)
+        )
     matrix = np.array(rows).reshape(len(free), len(free))
     return (matrix + matrix.T) / 2
 
@@ -44,6 +47,8 @@ def verdict_at(surface: Surface, point: Point) -> Verdict:
     is_free = is_inside(point.place)
     free, errors, is_flat = np.flatnonzero(is_free), np.full(len(is_free), np.nan), np.zeros_like(is_free)
     information = _information(surface, point, free)
+    if np.isnan(information).any():
+        return Verdict(point, errors, is_flat, False, surface.failure)
     is_flat[free] = _flat_ones(information)
     if is_flat.any():
         return Verdict(point, errors, is_flat, False)

@@ -92,6 +92,12 @@ class Design:
         labels = {name: column.take(chosen) for name, column in self.labels.items()}
         return replace(self, count=len(chosen), conditions=conditions, labels=labels)
 
+    def part(self, span: slice) -> "Design":
+        """For a run of the trials, with every label kept."""
+        conditions = {name: column[span] for name, column in self.conditions.items()}
+        labels = {name: Coded(column.labels, column.codes[span]) for name, column in self.labels.items()}
+        return replace(self, count=len(range(self.count)[span]), conditions=conditions, labels=labels)
+
     def spelt_out(self, parameter: str) -> list[str]:
         if parameter not in self.labels:
             return [parameter]

@@ -91,12 +91,17 @@ class Likelihood:
         given = design.checked(parameters)
         per_trial = [name for name, value in given.items() if isinstance(value, np.ndarray)]
         names = list({own if own in per_trial else name: None for name, (own, _) in design.owners.items()})
-        logs, scores = self._problem.pointwise(given, names)
-        if logs.min() == -math.inf:
-            raise ModelError(
-                "a trial is impossible at these values, as one before the delay is. Add a lapse."
-            )
-        return {name: own if name in per_trial else float(own.sum()) for name, own in zip(names, scores)}
+        parts = []
+        for logs, scores in self._problem.in_parts(given, names):
+            if logs.min() == -math.inf:
+                raise ModelError(
+                    "a trial is impossible at these values, as one before the delay is. Add a lapse."
+                )
+            parts.append([own if name in per_trial else float(own.sum()) for name, own in zip(names, scores)])
+        return {
+            name: np.concatenate(own) if name in per_trial else sum(own)
+            for name, own in zip(names, zip(*parts))
+        }
 
     def fit(
         self,

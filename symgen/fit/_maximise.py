@@ -1,7 +1,7 @@
 """One fit: its bounds, its search, and what has to be said of the result."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -82,10 +82,12 @@ class _Task:
             delay = experiment.delay[0](self.problem.design.values(self.given(values)))
         return float(np.min(self._responses - delay)) - experiment.t0
 
-    def objective(self, values: Array, with_scores: bool, is_rough: bool) -> tuple[Array, list[Array]]:
+    def objective(
+        self, values: Array, with_scores: bool, is_rough: bool
+    ) -> Iterator[tuple[Array, list[Array]]]:
         if self._has_no_lapse and not is_rough and self._slack(values) <= 0:
             raise ModelError("a trial comes before the delay has ended. Add a lapse.")
-        return self.problem.pointwise(self.given(values), self.names if with_scores else (), is_rough)
+        return self.problem.in_parts(self.given(values), self.names if with_scores else (), is_rough)
 
     def retreat(self, values: Array) -> Array:
         """With each parameter of the delay at the bound that shortens it, where one does."""
@@ -124,12 +126,14 @@ def _misfit(problem: FitProblem, estimates: Mapping[str, float]) -> str | None:
 
 def _failures(problem: FitProblem, verdict: Verdict, estimates: Mapping[str, float]) -> list[str]:
     """Why the fit cannot be called converged, the likeliest cause first."""
-    failures = [misfit] if (misfit := _misfit(problem, estimates)) else []
+    failures = [misfit] if (misfit := _misfit(problem.thinned(), estimates)) else []
     if flat := [name for name, is_flat in zip(estimates, verdict.is_flat) if is_flat]:
         failures.append(
             f"the likelihood is flat or not smooth in {', '.join(flat)} at the estimate, "
             "so there are no standard errors. Fit fewer parameters."
         )
+    elif verdict.refusal:
+        failures.append(f"the search ended beside values at which there is no likelihood: {verdict.refusal}")
     elif not verdict.is_maximum:
         failures.append(
             "the search stopped short of a maximum. Try more starts, narrower bounds, or a lapse."

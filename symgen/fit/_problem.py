@@ -1,6 +1,6 @@
 """A model, an experiment and its trials: all that a log-likelihood needs."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -19,6 +19,7 @@ from symgen.runtime.results._pieces import Array, Indices
 from symgen.runtime.trials._events import PerTrial, Request
 
 _ROUGH_TOLERANCE = 1e-7
+_TRIALS_AT_ONCE = 250_000  # bounds the memory; reading so many takes far longer than solving again
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,19 @@ class FitProblem:
 
     def take(self, chosen: Indices) -> "FitProblem":
         return replace(self, trials=self.trials.take(chosen), design=self.design.take(chosen))
+
+    def thinned(self) -> "FitProblem":
+        """With few enough trials for a picture or a rough comparison."""
+        if (count := self.design.count) <= _TRIALS_AT_ONCE:
+            return self
+        return self.take(np.sort(np.random.default_rng(0).integers(count, size=_TRIALS_AT_ONCE)))
+
+    @cached_property
+    def _parts(self) -> list[tuple[slice, "FitProblem"]]:
+        spans = [slice(k, k + _TRIALS_AT_ONCE) for k in range(0, self.design.count, _TRIALS_AT_ONCE)]
+        return [
+            (own, replace(self, trials=self.trials.take(own), design=self.design.part(own))) for own in spans
+        ]
 
     @cached_property
     def in_formulas(self) -> list[str]:
@@ -62,6 +76,8 @@ class FitProblem:
         return engines[True in engines]
 
     def prepare_gradients(self) -> None:
+        for _, part in self._parts:
+            part._engine(gradients=True)
         self._engine(gradients=True)
 
     def records(
@@ -82,10 +98,28 @@ class FitProblem:
         wants_lapse = not wanted.isdisjoint(experiment.lapse.names)
         return Records(experiment, request, self.design.count, *delay, lapse, wants_lapse, is_rough), values
 
+    def in_parts(
+        self, given: Mapping[str, PerTrial], names: Sequence[str] = (), is_rough: bool = False
+    ) -> Iterator[tuple[Array, list[Array]]]:
+        """`pointwise` for one run of trials after another."""
+        for span, part in self._parts:
+            own = {
+                name: value[span] if isinstance(value, np.ndarray) else value for name, value in given.items()
+            }
+            yield part._all_at_once(own, names, is_rough)
+
     def pointwise(
         self, given: Mapping[str, PerTrial], names: Sequence[str] = (), is_rough: bool = False
     ) -> tuple[Array, list[Array]]:
         """Each trial's log-likelihood, and its derivative in each of `names`. `given` has been checked."""
+        logs, scores = zip(*self.in_parts(given, names, is_rough))
+        if len(logs) == 1:
+            return logs[0], scores[0]
+        return np.concatenate(logs), [np.concatenate(own) for own in zip(*scores)]
+
+    def _all_at_once(
+        self, given: Mapping[str, PerTrial], names: Sequence[str], is_rough: bool
+    ) -> tuple[Array, list[Array]]:
         experiment, design = self.experiment, self.design
         wanted = {design.owners.get(name, (name,))[0] for name in names}
         with np.errstate(all="ignore"):

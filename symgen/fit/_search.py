@@ -10,8 +10,8 @@ from symgen._errors import AccuracyError, ModelError
 from symgen.fit._climb import Point, climb
 from symgen.runtime.results._pieces import Array
 
-# (values, with scores, is rough) -> the log-likelihood of each trial, and the scores [parameter, trial]
-Objective = Callable[[Array, bool, bool], tuple[Array, list[Array]]]
+# (values, with scores, is rough) -> for each run of trials, their log-likelihoods and their scores
+Objective = Callable[[Array, bool, bool], Iterator[tuple[Array, list[Array]]]]
 
 _CANDIDATES_PER_START = 3
 _ROUND = 4  # starts; the search is over if one round agrees on a clear maximum, or two on any
@@ -51,21 +51,20 @@ class Surface:
     def at(self, place: Array, with_scores: bool = True, is_rough: bool = False) -> Point:
         size = len(place)
         refused = Point(place, -math.inf, np.zeros(size), np.zeros((size, size)))
+        value, count, slopes, squares = 0.0, 0, np.zeros(size), np.zeros((size, size))
         try:
-            logs, rows = self._objective(self.values(place), with_scores, is_rough)
+            with np.errstate(all="ignore"):
+                for logs, rows in self._objective(self.values(place), with_scores, is_rough):
+                    value, count = value + float(logs.sum()), count + len(logs)
+                    if with_scores:
+                        scores = np.array(rows) * self.stretch(place)[:, None]
+                        slopes, squares = slopes + scores.sum(axis=1), squares + scores @ scores.T
         except (ModelError, AccuracyError) as error:
             self.failure = error
             return refused
-        if not math.isfinite(value := float(logs.sum())):
+        if not (math.isfinite(value) and np.isfinite(squares).all()):
             return refused
-        if not with_scores:
-            return refused._replace(value=value)
-        with np.errstate(all="ignore"):
-            scores = np.array(rows) * self.stretch(place)[:, None]
-            slopes = scores.sum(axis=1)
-            scores -= slopes[:, None] / len(logs)
-            spread = scores @ scores.T
-        return Point(place, value, slopes, spread) if np.isfinite(spread).all() else refused
+        return Point(place, value, slopes, squares - np.outer(slopes / count, slopes))
 
 
 def is_inside(place: Array) -> Array:

@@ -26,7 +26,7 @@ class Trials:
     times: Array  # of the response, or until which there was none
     sides: Indices  # an index into the model's boundaries, or NO_RESPONSE
 
-    def take(self, chosen: Indices) -> "Trials":
+    def take(self, chosen: Indices | slice) -> "Trials":
         return Trials(self.times[chosen], self.sides[chosen])
 
 
