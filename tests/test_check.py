@@ -8,7 +8,7 @@ from faults import FAULTS, MODEL, planted
 from references import model_of
 
 from symgen import Model, ModelError
-from symgen.check import _kernels, _law, _solvers
+from symgen.check import _kernels, _law, _solvers, _validity
 from symgen.check._proofs import Proofs
 from symgen.check._report import Finding, Report
 from symgen.check._trial import Trial
@@ -89,7 +89,7 @@ def test_the_papers_printed_kernel_is_singular():
     assert (report.passed, finding.status, finding.behaviour) == (False, "refuted", "singular")
     assert sp.expand(finding.coefficient - 3 * bracket / 2) == 0
     assert sp.expand(finding.gamma - bracket / 2) == 0
-    assert only(report, _kernels.USER_VALID, "upper").factor == -2
+    assert only(report, _validity.USER_VALID, "upper").factor == -2
     assert max(map(len, repr(report).splitlines())) <= 80
     assert json.loads(json.dumps(report._as_dict(), allow_nan=False))["passed"] is False
 
@@ -126,8 +126,11 @@ def test_any_gamma_and_eta_are_valid_but_need_not_regularise():
     model = Model(drift="-x", diffusion=1, lower=-1, upper=1, x0=0, t_max=1)
     report = model.check(gamma={"lower": "t"}, eta={"upper": 1})
     failed = [(each.side, each.claim, each.behaviour) for each in report if not each.passed]
-    assert failed == [("lower", _kernels.SELF, "singular"), ("upper", _kernels.SELF, "bounded")]
-    assert only(report, _kernels.SELF, "lower").gamma == sp.S.Half
+    assert failed == [
+        ("lower", f"with your gamma, {_kernels.SELF}", "singular"),
+        ("upper", f"with your eta, {_kernels.SELF}", "bounded"),
+    ]
+    assert report.findings[0].gamma == sp.S.Half
 
 
 def test_a_supplied_law_passes():
@@ -180,8 +183,15 @@ def test_both_generic_solvers_catch_two_percent_on_the_rarer_side():
         assert (finding.status, finding.side) == ("refuted", "lower")
 
 
+@pytest.mark.parametrize("name", ["rare-exit", "long-subthreshold"])
+def test_euler_decides_over_as_much_of_the_horizon_as_it_resolves(name):
+    model = model_of(name)
+    finding = _solvers.euler_finding(Trial(derive(model)), model.solve())
+    assert finding.status == "confirmed" and "compared up to t = " in finding.detail
+
+
 def test_euler_leaves_undecided_what_it_cannot_resolve(monkeypatch):
-    monkeypatch.setattr(_solvers, "_MAX_KNOTS", 600)
+    monkeypatch.setattr(_solvers, "_MAX_KNOTS", 100)
     model = model_of("rare-exit")
     assert _solvers.euler_finding(Trial(derive(model)), model.solve()).status == "undecided"
 

@@ -7,11 +7,13 @@ import sympy as sp
 from hypothesis import example, given
 from hypothesis import strategies as st
 
-from symgen import Model, ModelError
+from symgen import Model, ModelError, generic
 from symgen.codegen._functions import branch, by_branch, function_text
 from symgen.codegen._safe import from_start, without_overflow
-from symgen.model._branches import derivative
+from symgen.model._branches import derivative, with_branches
+from symgen.model._evaluate import Evaluator
 from symgen.model._formula import Scope, read_formula
+from symgen.model._precision import at_digits, mp
 from symgen.model._start import value_at_start
 from symgen.model._symbols import symbol, t
 from symgen.runtime.special import _elementary
@@ -209,3 +211,48 @@ def test_printed_code_has_the_value_that_python_gives_the_formula(text, time):
     assert names["f"](np.full(2, time), np.float64(time), np.float64(0.7)) == pytest.approx(
         expected, rel=1e-11, abs=1e-13
     )
+
+
+def _depth(formula):
+    return 1 + max(map(_depth, formula.args), default=0)
+
+
+@pytest.mark.parametrize(
+    "condition",
+    ["t < {b}", "t <= {b}", "{a} <= t < {b}", "t > 200 - {b}", "t < k*{b}", "t < {a} or t > 400 - {a}"],
+)
+def test_a_long_piecewise_is_shallow_and_picks_the_first_case_that_holds(condition):
+    cases = (f"({j}*t, {condition.format(a=j, b=j + 1)})" for j in range(199))
+    text = f"Piecewise({', '.join(cases)}, (-t, True))"
+    formula = read_formula(text, SCOPE)
+    assert _depth(with_branches(formula)) < 20
+    with at_digits(15):
+        for time in (-1, 0, 0.5, 1, 49.5, 50, 100, 198.5, 199, 250, 400):
+            point, expected = (
+                {t: mp.mpf(time), symbol("k"): mp.mpf(1)},
+                eval(text, PYTHON | {"t": time, "k": 1}),
+            )
+            assert Evaluator()(formula, point) == expected
+            assert Evaluator()(derivative(formula, t), point) * time == expected
+
+
+def test_a_tower_of_exponentials_is_refused_and_not_evaluated():
+    model = Model(**BASE | {"upper": "2 + sin(exp(exp(k)))"}, parameters={"k": 30})
+    assert value_at_start(model.upper, model) is None
+    for solver in (generic.euler, generic.kolmogorov, generic.laplace):
+        with pytest.raises(ModelError, match="far outside the range"):
+            solver(model)
+    with pytest.raises(ModelError, match="too large"):
+        Model(**BASE | {"upper": 2 + sp.sin(sp.exp(sp.exp(30)), evaluate=False) * t})
+
+
+def test_a_long_invalid_line_is_named(tmp_path):
+    (tmp_path / "m.toml").write_text("drift = a" + " " * 900_000 + "b\n")
+    with pytest.raises(ModelError, match="not valid TOML"):
+        Model.from_file(tmp_path / "m.toml")
+
+
+def test_a_fraction_in_cosines_is_derived():
+    bump = "(1 + e*cos(k*x))"
+    keys = {"drift": f"m/{bump} + e*k*sin(k*x)/(2*{bump}**3)", "diffusion": f"1/{bump}"}
+    assert Model(**BASE | keys, parameters={"e": 0.3, "k": 2, "m": 0.5}).derive().family == "general"

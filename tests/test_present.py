@@ -7,12 +7,12 @@ import pytest
 import sympy as sp
 from references import model_of
 
-from symgen import Model
+from symgen import Model, ModelError
 from symgen.derive._derivation import derivation_fields
 from symgen.model._symbols import function, symbol, t, x
 from symgen.present._derivation import Derivation
 from symgen.present._nodes import Equation, Factors, Given, Over, Slope, Terms
-from symgen.present._text import formula_text
+from symgen.present._text import factor_text, formula_text
 
 a, c, y, s = map(symbol, "acys")
 b = function("b")(t)
@@ -175,3 +175,80 @@ def test_users_text_stays_text():
     assert all(
         r"\input" not in source and "50%" not in source for source in (latex, derivation._repr_latex_())
     )
+
+
+def test_formulas_are_written_as_a_person_would():
+    neuron = {"drift": "(E_L - x)/tau_m + cos(t)", "parameters": ["E_L", "tau_m"]}
+    assert "E_L*(1 - exp(-(t - s)/tau_m))" in str(derived(**neuron))
+    bridge = derived(drift="-x/(T - t)", parameters=["T"])
+    assert "V = (T - t)*(t - s)/(T - s)" in str(bridge)
+    rates = derived(drift="theta0 - a*x", upper="2 + 0.001*k*t", parameters=["theta0", "a", "k"])
+    assert "gamma_upper(t) = (theta0 - 2*a - 0.001*k - 0.001*a*k*t)/2" in str(rates)
+    ramp = str(derived(upper="2 + min(max(t - 1, 0), 0.5)"))
+    assert "gamma_upper(t) = -{0 if t < 1; 1 if t < 1.5; 0 otherwise}/2" in ramp
+    assert factor_text(a + c) == "(a + c)"
+
+
+def test_long_formulas_can_be_broken_where_a_sign_shows():
+    names = [f"k{k}" for k in range(8)]
+    derivation = derived(
+        drift="+".join(f"{name}*sin({k + 1}*t)" for k, name in enumerate(names)), parameters=names
+    )
+    assert r"\allowbreak" not in derivation.to_latex() and r"\cdot" in derivation.to_latex()
+    body = ElementTree.fromstring(re.search("<body>.*</body>", derivation.to_html(), re.S)[0])
+    for span in body.iterfind(".//span[@class='wide']"):
+        span.clear()
+    assert max(len("".join(part.itertext()).replace("\u2062", "")) for part in body.iter("math")) < 45
+
+
+def test_a_derivation_with_random_names_is_given_them():
+    derivation = derived(drift="u - x + cos(t)*x*s", random={"u": "uniform", "s": "normal"})
+    assert "for given u and s" in str(derivation) and {"u", "s", "s_"} <= derivation.symbols.keys()
+
+
+def test_an_unwatched_boundary_is_shown_by_name():
+    text = str(derived(drift="-x", upper="Piecewise((inf, t < 1), (2, True))"))
+    assert "gamma_upper(t) = -b(t)/2" in text and "not watched" in text
+
+
+LEAKY = {"drift": "mu - theta*x", "upper": "2 + t", "parameters": {"mu": 1, "theta": 2}}
+
+
+def test_symbols_are_those_of_the_formulas():
+    derivation = derived(**LEAKY)
+    assert set(derivation.symbols) == {"x", "t", "y", "s", "mu", "theta"}
+    assert derivation.transition_cdf.free_symbols == set(derivation.symbols.values())
+    assert "r" in named("unspecified").symbols
+
+
+def test_subs_gives_the_callers_symbols_and_values():
+    own_x, own_t, rate = sp.symbols("x t rate")
+    derivation = derived(**LEAKY).subs(own_x, own_t, theta=0, y=0, s=0)
+    assert derivation.symbols == {"x": own_x, "t": own_t, "mu": symbol("mu")}
+    brownian = sp.exp(-((own_x - 3 * own_t) ** 2) / (2 * own_t)) / sp.sqrt(2 * sp.pi * own_t)
+    assert sp.simplify(derivation.subs(mu=3).transition_cdf.diff(own_x) - brownian) == 0
+    gamma = derived(**LEAKY).subs(own_t, theta=2 * rate, mu=0.5).gamma["upper"]
+    assert sp.expand(gamma - (sp.S.Half - 2 * rate * (2 + own_t) - 1) / 2) == 0
+    assert "gamma_upper(t) = (mu - 1)/2" in str(derivation)
+
+
+def test_subs_takes_functions():
+    own_t, own_b = sp.Symbol("t"), sp.Function("b")
+    derivation = derived(upper="b(t)", functions=["b"])
+    assert derivation.subs(own_t, own_b).gamma["upper"] == -own_b(own_t).diff(own_t) / 2
+    assert derivation.subs(b=2 + own_t**2).gamma["upper"] == -own_t
+
+
+@pytest.mark.parametrize(
+    ("symbols", "values", "words"),
+    [
+        ((sp.Symbol("tt"),), {}, "Did you mean 't'"),
+        (({"mu": 1},), {}, "takes symbols"),
+        ((), {"thetta": 1}, "Did you mean 'theta'"),
+        ((), {"theta": float("nan")}, "theta: nan is not a finite"),
+        ((), {"theta": sp.Symbol("x")}, "cannot depend on x"),
+    ],
+)
+def test_subs_names_a_mistake(symbols, values, words):
+    with pytest.raises(ModelError, match=words):
+        derived(**LEAKY).subs(*symbols, **values)

@@ -83,7 +83,9 @@ class LawClaims:
         yield self.f(instant) * (point[x] - y), 1, instant
         if trial.derivation.family == "supplied":
             # A second point mass, such as a reflection's image, shows once it has spread enough to be seen.
-            ends = [trial.on(side, point)[x] for side in trial.levels]
+            ends = [end for side in trial.levels if mp.isfinite(end := trial.on(side, point)[x])]
+            if not ends:
+                return
             distance = max(abs(end - y) for end in ends)
             if len(ends) == 1:
                 far = (y + (y - ends[0]) * 2.0**k for k in range(2, -40, -1))
@@ -111,12 +113,12 @@ class LawClaims:
         inside = trial.on(side, trial.shortened(point))
         own = trial.source(side, inside)
         yield self.F(own) - mp.mpf(0.5), 1, own
-        for start in (inside, *(trial.source(other, inside) for other in trial.levels if other != side)):
+        for start in (inside, *trial.sources(inside, but=side)):
             yield self.F(start) - int(start[x] > start[trial.y]), 1, start
 
     def cdf_rate(self, side: str, point: Point) -> Iterator[Sample]:
         trial, end = self.trial, self.trial.on(side, point)
-        for start in (end, *(trial.source(each, end) for each in trial.levels)):
+        for start in (end, *trial.sources(end)):
             if self.is_integral:
                 # The forward equation does the integral.
                 speed = trial.slope(trial.field(trial.levels[side]), start, t)
@@ -145,7 +147,7 @@ def boundary_findings(trial: Trial, proofs: Proofs, side: str) -> Iterator[Findi
         lambda: proofs.normal,
         side=side,
         tolerance=_LIMIT_TOLERANCE,
-        points=trial.points[:3],
+        points=trial.points_on(side)[:3],
     )
     yield trial.decide(
         CDF_RATE, lambda point: law.cdf_rate(side, point), lambda: proofs.cdf_rate(side), side=side

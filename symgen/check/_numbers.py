@@ -1,6 +1,5 @@
 """Integrals and unspecified functions in many digits, with a limit on work."""
 
-import random
 from collections.abc import Callable, Iterator
 from functools import lru_cache
 from itertools import pairwise
@@ -9,22 +8,51 @@ import sympy as sp
 from mpmath.calculus.quadrature import GaussLegendre
 from sympy.core.function import AppliedUndef
 
-from symgen.model._branches import Branch
+from symgen.check._specimens import specimen
+from symgen.model._branches import Branch, with_branches
 from symgen.model._evaluate import Evaluator, Point
 from symgen.model._precision import Number, mp
 
 # A point carries the place and the width of the density's peak, which quadrature could otherwise miss.
 centre, width = sp.symbols("_centre _width")
 
+_BRACKET = 1e-12  # relative distance, from a switch found in doubles, of the ends of its bracket
+_SECANTS = 14
+_NARROW = 50  # a feature so many times narrower than an interval might fall between its nodes
 _MAX_WORK = 300_000  # values of integrands
+
+
+def finite(value: Number) -> Number:
+    if not mp.isfinite(value):
+        raise ArithmeticError("a formula is infinite")
+    return value
 
 
 class Integrator(Evaluator):
     """Evaluates integrals and unspecified functions too."""
 
-    def __init__(self, space_variable: sp.Symbol) -> None:
-        self._space_variable, self._work = space_variable, 0
+    def __init__(
+        self, space_variable: sp.Symbol, features: Callable[[Point], list[tuple[Number, float]]]
+    ) -> None:
+        """`features` gives the time and the width of each pulse and scale, and each switch with width 0."""
+        self._space_variable, self._features, self._work = space_variable, features, 0
         self._integrals: dict[tuple, Number] = {}
+
+    def renew_work(self) -> None:
+        self._work = 0
+
+    def before_cancelling(self, formula: sp.Expr, point: Point) -> Number:
+        """The value that the formula would have if no terms of its sums cancelled."""
+        known: dict[sp.Expr, Number] = {}
+
+        def size(node: sp.Expr) -> Number:
+            if isinstance(node, Branch):
+                return size(node.args[1 if self._value(node.args[0], point, known) < 0 else 2])
+            if node.is_Add or node.is_Mul:
+                return (mp.fsum if node.is_Add else mp.fprod)(map(size, node.args))
+            return abs(self._value(node, point, known))
+
+        return size(with_branches(formula))
 
     def _compound(self, node: sp.Expr, point: Point, known: dict[sp.Expr, Number]) -> Number:
         if isinstance(node, sp.Integral):
@@ -33,8 +61,7 @@ class Integrator(Evaluator):
                 self._integrals[key] = self._integral(node, point)
             return self._integrals[key]
         if isinstance(node, sp.Derivative | AppliedUndef):
-            call, order = (node.expr, node.derivative_count) if node.is_Derivative else (node, 0)
-            return _specimen(call.name, int(order), self._value(call.args[0], point, known))
+            return specimen(node, lambda part: self._value(part, point, known), mp.sin, mp.mpf)
         return super()._compound(node, point, known)
 
     def _integral(self, node: sp.Integral, point: Point) -> Number:
@@ -54,8 +81,15 @@ class Integrator(Evaluator):
             low, high, floor = max(low, min(cuts)), min(high, max(cuts)), 1e-12
             if low >= high:
                 return mp.mpf(0)
+        hints = None
+        if not floor:
+            first, last, narrow = min(low, high), max(low, high), float(abs(high - low)) / _NARROW
+            found = [(mp.mpf(time), size) for time, size in self._features(point) if size < narrow]
+            cuts = [time for time, size in found if size]
+            near = (time * (1 + side * _BRACKET) for time, size in found if not size for side in (-1, 1))
+            hints = [time for time in near if first < time < last]
         for switch, is_linear in _layout(node)[1]:
-            cuts += _zeros(along(switch), is_linear, low, high)
+            cuts += _zeros(along(switch), is_linear, low, high, hints)
         edges = sorted({low, high, *(cut for cut in cuts if low < cut < high)}, reverse=low > high)
         is_brief = not floor and abs(high - low) < 3e-3 * min(abs(high), 1)
         return self._quadrature(along(integrand), edges, floor, (1, 2) if is_brief else (3, 4))
@@ -112,28 +146,37 @@ def _layout(node: sp.Integral) -> tuple[list[sp.Symbol], list[tuple[sp.Expr, boo
 
 
 def _zeros(
-    function: Callable[[Number], Number], is_linear: bool, low: Number, high: Number
+    function: Callable[[Number], Number],
+    is_linear: bool,
+    low: Number,
+    high: Number,
+    hints: list[Number] | None,
 ) -> Iterator[Number]:
     if is_linear:
         if rise := function(high) - function(low):
             yield low - function(low) * (high - low) / rise
         return
-    signs = [(place, function(place) < 0) for place in mp.linspace(low, high, 65)]
-    for (left, before), (right, after) in pairwise(signs):
-        if before != after:
-            for _ in range(mp.prec // 2):
-                middle = (left + right) / 2
-                left, right = (middle, right) if (function(middle) < 0) == before else (left, middle)
-            yield left
+    places = mp.linspace(low, high, 65) if hints is None else sorted([low, high, *hints])
+    for (left, before), (right, after) in pairwise((place, function(place)) for place in places):
+        if (before < 0) != (after < 0):
+            yield _root(function, left, right, before, after)
 
 
-@lru_cache(maxsize=64)
-def _wave(name: str) -> tuple[float, ...]:
-    chance = random.Random(name)
-    return chance.uniform(0.6, 1.4), chance.uniform(0.2, 0.4), chance.uniform(0.7, 1.3), chance.uniform(0, 6)
-
-
-def _specimen(name: str, order: int, time: Number) -> Number:
-    """A positive wave stands in for an unspecified function: a claim about all functions must hold for it."""
-    level, height, rate, phase = map(mp.mpf, _wave(name))
-    return (0 if order else level) + height * rate**order * mp.sin(rate * time + phase + order * mp.pi / 2)
+def _root(
+    function: Callable[[Number], Number], left: Number, right: Number, before: Number, after: Number
+) -> Number:
+    """By secants while they stay in the bracket and gain, which is soon from a hint; else by halving."""
+    old, new = (left, before), (right, after)
+    for _ in range(_SECANTS):
+        if (
+            old[1] == new[1]
+            or not left <= (guess := new[0] - new[1] * (new[0] - old[0]) / (new[1] - old[1])) <= right
+        ):
+            break
+        if abs(guess - new[0]) <= mp.sqrt(mp.eps) * abs(guess):
+            return guess
+        old, new = new, (guess, function(guess))
+    for _ in range(mp.prec // 2):
+        middle = (left + right) / 2
+        left, right = (middle, right) if (function(middle) < 0) == (before < 0) else (left, middle)
+    return left

@@ -4,16 +4,18 @@ The law's mean and variance are proved once to solve their own differential equa
 an identity in two symbols, however long their closed forms are, and whether or not they have any.
 """
 
-from functools import cached_property
+from dataclasses import replace
+from functools import cache, cached_property
 
 import sympy as sp
+from sympy.core.function import AppliedUndef
 
-from symgen.derive._algebra import expanded, is_small, is_zero
+from symgen.derive._algebra import CASES, expanded, is_small, is_zero
 from symgen.derive._derivation import DerivationRecord
 from symgen.derive._special import radial_beyond
 from symgen.model._branches import derivative, size, with_branches
 from symgen.model._record import boundaries
-from symgen.model._symbols import t, x
+from symgen.model._symbols import function, symbol, t, x
 
 _mean, _growth = sp.symbols("_mean _growth", real=True)
 _variance, _end, _source = sp.symbols("_moment _end _source", positive=True)
@@ -35,12 +37,14 @@ class Proofs:
     def __init__(self, derivation: DerivationRecord) -> None:
         self._derivation, self._model = derivation, derivation._model
         self._y, self._s = y, s = tuple(map(derivation._symbol, "ys"))
-        self._twin = DerivationRecord(derivation._model, derivation._law, derivation._boundaries)
+        self.twin = DerivationRecord(derivation._model, derivation._law, derivation._boundaries)
+        self.cdf_rate, self.kernel = cache(self._cdf_rate), cache(self._kernel)
+        self._cases: dict[sp.Basic, sp.FunctionClass] = {}
         self._rates: dict[sp.Symbol, dict[sp.Symbol, sp.Expr]] = {x: {}, t: {}, y: {}, s: {}}
         frame, self._source = derivation._law.frame, {x: y, t: s}
         self._start = frame.coordinate.xreplace(self._source)
         if derivation.family not in ("supplied", "general"):
-            vars(self._twin)["_moments"] = (_mean, _variance)
+            vars(self.twin)["_moments"] = (_mean, _variance)
             alpha, beta, noise = (rate.xreplace({t: s}) for rate in (frame.alpha, frame.beta, frame.noise))
             growth = _growth if derivation._law.is_gaussian else _mean / self._start
             self._rates[t] = {_mean: frame.alpha * _mean + frame.beta}
@@ -51,23 +55,61 @@ class Proofs:
     @cached_property
     def _moments_hold(self) -> bool:
         if not self._rates[t]:
-            return size(self._twin.transition_pdf) <= _MAX_SIZE / 5
-        mean, variance = map(with_branches, self._derivation._moments)
+            return size(self.twin.transition_pdf) <= _MAX_SIZE / 5
+        mean, variance = map(self._opaque, self._moments())
         if size(mean) + size(variance) > _MAX_SIZE:
             return False
         actual = {_mean: mean, _variance: variance, _growth: mean.diff(self._y) / self._start.diff(self._y)}
         claims = [(mean - self._start).xreplace({self._s: t}), variance.xreplace({self._s: t})]
         claims += [
-            actual[moment].diff(variable) - with_branches(rate).xreplace(actual)
+            actual[moment].diff(variable) - self._opaque(rate).xreplace(actual)
             for variable, rates in self._rates.items()
             for moment, rate in rates.items()
         ]
         claims.append(actual[_growth].diff(self._y))
         return all(is_zero(claim.replace(sp.Integral, _by_terms)) for claim in claims)
 
+    def _opaque(self, formula: sp.Expr) -> sp.Expr:
+        return with_branches(self._masked(formula))
+
+    def _masked(self, formula: sp.Expr) -> sp.Expr:
+        """With an unknown function for each part that has cases in time: what holds for all holds for it."""
+        constants = set(map(symbol, self._model.parameters))
+
+        def masked(node: sp.Basic) -> sp.Basic:
+            if (
+                isinstance(node, CASES)
+                and len(times := node.free_symbols - constants) == 1
+                and not node.has(x, self._y)
+            ):
+                (time,) = times
+                if not time.name.startswith("_"):
+                    name = f"_cases{len(self._cases)}"
+                    return self._cases.setdefault(node.xreplace({time: t}), function(name))(time)
+            if not node.has(*CASES) or isinstance(node, CASES):
+                return node
+            return node.func(*map(masked, node.args))
+
+        return masked(formula)
+
+    def _moments(self) -> tuple[sp.Expr, sp.Expr]:
+        """SymPy spreads a Piecewise over the rest of its integrand. These are the same, before it has."""
+        derivation, frame = self._derivation, self._derivation._law.frame
+        if not any(
+            integral.has(sp.Piecewise) for each in derivation._moments for integral in each.atoms(sp.Integral)
+        ):
+            return derivation._moments
+        rates = {name: self._masked(getattr(frame, name)) for name in ("alpha", "beta", "noise")}
+        apart = replace(derivation, _law=replace(derivation._law, frame=replace(frame, **rates)))._moments
+        restored = sp.Tuple(*apart)
+        nodes = {mask: node for node, mask in self._cases.items()}
+        calls = (call for call in restored.atoms(AppliedUndef) if call.func in nodes)
+        restored = restored.xreplace({call: nodes[call.func].xreplace({t: call.args[0]}) for call in calls})
+        return apart if tuple(restored) == derivation._moments else derivation._moments
+
     def _d(self, formula: sp.Expr, variable: sp.Symbol) -> sp.Expr:
-        formula = with_branches(formula)
-        chain = (formula.diff(moment) * with_branches(rate) for moment, rate in self._rates[variable].items())
+        formula = self._opaque(formula)
+        chain = (formula.diff(moment) * self._opaque(rate) for moment, rate in self._rates[variable].items())
         return formula.diff(variable) + sp.Add(*chain)
 
     def _d_log(self, factor: sp.Expr, variable: sp.Symbol) -> sp.Expr:
@@ -80,10 +122,10 @@ class Proofs:
 
     def _over_f(self, variable: sp.Symbol, order: int = 1) -> sp.Expr:
         """A derivative of the density over the density, factor by factor so that exponentials drop out."""
-        factors = sp.Mul.make_args(self._twin.transition_pdf)
+        factors = sp.Mul.make_args(self.twin.transition_pdf)
         if any(factor.is_Add and factor.has(sp.exp) for factor in factors):
-            first = self._d(self._twin.transition_pdf, variable)
-            return (first if order == 1 else self._d(first, variable)) / self._twin.transition_pdf
+            first = self._d(self.twin.transition_pdf, variable)
+            return (first if order == 1 else self._d(first, variable)) / self.twin.transition_pdf
         score = sp.Add(*(self._d_log(factor, variable) for factor in factors))
         return score if order == 1 else self._d(score, variable) + score**2
 
@@ -92,18 +134,18 @@ class Proofs:
             return False
         if self._derivation._law.frame.state_space[0] == 0:
             formula = formula.xreplace({x: _end, self._y: _source})
-        formula = with_branches(_with_ratios(formula))
+        formula = self._opaque(_with_ratios(formula))
         bells = [bell for bell in formula.atoms(sp.exp) if bell.has(_variance, self._y, _source)]
         masks = {bell: sp.Symbol(f"_bell{k}", positive=True) for k, bell in enumerate(sp.ordered(bells))}
         beyond = self._derivation._law.beyond
         cases: list[dict[sp.Expr, sp.Expr]] = [{}]
         if isinstance(beyond, radial_beyond) and not beyond.args[1].is_number:
             # The Bessel order is the index or its negative.
-            cases = [{with_branches(beyond.args[1]): sign * beyond.args[0]} for sign in (1, -1)]
+            cases = [{self._opaque(beyond.args[1]): sign * beyond.args[0]} for sign in (1, -1)]
         return all(is_zero(formula.xreplace(masks).xreplace(case)) or is_zero(formula) for case in cases)
 
     def _over_f_is_zero(self, formula: sp.Expr) -> bool:
-        density = self._twin.transition_pdf
+        density = self.twin.transition_pdf
         return self._is_zero(formula) or self._is_zero(
             sp.Add(*(a * density for a in sp.Add.make_args(formula)))
         )
@@ -130,7 +172,7 @@ class Proofs:
     @cached_property
     def integral(self) -> bool:
         """dF/dx = f, with a constant of integration that is known to be right."""
-        cdf, density = self._twin.transition_cdf, self._twin.transition_pdf
+        cdf, density = self.twin.transition_cdf, self.twin.transition_pdf
         if cdf is None or density is None or not cdf.has(sp.Integral):
             return self.normal
         low, high = self._derivation._law.frame.state_space
@@ -148,9 +190,9 @@ class Proofs:
         gap = sp.Dummy(real=True)
         value = {gap: self._derivation._law.frame.coordinate - _mean}
         cdf = ((1 + sp.erf(gap / sp.sqrt(2 * _variance))) / 2).xreplace(value)
-        return is_zero(self._twin.transition_cdf - cdf) and is_zero(cdf.diff(x) - self._twin.transition_pdf)
+        return is_zero(self.twin.transition_cdf - cdf) and is_zero(cdf.diff(x) - self.twin.transition_pdf)
 
-    def cdf_rate(self, side: str) -> bool:
+    def _cdf_rate(self, side: str) -> bool:
         """The forward equation, integrated once in x."""
         if not (self.forward and self.integral):
             return False
@@ -159,11 +201,11 @@ class Proofs:
             derivative(level, t) - self._model.drift + (self._d(variance, x) + variance * self._over_f(x)) / 2
         )
         return self._is_zero(
-            self._twin.cdf_rate[side] - (flux * self._twin.transition_pdf).xreplace({x: level})
+            self.twin.cdf_rate[side] - (flux * self.twin.transition_pdf).xreplace({x: level})
         )
 
-    def kernel(self, side: str) -> bool:
-        twin, given = self._twin, self._derivation
+    def _kernel(self, side: str) -> bool:
+        twin, given = self.twin, self._derivation
         terms = given.gamma[side] * twin.transition_pdf + given.eta[side] * mass_beyond(
             side, twin.transition_cdf
         )

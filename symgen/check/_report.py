@@ -33,6 +33,7 @@ class Finding:
     coefficient: sp.Expr | None = None  # of f in a self-kernel at s = t: its singular term
     gamma: sp.Expr | None = None  # the one for which dF/dt + gamma f is not singular
     factor: sp.Expr | None = None  # a valid kernel over dF/dt + gamma f + eta (mass beyond)
+    yours: bool = False  # whether it judges a gamma, an eta or a kernel of the user's
 
     @property
     def passed(self) -> bool:
@@ -97,7 +98,7 @@ class Report:
 
 
 def evidence(finding: Finding) -> str:
-    if finding.status != "refuted" or finding.residual is None:
+    if finding.passed or finding.residual is None:
         return ""
     place = ", ".join(f"{name} = {value:.12g}" for name, value in (finding.point or {}).items())
     return f"The residual is {finding.residual:.3g}{' at ' * bool(place)}{place}."

@@ -1,9 +1,11 @@
 """Chooses the claims that apply to a model, and has each decided."""
 
+import math
 from collections.abc import Callable, Iterator
 from functools import cache
 
 import mpmath
+import sympy as sp
 
 from symgen._errors import AccuracyError, ModelError
 from symgen._solver import compile_solver
@@ -24,16 +26,18 @@ from symgen.check._solvers import (
 from symgen.check._trial import DIGITS, Trial
 from symgen.derive._derivation import DerivationRecord, derive
 from symgen.derive._laplace import laplace_transforms
+from symgen.generic._supported import first_jump
 from symgen.model._precision import at_digits
-from symgen.model._record import FrozenMap, ModelRecord, boundaries, unspecified_functions
-from symgen.model._start import value_at_start
+from symgen.model._record import FrozenMap, ModelRecord, boundaries, given_random, unspecified_functions
+from symgen.model._start import require_moderate, value_at_start
 from symgen.model._symbols import x
 
 
 def check(model: ModelRecord) -> Report:
-    derivation = derive(model)
-    trial, reasons = Trial(derivation), dict(_exclusions(derivation))
-    findings = list(_algebra(trial))
+    """With random names, the algebra is that of the model given their values."""
+    derivation = derive(given_random(model))
+    trial, reasons = Trial(derivation, model.random), dict(_exclusions(model, derivation))
+    findings = algebra_findings(trial)
     solution = cache(lambda: compile_solver(model).solve(tol=TOL))
     numerical: dict[str, Callable[[], Finding]] = {
         CODE: lambda: _code_finding(trial),
@@ -47,7 +51,7 @@ def check(model: ModelRecord) -> Report:
                 findings.append(decide())
             except (AccuracyError, ModelError) as refusal:
                 findings.append(Finding(claim, "undecided", f"A solver refused: {refusal}"))
-    decided = {finding.claim for finding in findings}
+    decided = {claim for claim in reasons for finding in findings if finding.claim.endswith(claim)}
     return Report(
         tuple(findings), FrozenMap({claim: why for claim, why in reasons.items() if claim not in decided})
     )
@@ -60,8 +64,16 @@ def _code_finding(trial: Trial) -> Finding:
         return code_finding(trial)
 
 
+def algebra_findings(trial: Trial) -> list[Finding]:
+    """The user's own come first, and among them those that did not pass."""
+    return sorted(_algebra(trial), key=lambda finding: (not finding.yours, finding.yours and finding.passed))
+
+
 def _algebra(trial: Trial) -> Iterator[Finding]:
     model, proofs = trial.model, Proofs(trial.derivation)
+    for side in model.kernel:
+        yield from user_kernel_findings(trial, proofs, side)
+        trial.at.renew_work()
     has_law = trial.derivation.family != "general"
     if has_law:
         yield from law_findings(trial, proofs)
@@ -70,18 +82,36 @@ def _algebra(trial: Trial) -> Iterator[Finding]:
             yield from boundary_findings(trial, proofs, side)
         if has_law or side in model.gamma or side in model.eta:
             yield from kernel_findings(trial, proofs, side)
-        if side in model.kernel:
-            yield from user_kernel_findings(trial, proofs, side)
 
 
-def _exclusions(derivation: DerivationRecord) -> Iterator[tuple[str, str]]:
+def _jump(model: ModelRecord) -> str | None:
+    try:
+        require_moderate(model)
+        return first_jump(model)
+    except (AccuracyError, ModelError):
+        return None  # the solvers will give their own reason
+
+
+def _exclusions(model: ModelRecord, derivation: DerivationRecord) -> Iterator[tuple[str, str]]:
     """Each claim that does not apply, and why. A later reason replaces an earlier one."""
-    model = derivation._model
     levels = boundaries(model)
     if len(levels) == 1:
         yield CROSS, "The model has one boundary."
     if model.t_max is None:
         yield from dict.fromkeys((KOLMOGOROV, EULER), "The model has no t_max.").items()
+    if model.t_max == math.inf:
+        reason = "The generic solvers need a finite t_max. Check with one to compare them."
+        yield from dict.fromkeys((KOLMOGOROV, EULER), reason).items()
+    if model.random:
+        reason = "The generic solvers do not average over random names."
+        yield from dict.fromkeys((KOLMOGOROV, EULER, LAPLACE), reason).items()
+    if any(level.has(sp.oo, -sp.oo) for level in levels.values()):
+        reason = "That needs boundaries that are finite throughout."
+        yield from dict.fromkeys((CODE, KOLMOGOROV, EULER), reason).items()
+    elif (jump := _jump(model)) is not None:
+        yield from dict.fromkeys(
+            (CODE, KOLMOGOROV, EULER), f"That needs continuous boundaries, and {jump}."
+        ).items()
     heights = [value_at_start(level - x, model) or 0 for level in levels.values()]
     if len(heights) == 2 and heights[0] * heights[1] > 0:
         reason = "The start is beyond both boundaries, so there is no exit from between them."

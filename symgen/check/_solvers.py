@@ -1,10 +1,13 @@
 """The generated solver against the generic ones, and the Laplace transforms against each other."""
 
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
 from symgen import generic
+from symgen._errors import ModelError
+from symgen._solver import compile_solver
 from symgen.check._report import Finding
 from symgen.check._trial import Trial
 from symgen.derive._derivation import DerivationRecord
@@ -25,6 +28,8 @@ TOL = 1e-7
 _LAPLACE_TOLERANCE = 1e-20
 # Euler's scheme decides nothing until its own error is well below the 2% of a typical slip of sign.
 _RESOLUTION = 0.005
+_RESOLVED_LAGS = 400  # how many of the kernel's own lags the knots can cover, at a dozen each
+_MAX_SHORTENINGS = 4
 _FIRST_KNOTS, _MAX_KNOTS = 60, 5000
 
 
@@ -72,6 +77,21 @@ def _pace(trial: Trial) -> float:
 
 
 def euler_finding(trial: Trial, solution: Solution) -> Finding:
+    """Over the whole horizon, or else over as much of its start as the scheme resolves."""
+    model, span = trial.model, solution.t_max - trial.model.t0
+    if (finding := _against_euler(trial, solution)) is not None:
+        return finding
+    span = min(span, _RESOLVED_LAGS / max(_pace(trial), 1 / span))
+    for _ in range(_MAX_SHORTENINGS):
+        span /= 4
+        early = compile_solver(model).solve(model.t0 + span, TOL)
+        if early.probability() > 0 and (finding := _against_euler(trial, early)) is not None:
+            reach = f"They are compared up to t = {early.t_max:.6g}, as far as the scheme resolves."
+            return replace(finding, detail=f"{reach} {finding.detail}")
+    return Finding(EULER, "undecided", f"The scheme does not resolve this model with {_MAX_KNOTS:,} knots.")
+
+
+def _against_euler(trial: Trial, solution: Solution) -> Finding | None:
     """Halves the midpoint rule's steps. Its order is at least 1, so the last change bounds its error."""
     model, sides, edges = trial.model, solution.sides, _edges(solution)
     # The solver's panels only place the knots, on which the scheme's limit does not depend.
@@ -93,7 +113,10 @@ def euler_finding(trial: Trial, solution: Solution) -> Finding:
 
     target, runs = shares(solution), []
     while panels and steps * panels <= _MAX_KNOTS:
-        runs.append(shares(generic.euler(model, knots=knots(steps), rule="midpoint")))
+        try:
+            runs.append(shares(generic.euler(model, knots=knots(steps), rule="midpoint")))
+        except ModelError:
+            runs = []  # steps of many relaxation times leave the scheme degenerate
         if len(runs) >= 3:
             misses, allowed = np.abs(runs[-1] - target), 2 * np.abs(runs[-1] - runs[-2]).max() + 100 * TOL
             detail = (
@@ -106,7 +129,7 @@ def euler_finding(trial: Trial, solution: Solution) -> Finding:
             if allowed <= _RESOLUTION and (misses.max() <= allowed or is_refuted):
                 return _compared(EULER, not is_refuted, detail, misses, times, sides)
         steps *= 2
-    return Finding(EULER, "undecided", f"The scheme does not resolve this model with {_MAX_KNOTS:,} knots.")
+    return None
 
 
 def laplace_finding(derivation: DerivationRecord) -> Finding:

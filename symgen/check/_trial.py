@@ -1,14 +1,16 @@
 """Tries a derivation's claims at seeded points, in far more digits than their cancellations cost."""
 
 import random
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from functools import partial
-from itertools import islice
+from dataclasses import dataclass
+from functools import cached_property, partial
+from itertools import islice, pairwise
 
 import sympy as sp
 
-from symgen.check._numbers import Integrator, Number, Point, centre, width
+from symgen.check._numbers import Integrator, Number, Point, centre, finite, width
+from symgen.check._places import Places
 from symgen.check._report import Finding
 from symgen.derive._derivation import DerivationRecord
 from symgen.model._evaluate import UNDEFINED
@@ -26,37 +28,95 @@ _STEP = 1e-30
 _LAGS = (0.6, 0.3, 0.1, 0.02, 1e-3, 1e-5)
 
 
+_RESOLVED = 1e-100  # of a formula's terms
+_FEW = 6  # further points for a claim of symgen's own
+_EARLY = (1e-8, 1e-4, 0.97)  # shares of the horizon that are tried whatever the formulas
+
+
 class Trial:
     """Points alternate between the parameters' values and others nearby, since a solver takes any."""
 
-    def __init__(self, derivation: DerivationRecord) -> None:
+    def __init__(self, derivation: DerivationRecord, random_names: Mapping[str, str] = FrozenMap({})) -> None:
+        """`random_names` gives the law of those parameters that stand for a random name."""
         self.derivation, self.model = derivation, derivation._model
         self.y, self.s, self.v = map(derivation._symbol, "ysv")
         self.levels = boundaries(self.model)
-        self.at = Integrator(self.v)
+        self._places = Places(self.model, random_names)
+        self.at = Integrator(self.v, self._features)
         self.is_numeric = not unspecified_functions(self.model) and None not in self.model.parameters.values()
         with at_digits(DIGITS):
             self.points = [point for k in range(len(_LAGS)) for point in islice(self._candidates(k), 1)]
 
+    def _features(self, point: Point) -> list[tuple[Number, float]]:
+        return [(self.model.t0 + time, size) for time, size in self._places.in_time(point)[0].features]
+
     def _candidates(self, k: int) -> Iterator[Point]:
         chance, model = random.Random(k), self.model
-        span = 1.0 if model.t_max is None else model.t_max - model.t0
         for attempt in range(80):
             point = self.parameters(chance, shifted=k % 2 == 1 and attempt < 40)
             # Boundaries may meet, or leave the state space, long before the horizon.
-            elapsed = mp.mpf(span * chance.uniform(0.1, 1) * 0.7 ** (attempt % 40))
-            lag = elapsed * _LAGS[k]
-            point |= {t: model.t0 + elapsed, self.s: model.t0 + elapsed - lag}
-            with suppress(*UNDEFINED):
-                ends = [self.source(side, point)[self.y] for side in self.levels]
-                ends += [self.at(model.x0, point)] * (len(ends) == 1)
-                point[self.y] = y = ends[0] + chance.uniform(0.1, 0.9) * (ends[1] - ends[0])
-                point[x] = y
-                point[x] += self.at(model.drift, point) * lag + self.spread(point) * chance.uniform(-2, 2)
-                if attempt % 4 == 3:
-                    point[x] = ends[0] + chance.uniform(0.1, 0.9) * (ends[1] - ends[0])
-                if self._is_usable(point):
+            elapsed = mp.mpf((self._places.span or 1) * chance.uniform(0.1, 1) * 0.7 ** (attempt % 40))
+            point |= {t: model.t0 + elapsed, self.s: model.t0 + elapsed - elapsed * _LAGS[k]}
+            if self._place(point, chance, is_near=attempt % 4 != 3):
+                yield point
+
+    def _place(self, point: dict[sp.Symbol, Number], chance: random.Random, is_near: bool) -> bool:
+        """Gives a point that has its times a start y and an end x, and says whether it is then usable."""
+        with suppress(*UNDEFINED):
+            ends = [start[self.y] for start in self.sources(point)]
+            if len(ends) < 2:
+                ends += [self.at(self.model.x0, point)] * (2 - len(ends))
+            point[self.y] = point[x] = ends[0] + chance.uniform(0.1, 0.9) * (ends[1] - ends[0])
+            carried = self.at(self.model.drift, point) * self.lag(point)
+            point[x] += carried + self.spread(point) * chance.uniform(-2, 2)
+            if not is_near:
+                point[x] = ends[0] + chance.uniform(0.1, 0.9) * (ends[1] - ends[0])
+            return self.is_usable(point)
+        return False
+
+    def _through_time(self, values: Point, chance: random.Random, is_fine: bool) -> Iterator[Point]:
+        """A point in every piece, and on every time scale if `is_fine`. Each starts at the one before."""
+        found, span = self._places.in_time(values)
+        times = sorted({*found.pieces, *[*found.scales, *(span * share for share in _EARLY)] * is_fine})
+        for before, now in pairwise(map(mp.mpf, [times[0] / 2, *times])):
+            # A shorter lag serves where the longer one starts outside the state space.
+            for attempt, share in enumerate((1, 1, 1, 1e-3, 1e-3, 1e-9)):
+                point = {
+                    **values,
+                    t: self.model.t0 + now,
+                    self.s: self.model.t0 + now - (now - before) * share,
+                }
+                if now > before and self._place(point, chance, is_near=attempt % 2 == 0):
                     yield point
+                    break
+
+    @cached_property
+    def _surveyed(self) -> list[Point]:
+        chance = random.Random(len(_LAGS))
+        with at_digits(DIGITS):
+            own, shifted = self.parameters(chance), self.parameters(chance, shifted=True)
+            points = list(self._through_time(own, chance, is_fine=True))
+            if self.model.parameters:
+                points += self._through_time(shifted, chance, is_fine=True)
+            for name, value in self._places.other_regimes(own):
+                points += self._through_time({**own, name: mp.mpf(value)}, chance, is_fine=False)
+        return points
+
+    def _watching(self, side: str | None, points: Iterable[Point]) -> list[Point]:
+        if side is None or not self.levels[side].has(sp.oo, -sp.oo):
+            return list(points)
+        with at_digits(DIGITS):
+            return [point for point in points if mp.isfinite(self.on(side, point)[x])]
+
+    def everywhere(self, side: str | None) -> list[Point]:
+        """Points in every piece and on every time scale of the formulas, where the side is watched."""
+        return self._watching(side, self._surveyed)
+
+    def points_on(self, side: str | None) -> list[Point]:
+        """The first few points, with others in place of those at which the side is not watched."""
+        points = self._watching(side, self.points)
+        missing = len(_LAGS) - len(points)
+        return points + self.everywhere(side)[:missing] if missing else points
 
     def parameters(self, chance: random.Random, shifted: bool = False) -> dict[sp.Symbol, Number]:
         """Even the model's own values are nudged, since closed forms are 0/0 at a leak of exactly 0."""
@@ -66,14 +126,14 @@ class Trial:
             values[symbol(name)] = value + (value or 1) * chance.uniform(0.3, 1) * (0.1 if shifted else 1e-24)
         return values
 
-    def _is_usable(self, point: Point) -> bool:
+    def is_usable(self, point: Point) -> bool:
         then = {**point, t: point[self.s]}
         places = [point, {**then, x: point[self.y]}]
         for when in (point, then):
             ends = [self.on(side, when) for side in self.levels]
             if self.is_numeric and len(ends) == 2 and ends[0][x] >= ends[1][x]:
                 return False
-            places += ends
+            places += [end for end in ends if mp.isfinite(end[x])]
         return all(map(self.is_inside, places))
 
     def is_inside(self, point: Point) -> bool:
@@ -87,6 +147,11 @@ class Trial:
     def source(self, side: str, point: Point) -> Point:
         """With the starting point y on a boundary."""
         return {**point, self.y: self.at(self.levels[side], {**point, t: point[self.s]})}
+
+    def sources(self, point: Point, but: str | None = None) -> list[Point]:
+        """From each boundary that is watched at s."""
+        starts = (self.source(side, point) for side in self.levels if side != but)
+        return [start for start in starts if mp.isfinite(start[self.y])]
 
     def shortened(self, point: Point, share: float = INSTANT) -> Point:
         return {**point, self.s: point[t] - share * self.elapsed(point)}
@@ -123,10 +188,40 @@ class Trial:
     def place(self, point: Point) -> FrozenMap[float]:
         """The point as users see it, with a lag in place of s, which a double cannot tell from t."""
         shown = {"t": point[t], "lag": self.lag(point), "x": point[x], self.y.name: point[self.y]}
-        for name, given in self.model.parameters.items():
-            if given is None or abs(point[symbol(name)] - given) > 1e-12 * (abs(given) or 1):
-                shown[name] = point[symbol(name)]
-        return FrozenMap({name: float(value) for name, value in shown.items()})
+        return FrozenMap({name: float(value) for name, value in shown.items()} | self._moved(point))
+
+    def _moved(self, point: Point) -> dict[str, float]:
+        """The parameters that are not at their defaults."""
+        values = {name: float(point[symbol(name)]) for name in self.model.parameters}
+        return {
+            name: values[name]
+            for name, given in self.model.parameters.items()
+            if given is None or abs(values[name] - given) > 1e-12 * (abs(given) or 1)
+        }
+
+    def nonzero(self, claim: str, formula: sp.Expr, side: str) -> tuple[Finding, Point] | None:
+        """Refutes that a formula in t is zero, where it is largest; or says where it is undefined.
+
+        A value is not rounding if it stands clear of its terms' last digits, and survives more digits.
+        """
+        misses, obstacle = [], None
+        for point in [*self.points_on(side), *self.everywhere(side)] if formula != 0 else ():
+            try:
+                with at_digits(DIGITS):
+                    rough, terms = finite(self.at(formula, point)), self.at.before_cancelling(formula, point)
+                with at_digits(2 * DIGITS):
+                    if abs(rough) > _RESOLVED * terms and abs(self.at(formula, point) - rough) < 1e-3 * abs(
+                        rough
+                    ):
+                        misses.append((bool(float(rough)), not self._moved(point), abs(rough), point))
+            except UNDEFINED as failure:
+                reason = f"It could not be tried at t = {float(point[t]):.12g}: {_cause(failure)}."
+                obstacle = obstacle or (Finding(claim, "undecided", reason, side), point)
+        if not misses:
+            return obstacle
+        *_, size, point = max(misses, key=lambda miss: miss[:3])
+        where = FrozenMap({"t": float(point[t]), **self._moved(point)})
+        return Finding(claim, "refuted", "", side, float(size), where), point
 
     def decide(
         self,
@@ -137,28 +232,73 @@ class Trial:
         side: str | None = None,
         tolerance: float = 1e-20,
         points: Sequence[Point] | None = None,
+        further: Callable[[str | None], Sequence[Point]] | None = None,
     ) -> Finding:
-        """The points come first, so that a proof never outweighs a counterexample."""
-        points = self.points if points is None else points
-        worst, tried, obstacle = 0.0, 0, "no point inside the state space was found"
-        for point in points:
-            try:
-                error, where = _worst(measure, point, DIGITS)
-                if error > tolerance:
-                    # Rounding would not survive three times the digits.
-                    error, where = _worst(measure, point, 3 * DIGITS)
-            except UNDEFINED as failure:
-                obstacle = str(failure).rstrip(".") or "a formula divides by zero"
-                continue
-            if error > tolerance:
-                return Finding(claim, "refuted", "", side, error, self.place(where))
-            worst, tried = max(worst, error), tried + 1
+        """The first points come before the proof, so that it never outweighs a counterexample.
+
+        An unproved claim must then hold at every `further` point. One of symgen's own, with no `points`
+        named, is tried at a few of them.
+        """
+        first = self.points_on(side) if points is None else self._watching(side, points)
+        tally = _Tally(self, claim, side, measure, tolerance)
+        if (refuted := tally.run(first)) is not None:
+            return refuted
         if proof():
             return Finding(claim, "proved", "", side)
-        if tried < max(2, len(points) - 1):
-            return Finding(claim, "undecided", f"It is unproved, and could not be tried: {obstacle}.", side)
+        is_short, failed = tally.tried < max(min(2, len(first)), len(first) - 1, 1), tally.failed
+        if further is None and self.derivation.family == "supplied":
+            further = self.everywhere
+        if further is not None:
+            refuted = tally.run(further(side))
+            is_short = is_short or tally.failed > failed
+        elif points is None:
+            more = [point for point in self.everywhere(side) if not self._moved(point) or not self.is_numeric]
+            refuted = tally.run(more[:: len(more) // _FEW + 1])
+        if refuted is not None:
+            return refuted
+        if is_short:
+            return Finding(
+                claim, "undecided", f"It is unproved, and could not be tried: {tally.obstacle}.", side
+            )
         stand_ins = "" if self.is_numeric else ", with stand-ins for what is unspecified"
-        return Finding(claim, "confirmed", f"Within {tolerance:g} at {tried} points{stand_ins}.", side, worst)
+        detail = f"Within {tolerance:g} at {tally.tried} points{stand_ins}."
+        return Finding(claim, "confirmed", detail, side, tally.worst)
+
+
+@dataclass
+class _Tally:
+    trial: Trial
+    claim: str
+    side: str | None
+    measure: Callable[[Point], Iterable[Sample]]
+    tolerance: float
+    worst: float = 0.0
+    tried: int = 0
+    failed: int = 0
+    obstacle: str = "no point inside the state space was found"
+
+    def run(self, points: Iterable[Point]) -> Finding | None:
+        """The first refutation."""
+        for point in points:
+            try:
+                error, where = _worst(self.measure, point, DIGITS)
+                if error > self.tolerance:
+                    # Rounding would not survive three times the digits.
+                    error, where = _worst(self.measure, point, 3 * DIGITS)
+            except UNDEFINED as failure:
+                self.failed, self.obstacle = (
+                    self.failed + 1,
+                    f"at t = {float(point[t]):.12g}, {_cause(failure)}",
+                )
+                continue
+            if error > self.tolerance:
+                return Finding(self.claim, "refuted", "", self.side, error, self.trial.place(where))
+            self.worst, self.tried = max(self.worst, error), self.tried + 1
+        return None
+
+
+def _cause(failure: Exception) -> str:
+    return str(failure).rstrip(".") or "a formula divides by zero"
 
 
 def balance(point: Point, *terms: Number, floor: Number = 0) -> Sample:
@@ -169,4 +309,4 @@ def balance(point: Point, *terms: Number, floor: Number = 0) -> Sample:
 def _worst(measure: Callable[[Point], Iterable[Sample]], point: Point, digits: int) -> tuple[float, Point]:
     with at_digits(digits):
         errors = [(float(abs(miss) / size) if miss else 0.0, where) for miss, size, where in measure(point)]
-    return max(errors, key=lambda error: error[0])
+    return max(errors, key=lambda error: error[0], default=(0.0, point))

@@ -10,7 +10,7 @@ from symgen.model._branches import size
 _MAX_TERMS = 300
 _MAX_SIZE = 400
 _unit = sp.Symbol("_unit")
-_CASES = (sp.Piecewise, sp.Min, sp.Max, sp.Heaviside, sp.Abs, sp.sign)
+CASES = (sp.Piecewise, sp.Min, sp.Max, sp.Heaviside, sp.Abs, sp.sign)
 
 
 def _terms(expression: sp.Basic) -> int:
@@ -51,7 +51,7 @@ def expanded(expression: sp.Expr) -> sp.Expr:
     denominators = {
         power for power in expression.atoms(sp.Pow) if power.base.is_Add and power.exp.is_negative
     }
-    masked, masks = _masked(expression, expression.atoms(*_CASES, sp.Integral) | denominators)
+    masked, masks = _masked(expression, expression.atoms(*CASES, sp.Integral) | denominators)
     if not is_small(masked):
         return expression
     terms = sp.Add.make_args(sp.expand(masked, power_exp=False))
@@ -60,7 +60,7 @@ def expanded(expression: sp.Expr) -> sp.Expr:
 
 def cancelled(expression: sp.Expr) -> sp.Expr:
     """As one fraction in lowest terms, if its polynomials are of low degree in few unknowns."""
-    opaque = expression.atoms(sp.Function, sp.Derivative, sp.Integral, *_CASES)
+    opaque = expression.atoms(sp.Function, sp.Derivative, sp.Integral, *CASES)
     opaque |= {power for power in expression.atoms(sp.Pow) if not power.exp.is_Integer}
     masked, masks = _masked(expression, opaque)
     if size(masked) > _MAX_SIZE or len(masked.free_symbols) > 12:

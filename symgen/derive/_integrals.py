@@ -27,10 +27,9 @@ def definite(integrand: sp.Expr, r: sp.Symbol, low: sp.Expr, high: sp.Expr) -> s
 
 
 def _separate_terms(integrand: sp.Expr, r: sp.Symbol) -> tuple[sp.Expr, ...]:
-    if (
-        not integrand.has(r)
-        or _linear_power(integrand.as_independent(r, as_Add=False)[1], r, r, r) is not None
-    ):
+    varying = integrand.as_independent(r, as_Add=False)[1]
+    # A plain sum goes term by term, since as a power it would be divided by a slope that may be 0.
+    if not integrand.has(r) or (not varying.is_Add and _linear_power(varying, r, r, r) is not None):
         return (integrand,)
     multiplied = expanded(integrand)
     waves = [wave for wave in multiplied.atoms(sp.sin, sp.cos) if wave.has(r)]

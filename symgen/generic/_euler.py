@@ -18,7 +18,7 @@ from symgen._names import suggestion
 from symgen.derive._derivation import SIGNS
 from symgen.derive._families import find_law
 from symgen.derive._law import Frame, gap, sign, spread, z
-from symgen.generic._supported import finite_horizon, require_supported
+from symgen.generic._supported import finite_horizon, first_jump, require_supported
 from symgen.model._branches import with_branches
 from symgen.model._record import ModelRecord, boundaries, default_values
 from symgen.model._symbols import t, x
@@ -60,6 +60,8 @@ def euler(
             "Give transition_pdf and transition_cdf, or use generic.kolmogorov."
         )
     times, horizon = _knots(model, step, knots, t_max)
+    if (jump := first_jump(model, horizon)) is not None:
+        raise ModelError(f"generic.euler needs continuous boundaries, and {jump}. Use solve.")
     nodes = times[1:] if rule == "euler" else (times[:-1] + times[1:]) / 2
     with np.errstate(all="ignore"):
         masses = _masses(model, law.frame, law.beyond, times, nodes)

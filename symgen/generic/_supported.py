@@ -1,10 +1,15 @@
 """The models and horizons that the generic solvers take."""
 
+import numpy as np
 import sympy as sp
+from sympy.core.function import AppliedUndef
 
 from symgen._errors import ModelError
-from symgen.model._record import ModelRecord, boundaries, require_numeric
+from symgen.generic._kolmogorov_formulas import landmarks, numeric
+from symgen.model._branches import has_cases, with_branches
+from symgen.model._record import ModelRecord, boundaries, default_values, require_numeric
 from symgen.model._start import require_moderate
+from symgen.model._symbols import t
 from symgen.model._values import infinity
 from symgen.runtime.cases._arguments import checked_horizon
 
@@ -26,3 +31,29 @@ def finite_horizon(model: ModelRecord, t_max: float | None) -> float:
     if infinity(horizon) == sp.oo:
         raise ModelError("t_max: the generic solvers need a finite horizon. Give one, or use solve.")
     return checked_horizon(horizon, model.t0)
+
+
+def first_jump(model: ModelRecord, t_max: float | None = None) -> str | None:
+    """Says where a boundary jumps within a finite horizon, if the default values show that."""
+    horizon = model.t_max if t_max is None else t_max
+    if horizon is None or not np.isfinite(horizon):
+        return None
+    for side, boundary in boundaries(model).items():
+        if (
+            not has_cases(boundary, t)
+            or boundary.has(AppliedUndef)
+            or not boundary.free_symbols <= {t, *default_values(model)}
+        ):
+            continue
+        level = with_branches(boundary)
+        grid = (horizon - model.t0) * np.union1d(np.linspace(0, 1, 20_001)[1:], np.geomspace(1e-15, 1, 1_000))
+        with np.errstate(all="ignore"):
+            cuts = landmarks([level], t, grid, model)[0]
+            cuts = cuts[cuts < grid[-1] * (1 - 1e-13)]
+            # A steep but continuous boundary closes the gap as the two times close in.
+            height = numeric(level, model)
+            near, far = (abs(height(0, cuts * (1 + e)) - height(0, cuts * (1 - e))) for e in (1e-14, 1e-12))
+            jumps = cuts[(near > far / 2) & (near > 1e-11 * np.abs(height(0, cuts)) + 1e-300)]
+        if len(jumps):
+            return f"the {side} one jumps at t = {model.t0 + jumps[0]:.9g}"
+    return None

@@ -20,7 +20,7 @@ GREEK = dict(
 _LETTERS = {"lower": "a", "upper": "b"}
 # What a person would write where the usual letter is taken.
 _SECOND_CHOICE = {
-    **{"a": "S_lower", "b": "S_upper", "S": "level", "mu": "drift", "A": "variance", "m": "mean", "V": "Var"},
+    **{"a": "S_lower", "b": "S_upper", "S": "S_i", "mu": "mu_X", "A": "A_X", "m": "mean", "V": "Var"},
     **{"F": "cdf", "f": "pdf", "Z": "Y", "nu": "index", "q": "order", "gamma": "gamma_i", "eta": "eta_i"},
     **{"lambda": "z", "u": "phi_up", "v": "phi_down", "w": "zeta", "H": "Wr", "x0": "x_start", "p": "rho"},
 }

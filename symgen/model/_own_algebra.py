@@ -25,6 +25,7 @@ DERIVED_VALUES = ("m", "V", "nu", "q")
 
 # Stand-ins while a formula is read; none is left in the result.
 _infinity, _dt, _dx = symbol("∞"), symbol("_dt"), symbol("_dx")
+_AS_SYMBOL = {sp.oo: _infinity, -sp.oo: -_infinity}
 _HEADING = re.compile(r"^(?:psi|gamma|eta)_\w+\([^()]*\) ?= ")
 _CASES = re.compile(r"\{([^{}]*)\}")
 _SLOPE = re.compile(r"\bDerivative\((\w+)\((\w+)\), (?:\2|\(\2, (\d)\))\)")
@@ -56,7 +57,7 @@ def _read(formula: object, scope: Scope) -> sp.Expr:
     if isinstance(formula, str) and len(formula) <= MAX_LENGTH:
         formula = _as_python(plain_text(formula))
     elif isinstance(formula, sp.Expr):
-        formula = formula.xreplace({sp.oo: _infinity, -sp.oo: -_infinity})
+        formula = formula.xreplace(_AS_SYMBOL)
     value = expression(formula, scope)
     if value.has(_dt, _dx):
         raise ModelError("dt and dx stand only in dF(...)/dt and df(...)/dx.")
@@ -81,24 +82,18 @@ def _as_python(text: str) -> str:
 
 
 def _with_infinities(value: sp.Expr) -> sp.Expr:
-    """Infinity ends an integral, or is a boundary that is not watched, where nothing needs a value."""
-    real = {_infinity: sp.oo}
-    value = value.replace(
-        sp.Integral, lambda body, *limits: sp.Integral(body, *sp.Tuple(*limits).xreplace(real))
-    )
-    value = _undefined_where(value, _infinity)
-    if value.has(_infinity):
+    """Infinity ends an integral, or is a case in which a boundary is not watched."""
+
+    def is_misplaced(node: sp.Basic) -> bool:
+        if isinstance(node, sp.Tuple):  # an integral's limits, or a case and its condition
+            return any(is_misplaced(part) for part in node if part not in (_infinity, -_infinity))
+        return node == _infinity or any(map(is_misplaced, node.args))
+
+    if is_misplaced(value):
         raise ModelError(
             "inf is not a finite number. It can only end an integral, or be a case of a boundary."
         )
-    return value
-
-
-def _undefined_where(formula: sp.Expr, infinity: sp.Expr) -> sp.Expr:
-    def cases(*pairs: sp.Tuple) -> sp.Expr:
-        return sp.Piecewise(*((sp.nan if v in (infinity, -infinity) else v, test) for v, test in pairs))
-
-    return formula.replace(sp.Piecewise, cases) if formula.has(infinity, -infinity) else formula
+    return value.xreplace({_infinity: sp.oo})
 
 
 def _of_one(name: str, build: Callable[[int, sp.Expr], sp.Expr]) -> Callable[..., sp.Expr]:
@@ -124,7 +119,7 @@ class _Vocabulary:
     def __init__(self, model: ModelRecord, side: str, unspecified: tuple[str, ...]) -> None:
         self._model, self._unspecified, self._notation = model, unspecified, Notation(model)
         self._declared = {**model.parameters, **model.random}
-        self._levels = {each: _undefined_where(level, sp.oo) for each, level in boundaries(model).items()}
+        self._levels = {each: level.xreplace(_AS_SYMBOL) for each, level in boundaries(model).items()}
         self._level = self._levels[side]
 
     def _scope(self, names: Mapping[str, sp.Expr], calls: Mapping[str, Callable], **more: object) -> Scope:
@@ -163,8 +158,7 @@ class _Vocabulary:
 
     def _law(self, name: str, value: sp.Expr, primes: int, *arguments: sp.Expr) -> sp.Expr:
         y, s = self._notation.y, self._notation.s
-        own = [_undefined_where(argument, _infinity) for argument in arguments]
-        if primes or own != [self._level, t, y, s]:
+        if primes or arguments != (self._level, t, y, s):
             raise ModelError(f"in a kernel, {name} is taken on its own boundary at t, from {y} at {s}.")
         return value
 

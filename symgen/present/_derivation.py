@@ -1,16 +1,24 @@
 """`Derivation`: the record of a derivation, able to show itself."""
 
+import copy
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
-from symgen.derive._derivation import DerivationRecord
+import sympy as sp
+
+from symgen.derive._derivation import DerivationRecord, derivation_fields
+from symgen.model._record import FrozenMap, free_symbol
+from symgen.model._symbols import symbol, t, x
 from symgen.present import _kernel_steps, _laplace_steps, _law_steps
 from symgen.present._html import steps_page
 from symgen.present._latex import steps_document, steps_notebook
 from symgen.present._names import Names
 from symgen.present._nodes import Step
+from symgen.present._substitution import Substitution
 from symgen.present._text import Text, formula_text, steps_text
 
+_LAWS, _BY_SIDE = ("transition_cdf", "transition_pdf"), ("cdf_rate", "gamma", "eta", "kernel")
 # A step that has nothing to say about a model is left out.
 _STEPS = {
     "Model": _law_steps.model,
@@ -32,9 +40,50 @@ class Derivation(DerivationRecord):
 
     @cached_property
     def _steps(self) -> tuple[Step, ...]:
+        if (plain := vars(self).get("_plain")) is not None:
+            return plain._steps
         names = Names(self._model)
-        steps = (Step(title, tuple(lines(self, names))) for title, lines in _STEPS.items())
-        return tuple(step for step in steps if step.lines)
+        first, *others = (Step(title, tuple(lines(self, names))) for title, lines in _STEPS.items())
+        # A boundary that may be infinite is not written into formulas, where it would read as a number.
+        levels = {
+            each.level: names.level(side)
+            for side, each in self._boundaries.items()
+            if each.level.has(sp.oo, -sp.oo)
+        }
+        return (first, *(step.renamed(levels) for step in others if step.lines))
+
+    def _symbol(self, name: str) -> sp.Symbol:
+        return free_symbol(name, {**self._model.parameters, **self._model.random})
+
+    @cached_property
+    def symbols(self) -> Mapping[str, sp.Symbol]:
+        """Every symbol in the formulas, by name. To SymPy, a plain Symbol("t") is another symbol."""
+        named = {x, t, *map(self._symbol, "ys"), *map(symbol, (*self._model.parameters, *self._model.random))}
+        by_side = (formula for key in _BY_SIDE for formula in getattr(self, key).values())
+        laws = (formula for key in _LAWS if (formula := getattr(self, key)) is not None)
+        found = named.union(*(formula.atoms(sp.Symbol) for formula in (*laws, *by_side)))
+        return FrozenMap({each.name: each for each in sorted(found, key=str)})
+
+    def subs(self, /, *symbols: Any, **values: Any) -> "Derivation":
+        """The same derivation in your own symbols and functions, matched by name, and with these values.
+
+        A parameter's value is written into the model, which is derived again: it may be a singular one.
+
+        >>> x, t = sympy.symbols("x t")
+        >>> sympy.diff(model.derive().subs(x, t, theta=5).transition_cdf, t)
+        """
+        known = vars(self).get("_substitution") or Substitution(self._model)
+        substitution = known.extended(symbols, values)
+        plain = Derivation(*derivation_fields(substitution.model))
+        other = copy.copy(plain)
+        laws = {key: substitution.applied(getattr(plain, key)) for key in _LAWS}
+        by_side = {
+            key: FrozenMap({side: substitution.applied(f) for side, f in getattr(plain, key).items()})
+            for key in _BY_SIDE
+        }
+        own = FrozenMap(substitution.symbols(plain.symbols))
+        vars(other).update(laws, **by_side, symbols=own, _substitution=substitution, _plain=plain)
+        return other
 
     @property
     def _title(self) -> str:
@@ -56,8 +105,7 @@ class Derivation(DerivationRecord):
 
     def _as_dict(self) -> dict[str, Any]:
         """Plain strings, for JSON. Unlike the steps, the formulas by name have nothing abbreviated."""
-        laws = {"transition_cdf": self.transition_cdf, "transition_pdf": self.transition_pdf}
-        by_side = {"cdf_rate": self.cdf_rate, "gamma": self.gamma, "eta": self.eta, "kernel": self.kernel}
+        laws, by_side = ({key: getattr(self, key) for key in keys} for keys in (_LAWS, _BY_SIDE))
         return {
             "name": self._model.name,
             "family": self.family,

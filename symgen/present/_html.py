@@ -6,8 +6,9 @@ from html import escape
 
 from symgen._templates_folder import environment
 from symgen.model._notation import name_parts
+from symgen.present._html_breaks import NARROW, WIDE, in_parts
 from symgen.present._layout import Layout
-from symgen.present._nodes import Equation, Step
+from symgen.present._nodes import Equation, Prose, Step
 from symgen.present._spelling import visible
 
 _SIGNS = {"-": "−", "<=": "≤", ">=": "≥", "!=": "≠", "==": "="}
@@ -22,7 +23,7 @@ _OPERATORS = {
     "partial": '<mi mathvariant="normal">∂</mi>',
     "oo": '<mi mathvariant="normal">∞</mi>',
 }
-_TALL = re.compile("<(mfrac|mtable|msubsup|msqrt)")
+_TALL = re.compile("<(mfrac|mtable|msqrt|mo>∫)")
 
 
 def _tag(name: str, *children: str) -> str:
@@ -36,7 +37,7 @@ class MathML(Layout):
         return escape(visible(text))
 
     def inline(self, formula: str) -> str:
-        return _tag("math", formula)
+        return in_parts(formula, NARROW, is_display=False)
 
     def row(self, *parts: str) -> str:
         return parts[0] if len(parts) == 1 else _tag("mrow", *parts)
@@ -76,6 +77,8 @@ class MathML(Layout):
         return _tag("mfrac", top, bottom)
 
     def power(self, base: str, exponent: str) -> str:
+        if base.startswith("<msub>"):
+            return _tag("msubsup", base.removeprefix("<msub>").removesuffix("</msub>"), exponent)
         return _tag("msup", base, exponent)
 
     def subscript(self, base: str, index: str) -> str:
@@ -97,11 +100,21 @@ class MathML(Layout):
         return self.row(sign, integrand, self.operator("*"), self.operator("d"), variable)
 
 
-def steps_page(title: str, steps: Sequence[Step]) -> str:
+def _line(line: Equation | Prose) -> str:
+    """Browsers break no formula, so a long one is set in parts: once for a phone, once for a wide window."""
     notation = MathML()
+    if isinstance(line, Prose):
+        return notation.line(line)
+    formula = notation.line(line)
+    narrow, wide = (in_parts(formula, width, is_display=True) for width in (NARROW, WIDE))
+    return (
+        narrow if narrow == wide else f'<span class="narrow">{narrow}</span><span class="wide">{wide}</span>'
+    )
+
+
+def steps_page(title: str, steps: Sequence[Step]) -> str:
     sections = [
-        (step.title, [(isinstance(line, Equation), notation.line(line)) for line in step.lines])
-        for step in steps
+        (step.title, [(isinstance(line, Equation), _line(line)) for line in step.lines]) for step in steps
     ]
     template = environment(autoescape=True).get_template("derivation.html.jinja")
     return template.render(title=visible(title), sections=sections)

@@ -9,7 +9,7 @@ from symgen.model._symbols import t, x
 from symgen.present._law_steps import Lines, coordinate, named_index_and_order, start_time
 from symgen.present._names import Names
 from symgen.present._nodes import Equation, Factors, Over, Rate, Slope, Terms, say
-from symgen.present._short import halved, short
+from symgen.present._short import divided, halved, short
 
 
 def _on_boundary(d: DerivationRecord, side: str, formula: sp.Expr) -> sp.Expr:
@@ -40,9 +40,11 @@ def _rate_plus(d: DerivationRecord, names: Names, side: str, gamma: sp.Expr) -> 
         factor = short(relative + own)
         return _sum(Factors(factor, pdf) if factor != 0 else factor, spreading)
     (z, slope), m, variance = coordinate(d, names, level), names("m"), names("V")
-    relative = short(relative - _on_boundary(d, side, model.drift + law.frame.ito))
+    relative -= _on_boundary(d, side, model.drift + law.frame.ito)
+    relative = short(relative) if gamma == 0 else halved(2 * relative)
     if law.is_gaussian:
-        return Factors(pdf, _sum(relative, -(short(law.frame.noise) * Terms(z, -m) / (2 * variance * slope))))
+        gap = Terms(m, -z) if z.could_extract_minus_sign() else -Terms(z, -m)
+        return Factors(pdf, _sum(relative, short(law.frame.noise) * gap / (2 * variance * slope)))
     index, order = named_index_and_order(d, names)
     above, at = (sp.besseli(order + k, z * m / variance, evaluate=False) for k in (1, 0))
     score = _sum((index + order + 1) / z, -z / variance, Factors(m / variance, Over(above, at)))
@@ -146,9 +148,10 @@ def kernel(d: DerivationRecord, names: Names) -> Lines:
             terms = (_like_f(d, names, side, 2 * excess), halved(boundary.eta), _order(names, sp.S.Half))
             yield Equation(own, _sum(*terms))
             continue
-        leading = short(boundary.leading)
+        leading = divided(4 * boundary.leading, 4)
         root = sp.sqrt(Over(_lag(names), 2 * sp.pi * short(d._law.frame.noise)), evaluate=False)
-        first = Factors(leading, root) if leading != 0 else leading
+        is_shared = leading.is_Mul and len(leading.args) == 2 and leading.args[0] == sp.Rational(1, 4)
+        first = Factors(*(leading.args if is_shared else [leading]), root) if leading != 0 else leading
         yield Equation(own, _sum(first, _order(names, sp.Rational(3, 2))))
 
 
@@ -169,5 +172,15 @@ def system(d: DerivationRecord, names: Names) -> Lines:
         )
         if not terms:
             yield say("No integral over the past is left, so this is the density itself.")
+    levels = [boundary.level for boundary in d._boundaries.values()]
+    if any(level.has(sp.oo, -sp.oo) for level in levels):
+        yield say(
+            "Where a boundary is infinite it is not watched: its density is 0, and its formulas do not apply."
+        )
+    if any(level.has(sp.Piecewise, sp.Heaviside, sp.sign) and has_cases(level, t) for level in levels):
+        yield say(
+            "This holds until a boundary jumps, if one does. A jump inwards takes at once the paths that it "
+            "passes over, and the system starts anew from the density of those that are left."
+        )
     if d.family == "general":
         yield say("Without a closed form for {}, this system is not what the solver uses.", names("f"))

@@ -96,10 +96,13 @@ class Latex(Layout):
         return _OPERATORS.get(sign, f" {sign} ")
 
     def product(self, parts: list[str]) -> str:
-        glue = (
-            r"\,\allowbreak " if _width("".join(parts)) > _MAX_UNBROKEN and not self._has_unicode else r"\,"
-        )
-        return parts[0] + "".join((r" \cdot " if part[0].isdigit() else glue) + part for part in parts[1:])
+        # TeX breaks a line only after a sign that shows, so a long product gets one beside each long factor.
+        is_long = _width("".join(parts)) > _MAX_UNBROKEN / 2 and not self._has_unicode
+        text = parts[0]
+        for before, part in itertools.pairwise(parts):
+            may_break = is_long and min(_width(before), _width(part)) > _MAX_UNBROKEN / 8
+            text += (r" \cdot " if may_break or part[0].isdigit() else r"\,") + part
+        return text
 
     def brackets(self, inside: str) -> str:
         if not _TALL.search(inside):

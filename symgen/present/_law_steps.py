@@ -10,7 +10,7 @@ from symgen.model._record import ModelRecord, boundaries, default_values, unspec
 from symgen.model._symbols import symbol, t, x
 from symgen.present._names import Names
 from symgen.present._nodes import Equation, Factors, Over, Prose, Slope, Terms, say
-from symgen.present._short import short, shortest
+from symgen.present._short import short, shortest, term_by_term
 
 Lines = Iterator[Equation | Prose]
 
@@ -74,12 +74,21 @@ def statement(record: ModelRecord, names: Names) -> Lines:
     for label, items in (("Default values", listed), ("Without a value", free)):
         if items:
             yield say(f"{label}: {', '.join(['{}'] * len(items))}.", *items)
+    for name, law in record.random.items():
+        words = "standard normal" if law == "normal" else "uniform from 0 to 1"
+        yield say(f"{{}} is drawn once for each path, {words}.", symbol(name))
     if unknown := unspecified_functions(record):
         yield say("Unspecified: {}.", ", ".join(unknown))
 
 
 def family(d: DerivationRecord, names: Names) -> Lines:
     yield say("The family is {}. {}", d.family, d._law.note)
+    if d._model.random:
+        drawn = [symbol(name) for name in d._model.random]
+        yield say(
+            f"All that follows is for given {' and '.join(['{}'] * len(drawn))}. The solution averages it.",
+            *drawn,
+        )
     if not d._law.covers_line:
         yield say(
             "Z has a limited range, so the Gaussian law below is that of a process which agrees with "
@@ -123,21 +132,20 @@ def moments(d: DerivationRecord, names: Names) -> Lines:
     yield say(f"From {{}} at time {{}}, {subject} has at time {{}} the mean and variance", begin, names.s, t)
     mean, variance = d._moments
     forced, carried = mean.as_independent(names.y, as_Add=True)
-    forms, frame = [Terms(short(carried), *_spread_out(short(forced)))], d._law.frame
+    forms, frame = (
+        [Terms(short(carried), *term_by_term(forced)), Terms(short(carried), short(forced))],
+        d._law.frame,
+    )
     if forced == 0:
         forms = [short(carried)]
     elif frame.alpha != 0 and not (frame.alpha.has(t) or frame.beta.has(t)):
         relaxed = Terms(1, -short(sp.exp(frame.alpha * (t - names.s))))
         forms.append(Terms(short(carried), Factors(short(-frame.beta / frame.alpha), relaxed)))
     yield Equation(names("m"), shortest(*forms))
-    yield Equation(names("V"), short(variance))
+    yield Equation(names("V"), shortest(Terms(*term_by_term(variance)), short(variance)))
     poles = (power.base for power in (mean + variance).atoms(sp.Pow) if power.exp.is_negative)
     if any(pole.free_symbols and not pole.has(t, names.s, names.y) for pole in poles):
         yield say("Where parameter values make a denominator zero, read the formula as its limit.")
-
-
-def _spread_out(formula: sp.Expr) -> list[sp.Expr]:
-    return sorted(sp.Add.make_args(formula), key=sp.default_sort_key, reverse=True)
 
 
 def transition_law(d: DerivationRecord, names: Names) -> Lines:

@@ -1,5 +1,6 @@
 """Decides how a formula is laid out: order, signs, fractions and brackets. Notations supply the spelling."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 
@@ -7,20 +8,22 @@ import sympy as sp
 from sympy.core.function import AppliedUndef
 
 from symgen.model._branches import size
-from symgen.present._nodes import Equation, Factors, Given, Indexed, Over, Prose, Rate, Slope, Terms
+from symgen.present._nodes import TIMES, Equation, Factors, Given, Indexed, Over, Prose, Rate, Slope, Terms
 from symgen.present._spelling import decimal
 
 _SUM, _PRODUCT, _POWER, _ATOM = range(4)  # how tightly a piece holds together
 _Piece = tuple[str, int]
 _MAX_SIZE = 1_500
 _MAX_EXPONENT_SIZE = 24
-_FUNCTION_NAMES = {"Min": "min", "Max": "max", "conjugate": "conj"}
+_FUNCTION_NAMES = {"Min": "min", "Max": "max", "Not": "not", "conjugate": "conj"}
+_SIGNS = {sp.Lt: "<", sp.Gt: "<", sp.Le: "<=", sp.Ge: "<="}
 
 
 class Layout(ABC):
     """Every method but `name` and `text` takes parts that are already spelt."""
 
     is_linear = False  # whether fractions and powers are written on the line, and so need brackets
+    _is_raised = False  # within an exponent, where fractions are written on the line too
 
     @abstractmethod
     def text(self, text: str) -> str: ...
@@ -54,6 +57,9 @@ class Layout(ABC):
 
     def formula(self, node: sp.Basic) -> str:
         return self._piece(node)[0]
+
+    def factor(self, node: sp.Basic) -> str:
+        return self._held(node, _PRODUCT)
 
     def line(self, line: Equation | Prose) -> str:
         if isinstance(line, Prose):
@@ -90,17 +96,31 @@ class Layout(ABC):
         if node.is_Pow:
             return self._power(*node.args)
         if node.is_Relational:
-            if _is_negative(node.lhs) and node.rhs.is_Number and not node.lhs.is_Number:
-                node = node.reversed.func(-node.lhs, -node.rhs, evaluate=False)
-            return self._joined(node.rel_op, [self.formula(side) for side in node.args]), _SUM
+            node = _solved(node)
+            return self._joined(node.rel_op, [self._bound(side) for side in node.args]), _SUM
+        if isinstance(node, sp.And) and (chain := _chain(node)) is not None:
+            low, high = chain
+            start = (self._bound(low.lts), self.operator(_SIGNS[type(low)]), self.formula(low.gts))
+            return self.row(*start, self.operator(_SIGNS[type(high)]), self._bound(high.gts)), _SUM
         if isinstance(node, sp.And | sp.Or):
             parts = [self._held(part, _SUM if part.is_Relational else _ATOM) for part in node.args]
             return self._joined(type(node).__name__.lower(), parts), _SUM
         return self._applied(node) if node.args else (self.word(str(node)), _ATOM)
 
+    def _bound(self, node: sp.Expr) -> str:
+        return self.number("0.5") if node == sp.S.Half else self.formula(node)
+
     def _applied(self, node: sp.Basic) -> _Piece:
         first, *rest = node.args
         match node:
+            case Factors() if self.is_linear and (
+                divisors := [p for p in node.args if _divisor(p) is not None]
+            ):
+                # On one line, 1/2*a and a*1/b read badly.
+                others = [part for part in node.args if part not in divisors]
+                return self._quotient(
+                    [Factors(*others) if len(others) > 1 else sp.Mul(*others)], [*map(_divisor, divisors)]
+                )
             case Factors():
                 lead = self._held(first, _SUM if first.is_Mul or first.is_Number else _PRODUCT)
                 parts = [lead, *(self._held(part, _PRODUCT) for part in rest)]
@@ -110,6 +130,8 @@ class Layout(ABC):
             case Given():
                 inside = self._joined("|", [self._list(part.args) for part in rest])
                 return self.row(self.formula(first), self.brackets(inside)), _ATOM
+            case sp.besseli() | sp.besselk() if self.is_linear:
+                pass  # by name, so that it can be read back
             case Indexed() | sp.besseli() | sp.besselk():
                 letter = first.name if isinstance(node, Indexed) else type(node).__name__[-1].upper()
                 index = self._held(node.args[-2], _ATOM if self.is_linear else _SUM)
@@ -192,9 +214,12 @@ class Layout(ABC):
         if not bottom:
             return self._run(top)
         (above, above_strength), (below, below_strength) = self._run(top), self._run(bottom)
-        if self.is_linear:
+        if self.is_linear or self._is_raised:
             above = self.brackets(above) if above_strength < _PRODUCT else above
             below = self.brackets(below) if below_strength < _POWER else below
+            return self.row(above, self.operator("/"), below), _PRODUCT
+        if above_strength == _SUM and _has_fraction(top[0]):
+            return self.product([self.fraction(self.number("1"), below), self.brackets(above)]), _PRODUCT
         return self.fraction(above, below), _PRODUCT
 
     def _power(self, base: sp.Expr, exponent: sp.Expr) -> _Piece:
@@ -208,12 +233,17 @@ class Layout(ABC):
         return self.power(self._held(base, _ATOM), raised), _POWER
 
     def _exponential(self, exponent: sp.Expr) -> _Piece:
-        is_tall = any(map(_is_reciprocal, exponent.atoms(sp.Pow))) or exponent.has(
-            sp.Integral, sp.Piecewise, Over
-        )
-        if self.is_linear or is_tall or size(exponent) > _MAX_EXPONENT_SIZE:
+        is_tall = exponent.has(sp.Integral, sp.Piecewise, Over, sp.exp) or size(exponent) > _MAX_EXPONENT_SIZE
+        if self.is_linear or self._is_raised or is_tall:
             return self._call(self.word("exp"), exponent)
-        return self.power(self.word("e"), self.formula(exponent)), _POWER
+        raised = copy.copy(self)
+        raised._is_raised = True
+        return self.power(self.word("e"), raised.formula(exponent)), _POWER
+
+
+def _has_fraction(total: sp.Expr | str) -> bool:
+    terms = () if isinstance(total, str) else total.args
+    return any(_is_reciprocal(factor) for term in terms for factor in _factors(term))
 
 
 def _factors(node: sp.Expr) -> Iterator[sp.Expr]:
@@ -247,6 +277,42 @@ def _factor_order(factor: sp.Expr) -> tuple:
 
 
 def _in_order(node: sp.Add) -> list[sp.Expr]:
-    """Positive terms first, as in t - s."""
-    terms = sorted(node.args, key=lambda term: (term.is_Number, sp.default_sort_key(term.as_coeff_Mul()[1])))
-    return sorted(terms, key=_is_negative)
+    """Positive terms first, as in t - s, and constants before what changes with time."""
+    in_time = any(each.name in TIMES for each in node.free_symbols)
+
+    def order(term: sp.Expr) -> tuple:
+        is_varying = any(each.name in TIMES for each in term.free_symbols)
+        late = (is_varying, not term.is_Number) if in_time else (term.is_Number, False)
+        return _is_negative(term), late, sp.default_sort_key(term.as_coeff_Mul()[1])
+
+    return sorted(node.args, key=order)
+
+
+def _divisor(factor: sp.Expr) -> sp.Expr | None:
+    if isinstance(factor, Over) and factor.args[0] == 1:
+        return factor.args[1]
+    return sp.Integer(factor.q) if factor.is_Rational and factor.p == 1 and factor.q > 1 else None
+
+
+def _solved(test: sp.Basic) -> sp.Basic:
+    """t < c + w, not t - c - w < 0."""
+    if isinstance(test, sp.Eq):
+        return test
+    variables = [each for each in test.free_symbols if each.name in (*TIMES, "x")]
+    for variable in variables if len(variables) == 1 else ():
+        rest, varying = (test.lhs - test.rhs).as_independent(variable, as_Add=True)
+        if (slope := varying / variable).is_Rational and slope:
+            return (test if slope > 0 else test.reversed).func(variable, -rest / slope, evaluate=False)
+    if _is_negative(test.lhs) and test.rhs.is_Number and not test.lhs.is_Number:
+        return test.reversed.func(-test.lhs, -test.rhs, evaluate=False)
+    return test
+
+
+def _chain(both: sp.And) -> tuple[sp.Basic, sp.Basic] | None:
+    """The two halves of a < t < b."""
+    tests = [_solved(part) for part in both.args if type(part) in _SIGNS]
+    if len(both.args) == len(tests) == 2:
+        for low, high in (tests, tests[::-1]):
+            if low.gts == high.lts and low.gts.is_Symbol:
+                return low, high
+    return None

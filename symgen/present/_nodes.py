@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import sympy as sp
 
+TIMES = frozenset({"t", "s", "r", "u", "s_", "r_", "u_"})  # names that formulas are laid out to read as times
+
 
 class _Notation(sp.Expr):
     is_commutative = True
@@ -55,6 +57,15 @@ class Prose:
 class Step:
     title: str
     lines: tuple[Equation | Prose, ...]
+
+    def renamed(self, names: dict[sp.Expr, sp.Expr]) -> "Step":
+        """With names in place of those formulas, in its equations."""
+        if not names:
+            return self
+        lines = (
+            Equation(e.left, e.right.xreplace(names)) if isinstance(e, Equation) else e for e in self.lines
+        )
+        return Step(self.title, tuple(lines))
 
 
 def say(sentence: str, *values: str | sp.Basic) -> Prose:

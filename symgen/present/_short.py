@@ -1,52 +1,163 @@
 """Chooses, among a few forms that are cheap to find, the one that a person would write."""
 
+from functools import lru_cache
+
 import sympy as sp
 
-from symgen.derive._algebra import cancelled, expanded, is_small
+from symgen.derive._algebra import CASES, cancelled, expanded, is_small
+from symgen.derive._cases import as_one_piecewise
+from symgen.model._branches import size
 from symgen.model._symbols import t
-from symgen.present._nodes import Terms
+from symgen.present._nodes import TIMES, Terms
 from symgen.present._text import formula_text
+
+_MAX_FACTORED = 120  # size of a polynomial that is factorised
+_MAX_UNKNOWNS = 9  # and its variables, in whose number the work is exponential
+_MAX_INSIDE = 4  # the largest number that taking out a common one may leave in the bracket
+
+
+def _with_lag(power: sp.Expr) -> sp.Expr:
+    """An exponent that is linear in t and an earlier time, written in their difference."""
+    earlier = [each for each in power.free_symbols if each.name in TIMES and each != t]
+    terms = sp.Add.make_args(expanded(power))
+    rates = {time: sp.Add(*(term / time for term in terms if term.has(time))) for time in (t, *earlier)}
+    if len(earlier) != 1 or any(rate == 0 or rate.has(*rates) for rate in rates.values()):
+        return shortest(power, _factored(power))
+    rest = expanded(power - rates[t] * (t - earlier[0]))
+    # SymPy would multiply a number into a sum of its own.
+    lagged = sp.Mul(_factored(rates[t]), Terms(t, -earlier[0]))
+    return lagged if rest == 0 else Terms(lagged, rest)
 
 
 def _gathered(formula: sp.Expr) -> sp.Expr:
-    """With exponents that depend on a lag written as in exp(alpha (t - s))."""
+    return formula.replace(sp.exp, lambda power: sp.exp(_with_lag(power), evaluate=False))
 
-    def exponential(power: sp.Expr) -> sp.Expr:
-        factors = sp.Mul.make_args(_factored(power))
-        lags, others = sp.sift(factors, lambda factor: factor.is_Add and t in factor.args, binary=True)
-        if len(lags) == 1 and len(lags[0].args) == 2 and others != [-1]:
-            # SymPy would multiply a number into a sum of its own.
-            power = sp.Mul(*others, Terms(t, lags[0] - t))
-        return sp.exp(power, evaluate=False)
 
-    return formula.replace(sp.exp, exponential)
+def _is_backwards(total: sp.Expr) -> bool | None:
+    """People write t - s, T - t and 1 - exp(...). None where they have no such habit."""
+    if len(total.args) != 2:
+        return None
+    for first, second in (total.args, total.args[::-1]):
+        for sign in (1, -1):
+            is_lag = sign * first == t and (-sign * second).is_Symbol and str(-sign * second) in TIMES
+            is_left = str(-sign * second) in TIMES and not first.could_extract_minus_sign() ^ (sign < 0)
+            is_left = is_left and not any(each.name in TIMES for each in first.free_symbols)
+            is_rise = sign * first == 1 and isinstance(-sign * second, sp.exp)
+            is_rise = is_rise and (-sign * second).args[0].diff(t).could_extract_minus_sign()
+            if is_lag or is_left or is_rise:
+                return sign < 0
+    return None
+
+
+def _oriented(product: sp.Expr) -> sp.Expr:
+    """A product whose sums run the usual way, and whose minus sign goes into one that has no such way."""
+    number, factors = product.as_coeff_mul()
+    pairs = [list(factor.as_base_exp()) if factor.is_Pow else [factor, sp.S.One] for factor in factors]
+    sums = [pair for pair in pairs if pair[0].is_Add and pair[1].is_Integer]
+    free = [pair for pair in sums if _is_backwards(pair[0]) is None]
+    for pair in sums:
+        if _is_backwards(pair[0]) or (
+            pair in free and all(term.could_extract_minus_sign() for term in pair[0].args)
+        ):
+            number, pair[0] = number * (-1) ** pair[1], -pair[0]
+    for pair in free:
+        if number < 0 and pair[1].is_odd and any(term.could_extract_minus_sign() for term in pair[0].args):
+            number, pair[0] = -number, -pair[0]
+    parts = [base if power == 1 else sp.Pow(base, power, evaluate=False) for base, power in pairs]
+    return sp.Mul(*[number] * (number != 1), *parts, evaluate=False)
+
+
+def _has_large_numbers(product: sp.Expr, original: sp.Expr) -> bool:
+    """As 0.001*(k - 500*theta) has."""
+    known = {abs(term.as_coeff_Mul()[0]) for total in original.atoms(sp.Add) for term in total.args}
+    inside = (abs(term.as_coeff_Mul()[0]) for total in product.atoms(sp.Add) for term in total.args)
+    return any(number > _MAX_INSIDE and number not in known for number in inside)
 
 
 def _factored(formula: sp.Expr) -> sp.Expr:
-    if formula.has(sp.Integral, sp.Piecewise, sp.Min, sp.Max):
+    if formula.has(sp.Integral, *CASES):
         return formula
-    outside, inside = sp.factor_terms(formula, clear=True, fraction=True).as_coeff_mul()
-    sums, others = sp.sift(inside, lambda factor: bool(factor.is_Add), binary=True)
-    # A lag reads as t - s, never as s - t; any other sum takes in a minus sign.
-    if len(sums) == 1 and t not in sums[0].args and (outside < 0 or -t in sums[0].args):
-        outside, sums = -outside, [-sums[0]]
-    return sp.Mul(*([outside] if outside != 1 else []), *others, *sums, evaluate=False)
+    product = sp.factor_terms(formula, clear=True, fraction=True)
+    return formula if _has_large_numbers(product, formula) else _oriented(product)
+
+
+def _factorised(formula: sp.Expr) -> sp.Expr:
+    """Over one denominator, in factors, with the terms of each function gathered."""
+    calls = formula.atoms(sp.Function, sp.Derivative) | {
+        p for p in formula.atoms(sp.Pow) if not p.exp.is_Integer
+    }
+    masks = {call: sp.Symbol(f"_call{k}", real=True) for k, call in enumerate(sp.ordered(calls))}
+    masked = formula.xreplace(masks)
+    if formula.has(sp.Integral, *CASES) or len(masked.free_symbols) > _MAX_UNKNOWNS:
+        return formula
+    if not is_small(masked := cancelled(masked)):
+        return formula
+    if size(masked) > _MAX_FACTORED or any(abs(power.exp) > 4 for power in masked.atoms(sp.Pow)):
+        return formula
+    number, factors = sp.factor(masked).as_coeff_mul()
+    gathered = [
+        sp.collect(f, list(masks.values()), _factored) if f.is_Add and f.has(*masks.values()) else f
+        for f in factors
+    ]
+    restored = {mask: call for call, mask in masks.items()}
+    product = _oriented(sp.Mul(number, *(factor.xreplace(restored) for factor in gathered), evaluate=False))
+    return formula if _has_large_numbers(product, formula) else product
 
 
 def shortest(*forms: sp.Expr) -> sp.Expr:
     return min(reversed(forms), key=lambda form: len(formula_text(form)))
 
 
+def _with_plain_cases(formula: sp.Expr) -> sp.Expr:
+    """A condition that itself has cases, as the slope of a ramp has, is spelt out."""
+
+    def is_nested(node: sp.Expr) -> bool:
+        return any(step.has(sp.Piecewise) for step in node.atoms(sp.Heaviside))
+
+    if not is_nested(formula):
+        return formula
+    holding = [part for part in formula.args if is_nested(part)]
+    if formula.is_Add or (formula.is_Mul and not any(isinstance(part, sp.Heaviside) for part in holding)):
+        return formula.func(*map(_with_plain_cases, formula.args))
+    cases, others = sp.sift(sp.Mul.make_args(formula), lambda part: part.has(*CASES), binary=True)
+    return sp.Mul(*others) * as_one_piecewise(sp.Mul(*cases))
+
+
+@lru_cache(maxsize=512)
 def short(formula: sp.Expr) -> sp.Expr:
     if not is_small(formula):
         return formula
+    formula = _with_plain_cases(formula)
     multiplied = expanded(formula)
-    forms = (_factored(cancelled(multiplied)), multiplied, formula, _factored(multiplied))
-    return shortest(*map(_gathered, forms))
+    forms = (
+        _factorised(multiplied),
+        _factored(cancelled(multiplied)),
+        multiplied,
+        formula,
+        _factored(multiplied),
+    )
+    plain = sp.Tuple(formula, multiplied)
+    return shortest(*(_gathered(form) for form in forms if not _has_large_numbers(form, plain)))
+
+
+def term_by_term(formula: sp.Expr) -> list[sp.Expr]:
+    """The short form of each term, those with an integral last."""
+    terms = sorted(
+        sp.Add.make_args(formula),
+        key=lambda term: (term.has(sp.Integral), size(term), sp.default_sort_key(term)),
+    )
+    return [short(term) for term in terms]
+
+
+def divided(whole: sp.Expr, divisor: int) -> sp.Expr:
+    """A share of the formula, with a sum kept over one divisor."""
+    if not (total := short(whole)).is_Add or not whole.free_symbols:
+        return short(whole / divisor)
+    sign = -1 if all(term.could_extract_minus_sign() for term in total.args) else 1
+    together = sp.Mul(sp.Rational(sign, divisor), short(-whole) if sign < 0 else total, evaluate=False)
+    apart = short(whole / divisor)
+    return together if len(formula_text(together)) <= len(formula_text(apart)) + len("()/2") else apart
 
 
 def halved(doubled: sp.Expr) -> sp.Expr:
-    """Half of the formula, with a sum kept over one 2."""
-    if not (whole := short(doubled)).is_Add or not doubled.free_symbols:
-        return short(doubled / 2)
-    return shortest(short(doubled / 2), sp.Mul(sp.S.Half, whole, evaluate=False))
+    return divided(doubled, 2)

@@ -5,6 +5,8 @@ import unicodedata
 
 import sympy as sp
 
+_MAX_DIGITS = 6  # of a decimal that is longer than its fraction, as 0.00025 is than 1/4000
+
 
 def visible(text: str) -> str:
     """The text on one line, with control characters, which a terminal would obey, spelt out."""
@@ -16,7 +18,7 @@ def visible(text: str) -> str:
 
 
 def decimal(number: sp.Rational) -> str | None:
-    """A positive number as an exact decimal, where that is no longer than its fraction."""
+    """A positive number as an exact decimal, unless people would write its fraction."""
     places = number.q.bit_length()
     if number == sp.S.Half or max(number.p.bit_length(), places) > 3_000 or 10**places % number.q:
         return None
@@ -27,4 +29,5 @@ def decimal(number: sp.Rational) -> str | None:
     else:
         padded = padded.rjust(places + 1, "0")
         text = f"{padded[:-places]}.{padded[-places:]}".rstrip("0").rstrip(".")
-    return text if len(text) <= len(str(number)) else None
+    is_brief = len(digits) <= _MAX_DIGITS and number.q % 5 == 0
+    return text if is_brief or len(text) <= len(str(number)) else None

@@ -75,17 +75,37 @@ def formula_text(expr: sp.Basic) -> str:
     return Text().formula(expr)
 
 
+def factor_text(expr: sp.Basic) -> str:
+    """Likewise, in brackets unless it can follow the word "times" without them."""
+    return Text().factor(expr)
+
+
+def _depth(text: str) -> int:
+    return sum(map(text.count, "({")) - sum(map(text.count, ")}"))
+
+
 def _formula_lines(formula: str) -> list[str]:
     """Breaks each line before the least deeply nested operator near its end."""
     lines, rest = [], "    " + formula
     while len(rest) > _WIDTH:
         breaks = [
-            m.start() for m in re.finditer(r" [-+=] |(?<=\))[*/](?!\*)|(?<=;) ", rest) if m.start() > 24
+            m.start()
+            for m in re.finditer(r" [-+=] |(?<=[\w)}])[*/](?!\*)|(?<=;) |(?<=,) (?=\w+ = )", rest)
+            if m.start() > 24
         ]
         fitting = [k for k in breaks if k <= _WIDTH] or breaks[:1]
         if not fitting:
             break
-        cut = min(fitting, key=lambda k: (rest.count("(", 0, k) - rest.count(")", 0, k), rest[k] != " ", -k))
+        cut = min(
+            fitting,
+            key=lambda k: (
+                _depth(rest[:k]),
+                rest[k - 1] not in ";,",
+                rest[k] != " ",
+                rest[k - 1] not in ")}" and rest[k] != " ",
+                -k,
+            ),
+        )
         lines.append(rest[:cut])
         rest = " " * 8 + rest[cut:].lstrip()
     return [*lines, rest]

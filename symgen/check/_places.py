@@ -1,0 +1,86 @@
+"""The times and the parameter values at which a model's formulas, and the user's, change their form."""
+
+from collections.abc import Iterator, Mapping
+from functools import cached_property
+
+import numpy as np
+import sympy as sp
+from sympy.core.function import AppliedUndef
+
+from symgen.check._survey import Part, Survey, parts_of, survey
+from symgen.model._evaluate import Point
+from symgen.model._record import ModelRecord, boundaries, formulas, free_symbol
+from symgen.model._symbols import symbol, t, x
+
+_SHARES = np.union1d(np.linspace(0, 1, 2001)[1:], np.geomspace(1e-15, 1, 600))
+_FAR = np.geomspace(1, 1e15, 600)
+_SUPPORT = {"normal": (-8.0, 8.0), "uniform": (0.0, 1.0)}
+_REACH = 1e3  # how many times its default a parameter is followed
+_FACTORS = (0.2, 5.0)  # enough to change the order of two switches
+
+
+class Places:
+    """Times are counted from t0."""
+
+    def __init__(self, model: ModelRecord, random: Mapping[str, str]) -> None:
+        self._model, self._random = model, random
+        self._names = [symbol(name) for name in model.parameters]
+        self._surveys: dict[tuple[float, ...], tuple[Survey, float]] = {}
+        self.span = None if model.t_max in (None, np.inf) else model.t_max - model.t0
+
+    @cached_property
+    def _parts(self) -> list[Part]:
+        """Those that depend on one time alone, which is then t, or on parameters alone."""
+        model = self._model
+        along = [
+            f.xreplace({x: b}) for f in (model.drift, model.variance) for b in boundaries(model).values()
+        ]
+        others = {x, *(free_symbol(name, model.parameters) for name in ("y", "f", "F", "dFdt"))}
+        elapsed, parts = t + sp.Rational(repr(model.t0)), []
+        for formula in (*formulas(model), *along, *model.kernel.values()):
+            for part in parts_of(formula):
+                free = part.formula.free_symbols.difference(self._names)
+                if len(free) <= 1 and not free & others:
+                    shifted = part.formula.xreplace(dict.fromkeys(free, t))
+                    shifted = shifted if shifted.has(AppliedUndef) else shifted.xreplace({t: elapsed})
+                    parts.append(Part(shifted, part.is_switch, part.is_argument))
+        return parts
+
+    def _doubles(self, point: Point) -> dict[sp.Symbol, float]:
+        return {name: float(point[name]) for name in self._names}
+
+    def in_time(self, point: Point) -> tuple[Survey, float]:
+        """At the point's parameters, with the span covered: without a horizon, past all that happens."""
+        values = self._doubles(point)
+        if (key := tuple(values.values())) not in self._surveys:
+            span = self.span
+            if span is None:
+                span = max(3 * survey(self._parts, t, np.union1d(_SHARES, _FAR), values).last, 1.0)
+            self._surveys[key] = survey(self._parts, t, span * _SHARES, values), span
+        return self._surveys[key]
+
+    def other_regimes(self, point: Point) -> Iterator[tuple[sp.Symbol, float]]:
+        """Values of one parameter at which other cases hold. A parameter keeps its sign, as meant."""
+        values = self._doubles(point)
+        for name, value in values.items():
+            switches = [part for part in self._parts if part.is_switch and part.formula.has(name)]
+            if not switches:
+                continue
+            if name.name in self._random:
+                low, high = _SUPPORT[self._random[name.name]]
+                grid, others = low + (high - low) * _SHARES[:-1], [low + (high - low) * u for u in (0.3, 0.7)]
+            else:
+                size = value if self._model.parameters[name.name] != 0 else 1.0
+                grid, others = np.sort(size * _REACH * _SHARES), [size * factor for factor in _FACTORS]
+            found = survey(self._parts, name, grid, values).pieces
+            is_timed = any(part.formula.has(t) for part in switches)
+            yield from ((name, other) for other in [*found * (len(found) > 1), *others * is_timed])
+
+
+def across(formula: sp.Expr, variable: sp.Symbol, ends: tuple[float, float], point: Point) -> list[float]:
+    """A place in each piece and on each scale of the formula, as one variable runs between two ends."""
+    low, high = sorted(ends)
+    shares = np.union1d(_SHARES[:-1], 1 - _SHARES[:-1])
+    values = {name: float(value) for name, value in point.items()}
+    found = survey(parts_of(formula), variable, np.unique(low + (high - low) * shares), values)
+    return [*found.pieces * (len(found.pieces) > 1), *found.scales]
