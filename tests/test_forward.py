@@ -5,7 +5,7 @@ import pytest
 from closed_forms import brownian, error_against, on_clock, strip
 from forward_cases import constant, general_trial, solve
 from references import error_of
-from scipy.special import erf
+from scipy.special import erf, erfc
 
 from symgen import AccuracyError, ModelError
 from symgen.runtime.forward import _solve
@@ -153,15 +153,19 @@ def test_narrow_pulse_in_time():
     assert density_error(solution, exact, 3 + np.linspace(-4e-4, 4e-4, 81)) <= 1e-4
 
 
-def test_pulse_after_nearly_all_paths_have_left():
+@pytest.mark.parametrize("other", ["solve_strip", "_marched_exits"])
+def test_pulse_after_nearly_all_paths_have_left(other, monkeypatch):
     def variance(t):
-        return 1 + 1e5 * np.exp(-(((t - 14) / 1e-5) ** 2))
+        return 1 + 1e9 * np.exp(-(((t - 18) / 1e-8) ** 2))
 
-    flanks = 14 + 1e-5 * np.array([-6, -2, 0, 2, 6])
+    monkeypatch.setattr(_solve, other, lambda *_: None)
+    flanks = 18 + 1e-8 * np.array([-7, -5, -4, -3, 0, 3, 7])
     solution = solve(lambda t, x, _: (0, variance(t), 0), 40, 1e-4, lower=-1, upper=1, pulses=flanks)
-    t = np.r_[0.3, 14 + np.linspace(-6e-5, 6e-5, 99), 15]
-    clock = t + np.sqrt(np.pi) / 2 * (1 + erf((t - 14) / 1e-5))
-    assert error_against(solution, t, on_clock(strip(clock, 1, 1), variance(t))) <= 1e-4
+    t = 18 + np.linspace(-7e-8, 2e-8, 99)
+    clock = t + 10 * np.sqrt(np.pi) / 2 * erfc((18 - t) / 1e-8)
+    slowest = np.pi / 4 * np.exp(-(np.pi**2) / 8 * clock) * variance(t)
+    assert slowest.max() > 1e-3
+    assert solution.pdf(t, "upper") == pytest.approx(slowest, abs=4e-5)
 
 
 def test_narrow_bump_in_the_density_of_the_start():
@@ -180,9 +184,10 @@ def test_huge_horizon():
     assert solution.probability() == pytest.approx(1 - erf(1e-6 / np.sqrt(2)), abs=1e-7)
 
 
-def test_narrow_bump_in_space():
+@pytest.mark.parametrize("place", [0.3, 0.93])
+def test_narrow_bump_in_space(place):
     solution = solve(
-        lambda t, x, _: (100 * np.exp(-(((x - 0.3) / 1e-3) ** 2)), 1, 0),
+        lambda t, x, _: (100 * np.exp(-(((x - place) / 1e-3) ** 2)), 1, 0),
         60,
         1e-3,
         lower=-1,
@@ -191,7 +196,7 @@ def test_narrow_bump_in_space():
     )
     # The scale function's slope falls by this factor across the bump, which is as good as a point.
     fall = np.exp(-0.2 * np.sqrt(np.pi))
-    assert solution.probability("upper") == pytest.approx(1 / (1.3 + 0.7 * fall), abs=1e-3)
+    assert solution.probability("upper") == pytest.approx(1 / (1 + place + (1 - place) * fall), abs=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -113,6 +113,11 @@ def test_survivors_beside_the_end_of_the_state_space(index):
     assert total(solution, 1) == pytest.approx(1 - absorbs * np.exp(-0.5), abs=1e-5)
 
 
+def test_survivors_just_after_the_first_have_reached_a_reflecting_end():
+    solution = solve(lambda t, x, _: (0.2 - x * x, x, 1), 2, 1e-5, upper=1, x0=0.3, autonomous=True)
+    assert total(solution, 1 / 15) == pytest.approx(1, abs=1e-5)
+
+
 def test_a_barrier_that_is_watched_only_for_a_while():
     solution = solve(BROWNIAN, 3, 1e-6, upper=steps(np.inf, 1, 0.5, 2, np.inf), jumps=[1, 2])
     assert solution.atoms == [(1, "upper", pytest.approx(ndtr(-0.5), abs=1e-6))]

@@ -133,6 +133,15 @@ def test_boundaries_far_closer_than_the_horizon_is_long(shape, rate, clock):
     )
 
 
+def test_a_passage_that_ends_in_a_narrow_peak():
+    shape = "(1 + t/4)"
+    law = Model(drift=f"3000*{shape}", variance=shape, x0=0, lower=90, upper=3090, t_max=2).joint(tol=1e-4)
+    end = np.linspace(0.922, 0.925, 31)
+    first, lag = brownian(0.03 + 0.03**2 / 8, 90, 3000)[0] * 1.0075, end - 0.03 + (end**2 - 0.03**2) / 8
+    exact = first * brownian(lag, 3000, 3000)[0] * (1 + end / 4)
+    assert np.abs(law.pdf(0.03, end) - exact).max() <= 1e-4 * exact.max()
+
+
 def test_passages_that_are_mirror_images_only_at_first():
     law = brownian_model(drift="Piecewise((0, t < 14), (1, True))", upper=1, t_max=16).joint(tol=1e-6)
     either = law.marginal("lower").probability() + law.marginal("upper").probability() - law.cdf(16, 16)

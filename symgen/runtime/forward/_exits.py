@@ -80,6 +80,11 @@ class ExitMarch(ForwardMarch):
         """A misplaced mass changes the flux over about that time, or faster in a pulse that is to come."""
         return min(self.mass, peak * time / self.gains[stretch])
 
+    def _near_wall(self, side: int, unit: float) -> Array:
+        near = self.window.distances(side) < 1e-3 * unit
+        near[-side] = True
+        return near
+
     def _survives(self) -> bool:
         left = self.window.shares @ np.abs(self.window.series).sum(axis=1)
         return bool(max(left / self.floor, np.abs(self.flux).max() / self.peak) > self.error / 100)

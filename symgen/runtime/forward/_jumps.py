@@ -10,12 +10,12 @@ from symgen.runtime.forward._problem import (
 )
 from symgen.runtime.results._pieces import Array
 
-_FORWARD_JUMP = 2  # among a problem's kinks
+FORWARD_JUMP = 2  # among a problem's kinks
 
 
 def forward_jump(problem: ForwardProblem, stop: int) -> tuple[Array, Array]:
     """The levels just after a stop, and for each side 1 if it jumps inwards, -1 if outwards, or else 0."""
-    if problem.kinks[stop] != _FORWARD_JUMP:
+    if problem.kinks[stop] != FORWARD_JUMP:
         return np.full(2, np.nan), np.zeros(2)
     before, after = (forward_levels(problem, problem.stops[stop], stretch) for stretch in (stop, stop + 1))
     # Two formulas that join may still differ by rounding.

@@ -35,8 +35,6 @@ class ForwardMarch:
     """
 
     drops_runaways = False
-    # Within this share of the end of the state space the density may be infinite, and only its mass counts.
-    wall_zone = 1e-3
 
     def __init__(
         self, problem: ForwardProblem, error: float, quiet: float, floor: float, peak: float, work: float
@@ -58,6 +56,13 @@ class ForwardMarch:
 
     def _record(self, step: GalerkinStep, flux: Array, mass: Array, diffusion_time: float) -> None:
         """Takes note of an accepted step, and sets the floor for the next."""
+        raise NotImplementedError
+
+    def _near_wall(self, side: int, unit: float) -> Array:
+        """The elements in which only mass counts, since at a wall the density may be infinite.
+
+        `unit` is the problem's scale, as a share of the window.
+        """
         raise NotImplementedError
 
     def _refuse(self, cause: str) -> NoReturn:
@@ -220,8 +225,7 @@ class ForwardMarch:
             )
             allowed = np.minimum(allowed, self.error * (by_slope + heights.min(axis=2)))
         for side in walled:
-            near = window.distances(side) < self.wall_zone * min(1.0, self.scale / step.spans[-1])
-            near[-side] = True
+            near = self._near_wall(side, min(1.0, self.scale / step.spans[-1]))
             weight = window.shares * lasting * np.minimum(1, 100 * lasting)
             allowed[:, near] = self.error * self.floor / weight[:, near]
         rough = (element.roughness(series) + step.defect * heights.max(axis=2)) / allowed

@@ -1,6 +1,6 @@
 """One step across a whole strip with a single polynomial in space, which suits smooth coefficients."""
 
-from functools import cache
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ from symgen.runtime.results._pieces import Array, legendre_values, to_legendre
 
 _SLAB_PROBES = np.linspace(0.0, 1.0, 2001)  # where a bump in a coefficient is looked for
 _SLAB_ITERATIONS = 24
+_SLAB_LEAST_VARIANCE = 1e-4  # over the highest; below it the noise may vanish between two probes
 _KINK_LAGS = 3.0 ** np.arange(-6, 1)  # the ends of the steps that lead away from a sharp kink
 _KINK_FITTED = 4  # the last of those steps, which have forgotten it
 
@@ -26,13 +27,14 @@ class Slab(NamedTuple):
     series: Array  # [0 and the stages of the last part, term] of the density per unit of the strip's width
     flux: Array  # [side, stage]
     miss: float = 0.0  # how far the flux is from what it is known to be, as at the end of the last step
+    log_scale: float = 0.0  # the last series and the last flux are over its exponential
 
 
 class NotAStrip(Exception):
     """The problem needs the elements and the window of the full march."""
 
 
-@cache
+@lru_cache(maxsize=8)
 def _to_slab_probes(count: int) -> Array:
     return to_legendre(count) @ legendre_values(_SLAB_PROBES, count).T
 
@@ -58,16 +60,18 @@ class SlabScheme(NamedTuple):
         gaussian = np.exp(-((low + (high - low) * self.element.lobatto) ** 2) / 2)
         gaussian[[0, -1]] = 0.0
         first = gaussian @ self.element.fit * (high - low) / np.sqrt(2 * np.pi)
-        return self._slab(first, 0.0, end, 2, 0, path, x0)
+        return self._slab(first, 0.0, end, 2, 0, path, origin=x0)
 
-    def following(self, last: Slab, end: float, power: int, stretch: int) -> Slab | None:
+    def following(self, last: Slab, end: float, power: int, stretch: int, decay: float = 0.0) -> Slab | None:
+        """A `decay`, with the power 1, divides the result by exp(-decay * lag), so fading takes no steps."""
         times = last.end + (end - last.end) * self.rule.points[1:] ** power
         path = forward_limits(self.problem, times, self.problem.branch(stretch))
-        slab = self._slab(last.series[-1], last.end, end, power, stretch, path, 0.0)
+        slab = self._slab(last.series[-1], last.end, end, power, stretch, path, decay=decay)
         if slab is None:
             return None
         first = last.flux[:, -1] if power == 1 else self._flux_after_kink(last, stretch)
-        return slab._replace(miss=np.abs(slab.flux @ self.rule.to_start - first).max())
+        miss = np.abs(slab.flux @ self.rule.to_start - first).max()
+        return slab._replace(miss=miss, log_scale=last.log_scale - decay * (end - last.end))
 
     def fitted(self, last: Slab, end: float, stretch: int) -> Slab | None:
         """After a sharp kink: short steps, and a series in the square root of time through the later ones.
@@ -103,16 +107,20 @@ class SlabScheme(NamedTuple):
         x = low + (high - low) * np.concatenate((self.element.nodes, _SLAB_PROBES))
         values = forward_coefficients(self.problem, slab.end, x, self.problem.branch(stretch))[:2]
         drift, variance = np.abs(values[:, :count] @ _to_slab_probes(count) - values[:, count:]).max(axis=1)
-        least = values[1].min()
-        if not (
-            drift * (high - low) + variance
-            <= max(self.error, 1e-10) * least
-            > 1e-4 * values[1].max() * self.error
-        ):
+        least, miss = values[1].min(), drift * (high - low) + variance
+        if not (miss <= max(self.error, 1e-10) * least and least > _SLAB_LEAST_VARIANCE * values[1].max()):
             raise NotAStrip
 
     def _slab(
-        self, first: Array, begin: float, end: float, power: int, stretch: int, path: Array, origin: float
+        self,
+        first: Array,
+        begin: float,
+        end: float,
+        power: int,
+        stretch: int,
+        path: Array,
+        origin: float = 0.0,
+        decay: float = 0.0,
     ) -> Slab | None:
         """`path` is [position from `origin` or speed, side, stage]. None if the step is too long."""
         v, nodes = self.rule.points[1:, None], self.element.nodes
@@ -126,14 +134,17 @@ class SlabScheme(NamedTuple):
         )
         velocity = (drift - slope / 2 - low_speed - (high_speed - low_speed) * nodes) * (clock / span)
         diffusivity = variance * (clock / (2 * span**2))
-        if not (np.isfinite(velocity + diffusivity).all() and min(span.min(), diffusivity.min()) > 0):
+        if not (np.isfinite(velocity + diffusivity).all() and span.min() > 0 and diffusivity.min() > 1e-200):
             return None
-        solved = self._collocate(first, velocity * self.element.weights, diffusivity * self.element.weights)
+        weights = self.element.weights
+        solved = self._collocate(first, velocity * weights, diffusivity * weights, decay * (end - begin))
         if solved is None:
             return None
         return Slab(end, power, origin + path[0, :, -1], solved[0], (solved[1] / clock).T)
 
-    def _collocate(self, first: Array, velocity: Array, diffusivity: Array) -> tuple[Array, Array] | None:
+    def _collocate(
+        self, first: Array, velocity: Array, diffusivity: Array, fading: float
+    ) -> tuple[Array, Array] | None:
         """The series and the outflow [stage, side], for coefficients [stage, node] times the nodes' weights.
 
         If the operator changed only by a factor, the stages would decouple. That case corrects a residual.
@@ -144,7 +155,8 @@ class SlabScheme(NamedTuple):
             (own / pace).mean(axis=0)[:, None] for own in (velocity, diffusivity)
         )
         typical = slopes[:, 2:].T @ (mean_diffusivity * slopes[:, 2:] - mean_velocity * values[:, 2:])
-        rates, modes = np.linalg.eig(self.rule.derivative[:, 1:] / pace)
+        derivative = self.rule.derivative[:, 1:] - fading * np.eye(len(pace))
+        rates, modes = np.linalg.eig(derivative / pace)
         # One of each conjugate pair is enough.
         kept = rates.imag >= 0
         into, back = np.linalg.inv(modes)[kept] / pace.T, modes[:, kept] * (1 + (rates.imag > 0))[kept]
@@ -155,7 +167,7 @@ class SlabScheme(NamedTuple):
         for _ in range(_SLAB_ITERATIONS):
             series = first + changes
             current = diffusivity * (series @ slopes.T) - velocity * (series @ values.T)
-            residual = self.rule.derivative[:, 1:] @ changes @ mass + current @ slopes
+            residual = (derivative @ changes - fading * first) @ mass + current @ slopes
             if size <= allowed:
                 return np.vstack((first, series)), -residual[:, :2]
             loads = into @ residual[:, 2:]

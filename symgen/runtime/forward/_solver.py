@@ -10,7 +10,7 @@ import numpy as np
 
 from symgen.runtime.cases._geometry import Case
 from symgen.runtime.cases._solver import SolverBase
-from symgen.runtime.forward._jumps import forward_jump
+from symgen.runtime.forward._jumps import FORWARD_JUMP, forward_jump
 from symgen.runtime.forward._problem import ForwardProblem, forward_levels
 from symgen.runtime.forward._slab import NotAStrip
 from symgen.runtime.forward._solve import solve_forward
@@ -57,7 +57,7 @@ class ForwardSolver(SolverBase):
 
     def _atoms(self, problem: ForwardProblem, taken: Array) -> tuple[Atom, ...]:
         atoms = []
-        for k in map(int, np.flatnonzero(problem.kinks > 1)):
+        for k in map(int, np.flatnonzero(problem.kinks == FORWARD_JUMP)):
             (levels, jumps), stop = forward_jump(problem, k), float(problem.stops[k])
             if np.subtract(*forward_levels(problem, stop, k)) >= 0:
                 break
@@ -108,9 +108,8 @@ class ForwardSurvivors:
             if self._quick is not None:
                 coarse, fine = self._quick[0].survivors(elapsed)
                 # Just after a kink the two converge slowly, and their difference understates the error.
-                if survivors_difference(coarse, fine, []) <= self.case.tol / (
-                    5 if self.case.kinks.any() else 1
-                ):
+                margin = 5 if self.case.kinks.any() else 1
+                if margin * survivors_difference(coarse, fine, []) <= self.case.tol:
                     return fine
         gone = sum(float(exits.cdf(np.array(elapsed), side)) for side in exits.sides)
         return self._marched(elapsed, max(1 - gone, self.case.tol))

@@ -11,10 +11,11 @@ from functools import partial
 import numpy as np
 
 from symgen.runtime.forward._exits import ForwardExits
-from symgen.runtime.forward._jumps import forward_gains
+from symgen.runtime.forward._jumps import FORWARD_JUMP, forward_gains
 from symgen.runtime.forward._problem import (
     ForwardProblem,
     forward_coefficients,
+    forward_levels,
     forward_limits,
     forward_reach,
 )
@@ -25,8 +26,10 @@ from symgen.runtime.results._law import Survivors
 from symgen.runtime.results._pieces import Pieces, gauss_rule, legendre_values
 
 _STRIP_MAX_DEGREE = 130  # beyond it, elements are cheaper
+_STRIP_MAX_STAGES = 14  # beyond it, decoupling the finer scheme's stages loses too many digits
 _STRIP_ATTEMPTS, _STRIP_ATTEMPTS_PER_STOP = 300, 30
 _STRIP_REJECTIONS = 7  # in a row; a smooth solution never needs a step that much shorter
+_STRIP_LOOSEST = 1e-5  # a larger error would save little, and blunt the checks
 
 
 def _strip_opening(problem: ForwardProblem, score: float) -> tuple[float, float]:
@@ -49,30 +52,14 @@ class StripMarch:
     """`for_kinks` scales the least degree, which the thin layers that follow a kink need."""
 
     def __init__(self, problem: ForwardProblem, error: float, for_kinks: float) -> None:
-        is_plain = (
-            len(problem.signs) == 2 and problem.start[0] == problem.start[1] and problem.kinks.max() < 2
-        )
-        if not (is_plain and np.isfinite(forward_limits(problem, np.zeros(1), problem.branch(0))).all()):
-            raise NotAStrip
-        self.problem, self.error = problem, error
-        tail = math.sqrt(-2 * math.log(error))
+        self.problem, self.error, self.is_fading = problem, error, False
+        tail = math.sqrt(-2 * math.log(error))  # the deviations beyond which a Gaussian is negligible
         quiet, sharpness = _strip_opening(problem, tail + 1.6)
         self.opened = min(quiet, problem.stops[0])
-        sharpness *= np.sqrt(quiet / self.opened)
-        degree, stages = (
-            max(sharpness * (tail + 0.6), for_kinks * tail**2),
-            min(round(5 - math.log10(error)), 14),
-        )
-        # Until a peak is seen: a tenth of what Brownian motion would have.
-        self.peak = 1e-3 / quiet
+        degree = max(sharpness * np.sqrt(quiet / self.opened) * (tail + 0.6), for_kinks * tail**2)
+        self.peak = 1e-3 / quiet  # until one is seen: a tenth of what Brownian motion would have
         while True:
-            if not degree < _STRIP_MAX_DEGREE:
-                raise NotAStrip
-            own = 4 * math.ceil(degree / 4)
-            self.schemes = [
-                SlabScheme(problem, galerkin_element(own), radau_rule(stages), error),
-                SlabScheme(problem, galerkin_element(own + own // 5), radau_rule(stages + 2), error / 10),
-            ]
+            self.schemes = self._schemes(degree)
             self.steps = [self._opening(self.opened)]  # a coarse and a fine slab each
             if np.abs(self.steps[0][0].flux[:, -1]).max() < 0.1 * error * self.peak:
                 break
@@ -80,16 +67,23 @@ class StripMarch:
         self.width = self.opened
         self.attempts = _STRIP_ATTEMPTS + _STRIP_ATTEMPTS_PER_STOP * len(problem.stops)
 
+    def _schemes(self, least_degree: float) -> list[SlabScheme]:
+        if not least_degree < _STRIP_MAX_DEGREE:
+            raise NotAStrip
+        problem, error, degree = self.problem, self.error, 4 * math.ceil(least_degree / 4)
+        stages = min(round(5 - math.log10(error)), _STRIP_MAX_STAGES)
+        return [
+            SlabScheme(problem, galerkin_element(degree), radau_rule(stages), error),
+            SlabScheme(problem, galerkin_element(degree + degree // 5), radau_rule(stages + 2), error / 10),
+        ]
+
     def _opening(self, end: float) -> list[Slab]:
         slabs = []
         for scheme in self.schemes:
-            scheme = scheme._replace(rule=radau_rule(len(scheme.rule.fit) * 3 // 4))
-            slab = scheme.opening(end, self.opened)
-            if (
-                slab is None
-                or not np.abs(scheme.rule.last_term @ slab.series).max()
-                < 100 * self.error * np.abs(slab.series).max()
-            ):
+            rule = radau_rule(len(scheme.rule.fit) * 3 // 4)
+            if (slab := scheme._replace(rule=rule).opening(end, self.opened)) is None:
+                raise NotAStrip
+            if not np.abs(rule.last_term @ slab.series).max() < 100 * self.error * np.abs(slab.series).max():
                 raise NotAStrip
             slabs.append(slab)
         self.schemes[0].require_smooth(slabs[0], 0)
@@ -97,10 +91,16 @@ class StripMarch:
 
     def _stretch_after(self, t: float) -> tuple[int, int]:
         """The stretch of a step from t, and its power: after a kink a flux starts like a square root."""
-        stretch = int(self.problem.stops.searchsorted(t, "right"))
-        return stretch, 1 + bool(
-            stretch and self.problem.stops[stretch - 1] == t and self.problem.kinks[stretch - 1]
-        )
+        stops, kinks = self.problem.stops, self.problem.kinks
+        stretch = int(stops.searchsorted(t, "right"))
+        return stretch, 2 if stretch and stops[stretch - 1] == t and kinks[stretch - 1] else 1
+
+    def _decay(self, last: Slab) -> float:
+        """The rate at which the survivors fade, once the exits are no longer wanted."""
+        return last.flux[:, -1].sum() / self._window(last).masses()[0] if self.is_fading else 0.0
+
+    def _window(self, slab: Slab) -> DensityWindow:
+        return DensityWindow(slab.ends, (True, True), np.ones(1), slab.series[-1:])
 
     def _excess(self, slab: Slab | None) -> float:
         """A coarse slab's error in time, over what is allowed."""
@@ -115,7 +115,8 @@ class StripMarch:
     def _advance(self) -> None:
         (coarse, fine), (last, last_fine) = self.schemes, self.steps[-1]
         stretch, power = self._stretch_after(last.end)
-        stop, take = self.problem.stops[stretch], partial(SlabScheme.following, power=power, stretch=stretch)
+        stop, decay = self.problem.stops[stretch], self._decay(last) if power == 1 else 0.0
+        take = partial(SlabScheme.following, power=power, stretch=stretch, decay=decay)
         for attempt in range(min(_STRIP_REJECTIONS, self.attempts)):
             self.attempts -= 1
             left = stop - last.end
@@ -146,10 +147,8 @@ class StripMarch:
     def _pieces(self, which: int) -> list[Pieces]:
         slabs, fit = [step[which] for step in self.steps], self.schemes[which].rule.fit
         rows = np.array([np.zeros((2, len(fit))), *(slab.flux for slab in slabs[1:])]) @ fit.T
-        edges, powers = (
-            np.array([0.0, *(slab.end for slab in slabs)]),
-            np.array([1.0, *(slab.power for slab in slabs[1:])]),
-        )
+        edges = np.array([0.0, *(slab.end for slab in slabs)])
+        powers = np.array([1.0, *(slab.power for slab in slabs[1:])])
         return [Pieces(edges, powers, rows[:, side]) for side in (0, 1)]
 
     def exits(self) -> tuple[ForwardExits, float]:
@@ -161,7 +160,7 @@ class StripMarch:
             if left * gains[self._stretch_after(last.end)[0]] < self.error / 100:
                 break
             self._advance()
-        slabs = [step[1] for step in self.steps]
+        self.is_fading, slabs = True, [step[1] for step in self.steps]
         peak, taken = max(slab.flux.max() for slab in slabs), np.zeros((len(problem.stops), 2))
         coarse, fine = (ForwardExits(self._pieces(which), taken, peak) for which in (0, 1))
         # Both schemes leave out what exits during the opening, and may miss a kink alike.
@@ -178,25 +177,30 @@ class StripMarch:
             slabs = self._opening(t)
         elif t < slabs[0].end:
             stretch, power = self._stretch_after(self.steps[k - 1][0].end)
+            decay = (self.steps[k - 1][0].log_scale - slabs[0].log_scale) / (
+                slabs[0].end - self.steps[k - 1][0].end
+            )
             slabs = [
-                scheme.following(last, t, 1, stretch) if power == 1 else scheme.fitted(last, t, stretch)
+                scheme.following(last, t, 1, stretch, decay)
+                if power == 1
+                else scheme.fitted(last, t, stretch)
                 for scheme, last in zip(self.schemes, self.steps[k - 1])
             ]
         if any(slab is None for slab in slabs):
             raise NotAStrip
-        windows = (DensityWindow(slab.ends, (True, True), np.ones(1), slab.series[-1:]) for slab in slabs)
-        return [Survivors(window.vertices(), window.density) for window in windows]
+        return [Survivors(slab.ends, self._window(slab).density, slab.log_scale) for slab in slabs]
 
 
 def solve_strip(problem: ForwardProblem, tol: float) -> tuple[StripMarch, ForwardExits, float] | None:
     """The march, its exits and their error; or None if this method does not reach tol."""
-    error = min(tol, 1e-5)  # a looser one would save little, and blunt the checks
-    has_kinks = problem.kinks[:-1].any()
-    for own, for_kinks in (
-        [(error, 1.5), (error, 2.2), (error, 3.3)] if has_kinks else [(error, 0), (error / 50, 0)]
-    ):
+    is_strip = np.isfinite(forward_levels(problem, 0.0, 0)).all() and problem.kinks.max() < FORWARD_JUMP
+    if not is_strip or problem.start[0] < problem.start[1]:
+        return None
+    error, has_kinks = min(tol, _STRIP_LOOSEST), problem.kinks[:-1].any()
+    efforts = [(error, 1.5), (error, 2.2), (error, 3.3)] if has_kinks else [(error, 0.0), (error / 50, 0.0)]
+    for effort in efforts:
         try:
-            march = StripMarch(problem, own, for_kinks)
+            march = StripMarch(problem, *effort)
             exits, estimate = march.exits()
         except NotAStrip:
             if has_kinks:

@@ -24,19 +24,22 @@ from symgen.runtime.results._pieces import Array, gauss_rule
 _LOG_EXTINCT = -2000.0  # far below any float; paths are not followed past this log-probability
 _LOG_NEGLIGIBLE = math.log(1e-30)  # fewer survivors than this count as none, if they cannot be resolved
 _FEW_DEPTH, _MOST_DEPTH = 12.0, 90.0  # of the tails that are kept where few paths are left
+_WALL_ZONE = 1e-6  # of the width; nearer than this to a wall, only mass is accurate
+_WALL_SHARE = 1e-2  # of the width; nearer than this to an unbounded density, its allowed error grows too
 NO_FORWARD_SURVIVORS = Survivors(np.zeros(0), np.zeros_like, -math.inf)
 
 
 class SurvivorMarch(ForwardMarch):
     """The window holds a unit mass, standing for exp(log_scale). Tails count down to exp(-depth) of it."""
 
-    wall_zone = 1e-8
-
     def __init__(
         self, problem: ForwardProblem, error: float, quiet: float, depth: float, work: float
     ) -> None:
         super().__init__(problem, error, quiet, math.exp(-depth), np.inf, work)
         self.log_scale, self.at_kink = 0.0, False
+
+    def _near_wall(self, side: int, unit: float) -> Array:
+        return self.window.distances(side) < _WALL_ZONE / 100 * unit
 
     def _rescale(self, log_factor: float) -> None:
         mass = self.window.masses().sum()
@@ -74,16 +77,23 @@ class SurvivorMarch(ForwardMarch):
 
 
 def survivors_difference(coarse: Survivors, fine: Survivors, walls: list[float]) -> float:
-    """Over the peak. Near a wall, where the density may be infinite, it is over the density itself."""
-    z = (1 - np.cos(np.linspace(0.0, np.pi, 31)[1:-1])) / 2
+    """Over the peak. Towards a wall at which the density is unbounded, it is an error in mass instead."""
+    z = (1 - np.cos(np.linspace(0.0, np.pi, 31 + 300 // len(fine.edges))[1:-1])) / 2
     x = np.concatenate(
         [(own.edges[:-1, None] + np.diff(own.edges)[:, None] * z).ravel() for own in (coarse, fine)]
     )
-    clearance = np.abs(x[:, None] - np.array(walls)).min(axis=1, initial=np.inf) / np.ptp(fine.edges)
-    values = fine.density(x)
+    values, width = fine.density(x), np.ptp(fine.edges)
     misses = np.abs(coarse.density(x) * np.exp(coarse.log_scale - fine.log_scale) - values)
-    sizes = np.maximum(values, values[clearance > 1e-3].max())
-    return float((misses / sizes)[clearance > 100 * SurvivorMarch.wall_zone].max())
+    peak_counts = np.ones(len(x), dtype=bool)
+    for wall in filter(math.isfinite, walls):
+        clearance = np.abs(x - wall) / width
+        near, far = np.abs(
+            fine.density(wall + np.sign(x[0] + x[-1] - 2 * wall) * width * np.array([1e-7, 1e-4]))
+        )
+        misses *= np.minimum(clearance / _WALL_SHARE, 1.0) if near > 2 * far else 1.0
+        misses[clearance < _WALL_ZONE] = 0.0
+        peak_counts &= clearance > _WALL_SHARE / 10
+    return float((misses / np.maximum(values, values[peak_counts].max())).max())
 
 
 def log_survival_bound(problem: ForwardProblem, t: float) -> float:

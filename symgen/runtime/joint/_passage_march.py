@@ -253,7 +253,10 @@ def marched_passage(
         if 1e-280 < floor > 2 * march.peak:
             floor = max(march.peak, 1e-280)
         elif (excess > 1).any():
-            widest = min(widths[k] * step_factor(excess[k], march.order) for k in np.flatnonzero(excess > 1))
+            # A large excess does not yet fall with the full order, and each try is a whole march.
+            widest = min(
+                widths[k] * step_factor(excess[k], march.order // 3) for k in np.flatnonzero(excess > 1)
+            )
         else:
             mesh = Pieces(np.array(march.edges), np.array(march.powers), np.zeros((0, 0)))
             return TablePassage(mesh, march.blocks)
