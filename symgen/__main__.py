@@ -4,8 +4,10 @@ import gc
 import os
 import signal
 import sys
+import threading
 
 _INTERRUPTED = 130  # what a shell reports for a command that Ctrl-C ended
+_GRACE_SECONDS = 2.0  # for tidying up; a thread in which Numba is compiling cannot be stopped
 
 
 def _run() -> None:
@@ -20,6 +22,9 @@ def _run() -> None:
         # Raised inside a finaliser or one of LLVM's callbacks, the exception would be printed and dropped.
         sys.unraisablehook = lambda _: os._exit(_INTERRUPTED)
         signal.signal(signal.SIGINT, lambda *_: os._exit(_INTERRUPTED))
+        deadline = threading.Timer(_GRACE_SECONDS, os._exit, [_INTERRUPTED])
+        deadline.daemon = True
+        deadline.start()
         raise KeyboardInterrupt
 
     if signal.getsignal(signal.SIGINT) is signal.default_int_handler:

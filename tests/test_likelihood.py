@@ -173,3 +173,18 @@ def test_many_trials_are_evaluated_in_runs_with_the_same_result(monkeypatch):
     whole = results()
     monkeypatch.setattr("symgen.fit._problem._TRIALS_AT_ONCE", 2)
     assert results() == pytest.approx(whole, abs=1e-6)
+
+
+def test_a_range_of_delays_far_wider_than_the_exit_times_is_resolved():
+    """By a time after almost every exit, the chance of a response is that time less the mean exit time."""
+    like = likelihood([0.8], ["none"], delay=(0, 1))
+    assert like(v=0, a=0.3) == pytest.approx(math.log(1 - (0.8 - 0.15**2)), abs=1e-7)
+
+
+def test_a_window_that_few_trials_reach_is_accurate():
+    def density(t, drift=6):
+        return brownian(t, 0.75, drift, 1.5)[0]
+
+    kept = quad(lambda t: density(t) + density(t, -6), 1.5, 2, epsabs=0)[0]
+    like = likelihood([1.6], [1], window=(1.5, 2))
+    assert kept < 1e-10 and like(v=6) == pytest.approx(math.log(density(1.6) / kept), abs=1e-5)

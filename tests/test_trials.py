@@ -109,3 +109,9 @@ def test_outliers_under_a_lapse_are_interpolated_too(solves):
     with np.errstate(divide="ignore"):
         mixture = 0.98 * np.exp(exact(times, SIDES, 3 * FIRST, 2)) + 0.02 / 5
     assert like.pointwise() == pytest.approx(np.log(mixture), abs=1e-6) and len(solves) < 60
+
+
+def test_slopes_are_checked_where_the_values_are_smooth(solves):
+    model = Model(drift="1 + b*sin(40*c)", diffusion=1, upper=1, x0=0, t_max=2, parameters={"b": 0, "c": 0})
+    slopes = log_density_slopes(engine_of(model, gradients=True), TIMES[:40], 1, 1e-9, [0, FIRST[:40]], {})[1]
+    assert slopes["b"] == pytest.approx(np.sin(40 * FIRST[:40]) * (1 - TIMES[:40]), abs=1e-5)

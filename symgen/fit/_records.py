@@ -30,11 +30,9 @@ from symgen.runtime.trials._routes import event_logs
 from symgen.runtime.trials._rows import one_of_each, row_numbers
 
 _POINT_RANGE = 1e-5  # a range of delays narrower than this share of the exit time is its midpoint
-_DELAY_RULES = (
-    (12, 8),
-    (48, 32),
-    (256, 192),
-)  # pairs of Gauss rules over a range; the second checks the first
+# Pairs of Gauss rules over each part of a range of delays; the second checks the first.
+_DELAY_RULES = ((8, 6), (32, 24), (128, 96))
+_USUAL_CHANCE = 1e-3
 # A rough likelihood, for searching, gives every record some chance, and follows nothing into a tail.
 _ROUGH_SHARE = 1e-3
 _ROUGH_NEGLIGIBLE = 1e4
@@ -47,8 +45,27 @@ class _Query(NamedTuple):
     finish: Callable[[list[Logs]], Logs]
 
 
-class _UnsettledError(AccuracyError):
-    pass
+class _Effort(NamedTuple):
+    rules: tuple[int, int]
+    presumed: float  # the least that a sum of chances is taken to be, so that its rare terms need no digits
+
+
+class _UnsettledError(Exception):
+    """Asks for another attempt."""
+
+    def __init__(self, effort: _Effort) -> None:
+        self.effort = effort
+
+
+def _split_rules(counts: tuple[int, int], cuts: Array) -> tuple[Array, Array]:
+    """Nodes and weights [node, cut] on (0, 1): for each count, a Gauss rule on either side of the cut.
+
+    The cut is the delay that leaves no time for an exit, next to which the chances change fastest.
+    """
+    cuts = np.where((cuts > 0) & (cuts < 1), cuts, 0.5)
+    parts = [(gauss_rule(count), *part) for count in counts for part in ((0.0, cuts), (cuts, 1 - cuts))]
+    nodes = np.vstack([first + np.outer(own, width) for (own, _), first, width in parts])
+    return nodes, np.vstack([np.outer(own, width) for (_, own), _, width in parts])
 
 
 class Chances(NamedTuple):
@@ -76,15 +93,15 @@ class Records:
 
     def of(self, trials: Trials) -> Chances:
         """Each trial's log-likelihood."""
-        return self._settled(lambda rules: self._of(trials, rules))
+        return self._settled(lambda effort: self._of(trials, effort))
 
     def responses_by(self, time: float) -> Array:
         """Each trial's chance of a response by then, given that it is kept."""
         start = self.experiment.window[0]
 
-        def attempt(rules: tuple[int, int]) -> Array:
+        def attempt(effort: _Effort) -> Array:
             everyone, end = np.arange(self.count), self.experiment.window[1]
-            found = self._answers([self._between(everyone, start, own, rules) for own in (time, end)])
+            found = self._answers([self._between(everyone, start, own, effort) for own in (time, end)])
             early, kept = (
                 self._with_lapses(logs, self.experiment.lapses_between(start, own)).logs.values
                 for logs, own in zip(found, (time, end))
@@ -93,28 +110,28 @@ class Records:
 
         return self._settled(attempt)
 
-    def _settled(self, attempt: Callable[[tuple[int, int]], Any]) -> Any:
-        for rules in _DELAY_RULES[:-1]:
+    def _settled(self, attempt: Callable[[_Effort], Any]) -> Any:
+        effort = _Effort(_DELAY_RULES[0], 0.0 if self.is_rough else _USUAL_CHANCE)
+        while True:
             try:
-                return attempt(rules)
-            except _UnsettledError:
-                continue
-        return attempt(_DELAY_RULES[-1])
+                return attempt(effort)
+            except _UnsettledError as error:
+                effort = error.effort
 
     def _answers(self, queries: list[_Query]) -> list[Logs]:
         found = iter(event_logs(self.request, [events for query in queries for events in query.batches]))
         return [query.finish(list(islice(found, len(query.batches)))) for query in queries]
 
-    def _of(self, trials: Trials, rules: tuple[int, int]) -> Chances:
+    def _of(self, trials: Trials, effort: _Effort) -> Chances:
         experiment, (earliest, latest) = self.experiment, self.experiment.window
         silent = (trials.sides == NO_RESPONSE).nonzero()[0]
         guesses: PerTrial = experiment.lapse_density
         answered = np.flatnonzero(trials.sides != NO_RESPONSE) if len(silent) else None
         queries = [self._responses(answered, trials if answered is None else trials.take(answered))]
         if len(silent):
-            queries.append(self._between(silent, trials.times[silent], latest, rules))
+            queries.append(self._between(silent, trials.times[silent], latest, effort))
         if experiment.window != NO_WINDOW:
-            queries.append(self._between(np.arange(self.count), earliest, latest, rules))
+            queries.append(self._between(np.arange(self.count), earliest, latest, effort))
         found = self._answers(queries)
         logs = found[0]
         if answered is not None:
@@ -202,26 +219,31 @@ class Records:
             return rows
         return row_numbers(columns, len(chosen))
 
-    def _between(self, chosen: Indices, start: PerTrial, end: float, rules: tuple[int, int]) -> _Query:
+    def _between(self, chosen: Indices, start: PerTrial, end: float, effort: _Effort) -> _Query:
         """The chance of no response by `start` and one by `end`; if that is inf, one or none."""
-        experiment, request = self.experiment, self.request
+        experiment, request, rules = self.experiment, self.request, effort.rules
         cells = self._cells(chosen, start)
         firsts = one_of_each(cells)
         owners, zero = chosen[firsts], np.zeros(len(firsts))
         low, high = values_of((self.low, self.high), owners)
         is_range = self.low is not self.high
-        nodes, weights = np.hstack([gauss_rule(count) for count in (rules if is_range else (1,))])
-        origins = (experiment.t0 + low + zero + nodes[:, None] * (high - low)).ravel()  # [node, cell]
-        since = np.tile(values_of([start], firsts)[0] + zero, len(nodes)) - origins
+        starts = values_of([start], firsts)[0] + zero
+        nodes = weights = np.ones((1, 1))  # [node, cell]
+        if is_range:
+            nodes, weights = _split_rules(rules, (starts - experiment.t0 - low) / (high - low + zero))
+        origins = (experiment.t0 + low + zero + nodes * (high - low)).ravel()
+        since = np.tile(starts, len(nodes)) - origins
         owners, negligible = np.tile(owners, len(nodes)), self._negligible(self._lapses_between(start, end))
+        is_sum = is_range or (experiment.unseen is not None if end == math.inf else len(experiment.seen) > 1)
+        ignored = max(negligible, effort.presumed * is_sum)
 
         def mass(side: int, since: Array, until: Array) -> Events:
-            return Events(EventKind.MASS, owners, until, np.full(len(until), side), since, negligible)
+            return Events(EventKind.MASS, owners, until, np.full(len(until), side), since, ignored)
 
         if end < math.inf:
             batches = [mass(side, since, end - origins) for side in experiment.seen]
         else:
-            batches = [Events(EventKind.SURVIVAL, owners, since, None, None, negligible)]
+            batches = [Events(EventKind.SURVIVAL, owners, since, None, None, ignored)]
             if experiment.unseen is not None:
                 batches.append(mass(experiment.unseen, np.zeros(len(since)), since))
 
@@ -232,22 +254,26 @@ class Records:
                 slopes.reshape(len(slopes), len(nodes), len(zero)),
             )
             if request.is_timed:
-                slopes[-2:] = -(slopes[-2] + slopes[-1]) * np.array([1 - nodes, nodes])[:, :, None]
+                slopes[-2:] = -(slopes[-2] + slopes[-1]) * np.array([1 - nodes, nodes])
             terms = [
-                Logs(own + math.log(weight), slopes[:, k])
+                Logs(own + np.log(weight), slopes[:, k])
                 for k, (own, weight) in enumerate(zip(values, weights))
             ]
-            average = mixed_logs(terms[: rules[0]])
+            average = mixed_logs(terms[: 2 * rules[0]])
+            if ignored > negligible and average.values.min() < math.log(ignored):
+                raise _UnsettledError(effort._replace(presumed=0.0))
             if is_range:
-                self._compare(average, mixed_logs(terms[rules[0] :]), negligible, rules)
+                self._compare(average, mixed_logs(terms[2 * rules[0] :]), negligible, effort)
             return Logs(average.values[cells], average.slopes[:, cells])
 
         return _Query(batches, finish)
 
-    def _compare(self, fine: Logs, coarse: Logs, negligible: float, rules: tuple[int, int]) -> None:
-        allowed = LOG_TOLERANCE if rules == _DELAY_RULES[-1] else 100 * self.request.tol
+    def _compare(self, fine: Logs, coarse: Logs, negligible: float, effort: _Effort) -> None:
         first, second = (np.logaddexp(own.values, np.log(negligible)) for own in (fine, coarse))
-        if (np.abs(first - second) > allowed).any():
-            raise _UnsettledError(
+        finer = _DELAY_RULES[_DELAY_RULES.index(effort.rules) + 1 :]
+        if (np.abs(first - second) > (100 * self.request.tol if finer else LOG_TOLERANCE)).any():
+            if finer:
+                raise _UnsettledError(effort._replace(rules=finer[0]))
+            raise AccuracyError(
                 "the chance of a window or of no response jumps within the range of delays. Use one delay."
             )

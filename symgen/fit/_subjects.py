@@ -46,8 +46,10 @@ def fit_each(
         elif executor is None:
             # NumPy's many small calls hold the interpreter lock.
             threads = workers or (os.cpu_count() if problem.target == "numba" else 1)
-            executor, stop = stack.enter_context(ThreadPoolExecutor(threads)), Event()
-            stack.callback(stop.set)  # so that Ctrl-C does not wait for the fits under way
+            executor, stop = ThreadPoolExecutor(threads), Event()
+            # Ctrl-C does not wait for the fits under way, and they stop at their next step.
+            stack.callback(executor.shutdown, wait=False)
+            stack.callback(stop.set)
         elif not isinstance(executor, Executor):
             raise ModelError("executor must be a concurrent.futures.Executor or a Dask client.")
         futures = {

@@ -12,13 +12,12 @@ from symgen.runtime.cases._geometry import Case
 from symgen.runtime.gradients._slopes import law_slopes
 from symgen.runtime.results._gradient import signed_cdf
 from symgen.runtime.results._law import LOG_TOLERANCE, ExitLaw
-from symgen.runtime.results._pieces import Array, gauss_rule
+from symgen.runtime.results._pieces import Array
 from symgen.runtime.trials._events import EventKind, Events, Logs, Request, blank_logs
 from symgen.runtime.trials._faint import faint_logs, faint_time_slopes
 from symgen.runtime.trials._sampler import DensitySampler
 
 EVENTS_AT_ONCE = 8192  # bounds the memory, and keeps it in the processor's cache
-_NARROW = 1e-4  # over less than this share of its time, a difference of the CDF loses too much to rounding
 _TAIL_STEP = 1e-4  # relative, for central differences of logarithms that are good to about 1e-9
 
 
@@ -29,15 +28,8 @@ def _exits_by(law: ExitLaw, elapsed: Array) -> Array:
 
 def _masses(events: Events, law: ExitLaw) -> Array:
     assert events.since is not None and events.sides is not None
-    count, widths = len(events.time), events.time - events.since
-    both = _exits_by(law, np.append(events.since, events.time))
-    masses = np.choose(events.sides, both[:, count:] - both[:, :count])
-    if len(narrow := np.flatnonzero(widths < _NARROW * events.time)) and not law.atoms:
-        nodes, weights = gauss_rule(3)
-        times = events.since[narrow, None] + widths[narrow, None] * nodes
-        densities = DensitySampler(times.ravel(), np.repeat(events.sides[narrow], len(nodes))).values(law)
-        masses[narrow] = widths[narrow] * (densities.reshape(times.shape) @ weights)
-    return masses
+    before, after = np.split(_exits_by(law, np.append(events.since, events.time)), 2, axis=1)
+    return np.choose(events.sides, after - before)
 
 
 class LawReader:
