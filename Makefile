@@ -1,5 +1,10 @@
 PYTHON ?= python3
+COUNT ?= 2400
+SEED ?= 0
+TARGET ?= numpy
+KINDS ?= closed
 BIN := .venv/bin
+GENERATE := $(BIN)/symgen generate --numerics symgen_numerics
 EXAMPLES := $(basename $(notdir $(wildcard examples/*.toml)))
 
 # The solvers' matrices are tiny, and benchmarks are stated for one thread.
@@ -35,9 +40,10 @@ lint: .venv/with-dev
 	$(BIN)/mypy
 
 generated: .venv/with-dev
+	rm -f generated/*.py
 	for name in $(EXAMPLES); do \
-	$(BIN)/symgen generate examples/$$name.toml --force --out generated/$${name}_solver.py || exit 1; done
-	$(BIN)/symgen generate examples/decision.toml --force --target numba --out generated/decision_numba.py
+	$(GENERATE) examples/$$name.toml --out generated/$${name}_solver.py || exit 1; done
+	$(GENERATE) examples/decision.toml --target numba --out generated/decision_numba.py
 
 figures: .venv/with-plot
 	$(BIN)/python examples/paper_figures.py docs/figures
@@ -47,4 +53,4 @@ bench: .venv/with-bench
 	$(BIN)/python -m benchmarks
 
 sweep: .venv/with-dev
-	$(BIN)/python -m benchmarks.accuracy_sweep
+	$(BIN)/python -m benchmarks.accuracy_sweep $(COUNT) $(SEED) $(TARGET) $(KINDS)

@@ -1,6 +1,6 @@
 """Solves seeded random models, and counts the answers that are outside tol or refused.
 
-python -m benchmarks.accuracy_sweep [COUNT [TARGET [FIRST SEED]]]
+python -m benchmarks.accuracy_sweep [COUNT [FIRST SEED [TARGET [closed|numerical]]]]
 """
 
 import sys
@@ -15,10 +15,12 @@ sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))  # the tests run
 from random_models import trial  # noqa: E402
 
 
-def main(count: str = "2400", target: str = "numpy", first: str = "0") -> int:
+def main(count: str = "2400", first: str = "0", target: str = "numpy", group: str = "closed") -> int:
     seeds, results = range(int(first), int(first) + int(count)), defaultdict(list)
     with ProcessPoolExecutor() as pool:
-        for seed, (kind, result) in zip(seeds, pool.map(partial(trial, target=target), seeds, chunksize=6)):
+        for seed, (kind, result) in zip(
+            seeds, pool.map(partial(trial, target=target, group=group), seeds, chunksize=8)
+        ):
             results[kind].append(result)
             if isinstance(result, str) or not result <= 1:
                 print(f"seed {seed}, {kind}: {result}", flush=True)
@@ -37,7 +39,7 @@ def main(count: str = "2400", target: str = "numpy", first: str = "0") -> int:
         ["kind", "models", "outside tol", "refused", "no reference", "worst error / tol"],
         rows,
     )
-    return int(rows[-1][2] != "0" or int(rows[-1][3]) > 0.01 * len(seeds))
+    return int(rows[-1][2] != "0" or int(rows[-1][3]) > 0.002 * len(seeds))
 
 
 if __name__ == "__main__":

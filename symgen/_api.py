@@ -4,12 +4,13 @@ The stages are imported as they are needed, so that a cached solver starts quick
 """
 
 import os
+from collections.abc import Mapping
 from dataclasses import fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from symgen._names import declared_name
-from symgen._solver import Solver, compile_solver, module_text, write_module
+from symgen._solver import Solver, compile_solver, generate_module
 from symgen.model._file import read_model_file
 from symgen.model._keys import parameter_value, read_keys
 from symgen.model._own_algebra import read_algebra
@@ -84,15 +85,26 @@ class Model(ModelRecord):
         eta: Any = None,
         gradients: bool = False,
         force: bool = False,
+        numerics: str | None = None,
+        tailor: bool = True,
     ) -> Path:
-        """Writes a solver module that needs no symgen. Only `force` replaces a file of someone else's."""
-        command = f"model.generate({Path(path).name!r}, target={target!r}{', gradients=True' * gradients})"
-        text = module_text(self._with_algebra(gamma=gamma, eta=eta), target, gradients, command)
-        return write_module(path, text, force)
+        """Writes a solver module that needs no symgen. Only `force` replaces a file of someone else's.
 
-    def compile(self, target: str = "numpy", *, gradients: bool = False) -> Solver:
+        With `numerics`, the module is short, and imports the file of that name, which is written beside it.
+        """
+        given: dict[str, Any] = {"target": target, "gradients": gradients or None, "numerics": numerics}
+        given["tailor"] = None if tailor else False
+        given |= {key: _as_text(own) for key, own in (("gamma", gamma), ("eta", eta))}
+        words = [repr(Path(path).name), *(f"{key}={own!r}" for key, own in given.items() if own is not None)]
+        options = {"gradients": gradients, "tailor": tailor, "command": f"model.generate({', '.join(words)})"}
+        generate_module(
+            self._with_algebra(gamma=gamma, eta=eta), Path(path), target, force, numerics, **options
+        )
+        return Path(path)
+
+    def compile(self, target: str = "numpy", *, gradients: bool = False, tailor: bool = True) -> Solver:
         """Generates the solver, keeps it in the cache on disk, and imports it."""
-        return compile_solver(self, target, gradients)
+        return compile_solver(self, target, gradients, tailor)
 
     def solve(self, /, t_max: float | None = None, tol: float = 1e-8, **parameters: float) -> Solution:
         """Short for `compile("numpy").solve(...)`."""
@@ -111,3 +123,9 @@ class Model(ModelRecord):
         from symgen.present._model import model_latex
 
         return model_latex(self)
+
+
+def _as_text(algebra: Any) -> Any:
+    if isinstance(algebra, Mapping):
+        return {side: str(formula) for side, formula in algebra.items()}
+    return None if algebra is None else str(algebra)

@@ -1,19 +1,19 @@
 """A model's generated solver: written to a file, or cached and imported."""
 
-import os
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from numpy.typing import ArrayLike
+
 from symgen._errors import ModelError
-from symgen._extras import require
-from symgen._files import read_text, write_text
+from symgen._extras import numba_works, require
 from symgen._names import argument_name, declared_name, suggestion
 from symgen._sweep import solve_rows, table_rows
 from symgen.codegen._cache import cached_module, module_name
-from symgen.codegen._seal import is_sealed
 from symgen.model._record import ModelRecord
 from symgen.runtime.cases._solver import SolverBase
 from symgen.runtime.joint._law import JointLaw, joint_law
@@ -35,14 +35,15 @@ class Solver:
     _defaults: dict[str, float | None] = field(repr=False)  # by argument name, in the model's order
     _has_gradients: bool = field(repr=False)
 
-    def _arguments(self, t_max: float | None, tol: float, given: Mapping[str, Any]) -> tuple:
+    def _values(self, given: Mapping[str, Any]) -> dict[str, Any]:
         values = {**self._defaults, **given}
-        if len(values) > len(self._defaults):
-            declared = self._runtime.geometry.parameters
-            values = self._defaults | {
-                argument_name(declared_name(name, declared)): given[name] for name in given
-            }
-        return self._t_max if t_max is None else t_max, tol, values.values(), {}
+        if len(values) == len(self._defaults):
+            return values
+        declared = self._runtime.geometry.parameters
+        return self._defaults | {argument_name(declared_name(name, declared)): given[name] for name in given}
+
+    def _arguments(self, t_max: float | None, tol: float, given: Mapping[str, Any]) -> tuple:
+        return self._t_max if t_max is None else t_max, tol, self._values(given).values(), {}
 
     def solve(self, /, t_max: float | None = None, tol: float = 1e-8, **parameters: float) -> Solution:
         """The law of the first exit: within `tol`, or an `AccuracyError` that says why not."""
@@ -59,6 +60,41 @@ class Solver:
         if not self._has_gradients:
             raise ModelError("this solver has no gradients. Use model.compile(gradients=True).")
         return gradient_of(self._runtime, *self._arguments(t_max, tol, parameters))
+
+    def _formula(self, name: str, arguments: tuple, given: Mapping[str, Any]) -> Any:
+        return self._runtime.algebra[name](*arguments, **self._values(given))
+
+    def transition_pdf(
+        self, x: ArrayLike, t: ArrayLike, y: ArrayLike, s: ArrayLike, /, **parameters: Any
+    ) -> Any:
+        """f(x, t | y, s): the density of the free process at x and t, from y at s."""
+        return self._formula("transition_pdf", (x, t, y, s), parameters)
+
+    def transition_cdf(
+        self, x: ArrayLike, t: ArrayLike, y: ArrayLike, s: ArrayLike, /, **parameters: Any
+    ) -> Any:
+        """F(x, t | y, s): the probability that the free process is below x at t, from y at s."""
+        return self._formula("transition_cdf", (x, t, y, s), parameters)
+
+    def boundary(self, t: ArrayLike, side: str, /, **parameters: Any) -> Any:
+        """S(t), the level of that boundary."""
+        return self._formula("boundary", (t, side), parameters)
+
+    def cdf_rate(self, t: ArrayLike, y: ArrayLike, s: ArrayLike, side: str, /, **parameters: Any) -> Any:
+        """dF(S(t), t | y, s)/dt, along the boundary S."""
+        return self._formula("cdf_rate", (t, y, s, side), parameters)
+
+    def gamma(self, t: ArrayLike, side: str, /, **parameters: Any) -> Any:
+        """The multiple of the density that the kernel adds to dF/dt."""
+        return self._formula("gamma", (t, side), parameters)
+
+    def eta(self, t: ArrayLike, side: str, /, **parameters: Any) -> Any:
+        """The multiple of the mass beyond the boundary that it adds."""
+        return self._formula("eta", (t, side), parameters)
+
+    def kernel(self, t: ArrayLike, y: ArrayLike, s: ArrayLike, side: str, /, **parameters: Any) -> Any:
+        """psi(t | y, s) = dF/dt + gamma f + eta (mass beyond), on that boundary."""
+        return self._formula("kernel", (t, y, s, side), parameters)
 
     def solve_many(
         self,
@@ -84,8 +120,9 @@ def _checked_target(target: str) -> str:
     return target
 
 
-def module_text(model: ModelRecord, target: str, gradients: bool, command: str | None) -> str:
-    from symgen.codegen._render import render
+def module_text(model: ModelRecord, target: str, **options: Any) -> str:
+    """`options` are the other fields of a Request."""
+    from symgen.codegen._render import Request, render
     from symgen.derive._derivation import derive
 
     derivation = derive(model)
@@ -93,42 +130,42 @@ def module_text(model: ModelRecord, target: str, gradients: bool, command: str |
         from symgen.check._law import require_valid_law
 
         require_valid_law(derivation)
-    return render(derivation, _checked_target(target), gradients, command)
+    return render(derivation, Request(_checked_target(target), **options))
+
+
+def generate_module(
+    model: ModelRecord, path: Path, target: str, force: bool, numerics: str | None, **options: Any
+) -> None:
+    from symgen.codegen._render import render_numerics
+    from symgen.codegen._write import numerics_path, write_module
+
+    shared = None if numerics is None else (numerics_path(path, numerics), render_numerics())
+    write_module(path, module_text(model, target, numerics=numerics, **options), force, shared)
 
 
 @lru_cache(maxsize=256)
-def _compiled(model: ModelRecord, order: tuple[str, ...], target: str, gradients: bool) -> Solver:
+def _compiled(
+    model: ModelRecord, order: tuple[str, ...], target: str, gradients: bool, tailor: bool
+) -> Solver:
     if target == "numba":
         require("numba", "The numba target")
+        if not numba_works():
+            warnings.warn("Numba cannot compile here, so this solver runs on NumPy.", stacklevel=4)
+            target = "numpy"
     module = cached_module(
-        module_name(model, target, gradients), lambda: module_text(model, target, gradients, None)
+        module_name(model, (target, gradients, tailor)),
+        lambda: module_text(model, target, gradients=gradients, tailor=tailor),
     )
     defaults = {argument_name(name): model.parameters[name] for name in order}
     return Solver(target, module._SOLVER, model.t_max, defaults, gradients)
 
 
-def compile_solver(model: ModelRecord, target: str = "numpy", gradients: bool = False) -> Solver:
-    return _compiled(model, tuple(model.parameters), _checked_target(target), bool(gradients))
+def compile_solver(
+    model: ModelRecord, target: str = "numpy", gradients: bool = False, tailor: bool = True
+) -> Solver:
+    return _compiled(model, tuple(model.parameters), _checked_target(target), bool(gradients), bool(tailor))
 
 
 def engine_of(model: ModelRecord, target: str = "numpy", gradients: bool = False) -> SolverBase:
     """The compiled solver's own interface, for likelihoods and checks."""
     return compile_solver(model, target, gradients)._runtime
-
-
-def _is_ours(path: Path) -> bool:
-    try:
-        text = read_text(path, 50_000_000)
-    except ModelError:
-        return False
-    return not text or is_sealed(text)
-
-
-def write_module(path: str | os.PathLike[str], text: str, force: bool) -> Path:
-    if not force and os.path.isfile(path) and not _is_ours(Path(path)):
-        raise ModelError(
-            f"{path}: symgen did not write this file, or it has been edited since. Choose another name, "
-            "or replace it with --force (force=True in Python)."
-        )
-    write_text(path, text)
-    return Path(path)

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from symgen._errors import AccuracyError, ModelError
+from symgen._names import argument_name
 from symgen.runtime.cases._arguments import checked_tolerance
 
 _LONGEST_CHUNK = 128
@@ -33,12 +34,13 @@ def table_rows(table: Any) -> Iterable[Mapping[str, Any]]:
 
 
 def _solve_chunk(solver: Any, rows: list, t_max: float | None, tol: float, reduce: Callable | None) -> list:
-    results = []
+    results, declared = [], solver._runtime.geometry.parameters
     for row in rows:
         if not isinstance(row, Mapping):
             raise ModelError("a table is a dict of columns, a DataFrame or an iterable of dicts.")
         try:
-            solution = solver.solve(**{"t_max": t_max, "tol": tol, **row})
+            own = {argument_name(name) if name in declared else name: value for name, value in row.items()}
+            solution = solver.solve(**{"t_max": t_max, "tol": tol, **own})
             results.append(solution if reduce is None else reduce(solution))
         except (ModelError, AccuracyError) as error:
             results.append(type(error)(*error.args))  # without its traceback, which holds the work arrays

@@ -12,8 +12,9 @@ os.environ["MPLBACKEND"] = "agg"
 
 
 @pytest.fixture(scope="session", autouse=True)
-def _own_cache(tmp_path_factory):
-    os.environ["SYMGEN_CACHE_DIR"] = str(tmp_path_factory.mktemp("cache"))
+def _own_cache(request):
+    """Kept from run to run, like Numba's code in it. Its keys cover the source, so none goes stale."""
+    os.environ["SYMGEN_CACHE_DIR"] = str(request.config.cache.mkdir("symgen"))
 
 
 @pytest.fixture(params=["numpy", pytest.param("numba", marks=pytest.mark.xdist_group("numba"))])

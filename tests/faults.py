@@ -63,9 +63,9 @@ def _wrong_variance(patch):
 
 def _changed_sign_in_code(patch):
     def change(text, *_):
-        head, kernel = text.split("def kernel(", 1)
+        head, kernel = text.split("def psi(", 1)
         assert " + velocity" in kernel
-        return f"{head}def kernel({kernel.replace(' + velocity', ' - velocity', 1)}"
+        return f"{head}def psi({kernel.replace(' + velocity', ' - velocity', 1)}"
 
     _wrap(patch, _render, "render", change)
 

@@ -7,7 +7,7 @@ from functools import cache
 
 import numpy as np
 from closed_forms import brownian, error_against, on_clock, probing_times, strip
-from scipy.special import erf
+from scipy.special import erf, gamma, gammainc
 
 from symgen import AccuracyError, Model, generic
 
@@ -177,6 +177,100 @@ def bessel_strip(d):
     return keys, values, (high - low) ** 2 * d.size(0.03, 30) * d.time, law
 
 
+def exponent_near_one(d):
+    """So close to geometric Brownian motion that the difference is below any tol."""
+    keys, values, horizon, law = geometric_strip(d)
+    keys["diffusion"] = "sigma*start*(x/start)**beta"
+    return keys, values | {"beta": 1 + d.signed(1e-17, 2e-14)}, horizon, law
+
+
+def shifted_noise(d):
+    """1 + k x is geometric Brownian motion, for k of either sign and any size."""
+    below, above, k = d.size(0.05, 2), d.size(0.05, 2), d.signed(1e-18, 0.45)
+    keys = {"drift": "0", "diffusion": "sigma*(1 + k*x)", "lower": "a", "upper": "b"}
+    values = {"sigma": d.noise, "k": k / d.length, "a": -below * d.length, "b": above * d.length}
+    ends = -np.log1p(-k * below) / k, np.log1p(k * above) / k
+    horizon = (below + above) ** 2 * d.size(0.03, 30) * d.time
+    return keys, values, horizon, lambda t: on_clock(strip(t / d.time, *ends, -k / 2), 1 / d.time)
+
+
+def flat_topped_pulse(d):
+    """Its slope is zero at its centre. It may come when next to no path is left."""
+    centre, width, dose = d.size(0.1, 30), d.size(1e-5, 1e-2), d.size(1e-3, 3)
+    height = dose / (2 * gamma(1.25) * width)
+    values = {"height": height, "centre": centre * d.time, "width": width * d.time}
+
+    def clock(t):
+        return t + dose / 2 * (1 + np.sign(t - centre) * gammainc(0.25, ((t - centre) / width) ** 4))
+
+    return _clocked_strip(
+        d,
+        "1 + height*exp(-((t - centre)/width)**4)",
+        values,
+        centre * d.size(1.3, 10),
+        lambda t: 1 + height * np.exp(-(((t - centre) / width) ** 4)),
+        clock,
+    )
+
+
+def singular_noise(d):
+    power = d.size(0.3, 3)
+    values = {"power": power, "unit": d.time}
+    rate, clock = (lambda t: power * t ** (power - 1)), (lambda t: t**power)
+    distance = d.size(0.1, 3)
+    keys = {"drift": "0", "variance": "sigma**2*power*(t/unit)**(power - 1)", "upper": "b"}
+    values |= {"sigma": d.noise, "b": distance * d.length}
+    horizon = (distance**2 * d.size(0.1, 100)) ** (1 / power) * d.time
+    return (
+        keys,
+        values,
+        horizon,
+        lambda t: on_clock({"upper": brownian(clock(t / d.time), distance)}, rate(t / d.time) / d.time),
+    )
+
+
+def spiked_start(d):
+    place, width, weight, mu = d.signed(0.01, 0.4), d.size(1e-5, 1e-2), d.size(0.01, 10), d.signed(0.01, 3)
+    keys = {
+        "drift": "mu",
+        "diffusion": "sigma",
+        "lower": "-B",
+        "upper": "B",
+        "x0": None,
+        "x0_range": ("-B/2", "B/2"),
+    }
+    keys["x0_density"] = "1 + height*exp(-((x - place)/width)**2)"
+    values = {"mu": mu * d.speed, "sigma": d.noise, "B": d.length, "place": place * d.length}
+    values |= {"width": width * d.length, "height": weight / (width * np.sqrt(np.pi))}
+    (even, even_weights), (spike, spike_weights) = (
+        np.polynomial.legendre.leggauss(40),
+        np.polynomial.hermite.hermgauss(12),
+    )
+    starts = np.append(even / 2, place + width * spike)
+    weights = np.append(even_weights / 2, weight * spike_weights / np.sqrt(np.pi)) / (1 + weight)
+
+    def law(t):
+        each = [strip(t / d.time, 1 + start, 1 - start, mu) for start in starts]
+        mixed = {side: np.tensordot(weights, [own[side] for own in each], 1) for side in each[0]}
+        return on_clock(mixed, 1 / d.time)
+
+    return keys, values, d.size(0.3, 4) * d.time, law
+
+
+def floor_near_zero(d):
+    """The square of Brownian motion, which would reflect at zero."""
+    floor = d.size(1e-8, 0.5)
+    keys = {"drift": "sigma**2/4", "diffusion": "sigma*sqrt(x)", "lower": "a", "x0": "start"}
+    values = {"sigma": np.sqrt(d.speed), "a": floor * d.length, "start": d.length}
+    distance = 2 * (1 - np.sqrt(floor))
+    return (
+        keys,
+        values,
+        d.size(1, 1e7) * d.time,
+        lambda t: on_clock({"lower": brownian(t / d.time, distance)}, 1 / d.time),
+    )
+
+
 def leaky_collapse(d):
     keys = {
         "drift": "mu - leak*x",
@@ -276,9 +370,55 @@ CLOSED = [
     image_boundary,
     threshold_at_the_mean,
     bessel_strip,
+    exponent_near_one,
+    shifted_noise,
+    flat_topped_pulse,
+    singular_noise,
+    spiked_start,
+    floor_near_zero,
 ]
 NUMERICAL = [leaky_collapse, periodic_neuron, pulse_and_ramp, square_root, elastic_variance, double_well]
-KINDS = 2 * CLOSED + NUMERICAL
+
+
+def _law_error(solution, values, law):
+    times = probing_times(solution)
+    # At a jump itself, either side's value is right.
+    for jump in (values[name] for name in ("on", "off") if name in values):
+        times = times[np.abs(times - jump) > 1e-12 * jump]
+    return error_against(solution, times, law(times))
+
+
+def _window_error(solution, draw, law):
+    """Of `expect` on a window that holds a little more than the stated least share of the mass."""
+    side = max(solution.sides, key=solution.probability)
+    level = draw.rng.uniform(0.05, 0.9) * solution.probability(side)
+    ends = solution.quantile([level, level + 2e-4 * solution.probability(side)], side)
+    inside = solution.expect(lambda t: (t > ends[0]) & (t < ends[1]), side)
+    return abs(inside - np.diff(law(ends)[side][1])[0]) / 2
+
+
+def _slope_error(seed, target, tailor, tol):
+    """Of the derivative in the depth of a wave that is not there, over what is promised for it."""
+    draw = Draw(seed)
+    omega, horizon, below, mu = draw.size(1, 100), draw.size(0.3, 10), draw.size(0.3, 3), draw.signed(0.01, 3)
+    keys = {"drift": "mu*(1 + A*sin(w*t))", "variance": "1 + A*sin(w*t)", "lower": "a", "upper": "1"}
+    solver = _model(tuple(keys.items()), ("A", "w", "mu", "a")).compile(target, gradients=True, tailor=tailor)
+    gradient = solver.gradient(horizon, tol, A=0, w=omega, mu=mu, a=-below)
+    t = np.linspace(0, horizon, 500)[1:]
+
+    def density(depth):
+        clock = t + 2 * depth * np.sin(omega * t / 2) ** 2 / omega
+        return np.array([pdf for pdf, _ in strip(clock, below, 1, mu).values()]) * (
+            1 + depth * np.sin(omega * t)
+        )
+
+    exact = (8 * (density(5e-4) - density(-5e-4)) - density(1e-3) + density(-1e-3)) / 6e-3
+    found = np.array([gradient.pdf(t, side)["A"] for side in ("lower", "upper")])
+    promise = max(100 * tol, 1e-6 * (gradient.method == "differences"))
+    return np.abs(found - exact).max() / max(np.abs(exact).max(), density(0).max()) / promise
+
+
+KINDS = {"closed": [*CLOSED, _slope_error], "numerical": NUMERICAL}
 
 
 @cache
@@ -286,26 +426,37 @@ def _model(keys, names):
     return Model(**{"x0": 0, **dict(keys)}, parameters=list(names))
 
 
-def trial(seed, target="numpy"):
-    """The kind's name, and the error over tol; "refused"; or "unchecked" where the reference refuses."""
-    draw, kind = Draw(seed), KINDS[seed % len(KINDS)]
+def solved(seed, kind, target="numpy", tailor=False):
+    """The model with its values, tol, the solution, and the law or None."""
+    draw = Draw(seed)
     keys, values, horizon, law = kind(draw)
-    tol = draw.size(1e-10 if law else 1e-8, 1e-2)
-    model = _model(tuple(keys.items()), tuple(values))
+    tol, model = draw.size(1e-10 if law else 1e-8, 1e-2), _model(tuple(keys.items()), tuple(values))
+    return model, values, tol, model.compile(target, tailor=tailor).solve(horizon, tol, **values), law
+
+
+def trial(seed, target="numpy", group="closed"):
+    """The kind's name, and the error over tol; "refused"; or "unchecked" where the reference refuses.
+
+    Every third round of the kinds takes the short cuts, and the others try the march on the same problems.
+    """
+    round_, index = divmod(seed, len(KINDS[group]))
+    kind, tailor = KINDS[group][index], round_ % 3 == 0
     try:
-        solution = model.compile(target).solve(horizon, tol, **values)
+        if kind is _slope_error:
+            return "slope_of_a_wave", kind(seed, target, tailor, Draw(seed + 1).size(1e-10, 1e-4))
+        model, values, tol, solution, law = solved(seed, kind, target, tailor)
     except AccuracyError:
         return kind.__name__, "refused"
-    times = probing_times(solution)
     if law:
-        # At a jump itself, either side's value is right.
-        for jump in (values[name] for name in ("on", "off") if name in values):
-            times = times[np.abs(times - jump) > 1e-12 * jump]
-        return kind.__name__, error_against(solution, times, law(times)) / tol
+        has_window = round_ % 8 == 0 and solution.probability() > 1e-3
+        window = _window_error(solution, Draw(seed), law) if has_window else 0.0
+        return kind.__name__, max(_law_error(solution, values, law), window) / tol
     try:
-        reference = generic.kolmogorov(model.with_parameters(**values), min(tol / 4, 1e-4), t_max=horizon)
+        reference = generic.kolmogorov(
+            model.with_parameters(**values), min(tol / 4, 1e-4), t_max=solution.t_max
+        )
     except AccuracyError:
         return kind.__name__, "unchecked"
-    times = np.append(times, probing_times(reference))
+    times = np.append(probing_times(solution), probing_times(reference))
     expected = {side: (reference.pdf(times, side), reference.cdf(times, side)) for side in reference.sides}
     return kind.__name__, error_against(solution, times, expected) / tol

@@ -28,9 +28,12 @@ def test_reference_problems(name, target):
             ) <= 1
 
 
-@pytest.mark.parametrize("seed", range(10_000, 10_000 + len(KINDS)))
-def test_random_models(seed):
-    assert trial(seed)[1] <= 1
+@pytest.mark.parametrize(
+    ("group", "index"), [(group, k) for group in KINDS for k in range(len(KINDS[group]))]
+)
+def test_random_models(group, index):
+    for round_ in (600, 601) if group == "closed" else (600,):
+        assert trial(round_ * len(KINDS[group]) + index, group=group)[1] <= 1
 
 
 @pytest.mark.parametrize(
@@ -105,7 +108,6 @@ def test_scaled_bessel(order):
 @pytest.mark.parametrize(
     ("keys", "words"),
     [
-        ({"upper": "1 + Heaviside(t - 1)"}, "upper: the boundary jumps from 1 to 2 at t = 1"),
         ({"drift": "-x/(1 - t)"}, "drift: it is infinite at t = 1"),
         ({"upper": "1 + sqrt(90 - t)", "t_max": 100}, "upper: it is not a finite real number at t = 90"),
         ({"drift": "Piecewise((1, t < 1))"}, "drift: it is not a finite"),

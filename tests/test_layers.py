@@ -5,13 +5,13 @@ import ast
 import pytest
 from references import ROOT
 
-BASE = {"_errors", "_names", "_files", "_extras", "_templates_folder"}
+BASE = {"_errors", "_names", "_files", "_extras", "_templates_folder", "_version"}
 RESULTS = {"runtime.results", "runtime.cases._arguments"}
 MAY_IMPORT = {
     "model": BASE,
     "derive": BASE | {"model"},
-    "codegen": BASE | {"model", "derive"},
-    "runtime": {"_errors", "_names"},
+    "codegen": BASE | {"model", "derive", "runtime.volterra._layout"},
+    "runtime": {"_errors", "_names", "_version"},
     "generic": BASE | RESULTS | {"model", "derive", "runtime.special._bessel"},
     "present": BASE | {"model", "derive"},
     "check": BASE | {"model", "derive", "present", "generic", "runtime", "_solver"},

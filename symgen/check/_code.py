@@ -40,7 +40,7 @@ def _terms_size(trial: Trial, side: str, point: Point) -> Number:
 def code_finding(trial: Trial) -> Finding:
     model, runtime = trial.model, engine_of(trial.model)
     assert isinstance(runtime, VolterraSolver)
-    sides, formulas = list(trial.levels), runtime.formulas
+    sides, formulas = list(trial.levels), runtime.formulas.unshielded()
     count, live = len(sides), formulas.pairs.tolist()
 
     @cache
@@ -48,7 +48,7 @@ def code_finding(trial: Trial) -> Finding:
         """[target, origin]; the last origin is x0, and means something only for a start at t0."""
         horizon = max(model.t0 + 1.001 * (start + lag), np.nextafter(model.t0, np.inf))
         case = runtime.case(horizon, 1e-8, values, {})
-        problem = runtime.problem(case)
+        problem = formulas.on_arrays(case.arguments)
         growth, shift, column = transport(problem, case, start, lag)
         rows = slice(formulas.rows.distance, formulas.rows.pace)
         first = coefficient_table(problem, np.full(1, 1e-300), case.branch_at(0.0))[rows, 0]

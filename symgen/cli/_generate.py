@@ -6,7 +6,7 @@ from pathlib import Path
 
 import click
 
-from symgen._solver import module_text, write_module
+from symgen._solver import generate_module
 from symgen.cli import _common as common
 from symgen.cli._outputs import check_distinct
 
@@ -19,6 +19,10 @@ from symgen.cli._outputs import check_distinct
 @common.algebra_option("gamma")
 @common.algebra_option("eta")
 @click.option("--gradients", is_flag=True, help="Add a function for derivatives in the parameters.")
+@click.option(
+    "--numerics", metavar="NAME", help="Keep the module short: it imports NAME.py, written beside it."
+)
+@click.option("--no-tailor", is_flag=True, help="Take no short cut: no closed form, tilt or mirror.")
 @common.out_option("The module to write.  [default: MODEL_solver.py]")
 @click.option("--force", is_flag=True, help="Replace a file that symgen did not write, or that was edited.")
 def generate(
@@ -27,6 +31,8 @@ def generate(
     t_max: str | None,
     target: str,
     gradients: bool,
+    numerics: str | None,
+    no_tailor: bool,
     out: Path | None,
     force: bool,
     **algebra: tuple[str, ...],
@@ -45,11 +51,21 @@ def generate(
         "t-max": [t_max] if t_max else [],
         **algebra,
         "target": [target],
+        "numerics": [numerics] if numerics else [],
         "out": [out.name],
     }
     words = [word for option, values in given.items() for value in values for word in (f"--{option}", value)]
-    command = shlex.join(["symgen", "generate", model_file.name, *words, *["--gradients"] * gradients])
+    command = shlex.join(
+        [
+            "symgen",
+            "generate",
+            model_file.name,
+            *words,
+            *["--gradients"] * gradients,
+            *["--no-tailor"] * no_tailor,
+        ]
+    )
     with common.about(model_file):
-        text = module_text(model, target, gradients, command)
-    write_module(out, text, force)
+        options = {"gradients": gradients, "tailor": not no_tailor, "command": command}
+        generate_module(model, out, target, force, numerics, **options)
     common.say(f"Wrote {out}: a {target} solver for {' '.join(model.name.split())}.")

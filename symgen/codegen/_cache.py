@@ -21,9 +21,8 @@ from symgen._errors import ModelError
 from symgen._files import write_text
 from symgen._templates_folder import FOLDER
 from symgen.codegen._seal import is_sealed
+from symgen.derive._families import find_law
 from symgen.model._record import ModelRecord
-from symgen.model._start import value_at_start
-from symgen.model._symbols import x
 
 _LOADING = threading.RLock()
 _NOT_IN_CODE = ("name", "description", "t_max", "parameters", "kernel")
@@ -35,7 +34,7 @@ def cache_folder() -> Path:
 
 @cache
 def _generator_digest() -> bytes:
-    files = [*sorted(Path(__file__).parent.parent.rglob("*.py")), *sorted(FOLDER.glob("*.py.jinja"))]
+    files = [*sorted(Path(__file__).parent.parent.rglob("*.py")), *sorted(FOLDER.rglob("*.py.jinja"))]
     return hashlib.sha256(b"".join(file.read_bytes() for file in files) + sp.__version__.encode()).digest()
 
 
@@ -44,20 +43,15 @@ def _spelt(value: object) -> str:
     return sp.srepr(sorted(items()) if items else value)
 
 
-def module_name(model: ModelRecord, target: str, gradients: bool) -> str:
-    """A key over all that shapes the code. Default values do only through the side on which x starts."""
+def module_name(model: ModelRecord, options: tuple) -> str:
+    """A key over all that shapes the code. Default values do so only through the law's conditions."""
     parts = [_spelt(getattr(model, field.name)) for field in fields(model) if field.name not in _NOT_IN_CODE]
-    parts += [*model.parameters, target, str(gradients)]
+    parts += [*model.parameters, repr(options)]
     if model.transition_pdf is not None:
         parts.append(repr(model.parameters))  # the values at which that density was verified
-    linear_factors = {
-        power.base for formula in (model.drift, model.variance) for power in formula.atoms(sp.Pow)
-    }
-    for formula in (
-        sp.ordered({x, *linear_factors}) if model.variance.has(x) or model.drift.has(sp.Pow) else ()
-    ):
-        if formula.has(x):
-            parts.append(str((value_at_start(formula, model) or 1) < 0))
+    else:
+        law = find_law(model)
+        parts += [law.family, _spelt(law.frame.conditions.side)]
     return "symgen_" + hashlib.sha256(_generator_digest() + "\0".join(parts).encode()).hexdigest()[:24]
 
 

@@ -1,5 +1,6 @@
-"""Turns named formulas into the text of one function, with shared subexpressions computed once."""
+"""Turns named formulas into the text of one function, with costly subexpressions computed once."""
 
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -7,11 +8,20 @@ import sympy as sp
 
 from symgen._names import argument_name
 from symgen.codegen._printer import RUNTIME_FUNCTIONS, Cases, Item, python
-from symgen.derive._branches import Branch
 from symgen.derive._special import bessel_slope, log_bessel
+from symgen.model._branches import Branch, size
+from symgen.model._record import ModelRecord
 from symgen.model._symbols import symbol, t, x
 
 _scaled_bessel = sp.Function("scaled_bessel")
+_LARGEST_REPEATED = 7  # nodes of plain arithmetic, which read better written twice than named
+# What a shared subexpression is called, if the mathematics has no name for it.
+_KIND_NAMES = {"exp": "exponential", "log": "logarithm", "sin": "sine", "cos": "cosine", "Pow": "power"}
+_KIND_NAMES |= {"Add": "total", "Mul": "product", "Cases": "case", "Branch": "case", "BySide": "case"}
+_KIND_NAMES |= {"nonzero": "divisor", "scaled_bessel": "bessel", "log_ratio": "logarithm"}
+
+# A symbol, or several that one call defines.
+Variables = Mapping[sp.Symbol | tuple[sp.Symbol, ...], sp.Expr]
 
 
 def local(name: str) -> sp.Symbol:
@@ -25,10 +35,14 @@ branch = local("branch")
 @dataclass(frozen=True)
 class FunctionText:
     name: str
-    arguments: str
+    names: tuple[str, ...]  # of the arguments
     doc: str
     statements: tuple[str, ...]
     result: str
+
+    @property
+    def arguments(self) -> str:
+        return ", ".join(self.names)
 
 
 def by_branch(formula: sp.Expr) -> sp.Expr:
@@ -55,67 +69,84 @@ def _python_names(symbols: Iterable[sp.Symbol]) -> dict[sp.Symbol, str]:
     return names
 
 
+def _ready_for_code(formula: sp.Expr) -> sp.Expr:
+    formula = formula.replace(log_bessel, lambda *u: Item(_scaled_bessel(*u), 0))
+    formula = formula.replace(bessel_slope, lambda *u: Item(_scaled_bessel(*u), 1))
+    constants = {
+        part for part in formula.atoms(sp.Pow, sp.Function) if part.is_number and not part.has(Branch, Cases)
+    }
+    return formula.xreplace({part: part.evalf(30) for part in constants})
+
+
+def _with_shared_parts(variables: dict, results: list[sp.Expr]) -> tuple[dict, list[sp.Expr]]:
+    """Definitions of the variables and of what is worth computing once, and the results in their terms."""
+    shared, reduced = sp.cse(
+        [*variables.values(), *results], symbols=sp.numbered_symbols("_shared", real=True)
+    )
+    owners = {
+        value: name for name, value in reversed(list(zip(variables, reduced))) if name in _single(variables)
+    }
+    definitions: dict = {}
+    meaning: dict[sp.Symbol, sp.Expr] = {}
+    counts: Counter[str] = Counter()
+    taken = {name.name for name in _single(variables)}
+    for placeholder, value in shared:
+        value = value.xreplace(meaning)
+        is_cheap = (
+            size(value) <= _LARGEST_REPEATED and value.is_rational_function() and not value.has(sp.Function)
+        )
+        if placeholder in owners or not is_cheap:
+            kind = _KIND_NAMES.get(type(value).__name__, type(value).__name__.lower() + "_value")
+            while (name := owners.get(placeholder)) is None or (name in definitions):
+                counts[kind] += 1
+                name = local(kind + (str(counts[kind]) if counts[kind] > 1 else ""))
+                if name.name not in taken:
+                    break
+            definitions[name], value = value, name
+        meaning[placeholder] = value
+    for name, value in zip(variables, reduced):
+        definitions.setdefault(name, value.xreplace(meaning))
+    return definitions, [value.xreplace(meaning) for value in reduced[len(variables) :]]
+
+
+def _single(variables: Iterable) -> list[sp.Symbol]:
+    return [name for name in variables if not isinstance(name, tuple)]
+
+
 def function_text(
     name: str,
     doc: str,
     arguments: Sequence[sp.Symbol],
     result: sp.Expr | Sequence,
-    variables: Mapping[sp.Symbol, sp.Expr] | None = None,
+    variables: Variables | Mapping[sp.Symbol, sp.Expr] | None = None,
 ) -> FunctionText:
     """`result` is a formula or nested tuples of them. It may use `variables`, which may use each other."""
-    variables = dict(variables or {})
-    formulas = [*variables.values(), *sp.flatten([result])]
-    formulas = [
-        formula.replace(log_bessel, lambda *u: Item(_scaled_bessel(*u), 0)).replace(
-            bessel_slope, lambda *u: Item(_scaled_bessel(*u), 1)
-        )
-        for formula in formulas
-    ]
-    constants = {
-        part for formula in formulas for part in formula.atoms(sp.Pow, sp.Function) if part.is_number
-    }
-    formulas = [formula.xreplace({part: part.evalf(30) for part in constants}) for formula in formulas]
-    shared, reduced = sp.cse(formulas, symbols=(local(f"c{k}") for k in range(10**6)))
-    definitions = dict(shared) | dict(zip(variables, reduced))
-    results = _name_shared_variables(definitions, variables, reduced[len(variables) :])
-    names = _python_names([*arguments, *definitions])
+    named = {key: _ready_for_code(value) for key, value in (variables or {}).items()}
+    definitions, results = _with_shared_parts(named, list(map(_ready_for_code, sp.flatten([result]))))
+    targets = {key: key if isinstance(key, tuple) else (key,) for key in definitions}
+    names = _python_names([*arguments, *(each for own in targets.values() for each in own)])
     statements: list[str] = []
 
-    def define(formula: sp.Expr) -> None:
-        for needed in [variable for variable in definitions if variable in formula.free_symbols]:
+    def printed(formula: sp.Expr) -> str:
+        """A whole number as a float, so that Numba finds one type in a tuple."""
+        for needed in [key for key in definitions if formula.has(*targets[key])]:
             if needed in definitions:
-                value = definitions.pop(needed)
-                define(value)
-                statements.append(f"{names[needed]} = {python(value, names)}")
+                value = printed(definitions.pop(needed))
+                statements.append(f"{', '.join(names[each] for each in targets[needed])} = {value}")
+        return repr(float(formula)) if formula.is_Integer else python(formula, names)
 
-    for formula in results:
-        define(formula)
-    printed = iter([python(formula, names) for formula in results])
+    texts = iter(list(map(printed, results)))
 
     def nested(shape: sp.Expr | Sequence) -> str:
         if isinstance(shape, sp.Basic):
-            return next(printed)
+            return next(texts)
         return "(" + ", ".join(nested(part) for part in shape) + ("," if len(shape) == 1 else "") + ")"
 
     return FunctionText(
-        name, ", ".join(names[each] for each in arguments), doc, tuple(statements), nested(result)
+        name, tuple(names[each] for each in arguments), doc, tuple(statements), nested(result)
     )
 
 
-def _name_shared_variables(
-    definitions: dict[sp.Symbol, sp.Expr], variables: Iterable[sp.Symbol], results: list[sp.Expr]
-) -> list[sp.Expr]:
-    """Where `noise = c0`, calls c0 noise."""
-    renamed: dict[sp.Symbol, sp.Symbol] = {}
-    for variable in variables:
-        value = definitions[variable]
-        if value in definitions and value not in variables and value not in renamed:
-            renamed[value] = variable
-            definitions[variable] = definitions.pop(value)
-    for variable, value in definitions.items():
-        definitions[variable] = value.xreplace(renamed)
-    return [result.xreplace(renamed) for result in results]
-
-
-def parameter_symbols(parameters: Iterable[str]) -> list[sp.Symbol]:
-    return [symbol(name) for name in parameters]
+def argument_symbols(model: ModelRecord) -> list[sp.Symbol]:
+    """What every function of a module takes after its own variables."""
+    return [symbol(name) for name in model.parameters]

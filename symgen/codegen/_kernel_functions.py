@@ -4,17 +4,29 @@ from dataclasses import dataclass
 
 import sympy as sp
 
-from symgen.codegen._functions import FunctionText, branch, by_branch, function_text, local, parameter_symbols
+from symgen.codegen._functions import FunctionText, argument_symbols, branch, by_branch, function_text, local
+from symgen.codegen._geometry_functions import with_named_levels
 from symgen.codegen._printer import Size
-from symgen.codegen._safe import from_start, without_cancellation, without_overflow
+from symgen.codegen._safe import from_start, through_divisors, without_cancellation, without_overflow
 from symgen.derive import _kernels
-from symgen.derive._branches import Branch, derivative, with_branches
 from symgen.derive._derivation import SIGNS, DerivationRecord
-from symgen.derive._law import gap, sign, spread, z
-from symgen.derive._special import radial_beyond
+from symgen.derive._law import Law, gap, reference, sign, spread, z
+from symgen.derive._special import bessel_slope, log_bessel, radial_beyond
+from symgen.model._branches import Branch, derivative, with_branches
 from symgen.model._symbols import t, x
+from symgen.runtime.volterra._layout import Rows, in_row_order, table_rows
 
-_NAMED_FACTORS = (z, _kernels.velocity, _kernels.gamma, _kernels.eta, _kernels.variance, sign)
+_order, _free_order = local("order"), local("free_order")
+_NAMED_FACTORS = (
+    z,
+    _kernels.velocity,
+    _kernels.gamma,
+    _kernels.eta,
+    _kernels.variance,
+    sign,
+    _order,
+    _free_order,
+)
 _density, _beyond, _inverse_sd = local("density"), local("beyond"), local("inverse_sd")
 _pull = local("pull")
 
@@ -29,7 +41,7 @@ class KernelCode:
     has_leak: bool
     is_regular: bool
     has_sensitivities: bool
-    rows: int
+    rows: Rows
     live_slopes: tuple[tuple[int, int], ...]  # the (parameter, row) of each derivative that is not zero
 
 
@@ -50,19 +62,40 @@ def _hoisted(formula: sp.Expr, factors: dict[sp.Expr, sp.Symbol]) -> sp.Expr:
 def _laws(derivation: DerivationRecord) -> dict[str, sp.Expr]:
     law = derivation._law
     laws = {
-        "kernel": _kernels.kernel_formula(law, _density),
+        "psi": _kernels.kernel_formula(law, _density),
         "density": law.density,
         "exponent": law.exponent,
     }
     has_eta = any(boundary.eta != 0 for boundary in derivation._boundaries.values())
     if has_eta:
-        laws["kernel"] += _kernels.eta * _beyond
+        laws["psi"] += _kernels.eta * _beyond
     # SciPy's noncentral chi-square is slow, and cannot be compiled.
     if has_eta or not (law.beyond is None or law.beyond.has(radial_beyond)):
         laws["beyond"] = law.beyond
     if derivation.family == "supplied":
         laws = {name: without_cancellation(formula) for name, formula in laws.items()}
+    if _may_reflect(law):
+        for function, place in ((log_bessel, 0), (bessel_slope, 0), (radial_beyond, 1)):
+            laws = {name: _with_order(formula, function, place) for name, formula in laws.items()}
     return {name: with_branches(formula) for name, formula in laws.items()}
+
+
+def _may_reflect(law: Law) -> bool:
+    return isinstance(law.beyond, radial_beyond) and not law.beyond.args[1].is_nonnegative
+
+
+def _with_order(formula: sp.Expr, function: sp.FunctionClass, place: int) -> sp.Expr:
+    return formula.replace(function, lambda *u: function(*u[:place], _order, *u[place + 1 :]))
+
+
+def _orders(derivation: DerivationRecord) -> dict[sp.Symbol, sp.Expr]:
+    """Behind a boundary, zero may as well absorb. Reflected paths would come back and all but cancel the
+    equation's left side, which then loses its digits.
+    """
+    order = _free_order
+    for side in derivation._boundaries:
+        order = Branch(SIGNS[side] * local(f"z_{side}"), Size(_free_order), order)
+    return {_order: order, _free_order: sp.sympify(derivation._law.beyond).args[1]}
 
 
 def _in_fewer_steps(formula: sp.Expr) -> sp.Expr:
@@ -85,9 +118,9 @@ def _coefficient_rows(
     """The variables that make up a table of coefficients, in its order, and the definition of each."""
     model, law, boundaries = derivation._model, derivation._law, derivation._boundaries
     alpha, noise, pace = local("alpha"), local("noise"), local("pace")
-    start = law.frame.coordinate.xreplace({x: model.x0})
     variables = {alpha: law.frame.alpha, noise: law.frame.noise}
     variables |= {factor: formula for factor, formula in factors.items() if formula is not None}
+    unwatched = {sp.oo: model.x0, -sp.oo: model.x0}
     total_pace, columns = Size(alpha), []
     for side, boundary in boundaries.items():
         own = {each: local(f"{each.name[1:]}_{side}") for each in _NAMED_FACTORS}
@@ -98,42 +131,46 @@ def _coefficient_rows(
             own[_kernels.variance] = noise
         derived_gamma = _kernels.regularising_gamma(law).xreplace(own)
         definitions = {
-            distance: boundary.position - start,
+            distance: law.frame.rise.xreplace({x: boundary.level.xreplace(unwatched), reference: model.x0}),
             own[z]: boundary.position,
             own[_kernels.velocity]: boundary.velocity,
             rate: boundary.rate,
             own[_kernels.variance]: boundary.variance,
             own[_kernels.gamma]: boundary.gamma if side in model.gamma else derived_gamma,
             own[_kernels.eta]: boundary.eta,
-            own[sign]: sp.Integer(SIGNS[side]),
         }
+        own |= {sign: sp.Integer(SIGNS[side]), _order: _order, _free_order: _free_order}
         variables |= definitions
         speed = own[_kernels.velocity] ** 2 + (0 if boundary.is_regular else 4 * own[_kernels.gamma] ** 2)
         total_pace += speed / (4 * own[_kernels.variance]) + law.pace.xreplace(own)
         columns.append([rate, distance, *(own.get(factor, factor) for factor in factors)])
-    variables[pace] = total_pace
+    variables |= {pace: total_pace, **(_orders(derivation) if _order in factors else {})}
     rates, distances, *by_factor = zip(*columns)
-    rows = [*rates, noise, alpha, *distances, pace, *(each for factor in by_factor for each in factor)]
+    rows = list(in_row_order(rates, noise, alpha, distances, pace, by_factor))
     return rows, {name: from_start(formula, model.t0) for name, formula in variables.items()}
 
 
-def _finished(variables: dict[sp.Symbol, sp.Expr]) -> dict[sp.Symbol, sp.Expr]:
-    return {name: by_branch(without_overflow(formula)) for name, formula in variables.items()}
+def _finished(derivation: DerivationRecord, variables: dict[sp.Symbol, sp.Expr]) -> dict[sp.Symbol, sp.Expr]:
+    model, divisors = derivation._model, derivation._law.frame.conditions.divisors
+    levels = {local(side): from_start(own.level, model.t0) for side, own in derivation._boundaries.items()}
+    named = with_named_levels(dict(reversed(levels.items())), variables)
+    ready = {name: through_divisors(without_overflow(own), divisors) for name, own in named.items()}
+    return {name: own if name == _order else by_branch(own) for name, own in ready.items()}
 
 
 def _allows_sensitivities(derivation: DerivationRecord, variables: dict[sp.Symbol, sp.Expr]) -> bool:
     """The tangent system needs a Gaussian kernel, a point start and kinks that stay where they are."""
     model = derivation._model
-    parameters = parameter_symbols(model.parameters)
+    parameters = argument_symbols(model)
     switches = [each.args[0] for formula in variables.values() for each in formula.atoms(Branch)]
     moving_kink = any(switch.has(t) and switch.has(*parameters) for switch in switches)
     return bool(parameters) and derivation._law.is_gaussian and model.x0_range is None and not moving_kink
 
 
 def _coefficient_slopes(
-    rows: list[sp.Symbol], variables: dict[sp.Symbol, sp.Expr], parameters: list[sp.Symbol]
+    derivation: DerivationRecord, rows: list[sp.Symbol], variables: dict[sp.Symbol, sp.Expr]
 ) -> tuple[FunctionText, tuple[tuple[int, int], ...]]:
-    pace = local("pace")
+    pace, parameters = local("pace"), argument_symbols(derivation._model)
     written_out = {
         name: formula.xreplace(variables).xreplace(variables)
         for name, formula in variables.items()
@@ -141,7 +178,7 @@ def _coefficient_slopes(
     }
     slopes = {
         (row, parameter): from_start(derivative(written_out[row], parameter), 0.0)
-        if row != pace
+        if row in written_out
         else sp.S.Zero
         for parameter in parameters
         for row in dict.fromkeys(rows)
@@ -151,7 +188,7 @@ def _coefficient_slopes(
     }
     result = [[names.get((row, parameter), sp.S.Zero) for row in rows] for parameter in parameters]
     doc = "The derivatives of the coefficients in each parameter."
-    definitions = _finished({name: slopes[key] for key, name in names.items()})
+    definitions = _finished(derivation, {name: slopes[key] for key, name in names.items()})
     live = tuple(
         (i, j)
         for i, slopes_by_row in enumerate(result)
@@ -162,7 +199,7 @@ def _coefficient_slopes(
 
 
 _DOCS = {
-    "kernel": "psi = dF/dt + gamma f + eta (mass beyond), on a boundary that lies `gap` above the mean.",
+    "psi": "psi = dF/dt + gamma f + eta (mass beyond), on a boundary that lies `gap` above the mean.",
     "density": "The transition density f there.",
     "exponent": "f is exp(-exponent) times a factor that cannot underflow.",
     "beyond": "The free process's mass beyond the boundary.",
@@ -170,20 +207,23 @@ _DOCS = {
 
 
 def kernel_code(derivation: DerivationRecord, gradients: bool) -> KernelCode:
-    parameters = parameter_symbols(derivation._model.parameters)
+    parameters = argument_symbols(derivation._model)
     hoisted: dict[sp.Expr, sp.Symbol] = {}
     laws = {name: _hoisted(formula, hoisted) for name, formula in _laws(derivation).items()}
     factors: dict[sp.Symbol, sp.Expr | None] = {
         each: None for each in _NAMED_FACTORS if any(formula.has(each) for formula in laws.values())
     }
+    if _order in factors:
+        factors[_free_order] = None
     factors |= {name: formula for formula, name in hoisted.items()}
     rows, variables = _coefficient_rows(derivation, factors)
     doc = (
-        "What depends on t alone. `distance` is from the start to a boundary; "
-        "`rate` is the boundary's slope\n"
-        "    less the linear drift there; `pace` is one over the shortest lag on which a kernel varies."
+        "What depends on t alone. `distance` is from the start to a boundary; `rate` is the boundary's\n    "
+        "slope less the linear drift there; `pace` is one over the shortest lag on which a kernel varies."
     )
-    functions = [function_text("coefficients", doc, [t, branch, *parameters], rows, _finished(variables))]
+    functions = [
+        function_text("coefficients", doc, [t, branch, *parameters], rows, _finished(derivation, variables))
+    ]
 
     arguments = [gap, spread, *factors]
     parts = {_density: laws["density"], _beyond: laws.get("beyond", sp.S.Zero)}
@@ -200,7 +240,7 @@ def kernel_code(derivation: DerivationRecord, gradients: bool) -> KernelCode:
     has_sensitivities = gradients and _allows_sensitivities(derivation, variables)
     live_slopes: tuple[tuple[int, int], ...] = ()
     if has_sensitivities:
-        kernel = laws["kernel"]
+        kernel = laws["psi"]
 
         def partial(variable: sp.Symbol) -> sp.Expr:
             through_density = (
@@ -210,27 +250,27 @@ def kernel_code(derivation: DerivationRecord, gradients: bool) -> KernelCode:
                 kernel.diff(variable) + through_density + kernel.diff(_beyond) * parts[_beyond].diff(variable)
             )
 
-        slopes, live_slopes = _coefficient_slopes(rows, variables, parameters)
+        slopes, live_slopes = _coefficient_slopes(derivation, rows, variables)
         functions.append(slopes)
         functions.append(
             law_function(
-                "kernel_partials",
+                "psi_partials",
                 "psi, and its derivative in each argument.",
                 [kernel, *map(partial, arguments)],
             )
         )
 
-    boundaries = derivation._boundaries.values()
+    boundaries, names = derivation._boundaries.values(), tuple(factor.name[1:] for factor in factors)
     zero = tuple(boundary.self_kernel_is_zero for boundary in boundaries)
     return KernelCode(
         tuple(functions),
         tuple(laws),
-        tuple(factor.name[1:] for factor in factors),
+        names,
         tuple((i, j) for i in range(len(zero)) for j in range(len(zero)) if i != j or not zero[i]),
         zero,
         has_leak=derivation._law.frame.alpha != 0,
         is_regular=all(boundary.is_regular for boundary in boundaries),
         has_sensitivities=has_sensitivities,
-        rows=len(rows),
+        rows=table_rows(len(zero), names),
         live_slopes=live_slopes,
     )

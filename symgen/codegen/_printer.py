@@ -10,8 +10,11 @@ from sympy.printing.str import StrPrinter
 from symgen._errors import ModelError
 
 # Defined by the runtime, with a scalar version of each for Numba.
-RUNTIME_FUNCTIONS = ("exp", "log", "erf", "erfc", "where", "scaled_bessel", "radial_beyond")
-_NUMPY_NAMES = {name: name for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh", "expm1", "log1p")} | {
+RUNTIME_FUNCTIONS = (
+    *("exp", "log", "log1p", "erf", "erfc", "exprel", "log_ratio", "nonzero", "where"),
+    *("scaled_bessel", "radial_beyond", "linear_flow", "mass_below"),
+)
+_NUMPY_NAMES = {name: name for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh", "expm1")} | {
     name: "arc" + name[1:] for name in ("asin", "acos", "atan", "asinh", "acosh", "atanh")
 }
 
@@ -23,8 +26,20 @@ class Cases(sp.Function):
     """Cases(u, a, b): a if the single number u is negative, else b."""
 
 
+class BySide(sp.Function):
+    """BySide(side, a, b): a at the lower boundary, and b at the upper."""
+
+
+class Call(sp.Function):
+    """Call(function, *arguments), of one of the module's own functions."""
+
+
 class Item(sp.Function):
-    """Item(pair, k): one of the two values that a function returns."""
+    """Item(pair, k): one of the values that a function returns."""
+
+
+class Root(sp.Function):
+    """The square root, from which SymPy takes no constant."""
 
 
 class Size(sp.Function):
@@ -82,7 +97,7 @@ class _Python(_Decimals):
         self._names = names
 
     def _print_Symbol(self, symbol: sp.Symbol) -> str:
-        return self._names[symbol]
+        return self._names.get(symbol) or symbol.name  # the module's own functions keep their names
 
     def _breadth(self, formula: sp.Expr) -> int:
         """What depends on t alone comes first in a sum or a product, so that NumPy combines it once per
@@ -91,7 +106,9 @@ class _Python(_Decimals):
         return max((_BREADTHS.get(symbol.name, 0) for symbol in formula.free_symbols), default=0)
 
     def _as_ordered_terms(self, total: sp.Expr, order: str | None = None) -> list[sp.Expr]:
-        return sorted(total.as_ordered_terms(), key=self._breadth)
+        return sorted(
+            total.as_ordered_terms(), key=lambda own: (self._breadth(own), own.could_extract_minus_sign())
+        )
 
     def _print_Mul(self, product: sp.Mul) -> str:
         factors = sorted(product.as_ordered_factors(), key=self._breadth)
@@ -145,10 +162,16 @@ class _Python(_Decimals):
             # A plain float would raise where NumPy's gives inf, which the solver can explain.
             cast = "np.float64" * any(case.is_number for case in call.args[1:])
             return f"{cast}({below} if {condition} else {above})"
+        if name == "BySide":
+            return f'({arguments[1]} if {arguments[0]} == "lower" else {arguments[2]})'
+        if name == "Call":
+            return f"{arguments[0]}({', '.join(arguments[1:])})"
         if name == "Item":
             return f"{arguments[0]}[{arguments[1]}]"
         if name == "kept_log":
             return f"log({arguments[0]})"
+        if name == "Root":
+            return f"np.sqrt({arguments[0]})"
         if name == "Size":
             return f"np.abs({arguments[0]})"
         if name == "magnitude":

@@ -1,95 +1,38 @@
 """Fills the templates: from a derivation to the text of a solver module."""
 
-import re
-
-import sympy as sp
+import ast
+import textwrap
+from collections import defaultdict
+from dataclasses import dataclass
 
 from symgen._errors import ModelError
 from symgen._names import argument_name
 from symgen._templates_folder import environment
-from symgen.codegen._geometry_functions import GeometryCode, geometry_code
-from symgen.codegen._kernel_functions import KernelCode, kernel_code
-from symgen.codegen._paste import pasted
-from symgen.codegen._printer import RUNTIME_FUNCTIONS, plain
+from symgen._version import VERSION
+from symgen.codegen._algebra_functions import algebra_code
+from symgen.codegen._geometry_functions import geometry_code
+from symgen.codegen._header import in_docstring, model_lines
+from symgen.codegen._kernel_functions import kernel_code
+from symgen.codegen._paste import globals_used, import_order, pasted, runtime_homes
 from symgen.codegen._seal import sealed
 from symgen.derive._derivation import SIGNS, DerivationRecord
 from symgen.derive._special import radial_beyond
 from symgen.model._record import is_autonomous, require_specified
-from symgen.model._symbols import x
+
+_EXPORTED = ("AccuracyError", "ModelError", "Solution")
+# No user's text can hold these, since it is escaped.
+_IMPORTS, _RUNTIME = "#\a imports\n", "#\a runtime\n"
 
 
-def _in_docstring(text: str) -> str:
-    """The user's text, unable to end a docstring or to hide in it."""
-    escaped = "".join(
-        c if c.isprintable() and c != "\\" else c.encode("unicode_escape").decode() for c in text
-    )
-    return escaped.replace('"', '\\"').strip()
+@dataclass(frozen=True)
+class Request:
+    """What a module is to be, beyond its model."""
 
-
-def _summary(derivation: DerivationRecord) -> list[str]:
-    model, frame = derivation._model, derivation._law.frame
-    start = f"= {plain(model.x0)}"
-    if model.x0_range is not None:
-        start = (
-            f"in [{', '.join(map(plain, model.x0_range))}], with density ~ {plain(model.x0_density or x**0)}"
-        )
-    lines = [f"dX = ({plain(model.drift)}) dt + ({plain(model.diffusion)}) dW,    X({model.t0:.15g}) {start}"]
-    if frame.coordinate != x:
-        lines.append(f"solved in Z = {plain(frame.coordinate)}")
-    for side, boundary in derivation._boundaries.items():
-        lines += ["", f"{side} boundary = {plain(boundary.level)}"]
-        if derivation.family != "general":
-            lines.append(f"    gamma = {plain(derivation.gamma[side])},    eta = {plain(boundary.eta)}")
-        if boundary.self_kernel_is_zero:
-            lines.append("    its kernel to itself is identically zero, and is left out")
-    return lines
-
-
-def _needs_fallback(derivation: DerivationRecord) -> bool:
-    """Whether some parameter values make the change of variable divide by zero."""
-    powers = derivation._law.frame.coordinate.atoms(sp.Pow)
-    return any(power.exp.is_negative and power.free_symbols and not power.has(x) for power in powers)
-
-
-def _has_passage_table(derivation: DerivationRecord) -> bool:
-    return (
-        len(derivation._boundaries) == 2
-        and derivation.family != "general"
-        and not is_autonomous(derivation._model)
-    )
-
-
-def _runtime_names(
-    derivation: DerivationRecord,
-    geometry: GeometryCode,
-    kernel: KernelCode | None,
-    compiled: bool,
-    gradients: bool,
-) -> dict[str, list[str]]:
-    """What the module takes from each runtime file."""
-    functions = (*geometry.functions, *(kernel.functions if kernel else ()))
-    code = "\n".join(line for function in functions for line in (*function.statements, function.result))
-    called = [name for name in RUNTIME_FUNCTIONS if re.search(rf"(?<![\w.]){name}\(", code)]
-    bessel = [name for name in called if name in ("scaled_bessel", "radial_beyond")]
-    names = {
-        "special._elementary": [name for name in called if name not in bessel],
-        "special._bessel": bessel,
-        "cases._stops": sorted(set(geometry.switch_kinds)),
-        "cases._geometry": ["Geometry"],
-        **(
-            {"volterra._problem": ["Formulas"], "volterra._solver": ["VolterraSolver"]}
-            if kernel
-            else {"forward._solver": ["ForwardSolver"]}
-        ),
-        **({"forward._solver": ["ForwardSolver"]} if _needs_fallback(derivation) else {}),
-        "joint._law": ["joint_law"] * (len(derivation._boundaries) == 2),
-        "joint._passage": ["table_passage"] * _has_passage_table(derivation),
-        "gradients._slopes": ["gradient_of"] * gradients,
-        "gradients._sensitivities": ["volterra_sensitivities"] * bool(kernel and kernel.has_sensitivities),
-        "targets._compiled": ["ModelLoops"] * compiled,
-    }
-    modules = {module: imported for module, imported in names.items() if imported}
-    return {f"symgen.runtime.{module}": imported for module, imported in modules.items()}
+    target: str
+    gradients: bool = False
+    tailor: bool = True
+    command: str | None = None  # None for the cache's, which imports the runtime and has no default values
+    numerics: str | None = None  # the module that a short one imports
 
 
 def _check_eta(derivation: DerivationRecord, target: str) -> None:
@@ -102,66 +45,67 @@ def _check_eta(derivation: DerivationRecord, target: str) -> None:
         raise ModelError("eta: Numba cannot compile the noncentral chi-square CDF. Use the numpy target.")
 
 
-def render(derivation: DerivationRecord, target: str, gradients: bool, command: str | None) -> str:
-    """A standalone module; or, with no `command`, one that imports the runtime and has no default values."""
-    model, standalone = derivation._model, command is not None
-    require_specified(model)
-    _check_eta(derivation, target)
-    geometry = geometry_code(derivation)
-    kernel = None if derivation.family == "general" else kernel_code(derivation, gradients)
-    compiled = target == "numba" and kernel is not None
-    functions = [*geometry.functions, *(kernel.functions if kernel else ())]
-    names = _runtime_names(derivation, geometry, kernel, compiled, gradients)
-    if standalone:
-        imports, runtime = pasted(names)
-    else:
-        lines = (
-            f"from {module} import {', '.join(imported)}" if imported else f"import {module}"
-            for module, imported in names.items()
-        )
-        imports, runtime = "\n".join(["import numpy as np", "", *lines]), ""
-    arguments = [argument_name(name) for name in model.parameters]
-    defaults = [
-        f"{name}={value if standalone else None!r}"
-        for name, value in zip(arguments, model.parameters.values())
-    ]
-    text = (
-        environment()
-        .get_template(f"{'numba' if compiled else 'numpy'}_solver.py.jinja")
-        .render(
-            title=_in_docstring(model.name) if standalone else "a model",
-            description=[
-                _in_docstring(line) for line in model.description.strip().splitlines() if standalone
-            ],
-            command=_in_docstring(command or f"model.compile(target={target!r})"),
-            summary=_summary(derivation),
-            family=derivation.family,
-            covers_line=derivation._law.covers_line,
-            note=derivation._law.note,
-            target=target,
-            imports=imports,
-            runtime=runtime,
-            signature=", ".join(
-                [
-                    f"t_max={model.t_max if standalone else None!r}",
-                    "tol=1e-8",
-                    *["*"] * bool(defaults),
-                    *defaults,
-                    "**_unknown",
-                ]
-            ),
-            values=f"({', '.join(arguments)}{',' * (len(arguments) == 1)})",
-            parameters=tuple(model.parameters),
-            sides=tuple(derivation._boundaries),
-            signs=tuple(SIGNS[side] for side in derivation._boundaries),
-            t0=model.t0,
-            is_autonomous=is_autonomous(model),
-            has_fallback=_needs_fallback(derivation),
-            has_table=_has_passage_table(derivation),
-            functions=functions,
-            geometry=geometry,
-            kernel=kernel,
-            gradients=gradients,
-        )
+def _own_text(derivation: DerivationRecord, request: Request) -> str:
+    """The model's part, with marks where the imports and the numerics go."""
+    model, law, is_standalone = derivation._model, derivation._law, request.command is not None
+    kernel = None if derivation.family == "general" else kernel_code(derivation, request.gradients)
+    is_compiled = request.target == "numba" and kernel is not None
+    template = environment().get_template(f"{'numba' if is_compiled else 'numpy'}_solver.py.jinja")
+    return template.render(
+        request=request,
+        version=VERSION,
+        title=in_docstring(model.name) if is_standalone else "a model",
+        description=[in_docstring(line) for line in model.description.strip().splitlines() if is_standalone],
+        command=in_docstring(request.command or f"model.compile(target={request.target!r})"),
+        model_lines=model_lines(derivation),
+        law=law,
+        imports=_IMPORTS,
+        runtime=_RUNTIME,
+        t0=model.t0,
+        t_max=repr(model.t_max if is_standalone else None).replace("inf", "np.inf"),
+        parameters=tuple(model.parameters),
+        keywords=[argument_name(name) for name in model.parameters],
+        defaults=[repr(value if is_standalone else None) for value in model.parameters.values()],
+        sides=tuple(derivation._boundaries),
+        signs=tuple(SIGNS[side] for side in derivation._boundaries),
+        is_autonomous=is_autonomous(model),
+        geometry=geometry_code(derivation),
+        algebra=algebra_code(derivation),
+        kernel=kernel,
     )
-    return sealed(text)
+
+
+def _needed_names(text: str) -> list[str]:
+    own = {node.name for node in ast.parse(text).body if isinstance(node, ast.FunctionDef)}
+    return sorted(({*globals_used(text), *_EXPORTED} - own) & runtime_homes().keys(), key=import_order)
+
+
+def render(derivation: DerivationRecord, request: Request) -> str:
+    require_specified(derivation._model)
+    _check_eta(derivation, request.target)
+    text = _own_text(derivation, request)
+    names, runtime = _needed_names(text), ""
+    if request.numerics:
+        listed = textwrap.fill(", ".join(names), 108, initial_indent="    ", subsequent_indent="    ")
+        imports = f"import numpy as np\n\n# isort: off\nfrom {request.numerics} import (\n{listed},\n)"
+    elif request.command:
+        imports, runtime = pasted(names)
+        runtime = f"\n\n{runtime}\n"
+    else:
+        homes = defaultdict(list)
+        for name in names:
+            homes[runtime_homes()[name]].append(name)
+        imports = "\n".join(
+            ["import numpy as np", *(f"from {home} import {', '.join(own)}" for home, own in homes.items())]
+        )
+    return sealed(text.replace(_IMPORTS, imports).replace(_RUNTIME, runtime))
+
+
+def render_numerics() -> str:
+    """The whole runtime, for any number of short modules on either target."""
+    imports, runtime = pasted(runtime_homes())
+    return sealed(
+        environment()
+        .get_template("numerics.py.jinja")
+        .render(version=VERSION, imports=imports, runtime=runtime)
+    )

@@ -3,10 +3,10 @@
 import sympy as sp
 from sympy.codegen.cfunctions import expm1, log1p
 
-from symgen.derive._algebra import expanded, is_zero
-from symgen.derive._branches import with_branches
-from symgen.derive._law import gap, spread
-from symgen.model._symbols import t
+from symgen.derive._algebra import cancelled, expanded, is_small, is_zero
+from symgen.derive._law import gap, spread, z
+from symgen.model._branches import with_branches
+from symgen.model._symbols import t, x
 
 _ORIGIN = {gap: sp.S.Zero, spread: sp.S.Zero}
 _RECIPROCALS = {
@@ -17,6 +17,28 @@ _RECIPROCALS = {
     sp.sech: sp.cosh,
     sp.csch: sp.sinh,
 }
+_nonzero = sp.Function("nonzero", real=True)
+
+
+def through_divisors(formula: sp.Expr, divisors: tuple[sp.Expr, ...]) -> sp.Expr:
+    """Writes all that vanishes with a divisor as a multiple of it, so that their roundings cancel too.
+
+    r - r*b has no digits left at b = 1 + 4e-16, while r*(1 - b) has all.
+    """
+    for divisor in divisors:
+        guarded = _nonzero(divisor)
+
+        def as_multiple(total: sp.Expr, divisor: sp.Expr = divisor, guarded: sp.Expr = guarded) -> sp.Expr:
+            if total.has(x, z, gap, spread, _nonzero) or not total.has(*divisor.free_symbols):
+                return total
+            ratio = cancelled(total / divisor) if is_small(total) else total
+            return total if ratio.has(*divisor.free_symbols) else ratio * guarded
+
+        if divisor.is_Add:
+            formula = formula.replace(lambda node: node.is_Add, as_multiple)
+        else:
+            formula = formula.xreplace({divisor: guarded})
+    return formula
 
 
 def from_start(formula: sp.Expr, t0: float) -> sp.Expr:

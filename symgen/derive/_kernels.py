@@ -88,7 +88,9 @@ class Boundary:
 
 
 def boundary_terms(model: ModelRecord, law: Law, side: str) -> Boundary:
-    level, frame = boundaries(model)[side], law.frame
+    frame, given_level = law.frame, boundaries(model)[side]
+    # While a boundary is not watched, the start stands in for it: the linear flow needs some level to go by.
+    level = given_level.xreplace({sp.oo: model.x0, -sp.oo: model.x0})
     slope, on_boundary = derivative(level, t), {x: level}
     position = frame.coordinate.xreplace(on_boundary)
     stretch = sp.powsimp(frame.coordinate.diff(x)).xreplace(on_boundary)
@@ -117,7 +119,7 @@ def boundary_terms(model: ModelRecord, law: Law, side: str) -> Boundary:
     # A Gaussian self-kernel whose leading term is zero at all times belongs to a straight line in disguise.
     is_smooth = not any(has_cases(formula, t) for formula in (level, model.drift, model.variance))
     return Boundary(
-        level,
+        given_level,
         slope,
         position,
         rate,

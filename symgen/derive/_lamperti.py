@@ -1,13 +1,15 @@
 """Lamperti's change of variable, which makes the noise depend on time alone."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import sympy as sp
+from sympy.codegen.cfunctions import expm1, log1p
 
 from symgen.derive._algebra import cancelled, expanded, is_small, without
 from symgen.derive._branches import derivative, has_cases
-from symgen.derive._law import Frame
+from symgen.derive._law import Conditions, Frame, reference, z
+from symgen.derive._special import log_ratio
 from symgen.model._record import ModelRecord
 from symgen.model._start import value_at_start
 from symgen.model._symbols import t, x
@@ -28,6 +30,10 @@ class _Chart:
     unit: sp.Expr  # dx/dZ
     state_space: tuple[sp.Expr, sp.Expr]
     image: str  # what Z ranges over: "line", "half-line" or "interval"
+    rise: sp.Expr  # as in a Frame, like the next three
+    inverse: sp.Expr
+    origin: sp.Expr | None = None
+    conditions: Conditions = Conditions()
 
 
 @dataclass(frozen=True)
@@ -48,8 +54,24 @@ class Transformed:
         return without(expression, self.chart.w)
 
     def frame(self, alpha: sp.Expr, beta: sp.Expr) -> Frame:
-        coordinate = self.chart.coordinate.xreplace({self.chart.w: self.chart.w_of_x})
-        return Frame(alpha, beta, self.noise, coordinate, self.ito, self.chart.state_space)
+        chart = self.chart
+        coordinate = chart.coordinate.xreplace({chart.w: chart.w_of_x})
+        divisors = _divisors(chart.coordinate, chart.x_of_w, *chart.state_space)
+        known = (chart.rise, chart.inverse, chart.origin, replace(chart.conditions, divisors=divisors))
+        return Frame(alpha, beta, self.noise, coordinate, self.ito, chart.state_space, *known)
+
+
+def _divisors(*formulas: sp.Expr) -> tuple[sp.Expr, ...]:
+    """The factors, made of parameters, by which the formulas divide."""
+    found = set()
+    for power in sp.Tuple(*formulas).atoms(sp.Pow):
+        if power.exp.is_negative and power.base.free_symbols and not power.base.has(x, _distance):
+            base = power.base.args[0] if isinstance(power.base, sp.Abs) else power.base
+            for factor in sp.Mul.make_args(sp.factor(base) if is_small(base) else base):
+                factor = factor.base if factor.is_Pow and factor.exp.is_positive else factor
+                if factor.free_symbols and not factor.is_nonzero:
+                    found.add(-factor if factor.could_extract_minus_sign() else factor)
+    return tuple(sp.ordered(found))
 
 
 @lru_cache(maxsize=8)
@@ -60,6 +82,8 @@ def transform(model: ModelRecord) -> Transformed | None:
     chart = _chart(variance, drift, model)
     if chart is None:
         return None
+    if variance is not model.variance and model.x0.free_symbols:
+        chart = replace(chart, conditions=Conditions(side=model.x0))  # abs(x) was taken for x
 
     def in_chart(formula: sp.Expr) -> sp.Expr:
         return _split_powers(formula.xreplace({x: chart.x_of_w}), chart.w)
@@ -77,7 +101,7 @@ def _on_side_of_start(formula: sp.Expr, model: ModelRecord) -> sp.Expr:
     if formula is not model.variance or (value_at_start(x, model) or 1) < 0:
         return formula
     guards = {node for node in formula.atoms(sp.Abs, sp.Max) if set(node.args) - {0} == {x}}
-    return formula.xreplace(dict.fromkeys(guards, x))
+    return formula.xreplace(dict.fromkeys(guards, x)) if guards else formula
 
 
 def _split_powers(expression: sp.Expr, w: sp.Symbol) -> sp.Expr:
@@ -110,7 +134,9 @@ def _chart(variance: sp.Expr, drift: sp.Expr, model: ModelRecord) -> _Chart | No
         return None if pole is None else _power_chart(pole, sp.S.Zero, model)
     if not growth.has(x):
         unit = sp.exp(growth * x / 2)
-        return _Chart(x, x, x, -2 / (growth * unit), unit, _LINE, "half-line")
+        size = -2 / (growth * unit.xreplace({x: reference}))
+        rise, inverse = size * expm1(growth * (reference - x) / 2), reference - 2 * log1p(z / size) / growth
+        return _Chart(x, x, x, -2 / (growth * unit), unit, _LINE, "half-line", rise, inverse)
     if (origin := _root(cancelled(1 / growth))) is not None:
         return _power_chart(origin, cancelled(growth * (x - origin)), model)
     return _quadratic_chart(growth)
@@ -123,13 +149,48 @@ def _root(formula: sp.Expr) -> sp.Expr | None:
 
 
 def _power_chart(origin: sp.Expr, power: sp.Expr, model: ModelRecord) -> _Chart:
-    """The variance is a power of the distance from `origin`, on the side where the process starts."""
+    """The variance is a power of the distance from `origin`, on the side where the process starts.
+
+    Where the parameters move the origin, distances are in units of the start's own, with its sign. One law
+    then serves both sides, and has a limit as the origin goes to infinity.
+    """
     side = -1 if (value_at_start(x - origin, model) or 1) < 0 else 1
+    is_moving = bool(origin.free_symbols)
+    length = model.x0 - origin if is_moving else sp.Integer(side)
     w, exponent = _distance, expanded(1 - power / 2)
-    coordinate = side * (sp.log(w) if exponent == 0 else w**exponent / exponent)
-    state_space = (origin, sp.oo) if side == 1 else (-sp.oo, origin)
-    image = "line" if exponent == 0 else "half-line"
-    return _Chart(w, origin + side * w, side * (x - origin), coordinate, w ** (power / 2), state_space, image)
+    coordinate = length * (sp.log(w) if exponent == 0 else w**exponent / exponent)
+    w_of_x = cancelled((x - origin) / length) if is_moving else side * (x - origin)
+    logarithm = log_ratio(x - origin, reference - origin, x - reference)
+    if exponent == 0:
+        rise, growth = length * logarithm, z / length
+    else:
+        size = coordinate.xreplace({w: w_of_x.xreplace({x: reference})})
+        rise, growth = size * expm1(exponent * logarithm), log1p(z / size) / exponent
+    if not (is_moving or exponent.free_symbols):
+        rise = coordinate.xreplace({w: w_of_x}) - coordinate.xreplace({w: w_of_x.xreplace({x: reference})})
+    return _Chart(
+        w,
+        origin + length * w,
+        w_of_x,
+        coordinate,
+        w ** (power / 2),
+        (origin, sp.oo) if side == 1 else (-sp.oo, origin),
+        "line" if exponent == 0 else "half-line",
+        rise,
+        origin + (reference - origin) * sp.exp(growth)
+        if not is_moving
+        else reference + (reference - origin) * expm1(growth),
+        origin if is_moving else None,
+        Conditions(side=side * (model.x0 - origin) if model.x0.free_symbols and not is_moving else None),
+    )
+
+
+def _explicit_chart(
+    coordinate: sp.Expr, x_of_z: sp.Expr, unit: sp.Expr, state_space: tuple, image: str
+) -> _Chart:
+    at_reference = coordinate.xreplace({x: reference})
+    inverse = x_of_z.xreplace({z: at_reference + z})
+    return _Chart(x, x, x, coordinate, unit, state_space, image, coordinate - at_reference, inverse)
 
 
 def _quadratic_chart(growth: sp.Expr) -> _Chart | None:
@@ -145,13 +206,22 @@ def _quadratic_chart(growth: sp.Expr) -> _Chart | None:
     if offset.is_nonnegative:
         radius, shape = sp.sqrt(offset), expanded(u**2 + offset)
         if power == 1:
-            return _Chart(x, x, x, sp.asinh(u / radius), sp.sqrt(shape), _LINE, "line")
-        return _Chart(x, x, x, sp.atan(u / radius) / radius, shape, _LINE, "interval")
+            return _explicit_chart(
+                sp.asinh(u / radius), radius * sp.sinh(z) - linear / 2, sp.sqrt(shape), _LINE, "line"
+            )
+        return _explicit_chart(
+            sp.atan(u / radius) / radius, radius * sp.tan(radius * z) - linear / 2, shape, _LINE, "interval"
+        )
     if not offset.is_nonpositive:
         return None
     radius = sp.powdenest(sp.sqrt(-offset), force=True)
     low, high = -linear / 2 - radius, -linear / 2 + radius
     shape = (x - low) * (high - x)
     if power == 1:
-        return _Chart(x, x, x, sp.asin(u / radius), sp.sqrt(shape), (low, high), "interval")
-    return _Chart(x, x, x, sp.log((x - low) / (high - x)), shape / (2 * radius), (low, high), "line")
+        return _explicit_chart(
+            sp.asin(u / radius), radius * sp.sin(z) - linear / 2, sp.sqrt(shape), (low, high), "interval"
+        )
+    logit, x_of_z = sp.log((x - low) / (high - x)), radius * sp.tanh(z / 2) - linear / 2
+    chart = _explicit_chart(logit, x_of_z, shape / (2 * radius), (low, high), "line")
+    from_low, from_high = (log_ratio(x - end, reference - end, x - reference) for end in (low, high))
+    return replace(chart, rise=from_low - from_high)

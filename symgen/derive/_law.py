@@ -20,6 +20,19 @@ z = sp.Symbol("_z", real=True)
 gap = sp.Symbol("_gap", real=True)
 spread = sp.Symbol("_spread", positive=True)
 sign = sp.Symbol("_sign", real=True)  # +1 at an upper boundary, -1 at a lower one
+reference = sp.Symbol("_reference", real=True)  # a point x, from which Z is measured
+
+
+@dataclass(frozen=True)
+class Conditions:
+    """What a law rests on, as formulas in the parameters. The cache, `solve` and `gradient` read these."""
+
+    # The law has a limit where one of these vanishes, and its formulas have to keep their digits near there.
+    divisors: tuple[sp.Expr, ...] = ()
+    # Positive, for a start on the side of the noise's zero for which the law was derived.
+    side: sp.Expr | None = None
+    # The size, per unit of time, of terms of the exponent that cancel as a divisor vanishes.
+    cancellation: sp.Expr | None = None
 
 
 @dataclass(frozen=True)
@@ -31,7 +44,11 @@ class Frame:
     noise: sp.Expr
     coordinate: sp.Expr = x
     ito: sp.Expr = sp.S.Zero  # variance * Z'' / (2 Z'), in x and t
-    state_space: tuple[sp.Expr, sp.Expr] = (-sp.oo, sp.oo)
+    state_space: tuple[sp.Expr, sp.Expr] = (-sp.oo, sp.oo)  # with the default values
+    rise: sp.Expr = x - reference  # Z(x) - Z(reference), in a form that keeps its digits
+    inverse: sp.Expr = reference + z  # the x whose rise is z
+    origin: sp.Expr | None = None  # where the state space ends, if the parameters decide on which side
+    conditions: Conditions = Conditions()
 
 
 @dataclass(frozen=True)

@@ -46,6 +46,19 @@ def in_sympy_terms(expression: sp.Expr) -> sp.Expr:
     return (
         expression.replace(magnitude, lambda value: value)
         .replace(kept_log, sp.log)
+        .replace(log_ratio, lambda top, bottom, _: sp.log(top / bottom))
         .replace(log_bessel, lambda n, w: sp.log(sp.besseli(n, w)) + sp.log(2 * sp.pi * w) / 2 - w)
         .replace(bessel_slope, lambda n, w: w * sp.besseli(n + 1, w) / sp.besseli(n, w) + n + sp.S.Half - w)
     )
+
+
+class log_ratio(sp.Function):
+    """log_ratio(a, b, a - b) is log(a/b), for code that knows the difference better than a does."""
+
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        top, bottom, _ = self.args
+        return (1 / top, -1 / bottom, sp.S.Zero)[argindex - 1]
+
+
+class exprel(sp.Function):
+    """(exp(u) - 1)/u, which is 1 at 0."""

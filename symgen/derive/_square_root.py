@@ -3,12 +3,14 @@
 Then Z**2 is noncentral chi-square: Cox-Ingersoll-Ross, Bessel, Rayleigh, constant elasticity of variance.
 """
 
+from dataclasses import replace
+
 import sympy as sp
 
 from symgen.derive._algebra import cancelled, expanded, without
 from symgen.derive._lamperti import Transformed, transform
 from symgen.derive._law import Law, d_dz, gap, sign, spread, z
-from symgen.derive._special import bessel_slope, kept_log, log_bessel, magnitude, radial_beyond
+from symgen.derive._special import bessel_slope, kept_log, log_bessel, log_ratio, magnitude, radial_beyond
 from symgen.model._record import ModelRecord
 from symgen.model._symbols import t, x
 
@@ -33,11 +35,16 @@ def recognise(model: ModelRecord) -> Law | None:
         return None
     index = cancelled(index)
     order = _bessel_order(index, process, model)
-    exponent, score = (formula.xreplace({_index: index, _order: order}) for formula in _exponent_and_score())
+    frame = process.frame(alpha, sp.S.Zero)
+    formulas = _exponent_and_score(may_be_far=bool(frame.conditions.divisors))
+    exponent, score = (formula.xreplace({_index: index, _order: order}) for formula in formulas)
+    growth = cancelled(index * alpha)
+    if frame.conditions.divisors and sp.denom(growth).has(*sp.Tuple(*frame.conditions.divisors).free_symbols):
+        frame = replace(frame, conditions=replace(frame.conditions, cancellation=growth))
     return Law(
         "square-root",
         _NOTE,
-        process.frame(alpha, sp.S.Zero),
+        frame,
         drift=alpha * z + (index + sp.S.Half) * process.noise / z,
         variance=process.noise,
         # Hankel's expansion of the Bessel function.
@@ -51,13 +58,16 @@ def recognise(model: ModelRecord) -> Law | None:
     )
 
 
-def _exponent_and_score() -> tuple[sp.Expr, sp.Expr]:
+def _exponent_and_score(may_be_far: bool) -> tuple[sp.Expr, sp.Expr]:
+    """Near a singular value, z and the index are huge, and the gap is lost in their rounding."""
     product = magnitude(z * (z - gap))  # z times the linear flow's mean
     bessel, gaussian = log_bessel(_order, product / spread), gap**2 / (2 * spread)
     excess = (_index + sp.S.Half) * kept_log(product / z**2) - bessel
     # The mean has to cancel out of the score, since it decays to zero over long lags.
     slope, mask = bessel_slope(*bessel.args), sp.Dummy()
     masked = -d_dz(excess).xreplace({slope: mask}).replace(magnitude, lambda value: value)
+    if may_be_far:
+        excess = (_index + sp.S.Half) * log_ratio(product / z**2, 1, -gap / z) - bessel
     return gaussian + excess, -d_dz(gaussian) + sp.expand(sp.cancel(z * masked)).xreplace({mask: slope}) / z
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from symgen._errors import ModelError
+from symgen._version import VERSION
 
 
 def finite_number(name: str, value: object) -> float:
@@ -56,3 +57,12 @@ def elapsed_time(t: ArrayLike, t0: float, t_max: float) -> NDArray[Any]:
 def like_input(values: NDArray[Any]) -> Any:
     """A float for a single time, and otherwise the array."""
     return float(values) if np.ndim(values) == 0 else values
+
+
+def require_release(version: str) -> None:
+    """A short module calls this, since it may have been copied beside other numerics."""
+    if version != VERSION:
+        raise ImportError(
+            f"this module is from symgen {version}, and its numerics from {VERSION}. Generate it again, or "
+            "put the numerics that were written with it beside it."
+        )

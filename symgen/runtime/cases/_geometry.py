@@ -1,18 +1,20 @@
-"""The model in the user's coordinates, and the checks that name what is wrong with it."""
+"""The model in the user's coordinates, and one call's values for it."""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from symgen._errors import ModelError
-from symgen.runtime.cases._stops import KINK, POLE
+from symgen.runtime.cases._stops import Survey
 from symgen.runtime.results._pieces import Array
 
+JUMP = 2  # in a case's kinks
 
-@dataclass(frozen=True)
+
+@dataclass
 class Case:
     """One call's parameter values and times."""
 
@@ -20,8 +22,8 @@ class Case:
     t_max: float
     tol: float
     stops: Array
-    kinks: Array  # per stop: 0, or 1 where a coefficient or a slope jumps, or 2 where a boundary does
-    start_cuts: tuple[float, ...] = ()  # where a random start's density has a kink or a steep flank
+    kinks: Array  # per stop: 0, or 1 where a coefficient or a slope jumps, or JUMP where a boundary does
+    start_cuts: tuple[float, ...] = ()  # edges that follow the kinks and flanks of a random start's density
 
     @property
     def arguments(self) -> tuple:
@@ -33,6 +35,19 @@ class Case:
         k = min(int(np.searchsorted(self.stops, elapsed)), len(self.stops) - 1)
         return np.float64((self.stops[k] + (self.stops[k - 1] if k else 0.0)) / 2)
 
+    def branch_after(self, stop: int) -> float:
+        """A time in the stretch after the stop with that index, even if it is the horizon."""
+        time = self.stops[stop]
+        return (time + self.stops[stop + 1]) / 2 if stop + 1 < len(self.stops) else time * (1 + 1e-11)
+
+
+class Standing(NamedTuple):
+    """The values of the conditions on which the transition law rests."""
+
+    side: float = 1.0  # positive where the start is on the side of the noise's zero that the law is for
+    cancellation: float = 0.0  # the size, per unit of time, of terms that cancel in the law's exponent
+    divisor: float = math.inf  # the least of those at whose zeros the law is only a limit
+
 
 @dataclass(frozen=True)
 class Geometry:
@@ -42,13 +57,24 @@ class Geometry:
     sides: tuple[str, ...]
     t0: float
     is_autonomous: bool
-    boundaries: Callable[..., tuple]  # (t, branch) -> a (level, slope) per side
     process: Callable[..., tuple]  # (t, x, branch) -> drift, variance, d(variance)/dx
+    boundaries: Callable[..., tuple]  # (t, branch) -> a (level, slope) per side
     start: Callable[..., tuple]  # () -> the lowest and the highest start
     random_start: Callable[..., tuple] | None = None  # (x) -> its density, Z(x) - Z(the middle)
+    chart: Callable[..., tuple] | None = None  # (x, reference) -> Z(x), Z(x) - Z(reference), dZ/dx
+    unchart: Callable[..., Array] | None = None  # (that difference, reference) -> x
     state_space: Callable[..., tuple] | None = None  # () -> its ends, where one is finite
-    switches: Callable[..., tuple] | None = None  # (t) -> functions whose zeros are stops
-    switch_kinds: tuple[int, ...] = ()
+    conditions: Callable[..., tuple] | None = None  # () -> a Standing's side and cancellation, the divisors
+    in_time: Survey | None = None
+    in_start: Survey | None = None
+    has_cases: bool = False  # whether a boundary has; it may then jump, or be infinite for a while
+
+    def standing(self, arguments: tuple) -> Standing:
+        if self.conditions is None:
+            return Standing()
+        side, cancellation, *divisors = self.conditions(*arguments)
+        least = min((float(np.min(np.abs(divisor))) for divisor in divisors), default=math.inf)
+        return Standing(float(np.min(side)), float(np.max(np.abs(cancellation))), least)
 
     def restricted(self, side: int, from_other: bool) -> "Geometry":
         """With one boundary alone; `from_other` moves the start to the one that is left out."""
@@ -78,29 +104,45 @@ class Geometry:
 
     def levels(self, case: Case, times: Array, branch: float) -> Array:
         """[side, time]"""
-        pairs = self.boundaries(times, branch, *case.values)
+        pairs = self.boundaries(times, branch, *case.arguments)
         return np.array([level + np.zeros_like(times) for level, _ in pairs])
+
+    def in_z(self, case: Case, x: Array, reference: float) -> tuple:
+        return (x, x - reference, 1.0) if self.chart is None else self.chart(x, reference, *case.arguments)
+
+    def in_x(self, case: Case, rise: Array, reference: float) -> Array:
+        """NaN beyond the range of Z."""
+        return reference + rise if self.unchart is None else self.unchart(rise, reference, *case.arguments)
+
+    def variance_at_start(self, case: Case) -> float:
+        start = np.float64(self.start(*case.arguments)[0])
+        return self.process(np.float64(1e-300), start, case.branch_at(0.0), *case.arguments)[1]
+
+    def is_unwatched(self, side: str, level: Any) -> Any:
+        return (level == (math.inf if side == "upper" else -math.inf)) & self.has_cases
+
+    def ends_of_space(self, case: Case) -> tuple[float, float]:
+        return (-math.inf, math.inf) if self.state_space is None else self.state_space(*case.arguments)
 
     def check_start(self, case: Case, signs: tuple[int, ...] | None = None) -> tuple[int, ...]:
         """Each boundary's sign as seen from the start; it has to be as in `signs`, if given."""
-        low, high = self.start(*case.values)
+        low, high = self.start(*case.arguments)
         is_random = self.random_start is not None
         key, start = ("x0_range", f"[{low:g}, {high:g}]") if is_random else ("x0", f"{low:g}")
         if not (math.isfinite(low) and math.isfinite(high)) or (is_random and low >= high):
             raise ModelError(f"{key}: {start} is not a finite start or range. Check the parameters in it.")
-        if self.state_space is not None:
-            bottom, top = self.state_space(*case.values)
-            if not bottom < low <= high < top:
-                raise ModelError(
-                    f"{key}: the start {start} is not inside the state space ({bottom:g}, {top:g}). Move it."
-                )
+        bottom, top = self.ends_of_space(case)
+        if not bottom < low <= high < top:
+            raise ModelError(
+                f"{key}: the start {start} is not inside the state space ({bottom:g}, {top:g}). Move it."
+            )
         levels = self.levels(case, np.array([1e-300]), case.branch_at(0.0))[:, 0]
         if len(levels) == 2 and levels[0] >= levels[1]:
             raise ModelError(
                 f"lower: at t0 it is {levels[0]:g}, not below upper = {levels[1]:g}. Swap or separate them."
             )
         for k, (side, level) in enumerate(zip(self.sides, levels)):
-            if not math.isfinite(level):
+            if not (math.isfinite(level) or self.is_unwatched(side, level)):
                 raise ModelError(
                     f"{side}: it is not a finite real number at t0. Check its formula and parameters."
                 )
@@ -112,13 +154,17 @@ class Geometry:
                 )
         return tuple(1 if level > high else -1 for level in levels)
 
-    def _samples(self, case: Case, times: Array, branch: float, with_process: bool) -> dict[str, Array]:
-        """The model's formulas along the boundaries, at those of `times` before the boundaries meet."""
+    def samples(self, case: Case, times: Array, branch: float, with_process: bool) -> dict[str, Array]:
+        """The model's formulas along the boundaries, at the `times` before they meet; at the start, for
+        one that is not watched.
+        """
         levels = self.levels(case, times, branch)
         alive = ~np.logical_or.accumulate(levels[0] >= levels[-1]) if len(levels) == 2 else times == times
+        for side, level in zip(self.sides, levels):
+            level[self.is_unwatched(side, level)] = self.start(*case.arguments)[0]
         samples = {side: level[None, alive] for side, level in zip(self.sides, levels)}
         if with_process:
-            drift, variance, _ = self.process(times[alive], levels[:, alive], branch, *case.values)
+            drift, variance, _ = self.process(times[alive], levels[:, alive], branch, *case.arguments)
             samples |= {"drift": drift + 0 * levels[:, alive], "diffusion": variance + 0 * levels[:, alive]}
         return samples
 
@@ -127,14 +173,13 @@ class Geometry:
         down.
         """
         self.check_start(case)
-        space = self.state_space
-        bottom, top = (-math.inf, math.inf) if space is None else space(*case.values)
+        bottom, top = self.ends_of_space(case)
         for start, stop in zip(np.append(0.0, case.stops), case.stops):
             times = np.linspace(start, stop, 258)[1:-1]
             if near:
                 close = near * (1 + np.logspace(-13, -1, 13))
                 times = np.sort(np.append(times, close[(close > start) & (close < stop)]))
-            samples = self._samples(case, times, case.branch_at(stop), with_process)
+            samples = self.samples(case, times, case.branch_at(stop), with_process)
             for key, values in samples.items():
                 low, high = (
                     (bottom, top)
@@ -150,50 +195,6 @@ class Geometry:
                     raise ModelError(f"{key}: {_fault(key, values[row, k], place, bottom, top)}")
             if samples[self.sides[0]].shape[1] < len(times):
                 return
-
-    def check_stops(self, case: Case, kinds: Array) -> Case:
-        """Raises at a pole, a jump or the end of a formula. Returns the case, cut short if the strip
-        closes.
-        """
-        for k in np.flatnonzero((kinds >= KINK) | (case.stops == case.stops[-1])):
-            stop = case.stops[k]
-            when, branch = f"t = {self.t0 + stop:.10g}", case.branch_at(stop)
-            times = stop * np.array([1 - 1e-5, 1 - 1e-10])
-            before = self.levels(case, times, branch)
-            if len(before) == 2 and before[1, 1] - before[0, 1] <= 0.1 * max(
-                before[1, 0] - before[0, 0], 0.0
-            ):
-                return replace(case, stops=case.stops[: k + 1], kinks=case.kinks[: k + 1])
-            is_last = k == len(kinds) - 1
-            if kinds[k] == POLE or (is_last and POLE in self.switch_kinds):
-                for key, values in self._samples(case, times, branch, True).items():
-                    if (
-                        values.shape[1] == 2
-                        and (np.abs(values[:, 1]) > 100 * np.abs(values[:, 0]) + 1e-100).any()
-                    ):
-                        raise ModelError(f"{key}: it is infinite at {when}. End the horizon before that.")
-            if is_last:
-                break
-            following = case.branch_at(case.stops[k + 1])
-            if not all(
-                np.isfinite(own).all()
-                for own in self._samples(case, np.array([following]), following, True).values()
-            ):
-                self.check_formulas(case)
-            at_stop = np.array([stop])
-            left, right = (
-                self.levels(case, at_stop, case.branch_at(end))[:, 0] for end in case.stops[k : k + 2]
-            )
-            scale = np.abs(left - self.start(*case.values)[0]) + 1e-3 * np.abs(left)
-            allowed = 1e-11 * scale + 1e-4 * np.abs(before[:, 1] - left)
-            for side, a, b, slack in zip(self.sides, left, right, allowed):
-                if abs(a - b) > slack:
-                    raise ModelError(
-                        f"{side}: the boundary jumps from {a:.12g} to {b:.12g} at {when}, "
-                        "and boundaries must be "
-                        "continuous. Replace the jump with a short ramp."
-                    )
-        return case
 
 
 def _fault(key: str, value: float, place: str, bottom: float, top: float) -> str:

@@ -1,5 +1,6 @@
-"""What every generated solver does before any numerics: it reads and checks the arguments."""
+"""The interface of every method, and what all do before any numerics: they read and check the arguments."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -9,10 +10,14 @@ import numpy as np
 from symgen._errors import ModelError
 from symgen._names import declared_name
 from symgen.runtime.cases._arguments import checked_horizon, checked_tolerance, finite_number
+from symgen.runtime.cases._events import with_events
 from symgen.runtime.cases._geometry import Case, Geometry
-from symgen.runtime.cases._stops import KINK, find_stops
+from symgen.runtime.cases._stops import KINK, POLE
 from symgen.runtime.results._law import ExitLaw
+from symgen.runtime.results._pieces import Array
 from symgen.runtime.results._solution import Solution
+
+_NO_KINK = np.zeros(1)
 
 
 @dataclass(eq=False)
@@ -22,6 +27,8 @@ class SolverBase:
     table_passage: Callable | None = field(default=None, kw_only=True)
     # (solver, case, indices of parameters) -> LawSlopes or None, for a method with its own derivatives.
     sensitivities: Callable | None = field(default=None, kw_only=True)
+    # The module's transition_pdf, kernel and their kin, by name.
+    algebra: dict[str, Callable] = field(default_factory=dict, kw_only=True)
     # How another process gets this solver, if not by importing the module that holds it.
     recipe: tuple | None = field(default=None, kw_only=True)
 
@@ -48,16 +55,29 @@ class SolverBase:
         for name in unknown:
             raise ModelError(f"{declared_name(name, geometry.parameters)} is passed as {name}_.")
         numbers = np.array([finite_number(name, value) for name, value in zip(geometry.parameters, values)])
-        horizon, tolerance = checked_horizon(t_max, geometry.t0), checked_tolerance(tol)
-        switches = geometry.switches
-        if switches is None:
-            case = Case(numbers, horizon, tolerance, np.array([horizon - geometry.t0]), np.zeros(1))
-        else:
-            stops, kinds = find_stops(
-                lambda t: switches(t, *numbers), geometry.switch_kinds, horizon - geometry.t0
-            )
-            case = Case(numbers, horizon, tolerance, stops, (kinds >= KINK).astype(float))
-            case = geometry.check_stops(case, kinds)
-        if geometry.state_space is not None:
-            geometry.check_formulas(case, with_process=False)
+        horizon = checked_horizon(t_max, geometry.t0)
+        case = Case(numbers, horizon, checked_tolerance(tol), np.array([horizon - geometry.t0]), _NO_KINK)
+        if geometry.in_start is not None:
+            case.start_cuts = _start_cuts(geometry, case)
+        if (survey := geometry.in_time) is not None:
+            case.stops, kinds, _ = survey.stops(case.arguments, 0.0, horizon - geometry.t0)
+            case.kinks = (kinds >= KINK).astype(float)
+            has_poles = POLE in survey.corner_kinds + survey.switch_kinds
+            if has_poles or geometry.has_cases or survey.switches:
+                case = with_events(geometry, case, kinds, has_poles)
         return case
+
+
+def _start_cuts(geometry: Geometry, case: Case) -> tuple[float, ...]:
+    """The kinks, and cells that double in size away from each flank."""
+    assert geometry.in_start is not None
+    low, high = map(float, geometry.start(*case.arguments))
+    if not -math.inf < low < high < math.inf:
+        return ()
+    places, _, widths = geometry.in_start.stops(case.arguments, low, high)
+    cuts: list[Array] = [places]
+    for place, width in zip(places[widths > 0], widths[widths > 0]):
+        steps = width * 2.0 ** np.arange(-1, math.log2((high - low) / width))
+        cuts += [place - steps, place + steps]
+    every = np.unique(np.concatenate(cuts))
+    return tuple(every[(every > low) & (every < high)].tolist())

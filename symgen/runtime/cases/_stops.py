@@ -1,61 +1,77 @@
-"""Finds the times at which a panel has to end: kinks, and the centres of pulses that nodes could miss."""
+"""The places at which a panel has to end: kinks, poles, and the flanks of features that nodes could miss."""
 
 from collections.abc import Callable
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from symgen._errors import AccuracyError
+from symgen.runtime.cases._flanks import steep_flanks
+from symgen.runtime.cases._interval import Interval
+from symgen.runtime.cases._roots import MAX_STOPS, sign_changes
 from symgen.runtime.results._pieces import Array
 
-# What a zero of a switch means, in rising order of weight.
-HINT, LANDMARK, KINK, POLE = range(4)
+# What happens at a stop, in rising order of weight.
+FLANK, KINK, POLE = range(3)
 
-MAX_STOPS = 10_000
-
-
-def _narrowed(signs: Callable[[Array], Array], rows: Array, low: Array, high: Array) -> Array:
-    """The first float past each sign change."""
-    each, steps = np.arange(len(rows)), np.linspace(0, 1, 130 if len(rows) < 50 else 10)
-    while (high > np.nextafter(low, np.inf)).any():
-        grid = low[:, None] + (high - low)[:, None] * steps
-        grid[:, -1] = high
-        values = signs(grid.ravel()).reshape(-1, *grid.shape)[rows, each]
-        first = (values[:, 1:] != values[:, :1]).argmax(axis=1)
-        low, high = grid[each, first], grid[each, first + 1]
-    return high
+_REMEMBERED = 64
 
 
-def find_stops(
-    switches: Callable[[Array], tuple], kinds: tuple[int, ...], horizon: float
-) -> tuple[Array, Array]:
-    """Increasing times that end with the horizon, and the kind of each."""
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """What the derivation knows of the formulas along one variable. Functions end with the parameters."""
 
-    def signs(times: Array) -> Array:
-        table = np.empty((len(kinds), len(times)))
-        for row, values in enumerate(switches(times)):
-            table[row] = values
-        return np.where(np.isnan(table), 0.0, np.where(table < 0, -1.0, 1.0))
+    parameters: tuple[int, ...]  # the indices of those that matter here
+    corners: Callable[..., tuple] | None = None  # () -> places that are known outright
+    corner_kinds: tuple[int, ...] = ()
+    switches: Callable[..., tuple] | None = None  # (variable) -> formulas whose zeros are more of them
+    switch_kinds: tuple[int, ...] = ()
+    shapes: Callable[..., tuple] | None = None  # (variable, x) -> the parts that could be steep
+    reach: Callable[..., tuple] | None = None  # () -> the start and the boundaries, if a part depends on x
+    _found: dict = field(default_factory=dict, repr=False)
 
-    roots, weights, count = np.zeros(0), np.zeros(0, int), 256
-    while True:
-        # Slightly uneven, so that no period can hide between the points. A known root splits close pairs.
-        grid = np.sort(np.concatenate(([1e-300], horizon * np.linspace(0, 1, count)[1:] ** 1.1, roots)))
-        table = signs(grid)
-        rows, cells = np.nonzero(table[:, 1:] != table[:, :-1])
-        if len(rows) > MAX_STOPS:
-            raise AccuracyError(f"the formulas have over {MAX_STOPS:,} kinks or pulses by t_max. Shorten it.")
-        if len(rows) <= len(roots):
-            break
-        roots = _narrowed(signs, rows, grid[cells], grid[cells + 1])
-        weights, count = np.take(kinds, rows), max(count + 101, 16 * len(rows))
+    def stops(self, values: tuple, first: float, last: float) -> tuple[Array, Array, Array]:
+        """Increasing places after `first` that end with `last`; the kind of each; and each flank's width."""
+        key = (first, last, *(values[k] for k in self.parameters))
+        if (found := self._found.get(key)) is None:
+            if len(self._found) >= _REMEMBERED:
+                self._found.clear()
+            found = self._found[key] = _merged_stops(self._places(values, first, last), first, last)
+        return found
 
-    stops, stop_kinds = [0.0], [HINT]
-    for time, kind in [*sorted(zip(roots.tolist(), weights.tolist())), (horizon, LANDMARK)]:
-        if kind == HINT or time < 1e-100 * horizon:
-            continue
-        if time - stops[-1] <= 1e-13 * time:
-            stops[-1], stop_kinds[-1] = time, max(kind, stop_kinds[-1])
-        else:
-            stops.append(time)
-            stop_kinds.append(kind)
-    return np.array(stops[1:]), np.array(stop_kinds[1:])
+    def _places(self, values: tuple, first: float, last: float) -> list[tuple[float, int, float]]:
+        switches, shapes, start = self.switches, self.shapes, first or 1e-300
+        known = list(zip(self.corners(*values), self.corner_kinds)) if self.corners else []
+        if switches:
+            roots, rows = sign_changes(lambda u: switches(u, *values), start, last)
+            known += zip(roots.tolist(), np.take(self.switch_kinds, rows).tolist())
+        places = [(float(place), kind, 0.0) for place, kind in known]
+        if shapes:
+            x, kinks = self._across(values), np.array([place for place, _ in known], dtype=float)
+            flanks = steep_flanks(lambda u: shapes(u, x, *values), start, last, kinks)
+            places += [(middle, FLANK, width) for middle, width in flanks]
+        return places
+
+    def _across(self, values: tuple) -> Interval | None:
+        """The start, and the slices of a range around the strip, as a column."""
+        if self.reach is None:
+            return None
+        start, *levels = (level for level in self.reach(*values) if np.isfinite(level))
+        edges = start + np.linspace(-2, 2, 9) * max((abs(level - start) for level in levels), default=1.0)
+        return Interval(np.append(start, edges[:-1])[:, None], np.append(start, edges[1:])[:, None])
+
+
+def _merged_stops(
+    places: list[tuple[float, int, float]], first: float, last: float
+) -> tuple[Array, Array, Array]:
+    inside = [
+        place for place in places if first + 1e-100 * (last - first) < place[0] <= last + 1e-13 * abs(last)
+    ]
+    if len(inside) > MAX_STOPS:
+        raise AccuracyError(f"the formulas have over {MAX_STOPS:,} kinks or pulses by t_max. Shorten it.")
+    stops: list[tuple[float, int, float]] = []
+    for place, kind, width in [*sorted(inside), (last, FLANK, 0.0)]:
+        if stops and place - stops[-1][0] <= 1e-13 * abs(place):
+            kind = max(kind, stops.pop()[1])
+        stops.append((place, kind, width))
+    return tuple(map(np.array, zip(*stops)))  # type: ignore[return-value]

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from symgen._errors import AccuracyError, ModelError
-from symgen.runtime.results._law import Survivors
+from symgen.runtime.results._law import SurvivorsLike
 from symgen.runtime.results._pieces import Array, Indices, Pieces, gauss_rule, legendre_values
 
 UserFunction = Callable[[Any], ArrayLike]
@@ -82,7 +82,7 @@ def time_expectation(density: Pieces, f: UserFunction, t0: float, points: Array)
     return _adaptive_integral(f, measure, len(density.powers), np.add(*density.locate(points - t0)))
 
 
-def space_expectation(survivors: Survivors, f: UserFunction, points: Array) -> float:
+def space_expectation(survivors: SurvivorsLike, f: UserFunction, points: Array) -> float:
     """Over exp(log_scale)."""
     edges, widths = survivors.edges, np.diff(survivors.edges)
 

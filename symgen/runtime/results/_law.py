@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -28,6 +28,23 @@ class Survivors(NamedTuple):
     density: Callable[[Array], Array]  # for flat arrays within the edges, and over exp(log_scale)
     log_scale: float = 0.0
 
+    @property
+    def span(self) -> tuple[float, float]:
+        return (self.edges[0], self.edges[-1]) if len(self.edges) > 1 else (0.0, 0.0)
+
+
+class SurvivorsLike(Protocol):
+    """The same, from a method that finds the edges only if they are asked for."""
+
+    @property
+    def edges(self) -> Array: ...
+    @property
+    def span(self) -> tuple[float, float]: ...
+    @property
+    def density(self) -> Callable[[Array], Array]: ...
+    @property
+    def log_scale(self) -> float: ...
+
 
 @dataclass(eq=False)
 class ExitLaw:
@@ -40,7 +57,7 @@ class ExitLaw:
     tails: Callable[[Array, str], Array] | None = None  # log-densities where the pieces hold too few digits
     peak: float | None = None
     atoms: tuple[Atom, ...] = ()  # in order of time
-    survivors: Callable[[float], Survivors] | None = None  # just after any jump at that time
+    survivors: Callable[[float], SurvivorsLike] | None = None  # just after any jump at that time
 
     @property
     def sides(self) -> tuple[str, ...]:
@@ -100,7 +117,7 @@ class ExitLaw:
             )
         return self.tails(elapsed, side)
 
-    def survivors_at(self, elapsed: float) -> Survivors:
+    def survivors_at(self, elapsed: float) -> SurvivorsLike:
         if self.survivors is None:
             raise ModelError("a generic solver does not keep the survivors. Use solve.")
         with np.errstate(all="ignore"):

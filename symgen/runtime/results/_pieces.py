@@ -92,10 +92,13 @@ class Pieces:
         fraction = np.minimum(np.maximum((elapsed - start) / (self.edges[1:].take(piece) - start), 0.0), 1.0)
         return piece, np.where(self.powers.take(piece) == 2, np.sqrt(fraction), fraction)
 
+    def at(self, piece: Indices, v: Array) -> Array:
+        return _series(self.coefficients, piece, v)
+
     def __call__(self, elapsed: Array) -> Array:
         inside = (elapsed > 0) & (elapsed <= self.edges[-1])
         piece, v = self.locate(elapsed)
-        values = _series(self.coefficients, piece, v)
+        values = self.at(piece, v)
         if self.singular is not None:
             values = values / np.where(self.singular.take(piece) & inside, v, 1.0)
         return np.where(inside, values, 0.0)

@@ -14,7 +14,7 @@ from symgen.runtime.results._expectation import (
     space_expectation,
     time_expectation,
 )
-from symgen.runtime.results._law import ExitLaw, Survivors
+from symgen.runtime.results._law import ExitLaw, SurvivorsLike
 from symgen.runtime.results._moments import exit_moments
 from symgen.runtime.results._pieces import Array
 from symgen.runtime.results._plot import plot_densities
@@ -89,7 +89,7 @@ class Solution:
             total = np.logaddexp(total, self._law.log_density(flat, name))
         return like_input(total.reshape(elapsed.shape))
 
-    def _survivors(self, t: float | None) -> Survivors:
+    def _survivors(self, t: float | None) -> SurvivorsLike:
         if t is None and self.t_max == math.inf:
             raise ModelError("t_max is inf, so the survivors need a time. Give t.")
         time = finite_number("t", self.t_max if t is None else t)
@@ -150,11 +150,13 @@ class Solution:
         return f"<Solution from t = {self.t0:.15g} to {self.t_max:.15g}{masses}, error {self.error:.1e}>"
 
 
-def _survivor_density(survivors: Survivors, places: Array) -> Array:
-    values = np.zeros(places.shape)
-    if len(survivors.edges) > 1:
-        inside = (places > survivors.edges[0]) & (places < survivors.edges[-1])
-        values[inside] = np.maximum(survivors.density(places[inside]), 0.0) * math.exp(survivors.log_scale)
+def _survivor_density(survivors: SurvivorsLike, places: Array) -> Array:
+    values, (low, high) = np.zeros(places.shape), survivors.span
+    if (inside := (places > low) & (places < high)).any():
+        with np.errstate(all="ignore"):
+            values[inside] = np.maximum(survivors.density(places[inside]), 0.0) * math.exp(
+                survivors.log_scale
+            )
     return values
 
 

@@ -67,7 +67,12 @@ def bessel_from_debye(order: float, w: Any, radius: Any, total: Any, weighted: A
 
 
 def scaled_bessel(order: Any, w: Any) -> tuple[Any, Any]:
-    """L = log(sqrt(2 pi w) exp(-w) I_order(w)) and w dL/dw. An array of orders repeats one value."""
+    """L = log(sqrt(2 pi w) exp(-w) I_order(w)) and w dL/dw."""
+    if np.ndim(order) and np.ptp(order) > 0:
+        (order, w), both = np.broadcast_arrays(order, w), np.empty((2, *np.broadcast(order, w).shape))
+        for own in np.unique(order):
+            both[:, order == own] = scaled_bessel(own, w[order == own])
+        return both[0], both[1]
     order, w = float(np.ravel(order)[0]), np.asarray(w)
     if not order > -1:
         return w * np.nan, w * np.nan

@@ -24,3 +24,23 @@ def erfc(u: Any) -> Any:
 
 def where(condition: Any, then: Any, otherwise: Any) -> Any:
     return np.where(condition, then, otherwise)
+
+
+def exprel(u: Any) -> Any:
+    """(exp(u) - 1)/u, which is 1 at 0."""
+    return special.exprel(u)
+
+
+def log_ratio(top: Any, bottom: Any, difference: Any) -> Any:
+    """log(top/bottom). Near 1 it comes from their difference, which is known better."""
+    change = difference / bottom
+    return where(np.abs(change) < 0.5, log1p(change), log(top / bottom))
+
+
+def log1p(u: Any) -> Any:
+    return np.log1p(u)
+
+
+def nonzero(divisor: Any) -> Any:
+    """For formulas that have a limit at 0 and keep their digits near it, where 1e-30 is as good as 0."""
+    return where(np.abs(divisor) < 1e-30, 1e-30, divisor + 0.0)

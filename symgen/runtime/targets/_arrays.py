@@ -4,7 +4,7 @@ import numpy as np
 
 from symgen.runtime.results._pieces import Array
 from symgen.runtime.volterra._layout import Rows
-from symgen.runtime.volterra._problem import EXPONENT, KERNEL, Problem
+from symgen.runtime.volterra._problem import DENSITY, EXPONENT, KERNEL, Problem
 
 
 def coefficient_table(problem: Problem, times: Array, branch: float) -> Array:
@@ -121,3 +121,17 @@ def law_balance(
     )
     free, returned = values[:, :count].dot(source[0]).tolist(), values[:, count:].dot(masses).tolist()
     return abs(free[0] - returned[0]) + (abs(free[1] - returned[1]) if sides == 2 else 0.0), max(free)
+
+
+def density_sums(problem: Problem, column: Array, places: Array, z_row: int, particles: Array) -> Array:
+    """At each place, the density of particles [mass, gap to the first boundary, spread].
+
+    `places` is [height above that boundary, z]. `z_row` is that factor's row, or -1 if the law has none.
+    """
+    rows, sums, step = problem.rows, np.empty(places.shape[1]), 1 + 20_000 // (particles.shape[1] + 1)
+    for first in range(0, len(sums), step):
+        heights, z = places[:, first : first + step, None]
+        factors = (z if row == z_row else column[row] for row in range(rows.factor, rows.total, rows.sides))
+        values = problem.formulas.laws[DENSITY](particles[1] + heights, particles[2], *factors)
+        sums[first : first + step] = values @ particles[0]
+    return sums

@@ -4,7 +4,9 @@ import hashlib
 import sys
 import threading
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import partial
+from pathlib import Path
 from types import CodeType, FunctionType
 from typing import Any
 
@@ -31,7 +33,8 @@ def _globals_used(function: Any) -> Iterator[Any]:
 
 def _reached(function: Callable, inline: bool) -> dict[Callable, Pair]:
     """Every plain function that compiled code would call from this one, with what is compiled for it."""
-    listed, found = {pair.array: pair for pair in LOOP_PAIRS}, {}
+    listed = {pair.array: pair for pair in LOOP_PAIRS}
+    found: dict[Callable, Pair] = {}
 
     def visit(caller: Callable, inline: bool) -> None:
         for callee in _globals_used(caller):
@@ -94,6 +97,14 @@ def _through_cache(function: Any, home: str | None, inline: bool, build: Callabl
             except (OSError, RuntimeError):
                 pass
     return build(named, use_cache=False)
+
+
+def shared_home(module_file: str) -> str | None:
+    """A file beside a cached module, by which Numba keeps the code that all those modules share."""
+    home = Path(module_file).with_name("shared_code.py")
+    with suppress(OSError), home.open("x", encoding="utf-8") as file:
+        file.write("# Numba keeps symgen's compiled numerics beside this file.\n")
+    return str(home) if home.is_file() else None
 
 
 class ModelLoops:

@@ -10,7 +10,7 @@ from symgen.runtime.results._pieces import Array
 from symgen.runtime.targets._linear import matrix_product
 from symgen.runtime.targets._linear_loops import dot_product
 from symgen.runtime.targets._scalars import call_loop, four_dots, vector_expm1
-from symgen.runtime.volterra._problem import EXPONENT, KERNEL, Problem
+from symgen.runtime.volterra._problem import DENSITY, EXPONENT, KERNEL, Problem
 from symgen.runtime.volterra._rules import Scheme
 
 COEFFICIENT_LOOP, LAW_LOOP, PAIR_LOOP = 0, 1, 2
@@ -182,3 +182,16 @@ def law_balance_loop(
             miss -= dot_product(particles[origin], values)
         worst += abs(miss)
     return worst, largest
+
+
+def density_sums_loop(problem: Problem, column: Array, places: Array, z_row: int, particles: Array) -> Array:
+    count, own = particles.shape[1], column.copy()
+    sums, gaps, values = np.empty(places.shape[1]), np.empty(count), np.empty(count)
+    for i in range(len(sums)):
+        if z_row >= 0:
+            own[z_row] = places[1, i]
+        for k in range(count):
+            gaps[k] = particles[1, k] + places[0, i]
+        call_loop(problem.formulas[LAW_LOOP], gaps, particles[2], own, values, count, 2 * DENSITY)
+        sums[i] = dot_product(particles[0], values)
+    return sums

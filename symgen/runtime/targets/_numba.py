@@ -89,7 +89,9 @@ def _emit_four_dots(context: Any, builder: Any, signature: Any, values: Any) -> 
         return builder.fadd(*(builder.shuffle_vector(a, b, lanes([*range(k, 8, 2)])) for k in (0, 1)))
 
     def quad_of(argument: int, quad: Any) -> Any:
-        return _quad_at(context, builder, signature.args[argument], *values[argument : argument + 2], quad)
+        return _quad_at(
+            context, builder, signature.args[argument], values[argument], values[argument + 1], quad
+        )
 
     totals, count = [cgutils.alloca_once_value(builder, _quad_type()([0.0] * 4)) for _ in range(4)], values[6]
     with cgutils.for_range(builder, count) as loop:
@@ -114,7 +116,8 @@ def _emit_subtract_by_fours(context: Any, builder: Any, signature: Any, values: 
         scale = builder.insert_element(scale, values[5], ir.IntType(32)(lane))
     with cgutils.for_range(builder, values[4]) as loop:
         place, other = (
-            _quad_at(context, builder, signature.args[k], *values[k : k + 2], loop.index) for k in (0, 2)
+            _quad_at(context, builder, signature.args[k], values[k], values[k + 1], loop.index)
+            for k in (0, 2)
         )
         term = builder.fmul(scale, builder.load(other, align=8), flags=["contract"])
         builder.store(builder.fsub(builder.load(place, align=8), term, flags=["contract"]), place, align=8)

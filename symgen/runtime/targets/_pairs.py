@@ -4,10 +4,11 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from symgen.runtime.special._bessel import scaled_bessel
-from symgen.runtime.special._elementary import erf, erfc, exp, log, where
+from symgen.runtime.special._elementary import erf, erfc, exp, log, log1p, where
 from symgen.runtime.targets._arrays import (
     advance,
     coefficient_table,
+    density_sums,
     forcing_term,
     integral_terms,
     lag_moments,
@@ -55,6 +56,7 @@ from symgen.runtime.targets._linear_loops import (
 from symgen.runtime.targets._loops import (
     advance_loop,
     coefficient_table_loop,
+    density_sums_loop,
     forcing_term_loop,
     integral_terms_loop,
     lag_moments_loop,
@@ -68,6 +70,7 @@ from symgen.runtime.targets._scalars import (
     scalar_erf,
     scalar_erfc,
     scalar_log,
+    scalar_log1p,
     scalar_where,
     vector_exp,
     vector_expm1,
@@ -99,6 +102,7 @@ class Pair(NamedTuple):
 LOOP_PAIRS = (
     Pair(exp, vector_exp, inline=True),
     Pair(log, scalar_log, inline=True),
+    Pair(log1p, scalar_log1p, inline=True),
     Pair(erf, scalar_erf),
     Pair(erfc, scalar_erfc),
     Pair(where, scalar_where, inline=True),
@@ -125,6 +129,7 @@ LOOP_PAIRS = (
     Pair(released, released_loop),
     Pair(forcing_term, forcing_term_loop),
     Pair(integral_terms, integral_terms_loop, reorder=True),
+    Pair(density_sums, density_sums_loop),
     Pair(law_balance, law_balance_loop),
     Pair(slope_tables, slope_tables_loop),
     Pair(add_leak_change, add_leak_change_loop, allocates=False),

@@ -84,3 +84,7 @@ def scalar_erfc(u: float) -> float:
 
 def scalar_where(condition: bool, then: float, otherwise: float) -> float:
     return then if condition else otherwise
+
+
+def scalar_log1p(u: float) -> float:
+    return math.log1p(u)

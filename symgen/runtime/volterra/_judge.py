@@ -58,18 +58,30 @@ def judge_panel(
     return error, excess, mass
 
 
+def free_deviation(rows: Rows, table: Array, spread: float) -> float:
+    """Of the free process, at the end of the table's panel."""
+    return math.sqrt(abs(spread * table[rows.variance, -1] / table[rows.noise, -1]))
+
+
 def sweeping_speed(rows: Rows, table: Array, column: int, deviation: float) -> float:
     """About the exit density per unit of density near a boundary, if that varies over `deviation`."""
-    speed = table[rows.noise, column] / (deviation + 1e-300)
+    speed = table[rows.variance, column] / (deviation + 1e-300)
     for side in range(rows.sides):
         speed += abs(table[side, column])
     return float(speed)
 
 
 def with_attempt(
-    evidence: Evidence, attempt: Attempt, start: float, width: float, miss: float, free: float, speed: float
+    evidence: Evidence,
+    attempt: Attempt,
+    start: float,
+    width: float,
+    balance: tuple[float, float, float, float],
 ) -> Evidence:
-    """`miss` is that of the density's first-kind identity at the panel's end, and `free` is its scale."""
+    """`balance` is the miss of the density's first-kind identity at the panel's end; the free density there;
+    and the deviation and the speed, which turn a false density into a false mass and a false flux.
+    """
+    miss, free, deviation, speed = balance
     is_worst = attempt.error > evidence.density_error
     return Evidence(
         evidence.survival - attempt.mass,
@@ -77,7 +89,9 @@ def with_attempt(
         attempt.error if is_worst else evidence.density_error,
         start if is_worst else evidence.worst_time,
         max(evidence.worst_excess, attempt.excess),
-        max(evidence.mass_error, attempt.error * width / (attempt.values.shape[1] - 1)),
+        max(
+            max(evidence.mass_error, miss * deviation), attempt.error * width / (attempt.values.shape[1] - 1)
+        ),
         max(evidence.free_peak, free),
         evidence.imbalance if miss <= evidence.imbalance else miss,  # keeps a NaN
         max(evidence.false_flux, _FLUX_PER_MISS * miss * speed),

@@ -26,11 +26,14 @@ class Rows(NamedTuple):
     distance: int
     pace: int
     factor: int  # factor k of boundary j is at factor + k * sides + j
+    variance: int  # the factor that is the process's own noise on the boundary
     total: int
 
 
-def table_rows(sides: int, factors: int) -> Rows:
-    return Rows(sides, sides, sides + 1, sides + 2, 2 * sides + 2, 2 * sides + 3, (2 + factors) * sides + 3)
+def table_rows(sides: int, factors: Sequence[str]) -> Rows:
+    first = 2 * sides + 3
+    variance, total = first + factors.index("variance") * sides, first + len(factors) * sides
+    return Rows(sides, sides, sides + 1, sides + 2, 2 * sides + 2, first, variance, total)
 
 
 def in_row_order(

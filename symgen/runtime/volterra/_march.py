@@ -22,7 +22,13 @@ from symgen.runtime.volterra._control import (
 )
 from symgen.runtime.volterra._flow import level_for
 from symgen.runtime.volterra._history import carried, empty_history, merged, rein_in
-from symgen.runtime.volterra._judge import final_errors, is_unbalanced, sweeping_speed, with_attempt
+from symgen.runtime.volterra._judge import (
+    final_errors,
+    free_deviation,
+    is_unbalanced,
+    sweeping_speed,
+    with_attempt,
+)
 from symgen.runtime.volterra._log import logged, new_log
 from symgen.runtime.volterra._problem import BEYOND, DENSITY, Problem
 from symgen.runtime.volterra._rules import Scheme
@@ -52,7 +58,9 @@ DEEPEST_FLOOR = 1e-285
 def march(problem: Problem, scheme: Scheme, source: Array, goal: Goal) -> Outcome:
     sides, order = problem.rows.sides, scheme.order
     source, width, nearest = source.copy(), goal.first_width, 1e-300
-    ends = np.full(sides, math.nan if width else 0.0)  # the densities at the cursor; NaN where they may jump
+    ends = np.full(
+        sides, math.nan if goal.first_tol else 0.0
+    )  # the densities at the cursor; NaN where they may jump
     floors = np.full(sides, goal.floor)
     if not width:
         nearest, noise = place_start(problem, source, float(goal.stops[0]))
@@ -110,9 +118,9 @@ def march(problem: Problem, scheme: Scheme, source: Array, goal: Goal) -> Outcom
             past = with_last_panel(problem, scheme, settled, max(attempt.level, goal.least_level), last)
             miss, free = law_balance(problem, DENSITY, table, source, past.history.particles)
         rein_in(source, past.settled, past.history, sides)
-        deviation = math.sqrt(abs(source[2 * sides, 0]))
+        deviation = free_deviation(problem.rows, table, source[2 * sides, 0])
         speed = sweeping_speed(problem.rows, table, -1, deviation)
-        evidence = with_attempt(evidence, attempt, start, width, miss, free, speed)
+        evidence = with_attempt(evidence, attempt, start, width, (miss, free, deviation, speed))
         room = step_factor(panel.roughness, len(scheme.integration))
         cursor = after_acceptance(cursor, goal, end, attempt.excess, order, room, past.level > 0)
         for side in range(sides):
@@ -127,7 +135,7 @@ def march(problem: Problem, scheme: Scheme, source: Array, goal: Goal) -> Outcom
         elif math.isnan(ends[0]):
             continue
         elif goal.follows_tail:
-            status = CANCELLING if is_cancelling(ends, panel.forcing, evidence.peak, floors) else RUNNING
+            status = CANCELLING if is_cancelling(ends, panel.forcing, evidence, floors) else RUNNING
         elif seems_extinct(evidence, goal, ends, attempt.error):
             nodes = scheme.times[0, : len(scheme.integration)]
             status = verdict_on_the_rest(problem, nodes, goal, end, speed, deviation)

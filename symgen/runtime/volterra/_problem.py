@@ -45,7 +45,7 @@ class Formulas:
 
     @cached_property
     def rows(self) -> Rows:
-        return table_rows(len(self.signs), len(self.factors))
+        return table_rows(len(self.signs), self.factors)
 
     @cached_property
     def pairs(self) -> Indices:
@@ -76,6 +76,18 @@ class Formulas:
     def named_factors(self, column: Array, side: int) -> dict[str, Any]:
         return dict(zip(self.factors, column[self.rows.factor + side :: self.rows.sides]))
 
+    def unshielded(self) -> "Formulas":
+        """On arrays, with the process's own behaviour at zero even where a boundary keeps it from there."""
+        if "order" not in self.factors:
+            return self
+        first, sides = self.rows.factor + self.factors.index("order") * self.rows.sides, self.rows.sides
+
+        def coefficients(*arguments: Any) -> tuple:
+            table = self.coefficients(*arguments)
+            return table[:first] + 2 * table[first + sides : first + 2 * sides] + table[first + 2 * sides :]
+
+        return replace(self, coefficients=coefficients, loops=None)
+
     def restricted(self, side: int, sign: int, from_other: bool) -> "Formulas":
         """For one boundary alone, on arrays. `from_other` counts its distance from the other one."""
         rows = self.rows
@@ -84,6 +96,8 @@ class Formulas:
             table = self.coefficients(*arguments)
             distance = table[rows.distance + side] - (table[rows.distance + 1 - side] if from_other else 0)
             factors = self.named_factors(table, side)  # type: ignore[arg-type]
+            if "order" in factors:
+                factors["order"] = np.where(sign * factors["z"] < 0, factors["order"], factors["free_order"])
             own = [[sign if name == "sign" else value] for name, value in factors.items()]
             flow = [table[side]], table[rows.noise], table[rows.alpha]
             return in_row_order(*flow, [distance], table[rows.pace], own)

@@ -12,7 +12,7 @@ from symgen.runtime.targets._arrays import (
     lag_moments,
     released,
 )
-from symgen.runtime.targets._linear import affine, factor_unit_minus, largest_size, solve_factored
+from symgen.runtime.targets._linear import affine, factor_unit_minus, largest, largest_size, solve_factored
 from symgen.runtime.volterra._control import UNUSABLE_SHRINK, step_factor
 from symgen.runtime.volterra._flow import flow_roughness, kernel_pace, level_for, panel_flow
 from symgen.runtime.volterra._history import History, with_panel
@@ -24,6 +24,7 @@ from symgen.runtime.volterra._state import Attempt, Goal, Panel, Past
 # How many first lags the innermost cell of the panel before may span. Behind a kink, or with a singular
 # self-kernel, the kernel has to be followed right up to the first target.
 SMOOTH_REACH, SINGULAR_REACH = 30.0, 2.0
+_FAINT_SPREAD = 1e-5  # of tol times the squared distance to a boundary
 
 
 def place_start(problem: Problem, source: Array, horizon: float) -> tuple[float, float]:
@@ -60,6 +61,9 @@ def open_panel(
     table = coefficient_table(problem, affine(goal.offset + start, width, scheme.times[power - 1]), branch)
     pace = kernel_pace(table, problem.rows, scheme.cell_nodes)
     slopes, origins = panel_flow(table, sides, width, problem.has_leak, scheme.integration, scheme.rate_tail)
+    if start == 0.0 and largest(slopes[sides, 1:]) < _FAINT_SPREAD * goal.tol * slack * slack:
+        for k in range(slopes.shape[1]):  # the noise may be infinite at the start, and hardly counts yet
+            slopes[sides, k] = slopes[sides, -1]
     if not (slack or math.isnan(pace)):
         level = level_for(width * pace)
         level = level if level <= scheme.depth else 1

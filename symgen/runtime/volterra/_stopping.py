@@ -13,7 +13,7 @@ MAX_PANELS = 200_000
 _CANCELLATION = 300.0  # between two and three digits; a restart costs more than fewer would save
 _DEEPEST_FALL = 1e-150  # within one march, which leaves room above underflow
 _ORDINARY_SURGE = 10.0  # of the speed; the density at extinction is a thousand times below what is allowed
-_SWEPT = 40.0  # deviations, or times of diffusing over one, after which no survivor is left to flush out
+_SWEPT = 40.0  # of the integrated hazard, after which no survivor is left to flush out
 
 
 def exhaustion(now: float, width: float, panels: int, work: float, goal: Goal) -> int:
@@ -22,12 +22,14 @@ def exhaustion(now: float, width: float, panels: int, work: float, goal: Goal) -
     return STALLED if width <= 1e-14 * now + 1e-200 else RUNNING
 
 
-def is_cancelling(ends: Array, forcing: Array, peak: float, floors: Array) -> bool:
-    """Whether the densities have become small differences of large terms, or very small."""
+def is_cancelling(ends: Array, forcing: Array, evidence: Evidence, floors: Array) -> bool:
+    """Whether the densities or the survivors have become small differences of large terms, or very small."""
+    if evidence.survival * _CANCELLATION < 1.0:
+        return True
     for side in range(len(ends)):
         if abs(forcing[side, -1]) > _CANCELLATION * max(abs(ends[side]), floors[side]):
             return True
-    return smallest(floors) < largest(ends) < _DEEPEST_FALL * peak
+    return smallest(floors) < largest(ends) < _DEEPEST_FALL * evidence.peak
 
 
 def seems_extinct(evidence: Evidence, goal: Goal, ends: Array, error: float) -> bool:
@@ -35,6 +37,19 @@ def seems_extinct(evidence: Evidence, goal: Goal, ends: Array, error: float) -> 
     return evidence.survival < 0.1 * goal.tol + 1e-13 and largest(ends) <= max(
         1e-3 * goal.tol * scale, 2.0 * error
     )
+
+
+def _removal_rate(problem: Problem, table: Array, column: int, deviation: float) -> float:
+    """A low estimate of the survivors' hazard: from a boundary that closes in, or from a narrow strip."""
+    rows, rate = problem.rows, 0.0
+    for side in range(rows.sides):
+        rate -= problem.signs[side] * table[side, column] / (deviation + 1e-300)
+    if rows.sides == 2:
+        width = table[rows.distance + 1, column] - table[rows.distance, column]
+        rate = max(
+            rate, 4.0 * table[rows.variance, column] / (width * width) - abs(table[rows.alpha, column])
+        )
+    return max(rate, 0.0)
 
 
 def verdict_on_the_rest(
@@ -45,7 +60,7 @@ def verdict_on_the_rest(
     UNDEFINED if the model makes no sense there; RUNNING if a surge could flush out the last paths so quickly
     that their density matters; otherwise EXTINCT. `speed` and `deviation` are the present ones.
     """
-    rows, start, time, swept, surge = problem.rows, 0.0, now, 0.0, 0.0
+    rows, start, time, swept, removal_before = problem.rows, 0.0, goal.offset + now, 0.0, 0.0
     for stop in goal.stops:
         if stop > now:
             first = max(start, now)
@@ -59,12 +74,10 @@ def verdict_on_the_rest(
                     return UNDEFINED
                 if math.isnan(table[0, k]):
                     return UNDEFINED
-                own = sweeping_speed(rows, table, k, deviation)
-                swept += max(min(own, surge) - speed, 0.0) * (times[k] - goal.offset - time) / deviation
-                time, surge = times[k] - goal.offset, own
-                if swept < _SWEPT and own > _ORDINARY_SURGE * speed and own * (time - now) > 0.0:
-                    if k == 0 or own < _ORDINARY_SURGE * sweeping_speed(rows, table, k - 1, deviation):
-                        return RUNNING
-                    swept = _SWEPT  # steady growth between far samples, which has long since swept them
+                removal = _removal_rate(problem, table, k, deviation)
+                swept += min(removal, removal_before) * (times[k] - time)
+                time, removal_before = times[k], removal
+                if swept < _SWEPT and sweeping_speed(rows, table, k, deviation) > _ORDINARY_SURGE * speed:
+                    return RUNNING
         start = stop
     return EXTINCT

@@ -14,6 +14,7 @@ from symgen.runtime.targets._linear import (
     copy_into,
     largest_size,
     matrix_product,
+    row_maxima,
     scaled_corner,
     solve_factored,
     stacked_products,
@@ -79,8 +80,11 @@ def _moments_with_tangents(
     return moments, growth, d_moments, d_growth
 
 
-def tangent_march(problem: Problem, scheme: Scheme, log: Array, wanted: Indices) -> Array:
-    """[panel, parameter * side, target]: the derivatives of the logged values in the wanted parameters."""
+def tangent_march(problem: Problem, scheme: Scheme, log: Array, wanted: Indices) -> tuple[Array, Array]:
+    """[panel, parameter * side, target]: the derivatives of the logged values in the wanted parameters.
+
+    And [size or last coefficient, panel, parameter, row]: how well the panels resolve the rates' derivatives.
+    """
     sides, order, count, has_leak = len(problem.signs), scheme.order, len(wanted), problem.has_leak
     rows, unknowns = 2 * sides + 1, sides * (order + 1)
     source = np.zeros(((count + 1) * rows, 1))
@@ -91,6 +95,7 @@ def tangent_march(problem: Problem, scheme: Scheme, log: Array, wanted: Indices)
         for side in range(sides):
             source[(layer + 1) * rows + sides + side, 0] = d_tables[layer, problem.rows.distance + side, 0]
     result, history = np.zeros((len(log), count * sides, order + 1)), empty_history(len(source))
+    rates = np.zeros((2, len(log), count, sides + 2))
 
     for k in range(len(log)):
         row = log[k]
@@ -104,6 +109,11 @@ def tangent_march(problem: Problem, scheme: Scheme, log: Array, wanted: Indices)
         d_slopes, d_origins = _tangent_flows(
             d_tables, slopes, origins, width, has_leak, scheme.integration, scheme.rate_tail
         )
+        for layer in range(count):
+            changes = scaled_corner(width, d_tables[layer], sides + 2, len(scheme.integration))
+            sizes, tails = row_maxima(changes), row_maxima(matrix_product(changes, scheme.rate_tail))
+            for rate in range(sides + 2):
+                rates[0, k, layer, rate], rates[1, k, layer, rate] = sizes[rate], tails[rate]
         span, basis = panel_rule(scheme, False, power, max(level, 1))
         flow = moments, growth, d_moments, d_growth = _moments_with_tangents(
             slopes, origins, d_slopes, d_origins, span, has_leak
@@ -130,4 +140,4 @@ def tangent_march(problem: Problem, scheme: Scheme, log: Array, wanted: Indices)
                 own = released(result[k, layer * sides : (layer + 1) * sides], width, basis, d_moments[layer])
                 copy_into(newest.reshape(-1), (layer + 1) * own.size, own)
             history = with_panel(history, newest, order, start, width, power)
-    return result
+    return result, rates

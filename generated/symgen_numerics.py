@@ -1,0 +1,8456 @@
+"""The numerics of symgen 0.2.0, for the short solver modules beside this file.
+
+They need NumPy and SciPy, and on that target Numba. Nothing here belongs to any one model.
+"""
+
+import contextlib
+import copy
+import ctypes
+import difflib
+import hashlib
+import keyword
+import math
+import os
+import sys
+import threading
+from bisect import bisect_left, bisect_right
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from enum import Enum
+from functools import cache, cached_property, lru_cache, partial, wraps
+from operator import methodcaller
+from pathlib import Path
+from threading import Lock
+from types import CodeType, FunctionType
+from typing import Any, NamedTuple, NoReturn, Protocol
+
+import numpy as np
+from numpy.lib.mixins import NDArrayOperatorsMixin
+from numpy.polynomial import Polynomial, chebyshev, legendre
+from numpy.typing import ArrayLike, NDArray
+from scipy import special
+from scipy.linalg import lapack, solve_banded
+from scipy.linalg.lapack import zgetrf, zgetrs
+from scipy.special import roots_jacobi
+
+
+# ----------------------------------------------------------------------------------------------------
+# The two ways in which a solver says no.
+
+
+class ModelError(ValueError):
+    """The model, its parameter values or an argument cannot be used; the message says how to mend it."""
+
+
+class AccuracyError(ArithmeticError):
+    """The accuracy asked for was not reached; the message says where and why."""
+
+
+# ----------------------------------------------------------------------------------------------------
+# How parameters are named in calls, and what to suggest for a misspelt name.
+
+
+def argument_name(name: str) -> str:
+    """The keyword argument that carries a parameter: `lambda` travels as `lambda_`."""
+    return name + "_" if keyword.iskeyword(name) or name in ("tol", "t_max") else name
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest known name, or lists them all."""
+    known = list(known)
+    by_case = {candidate.lower(): candidate for candidate in known}
+    near = difflib.get_close_matches(name.lower(), by_case, n=1, cutoff=0.5)
+    if near:
+        return f"Did you mean {by_case[near[0]]!r}?"
+    return f"Known: {', '.join(known) or 'none'}."
+
+
+def declared_name(given: str, declared: Iterable[str]) -> str:
+    """The declared parameter that a keyword argument or a column heading stands for."""
+    declared = list(declared)
+    for name in declared:
+        if given in (name, argument_name(name)):
+            return name
+    raise ModelError(f"unknown parameter {given!r}. {suggestion(str(given), declared)}")
+
+
+# ----------------------------------------------------------------------------------------------------
+# The release.
+
+VERSION = "0.2.0"
+
+
+# ----------------------------------------------------------------------------------------------------
+# The arguments that solvers and their results take.
+
+
+def finite_number(name: str, value: object) -> float:
+    if value is None:
+        raise ModelError(f"{name} has no value. Pass one, or give it in the model.")
+    try:
+        number = float(value)  # type: ignore[arg-type]
+    except (TypeError, ValueError, OverflowError):
+        raise ModelError(f"{name} is {value!r:.60}. Give a single number.") from None
+    if not math.isfinite(number):
+        raise ModelError(f"{name} is {number}. Give a finite number.")
+    return number
+
+
+def checked_horizon(t_max: object, t0: float) -> float:
+    horizon = finite_number("t_max", t_max)
+    if horizon <= t0:
+        raise ModelError(f"t_max = {horizon:g} is not after t0 = {t0:g}. Give a later horizon.")
+    return horizon
+
+
+def checked_tolerance(tol: object) -> float:
+    tolerance = finite_number("tol", tol)
+    if not 1e-12 <= tolerance <= 1e-2:
+        raise ModelError(f"tol is {tolerance:g}. Give a value from 1e-12 to 1e-2.")
+    return tolerance
+
+
+def as_numbers(values: ArrayLike, name: str) -> NDArray[Any]:
+    try:
+        numbers = np.asarray(values, dtype=float)
+    except (TypeError, ValueError):
+        raise ModelError(f"{name} must be a number or an array of numbers.") from None
+    if np.isnan(numbers).any():
+        raise ModelError(f"{name} holds NaN. Remove it.")
+    return numbers
+
+
+def elapsed_time(t: ArrayLike, t0: float, t_max: float) -> NDArray[Any]:
+    times = as_numbers(t, "t")
+    # np.arange and sums of steps overshoot a horizon by a few units in the last place.
+    if (times > t_max + 9e-16 * abs(t_max)).any():
+        raise ModelError(f"t = {times.max():g} is past t_max = {t_max:g}. Solve again with a later t_max.")
+    return np.minimum(times, t_max) - t0
+
+
+def like_input(values: NDArray[Any]) -> Any:
+    """A float for a single time, and otherwise the array."""
+    return float(values) if np.ndim(values) == 0 else values
+
+
+def require_release(version: str) -> None:
+    """A short module calls this, since it may have been copied beside other numerics."""
+    if version != VERSION:
+        raise ImportError(
+            f"this module is from symgen {version}, and its numerics from {VERSION}. Generate it again, or "
+            "put the numerics that were written with it beside it."
+        )
+
+
+# ----------------------------------------------------------------------------------------------------
+# Piecewise polynomials in time: the form in which every solver returns its densities.
+
+Array = NDArray[Any]
+Indices = NDArray[np.integer]
+
+
+@cache
+def gauss_rule(count: int) -> tuple[Array, Array]:
+    """Gauss-Legendre nodes and weights on [0, 1]."""
+    nodes, weights = legendre.leggauss(count)
+    return (nodes + 1) / 2, weights / 2
+
+
+def legendre_values(v: Array, count: int) -> Array:
+    """The first `count` Legendre polynomials of [0, 1] at v, along a new last axis."""
+    return legendre.legvander(2 * v - 1, count - 1)
+
+
+@cache
+def to_legendre(count: int) -> Array:
+    """`values @ to_legendre(n)` are the coefficients of the polynomial through n Gauss nodes."""
+    return np.linalg.inv(legendre_values(gauss_rule(count)[0], count)).T.copy()
+
+
+@cache
+def antiderivative_matrices(count: int) -> Array:
+    """[power - 1, degree, degree]: from a piece's series to that of its integral, over the piece's width."""
+    v = gauss_rule(count + 1)[0]
+    integrands = legendre_values(v, count).T * np.array([np.ones_like(v), 2 * v])[:, None]
+    return legendre.legint(integrands @ to_legendre(count + 1), lbnd=-1, scl=0.5, axis=2)
+
+
+@cache
+def _to_chebyshev(count: int) -> Array:
+    """`_to_chebyshev(n) @ series` turns a Legendre series into Chebyshev's, whose recurrence is cheaper."""
+    u = chebyshev.chebpts1(count)
+    return np.linalg.solve(chebyshev.chebvander(u, count - 1), legendre.legvander(u, count - 1))
+
+
+def _series(coefficients: Array, piece: Indices, v: Array) -> Array:
+    """Clenshaw's recurrence, with memory that does not grow with the degree."""
+    by_degree, twice_u = _to_chebyshev(coefficients.shape[1]).dot(coefficients.T), 4 * v - 2
+    total = previous = np.zeros_like(v)
+    for row in by_degree[::-1]:
+        step = twice_u * total
+        step += row.take(piece)
+        step -= previous
+        total, previous = step, total
+    return total - 0.5 * twice_u * previous
+
+
+@cache
+def _to_bernstein(count: int) -> Array:
+    """`series @ _to_bernstein(n)` are Bernstein's coefficients. A polynomial is never below their least."""
+
+    def entry(k: int, j: int) -> float:
+        terms = (
+            (-1) ** (k + i) * math.comb(k, i) ** 2 * math.comb(count - 1 - k, j - i) for i in range(j + 1)
+        )
+        return sum(terms) / math.comb(count - 1, j)
+
+    return np.array([[entry(k, j) for j in range(count)] for k in range(count)])
+
+
+@dataclass(frozen=True)
+class Pieces:
+    """A function of the time elapsed since the start, zero after the last edge.
+
+    Piece k is a Legendre series in v on [0, 1], where elapsed = edges[k] + width * v**powers[k].
+    The power is 1, or 2 just after a kink, where a density starts like a square root.
+    Just after a boundary has jumped inwards it starts like one over that: such a piece is `singular`, has
+    the power 2, and is its series divided by v.
+    """
+
+    edges: Array
+    powers: Array
+    coefficients: Array  # [piece, degree]
+    singular: Array | None = None  # a flag per piece
+
+    def locate(self, elapsed: Array) -> tuple[Indices, Array]:
+        piece = self.edges[1:-1].searchsorted(elapsed)
+        start = self.edges.take(piece)
+        fraction = np.minimum(np.maximum((elapsed - start) / (self.edges[1:].take(piece) - start), 0.0), 1.0)
+        return piece, np.where(self.powers.take(piece) == 2, np.sqrt(fraction), fraction)
+
+    def at(self, piece: Indices, v: Array) -> Array:
+        return _series(self.coefficients, piece, v)
+
+    def __call__(self, elapsed: Array) -> Array:
+        inside = (elapsed > 0) & (elapsed <= self.edges[-1])
+        piece, v = self.locate(elapsed)
+        values = self.at(piece, v)
+        if self.singular is not None:
+            values = values / np.where(self.singular.take(piece) & inside, v, 1.0)
+        return np.where(inside, values, 0.0)
+
+    def stretch(self, piece: Indices, v: Array) -> Array:
+        """d(elapsed)/dv."""
+        return np.diff(self.edges)[piece] * np.where(self.powers[piece] == 2, 2 * v, 1.0)
+
+    def measure(self, piece: Indices, v: Array) -> tuple[Array, Array]:
+        """The elapsed times at v in those pieces, and the integral's derivative in v there."""
+        elapsed = self.edges[piece] + np.diff(self.edges)[piece] * v ** self.powers[piece]
+        weight = self.stretch(piece, v if self.singular is None else np.where(self.singular[piece], 1.0, v))
+        return elapsed, _series(self.coefficients, piece, v) * weight
+
+    @cached_property
+    def masses(self) -> Array:
+        """The integral over each piece."""
+        mean = self.coefficients[:, 0] + (self.powers - 1) * self.coefficients[:, 1] / 3
+        if self.singular is not None:
+            mean = np.where(self.singular, 2 * self.coefficients[:, 0], mean)
+        return mean * (self.edges[1:] - self.edges[:-1])
+
+    @cached_property
+    def _antiderivative(self) -> Array:
+        both: Array = self.coefficients @ antiderivative_matrices(self.coefficients.shape[1])
+        series = np.where(self.powers[:, None] == 2, both[1], both[0])
+        return series if self.singular is None else np.where(self.singular[:, None], 2 * both[0], series)
+
+    @cached_property
+    def _mass_before(self) -> Array:
+        return np.concatenate(([0.0], np.cumsum(self.masses)))
+
+    @property
+    def total(self) -> float:
+        return float(self._mass_before[-1])
+
+    def integral(self, elapsed: Array) -> Array:
+        piece, v = self.locate(elapsed)
+        within = np.diff(self.edges)[piece] * _series(self._antiderivative, piece, v)
+        partial = np.where(elapsed > 0, self._mass_before[piece] + within, 0.0)
+        return np.where(elapsed >= self.edges[-1], self.total, partial)
+
+    @cached_property
+    def _records(self) -> tuple[Array, Array]:
+        """Every time at which the integral may turn, and the highest value it has reached by then."""
+        series = self.coefficients
+        turns = [self.edges]
+        for k in np.flatnonzero((series @ _to_bernstein(series.shape[1])).min(axis=1) < 0):
+            scaled = series[k] / np.abs(series[k]).max()
+            roots = legendre.legroots(legendre.legtrim(scaled, 1e-15)).real
+            v = (roots[np.abs(roots) < 1] + 1) / 2
+            turns.append(self.edges[k] + (self.edges[k + 1] - self.edges[k]) * v ** self.powers[k])
+        times = np.sort(np.concatenate(turns))
+        return times, np.maximum.accumulate(self.integral(times))
+
+    def rising_integral(self, elapsed: Array) -> Array:
+        """The integral's running maximum, which is no further from a true CDF than the integral is."""
+        times, records = self._records
+        after = np.searchsorted(times[1:-1], elapsed, side="right") + 1
+        rising = np.minimum(np.maximum(self.integral(elapsed), records[after - 1]), records[after])
+        return np.minimum(rising, max(self.total, 0.0))
+
+
+# ----------------------------------------------------------------------------------------------------
+# Bounds on a generated formula over whole ranges of its arguments.
+#
+# The formula's own code runs on `Interval`s. Rounding is ignored, and NaN means that nothing is defined there.
+
+
+class Interval(NDArrayOperatorsMixin):
+    """For a condition, `low` says that it holds throughout, and `high` that it holds somewhere."""
+
+    def __init__(self, low: Any, high: Any) -> None:
+        self.low, self.high = low, high
+
+    def __array_ufunc__(self, function: Any, method: str, *arguments: Any, **options: Any) -> "Interval":
+        name, first = function.__name__, as_interval(arguments[0])
+        if name in _OF_TWO:
+            return _OF_TWO[name](first, as_interval(arguments[1]))
+        if name in _DOMAINS:
+            least, most = _DOMAINS[name]
+            first = Interval(np.maximum(first.low, least), np.minimum(first.high, most))
+            return _hull(*(np.where(first.low <= first.high, function(end), np.nan) for end in first.ends))
+        return _OF_ONE[name](first) if name in _OF_ONE else _hull(*map(function, first.ends))
+
+    def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
+        if function is not np.where:
+            return NotImplemented
+        test, then, otherwise = map(as_interval, arguments)
+        ends = [np.where(test.high, end, np.nan) for end in then.ends]
+        return _hull(*ends, *(np.where(test.low, np.nan, end) for end in otherwise.ends))
+
+    @property
+    def ends(self) -> tuple[Any, Any]:
+        return self.low, self.high
+
+
+def as_interval(value: Any) -> Interval:
+    return value if isinstance(value, Interval) else Interval(value, value)
+
+
+def _hull(first: Any, *others: Any) -> Interval:
+    low = high = first
+    for other in others:
+        low, high = np.fmin(low, other), np.fmax(high, other)
+    return Interval(low, high)
+
+
+def _product(a: Interval, b: Interval) -> Interval:
+    if b.low is b.high:
+        return _hull(a.low * b.low, a.high * b.low)
+    return _hull(a.low * b.low, a.low * b.high, a.high * b.low, a.high * b.high)
+
+
+def _magnitude(a: Interval) -> Interval:
+    return Interval(np.maximum(np.maximum(a.low, -a.high), 0.0), np.maximum(-a.low, a.high))
+
+
+def _reciprocal(a: Interval) -> Interval:
+    if a.low is a.high:
+        return as_interval(np.divide(1.0, a.low))
+    has_pole = (a.low < 0) & (a.high >= 0)
+    low, high = np.divide(1.0, a.high), np.divide(1.0, a.low + 0.0)
+    return Interval(np.where(has_pole, -np.inf, low), np.where(has_pole, np.inf, high))
+
+
+def _power(base: Interval, exponent: Interval) -> Interval:
+    if exponent.low is exponent.high and float(exponent.low).is_integer():
+        degree = abs(float(exponent.low))
+        base = base if degree % 2 else _magnitude(base)
+        power = Interval(np.power(base.low, degree), np.power(base.high, degree))
+        return _reciprocal(power) if exponent.low < 0 else power
+    ends = np.where(base.high >= 0, np.maximum(base.low, 0.0), np.nan), base.high
+    return _hull(*(np.power(end, power) for end in ends for power in exponent.ends))
+
+
+def _holds(a: Interval, phase: float, period: float) -> Array:
+    """Whether the range holds phase + k period for some whole k."""
+    return np.floor((a.high - phase) / period) >= (a.low - phase) / period
+
+
+def _wave(function: Callable, crest: float, a: Interval) -> Interval:
+    plain, turn = _hull(*map(function, a.ends)), 2 * np.pi
+    low = np.where(_holds(a, crest + np.pi, turn), -1.0, plain.low)
+    return Interval(low, np.where(_holds(a, crest, turn), 1.0, plain.high))
+
+
+def _tangent(a: Interval) -> Interval:
+    has_pole = _holds(a, np.pi / 2, np.pi)
+    return Interval(np.where(has_pole, -np.inf, np.tan(a.low)), np.where(has_pole, np.inf, np.tan(a.high)))
+
+
+# Any other function of one argument is monotone.
+_DOMAINS = {"sqrt": (0, np.inf), "log": (0, np.inf), "log1p": (-1, np.inf), "arccosh": (1, np.inf)}
+_DOMAINS |= dict.fromkeys(("arcsin", "arccos", "arctanh"), (-1, 1))
+_OF_ONE: dict[str, Callable[[Interval], Interval]] = {
+    "absolute": _magnitude,
+    "cosh": lambda a: _hull(*map(np.cosh, _magnitude(a).ends)),
+    "sin": lambda a: _wave(np.sin, np.pi / 2, a),
+    "cos": lambda a: _wave(np.cos, 0.0, a),
+    "tan": _tangent,
+}
+_OF_TWO: dict[str, Callable[[Interval, Interval], Interval]] = {
+    "add": lambda a, b: Interval(a.low + b.low, a.high + b.high),
+    "subtract": lambda a, b: Interval(a.low - b.high, a.high - b.low),
+    "multiply": _product,
+    "divide": lambda a, b: _product(a, _reciprocal(b)),
+    "power": _power,
+    "less": lambda a, b: Interval(a.high < b.low, a.low < b.high),
+    "greater": lambda a, b: Interval(a.low > b.high, a.high > b.low),
+}
+
+
+def bounds_of(results: tuple, count: int) -> tuple[Array, Array]:
+    """The lows and the highs of a generated function's results, each [row, count]."""
+    ends = [np.broadcast_arrays(*as_interval(each).ends, np.empty(count))[:2] for each in results]
+    return np.vstack([low for low, _ in ends]), np.vstack([high for _, high in ends])
+
+
+# ----------------------------------------------------------------------------------------------------
+# The steep flanks of a formula's parts: pulses and steps that could lie between a panel's nodes.
+#
+# Each part is bounded over the gaps of a grid, which is refined until nothing can hide in one. A solver that
+# ends a panel on a flank has a node there, and so cannot overlook the rest of that feature.
+
+_FIRST_POINTS, _PARTS_OF_A_GAP, _ROUNDS = 129, 16, 12  # down to the rounding of the range
+_MOST_POINTS = 1_000_000
+_LARGEST_STEP = 0.25  # of a part's range, from one point to the next
+_HIDDEN_PEAK = 4.0  # times the values on either side
+_UNBOUNDED = 1e30  # a part that passes this is a pole or a growth, which the parts around it have to tame
+_STEEP = 1 / 8  # of a monotone run, for the middle four fifths of its change; nodes see anything gentler
+
+
+def _followed(shapes: Callable[[Interval], tuple], grid: Array) -> tuple[Array, Array, Array]:
+    """A finer grid, the parts' values on it, and the gaps that still hold more than their ends show."""
+    for _ in range(_ROUNDS):
+        count = len(grid)
+        ranges = Interval(np.append(grid, grid[:-1]), np.append(grid, grid[1:]))
+        lows, highs = bounds_of(shapes(ranges), 2 * count - 1)
+        both = np.vstack((highs, -lows))  # so that a dip is a peak too
+        both = both[np.fmax.reduce(np.abs(both[:, :count]), axis=1) < _UNBOUNDED]
+        values, bound, before, after = (
+            both[:, :count],
+            both[:, count:],
+            both[:, : count - 1],
+            both[:, 1:count],
+        )
+        top, bottom = (extreme.reduce(values, axis=1, keepdims=True) for extreme in (np.fmax, np.fmin))
+        rounding, shown = 1e-15 * np.maximum(top, -bottom), np.maximum(before, after)
+        is_open = (
+            np.maximum(np.abs(after - before), bound - shown) > _LARGEST_STEP * (top - bottom) + rounding
+        )
+        is_open |= bound > _HIDDEN_PEAK * np.maximum(np.abs(before), np.abs(after)) + rounding
+        gaps = np.flatnonzero(is_open.any(axis=0) & (np.diff(grid) > 4 * np.abs(np.spacing(grid[1:]))))
+        followed = grid, values, is_open
+        if not len(gaps):
+            break
+        if count + _PARTS_OF_A_GAP * len(gaps) > _MOST_POINTS:
+            raise AccuracyError(
+                "a formula has too many narrow features to follow, or its terms cancel. Shorten t_max, or "
+                "write a pulse as a function of (t - centre)/width."
+            )
+        grid = np.union1d(grid, np.linspace(grid[gaps], grid[gaps + 1], _PARTS_OF_A_GAP + 1))
+    return followed
+
+
+def _flanks_of(grid: Array, values: Array, is_open: Array) -> Iterator[tuple[float, float]]:
+    steps = np.diff(values)
+    direction = np.where(np.isnan(steps), 2.0, np.sign(steps))
+    # A flat stretch belongs to the run before it.
+    direction = direction[np.maximum.accumulate(np.where(direction != 0, np.arange(len(steps)), 0))]
+    turns = np.flatnonzero((direction[1:] != direction[:-1]) & (direction[:-1] != 0)) + 1
+    least = 1e-14 * np.fmax.reduce(np.abs(values))
+    for first, last in zip(np.append(0, turns), np.append(turns, len(steps))):
+        run, change = grid[first : last + 1], values[last] - values[first]
+        if abs(change) > least:
+            early, middle, late = np.interp(
+                (0.1, 0.5, 0.9), (values[first : last + 1] - values[first]) / change, run
+            )
+            if (
+                late - early < _STEEP * (run[-1] - run[0])
+                and not is_open[max(int(grid.searchsorted(middle)) - 1, 0)]
+            ):
+                yield float(middle), float(late - early)
+
+
+def steep_flanks(
+    shapes: Callable[[Interval], tuple], first: float, last: float, kinks: Array
+) -> list[tuple[float, float]]:
+    """The middle and the width of each, in order. A part is NaN where its case does not apply."""
+    beside = np.outer(kinks, (1 - 1e-15, 1 + 1e-15)).ravel()
+    grid = np.union1d(np.linspace(first, last, _FIRST_POINTS), beside[(beside > first) & (beside < last)])
+    grid, values, is_open = _followed(shapes, grid)
+    flanks: list[tuple[float, float]] = []
+    for middle, width in sorted({flank for row in zip(values, is_open) for flank in _flanks_of(grid, *row)}):
+        if not flanks or middle - flanks[-1][0] > 0.3 * min(width, flanks[-1][1]):
+            flanks.append((middle, width))
+    return flanks
+
+
+# ----------------------------------------------------------------------------------------------------
+# Every place at which a formula changes sign or stops being defined, however close two of them are.
+
+MAX_STOPS = 10_000
+_FIRST_GAPS = 256
+_POINTS_PER_ROUND = 2048  # few gaps are cut into many parts, since a call costs more than its length
+# Where terms cancel, bounds are loose and keep ever more gaps open. Past this, only the signs count.
+_MOST_OPEN_GAPS = 4 * MAX_STOPS
+
+
+def _signs(values: Array) -> Array:
+    return np.where(np.isnan(values), 0.0, np.where(values < 0, -1.0, 1.0))
+
+
+def sign_changes(switches: Callable[[Interval], tuple], first: float, last: float) -> tuple[Array, Indices]:
+    """The first float past each change, and the index of the switch that changes there."""
+    grid, roots, owners = np.linspace(first, last, _FIRST_GAPS + 1)[None], [], []
+    rows = None  # of the switch that each line of the grid is about; at first, of all
+    while len(grid):
+        starts, ends = grid[:, :-1].ravel(), grid[:, 1:].ravel()
+        ranges = Interval(np.append(starts, grid), np.append(ends, grid))
+        lows, highs = bounds_of(switches(ranges), len(ranges.low))
+        signs = _signs(lows[:, len(starts) :]).reshape(len(lows), *grid.shape)
+        changes = (signs[:, :, 1:] != signs[:, :, :-1]).reshape(len(lows), -1)
+        is_open = changes | ((lows < 0) & (highs >= 0))[:, : len(starts)]
+        if rows is not None:
+            is_open &= np.arange(len(lows))[:, None] == np.repeat(rows, grid.shape[1] - 1)
+        if is_open.sum() > _MOST_OPEN_GAPS:
+            is_open &= changes
+        if (is_open & changes).sum() > MAX_STOPS:
+            raise AccuracyError(f"the formulas have over {MAX_STOPS:,} kinks by t_max. Shorten it.")
+        rows, gaps = np.nonzero(is_open)
+        low, high = starts[gaps], ends[gaps]
+        is_closed = high - low <= np.maximum(np.abs(np.spacing(low)), 1e-100 * (last - first))
+        found = is_closed & changes[rows, gaps]
+        roots.append(high[found])
+        owners.append(rows[found])
+        rows, parts = rows[~is_closed], max(4, min(128, _POINTS_PER_ROUND // (len(rows) + 1)))
+        grid = np.linspace(low[~is_closed], high[~is_closed], parts + 1, axis=1)
+    return np.concatenate(roots), np.concatenate(owners)
+
+
+# ----------------------------------------------------------------------------------------------------
+# The places at which a panel has to end: kinks, poles, and the flanks of features that nodes could miss.
+
+# What happens at a stop, in rising order of weight.
+FLANK, KINK, POLE = range(3)
+_REMEMBERED = 64
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """What the derivation knows of the formulas along one variable. Functions end with the parameters."""
+
+    parameters: tuple[int, ...]  # the indices of those that matter here
+    corners: Callable[..., tuple] | None = None  # () -> places that are known outright
+    corner_kinds: tuple[int, ...] = ()
+    switches: Callable[..., tuple] | None = None  # (variable) -> formulas whose zeros are more of them
+    switch_kinds: tuple[int, ...] = ()
+    shapes: Callable[..., tuple] | None = None  # (variable, x) -> the parts that could be steep
+    reach: Callable[..., tuple] | None = None  # () -> the start and the boundaries, if a part depends on x
+    _found: dict = field(default_factory=dict, repr=False)
+
+    def stops(self, values: tuple, first: float, last: float) -> tuple[Array, Array, Array]:
+        """Increasing places after `first` that end with `last`; the kind of each; and each flank's width."""
+        key = (first, last, *(values[k] for k in self.parameters))
+        if (found := self._found.get(key)) is None:
+            if len(self._found) >= _REMEMBERED:
+                self._found.clear()
+            found = self._found[key] = _merged_stops(self._places(values, first, last), first, last)
+        return found
+
+    def _places(self, values: tuple, first: float, last: float) -> list[tuple[float, int, float]]:
+        switches, shapes, start = self.switches, self.shapes, first or 1e-300
+        known = list(zip(self.corners(*values), self.corner_kinds)) if self.corners else []
+        if switches:
+            roots, rows = sign_changes(lambda u: switches(u, *values), start, last)
+            known += zip(roots.tolist(), np.take(self.switch_kinds, rows).tolist())
+        places = [(float(place), kind, 0.0) for place, kind in known]
+        if shapes:
+            x, kinks = self._across(values), np.array([place for place, _ in known], dtype=float)
+            flanks = steep_flanks(lambda u: shapes(u, x, *values), start, last, kinks)
+            places += [(middle, FLANK, width) for middle, width in flanks]
+        return places
+
+    def _across(self, values: tuple) -> Interval | None:
+        """The start, and the slices of a range around the strip, as a column."""
+        if self.reach is None:
+            return None
+        start, *levels = (level for level in self.reach(*values) if np.isfinite(level))
+        edges = start + np.linspace(-2, 2, 9) * max((abs(level - start) for level in levels), default=1.0)
+        return Interval(np.append(start, edges[:-1])[:, None], np.append(start, edges[1:])[:, None])
+
+
+def _merged_stops(
+    places: list[tuple[float, int, float]], first: float, last: float
+) -> tuple[Array, Array, Array]:
+    inside = [
+        place for place in places if first + 1e-100 * (last - first) < place[0] <= last + 1e-13 * abs(last)
+    ]
+    if len(inside) > MAX_STOPS:
+        raise AccuracyError(f"the formulas have over {MAX_STOPS:,} kinks or pulses by t_max. Shorten it.")
+    stops: list[tuple[float, int, float]] = []
+    for place, kind, width in [*sorted(inside), (last, FLANK, 0.0)]:
+        if stops and place - stops[-1][0] <= 1e-13 * abs(place):
+            kind = max(kind, stops.pop()[1])
+        stops.append((place, kind, width))
+    return tuple(map(np.array, zip(*stops)))  # type: ignore[return-value]
+
+
+# ----------------------------------------------------------------------------------------------------
+# The model in the user's coordinates, and one call's values for it.
+
+JUMP = 2  # in a case's kinks
+
+
+@dataclass
+class Case:
+    """One call's parameter values and times."""
+
+    values: Array
+    t_max: float
+    tol: float
+    stops: Array
+    kinks: Array  # per stop: 0, or 1 where a coefficient or a slope jumps, or JUMP where a boundary does
+    start_cuts: tuple[float, ...] = ()  # edges that follow the kinks and flanks of a random start's density
+
+    @property
+    def arguments(self) -> tuple:
+        """What the generated functions take after their variables."""
+        return tuple(self.values)
+
+    def branch_at(self, elapsed: float) -> float:
+        """A time well inside the same stretch between stops."""
+        k = min(int(np.searchsorted(self.stops, elapsed)), len(self.stops) - 1)
+        return np.float64((self.stops[k] + (self.stops[k - 1] if k else 0.0)) / 2)
+
+    def branch_after(self, stop: int) -> float:
+        """A time in the stretch after the stop with that index, even if it is the horizon."""
+        time = self.stops[stop]
+        return (time + self.stops[stop + 1]) / 2 if stop + 1 < len(self.stops) else time * (1 + 1e-11)
+
+
+class Standing(NamedTuple):
+    """The values of the conditions on which the transition law rests."""
+
+    side: float = 1.0  # positive where the start is on the side of the noise's zero that the law is for
+    cancellation: float = 0.0  # the size, per unit of time, of terms that cancel in the law's exponent
+    divisor: float = math.inf  # the least of those at whose zeros the law is only a limit
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """Each function ends with the parameters, and counts t from t0."""
+
+    parameters: tuple[str, ...]
+    sides: tuple[str, ...]
+    t0: float
+    is_autonomous: bool
+    process: Callable[..., tuple]  # (t, x, branch) -> drift, variance, d(variance)/dx
+    boundaries: Callable[..., tuple]  # (t, branch) -> a (level, slope) per side
+    start: Callable[..., tuple]  # () -> the lowest and the highest start
+    random_start: Callable[..., tuple] | None = None  # (x) -> its density, Z(x) - Z(the middle)
+    chart: Callable[..., tuple] | None = None  # (x, reference) -> Z(x), Z(x) - Z(reference), dZ/dx
+    unchart: Callable[..., Array] | None = None  # (that difference, reference) -> x
+    state_space: Callable[..., tuple] | None = None  # () -> its ends, where one is finite
+    conditions: Callable[..., tuple] | None = None  # () -> a Standing's side and cancellation, the divisors
+    in_time: Survey | None = None
+    in_start: Survey | None = None
+    has_cases: bool = False  # whether a boundary has; it may then jump, or be infinite for a while
+
+    def standing(self, arguments: tuple) -> Standing:
+        if self.conditions is None:
+            return Standing()
+        side, cancellation, *divisors = self.conditions(*arguments)
+        least = min((float(np.min(np.abs(divisor))) for divisor in divisors), default=math.inf)
+        return Standing(float(np.min(side)), float(np.max(np.abs(cancellation))), least)
+
+    def restricted(self, side: int, from_other: bool) -> "Geometry":
+        """With one boundary alone; `from_other` moves the start to the one that is left out."""
+
+        def boundary(*arguments: Any) -> tuple:
+            return (self.boundaries(*arguments)[side],)
+
+        def other_level(*values: float) -> tuple:
+            return (self.boundaries(np.float64(1e-300), np.float64(1e-300), *values)[1 - side][0],) * 2
+
+        alone = replace(self, sides=(self.sides[side],), boundaries=boundary)
+        return replace(alone, start=other_level, random_start=None) if from_other else alone
+
+    def meeting_time(self, case: Case) -> float:
+        """When the boundaries first meet, to the last digit; inf if they do not."""
+        for low, high in zip(np.append(1e-300, case.stops), case.stops if len(self.sides) == 2 else ()):
+            branch = case.branch_at(high)
+            for _ in range(8):
+                times = np.linspace(low, high, 257)
+                met = np.flatnonzero(np.subtract(*self.levels(case, times, branch)) >= 0)
+                if not len(met):
+                    break
+                low, high = times[max(met[0] - 1, 0)], times[met[0]]
+            else:
+                return float(high)
+        return float(case.stops[-1]) if case.stops[-1] < case.t_max - self.t0 else math.inf
+
+    def levels(self, case: Case, times: Array, branch: float) -> Array:
+        """[side, time]"""
+        pairs = self.boundaries(times, branch, *case.arguments)
+        return np.array([level + np.zeros_like(times) for level, _ in pairs])
+
+    def in_z(self, case: Case, x: Array, reference: float) -> tuple:
+        return (x, x - reference, 1.0) if self.chart is None else self.chart(x, reference, *case.arguments)
+
+    def in_x(self, case: Case, rise: Array, reference: float) -> Array:
+        """NaN beyond the range of Z."""
+        return reference + rise if self.unchart is None else self.unchart(rise, reference, *case.arguments)
+
+    def variance_at_start(self, case: Case) -> float:
+        start = np.float64(self.start(*case.arguments)[0])
+        return self.process(np.float64(1e-300), start, case.branch_at(0.0), *case.arguments)[1]
+
+    def is_unwatched(self, side: str, level: Any) -> Any:
+        return (level == (math.inf if side == "upper" else -math.inf)) & self.has_cases
+
+    def ends_of_space(self, case: Case) -> tuple[float, float]:
+        return (-math.inf, math.inf) if self.state_space is None else self.state_space(*case.arguments)
+
+    def check_start(self, case: Case, signs: tuple[int, ...] | None = None) -> tuple[int, ...]:
+        """Each boundary's sign as seen from the start; it has to be as in `signs`, if given."""
+        low, high = self.start(*case.arguments)
+        is_random = self.random_start is not None
+        key, start = ("x0_range", f"[{low:g}, {high:g}]") if is_random else ("x0", f"{low:g}")
+        if not (math.isfinite(low) and math.isfinite(high)) or (is_random and low >= high):
+            raise ModelError(f"{key}: {start} is not a finite start or range. Check the parameters in it.")
+        bottom, top = self.ends_of_space(case)
+        if not bottom < low <= high < top:
+            raise ModelError(
+                f"{key}: the start {start} is not inside the state space ({bottom:g}, {top:g}). Move it."
+            )
+        levels = self.levels(case, np.array([1e-300]), case.branch_at(0.0))[:, 0]
+        if len(levels) == 2 and levels[0] >= levels[1]:
+            raise ModelError(
+                f"lower: at t0 it is {levels[0]:g}, not below upper = {levels[1]:g}. Swap or separate them."
+            )
+        for k, (side, level) in enumerate(zip(self.sides, levels)):
+            if not (math.isfinite(level) or self.is_unwatched(side, level)):
+                raise ModelError(
+                    f"{side}: it is not a finite real number at t0. Check its formula and parameters."
+                )
+            if low - 1e-140 <= level <= high + 1e-140:
+                raise ModelError(f"{key}: the start {start} is on the {side} boundary. Move it inside.")
+            if signs and (level > high) != (signs[k] > 0):
+                raise ModelError(
+                    f"{key}: the start {start} is beyond the {side} boundary at {level:g}. Move it inside."
+                )
+        return tuple(1 if level > high else -1 for level in levels)
+
+    def samples(self, case: Case, times: Array, branch: float, with_process: bool) -> dict[str, Array]:
+        """The model's formulas along the boundaries, at the `times` before they meet; at the start, for
+        one that is not watched.
+        """
+        levels = self.levels(case, times, branch)
+        alive = ~np.logical_or.accumulate(levels[0] >= levels[-1]) if len(levels) == 2 else times == times
+        for side, level in zip(self.sides, levels):
+            level[self.is_unwatched(side, level)] = self.start(*case.arguments)[0]
+        samples = {side: level[None, alive] for side, level in zip(self.sides, levels)}
+        if with_process:
+            drift, variance, _ = self.process(times[alive], levels[:, alive], branch, *case.arguments)
+            samples |= {"drift": drift + 0 * levels[:, alive], "diffusion": variance + 0 * levels[:, alive]}
+        return samples
+
+    def check_formulas(self, case: Case, with_process: bool = True, near: float = 0.0) -> None:
+        """Raises a ModelError at the first place on a grid, fine just after `near`, where the model breaks
+        down.
+        """
+        self.check_start(case)
+        bottom, top = self.ends_of_space(case)
+        for start, stop in zip(np.append(0.0, case.stops), case.stops):
+            times = np.linspace(start, stop, 258)[1:-1]
+            if near:
+                close = near * (1 + np.logspace(-13, -1, 13))
+                times = np.sort(np.append(times, close[(close > start) & (close < stop)]))
+            samples = self.samples(case, times, case.branch_at(stop), with_process)
+            for key, values in samples.items():
+                low, high = (
+                    (bottom, top)
+                    if key in self.sides
+                    else (0.0 if key == "diffusion" else -math.inf, math.inf)
+                )
+                bad_times, bad_sides = np.nonzero(~((values > low) & (values < high)).T)
+                if len(bad_times):
+                    k, row = bad_times[0], bad_sides[0]
+                    place = f"t = {self.t0 + times[k]:.6g}"
+                    if key not in self.sides:
+                        place += f", x = {samples[self.sides[row]][0, k]:.6g}"
+                    raise ModelError(f"{key}: {_fault(key, values[row, k], place, bottom, top)}")
+            if samples[self.sides[0]].shape[1] < len(times):
+                return
+
+
+def _fault(key: str, value: float, place: str, bottom: float, top: float) -> str:
+    if not math.isfinite(value):
+        return (
+            f"it is not a finite real number at {place}. Check its formula and parameters, "
+            "or end the horizon earlier."
+        )
+    if key == "diffusion":
+        return (
+            f"the variance is {value:g} at {place}, and must be positive. Check its formula and parameters."
+        )
+    return (
+        f"the boundary is at {value:g} at {place}, not inside the state space ({bottom:g}, {top:g}). "
+        "Move it inside."
+    )
+
+
+# ----------------------------------------------------------------------------------------------------
+# What happens at the stops: a pole, the end of a formula, a strip that closes, or a jump.
+
+_JUST_BEFORE = np.array([1 - 1e-5, 1 - 1e-10])  # a value that changes much between these is on its way
+
+
+def with_events(geometry: Geometry, case: Case, kinds: Array, has_poles: bool) -> Case:
+    """Raises at a pole or the end of a formula. Marks jumps, and cuts the case short if the strip closes."""
+    kinks, last = case.kinks.copy(), len(kinds) - 1
+    for k in np.union1d(np.flatnonzero(kinds >= KINK), [last]):
+        stop = case.stops[k]
+        times, branch = stop * _JUST_BEFORE, case.branch_at(stop)
+        before = geometry.levels(case, times, branch)
+        if _is_closing(before):
+            kinks[k] = 0
+            return replace(case, stops=case.stops[: k + 1], kinks=kinks[: k + 1])
+        if kinds[k] == POLE or (k == last and has_poles):
+            for key, values in geometry.samples(case, times, branch, True).items():
+                if (
+                    values.shape[1] == 2
+                    and (np.abs(values[:, 1]) > 100 * np.abs(values[:, 0]) + 1e-100).any()
+                ):
+                    when = f"t = {geometry.t0 + stop:.10g}"
+                    raise ModelError(f"{key}: it is infinite at {when}. End the horizon before that.")
+        after = case.branch_after(k)
+        if k < last and not all(
+            np.isfinite(own).all() for own in geometry.samples(case, np.array([after]), after, True).values()
+        ):
+            geometry.check_formulas(case)
+        if geometry.has_cases and kinds[k] >= KINK and jumping_sides(geometry, case, k).any():
+            kinks[k] = JUMP
+    return replace(case, kinks=kinks)
+
+
+def _is_closing(levels: Array) -> bool:
+    widths = levels[-1] - levels[0]
+    return len(levels) == 2 and bool(widths[1] <= 0.1 * max(widths[0], 0.0) < np.inf)
+
+
+def jumping_sides(geometry: Geometry, case: Case, stop: int) -> Array:
+    """Which boundaries change by more than rounding at the stop with that index."""
+    time = case.stops[stop]
+    before, left = geometry.levels(case, time * np.array([_JUST_BEFORE[1], 1.0]), case.branch_at(time)).T
+    right = geometry.levels(case, np.array([time]), case.branch_after(stop))[:, 0]
+    scale = np.abs(left - geometry.start(*case.arguments)[0]) + 1e-3 * np.abs(left)
+    rounding = np.nan_to_num(1e-11 * scale + 1e-4 * np.abs(before - left), posinf=0.0)
+    return np.abs(left - right) > rounding
+
+
+# ----------------------------------------------------------------------------------------------------
+# What a method finds. The joint law, likelihoods and `check` build on this; users see a `Solution`.
+
+LOG_TOLERANCE = 1e-4
+
+
+class Atom(NamedTuple):
+    """What a boundary takes when it jumps inwards."""
+
+    elapsed: float
+    side: str
+    probability: float
+
+
+class Survivors(NamedTuple):
+    """Where the paths that have not left are, at one time and in the user's coordinate."""
+
+    edges: Array  # increasing; the density is smooth between two of them, and nothing outside them
+    density: Callable[[Array], Array]  # for flat arrays within the edges, and over exp(log_scale)
+    log_scale: float = 0.0
+
+    @property
+    def span(self) -> tuple[float, float]:
+        return (self.edges[0], self.edges[-1]) if len(self.edges) > 1 else (0.0, 0.0)
+
+
+class SurvivorsLike(Protocol):
+    """The same, from a method that finds the edges only if they are asked for."""
+
+    @property
+    def edges(self) -> Array: ...
+    @property
+    def span(self) -> tuple[float, float]: ...
+    @property
+    def density(self) -> Callable[[Array], Array]: ...
+    @property
+    def log_scale(self) -> float: ...
+
+
+@dataclass(eq=False)
+class ExitLaw:
+    """Times count from t0. The callables can be pickled, and are None where a method has no such thing."""
+
+    densities: Mapping[str, Pieces]  # by side, on one mesh
+    t0: float
+    t_max: float
+    error: float  # on the scale of tol
+    tails: Callable[[Array, str], Array] | None = None  # log-densities where the pieces hold too few digits
+    peak: float | None = None
+    atoms: tuple[Atom, ...] = ()  # in order of time
+    survivors: Callable[[float], SurvivorsLike] | None = None  # just after any jump at that time
+
+    @property
+    def sides(self) -> tuple[str, ...]:
+        return tuple(self.densities)
+
+    @property
+    def edges(self) -> Array:
+        return next(iter(self.densities.values())).edges
+
+    def chosen(self, side: str | None) -> list[str]:
+        if side not in (None, "lower", "upper"):
+            raise ModelError(f"side is {side!r}. Use 'lower', 'upper' or None.")
+        return [name for name in self.sides if side in (None, name)]
+
+    def density(self, elapsed: Array, side: str) -> Array:
+        return self.densities[side](elapsed)
+
+    def cdf(self, elapsed: Array, side: str) -> Array:
+        total = self.densities[side].rising_integral(elapsed)
+        for atom in self.atoms:
+            if atom.side == side:
+                # As the user writes the time, so that the CDF at a jump includes it whatever t0 is.
+                total = total + atom.probability * (self.t0 + elapsed >= self.t0 + atom.elapsed)
+        return total
+
+    def mass(self, side: str) -> float:
+        jumps = sum(atom.probability for atom in self.atoms if atom.side == side)
+        return max(self.densities[side].total, 0.0) + jumps
+
+    def highest_density(self) -> float:
+        if self.peak is None:
+            series, v = [pieces.coefficients for pieces in self.densities.values()], gauss_rule(8)[0]
+            self.peak = max(float((part @ legendre_values(v, part.shape[1]).T).max()) for part in series)
+        return self.peak
+
+    def least_sound_density(self) -> float:
+        """Below this, the error of a density is too much of it for a logarithm."""
+        if math.isnan(self.error):
+            return 0.0  # generic.euler promises no accuracy
+        return max(self.error, 1e-15) * self.highest_density() / max(LOG_TOLERANCE, 10 * self.error)
+
+    def log_density(self, elapsed: Array, side: str) -> Array:
+        """For a flat array."""
+        density = self.density(elapsed, side)
+        sound = density > self.least_sound_density()
+        logs = np.log(density, out=np.full(density.shape, -np.inf), where=sound)
+        faint = ~sound & (elapsed > 0)
+        if faint.any():
+            logs[faint] = self.tail_log_density(elapsed[faint], side)
+        return logs
+
+    def tail_log_density(self, elapsed: Array, side: str) -> Array:
+        if self.tails is None:
+            raise AccuracyError(
+                f"the {side} density at t = {self.t0 + elapsed[0]:g} is too far below the peak for a solver "
+                "of the Kolmogorov equation to give its logarithm. Lower tol, use pdf, or add a lapse."
+            )
+        return self.tails(elapsed, side)
+
+    def survivors_at(self, elapsed: float) -> SurvivorsLike:
+        if self.survivors is None:
+            raise ModelError("a generic solver does not keep the survivors. Use solve.")
+        with np.errstate(all="ignore"):
+            return self.survivors(elapsed)
+
+    def plot_times(self, count: int = 600) -> Array:
+        """Elapsed times that follow the pieces, so that no narrow peak is missed."""
+        edges = self.edges
+        steps = np.linspace(0, len(edges) - 1, max(count, 12 * len(edges)))
+        return np.interp(steps, range(len(edges)), edges)
+
+
+# ----------------------------------------------------------------------------------------------------
+# Integrals of a user's function, which may jump, against a density.
+
+UserFunction = Callable[[Any], ArrayLike]
+# (piece, v on [0, 1]) -> the position there, and the mass per unit of v
+Measure = Callable[[Indices, Array], tuple[Array, Array]]
+_CELL_NODES = 24
+# No first cell holds more than about one part in this many of the mass. Its nodes are at most a
+# fifteenth of it apart, so a feature of f that holds 1e-4 of the mass cannot fall between them.
+_FIRST_CELLS = 1024
+_MOST_CELLS = 100_000
+
+
+@cache
+def _probed_rule() -> tuple[Array, Array, Array]:
+    """Gauss nodes and three probes, the weights, and the map from the nodes' values to the probes'."""
+    nodes, weights = gauss_rule(_CELL_NODES)
+    probes = np.array([1e-13, 0.5, 1 - 1e-13])
+    to_probes = np.linalg.solve(legendre_values(nodes, _CELL_NODES).T, legendre_values(probes, _CELL_NODES).T)
+    return np.concatenate((nodes, probes)), weights, to_probes
+
+
+def call_on_array(f: UserFunction, positions: Array) -> Array:
+    try:
+        values = np.asarray(f(positions.ravel()), dtype=float)
+        values = np.broadcast_to(values, positions.size).reshape(positions.shape)
+    except (TypeError, ValueError):
+        # A function written for one number, with math.exp or an `if`.
+        values = np.vectorize(f, otypes=[float])(positions)
+    if not np.isfinite(values).all():
+        raise ModelError("f is NaN or infinite where there is probability. Give a finite function.")
+    return values
+
+
+def _adaptive_integral(f: UserFunction, measure: Measure, count: int, cuts: Array) -> float:
+    """Bisects where the integrand's polynomial misses it, at the ends too: a jump cannot hide there.
+
+    `cuts` are known jumps, each as the number of its piece plus v.
+    """
+    v, weights, to_probes = _probed_rule()
+    heights = np.abs(measure(np.arange(count)[:, None], v + np.zeros((count, 1)))[1]).max(axis=1)
+    parts = np.ceil(_FIRST_CELLS * heights / (heights.sum() + 1e-300) * 2).astype(int) + 1
+    even = np.concatenate([k + np.arange(own) / own for k, own in enumerate(parts)])
+    starts = np.union1d(even, cuts[(cuts > 0) & (cuts < count)])
+    piece = starts.astype(int)
+    low, width = starts - piece, np.diff(starts, append=count)
+    total = size = 0.0
+    while len(piece) < _MOST_CELLS + 2 * count and width.min() > 1e-200:
+        positions, masses = measure(piece[:, None], low[:, None] + width[:, None] * v)
+        factors = call_on_array(f, positions) * width[:, None]
+        values = factors * masses
+        size = max(size, float((np.abs(values[:, :_CELL_NODES]) @ weights).sum()))
+        # A polynomial's values have the rounding of its largest one, however small they are themselves.
+        rounding = 1e-14 * heights[piece] * np.abs(factors).max(axis=1)
+        misses = np.abs(values[:, :_CELL_NODES] @ to_probes - values[:, _CELL_NODES:]).max(axis=1)
+        rough = misses > 1e-13 * size + rounding
+        total += float((values[~rough, :_CELL_NODES] @ weights).sum())
+        if not rough.any():
+            return total
+        half = width[rough] / 2
+        piece, width = np.tile(piece[rough], 2), np.tile(half, 2)
+        low = np.append(low[rough], low[rough] + half)
+    raise AccuracyError("the expectation did not converge: f oscillates too fast or is singular.")
+
+
+def time_expectation(density: Pieces, f: UserFunction, t0: float, points: Array) -> float:
+    def measure(piece: Indices, v: Array) -> tuple[Array, Array]:
+        elapsed, masses = density.measure(piece, v)
+        return t0 + elapsed, masses
+
+    return _adaptive_integral(f, measure, len(density.powers), np.add(*density.locate(points - t0)))
+
+
+def space_expectation(survivors: SurvivorsLike, f: UserFunction, points: Array) -> float:
+    """Over exp(log_scale)."""
+    edges, widths = survivors.edges, np.diff(survivors.edges)
+
+    def measure(piece: Indices, v: Array) -> tuple[Array, Array]:
+        positions = edges[piece] + widths[piece] * v
+        return positions, survivors.density(positions.ravel()).reshape(v.shape) * widths[piece]
+
+    return _adaptive_integral(f, measure, len(widths), np.interp(points, edges, range(len(edges))))
+
+
+# ----------------------------------------------------------------------------------------------------
+# The mean and the deviation of the exit time, given an exit.
+
+# The pieces' error is on the scale of the commoner side. Below this share, a side takes its log-density.
+_RARE_SHARE = 1e-4
+
+
+def exit_moments(law: ExitLaw, side: str | None) -> tuple[float, float]:
+    """The mean of the elapsed time, and its standard deviation."""
+    sides, (v, weights) = law.chosen(side), gauss_rule(24)
+    if not sides:
+        raise ModelError(f"the model has no {side} boundary, so no exit there has a mean.")
+    is_rare = sum(map(law.mass, sides)) < _RARE_SHARE * sum(map(law.mass, law.sides))
+    atoms = [atom for atom in law.atoms if atom.side in sides]
+    times, masses = [np.array([own.elapsed for own in atoms])], [np.array([own.probability for own in atoms])]
+    for name in sides:
+        pieces = law.densities[name]
+        piece = np.arange(len(pieces.powers))[:, None]
+        elapsed, mass = pieces.measure(piece, v + np.zeros_like(piece))
+        if is_rare:
+            logs = law.tail_log_density(elapsed.ravel(), name).reshape(elapsed.shape)
+            mass = np.exp(logs - (0.0 if atoms else logs.max())) * pieces.stretch(piece, v)
+        times.append(elapsed.ravel())
+        masses.append((mass * weights).ravel())
+    time, mass = np.concatenate(times), np.concatenate(masses)
+    if not mass.sum() > 0:
+        raise ModelError(f"no path has left{f' through {side}' if side else ''} by t_max. Use a later one.")
+    mean = float(mass @ time / mass.sum())
+    return mean, math.sqrt(max(float(mass @ (time - mean) ** 2 / mass.sum()), 0.0))
+
+
+# ----------------------------------------------------------------------------------------------------
+# Draws a law.
+
+SIDE_STYLES = {"upper": {"color": "C0"}, "lower": {"color": "C1", "linestyle": "--"}}
+
+
+def new_axis(projection: str | None = None) -> Any:
+    try:
+        from matplotlib import pyplot
+    except ImportError:
+        raise ImportError('A plot needs matplotlib. Install it with: pip install "symgen[plot]"') from None
+    return pyplot.figure(layout="constrained").add_subplot(projection=projection)
+
+
+def plot_densities(law: ExitLaw, ax: Any) -> Any:
+    ax = new_axis() if ax is None else ax
+    elapsed = np.append(law.plot_times(), law.t_max - law.t0)
+    for side in law.sides[::-1]:
+        label = f"{side}, probability {min(law.mass(side), 1.0):.4g}"
+        ax.plot(
+            law.t0 + elapsed, np.maximum(law.density(elapsed, side), 0.0), **SIDE_STYLES[side], label=label
+        )
+    ax.set(xlabel="time $t$", ylabel="density of the first exit", xlim=(law.t0, law.t_max))
+    ax.set_ylim(bottom=0)
+    ax.legend()
+    return ax
+
+
+# ----------------------------------------------------------------------------------------------------
+# The inverse of a law's CDF.
+
+_LEVELS_AT_ONCE = 200_000  # bounds the working memory
+
+
+def inverse_cdf(law: ExitLaw, levels: Array, sides: list[str]) -> Array:
+    """The first elapsed time at which the sides' CDF reaches each level."""
+    elapsed = np.zeros_like(levels)
+    for first in range(0, len(levels) if sides else 0, _LEVELS_AT_ONCE):
+        part = slice(first, first + _LEVELS_AT_ONCE)
+        elapsed[part] = _bracketed_newton(law, levels[part], sides)
+    return elapsed
+
+
+def _bracketed_newton(law: ExitLaw, levels: Array, sides: list[str]) -> Array:
+    def cdf(times: Array) -> Array:
+        return sum((law.cdf(times, side) for side in sides), np.zeros_like(times))
+
+    edges = law.edges
+    grid = np.append(np.linspace(edges[:-1], edges[1:], 32, endpoint=False).T, edges[-1])
+    after = np.searchsorted(cdf(grid)[1:-1], levels) + 1
+    low, high = grid[after - 1], grid[after]
+    elapsed, is_open = np.where(levels > 0, (low + high) / 2, 0.0), levels > 0
+    for time in {atom.elapsed for atom in law.atoms}:
+        top = cdf(np.array(time))
+        jump = sum(atom.probability for atom in law.atoms if atom.elapsed == time and atom.side in sides)
+        on_jump = is_open & (levels > top - jump) & (levels <= top)
+        elapsed[on_jump], is_open = time, is_open & ~on_jump
+    open_ = np.flatnonzero(is_open)
+    for _ in range(80):
+        now = elapsed[open_]
+        excess = cdf(now) - levels[open_]
+        low[open_] = np.where(excess < 0, now, low[open_])
+        high[open_] = np.where(excess < 0, high[open_], now)
+        newton = now - excess / np.maximum(sum(law.densities[side](now) for side in sides), 1e-300)
+        inside = (newton >= low[open_]) & (newton <= high[open_])
+        elapsed[open_] = np.where(inside, newton, (low[open_] + high[open_]) / 2)
+        open_ = open_[np.abs(elapsed[open_] - now) > 1e-13 * now]
+        if not open_.size:
+            break
+    return elapsed
+
+
+# ----------------------------------------------------------------------------------------------------
+# What a solve returns.
+
+_MAX_SAMPLES = 100_000_000
+
+
+class Solution:
+    """The law of the first exit time and its side, from `t0` to `t_max`.
+
+    `side` is "lower", "upper" or None for both. `error` is the solver's estimate, on the scale of `tol`.
+    A value that is within that error of an impossible one, such as a density of -1e-13, is returned as
+    the nearest possible one; nothing is ever rescaled.
+    """
+
+    def __init__(self, law: ExitLaw) -> None:
+        self._law = law
+        self.sides, self.t0, self.t_max, self.error = law.sides, law.t0, law.t_max, law.error
+
+    @property
+    def atoms(self) -> list[tuple[float, str, float]]:
+        """(time, side, probability) for each inward jump of a boundary. Only `pdf` leaves them out."""
+        return [(self.t0 + elapsed, side, mass) for elapsed, side, mass in self._law.atoms]
+
+    def pdf(self, t: ArrayLike, side: str | None = None) -> Any:
+        """The density of leaving first through `side` at `t`."""
+        elapsed = elapsed_time(t, self.t0, self.t_max)
+        parts = (np.maximum(self._law.density(elapsed, name), 0.0) for name in self._law.chosen(side))
+        return like_input(sum(parts, np.zeros_like(elapsed)))
+
+    def cdf(self, t: ArrayLike, side: str | None = None) -> Any:
+        """The probability of having left through `side` by `t`."""
+        elapsed = elapsed_time(t, self.t0, self.t_max)
+        parts = (self._law.cdf(elapsed, name) for name in self._law.chosen(side))
+        return like_input(np.minimum(sum(parts, np.zeros_like(elapsed)), 1.0))
+
+    def survival(self, t: ArrayLike) -> Any:
+        """The probability of not having left by `t`."""
+        return 1.0 - self.cdf(t)
+
+    def probability(self, side: str | None = None) -> float:
+        """The probability of having left through `side` by `t_max`."""
+        return min(sum(map(self._law.mass, self._law.chosen(side)), 0.0), 1.0)
+
+    def expect(self, f: UserFunction, side: str | None = None, *, points: ArrayLike = ()) -> float:
+        """The expectation of f(exit time) over the exits through `side` by `t_max`.
+
+        `f` may have jumps and kinks. A feature of it that holds under 1e-4 of the mass can go unseen,
+        unless `points` names the times at which it starts and ends.
+        """
+        law, sides, cuts = self._law, self._law.chosen(side), as_numbers(points, "points").ravel()
+        total = sum((time_expectation(law.densities[name], f, self.t0, cuts) for name in sides), 0.0)
+        for time, name, mass in self.atoms:
+            total += mass * float(call_on_array(f, np.array([time]))[0]) if name in sides else 0.0
+        return total
+
+    def mean(self, side: str | None = None) -> float:
+        """The mean exit time, given an exit through `side` by `t_max`; inf if it diverges."""
+        return self.t0 + exit_moments(self._law, side)[0]
+
+    def std(self, side: str | None = None) -> float:
+        """The standard deviation of that time; inf if it diverges."""
+        return exit_moments(self._law, side)[1]
+
+    def logpdf(self, t: ArrayLike, side: str | None = None) -> Any:
+        """The log-density, accurate in relative terms: in the tails it solves again as it needs."""
+        elapsed = elapsed_time(t, self.t0, self.t_max)
+        flat = elapsed.ravel()
+        total = np.full(flat.shape, -np.inf)
+        for name in self._law.chosen(side):
+            total = np.logaddexp(total, self._law.log_density(flat, name))
+        return like_input(total.reshape(elapsed.shape))
+
+    def _survivors(self, t: float | None) -> SurvivorsLike:
+        if t is None and self.t_max == math.inf:
+            raise ModelError("t_max is inf, so the survivors need a time. Give t.")
+        time = finite_number("t", self.t_max if t is None else t)
+        if time <= self.t0:
+            raise ModelError(f"t = {time:g} is not after t0 = {self.t0:g}, so the paths have not spread yet.")
+        return self._law.survivors_at(float(elapsed_time(time, self.t0, self.t_max)))
+
+    def survivor_pdf(self, x: ArrayLike, t: ArrayLike | None = None) -> Any:
+        """The density at `x` of the paths that are still inside at `t`, by default `t_max`; 0 outside."""
+        if np.ndim(t) == 0:  # type: ignore[arg-type]
+            return like_input(_survivor_density(self._survivors(t), as_numbers(x, "x")))  # type: ignore[arg-type]
+        places, times = np.broadcast_arrays(as_numbers(x, "x"), as_numbers(t, "t"))  # type: ignore[arg-type]
+        values = np.empty(places.shape)
+        for time in np.unique(times):
+            values[times == time] = _survivor_density(self._survivors(time), places[times == time])
+        return values
+
+    def expect_survivors(self, f: UserFunction, t: float | None = None, *, points: ArrayLike = ()) -> float:
+        """The integral of f(x) * survivor_pdf(x, t). `f` and `points` are as in `expect`."""
+        survivors, cuts = self._survivors(t), as_numbers(points, "points").ravel()
+        if len(survivors.edges) < 2:
+            return 0.0
+        return math.exp(survivors.log_scale) * space_expectation(survivors, f, cuts)
+
+    def quantile(self, level: ArrayLike, side: str | None = None) -> Any:
+        """The first time at which cdf(t, side) reaches `level`."""
+        levels = as_numbers(level, "level")
+        if ((levels < 0) | (levels > 1)).any():
+            raise ModelError("a level must lie between 0 and 1.")
+        if (levels > self.probability(side)).any():
+            raise ModelError(
+                f"the level {levels.max():g} is beyond the mass {self.probability(side):.10g} that has left "
+                f"{f'through {side} ' if side else ''}by t_max = {self.t_max:g}. "
+                "Use a later t_max, or multiply the level by probability(side)."
+            )
+        elapsed = inverse_cdf(self._law, levels.ravel(), self._law.chosen(side))
+        return like_input(self.t0 + elapsed.reshape(levels.shape))
+
+    def sample(self, n: int, rng: np.random.Generator | int | None = None) -> tuple[Array, Any]:
+        """`n` exit times and their sides. A path that survives `t_max` has time inf and side "none"."""
+        if not isinstance(n, int | np.integer) or not 0 <= n <= _MAX_SAMPLES:
+            raise ModelError(f"n is {n!r}. Give a whole number from 0 to {_MAX_SAMPLES:,}.")
+        levels = np.random.default_rng(rng).random(n)
+        times, sides = np.full(n, np.inf), np.full(n, "none", dtype="<U5")
+        for side in self.sides:
+            mass = self.probability(side)
+            chosen = (levels >= 0) & (levels < mass)
+            times[chosen], sides[chosen] = self.t0 + inverse_cdf(self._law, levels[chosen], [side]), side
+            levels -= mass
+        return times, sides
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draws the densities on a Matplotlib axis, a new one by default, and returns it."""
+        return plot_densities(self._law, ax)
+
+    def __repr__(self) -> str:
+        masses = "".join(f", P({side}) = {self.probability(side):.8g}" for side in self.sides)
+        return f"<Solution from t = {self.t0:.15g} to {self.t_max:.15g}{masses}, error {self.error:.1e}>"
+
+
+def _survivor_density(survivors: SurvivorsLike, places: Array) -> Array:
+    values, (low, high) = np.zeros(places.shape), survivors.span
+    if (inside := (places > low) & (places < high)).any():
+        with np.errstate(all="ignore"):
+            values[inside] = np.maximum(survivors.density(places[inside]), 0.0) * math.exp(
+                survivors.log_scale
+            )
+    return values
+
+
+def law_of(solution: Solution) -> ExitLaw:
+    """For the code that builds on a solution."""
+    return solution._law
+
+
+# ----------------------------------------------------------------------------------------------------
+# The interface of every method, and what all do before any numerics: they read and check the arguments.
+
+_NO_KINK = np.zeros(1)
+
+
+@dataclass(eq=False)
+class SolverBase:
+    geometry: Geometry
+    # For the joint law of a model that depends on time.
+    table_passage: Callable | None = field(default=None, kw_only=True)
+    # (solver, case, indices of parameters) -> LawSlopes or None, for a method with its own derivatives.
+    sensitivities: Callable | None = field(default=None, kw_only=True)
+    # The module's transition_pdf, kernel and their kin, by name.
+    algebra: dict[str, Callable] = field(default_factory=dict, kw_only=True)
+    # How another process gets this solver, if not by importing the module that holds it.
+    recipe: tuple | None = field(default=None, kw_only=True)
+
+    def __reduce__(self) -> Any:
+        return self.recipe or "_SOLVER"
+
+    def solve(
+        self, t_max: object, tol: object, values: Sequence[object], unknown: Mapping[str, object]
+    ) -> Solution:
+        with np.errstate(all="ignore"):
+            return Solution(self.solve_case(self.case(t_max, tol, values, unknown)))
+
+    def solve_case(self, case: Case) -> ExitLaw:
+        raise NotImplementedError
+
+    def restricted(self, side: int, sign: int, from_other: bool = False) -> "SolverBase":
+        """The solver for one boundary alone, approached from below (sign 1) or from above (sign -1)."""
+        raise NotImplementedError
+
+    def case(
+        self, t_max: object, tol: object, values: Sequence[object], unknown: Mapping[str, object]
+    ) -> Case:
+        geometry = self.geometry
+        for name in unknown:
+            raise ModelError(f"{declared_name(name, geometry.parameters)} is passed as {name}_.")
+        numbers = np.array([finite_number(name, value) for name, value in zip(geometry.parameters, values)])
+        horizon = checked_horizon(t_max, geometry.t0)
+        case = Case(numbers, horizon, checked_tolerance(tol), np.array([horizon - geometry.t0]), _NO_KINK)
+        if geometry.in_start is not None:
+            case.start_cuts = _start_cuts(geometry, case)
+        if (survey := geometry.in_time) is not None:
+            case.stops, kinds, _ = survey.stops(case.arguments, 0.0, horizon - geometry.t0)
+            case.kinks = (kinds >= KINK).astype(float)
+            has_poles = POLE in survey.corner_kinds + survey.switch_kinds
+            if has_poles or geometry.has_cases or survey.switches:
+                case = with_events(geometry, case, kinds, has_poles)
+        return case
+
+
+def _start_cuts(geometry: Geometry, case: Case) -> tuple[float, ...]:
+    """The kinks, and cells that double in size away from each flank."""
+    assert geometry.in_start is not None
+    low, high = map(float, geometry.start(*case.arguments))
+    if not -math.inf < low < high < math.inf:
+        return ()
+    places, _, widths = geometry.in_start.stops(case.arguments, low, high)
+    cuts: list[Array] = [places]
+    for place, width in zip(places[widths > 0], widths[widths > 0]):
+        steps = width * 2.0 ** np.arange(-1, math.log2((high - low) / width))
+        cuts += [place - steps, place + steps]
+    every = np.unique(np.concatenate(cuts))
+    return tuple(every[(every > low) & (every < high)].tolist())
+
+
+# ----------------------------------------------------------------------------------------------------
+# Turns a generated formula into a function for users, which checks and broadcasts its arguments.
+
+_MOST_CANCELLATION = 1e6  # leaves ten digits
+
+
+def no_law(name: str) -> ModelError:
+    return ModelError(
+        f"{name} needs the transition law, and none is known for this process: its family is general. "
+        "Give transition_pdf in the model, if you know one."
+    )
+
+
+def _checked_side(side: object, sides: tuple[str, ...]) -> str:
+    if not isinstance(side, str) or side not in sides:
+        raise ModelError(f"side is {side!r:.40}. Use {' or '.join(map(repr, sides))}.")
+    return side
+
+
+def _parameter_arrays(geometry: Geometry, defaults: list, given: dict[str, Any]) -> list[Array]:
+    values = dict(zip(geometry.parameters, defaults))
+    values |= {declared_name(name, geometry.parameters): value for name, value in given.items()}
+    for name, value in values.items():
+        if value is None:
+            raise ModelError(f"{name} has no value. Pass one, or give it in the model.")
+    return [as_numbers(value, name) for name, value in values.items()]
+
+
+def _at_the_edges(
+    name: str, geometry: Geometry, variables: dict[str, Any], values: list[Array], result: Array
+) -> Array:
+    """The limits that the formulas do not reach: at s = t, and outside the state space. NaN for s > t."""
+    is_cdf, (t, y, s) = name == "transition_cdf", (variables[own] for own in "tys")
+    instant: Any = 0.0
+    if "x" in variables:
+        x = variables["x"]
+        bottom, top = geometry.state_space(*values) if geometry.state_space else (-np.inf, np.inf)
+        outside = (x < bottom) | (x > top) | np.isinf(x) | ((x == bottom) | (x == top)) & np.isnan(result)
+        result = np.where(outside, is_cdf & (x >= top), result)
+        instant = (1 + np.sign(x - y)) / 2 if is_cdf else np.where(x == y, np.inf, 0.0)
+    return np.where(t > s, result, np.where(t == s, instant, np.nan))
+
+
+def _checked_formula(formula: Any, geometry: Geometry, defaults: list) -> Callable:
+    code, name = formula.__code__, formula.__name__
+    names = [own.rstrip("_") for own in code.co_varnames[: code.co_posonlyargcount]]
+    keywords = list(formula.__kwdefaults__ or map(argument_name, geometry.parameters))
+
+    @wraps(formula)
+    def checked(*arguments: Any, **given: Any) -> Any:
+        if len(arguments) != len(names):
+            raise TypeError(f"{name} takes ({', '.join(names)}) by position, and the parameters by name.")
+        variables: dict[str, Any] = {
+            own: _checked_side(value, geometry.sides) if own == "side" else as_numbers(value, own)
+            for own, value in zip(names, arguments)
+        }
+        values = _parameter_arrays(geometry, defaults, given)
+        try:
+            shape = np.broadcast_shapes(*map(np.shape, (*variables.values(), *values)))
+        except ValueError:
+            raise ModelError(f"the shapes of {name}'s arguments do not broadcast.") from None
+        with np.errstate(all="ignore"):
+            result = formula(*variables.values(), **dict(zip(keywords, values))) + np.zeros(shape)
+            if "s" in variables:
+                lag = np.max(variables["t"] - variables["s"], initial=0.0)
+                if geometry.standing(tuple(values)).cancellation * lag > _MOST_CANCELLATION:
+                    raise AccuracyError(
+                        f"{name} loses its digits this near a value at which the process changes its family. "
+                        "Write that value into the formula."
+                    )
+                result = _at_the_edges(name, geometry, variables, values, result)
+        return like_input(result)
+
+    return checked
+
+
+def checked_algebra(solver: SolverBase, solve: Any, *formulas: Callable) -> list[Callable]:
+    """`solve` has the parameters' defaults."""
+    defaults = list((solve.__kwdefaults__ or {}).values())
+    solver.algebra = {each.__name__: _checked_formula(each, solver.geometry, defaults) for each in formulas}
+    return list(solver.algebra.values())
+
+
+# ----------------------------------------------------------------------------------------------------
+# The mean and the variance of a linear flow whose rates depend on time, between any pairs of times.
+
+_FLOW_NODES = 16
+_MOST_DECAY = 4.0  # of the logarithm over a cell, which its nodes then integrate to rounding
+_MOST_FLOW_CELLS = 1_000_000
+
+
+@cache
+def _to_end_of_cell() -> Array:
+    """`values @ this` are the integrals from each node to 1."""
+    nodes, weights = gauss_rule(_FLOW_NODES)
+    series = to_legendre(_FLOW_NODES) @ antiderivative_matrices(_FLOW_NODES)[0]
+    return weights[:, None] - series @ legendre_values(nodes, series.shape[1]).T
+
+
+def _cell_flows(rates: Callable[[Array], tuple], edges: Array) -> tuple[Array, Array]:
+    """The starts of cells that resolve the rates, and [log of the growth, shift, variance] over each."""
+    (nodes, weights), low, width = gauss_rule(_FLOW_NODES), edges[:-1], np.diff(edges)
+    starts, flows, sizes = [], [], np.zeros((3, len(low)))
+    while len(low):
+        if len(low) > _MOST_FLOW_CELLS:
+            raise AccuracyError("the drift and the noise vary too often between s and t to be integrated.")
+        times = low[:, None] + width[:, None] * nodes
+        alpha, beta, noise = table = np.array(np.broadcast_arrays(*rates(times), times)[:3]) * width[:, None]
+        sizes = np.maximum(sizes, np.abs(table) @ weights)
+        is_rough = (np.abs(table @ to_legendre(_FLOW_NODES)[:, -2:]).sum(axis=2) > 1e-13 * sizes).any(axis=0)
+        is_rough = (is_rough | (np.abs(alpha) @ weights > _MOST_DECAY)) & (low + width / 2 > low)
+        growth = np.exp(alpha @ _to_end_of_cell())
+        starts.append(low[~is_rough])
+        flows.append((np.array([alpha, beta * growth, noise * growth**2]) @ weights)[:, ~is_rough])
+        half = width[is_rough] / 2
+        low, width = np.append(low[is_rough], low[is_rough] + half), np.tile(half, 2)
+        sizes = np.tile(sizes[:, is_rough], 2)
+    order = np.argsort(low := np.concatenate(starts))
+    return low[order], np.hstack(flows)[:, order]
+
+
+def _one_then_other(first: Array, second: Array) -> Array:
+    growth = np.exp(second[0])
+    return second + [first[0], growth * first[1], growth**2 * first[2]]
+
+
+def flow_between(rates: Callable[[Array], tuple], cuts: Array, s: Array, t: Array) -> Array:
+    """[log of the growth, shift, variance] for flat arrays with s < t. No difference is ever taken."""
+    edges = np.union1d(np.append(s, t), cuts[(cuts > s.min()) & (cuts < t.max())])
+    starts, table = _cell_flows(rates, edges)
+    cell = starts.searchsorted(s)
+    remaining, total, stride = starts.searchsorted(t) - cell, np.zeros((3, len(s))), 1
+    while stride <= remaining.max():  # the table holds the flow over `stride` cells from each
+        moves = (remaining & stride) > 0
+        total[:, moves] = _one_then_other(total[:, moves], table[:, cell[moves]])
+        cell[moves] += stride
+        table, stride = _one_then_other(table[:, :-stride], table[:, stride:]), 2 * stride
+    return total
+
+
+def linear_flow(geometry: Geometry, rates: Callable[..., tuple], t: Any, s: Any, *parameters: Any) -> Array:
+    """a, b and c, where from y at s the mean at t is y exp(a) + b and the variance is c.
+
+    `rates` gives alpha, beta and noise in dZ = (alpha Z + beta) dt + sqrt(noise) dW.
+    """
+    t, s, *columns = np.broadcast_arrays(t, s, *parameters)
+    flows, live = np.zeros((3, t.size)), np.flatnonzero(t > s)
+    if all(np.ndim(own) == 0 for own in parameters):
+        rows, which = np.array([parameters]), np.zeros(len(live), int)
+    else:
+        rows, which = np.unique(np.reshape(columns, (len(columns), -1)).T[live], axis=0, return_inverse=True)
+    for k, row in enumerate(map(tuple, rows) if len(live) else ()):
+        own = live[which.ravel() == k]
+        ends, cuts = t.ravel()[own], np.zeros(0)
+        if geometry.in_time is not None and ends.max() > geometry.t0:
+            cuts = geometry.t0 + geometry.in_time.stops(row, 0.0, ends.max() - geometry.t0)[0]
+        flows[:, own] = flow_between(lambda times, row=row: rates(times, *row), cuts, s.ravel()[own], ends)  # type: ignore[misc]
+    return flows.reshape(3, *t.shape)
+
+
+# ----------------------------------------------------------------------------------------------------
+# The transition CDF of a law that has only a density.
+
+_POINTS_AT_ONCE = 2_000_000
+_FURTHEST = 25.0  # the inverse sinh of the distance, in deviations of a short lag
+
+
+def mass_below(
+    geometry: Geometry, density: Callable, x: Any, t: Any, y: Any, s: Any, *parameters: Any
+) -> Array:
+    """Integrates from the end that absorbs nothing, on cells that grow away from the likeliest place."""
+    arguments = np.broadcast_arrays(x, t, y, s, *parameters)
+    flat = np.reshape(arguments, (len(arguments), -1))
+    mass, open_, cells = np.zeros(flat.shape[1]), np.flatnonzero(flat[1] > flat[3]), 32
+    while len(open_):
+        if cells > 100_000:
+            raise AccuracyError("the transition density is too narrow or too rough to be integrated there.")
+        before = mass[open_]
+        for part in np.array_split(open_, 1 + 16 * cells * len(open_) // _POINTS_AT_ONCE):
+            mass[part] = _summed_mass(geometry, density, cells, *flat[:, part, None])
+        open_, cells = open_[(np.abs(mass[open_] - before) > 1e-11) | (cells == 32)], 2 * cells
+    return mass.reshape(arguments[0].shape)
+
+
+def _summed_mass(geometry: Geometry, density: Callable, cells: int, *arguments: Array) -> Array:
+    x, t, y, s, *values = arguments
+    bottom, top = geometry.state_space(*values) if geometry.state_space else (-np.inf, np.inf)
+    lag = t - s
+    middle = (s + t) / 2 - geometry.t0
+    variance = np.array(
+        [geometry.process(m, y[k], m[0], *(v[k] for v in values))[1] + 0 * m for k, m in enumerate(middle)]
+    )
+    deviation = np.sqrt(variance * lag)
+    keywords = dict(zip(geometry.parameters, values))
+    # The likeliest place of a coarse look, so that a law which has drifted far is followed as closely.
+    look = np.clip(y + deviation * np.sinh(np.linspace(-12, 12, 8 * cells)), bottom, top)
+    centre = np.take_along_axis(
+        look, np.nan_to_num(density(look, t, y, s, **keywords), posinf=0).argmax(1)[:, None], 1
+    )
+    from_top = np.isfinite(bottom) | np.isinf(top)
+    near, far = (
+        np.clip(np.arcsinh((np.clip(end, bottom, top) - centre) / deviation), -_FURTHEST, _FURTHEST)
+        for end in (x, np.where(from_top, top, bottom))
+    )
+    nodes, weights = gauss_rule(16)
+    u = near + (far - near) * ((np.arange(cells)[:, None] + nodes) / cells).ravel()
+    heights = np.nan_to_num(density(centre + deviation * np.sinh(u), t, y, s, **keywords)) * np.cosh(u)
+    mass = (heights @ np.tile(weights, cells))[:, None] * np.abs(far - near) * deviation / cells
+    return np.where(from_top, 1 - mass, mass)[:, 0]
+
+
+# ----------------------------------------------------------------------------------------------------
+# What the forward solver is given, and where its coefficients stop making sense.
+
+
+@dataclass(frozen=True)
+class ForwardProblem:
+    """Times are elapsed since the start. `branch` is a time strictly between two stops, and picks cases."""
+
+    # (t, x, branch) -> drift, variance, d(variance)/dx; may be NaN outside the state space
+    coefficients: Callable[[Array, Array, float], tuple[Any, Any, Any]]
+    # (t, branch) -> one (position, slope) per boundary, in the order of signs; infinite while not watched
+    boundaries: Callable[[Array, float], Sequence[tuple[Any, Any]]]
+    signs: tuple[int, ...]  # -1 for a boundary below the start, +1 for one above
+    start: tuple[float, float]  # a point, or the range of a random start
+    start_density: Callable[[Array], Any] | None  # unnormalised
+    stops: Array  # times that must be step edges; the last is the horizon
+    kinks: Array  # per stop: 0, or 1 where a coefficient or a slope jumps, or 2 where a boundary does
+    autonomous: bool
+    t0: float
+    start_cuts: tuple[float, ...] = ()  # where the start's density has a kink or a steep flank
+
+    def branch(self, stretch: int) -> float:
+        """For the stretch that ends at that stop; one past the last is just after the horizon."""
+        if stretch == len(self.stops):
+            return self.stops[-1] * (1 + 1e-12) + 8 * abs(np.spacing(self.t0))
+        return (self.stops[stretch] + (self.stops[stretch - 1] if stretch else 0.0)) / 2
+
+
+def forward_coefficients(problem: ForwardProblem, t: Any, x: Any, branch: float) -> Array:
+    """Drift, variance and its slope along the first axis, broadcast over t and x."""
+    t, x = np.asarray(t, dtype=float), np.asarray(x, dtype=float)
+    values = np.empty((3, *np.broadcast_shapes(t.shape, x.shape)))
+    values[0], values[1], values[2] = problem.coefficients(t, x, branch)
+    return values
+
+
+def forward_limits(problem: ForwardProblem, t: Array, branch: float) -> Array:
+    """[position or slope, lower or upper, time]. A side without a boundary is infinitely far."""
+    limits = np.zeros((2, 2, len(t)))
+    limits[0] = [[-np.inf], [np.inf]]
+    for sign, (position, slope) in zip(problem.signs, problem.boundaries(t, branch)):
+        limits[0, int(sign > 0)], limits[1, int(sign > 0)] = position, slope
+    return limits
+
+
+def forward_levels(problem: ForwardProblem, t: float, stretch: int) -> Array:
+    return forward_limits(problem, np.array([t]), problem.branch(stretch))[0, :, 0]
+
+
+def forward_reach(problem: ForwardProblem) -> Array:
+    """The ends of the range that holds the start and the boundaries watched then."""
+    levels = forward_levels(problem, 0.0, 0)
+    return np.where(np.isinf(levels), problem.start, levels)
+
+
+def _first_breakdown(
+    problem: ForwardProblem, t: float, x: Array, branch: float, otherwise: float = np.nan
+) -> float:
+    """The first place along x where the noise vanishes or a coefficient is undefined or has a pole."""
+
+    def features(points: Array) -> Array:
+        drift, variance, slope = forward_coefficients(problem, t, points, branch)
+        return np.array([~np.isnan(drift) & (variance > 0), slope > 0, drift > 0, variance, np.abs(drift)])
+
+    coarse = features(x)
+    if not coarse[0, 0]:
+        return float(x[0])
+    # A double zero of the variance shows only in the sign of its slope, and a pole in that of the drift.
+    suspect = coarse[:3, 1:] != coarse[:3, :-1]
+    padded = np.hstack((coarse[3:, :1], coarse[3:], coarse[3:, -1:]))
+    inner, outer = np.minimum(padded[:, 1:-2], padded[:, 2:-1]), np.maximum(padded[:, :-3], padded[:, 3:])
+    suspect[1] &= inner[0] < 0.7 * outer[0]
+    suspect[2] &= (padded[1, 1:-2] >= padded[1, :-3]) & (padded[1, 2:-1] >= padded[1, 3:])
+    for cell, kind in np.argwhere(suspect.T)[:40]:
+        near, far = x[cell], x[cell + 1]
+        for _ in range(9):
+            points = np.linspace(near, far, 129)
+            fine = features(points)
+            turn = max(int(np.argmax(fine[kind] != coarse[kind, cell])), 1)
+            near, far = points[turn - 1], points[turn]
+        variance, drift = coarse[3:, max(cell - 1, 0) : cell + 2]
+        if kind == 0 or fine[3, turn] < 1e-14 * variance.min() or fine[4, turn] > 1e6 * drift.max():
+            return 0.0 if abs(far) < 1e-15 * abs(x[cell + 1] - x[cell]) else float(far)
+    return otherwise
+
+
+def forward_wall(
+    problem: ForwardProblem, side: int, t: float, branch: float, scale: float, drops_runaways: bool
+) -> float:
+    """Where the state space ends on a side that has no boundary; infinite if it does not.
+
+    A drift that runs away cannot be followed for long, so a point of no return may count as an end.
+    """
+    outward, origin = 2 * side - 1, problem.start[side]
+    x = origin + outward * scale * np.append(0.0, np.geomspace(1e-6, 1e12, 700))
+    if problem.autonomous and drops_runaways:
+        drift, variance, _ = forward_coefficients(problem, t, x, branch)
+        rates = 2 * outward * drift / variance
+        away = np.logical_and.accumulate(rates[::-1] > 0)[::-1]
+        barrier = np.cumsum(away[:-1] * np.minimum(rates[:-1], rates[1:]) * np.abs(np.diff(x)))
+        gone = (barrier > 80) & (np.abs(x[1:] - origin) > 3 * scale)
+        if gone.any():
+            x = x[: np.argmax(gone) + 2]
+            return _first_breakdown(problem, t, x, branch, otherwise=float(x[-1]))
+    return _first_breakdown(problem, t, x, branch, otherwise=outward * np.inf)
+
+
+def require_forward_regular(
+    problem: ForwardProblem, t: float, low: float, high: float, branch: float
+) -> None:
+    place = _first_breakdown(problem, t, np.linspace(low, high, 201), branch)
+    if not np.isnan(place):
+        variance = forward_coefficients(problem, t, place, branch)[1]
+        vanishes = variance <= 1e-14 * forward_coefficients(problem, t, problem.start[0], branch)[1]
+        cause = "the noise vanishes" if vanishes else "the drift or the noise is undefined"
+        raise ModelError(
+            f"{cause} at x = {place:g}, t = {problem.t0 + t:g}, where the process can go before it exits. "
+            "Keep the boundaries where the drift is finite and the noise is positive."
+        )
+
+
+# ----------------------------------------------------------------------------------------------------
+# What happens at a problem's stops: boundaries that jump, and pulses that magnify what is left.
+
+_FORWARD_JUMP = 2  # among a problem's kinks
+
+
+def forward_jump(problem: ForwardProblem, stop: int) -> tuple[Array, Array]:
+    """The levels just after a stop, and for each side 1 if it jumps inwards, -1 if outwards, or else 0."""
+    if problem.kinks[stop] != _FORWARD_JUMP:
+        return np.full(2, np.nan), np.zeros(2)
+    before, after = (forward_levels(problem, problem.stops[stop], stretch) for stretch in (stop, stop + 1))
+    # Two formulas that join may still differ by rounding.
+    size = np.minimum(np.abs(before), np.abs(after)) + np.abs(problem.start)
+    moves = np.abs(after - before) > 1e-14 * size
+    return after, np.where(moves, np.sign((after - before) * [1, -1]), 0.0)
+
+
+def forward_gains(problem: ForwardProblem, scale: float) -> Array:
+    """For each stretch, how many times faster than in it a given mass may leave later on.
+
+    A late pulse or jump turns a mass that seemed negligible, and its error, into a high density.
+    """
+    stops = problem.stops
+    if len(stops) == 1:
+        return np.ones(1)
+    slowest, fastest = np.empty((2, len(stops)))
+    for stretch, (begin, end) in enumerate(zip(np.append(0.0, stops), stops)):
+        t, branch = begin + (end - begin) * np.array([1e-9, 0.25, 0.5, 0.75, 1]), problem.branch(stretch)
+        levels, slopes = forward_limits(problem, t, branch)
+        watched = np.isfinite(levels)
+        drift, variance, _ = forward_coefficients(
+            problem, t, np.where(watched, levels, problem.start[0]), branch
+        )
+        paces = variance / scale + np.where(watched, np.abs(drift - slopes), 0.0)
+        paces = np.where(np.isfinite(paces), paces, 0.0).max(axis=0)
+        slowest[stretch], fastest[stretch] = paces.min(), paces.max()
+        if stretch and forward_jump(problem, stretch - 1)[1].max() > 0:
+            # The density is unbounded, and is highest one floating-point number after the jump.
+            fastest[stretch] += np.sqrt(np.nanmax(variance[:, 0], initial=0.0) / np.spacing(begin))
+    gains = np.maximum.accumulate(fastest[::-1])[::-1] / slowest
+    gains[-1] = 1.0
+    return np.clip(np.nan_to_num(gains, nan=1.0), 1.0, 1e30)
+
+
+# ----------------------------------------------------------------------------------------------------
+# A density in space: continuous polynomial elements on a window that covers its support.
+#
+# An element holds the values at its two ends, then the coefficients of integrated Legendre polynomials.
+# Unlike one global series, elements keep a faint tail accurate relative to its own size.
+
+
+def _element_shapes(z: Array, degree: int) -> Array:
+    series = legendre_values(z, degree + 1)
+    inner = (series[..., 2:] - series[..., :-2]) / (2 * np.sqrt(2 * np.arange(1, degree) + 1))
+    return np.concatenate((1 - z[..., None], z[..., None], inner), axis=-1)
+
+
+class GalerkinElement:
+    """The basis of one degree on [0, 1]."""
+
+    def __init__(self, degree: int) -> None:
+        self.degree = degree
+        self.nodes, self.weights = gauss_rule(degree + 2)
+        self.values = _element_shapes(self.nodes, degree)
+        slopes = legendre_values(self.nodes, degree) * np.sqrt(2 * np.arange(degree) + 1)
+        self.slopes = np.hstack((-slopes[:, :1], slopes))
+        self.mass = self.values.T * self.weights @ self.values
+        self.lobatto = np.r_[0.0, (roots_jacobi(degree - 1, 1, 1)[0] + 1) / 2, 1.0]
+        self.fit = np.linalg.inv(_element_shapes(self.lobatto, degree)).T
+        self.halves = _element_shapes(np.array([self.lobatto, self.lobatto + 1]) / 2, degree).mT @ self.fit
+
+    @cached_property
+    def transport(self) -> Array:
+        """From the velocity and the diffusivity at the nodes to the element's matrix."""
+        both = np.array([-self.values, self.slopes])
+        return np.einsum("n,ni,knj->knij", self.weights, self.slopes, both).reshape(2 * len(self.nodes), -1)
+
+    def roughness(self, series: Array) -> Array:
+        """The size of the last terms, which estimates the error."""
+        return (np.abs(series[..., -1]) + np.abs(series[..., -2]) / 4) / self.degree
+
+
+galerkin_element = cache(GalerkinElement)
+
+
+@dataclass(frozen=True)
+class DensityWindow:
+    """The density per unit of the window's width. A side is 0 for the lower end and 1 for the upper."""
+
+    ends: Array
+    attached: tuple[bool, ...]  # whether each end lies on its boundary, or on the end of the state space
+    shares: Array  # each element's share of the width
+    series: Array  # [element, term]
+
+    @property
+    def element(self) -> GalerkinElement:
+        return galerkin_element(self.series.shape[1] - 1)
+
+    def distances(self, side: int) -> Array:
+        """The share of the window from one end to the far side of each element."""
+        return np.cumsum(self.shares[:: 1 - 2 * side])[:: 1 - 2 * side]
+
+    def fractions(self, z: Array) -> Array:
+        """How far across the window the points z of each element are."""
+        return (self.distances(0) - self.shares)[:, None] + self.shares[:, None] * z
+
+    def positions(self, z: Array, ends: Array) -> Array:
+        """[..., element, point], measured from the nearer end so that tiny elements keep their digits."""
+        low, high = ends[..., None, None]
+        ahead = self.fractions(z)
+        behind = (self.distances(1) - self.shares)[:, None] + self.shares[:, None] * (1 - z)
+        return np.where(ahead < behind, low + (high - low) * ahead, high - (high - low) * behind)
+
+    def moments(self, heights: Array) -> tuple[Array, Array, Array]:
+        """From the density at the nodes: its mass, and its mean and spread in fractions of the window."""
+        masses = heights * self.element.weights * self.shares[:, None]
+        where = self.fractions(self.element.nodes)
+        mass = masses.sum(axis=(-2, -1))
+        mean = (masses * where).sum(axis=(-2, -1)) / mass
+        return mass, mean, np.sqrt((masses * (where - mean[..., None, None]) ** 2).sum(axis=(-2, -1)) / mass)
+
+    def masses(self) -> Array:
+        return self.shares * (self.series @ self.element.mass[:2].sum(axis=0))
+
+    def vertices(self) -> Array:
+        return np.append(self.positions(np.zeros(1), self.ends), self.ends[1])
+
+    def density(self, x: Array) -> Array:
+        """Per unit of x, and zero outside."""
+        vertices = self.vertices()
+        k, span = vertices[1:-1].searchsorted(x), self.ends[1] - self.ends[0]
+        z = np.clip((x - vertices[k]) / (span * self.shares[k]), 0.0, 1.0)
+        values = np.einsum("nk,nk->n", _element_shapes(z, self.element.degree), self.series[k]) / span
+        return np.where((x >= self.ends[0]) & (x <= self.ends[1]), values, 0.0)
+
+    def split(self, chosen: NDArray[np.bool_]) -> "DensityWindow":
+        counts = 1 + chosen.astype(int)
+        series = np.repeat(self.series, counts, axis=0)
+        first = (np.cumsum(counts) - counts)[counts > 1]
+        series[first], series[first + 1] = self.series[counts > 1] @ self.element.halves
+        return replace(self, shares=np.repeat(self.shares / counts, counts), series=series)
+
+    def graded(self, side: int, layer: float) -> "DensityWindow":
+        """With elements that shrink towards one end, down to this share."""
+        window = self
+        while (chosen := window.shares > np.maximum(layer, 0.75 * window.distances(side))).any():
+            window = window.split(chosen)
+        return window
+
+    def merged(self, allowed: Array) -> "DensityWindow":
+        """Joins neighbours where one polynomial has an error below `allowed`."""
+        element, pairs = self.element, self.shares[:-1] + self.shares[1:]
+        cut = (self.shares[:-1] / pairs)[:, None]
+        second = element.lobatto > cut
+        z = np.where(second, (element.lobatto - cut) / (1 - cut), element.lobatto / cut)
+        sources = self.series[np.arange(len(pairs))[:, None] + second]
+        joined = (_element_shapes(z, element.degree) * sources).sum(axis=-1) @ element.fit
+        # A much smaller neighbour falls between the points of the fit, so it is compared on its own nodes.
+        later = cut > 0.5
+        z = np.where(later, cut + (1 - cut) * element.nodes, cut * element.nodes)
+        smaller = self.series[np.arange(len(pairs)) + later[:, 0]] @ element.values.T
+        missed = np.abs((_element_shapes(z, element.degree) @ joined[..., None])[..., 0] - smaller).max(
+            axis=1
+        )
+        smooth = np.maximum(element.roughness(joined), missed) < np.minimum(allowed[:-1], allowed[1:])
+        # Sizes stay graded, so that a thin layer never runs into a huge element.
+        beside = np.minimum(np.r_[1.0, self.shares[:-2]], np.r_[self.shares[2:], 1.0])
+        shares, series, kept = self.shares.copy(), self.series.copy(), np.ones(len(self.shares), dtype=bool)
+        for k in np.flatnonzero(smooth & (pairs < np.minimum(0.51, 4.1 * beside))):
+            if kept[k]:
+                shares[k], series[k], kept[k + 1] = pairs[k], joined[k], False
+        return replace(self, shares=shares[kept], series=series[kept])
+
+    def _with_end(
+        self, side: int, end: float, attached: bool, shares: Array, series: Array
+    ) -> "DensityWindow":
+        ends, flags, total = self.ends.copy(), list(self.attached), shares.sum()
+        ends[side], flags[side] = end, attached
+        return DensityWindow(ends, tuple(flags), shares / total, series * total)
+
+    def cut(self, side: int, level: float) -> tuple["DensityWindow", float]:
+        """What a boundary leaves when it jumps to a level inside the window, and the mass that it takes."""
+        element, vertices = self.element, self.vertices()
+        k = int(vertices[1:-1].searchsorted(level, "left" if side else "right"))
+        z = (level - vertices[k]) / (vertices[k + 1] - vertices[k])
+        parts = np.array([z * element.lobatto, z + (1 - z) * element.lobatto])
+        halves = _element_shapes(parts, element.degree) @ self.series[k] @ element.fit
+        whole = replace(
+            self,
+            shares=np.r_[self.shares[:k], self.shares[k] * np.array([z, 1 - z]), self.shares[k + 1 :]],
+            series=np.vstack((self.series[:k], halves, self.series[k + 1 :])),
+        )
+        kept = (np.arange(len(whole.shares)) <= k) == bool(side)
+        left = self._with_end(side, level, True, whole.shares[kept], whole.series[kept])
+        return left, float(whole.masses()[~kept].sum())
+
+    def released(self, side: int, limit: float) -> "DensityWindow":
+        """After a boundary has jumped outwards: empty elements, which grow from the size of the last."""
+        window = self.widened(side, limit, growth=1.0)
+        while not window.attached[side] and window.shares[-side] < 0.03:
+            window = window.widened(side, limit, growth=2.5)
+        return window
+
+    def widened(self, side: int, limit: float, reach: float = 0.0, growth: float = 1.5) -> "DensityWindow":
+        """One more empty element, which goes all the way to `limit` if that is near or within `reach`."""
+        outward = (2 * side - 1) * (self.ends[1] - self.ends[0])
+        share, gap = min(growth * self.shares[-side], 0.3), (limit - self.ends[side]) / outward
+        arrives = bool(gap <= max(1.5 * share, reach))
+        shares, series = self.shares.copy(), self.series
+        if gap < 1e-3 * share:
+            # A sliver would be ill-conditioned, and the outermost element holds next to nothing.
+            shares[-side] += gap
+        else:
+            shares = np.insert(shares, side * len(shares), gap if arrives else share)
+            series = np.insert(series, side * len(series), 0.0, axis=0)
+        return self._with_end(
+            side, limit if arrives else self.ends[side] + share * outward, arrives, shares, series
+        )
+
+    def trimmed(self, side: int, negligible: float) -> "DensityWindow":
+        """Drops all but one of the outermost elements in which the density is negligible."""
+        heights = np.abs(self.series @ self.element.values.T).max(axis=1)
+        count = int(np.argmax(heights[:: 1 - 2 * side] > negligible)) - 1
+        if count < 1:
+            return self
+        kept = slice(None, -count) if side else slice(count, None)
+        series = self.series[kept].copy()
+        series[-side, side] = 0.0
+        end = self.positions(np.array([float(side)]), self.ends)[kept][-side, 0]
+        return self._with_end(side, end, False, self.shares[kept], series)
+
+
+# ----------------------------------------------------------------------------------------------------
+# The density a moment after the start, when it is smooth enough for polynomials.
+
+
+def forward_quiet_time(problem: ForwardProblem) -> float:
+    """How long the process stays far from the boundaries, and close to Brownian motion."""
+    branch = problem.branch(0)
+    t = problem.stops[0] * 0.5 ** np.arange(200, 0, -1)
+    x = np.linspace(*problem.start, 9)[:, None]
+    drift, variance, _ = forward_coefficients(problem, t, x, branch)
+    spread = np.sqrt(variance * t)
+    lower, upper = forward_limits(problem, t, branch)[0]
+    nearby = forward_coefficients(problem, t, np.array([x - spread, x + spread]), branch)
+    loud = (
+        ~(6 * spread < np.minimum(x - lower, upper - x))
+        | ~(np.abs(nearby[0]) * t <= spread).all(axis=0)
+        | ~(np.abs(nearby[1] - variance) <= variance / 4).all(axis=0)
+    )
+    # Formulas such as exp(-1/t)/t may fail at absurdly small times, so start from the first quiet one.
+    quiet = ~loud.any(axis=0)
+    if not quiet.any():
+        raise AccuracyError(f"the start at t = {problem.t0:g} is too close to a boundary or to zero noise.")
+    first = int(np.argmax(quiet))
+    return float(t[first + np.argmin(np.append(quiet[first:], False)) - 1])
+
+
+def forward_first_window(
+    problem: ForwardProblem, t: float, degree: int, error: float, faint: float
+) -> DensityWindow:
+    """One Euler step of length t, whose effect on later times is wrong by O(t**2). Tails end at `faint`."""
+    element, (low, high), branch = galerkin_element(degree), problem.start, problem.branch(0)
+    reach = np.sqrt(-2 * np.log(faint)) + 1
+    cuts = np.unique(np.clip([low, *problem.start_cuts, high], low, high)) - low
+
+    def kernel(y: Array) -> tuple[Array, Array]:
+        drift, variance, _ = forward_coefficients(problem, t / 2, low + y, branch)
+        return drift * t, np.sqrt(variance * t)
+
+    def density(x: Array) -> Array:
+        """At x above `low`: a narrow density would lose its digits in absolute positions."""
+        shift, spread = kernel(np.clip(x, 0.0, high - low))
+        if problem.start_density is None or high == low:
+            return np.exp(-(((x - shift) / spread) ** 2) / 2) / spread
+        (nodes, weights), total = gauss_rule(int(10 * reach)), np.zeros(x.shape)
+        for first, last in zip(cuts, cuts[1:]):
+            near, far = (np.clip(end * spread, x - last, x - first) for end in (-reach, reach))
+            reached = far > near
+            length = (far - near)[reached][:, None]
+            lag = near[reached][:, None] + length * nodes
+            y = np.clip(x[reached][:, None] - lag, first, last)
+            shifts, spreads = kernel(y)
+            moved = np.exp(-(((lag - shifts) / spreads) ** 2) / 2) / spreads
+            total[reached] += (length * problem.start_density(low + y) * moved) @ weights
+        return total
+
+    # Each cut has become a front of a few spreads, which the first elements must not step over.
+    margins = reach * kernel(cuts)[1]
+    marks = np.sort((cuts[:, None] + margins[:, None] * np.linspace(-1, 1, 5)).ravel())
+    vertices = [marks[0]]
+    for mark in marks[1:-1]:
+        if min(mark - vertices[-1], marks[-1] - mark) > 0.4 * margins.min():
+            vertices.append(mark)
+    vertices.append(marks[-1])
+    span = marks[[0, -1]]
+    shares = np.diff(vertices) / np.ptp(span)
+    window = DensityWindow(low + span, (False, False), shares, np.zeros((len(shares), degree + 1)))
+    while len(window.shares) < 400:
+        values = density(window.positions(element.lobatto, span))
+        if not ((values >= 0).all() and 0 < values.max() < np.inf):
+            raise ModelError("the density of the start is negative, undefined or zero on its whole range.")
+        values[0, 0] = values[-1, -1] = 0.0
+        series = values @ element.fit
+        window = replace(window, series=series / replace(window, series=series).masses().sum())
+        rounding = 1e-15 * np.ptp(values, axis=1) / window.shares
+        rough = element.roughness(series) > error * values.min(axis=1) + faint * values.max() + rounding
+        # The fronts of a random start spread, and must not run into a huge element.
+        rough |= window.shares > 4.1 * np.minimum(
+            np.r_[1.0, window.shares[:-1]], np.r_[window.shares[1:], 1.0]
+        )
+        if not rough.any():
+            return window
+        window = window.split(rough)
+    raise AccuracyError(f"the density of the start, at t = {problem.t0:g}, is too rough to resolve.")
+
+
+# ----------------------------------------------------------------------------------------------------
+# One implicit step of Kolmogorov's forward equation on a moving window: Radau collocation in time.
+
+
+class RadauRule:
+    """Stages on (0, 1], the last at 1. `points` are 0 and the stages."""
+
+    def __init__(self, count: int) -> None:
+        roots = legendre.legroots(np.r_[np.zeros(count - 1), -1.0, 1.0]).real
+        self.points = np.r_[0.0, (roots[:-1] + 1) / 2, 1.0]
+        self.fit = np.linalg.inv(legendre_values(self.points[1:], count))
+        self.to_start = legendre_values(np.zeros(1), count)[0] @ self.fit
+        through_all = np.linalg.inv(legendre_values(self.points, count + 1))
+        self.last_term = through_all[-1]
+        self.derivative = legendre_values(self.points[1:], count) @ legendre.legder(through_all, scl=2)
+
+
+radau_rule = cache(RadauRule)
+
+
+def _solve_galerkin(
+    window: DensityWindow,
+    rule: RadauRule,
+    velocity: Array,
+    diffusivity: Array,
+    absorbing: Array,
+    decay: float,
+) -> tuple[Array, Array]:
+    """The series [stage, element, term] and the outflow [side, stage], per unit of the step.
+
+    `velocity` and `diffusivity` are [stage, element, node], in units of the window and the step.
+    An end reflects at the stages where `absorbing` [side, stage] is false.
+    Both results are over exp(-decay * the fraction of the step).
+    """
+    element, shares = window.element, window.shares[:, None, None]
+    stages, count, terms = len(velocity), len(shares), element.degree + 1
+    transport = np.concatenate((velocity, diffusivity / shares[:, 0]), axis=-1) @ element.transport
+    # Upwinding, on the last term alone: without it a strong drift carries ripples through faint tails.
+    transport[..., -1] += np.abs(velocity) @ element.weights / (4 * element.degree - 2)
+    transport = transport.reshape(stages, count, terms, terms)
+    # The unknowns of an element are ordered by term and then by stage, so those at its ends come first.
+    derivative = rule.derivative[:, 1:] - decay * np.eye(stages)
+    blocks = shares * np.kron(element.mass, derivative)
+    stage, n = np.arange(stages), 2 * stages
+    blocks.reshape(count, terms, stages, terms, stages)[:, :, stage, :, stage] += transport
+    # They are changes since the start of the step, so that a very short step keeps the digits of its flux.
+    fading = decay * shares * (window.series @ element.mass)[..., None]
+    loads = np.einsum("seik,ek->eis", transport, window.series) - fading
+
+    # Eliminating each element's interior leaves a banded system for the ends.
+    columns = np.concatenate((blocks[:, n:, :n], loads.reshape(count, -1, 1)[:, n:]), axis=2)
+    interior = -np.linalg.solve(blocks[:, n:, n:], columns)
+    rows = blocks[:, :n, :n] + blocks[:, :n, n:] @ interior[..., :n]
+    free = np.ones((count + 1, stages))
+    for side in (0, 1):
+        free[-side], scale = 1 - absorbing[side], np.abs(rows[-side]).max()
+        held = side * stages + stage[absorbing[side] > 0]
+        rows[-side, held] = rows[-side, :, held] = 0.0
+        rows[-side, held, held] = scale
+    i, j = np.indices((n, n))
+    skewed, bands = np.zeros((2 * n - 1, count, n)), np.zeros((2 * n - 1, count + 1, stages))
+    skewed[n - 1 + i - j, :, j] = rows.transpose(1, 2, 0)
+    bands[:, :-1] = skewed[..., :stages]
+    bands[:, 1:] += skewed[..., stages:]
+
+    # Rounding in the matrix creates mass, most of all in tiny elements. So the solution is corrected
+    # with a residual in which what leaves one element is exactly what enters the next.
+    vertices = np.zeros((count + 1, stages))
+    vertices[[0, -1]] = -window.series[[0, -1], [0, 1], None] * absorbing
+    for corrections_left in range(2 if shares.min() > 1e-6 else 3, -1, -1):
+        known = np.hstack((vertices[:-1], vertices[1:], np.ones((count, 1))))[..., None]
+        changes = np.concatenate((known[:, :n], interior @ known), axis=1).reshape(count, terms, stages)
+        series = window.series[..., None] + changes
+        gains = shares * (element.mass[:2] @ changes @ derivative.T) - fading[:, :2]
+        across = np.einsum("sek,eks->es", transport[:, :, 0], series)
+        residual = np.zeros_like(vertices)
+        residual[:-1] = across
+        residual[1:] -= across
+        residual[:-1] += gains[:, 0]
+        residual[1:] += gains[:, 1]
+        if corrections_left:
+            excess = solve_banded(
+                (n - 1, n - 1), bands.reshape(2 * n - 1, -1), (residual * free).ravel(), check_finite=False
+            )
+            vertices -= excess.reshape(vertices.shape)
+    # The residual at an absorbing end is its outflow: it conserves mass, and converges faster than the slope.
+    return series.transpose(2, 0, 1), -residual[[0, -1]]
+
+
+class GalerkinStep:
+    """The equation at the stages of a step.
+
+    `path` is [position or speed, side, stage] of the window's ends.
+    """
+
+    def __init__(
+        self,
+        problem: ForwardProblem,
+        window: DensityWindow,
+        rule: RadauRule,
+        begin: float,
+        end: float,
+        path: Array,
+        branch: float,
+    ) -> None:
+        element, (self.ends, speeds) = window.element, path
+        self.window, self.rule, self.end, self.width = window, rule, end, end - begin
+        self.times = begin + self.width * rule.points[1:]
+        self.spans = self.ends[1] - self.ends[0]
+        self.x = window.positions(np.r_[0.0, element.nodes, 1.0], self.ends)
+        drift, variance, slope = forward_coefficients(problem, self.times[:, None, None], self.x, branch)
+        low, high = speeds[..., None, None]
+        frame = low + (high - low) * window.fractions(element.nodes)
+        self.velocity = ((drift - slope / 2)[..., 1:-1] - frame) * (self.width / self.spans)[:, None, None]
+        self.diffusivity = variance[..., 1:-1] * (self.width / (2 * self.spans**2))[:, None, None]
+        lengths, largest = self.spans[:, None] * window.shares, variance[..., 1:-1].max(axis=2)
+        self.crossing = 2 * lengths**2 / largest  # the time to diffuse across each element
+        # The variance's slope must add up to its change. A jump, which the slope omits, shows up here.
+        defect = np.abs(slope[..., 1:-1] @ element.weights * lengths - variance[..., -1] + variance[..., 0])
+        self.defect = np.where(defect > 1e-6 * largest, defect / largest, 0.0)
+        # A narrow bump can hide between the nodes, so the coefficients' means are checked on many more.
+        nodes, weights = gauss_rule(200)
+        close = forward_coefficients(problem, end, window.positions(nodes, self.ends[:, -1]), branch)[:2]
+        missed = np.abs(close @ weights - np.array([drift[-1], variance[-1]])[..., 1:-1] @ element.weights)
+        missed = np.where(missed > 1e-10 * np.abs(close).max(axis=2), missed, 0.0)
+        self.defect += np.minimum((2 * lengths[-1] * missed[0] + missed[1]) / largest[-1], 1.0)
+
+    def breakdown(self) -> tuple[float, float] | None:
+        """The first time and place at which a coefficient is unusable."""
+        sound = np.isfinite(self.velocity + self.diffusivity) & (self.diffusivity > 0)
+        if sound.all():
+            return None
+        stage, k, node = np.argwhere(~sound)[0]
+        return self.times[stage], self.x[stage, k, node + 1]
+
+    def solve(self, absorbing: Array, decay: float) -> tuple[Array, Array]:
+        """The series [stage, element, term] and the flux [side, stage]; NaN if the system is singular.
+
+        Both are over exp(-decay * lag), which lets a step be long while the density only fades.
+        """
+        try:
+            series, outflow = _solve_galerkin(
+                self.window, self.rule, self.velocity, self.diffusivity, absorbing, decay * self.width
+            )
+        except np.linalg.LinAlgError:
+            return np.full((len(self.times), *self.window.series.shape), np.nan), absorbing * np.nan
+        return series, outflow / self.width
+
+
+# ----------------------------------------------------------------------------------------------------
+# Steps of the forward equation, which adapt their length, the elements and the window.
+
+# Work is in about seconds, but is counted, so that no answer depends on a clock.
+FORWARD_WORK = 11.0
+_FORWARD_WORK_PER_STOP = 1.5
+_FORWARD_MAX_ELEMENTS = 400
+FORWARD_DOUBLINGS = 12  # steps that lead away from a kink
+
+
+class ForwardMarch:
+    """Keeps local errors below `error`. A subclass says what the density is wanted for.
+
+    Masses below `floor` need only absolute accuracy, and larger ones only relative accuracy. Fluxes are
+    judged against `peak`. `quiet` is the shortest time that matters, and `work` what is left of the budget.
+    """
+
+    drops_runaways = False
+    # Within this share of the end of the state space the density may be infinite, and only its mass counts.
+    wall_zone = 1e-3
+
+    def __init__(
+        self, problem: ForwardProblem, error: float, quiet: float, floor: float, peak: float, work: float
+    ) -> None:
+        self.problem, self.error, self.quiet = problem, error, quiet
+        self.floor, self.peak, self.work = floor, peak, work
+        digits = -np.log10(error)
+        self.rule = radau_rule(int(4.9 + digits / 2))
+        self.t = self.width = self.ideal = quiet * np.sqrt(error) / 2
+        self.stretch, self.branch = 0, problem.branch(0)
+        self.window = forward_first_window(problem, self.t, int(7 + digits), error, error * floor / 100)
+        self.scale = float(np.ptp(forward_reach(problem)) or np.ptp(self.window.ends) * error**-0.25)
+        self.walls: dict[int, float] = {}
+        self._watch(forward_levels(problem, 0.0, 0))
+        # The density's mean, the speed of that, and the relative rate of its spread: free ends follow them.
+        self.motion = (float(self.window.ends.mean()), 0.0, 0.5 / self.t)
+        self.flux, self.jumps, self.decay = np.zeros(2), np.zeros(2), 0.0
+        self.obstacle = "the density changes too fast"
+
+    def _record(self, step: GalerkinStep, flux: Array, mass: Array, diffusion_time: float) -> None:
+        """Takes note of an accepted step, and sets the floor for the next."""
+        raise NotImplementedError
+
+    def _refuse(self, cause: str) -> NoReturn:
+        raise AccuracyError(
+            f"the forward equation could not be solved past t = {self.problem.t0 + self.t:.10g}: {cause}. "
+            "Raise tol, or shorten t_max."
+        )
+
+    def _shorten(self, width: float, obstacle: str) -> None:
+        self.width, self.obstacle = width, obstacle
+
+    def _wall(self, side: int) -> float:
+        t = max(self.t, self.quiet)
+        return forward_wall(self.problem, side, t, self.branch, self.scale, self.drops_runaways)
+
+    def _watch(self, levels: Array) -> None:
+        """A side whose level is infinite ends at a wall instead."""
+        self.sides = [side for side in (0, 1) if not np.isinf(levels[side])]
+        self.walls = {side: self._wall(side) for side in (0, 1) if side not in self.sides}
+
+    def _limits(self, t: Array) -> Array:
+        limits = forward_limits(self.problem, t, self.branch)
+        for side, wall in self.walls.items():
+            limits[:, side] = [[wall], [0.0]]
+        return limits
+
+    def _require_regular(self, t: float) -> None:
+        levels = forward_levels(self.problem, t, self.stretch)
+        low, high = np.where(np.isinf(levels), self.motion[0], levels)
+        require_forward_regular(self.problem, t, low, high, self.branch)
+
+    def _try_towards(self, stop: float, onset: bool = False) -> None:
+        left = stop - self.t
+        if step := self._prepare(stop if left < 1.1 * self.width else self.t + min(self.width, left / 2)):
+            self._attempt(step, onset)
+
+    def _pass_stop(self) -> tuple[Array, bool]:
+        """Enters the next stretch. Returns the mass that each side takes, and whether any is left."""
+        levels, self.jumps = forward_jump(self.problem, self.stretch)
+        self.stretch += 1
+        self.branch = self.problem.branch(self.stretch)
+        self.work = max(self.work, min(self.work + _FORWARD_WORK_PER_STOP, FORWARD_WORK))
+        taken = np.zeros(2)
+        if not self.jumps.any():
+            return taken, True
+        self._watch(levels)
+        inwards = np.flatnonzero(self.jumps > 0).tolist()
+        if levels[0] >= levels[1]:
+            # The side that crosses takes all. If both do, they share the paths at the middle of the overlap.
+            levels[:] = levels.mean() if len(inwards) == 2 else np.inf * (self.jumps[0] - self.jumps[1])
+        for side in inwards:
+            low, high = self.window.ends
+            if levels[side] <= low if side else levels[side] >= high:
+                taken[side] = self.window.masses().sum()
+                return taken, False
+            if low < levels[side] < high:
+                self.window, taken[side] = self.window.cut(side, levels[side])
+        return taken, bool(levels[0] < levels[1])
+
+    def _leave_kink(self, span: float, stop: float) -> tuple[Array, Array]:
+        """Takes doubling steps over `span`, and returns their lags and the fluxes [step, side] there.
+
+        No step is accurate just after a kink, however short it is, but the error is soon forgotten.
+        """
+        begin, fluxes = self.t, []
+        times = np.minimum(begin + span * 0.5 ** np.arange(FORWARD_DOUBLINGS)[::-1], stop)
+        # A kink starts a layer at each boundary, and no error estimate sees one that is far too thin.
+        variance = forward_coefficients(self.problem, begin, self.window.ends, self.branch)[1]
+        layers = np.fmax(np.sqrt(variance * (times[0] - begin)) / np.ptp(self.window.ends), 1e-12)
+        for side in np.flatnonzero(self.window.attached).tolist():
+            if side in self.sides or self.jumps[side] < 0:
+                self.window = self.window.graded(side, layers[side])
+            if self.jumps[side] < 0:
+                self.window = self.window.released(side, self._limits(np.array([begin]))[0, side, 0])
+        for end in times:
+            self.width = max(end - self.t, self.width if span < 1e5 * np.spacing(begin) else 0.0)
+            while self.t < end:
+                self._try_towards(end, onset=True)
+            fluxes.append(self.flux)
+        self.width = (self.t - begin) / 2
+        return times - begin, np.array(fluxes)
+
+    def _path(self, lags: Array, limits: Array) -> Array:
+        """[position or speed, side, time] of the window's ends."""
+        window = self.window
+        # Very small elements resolve something that stays put, such as a kink in the drift.
+        mean, speed, rate = self.motion if window.shares.min() > 2e-3 else (0.0, 0.0, 0.0)
+        growth = np.sqrt(1 + 2 * rate * lags) if rate > 0 else 1 / (1 - rate * lags)
+        offsets = window.ends[:, None] - mean
+        positions = window.ends[:, None] + speed * lags + offsets * (growth - 1)
+        speeds = speed + offsets * rate * (1 / growth if rate > 0 else growth**2)
+        return np.where(np.array(window.attached)[:, None], limits, [positions, speeds])
+
+    def _prepare(self, end: float) -> GalerkinStep | None:
+        """The step to `end`; or None, after a change to the width or the window that may make it possible."""
+        window, rule, width = self.window, self.rule, end - self.t
+        self.work -= 3e-4
+        if self.work < 0:
+            self._refuse(f"it reached its limit of work, because {self.obstacle}")
+        lags = width * rule.points
+        limits = self._limits(self.t + lags)
+        stuck = self.width < 8 * np.spacing(self.t)
+        if not np.isfinite(limits[:, self.sides, 1:]).all():
+            if stuck:
+                raise ModelError(f"a boundary is undefined just after t = {self.problem.t0 + self.t:g}.")
+            self._shorten(width / 3, "a boundary is undefined")
+            return None
+        if stuck:
+            self._refuse(self.obstacle)
+        path = self._path(lags, limits)
+        for side in (0, 1):
+            gaps = (2 * side - 1) * (limits[0, side] - path[0, side])
+            # A boundary that the stages do not resolve could dip into the window between them.
+            if not window.attached[side] and gaps.min() <= 10 * abs(rule.last_term @ gaps) < np.inf:
+                if gaps[0] > np.ptp(window.ends) / 2:
+                    self._shorten(width / 2, "a boundary moves too fast")
+                else:
+                    self.window = window.widened(side, limits[0, side, 0], reach=1.0)
+                return None
+        if not (path[0, 1] > path[0, 0]).all():
+            self._shorten(width / 2, "the boundaries meet while mass is left")
+            return None
+
+        step = GalerkinStep(self.problem, window, rule, self.t, end, path[..., 1:], self.branch)
+        if breakdown := step.breakdown():
+            time, place = breakdown
+            if width < 1e-4 * self.t:
+                self._require_regular(time)
+            self._shorten(width / 3, f"the coefficients break down at x = {place:g}")
+            return None
+        return step
+
+    def _absorbing(self, times: Array, walled: list[int]) -> Array:
+        absorbing = np.ones((2, len(times)))
+        for side in walled:
+            # An inward drift that dies away at the end of the state space cannot lift the process off it.
+            inward, wall = 1 - 2 * side, self.walls[side]
+            probes = wall + inward * max(1e-14 * self.scale, 1e-12 * abs(wall)) * np.c_[[1, 4]]
+            near, far = inward * forward_coefficients(self.problem, times, probes, self.branch)[0]
+            absorbing[side] = ~((near > 0) & (near > 0.9 * far))
+        return absorbing
+
+    def _attempt(self, step: GalerkinStep, onset: bool) -> None:
+        window, rule, element, width = self.window, self.rule, self.window.element, step.end - self.t
+        walled = [side for side in self.walls if window.attached[side]]
+        self.work -= 2e-3 + 3e-8 * len(window.shares) * (len(rule.fit) * element.degree) ** 2
+        series, flux = step.solve(self._absorbing(step.times, walled), self.decay)
+        peaks = np.maximum(self.peak, flux.max(axis=1))
+        heights = np.abs(series @ element.values.T)
+        mass, mean, spread = window.moments(heights)
+        level = heights.min(axis=2) + self.floor / np.maximum(window.shares, 3 * spread[:, None])
+        # Mass misplaced inside an element matters less the sooner diffusion evens it out.
+        lasting = np.minimum(1, step.crossing / self.quiet)
+
+        allowed = self.error * level
+        for side in (side for side in self.sides if window.attached[side]):
+            # Near a boundary, an error in the density is one in its slope, and so in the answer.
+            by_slope = (
+                peaks[side] * step.crossing * window.distances(side) / (window.shares**2 * element.degree)
+            )
+            allowed = np.minimum(allowed, self.error * (by_slope + heights.min(axis=2)))
+        for side in walled:
+            near = window.distances(side) < self.wall_zone * min(1.0, self.scale / step.spans[-1])
+            near[-side] = True
+            weight = window.shares * lasting * np.minimum(1, 100 * lasting)
+            allowed[:, near] = self.error * self.floor / weight[:, near]
+        rough = (element.roughness(series) + step.defect * heights.max(axis=2)) / allowed
+
+        # The end of a step is far more accurate than its inside, so the state gets a wider margin.
+        wobble = np.tensordot(rule.last_term, np.concatenate((window.series[None], series)), 1)
+        wobble = np.abs(wobble @ element.values.T) @ element.weights * lasting.max(axis=0)
+        in_state = (wobble / (level.max(axis=0) + self.floor / window.shares)).max() / self.error**0.75
+        row = flux @ rule.fit.T
+        misfit = (np.abs(row[:, -1]) + np.abs(row[:, -2]) / 8) / (3 * self.error * peaks)
+        in_time = np.maximum(in_state, 0.0 if onset else misfit[self.sides].max(initial=0.0))
+        leaks = np.abs(flux * width) @ rule.fit[0] / (self.error * self.floor) * ~np.array(window.attached)
+        if not np.isfinite(in_time + rough.max()):
+            self._shorten(width / 3, "its equations are singular")
+            return
+
+        ideal = width * max(in_time, 1e-30) ** (-1 / (len(rule.fit) - 1))
+        if in_time > 1:
+            self._shorten(max(0.8 * ideal, width / 20), "the density changes too fast")
+            if in_time > 100:
+                return
+        if max(in_time, rough.max(), 10 * leaks.max()) > 1:
+            self._refine(step, rough.max(axis=0))
+        else:
+            # Time scales often grow or shrink steadily, so the trend is carried on.
+            trend, self.ideal = np.clip(np.sqrt(ideal / self.ideal), 0.8, 1.6), ideal
+            self.width = min(0.8 * ideal * trend, max(6 * width, self.width))
+            diffusion_time = self._advance(step, mean, spread)
+            self.window = replace(window, ends=step.ends[:, -1], series=series[-1])
+            slack = (
+                np.minimum(allowed[-1], self.error * level[-1]) * (rough[-1] < 0.03) / (300 if onset else 30)
+            )
+            self._refine(step, 3 * rough[-1])
+            self.window = self.window.merged(np.repeat(slack, 1 + (3 * rough[-1] > 1)))
+            for side in (0, 1):
+                # After a small jump outwards, paths reach the boundary again sooner than a leak would show.
+                is_awaited = (
+                    self.jumps[side] < 0 and self.t < self.problem.stops[self.stretch - 1] + self.quiet
+                )
+                if leaks[side] <= 1e-3 and not (is_awaited and side in self.sides):
+                    self.window = self.window.trimmed(side, 1e-4 * min(self.error * self.floor, mass[-1]))
+            watched = np.array([window.attached[side] and side in self.sides for side in (0, 1)])
+            self.flux = flux[:, -1] * watched
+            self._record(step, flux * watched[:, None], mass, diffusion_time)
+        for side in (0, 1):
+            if leaks[side] > 1e-3:
+                self.window = self.window.widened(side, self._limits(np.array([self.t]))[0, side, 0])
+
+    def _refine(self, step: GalerkinStep, rough: Array) -> None:
+        if rough.max() > 1:
+            x = step.x[-1, np.argmax(rough)]
+            self.obstacle = f"the density or a coefficient is too sharp near x = {x.mean():g}"
+            if len(rough) > _FORWARD_MAX_ELEMENTS or np.ptp(x) < 1e-14 * abs(x[0]):
+                self._refuse(self.obstacle)
+            self.window = self.window.split(rough > 1)
+
+    def _advance(self, step: GalerkinStep, mean: Array, spread: Array) -> float:
+        """Moves the clock and the frame. Returns about the time that diffusion takes to cross the density."""
+        problem, window = self.problem, self.window
+        lag = step.width * (1 - self.rule.points[-2])
+        self.t = step.end
+        centre, size = step.ends[0] + mean * step.spans, spread * step.spans
+        rate = (1 - (size[-2] / size[-1]) ** 2) / (2 * lag)
+        self.motion = (centre[-1], (centre[-1] - centre[-2]) / lag, rate)
+        if not problem.autonomous and self.t != problem.stops[self.stretch]:
+            self._require_still_regular()
+        middle = np.searchsorted(np.cumsum(window.shares)[:-1], mean[-1])
+        return step.crossing[-1, middle] * (spread[-1] / window.shares[middle]) ** 2 / 2
+
+    def _require_still_regular(self) -> None:
+        if not self.walls:
+            self._require_regular(self.t)
+        for side, wall in self.walls.items():
+            if self.window.attached[side]:
+                self.work -= 1e-3
+                if abs(self._wall(side) - wall) > 1e-13 * self.scale:
+                    self._refuse(f"the end of the state space at x = {wall:g} moves")
+
+
+# ----------------------------------------------------------------------------------------------------
+# One pass from the start to the horizon, which collects what leaves through the boundaries.
+
+_ONSET_TERMS = 5  # of the series in the square root of time that follows a kink
+
+
+class ForwardExits(NamedTuple):
+    densities: list[Pieces]  # in the order of the problem's signs
+    taken: Array  # [stop, lower or upper]: the mass that a jump takes
+    peak: float  # the highest density, leaving out each fall from infinity after an inward jump
+
+    def probe_times(self) -> Array:
+        edges, powers = self.densities[0].edges, self.densities[0].powers
+        v = (1 - np.cos(np.linspace(0.0, np.pi, 25))) / 2
+        times = edges[:-1, None] + np.diff(edges)[:, None] * v ** powers[:, None]
+        return np.clip(times, np.nextafter(edges[:-1, None], np.inf), edges[1:, None]).ravel()
+
+    def difference(self, other: "ForwardExits") -> tuple[float, float]:
+        """The largest difference on the scale of tol, and its time."""
+        times = np.concatenate((self.probe_times(), other.probe_times()))
+        differences = np.abs(self.taken - other.taken).sum()
+        for a, b in zip(self.densities, other.densities):
+            own = a(times)
+            in_density = np.abs(own - b(times)) / np.maximum(own, self.peak)
+            differences = differences + np.maximum(in_density, np.abs(a.integral(times) - b.integral(times)))
+        return float(np.max(differences)), float(times[np.argmax(differences)])
+
+
+class ExitMarch(ForwardMarch):
+    """Takes the exits to have about this `mass` and `peak` density."""
+
+    drops_runaways = True
+
+    def __init__(self, problem: ForwardProblem, error: float, mass: float, peak: float, work: float) -> None:
+        quiet = forward_quiet_time(problem)
+        self.mass, self.highest = mass, 0.0
+        self.gains = forward_gains(problem, float(np.ptp(forward_reach(problem))) or np.inf)
+        super().__init__(problem, error, quiet, self._floor(peak, quiet, 0), peak, work)
+        self.edges, self.rows = [0.0, self.t], [np.zeros((2, len(self.rule.fit)))]
+        self.onsets: dict[int, Array] = {}  # pieces that follow a kink -> whether each side is singular
+        self.falling = np.zeros(2, dtype=bool)  # from the infinite density after an inward jump
+
+    def exits(self) -> ForwardExits:
+        problem, taken = self.problem, np.zeros((len(self.problem.stops), 2))
+        for k, stop in enumerate(problem.stops):
+            if k and problem.kinks[k - 1]:
+                self._cross_kink(stop)
+            while self.t < stop and self._survives():
+                self._try_towards(stop)
+            if self.t < stop:
+                break
+            taken[k], goes_on = self._pass_stop()
+            if not goes_on:
+                break
+        rows, powers, singular = (
+            np.array(self.rows),
+            np.ones(len(self.rows)),
+            np.zeros((2, len(self.rows)), bool),
+        )
+        for piece, flags in self.onsets.items():
+            powers[piece], singular[:, piece] = 2.0, flags
+        densities = [
+            Pieces(np.array(self.edges), powers, rows[:, side], singular[side] if singular.any() else None)
+            for side in (int(sign > 0) for sign in problem.signs)
+        ]
+        mean = sum(density.total for density in densities) / problem.stops[-1]
+        return ForwardExits(densities, taken, max(self.highest, mean / 2, 1e-300))
+
+    def _floor(self, peak: float, time: float, stretch: int) -> float:
+        """A misplaced mass changes the flux over about that time, or faster in a pulse that is to come."""
+        return min(self.mass, peak * time / self.gains[stretch])
+
+    def _survives(self) -> bool:
+        left = self.window.shares @ np.abs(self.window.series).sum(axis=1)
+        return bool(max(left / self.floor, np.abs(self.flux).max() / self.peak) > self.error / 100)
+
+    def _record(self, step: GalerkinStep, flux: Array, mass: Array, diffusion_time: float) -> None:
+        self.edges.append(self.t)
+        self.rows.append(flux @ self.rule.fit.T)
+        self.falling = self.falling & (flux[:, -1] < flux[:, 0])
+        self.highest = max(self.highest, flux[~self.falling].max(initial=0.0))
+        self.peak = max(self.peak, self.highest)
+        self.floor = self._floor(self.peak, max(self.quiet, min(diffusion_time, self.t)), self.stretch)
+
+    def _cross_kink(self, stop: float) -> None:
+        """Adds one piece in the square root of time, fitted to the ends of doubling steps."""
+        begin, count, window = self.t, len(self.edges), self.window
+        singular = (self.jumps > 0) & window.attached
+        after, before = (
+            forward_coefficients(self.problem, begin, window.ends, self.problem.branch(stretch))[1]
+            for stretch in (self.stretch, self.stretch - 1)
+        )
+        # The density's slope at a boundary is continuous in time, so the flux jumps as the variance does.
+        first = self.flux * np.nan_to_num(after / before) * (self.jumps == 0)
+        # A density p that meets a boundary leaves at the rate p sqrt(variance / (2 pi lag)).
+        bursts = window.series[[0, -1], [0, 1]] / np.ptp(window.ends) * np.sqrt(after / (2 * np.pi))
+        falling = self.falling | singular
+        saved = (self.t, window, self.motion, self.floor, self.peak, self.highest)
+        span = min(self.width * self.error**0.4, stop - begin)
+        while True:
+            self.falling = np.ones(2, dtype=bool)  # the first steps are too rough to set a peak
+            lags, fluxes = self._leave_kink(span, stop)
+            v = np.sqrt(np.r_[0.0, lags[-_ONSET_TERMS - 1 :]] / lags[-1])
+            factors = np.where(singular, v[:, None], 1.0)
+            samples = np.vstack((first, fluxes[-_ONSET_TERMS - 1 :])) * factors
+            samples[0, singular] = bursts[singular] / np.sqrt(lags[-1])
+            basis = legendre_values(v, _ONSET_TERMS)
+            # The first value is known, and a singular piece magnifies any miss of it without bound.
+            rest = np.linalg.lstsq((basis - basis[0])[1:, 1:], samples[1:] - samples[0])[0]
+            row = np.vstack((samples[0] - basis[0, 1:] @ rest, rest))
+            sizes = np.maximum(saved[4] * factors, np.abs(samples))
+            error = 3 * (np.abs(basis @ row - samples) / sizes)[1:].max() / self.error
+            if error <= 1:
+                break
+            span *= min(0.5 / error**0.4, 0.25)
+            if not span > 1e5 * np.spacing(begin):
+                self._refuse("the density changes too fast after the jump or kink there")
+            self.t, self.window, self.motion, self.floor, self.peak, self.highest = saved
+        self.falling, self.highest = falling, max(saved[5], samples[:, ~falling].max(initial=0.0))
+        self.peak = max(saved[4], self.highest)
+        self.edges[count:], self.onsets[count - 1] = [self.t], singular
+        self.rows[count - 1 :] = [np.pad(row.T, ((0, 0), (0, len(self.rule.fit) - _ONSET_TERMS)))]
+
+
+# ----------------------------------------------------------------------------------------------------
+# One step across a whole strip with a single polynomial in space, which suits smooth coefficients.
+
+_SLAB_PROBES = np.linspace(0.0, 1.0, 2001)  # where a bump in a coefficient is looked for
+_SLAB_ITERATIONS = 24
+_KINK_LAGS = 3.0 ** np.arange(-6, 1)  # the ends of the steps that lead away from a sharp kink
+_KINK_FITTED = 4  # the last of those steps, which have forgotten it
+
+
+class Slab(NamedTuple):
+    """The solution over one step, at the times begin + (end - begin) * stages**power."""
+
+    end: float
+    power: int
+    ends: Array  # of the strip, at the end
+    series: Array  # [0 and the stages of the last part, term] of the density per unit of the strip's width
+    flux: Array  # [side, stage]
+    miss: float = 0.0  # how far the flux is from what it is known to be, as at the end of the last step
+
+
+class NotAStrip(Exception):
+    """The problem needs the elements and the window of the full march."""
+
+
+@cache
+def _to_slab_probes(count: int) -> Array:
+    return to_legendre(count) @ legendre_values(_SLAB_PROBES, count).T
+
+
+class SlabScheme(NamedTuple):
+    problem: ForwardProblem
+    element: GalerkinElement
+    rule: RadauRule
+    error: float
+
+    def opening(self, end: float, full: float) -> Slab | None:
+        """From the start, on a copy of the strip that grows from that point and is whole at the time `full`.
+
+        There the density is Gaussian at first, and then smooth in the square root of time.
+        """
+        problem, x0, v = self.problem, self.problem.start[0], self.rule.points
+        times = end * np.maximum(v, 1e-9) ** 2
+        (levels, slopes), size = forward_limits(problem, times, problem.branch(0)), np.sqrt(times / full)
+        offsets = levels - x0
+        path = np.array([offsets * size, (slopes + offsets / (2 * times)) * size])[..., 1:]
+        spread = np.sqrt(forward_coefficients(problem, times[0], x0, problem.branch(0))[1] * full)
+        low, high = offsets[:, 0] / spread
+        gaussian = np.exp(-((low + (high - low) * self.element.lobatto) ** 2) / 2)
+        gaussian[[0, -1]] = 0.0
+        first = gaussian @ self.element.fit * (high - low) / np.sqrt(2 * np.pi)
+        return self._slab(first, 0.0, end, 2, 0, path, x0)
+
+    def following(self, last: Slab, end: float, power: int, stretch: int) -> Slab | None:
+        times = last.end + (end - last.end) * self.rule.points[1:] ** power
+        path = forward_limits(self.problem, times, self.problem.branch(stretch))
+        slab = self._slab(last.series[-1], last.end, end, power, stretch, path, 0.0)
+        if slab is None:
+            return None
+        first = last.flux[:, -1] if power == 1 else self._flux_after_kink(last, stretch)
+        return slab._replace(miss=np.abs(slab.flux @ self.rule.to_start - first).max())
+
+    def fitted(self, last: Slab, end: float, stretch: int) -> Slab | None:
+        """After a sharp kink: short steps, and a series in the square root of time through the later ones.
+
+        The first steps resolve neither time nor space, but their error is soon forgotten.
+        """
+        width, slab, lags, fluxes = end - last.end, last, [], []
+        for goal in [*(last.end + width * _KINK_LAGS[:-1]), end]:
+            lags.append(slab.end - last.end + (goal - slab.end) * self.rule.points[1:])
+            if (ahead := self.following(slab, goal, 2 if slab is last else 1, stretch)) is None:
+                return None
+            slab = ahead
+            fluxes.append(slab.flux)
+        first, terms = self._flux_after_kink(last, stretch)[:, None], len(self.rule.fit) - 1
+
+        def basis(v: Array) -> Array:
+            return v[:, None] * legendre_values(v, terms)
+
+        known = basis(np.sqrt(np.concatenate(lags[-_KINK_FITTED:]) / width))
+        changes = (np.hstack(fluxes[-_KINK_FITTED:]) - first).T
+        series = np.linalg.lstsq(known, changes)[0]
+        miss = 3 * np.abs(known @ series - changes).max()
+        return slab._replace(power=2, flux=first + (basis(self.rule.points[1:]) @ series).T, miss=miss)
+
+    def _flux_after_kink(self, last: Slab, stretch: int) -> Array:
+        branches = (self.problem.branch(own) for own in (stretch, stretch - 1))
+        after, before = (forward_coefficients(self.problem, last.end, last.ends, own)[1] for own in branches)
+        return last.flux[:, -1] * after / before
+
+    def require_smooth(self, slab: Slab, stretch: int) -> None:
+        """The coefficients must be what the nodes take them for, and the noise nowhere near zero."""
+        (low, high), count = slab.ends, len(self.element.nodes)
+        x = low + (high - low) * np.concatenate((self.element.nodes, _SLAB_PROBES))
+        values = forward_coefficients(self.problem, slab.end, x, self.problem.branch(stretch))[:2]
+        drift, variance = np.abs(values[:, :count] @ _to_slab_probes(count) - values[:, count:]).max(axis=1)
+        least = values[1].min()
+        if not (
+            drift * (high - low) + variance
+            <= max(self.error, 1e-10) * least
+            > 1e-4 * values[1].max() * self.error
+        ):
+            raise NotAStrip
+
+    def _slab(
+        self, first: Array, begin: float, end: float, power: int, stretch: int, path: Array, origin: float
+    ) -> Slab | None:
+        """`path` is [position from `origin` or speed, side, stage]. None if the step is too long."""
+        v, nodes = self.rule.points[1:, None], self.element.nodes
+        (low, high), (low_speed, high_speed) = path[..., None]
+        span, clock = high - low, (end - begin) * power * v ** (power - 1)
+        drift, variance, slope = forward_coefficients(
+            self.problem,
+            begin + (end - begin) * v**power,
+            origin + low + span * nodes,
+            self.problem.branch(stretch),
+        )
+        velocity = (drift - slope / 2 - low_speed - (high_speed - low_speed) * nodes) * (clock / span)
+        diffusivity = variance * (clock / (2 * span**2))
+        if not (np.isfinite(velocity + diffusivity).all() and min(span.min(), diffusivity.min()) > 0):
+            return None
+        solved = self._collocate(first, velocity * self.element.weights, diffusivity * self.element.weights)
+        if solved is None:
+            return None
+        return Slab(end, power, origin + path[0, :, -1], solved[0], (solved[1] / clock).T)
+
+    def _collocate(self, first: Array, velocity: Array, diffusivity: Array) -> tuple[Array, Array] | None:
+        """The series and the outflow [stage, side], for coefficients [stage, node] times the nodes' weights.
+
+        If the operator changed only by a factor, the stages would decouple. That case corrects a residual.
+        """
+        values, slopes, mass = self.element.values, self.element.slopes, self.element.mass
+        pace = diffusivity.sum(axis=1, keepdims=True)
+        mean_velocity, mean_diffusivity = (
+            (own / pace).mean(axis=0)[:, None] for own in (velocity, diffusivity)
+        )
+        typical = slopes[:, 2:].T @ (mean_diffusivity * slopes[:, 2:] - mean_velocity * values[:, 2:])
+        rates, modes = np.linalg.eig(self.rule.derivative[:, 1:] / pace)
+        # One of each conjugate pair is enough.
+        kept = rates.imag >= 0
+        into, back = np.linalg.inv(modes)[kept] / pace.T, modes[:, kept] * (1 + (rates.imag > 0))[kept]
+        factors = [zgetrf(typical + complex(rate) * mass[2:, 2:])[:2] for rate in rates[kept]]
+
+        changes, size = np.zeros((len(pace), len(first))), np.inf
+        allowed = max(self.error / 100, 1e-14) * np.abs(first).max()
+        for _ in range(_SLAB_ITERATIONS):
+            series = first + changes
+            current = diffusivity * (series @ slopes.T) - velocity * (series @ values.T)
+            residual = self.rule.derivative[:, 1:] @ changes @ mass + current @ slopes
+            if size <= allowed:
+                return np.vstack((first, series)), -residual[:, :2]
+            loads = into @ residual[:, 2:]
+            correction = (back @ [zgetrs(*own, load)[0] for own, load in zip(factors, loads)]).real
+            changes[:, 2:] -= correction
+            size = np.abs(correction).max()
+        return None
+
+
+# ----------------------------------------------------------------------------------------------------
+# A quick march for smooth coefficients between two boundaries, from a start that is close to neither.
+#
+# Two schemes take the same steps: the coarser chooses them, and its difference from the finer is the error.
+# Whatever does not fit raises NotAStrip.
+
+_STRIP_MAX_DEGREE = 130  # beyond it, elements are cheaper
+_STRIP_ATTEMPTS, _STRIP_ATTEMPTS_PER_STOP = 300, 30
+_STRIP_REJECTIONS = 7  # in a row; a smooth solution never needs a step that much shorter
+
+
+def _strip_opening(problem: ForwardProblem, score: float) -> tuple[float, float]:
+    """When the nearer boundary is `score` deviations away, and how sharp the density is then.
+
+    The sharpness is the degree that a polynomial needs for each deviation of the Gaussian's tail.
+    """
+    x0, t, branch = problem.start[0], np.array([1e-12 * problem.branch(0)]), problem.branch(0)
+    (levels, slopes), (nodes, weights) = forward_limits(problem, t, branch), gauss_rule(8)
+    drift, variance, _ = forward_coefficients(problem, t, x0 + (levels - x0) * np.append(0.0, nodes), branch)
+    gaps, noise = np.abs(levels[:, 0] - x0), np.sqrt(variance)
+    distances = gaps * (1 / noise[:, 1:] @ weights)
+    pushes = np.maximum(((drift - slopes) / noise)[:, 1:] @ weights * [-1, 1], 0.0)
+    roots = 2 * distances / (score + np.sqrt(score**2 + 4 * pushes * distances))
+    time = roots.min() ** 2
+    return time, np.sqrt(gaps.prod() / (variance[0, 0] * time))
+
+
+class StripMarch:
+    """`for_kinks` scales the least degree, which the thin layers that follow a kink need."""
+
+    def __init__(self, problem: ForwardProblem, error: float, for_kinks: float) -> None:
+        is_plain = (
+            len(problem.signs) == 2 and problem.start[0] == problem.start[1] and problem.kinks.max() < 2
+        )
+        if not (is_plain and np.isfinite(forward_limits(problem, np.zeros(1), problem.branch(0))).all()):
+            raise NotAStrip
+        self.problem, self.error = problem, error
+        tail = math.sqrt(-2 * math.log(error))
+        quiet, sharpness = _strip_opening(problem, tail + 1.6)
+        self.opened = min(quiet, problem.stops[0])
+        sharpness *= np.sqrt(quiet / self.opened)
+        degree, stages = (
+            max(sharpness * (tail + 0.6), for_kinks * tail**2),
+            min(round(5 - math.log10(error)), 14),
+        )
+        # Until a peak is seen: a tenth of what Brownian motion would have.
+        self.peak = 1e-3 / quiet
+        while True:
+            if not degree < _STRIP_MAX_DEGREE:
+                raise NotAStrip
+            own = 4 * math.ceil(degree / 4)
+            self.schemes = [
+                SlabScheme(problem, galerkin_element(own), radau_rule(stages), error),
+                SlabScheme(problem, galerkin_element(own + own // 5), radau_rule(stages + 2), error / 10),
+            ]
+            self.steps = [self._opening(self.opened)]  # a coarse and a fine slab each
+            if np.abs(self.steps[0][0].flux[:, -1]).max() < 0.1 * error * self.peak:
+                break
+            self.opened, degree = 0.9 * self.opened, 1.25 * degree
+        self.width = self.opened
+        self.attempts = _STRIP_ATTEMPTS + _STRIP_ATTEMPTS_PER_STOP * len(problem.stops)
+
+    def _opening(self, end: float) -> list[Slab]:
+        slabs = []
+        for scheme in self.schemes:
+            scheme = scheme._replace(rule=radau_rule(len(scheme.rule.fit) * 3 // 4))
+            slab = scheme.opening(end, self.opened)
+            if (
+                slab is None
+                or not np.abs(scheme.rule.last_term @ slab.series).max()
+                < 100 * self.error * np.abs(slab.series).max()
+            ):
+                raise NotAStrip
+            slabs.append(slab)
+        self.schemes[0].require_smooth(slabs[0], 0)
+        return slabs
+
+    def _stretch_after(self, t: float) -> tuple[int, int]:
+        """The stretch of a step from t, and its power: after a kink a flux starts like a square root."""
+        stretch = int(self.problem.stops.searchsorted(t, "right"))
+        return stretch, 1 + bool(
+            stretch and self.problem.stops[stretch - 1] == t and self.problem.kinks[stretch - 1]
+        )
+
+    def _excess(self, slab: Slab | None) -> float:
+        """A coarse slab's error in time, over what is allowed."""
+        if slab is None:
+            return 1e4
+        rule, size = self.schemes[0].rule, np.abs(slab.series).max(axis=1).min()
+        # The end of a step is far more accurate than its inside, so the state gets a wider margin.
+        in_state = np.abs(rule.last_term @ slab.series).max() / (size * self.error**0.7)
+        in_flux = max(np.abs(slab.flux @ rule.fit[-1]).max() / 3, slab.miss)
+        return max(in_state, in_flux / (0.5 * self.error * max(self.peak, slab.flux.max())), 1e-30)
+
+    def _advance(self) -> None:
+        (coarse, fine), (last, last_fine) = self.schemes, self.steps[-1]
+        stretch, power = self._stretch_after(last.end)
+        stop, take = self.problem.stops[stretch], partial(SlabScheme.following, power=power, stretch=stretch)
+        for attempt in range(min(_STRIP_REJECTIONS, self.attempts)):
+            self.attempts -= 1
+            left = stop - last.end
+            end = stop if left < 1.15 * self.width else last.end + min(self.width, left / 2)
+            excess = self._excess(slab := take(coarse, last, end))
+            if excess > 1 and power == 2 and attempt == 0:
+                take = partial(SlabScheme.fitted, stretch=stretch)
+                continue
+            finer = take(fine, last_fine, end) if excess <= 1 else None
+            if slab and finer and power == 2:
+                # Close to a kink, only the finer scheme shows how far off the coarser is.
+                between = legendre_values(fine.rule.points[1:], len(coarse.rule.fit)) @ coarse.rule.fit
+                difference = np.abs(slab.flux @ between.T - finer.flux).max()
+                excess = max(excess, difference / (0.6 * self.error * max(self.peak, slab.flux.max())))
+            factor = min(max(0.85 * excess ** (-power / (len(coarse.rule.fit) - 2)), 0.1), 4.0)
+            self.width = max((end - last.end) * factor, self.width if excess <= 1 and end == stop else 0.0)
+            if slab is None or excess > 1:
+                continue
+            coarse.require_smooth(slab, stretch)
+            size, rough = np.abs(slab.series[-1]).max(), coarse.element.roughness(slab.series[-1])
+            if finer is None or size < 1e-200 or rough > 10 * self.error * size:
+                raise NotAStrip
+            self.steps.append([slab, finer])
+            self.peak = max(self.peak, slab.flux.max())
+            return
+        raise NotAStrip
+
+    def _pieces(self, which: int) -> list[Pieces]:
+        slabs, fit = [step[which] for step in self.steps], self.schemes[which].rule.fit
+        rows = np.array([np.zeros((2, len(fit))), *(slab.flux for slab in slabs[1:])]) @ fit.T
+        edges, powers = (
+            np.array([0.0, *(slab.end for slab in slabs)]),
+            np.array([1.0, *(slab.power for slab in slabs[1:])]),
+        )
+        return [Pieces(edges, powers, rows[:, side]) for side in (0, 1)]
+
+    def exits(self) -> tuple[ForwardExits, float]:
+        """The exits, and an estimate of their error on the scale of tol."""
+        problem = self.problem
+        gains = forward_gains(problem, float(np.ptp(forward_reach(problem))))
+        while (last := self.steps[-1][1]).end < problem.stops[-1]:
+            left = max(np.abs(last.series[-1]).sum(), np.abs(last.flux[:, -1]).max() / self.peak)
+            if left * gains[self._stretch_after(last.end)[0]] < self.error / 100:
+                break
+            self._advance()
+        slabs = [step[1] for step in self.steps]
+        peak, taken = max(slab.flux.max() for slab in slabs), np.zeros((len(problem.stops), 2))
+        coarse, fine = (ForwardExits(self._pieces(which), taken, peak) for which in (0, 1))
+        # Both schemes leave out what exits during the opening, and may miss a kink alike.
+        unseen = max([np.abs(slabs[0].flux[:, -1]).max(), *(slab.miss for slab in slabs)]) / peak
+        return fine, max(fine.difference(coarse)[0], unseen) if peak > 0 else math.inf
+
+    def survivors(self, t: float) -> list[Survivors]:
+        """By the coarse and the fine scheme."""
+        while self.steps[-1][0].end < t:
+            self._advance()
+        k = bisect_left(self.steps, t, key=lambda step: step[0].end)
+        slabs: list = self.steps[k]
+        if k == 0:
+            slabs = self._opening(t)
+        elif t < slabs[0].end:
+            stretch, power = self._stretch_after(self.steps[k - 1][0].end)
+            slabs = [
+                scheme.following(last, t, 1, stretch) if power == 1 else scheme.fitted(last, t, stretch)
+                for scheme, last in zip(self.schemes, self.steps[k - 1])
+            ]
+        if any(slab is None for slab in slabs):
+            raise NotAStrip
+        windows = (DensityWindow(slab.ends, (True, True), np.ones(1), slab.series[-1:]) for slab in slabs)
+        return [Survivors(window.vertices(), window.density) for window in windows]
+
+
+def solve_strip(problem: ForwardProblem, tol: float) -> tuple[StripMarch, ForwardExits, float] | None:
+    """The march, its exits and their error; or None if this method does not reach tol."""
+    error = min(tol, 1e-5)  # a looser one would save little, and blunt the checks
+    has_kinks = problem.kinks[:-1].any()
+    for own, for_kinks in (
+        [(error, 1.5), (error, 2.2), (error, 3.3)] if has_kinks else [(error, 0), (error / 50, 0)]
+    ):
+        try:
+            march = StripMarch(problem, own, for_kinks)
+            exits, estimate = march.exits()
+        except NotAStrip:
+            if has_kinks:
+                continue
+            break
+        if estimate <= tol:
+            return march, exits, estimate
+    return None
+
+
+# ----------------------------------------------------------------------------------------------------
+# Exit densities from Kolmogorov's forward equation, solved at finer resolutions until two agree.
+
+_FORWARD_RAREST = 1e-100
+
+
+def _is_ever_watched(problem: ForwardProblem) -> bool:
+    stretches = range(len(problem.stops))
+    return not all(np.isinf(forward_levels(problem, problem.branch(k), k)).all() for k in stretches)
+
+
+def _marched_exits(problem: ForwardProblem, tol: float) -> tuple[ForwardExits, float]:
+    horizon = float(problem.stops[-1])
+    error, mass, peak, work = min(2 * tol, 1e-5), 1.0, 1 / horizon, FORWARD_WORK
+    coarse = None
+    while True:
+        march = ExitMarch(problem, error, mass, peak, work)
+        fine, work = march.exits(), march.work
+        found = sum(density.total for density in fine.densities)
+        if found >= mass / 30:
+            mass, peak = found, fine.peak
+        elif mass > _FORWARD_RAREST and _is_ever_watched(problem):
+            # The promise is relative to the highest density, so rare exits need their faint tails resolved.
+            mass = max(found if found > error * mass else error * mass**2, _FORWARD_RAREST)
+            peak, coarse = mass / horizon, None
+            continue
+        elif not fine.taken.any():
+            raise AccuracyError(
+                f"an exit by t = {problem.t0 + horizon:g} has a probability below {_FORWARD_RAREST:g}, "
+                "too small for its density to be resolved. Use a later t_max."
+            )
+        if coarse is not None:
+            difference, when = fine._replace(peak=peak).difference(coarse)
+            if difference <= tol:
+                return fine, difference
+            if error < max(tol * 1e-4, 1e-14):
+                raise AccuracyError(
+                    f"two solutions of the forward equation still differ by {difference:.1e} at "
+                    f"t = {problem.t0 + when:g}, from rounding or from rough coefficients. Raise tol."
+                )
+        coarse, error = fine, error / 12
+
+
+def solve_forward(problem: ForwardProblem, tol: float) -> tuple[ForwardExits, float]:
+    """The exits, and an estimate of their error on the scale of tol."""
+    branch, (low, high) = problem.branch(0), forward_reach(problem)
+    # Just after the start, since a noise such as sqrt(t) may begin at zero.
+    require_forward_regular(problem, 0.0 if problem.autonomous else 1e-12 * branch, low, high, branch)
+    quick = solve_strip(problem, tol)
+    return _marched_exits(problem, tol) if quick is None else quick[1:]
+
+
+# ----------------------------------------------------------------------------------------------------
+# The density of the paths that have not left, accurate relative to its own peak however few they are.
+
+_LOG_EXTINCT = -2000.0  # far below any float; paths are not followed past this log-probability
+_LOG_NEGLIGIBLE = math.log(1e-30)  # fewer survivors than this count as none, if they cannot be resolved
+_FEW_DEPTH, _MOST_DEPTH = 12.0, 90.0  # of the tails that are kept where few paths are left
+NO_FORWARD_SURVIVORS = Survivors(np.zeros(0), np.zeros_like, -math.inf)
+
+
+class SurvivorMarch(ForwardMarch):
+    """The window holds a unit mass, standing for exp(log_scale). Tails count down to exp(-depth) of it."""
+
+    wall_zone = 1e-8
+
+    def __init__(
+        self, problem: ForwardProblem, error: float, quiet: float, depth: float, work: float
+    ) -> None:
+        super().__init__(problem, error, quiet, math.exp(-depth), np.inf, work)
+        self.log_scale, self.at_kink = 0.0, False
+
+    def _rescale(self, log_factor: float) -> None:
+        mass = self.window.masses().sum()
+        if not mass > 0:
+            self.log_scale = -math.inf
+            return
+        self.window = replace(self.window, series=self.window.series / mass)
+        self.log_scale += math.log(mass) + log_factor
+
+    def _record(self, step: GalerkinStep, flux: Array, mass: Array, diffusion_time: float) -> None:
+        self._rescale(-self.decay * step.width)
+        lag = step.width * (1 - self.rule.points[-2])
+        self.decay = max(self.decay + math.log(mass[-2] / mass[-1]) / lag, 0.0)
+
+    @property
+    def is_extinct(self) -> bool:
+        return self.log_scale < _LOG_EXTINCT
+
+    def stepped(self, goal: float) -> "SurvivorMarch":
+        """A copy that has come nearer to `goal`, or has passed the stop at which this one stands."""
+        march, stops = copy.copy(self), self.problem.stops
+        end = min(goal, stops[self.stretch])
+        if self.at_kink:
+            march.at_kink, march.decay = False, 0.0
+            march._leave_kink(min(self.width * self.error**0.2, end - self.t), end)
+        while march.t == self.t < end:
+            march._try_towards(end)
+        if march.t == stops[self.stretch]:
+            march.at_kink = bool(self.problem.kinks[self.stretch])
+            march._rescale(0.0 if march._pass_stop()[1] else -math.inf)
+        return march
+
+    def survivors(self) -> Survivors:
+        return Survivors(self.window.vertices(), self.window.density, self.log_scale)
+
+
+def survivors_difference(coarse: Survivors, fine: Survivors, walls: list[float]) -> float:
+    """Over the peak. Near a wall, where the density may be infinite, it is over the density itself."""
+    z = (1 - np.cos(np.linspace(0.0, np.pi, 31)[1:-1])) / 2
+    x = np.concatenate(
+        [(own.edges[:-1, None] + np.diff(own.edges)[:, None] * z).ravel() for own in (coarse, fine)]
+    )
+    clearance = np.abs(x[:, None] - np.array(walls)).min(axis=1, initial=np.inf) / np.ptp(fine.edges)
+    values = fine.density(x)
+    misses = np.abs(coarse.density(x) * np.exp(coarse.log_scale - fine.log_scale) - values)
+    sizes = np.maximum(values, values[clearance > 1e-3].max())
+    return float((misses / sizes)[clearance > 100 * SurvivorMarch.wall_zone].max())
+
+
+def log_survival_bound(problem: ForwardProblem, t: float) -> float:
+    """Chernoff's bound on ending inside either boundary, sharp where a drift sweeps all paths out."""
+    least, most, spread = 0.0, 0.0, 0.0  # integrals of the extreme drifts, and of the highest variance
+    last = int(np.searchsorted(problem.stops, t))
+    far = np.geomspace(1e-12, 1e24, 145)[:, None] + np.zeros(64)
+    for stretch, (begin, end) in enumerate(zip(np.append(0.0, problem.stops), [*problem.stops[:last], t])):
+        times, branch = begin + (end - begin) * gauss_rule(64)[0], problem.branch(stretch)
+        low, high = forward_limits(problem, times, branch)[0]
+        across = low + (high - low) * np.linspace(0, 1, 257)[:, None]
+        x = np.clip(np.vstack((across, problem.start[0] - far, problem.start[0] + far)), low, high)
+        drift, variance, _ = forward_coefficients(problem, times, x, branch)
+        unreachable = np.isnan(x + drift) | ~(variance > 0)
+        drift[unreachable] = variance[unreachable] = np.nan
+        extremes = np.array([np.fmin.reduce(drift), np.fmax.reduce(drift), np.fmax.reduce(variance)])
+        least, most, spread = (least, most, spread) + extremes @ gauss_rule(64)[1] * (end - begin)
+    low, high = forward_levels(problem, t, last + bool(t == problem.stops[last] and problem.kinks[last]))
+    beyond = np.fmax.reduce([problem.start[0] + least - high, low - problem.start[1] - most, 0.0])
+    return float(np.fmin(-(beyond**2) / (2 * spread), 0.0))
+
+
+class MarchedSurvivors:
+    """Keeps the steps of its passes, so that one more time costs about one more step of each."""
+
+    def __init__(self, problem: ForwardProblem, tol: float) -> None:
+        self.problem, self.tol, self.quiet = problem, tol, forward_quiet_time(problem)
+        self.passes: dict[tuple[float, ...], list[SurvivorMarch]] = {}
+
+    def _march_to(self, t: float, error: float, depth: float, work: float) -> SurvivorMarch:
+        problem = self.problem
+        if t < self.quiet:
+            march = SurvivorMarch(problem, error, t, depth, work)
+        else:
+            key = (error, depth, work)
+            steps = self.passes.get(key) or [SurvivorMarch(problem, error, self.quiet, depth, work)]
+            # These head for the horizon, so that no answer depends on which times were asked for before.
+            while (
+                not steps[-1].is_extinct and steps[-1].t + 1.1 * steps[-1].width * (not steps[-1].at_kink) < t
+            ):
+                steps = [*steps, steps[-1].stepped(problem.stops[-1])]
+            self.passes[key] = steps
+            march = copy.copy(steps[bisect_right(steps, t, key=lambda own: own.t) - 1])
+        kinks = problem.stops[(problem.kinks > 0) & (problem.stops < t)]
+        march.quiet = min(march.quiet, t - kinks.max(initial=0.0))
+        while march.t < t and not march.is_extinct:
+            march = march.stepped(t)
+        return march
+
+    def __call__(self, t: float, survival: float) -> Survivors:
+        """`survival` is a first guess of the mass."""
+        if survival > math.exp(-_FEW_DEPTH / 2):
+            return self._agreed(t, 2.0, FORWARD_WORK)
+        bound = log_survival_bound(self.problem, t)
+        if bound > _LOG_NEGLIGIBLE:
+            return self._agreed(t, _FEW_DEPTH, FORWARD_WORK)
+        if bound > _LOG_EXTINCT:
+            with contextlib.suppress(AccuracyError):
+                return self._agreed(t, _FEW_DEPTH, FORWARD_WORK / 4)
+        return NO_FORWARD_SURVIVORS
+
+    def _agreed(self, t: float, depth: float, work: float) -> Survivors:
+        """Those who survive in the end may be a faint tail until then. So the finer of two passes also keeps
+        deeper tails, and if they differ while the mass is below that depth, both go deeper.
+        """
+        error = min(self.tol, 1e-5)
+        while True:
+            coarse = self._march_to(t, error, depth, work)
+            fine = self._march_to(t, error / 12, 1.5 * depth, work)
+            if coarse.is_extinct and fine.is_extinct and (fine.log_scale > -math.inf or depth > _MOST_DEPTH):
+                return NO_FORWARD_SURVIVORS
+            if not (coarse.is_extinct or fine.is_extinct) and (
+                survivors_difference(coarse.survivors(), fine.survivors(), [*fine.walls.values()]) <= self.tol
+            ):
+                return fine.survivors()
+            if fine.log_scale < -depth - 3 and depth <= _MOST_DEPTH:
+                depth = max(2 * depth, _FEW_DEPTH)
+            elif (error := error / 12) < max(self.tol * 1e-3, 1e-13):
+                raise AccuracyError(
+                    f"two solutions for the survivors at t = {self.problem.t0 + t:g} still differ by more "
+                    "than tol. Raise tol, or ask for an earlier time."
+                )
+
+
+# ----------------------------------------------------------------------------------------------------
+# The solver for a process with no closed-form transition law.
+
+
+@dataclass(eq=False)
+class ForwardSolver(SolverBase):
+    signs: tuple[int, ...]
+
+    def problem(self, case: Case) -> ForwardProblem:
+        geometry, values = self.geometry, case.values
+
+        def start_density(x: Any) -> Any:
+            assert geometry.random_start is not None
+            return geometry.random_start(x, *values)[0]
+
+        return ForwardProblem(
+            coefficients=lambda t, x, branch: geometry.process(t, x, branch, *values),
+            boundaries=lambda t, branch: geometry.boundaries(t, branch, *values),
+            signs=self.signs,
+            start=geometry.start(*values),
+            start_density=None if geometry.random_start is None else start_density,
+            stops=case.stops,
+            kinks=case.kinks,
+            autonomous=geometry.is_autonomous,
+            t0=geometry.t0,
+            start_cuts=case.start_cuts,
+        )
+
+    def solve_case(self, case: Case) -> ExitLaw:
+        geometry, problem = self.geometry, self.problem(case)
+        geometry.check_start(case, self.signs)
+        geometry.check_formulas(case, with_process=False)
+        exits, error = solve_forward(problem, case.tol)
+        densities, atoms = dict(zip(geometry.sides, exits.densities)), self._atoms(problem, exits.taken)
+        survivors = ForwardSurvivors(
+            self, case, ExitLaw(densities, geometry.t0, case.t_max, error, atoms=atoms)
+        )
+        return ExitLaw(densities, geometry.t0, case.t_max, error, None, exits.peak, atoms, survivors)
+
+    def _atoms(self, problem: ForwardProblem, taken: Array) -> tuple[Atom, ...]:
+        atoms = []
+        for k in map(int, np.flatnonzero(problem.kinks > 1)):
+            (levels, jumps), stop = forward_jump(problem, k), float(problem.stops[k])
+            if np.subtract(*forward_levels(problem, stop, k)) >= 0:
+                break
+            for name, side in zip(self.geometry.sides, (int(sign > 0) for sign in self.signs)):
+                if jumps[side] > 0:
+                    atoms.append(Atom(stop, name, max(float(taken[k, side]), 0.0)))
+            if levels[0] >= levels[1]:
+                break
+        return tuple(atoms)
+
+    def restricted(self, side: int, sign: int, from_other: bool = False) -> "ForwardSolver":
+        recipe = (methodcaller("restricted", side, sign, from_other), (self,))
+        return ForwardSolver(self.geometry.restricted(side, from_other), (sign,), recipe=recipe)
+
+
+@dataclass(eq=False)
+class ForwardSurvivors:
+    """Solves again when asked, so that an ordinary solve neither keeps nor resolves more than its exits."""
+
+    solver: ForwardSolver
+    case: Case
+    exits: ExitLaw
+    _lock: Lock = field(default_factory=Lock)  # the quick march goes on as later times are asked for
+
+    def __reduce__(self) -> tuple:
+        return ForwardSurvivors, (self.solver, self.case, self.exits)
+
+    @cached_property
+    def _closing(self) -> float:
+        return self.solver.geometry.meeting_time(self.case)
+
+    @cached_property
+    def _quick(self) -> tuple | None:
+        return solve_strip(self.solver.problem(self.case), self.case.tol)
+
+    @cached_property
+    def _marched(self) -> MarchedSurvivors:
+        return MarchedSurvivors(self.solver.problem(self.case), self.case.tol)
+
+    def __call__(self, elapsed: float) -> Survivors:
+        exits, stops = self.exits, self.case.stops
+        # The user's time of a stop may be a few roundings away from it.
+        nearest = stops[np.argmin(np.abs(stops - elapsed))]
+        if abs(nearest - elapsed) <= 4 * np.spacing(abs(exits.t0) + elapsed):
+            elapsed = float(nearest)
+        if elapsed >= self._closing:
+            return NO_FORWARD_SURVIVORS
+        with self._lock, contextlib.suppress(NotAStrip):
+            if self._quick is not None:
+                coarse, fine = self._quick[0].survivors(elapsed)
+                # Just after a kink the two converge slowly, and their difference understates the error.
+                if survivors_difference(coarse, fine, []) <= self.case.tol / (
+                    5 if self.case.kinks.any() else 1
+                ):
+                    return fine
+        gone = sum(float(exits.cdf(np.array(elapsed), side)) for side in exits.sides)
+        return self._marched(elapsed, max(1 - gone, self.case.tol))
+
+
+# ----------------------------------------------------------------------------------------------------
+# A solution's derivatives in the parameters.
+
+# A derivative is a weighted sum of laws: one for a sensitivity, four for a difference.
+Terms = list[tuple[float, ExitLaw]]
+
+
+class LawSlopes(NamedTuple):
+    """What a method finds of the derivatives, for the code that builds on them."""
+
+    law: ExitLaw
+    method: str
+    terms: Mapping[str, Terms]  # by parameter
+
+
+def signed_cdf(law: ExitLaw, elapsed: Array, side: str) -> Array:
+    """The plain integral: a derivative, unlike a CDF, may fall."""
+    jumps = (atom.probability * (elapsed >= atom.elapsed) for atom in law.atoms if atom.side == side)
+    return sum(jumps, law.densities[side].integral(elapsed))
+
+
+class Gradient:
+    """`solution`, and its derivatives as dicts by parameter. `method` is "sensitivities" or "differences"."""
+
+    def __init__(self, slopes: LawSlopes) -> None:
+        self._slopes, self.solution, self.method = slopes, Solution(slopes.law), slopes.method
+
+    def _combined(self, evaluate: Callable[..., Array], t: ArrayLike, side: str | None) -> dict[str, Any]:
+        law = self._slopes.law
+        elapsed, sides = elapsed_time(t, law.t0, law.t_max), law.chosen(side)
+
+        def slope(terms: Terms) -> Array:
+            parts = (weight * evaluate(own, elapsed, name) for weight, own in terms for name in sides)
+            return sum(parts, 0.0 * (elapsed > 0))
+
+        return {name: like_input(slope(terms)) for name, terms in self._slopes.terms.items()}
+
+    def pdf(self, t: ArrayLike, side: str | None = None) -> dict[str, Any]:
+        return self._combined(lambda law, elapsed, name: law.density(elapsed, name), t, side)
+
+    def cdf(self, t: ArrayLike, side: str | None = None) -> dict[str, Any]:
+        return self._combined(signed_cdf, t, side)
+
+    def probability(self, side: str | None = None) -> dict[str, float]:
+        return self.cdf(self.solution.t_max, side)
+
+    def __repr__(self) -> str:
+        names = ", ".join(self._slopes.terms) or "no parameter"
+        return f"<Gradient in {names} by {self.method}, of {self.solution!r}>"
+
+
+# ----------------------------------------------------------------------------------------------------
+# Derivatives from solutions at nearby values, for any method.
+
+_DIFFERENCE_TOLERANCE = 1e-10
+_STEPS_TRIED = 9
+
+
+def _clear_of_moving_kinks(times: Array, first: Case, last: Case) -> Array:
+    """Right at a kink that the parameter moves, there is no derivative for differences to settle on."""
+    if len(first.stops) == len(last.stops):
+        for before, after in zip(first.stops[first.kinks > 0], last.stops[first.kinks > 0]):
+            times = times[(np.abs(times - before) >= 3 * abs(after - before)) | (times == times[-1])]
+    return times
+
+
+def _clear_of_kinks(times: Array, first: Case, last: Case) -> Array:
+    """Densities jump or are infinite at a kink, and for a long way behind one that moves they are steep."""
+    is_clear = np.ones(len(times), bool)
+    for before, after in zip(first.stops[first.kinks > 0], last.stops[last.kinks > 0]):
+        is_clear &= np.abs(times - before) > 30 * abs(after - before) + 1e-9 * before
+    return is_clear
+
+
+def _have_settled(values: Array, share: float) -> bool:
+    """Extrapolation leaves an error of about the square of the share by which the two differences differ."""
+    wide, narrow = values[3] - values[0], 2 * (values[2] - values[1])
+    noise = 4 * _DIFFERENCE_TOLERANCE * values.max(initial=0.0)
+    return bool(np.abs(wide - narrow).max(initial=0.0) <= share * np.abs(narrow).max(initial=0.0) + noise)
+
+
+def difference_terms(solver: SolverBase, case: Case, index: int, law: ExitLaw) -> Terms:
+    """Richardson's extrapolation of two central differences, with steps at which those two agree."""
+    times: Array = law.plot_times(100)
+    scale = abs(case.values[index]) or 1.0
+    step = 1e-3 * max(scale, 1e-25)
+
+    def moved(change: float) -> Case:
+        values = case.values + change * (np.arange(len(case.values)) == index)
+        return replace(
+            solver.case(case.t_max, case.tol, values, {}), tol=min(case.tol, _DIFFERENCE_TOLERANCE)
+        )
+
+    may_grow = True
+    for _ in range(_STEPS_TRIED):
+        try:
+            cases = [moved(multiple * step) for multiple in (-1, -0.5, 0.5, 1)]
+            solved = [solver.solve_case(own) for own in cases]
+        except ModelError:
+            step, may_grow = step / 10, False  # the parameter is near the end of its range
+            continue
+        smooth = _clear_of_moving_kinks(times, cases[0], cases[-1])
+        cdfs = np.array([[signed_cdf(own, smooth, side) for side in law.sides] for own in solved])
+        smooth = smooth[_clear_of_kinks(smooth, cases[0], cases[-1])]
+        densities = np.array([[own.density(smooth, side) for side in law.sides] for own in solved])
+        size = np.abs(cdfs[3] - cdfs[0]).max() / (cdfs.max() + 1e-300)
+        if may_grow and size < 1e-6 and step < 1e-4:
+            step = min(step * (1e3 if size > 1e-13 else 1e6), 1e-3)  # a value near zero is no scale
+        elif _have_settled(cdfs, 1e-4) and _have_settled(densities, 1e-3):
+            return [(weight / (6 * step), own) for weight, own in zip((1, -8, 8, -1), solved)]
+        else:
+            step, may_grow = step / 8, False
+    name = solver.geometry.parameters[index]
+    raise AccuracyError(
+        f"differences in {name} do not settle at {case.values[index]:g}: "
+        "the solution is not smooth in it there."
+    )
+
+
+# ----------------------------------------------------------------------------------------------------
+# The array operations that the marching is written in.
+#
+# The Numba target replaces each with a loop: NumPy's own slicing, broadcasting and reductions would make its
+# compilation several times longer.
+
+
+def matrix_product(left: Array, right: Array) -> Array:
+    return left.dot(right)
+
+
+def stacked_products(left: Array, stack: Array) -> Array:
+    return left @ stack
+
+
+def affine(offset: float, scale: float, vector: Array) -> Array:
+    return offset + scale * vector
+
+
+def scaled_corner(scale: float, matrix: Array, rows: int, columns: int) -> Array:
+    return scale * matrix[:rows, :columns]
+
+
+def scaled_rows(scale: float, weights: Array, matrix: Array) -> Array:
+    return (scale * weights)[:, None] * matrix
+
+
+def combine_into(out: Array, base: Array, multiple: float, other: Array) -> None:
+    np.add(base, multiple * other, out=out)
+
+
+def copy_into(vector: Array, first: int, matrix: Array) -> None:
+    vector[first : first + matrix.size] = matrix.ravel()
+
+
+def spliced(into: Array, first: int, last: int, other: Array, begin: int, end: int) -> Array:
+    """`into`, with its columns first:last replaced by the other's begin:end."""
+    return np.concatenate((into[:, :first], other[:, begin:end], into[:, last:]), axis=1)
+
+
+def row_maxima(rows: Array) -> Any:
+    """The largest magnitude in each row; NaN if the row holds one."""
+    return np.maximum.reduce(np.abs(rows), axis=1).tolist()
+
+
+def largest_size(rows: Array) -> float:
+    return float(np.maximum.reduce(np.abs(rows), axis=None))
+
+
+def smallest(vector: Array) -> float:
+    return min(vector.tolist())
+
+
+def least_difference(high: Array, low: Array) -> float:
+    return min((high - low).tolist())
+
+
+def largest(vector: Array) -> float:
+    return max(vector.tolist())
+
+
+def as_scalars(rows: Array) -> Any:
+    """The same numbers, in the form that is quickest to read one by one."""
+    return rows.tolist()
+
+
+def factor_unit_minus(matrix: Array) -> tuple[Array, Any]:
+    """LU factors of I - matrix, and their pivots."""
+    system = -matrix
+    system.ravel()[:: len(matrix) + 1] += 1.0
+    return lapack.dgetrf(system)[:2]
+
+
+def solve_factored(factors: Array, pivots: Any, right_sides: Array) -> Array:
+    """One solution per row of `right_sides`."""
+    return lapack.dgetrs(factors, pivots, right_sides.T)[0].T
+
+
+# ----------------------------------------------------------------------------------------------------
+# The record of a march: a row per panel, which compiled code can hand back as one array.
+
+# BRANCH is the time at which conditions are decided. LEVEL is 0 while the densities are negligible. BEHIND is
+# the level at which the panel before was sampled. Then come the values, and if asked the pivots and factors.
+START, WIDTH, BRANCH, POWER, LEVEL, BEHIND, VALUES = range(7)
+
+
+def new_log(unknowns: int, keeps_factors: bool) -> Array:
+    return np.empty((16, VALUES + unknowns * (unknowns + 2 if keeps_factors else 1)))
+
+
+def logged(log: Array, count: int, header: tuple, values: Array, factors: Array, pivots: Any) -> Array:
+    """The log, or a longer copy of it, with row `count` filled in."""
+    if count == len(log):
+        longer = np.empty((2 * count, log.shape[1]))
+        copy_into(longer.reshape(-1), 0, log)
+        log = longer
+    row = log[count]
+    for column in range(VALUES):
+        row[column] = header[column]
+    copy_into(row, VALUES, values)
+    if len(row) > VALUES + values.size:
+        for k in range(len(pivots)):
+            row[VALUES + values.size + k] = pivots[k]
+        copy_into(row, VALUES + 2 * values.size, factors)
+    return log
+
+
+def logged_pieces(log: Array, end: float, values: Array) -> list[Pieces]:
+    """One function for each column of values[panel, column, target]."""
+    edges, powers = np.empty(len(log) + 1), log[:, POWER].copy()
+    edges[:-1], edges[-1] = log[:, START], end
+    series = values[:, :, :-1].transpose(1, 0, 2) @ to_legendre(values.shape[2] - 1)
+    return [Pieces(edges, powers, own) for own in series]
+
+
+def logged_values(log: Array, sides: int, order: int) -> Array:
+    """[panel, side, target]"""
+    return log[:, VALUES : VALUES + sides * (order + 1)].reshape(len(log), sides, order + 1)
+
+
+# ----------------------------------------------------------------------------------------------------
+# Where things stand in a table of coefficients and in a set of particles. Code generation reads this too.
+#
+# With n boundaries, a table has a column per time, and the rows
+#
+#     n rates | noise | alpha | n distances from the start | pace | n values of each of the kernel's factors
+#
+# so that the rows before the distances are those of the linear flow. Particles, the quadrature nodes of the
+# integral over the past, have a column each, and the rows
+#
+#     n masses | n gaps | spread
+#
+# A particle left boundary j with mass[j], and its mean now lies gap[j] below that boundary. The start is a set
+# of particles too, but with one mean each, whose gap to every boundary is kept, and with its mass in row 0.
+
+
+class Rows(NamedTuple):
+    """The first row of each quantity in a table. A boundary's own row is that plus its index."""
+
+    sides: int
+    noise: int
+    alpha: int
+    distance: int
+    pace: int
+    factor: int  # factor k of boundary j is at factor + k * sides + j
+    variance: int  # the factor that is the process's own noise on the boundary
+    total: int
+
+
+def table_rows(sides: int, factors: Sequence[str]) -> Rows:
+    first = 2 * sides + 3
+    variance, total = first + factors.index("variance") * sides, first + len(factors) * sides
+    return Rows(sides, sides, sides + 1, sides + 2, 2 * sides + 2, first, variance, total)
+
+
+def in_row_order(
+    rates: Sequence, noise: Any, alpha: Any, distances: Sequence, pace: Any, factors: Sequence[Sequence]
+) -> tuple:
+    """`rates`, `distances` and each of `factors` have an entry per boundary."""
+    return (*rates, noise, alpha, *distances, pace, *(value for factor in factors for value in factor))
+
+
+# ----------------------------------------------------------------------------------------------------
+# A model with its parameter values, as the marching sees it. Times are counted from the start.
+
+KERNEL, DENSITY, EXPONENT, BEYOND = 0, 1, 2, 3
+
+
+class Problem(NamedTuple):
+    formulas: Any  # a Formulas, or the addresses of its compiled loops
+    parameters: Any
+    signs: Array  # -1 for a boundary below the start, +1 for one above
+    pairs: Indices  # [pair, 2]: to which boundary, from which; kernels that are identically zero are absent
+    rows: Rows
+    has_leak: bool  # False where alpha is identically zero
+    is_regular: bool  # False where a self-kernel may be singular
+    has_cdf: bool
+    value_cost: float  # of one kernel value, in Gaussian ones
+
+
+@dataclass(frozen=True)
+class Formulas:
+    """The generated functions, and what the derivation knows about them."""
+
+    coefficients: Callable[..., tuple]
+    laws: tuple[Callable[..., Any], ...]  # indexed by KERNEL, DENSITY, EXPONENT and, if there is one, BEYOND
+    factors: tuple[str, ...]  # the arguments that follow gap and spread
+    signs: tuple[int, ...]
+    zero_self_kernels: tuple[bool, ...]
+    has_leak: bool
+    is_regular: bool
+    is_radial: bool = False  # the coordinate ends at 0
+    is_supplied: bool = False  # the coordinate is x, and the spread is the lag
+    covers_line: bool = True  # False: the law holds only between two boundaries
+    coefficient_slopes: Callable[..., tuple] | None = None
+    kernel_partials: Callable[..., tuple] | None = None
+    loops: Any = None  # on the Numba target, a ModelLoops
+
+    @cached_property
+    def rows(self) -> Rows:
+        return table_rows(len(self.signs), self.factors)
+
+    @cached_property
+    def pairs(self) -> Indices:
+        sides = range(len(self.signs))
+        live = [(i, j) for i in sides for j in sides if i != j or not self.zero_self_kernels[i]]
+        return np.array(live, dtype=np.int64).reshape(-1, 2)
+
+    @cached_property
+    def incidence(self) -> tuple[Indices, Indices, Array, Array]:
+        """Each pair's target and origin; target minus origin; and how pairs add up in the equations."""
+        to, origin = self.pairs.T.copy()
+        unit = np.eye(len(self.signs))
+        return to, origin, unit[to] - unit[origin], 2 * (unit * self.signs)[:, to]
+
+    @cached_property
+    def _constant_fields(self) -> tuple[Array, Indices, Rows, bool, bool, bool, float]:
+        signs, has_cdf = np.array(self.signs, dtype=float), len(self.laws) > BEYOND
+        cost = 8.0 if self.is_radial else 3.0 if self.is_supplied else 1.0
+        return signs, self.pairs, self.rows, self.has_leak, self.is_regular, has_cdf, cost
+
+    def on_arrays(self, arguments: tuple) -> Problem:
+        """For the NumPy steps, whatever the target."""
+        return Problem(self, arguments, *self._constant_fields)
+
+    def on_loops(self, values: Array) -> Problem:
+        return Problem(self.loops.addresses(), values, *self._constant_fields)
+
+    def named_factors(self, column: Array, side: int) -> dict[str, Any]:
+        return dict(zip(self.factors, column[self.rows.factor + side :: self.rows.sides]))
+
+    def unshielded(self) -> "Formulas":
+        """On arrays, with the process's own behaviour at zero even where a boundary keeps it from there."""
+        if "order" not in self.factors:
+            return self
+        first, sides = self.rows.factor + self.factors.index("order") * self.rows.sides, self.rows.sides
+
+        def coefficients(*arguments: Any) -> tuple:
+            table = self.coefficients(*arguments)
+            return table[:first] + 2 * table[first + sides : first + 2 * sides] + table[first + 2 * sides :]
+
+        return replace(self, coefficients=coefficients, loops=None)
+
+    def restricted(self, side: int, sign: int, from_other: bool) -> "Formulas":
+        """For one boundary alone, on arrays. `from_other` counts its distance from the other one."""
+        rows = self.rows
+
+        def coefficients(*arguments: Any) -> tuple:
+            table = self.coefficients(*arguments)
+            distance = table[rows.distance + side] - (table[rows.distance + 1 - side] if from_other else 0)
+            factors = self.named_factors(table, side)  # type: ignore[arg-type]
+            if "order" in factors:
+                factors["order"] = np.where(sign * factors["z"] < 0, factors["order"], factors["free_order"])
+            own = [[sign if name == "sign" else value] for name, value in factors.items()]
+            flow = [table[side]], table[rows.noise], table[rows.alpha]
+            return in_row_order(*flow, [distance], table[rows.pace], own)
+
+        alone = (self.zero_self_kernels[side],)
+        return replace(self, coefficients=coefficients, signs=(sign,), zero_self_kernels=alone, loops=None)
+
+
+# ----------------------------------------------------------------------------------------------------
+# The marching's heavy steps in few NumPy calls. The Numba target replaces each with a loop.
+
+
+def coefficient_table(problem: Problem, times: Array, branch: float) -> Array:
+    table = np.empty((problem.rows.total, len(times)))
+    for row, values in enumerate(
+        problem.formulas.coefficients(times, np.float64(branch), *problem.parameters)
+    ):
+        table[row] = values
+    return table
+
+
+def lag_moments(slopes: Array, origins: Array, span: Array, has_leak: bool) -> tuple[Array, Array]:
+    """moments[gap or spread, target, lag] of a particle from its own boundary, and growth[same, target].
+
+    Over the last lag, a whole panel, older particles move as moment -> growth * moment + moments[..., -1].
+    """
+    rises = slopes.dot(span.reshape(len(span), -1)).reshape(len(slopes), *span.shape[1:])
+    moments = rises[:-1]
+    if not has_leak:
+        return moments, np.ones(moments.shape[:2])
+    exponents = np.empty_like(moments)
+    exponents[:] = rises[-1]
+    exponents[-1] *= 2.0
+    at_origin_of_lag = (origins[:, None] + moments[:, :, -1])[:, :, None] - moments
+    return moments - np.expm1(exponents) * at_origin_of_lag, np.exp(exponents[:, :, -1])
+
+
+def advance(particles: Array, moments: Array, growth: Array) -> None:
+    """Carries particles to the panel's end."""
+    moving = particles[len(growth) - 1 : 2 * len(growth) - 1]
+    moving *= growth[:, -1:]
+    moving += moments[:, -1:, -1]
+
+
+def released(values: Array, width: float, basis: Array, moments: Array) -> Array:
+    """A panel's densities as particles at its end."""
+    return np.concatenate(((width * values).dot(basis[0]), moments[:, 0, :-1]))
+
+
+def kernel_factors(table: Array, rows: Rows, targets: int) -> Array:
+    """[factor, side, target, 1]"""
+    return table[rows.factor :, -targets:].reshape(-1, rows.sides, targets, 1)
+
+
+def forcing_term(
+    problem: Problem, table: Array, moments: Array, growth: Array, source: Array
+) -> tuple[Array, Array]:
+    """The forcing term and the least exponent of the free density, each [side, target]."""
+    sides, laws = len(problem.signs), problem.formulas.laws
+    moved = growth[:, :, None] * source[sides:, None] + moments[:, :, -1:]
+    arguments = (moved[:sides], moved[sides], *kernel_factors(table, problem.rows, growth.shape[1]))
+    exponents = laws[EXPONENT](*arguments)
+    least = exponents[:, :, 0] if source.shape[1] == 1 else exponents.min(axis=2)
+    return laws[KERNEL](*arguments).dot(source[0]) * (-2.0 * problem.signs[:, None]), least
+
+
+def pair_kernels(problem: Problem, table: Array, moments: Array, growth: Array, particles: Array) -> Array:
+    """[pair, target, lag or particle]: the kernels over the panel's own lags, then over older particles."""
+    sides, targets = len(problem.signs), growth.shape[1]
+    to, origin, difference, _ = problem.formulas.incidence
+    older = growth[:, :, None] * particles[sides : 2 * sides + 1, None] + moments[:, :, -1:]
+    both = np.concatenate((moments[:, :, :-1], older), axis=2)
+    gaps = both.take(origin, axis=0)
+    if sides == 2:
+        gaps += difference.dot(table[problem.rows.distance : problem.rows.pace, -targets:])[:, :, None]
+    return problem.formulas.laws[KERNEL](
+        gaps, both[sides], *kernel_factors(table, problem.rows, targets).take(to, axis=1)
+    )
+
+
+def integral_terms(
+    problem: Problem,
+    table: Array,
+    moments: Array,
+    growth: Array,
+    basis: Array,
+    width: float,
+    particles: Array,
+    forcing: Array,
+) -> tuple[Array, Array]:
+    """The panel's own integral as a matrix on its values, and the known terms as a row: the forcing and the
+    past.
+    """
+    sides, targets, lags = len(problem.signs), len(basis), basis.shape[2]
+    matrix = np.zeros((sides, targets, sides, targets))
+    if not len(problem.pairs):
+        return matrix.reshape(sides * targets, -1), forcing.reshape(1, -1)
+    to, origin, _, weights = problem.formulas.incidence
+    kernels = pair_kernels(problem, table, moments, growth, particles)
+    own = basis @ kernels[:, :, :lags].transpose(1, 2, 0) * (2.0 * width * problem.signs.take(to))
+    matrix[to, :, origin] = own.transpose(2, 0, 1)
+    past = kernels[:, :, lags:] @ particles.take(origin, axis=0)[:, :, None]
+    return matrix.reshape(sides * targets, -1), (forcing + weights.dot(past[:, :, 0])).reshape(1, -1)
+
+
+def law_balance(
+    problem: Problem, law: int, table: Array, source: Array, particles: Array
+) -> tuple[float, float]:
+    """At the panel's end, the free process's law on a boundary is that of the paths which have left.
+
+    Returns the sum of the misses in this identity, and the largest free value.
+    """
+    sides, count = len(problem.signs), source.shape[1]
+    if sides == 1:
+        gaps = np.concatenate((source[1:2], particles[1:2]), axis=1)
+        spreads, masses = np.concatenate((source[2], particles[2])), particles[0]
+    else:
+        width = table[problem.rows.distance + 1, -1] - table[problem.rows.distance, -1]
+        offsets = np.array([[[0.0], [-width]], [[width], [0.0]]])
+        gaps = np.concatenate((source[2:4], (particles[2:4] + offsets).reshape(2, -1)), axis=1)
+        spreads, masses = np.concatenate((source[4], particles[4], particles[4])), particles[:2].ravel()
+    values = problem.formulas.laws[law](
+        gaps, spreads, *table[problem.rows.factor :, -1].reshape(-1, sides, 1)
+    )
+    free, returned = values[:, :count].dot(source[0]).tolist(), values[:, count:].dot(masses).tolist()
+    return abs(free[0] - returned[0]) + (abs(free[1] - returned[1]) if sides == 2 else 0.0), max(free)
+
+
+def density_sums(problem: Problem, column: Array, places: Array, z_row: int, particles: Array) -> Array:
+    """At each place, the density of particles [mass, gap to the first boundary, spread].
+
+    `places` is [height above that boundary, z]. `z_row` is that factor's row, or -1 if the law has none.
+    """
+    rows, sums, step = problem.rows, np.empty(places.shape[1]), 1 + 20_000 // (particles.shape[1] + 1)
+    for first in range(0, len(sums), step):
+        heights, z = places[:, first : first + step, None]
+        factors = (z if row == z_row else column[row] for row in range(rows.factor, rows.total, rows.sides))
+        values = problem.formulas.laws[DENSITY](particles[1] + heights, particles[2], *factors)
+        sums[first : first + step] = values @ particles[0]
+    return sums
+
+
+# ----------------------------------------------------------------------------------------------------
+# The past as particles.
+#
+# The newest panels are sampled on graded lags, since the kernel is not smooth near s = t. Once a panel lies
+# far enough back, its own few nodes take over. Sensitivities stack one more set of rows per parameter.
+
+
+class History(NamedTuple):
+    particles: Array  # `coarse` of them from old panels, then the graded ones of each recent panel
+    coarse: int
+    waiting: Array  # the recent panels' own nodes
+    recent: Array  # [2, panel]: its number of graded particles, and the time from which it may go coarse
+
+
+def empty_history(rows: int) -> History:
+    return History(np.empty((rows, 0)), 0, np.empty((rows, 0)), np.empty((2, 0)))
+
+
+def with_panel(
+    history: History, newest: Array, order: int, start: float, width: float, power: int
+) -> History:
+    """`newest` is the panel as particles at its end: its own nodes, then the graded ones."""
+    entry = np.empty((2, 1))
+    entry[0, 0], entry[1, 0] = newest.shape[1] - order, start + width * (1.0 + 0.5 * power * power)
+    count, panels = history.particles.shape[1], history.recent.shape[1]
+    return History(
+        spliced(history.particles, count, count, newest, order, newest.shape[1]),
+        history.coarse,
+        spliced(history.waiting, panels * order, panels * order, newest, 0, order),
+        spliced(history.recent, panels, panels, entry, 0, 1),
+    )
+
+
+def _resolves_kernel(waiting: Array, sides: int, order: int) -> bool:
+    """Whether the oldest panel's own nodes overlap enough. The flow only ever makes them overlap more."""
+    rows = as_scalars(waiting[: 2 * sides + 1, :order])
+    narrowest = rows[2 * sides][order - 1]
+    if narrowest > 1e100:
+        return True  # blown away by a repelling drift
+    apart = 0.4 * math.sqrt(abs(narrowest))
+    for side in range(sides):
+        gaps = rows[sides + side]
+        for k in range(order - 1):
+            if abs(gaps[k + 1] - gaps[k]) > apart:
+                return False
+    return rows[2 * sides][0] <= 3.5 * narrowest
+
+
+def carried(history: History, moments: Array, growth: Array, now: float, order: int) -> History:
+    """The history at the end of a panel, thinned where that costs no accuracy."""
+    particles, coarse, waiting, recent = history
+    sides = len(growth) - 1
+    advance(particles, moments, growth)
+    advance(waiting, moments, growth)
+    while recent.shape[1] and now >= recent[1, 0] and _resolves_kernel(waiting, sides, order):
+        particles = spliced(particles, coarse, coarse + int(recent[0, 0]), waiting, 0, order)
+        waiting, recent = spliced(waiting, 0, order, waiting, 0, 0), spliced(recent, 0, 1, recent, 0, 0)
+        coarse += order
+    return History(particles, coarse, waiting, recent)
+
+
+def merged(history: History, sides: int, order: int) -> History:
+    """A leak makes old particles forget when they left. Adding them up keeps long runs linear in time."""
+    particles, coarse, waiting, recent = history
+    count = 8 * order
+    if coarse > 2 * count and _merge_oldest(particles, sides, count):
+        return History(spliced(particles, 1, count, particles, 0, 0), coarse - count + 1, waiting, recent)
+    return history
+
+
+def _merge_oldest(particles: Array, sides: int, count: int) -> bool:
+    spread = abs(particles[2 * sides, 0])
+    for k in range(count - 1, 0, -1):
+        own = abs(particles[2 * sides, k])
+        # Of particles that a repelling drift has blown away, only the z-scores matter.
+        if not (min(own, spread) > 1e100 or abs(own - spread) <= 1e-14 * spread):
+            return False
+        for row in range(sides, 2 * sides):
+            score = particles[row, 0] / math.sqrt(spread + 1e-300)
+            if not abs(particles[row, k] / math.sqrt(own + 1e-300) - score) <= 1e-13 * (1.0 + abs(score)):
+                return False
+    for row in range(len(particles)):
+        for k in range(1, count if row % (2 * sides + 1) < sides else 0):
+            particles[row, 0] += particles[row, k]
+    return True
+
+
+def rein_in(source: Array, settled: History, history: History, sides: int) -> None:
+    """Keeps particles that a repelling drift has blown away from overflowing; their z-scores stay."""
+    if source[2 * sides, 0] > 1e160:
+        for particles in (source, settled.particles, settled.waiting, history.particles, history.waiting):
+            for k in range(particles.shape[1]):
+                if particles[2 * sides, k] > 1e160:
+                    for row in range(sides, 2 * sides + 1):
+                        particles[row, k] *= 1e-40 if row == 2 * sides else 1e-20
+
+
+# ----------------------------------------------------------------------------------------------------
+# What a march is asked for, what it carries from panel to panel, and what it hands back.
+
+# How a march ends. The first two are successes.
+FINISHED, EXTINCT, STALLED, UNBALANCED, TOO_LONG, CANCELLING, RULE_MISSING, UNDEFINED, RUNNING = range(9)
+
+
+class Goal(NamedTuple):
+    """Times count from `offset`, so that panels just after a late start can be shorter than its rounding."""
+
+    stops: Array  # times that must be panel edges; the last is the horizon
+    kinks: Array  # nonzero where a coefficient jumps at that stop
+    tol: float
+    floor: float  # a density that the peak is expected to reach
+    max_work: float
+    keeps_factors: bool = False
+    least_level: int = 1  # of the newest panel's particles; survivors near a boundary need a deep one
+    is_relative: bool = False  # hold each density to tol times itself, down to the floor, not times the peak
+    follows_tail: bool = False  # drop the floor once a density is above it, and stop when digits cancel
+    offset: float = 0.0
+    first_width: float = 0.0  # for a start from survivors; 0 for the model's own, which the march places
+    first_tol: float = 0.0  # survivors as particles start a transient that no first panel could resolve
+
+
+class Cursor(NamedTuple):
+    """The controller's state: the panel to try next, and what widths have worked."""
+
+    now: float
+    width: float
+    power: int  # 2 just after a kink, where the polynomial is in the square root of time
+    segment: int  # the index of the next stop
+    origin: float  # the last kink
+    fitting: float  # the width that would just have fitted the last panel
+    calm: int  # panels since the width last grew
+    was_rejected: bool
+
+
+class Panel(NamedTuple):
+    """One panel's coefficients and linear flow, before its densities are known."""
+
+    start: float
+    end: float
+    branch: float
+    power: int
+    level: int  # of the rule in `moments`; the kernel may need another
+    pace: float
+    roughness: float
+    table: Array
+    slopes: Array
+    origins: Array
+    moments: Array
+    growth: Array
+    forcing: Array
+
+
+class Attempt(NamedTuple):
+    """A panel's densities, and how good they are."""
+
+    values: Array  # [side, target]
+    level: int  # 0 while the densities are negligible
+    height: float
+    error: float
+    excess: float  # the error over what is allowed
+    mass: float
+    work: float
+    factors: Array
+    pivots: Any
+
+
+class Past(NamedTuple):
+    settled: History  # without the last panel
+    history: History  # with it, sampled at `level`
+    level: int  # 0 while nothing has left
+    # The last panel, which the next one may need sampled more finely.
+    start: float
+    width: float
+    power: int
+    slopes: Array
+    origins: Array
+    values: Array
+
+
+class Evidence(NamedTuple):
+    """What the accepted panels say of the result."""
+
+    survival: float
+    peak: float
+    density_error: float
+    worst_time: float
+    worst_excess: float
+    mass_error: float
+    free_peak: float  # of the free density on the boundaries
+    imbalance: float  # the worst miss in its first-kind identity
+    false_flux: float  # the worst exit density that such a miss could cause
+
+
+class Outcome(NamedTuple):
+    status: int
+    time: float  # how far it got
+    peak: float
+    density_error: float  # over the peak, or in relative terms if the goal was that
+    other_error: float  # in probability, or in an identity over its scale
+    worst_time: float
+    work: float
+    log: Array  # a row per panel
+    source: Array  # the start and the past, carried to `time`
+    particles: Array
+
+
+# ----------------------------------------------------------------------------------------------------
+# The controller: how wide the next panel is.
+
+UNUSABLE_SHRINK = 0.4  # where a panel is ruled out with no error to go by
+_STRETCH = 1.1  # a panel may be this much wider than planned to reach a stop
+_MOST_GROWTH, _LEAST_SHRINK, _MOST_SHRINK = 4.0, 0.8, 0.1  # a rejected panel cannot stretch back to its width
+_HIGHEST_RATE = 0.42  # a panel reaches at most six times the age at which it starts
+# An estimate that is mere rounding would hold the width down for ever, so now and then it is doubted.
+_PANELS_BEFORE_DOUBT, _DOUBTING_GROWTH = 8, 2.5
+
+
+def first_width(nearest: float, noise: float, tol: float, order: int) -> float:
+    """A polynomial misses exp(-c/t) on (0, 1) by about exp(-1.6 c**(1/3) order**(2/3))."""
+    exponent = math.pow((9.0 - math.log(tol)) / 1.6, 3.0) / (order * order)
+    return nearest * nearest / (2.0 * noise * exponent) if 0.0 < noise < math.inf else 1e300 * nearest
+
+
+def planned_end(cursor: Cursor, stop: float) -> float:
+    """At the stop, or at most half way there, so that no sliver is left."""
+    if cursor.now + _STRETCH * cursor.width >= stop:
+        return stop
+    return cursor.now + min(cursor.width, 0.5 * (stop - cursor.now))
+
+
+def step_factor(excess: float, degree: int) -> float:
+    """Aims at a fifth of the error that is allowed."""
+    factor = max(_MOST_SHRINK, math.pow(0.2 / (excess + 1e-300), 1.0 / degree))
+    return min(_LEAST_SHRINK if excess > 1.0 else _MOST_GROWTH, factor)
+
+
+def after_rejection(cursor: Cursor, width: float) -> Cursor:
+    now, _, power, segment, origin, fitting, calm, _ = cursor
+    return Cursor(now, width, power, segment, origin, fitting, calm, True)
+
+
+def next_width(
+    age: float, width: float, excess: float, order: int, tol: float, before: float
+) -> tuple[float, float]:
+    """The next width, and the one that would just have fitted here; `before` is that for the panel before.
+
+    Densities are singular at the start and at kinks. On a panel from `age` to r times that after one, the
+    error falls with the order like the powers of the rate (sqrt(r) - 1) / (sqrt(r) + 1).
+    """
+    if age == 0.0:
+        rate = min(0.74 * math.pow(tol, 1.0 / order), _HIGHEST_RATE)
+        return width * 4.0 * rate / ((1.0 - rate) * (1.0 - rate)), 0.0
+    rate = width / (2.0 * age + width + 2.0 * math.sqrt(age * (age + width)))
+    rate = min(rate * min(math.pow(0.1 / (excess + 1e-300), 1.0 / order), _MOST_GROWTH), _HIGHEST_RATE)
+    fitting = age * 4.0 * rate / ((1.0 - rate) * (1.0 - rate))
+    # The fitting width is expected to keep growing as it just has, though no faster than the age.
+    return fitting * min(max(fitting / (before + 1e-300), 1.0), 1.0 + width / age), fitting
+
+
+def after_acceptance(
+    cursor: Cursor, goal: Goal, end: float, excess: float, order: int, room: float, has_past: bool
+) -> Cursor:
+    """`room` is the factor by which the coefficients would let the panel grow."""
+    now, _, _, segment, origin, fitting, calm, was_rejected = cursor
+    width, power = end - now, 1
+    following, fitting = next_width(now - origin, width, excess, order, goal.tol, fitting)
+    factor = min(following / width, (1.0 if was_rejected else room) * min(end / (now + 1e-300), 2.0))
+    calm = calm + 1 if factor < _STRETCH else 0
+    if calm % _PANELS_BEFORE_DOUBT == _PANELS_BEFORE_DOUBT - 1:
+        factor = _DOUBTING_GROWTH
+    if end == goal.stops[segment]:
+        if goal.kinks[segment] and has_past:
+            origin, power = end, 2
+        segment += 1
+    return Cursor(end, width * factor, power, segment, origin, fitting, calm, False)
+
+
+# ----------------------------------------------------------------------------------------------------
+# Quadrature rules on one panel, scaled to [0, 1].
+#
+# A density is known at `order` Gauss nodes. Its equation is imposed there and at the panel's end: these are
+# the targets. Behind each target the lag is cut into cells that shrink fourfold towards zero, `level` times;
+# the last one is integrated in sqrt(lag), in which the kernel is smooth.
+
+MAX_LEVEL = 32
+
+
+class Scheme(NamedTuple):
+    """The tables that do not depend on the level. A leading axis of 2 is for a panel's power, 1 or 2."""
+
+    order: int
+    cell_nodes: int
+    times: Array  # [2, rate nodes + targets]: where the coefficients are evaluated
+    integration: Array  # [rate node, rate node]: from values to integrals from 0
+    rate_tail: Array  # [rate node, 3]: from values to the last Legendre coefficients
+    summary: Array  # [2, target, 5]: to the first value, the miss at the end, two last coefficients, the mass
+    depth: int  # the deepest level available
+    pool: Array  # compiled code cannot build rules on demand, so it finds them here
+    pool_index: Indices  # [is end rule, 2, level]: where each starts in the pool
+
+
+@cache
+def _rate_nodes(order: int) -> tuple[Array, Array]:
+    """Nodes for the rates, and the inverse of their Vandermonde matrix.
+
+    They all but touch the ends: a narrow pulse centred on an edge is seen, and a singular end is not hit.
+    """
+    count = order + 8
+    nodes = np.clip((1 - np.cos(np.linspace(0, np.pi, count))) / 2, 1e-10, 1 - 1e-10)
+    return nodes, np.linalg.inv(legendre_values(nodes, count))
+
+
+def span_weights(order: int, end: Array, lag: Array) -> Array:
+    """[rate node, ...]: integrates a rate over (end - lag, end), accurately however short the lag."""
+    nodes, inverse = _rate_nodes(order)
+    inner, weights = gauss_rule(len(nodes) // 2 + 1)
+    means = weights @ legendre_values(end[..., None] - lag[..., None] * inner, len(nodes))
+    return np.ascontiguousarray(np.moveaxis(means @ inverse * lag[..., None], -1, 0))
+
+
+def _targets(order: int, power: int) -> Array:
+    return np.append(gauss_rule(order)[0], 1.0) ** power
+
+
+@lru_cache(maxsize=32)
+def scheme_of(order: int, cell_nodes: int) -> Scheme:
+    nodes, inverse = _rate_nodes(order)
+    v, weights = gauss_rule(order)
+    ends = to_legendre(order) @ legendre_values(np.array([0.0, 1.0]), order).T
+    summary = np.zeros((2, order + 1, 5))
+    summary[:, :order, :4] = np.column_stack((ends, to_legendre(order)[:, -2:]))
+    summary[:, order, 1] = -1.0
+    summary[:, :order, 4] = weights, 2 * v * weights
+    times = np.array([np.concatenate((nodes, _targets(order, power))) for power in (1, 2)])
+    integration = np.ascontiguousarray(span_weights(order, nodes, nodes).T)
+    return Scheme(
+        order,
+        cell_nodes,
+        times,
+        integration,
+        inverse[-3:].T.copy(),
+        summary,
+        MAX_LEVEL,
+        np.zeros(0),
+        np.zeros((2, 2, 0), np.int64),
+    )
+
+
+def _graded_lags(count: int, power: int, level: int) -> tuple[Array, Array]:
+    u, weights = gauss_rule(count)
+    edges = [4.0**-k for k in range(level, 0, -1)] + [1.0 if power == 1 else 0.75]
+    cells = [(edges[0] * u**2, edges[0] * 2 * u * weights)]
+    cells += [(low + (high - low) * u, (high - low) * weights) for low, high in zip(edges, edges[1:])]
+    if power == 2:
+        cells.append((1 - u**2 / 4, u * weights / 2))
+    return np.concatenate([cell[0] for cell in cells]), np.concatenate([cell[1] for cell in cells])
+
+
+def _rule(order: int, power: int, ends: Array, lags: Array, weights: Array) -> tuple[Array, Array]:
+    # One more lag, back to the panel's start, gives the moments that carry the history forward.
+    span = span_weights(order, ends[:, None], np.outer(ends, np.append(lags, 1.0)))
+    v = np.outer(ends, 1 - lags) ** (1 / power)
+    basis = np.zeros((len(ends), order + 1, len(lags)))
+    basis[:, :order] = to_legendre(order) @ legendre_values(v, order).transpose(0, 2, 1)
+    return span, basis * np.outer(ends, weights)[:, None]
+
+
+@lru_cache(maxsize=128)
+def _built_rule(order: int, cell_nodes: int, at_end: bool, power: int, level: int) -> tuple[Array, Array]:
+    lags, weights = _graded_lags(cell_nodes, power, level)
+    targets = _targets(order, power)
+    if not at_end:
+        return _rule(order, power, targets, lags, weights)
+    own_weights = scheme_of(order, cell_nodes).summary[power - 1, :order, 4]
+    return _rule(
+        order, power, targets[-1:], np.append(1 - targets[:-1], lags), np.append(own_weights, weights)
+    )
+
+
+def panel_rule(scheme: Scheme, at_end: bool, power: int, level: int) -> tuple[Array, Array]:
+    """span[rate node, target, lag + 1] and basis[target, value, lag], which turns values into masses.
+
+    With `at_end` the end is the only target, and the panel's own nodes come before the graded lags.
+    """
+    return _built_rule(scheme.order, scheme.cell_nodes, at_end, power, level)
+
+
+def cell_nodes_for(tol: float) -> int:
+    """A node more on each cell gains about a digit. The compiled loops need a multiple of four."""
+    return 8 if tol >= 1e-6 else 12 if tol >= 1e-9 else 16
+
+
+def stocked_level(level: int) -> int:
+    """Deep levels are rare, so only every fourth is kept."""
+    return max(1, level) if level <= 8 else min(MAX_LEVEL, (level + 3) // 4 * 4)
+
+
+@lru_cache(maxsize=16)
+def pooled_scheme(order: int, cell_nodes: int, depth: int) -> Scheme:
+    scheme = scheme_of(order, cell_nodes)
+    index, tables, filled = np.zeros((2, 2, depth + 1), np.int64), [], 0
+    for at_end, power, level in np.ndindex(2, 2, depth + 1):
+        if level == stocked_level(level):
+            index[at_end, power, level] = filled
+            tables += [table.ravel() for table in panel_rule(scheme, bool(at_end), power + 1, level)]
+            filled += tables[-2].size + tables[-1].size
+    return scheme._replace(depth=depth, pool=np.concatenate(tables), pool_index=index)
+
+
+# ----------------------------------------------------------------------------------------------------
+# The linear flow over one panel: how a particle's gap and spread change.
+#
+# They obey gap' = alpha gap + rate and spread' = 2 alpha spread + noise. Given any one solution d of such an
+# equation, the one that starts from zero at s is d(t) - d(s) - expm1(integral of alpha) d(s). That needs no
+# closed form, loses no digits at short lags or at alpha = 0, and does not overflow over long ones.
+
+
+def remove_transients(slopes: Array, origins: Array, integration: Array, rate_tail: Array) -> None:
+    """Turns rates into the slopes of solutions with no transient, which a long panel could not resolve."""
+    spread = len(origins) - 1
+    for multiple, first, last in ((1, 0, spread), (2, spread, spread + 1)):
+        factors, pivots = factor_unit_minus(scaled_rows(float(multiple), slopes[-1], integration))
+        # The last row, from alpha, is the slope of a transient that starts at 1 / multiple.
+        solved = solve_factored(factors, pivots, slopes)
+        tails = as_scalars(matrix_product(solved, rate_tail))
+        a, b, c = tails[-1][0], tails[-1][1], tails[-1][2]
+        for row in range(first, last):
+            amount = -(tails[row][0] * a + tails[row][1] * b + tails[row][2] * c) / (
+                a * a + b * b + c * c + 1e-26
+            )
+            origins[row] = amount / multiple
+            combine_into(slopes[row], solved[row], amount, solved[-1])
+
+
+def panel_flow(
+    table: Array, sides: int, width: float, has_leak: bool, integration: Array, rate_tail: Array
+) -> tuple[Array, Array]:
+    """slopes[gaps, spread, alpha; rate node] in the panel's own time, and the solutions' first values."""
+    slopes, origins = scaled_corner(width, table, sides + 2, len(integration)), np.zeros(sides + 1)
+    if has_leak:
+        remove_transients(slopes, origins, integration, rate_tail)
+    return slopes, origins
+
+
+def flow_roughness(slopes: Array, rate_tail: Array, spread: float, slack: float, tol: float) -> float:
+    """Above 1 where the panel is too long for the coefficients. `slack` is a length known to rounding."""
+    tails, sizes = row_maxima(matrix_product(slopes, rate_tail)), row_maxima(slopes)
+    sides, worst = len(slopes) - 2, 0.0
+    if sizes[-1] > 3.0:
+        # Growth, unlike decay, has to be resolved.
+        worst = math.pow(min(max(largest(slopes[-1]) / 4.0, 0.0), 1e6), len(rate_tail))
+    for row in range(sides + 2):
+        if row < sides:
+            allowed = 0.3 * tol * math.sqrt(abs(spread)) + 1e-15 * slack
+        elif row == sides:
+            allowed = 0.1 * tol * abs(spread) + 1e-20 * slack * slack
+        else:
+            allowed = 0.01 * tol * (1.0 + sizes[row])
+        ratio = (tails[row] - 4e-15 * sizes[row]) / (allowed + 1e-300)  # the part above rounding
+        if not ratio < 1e300:
+            return math.inf
+        worst = max(worst, ratio)
+    return worst
+
+
+def kernel_pace(table: Array, rows: Rows, cell_nodes: int) -> float:
+    """One over the shortest lag on which a kernel varies; NaN where the coefficients are unusable."""
+    sizes, total = row_maxima(table), 0.0
+    for size in sizes:
+        total += size
+    narrowest = (
+        least_difference(table[rows.distance + 1], table[rows.distance]) if rows.sides == 2 else math.inf
+    )
+    if not (total < math.inf and narrowest > 0.0 and smallest(table[rows.noise]) > 0.0):
+        return math.nan
+    return sizes[rows.pace] + min(cell_nodes, 16) * sizes[rows.noise] / narrowest / narrowest
+
+
+def level_for(ratio: float) -> int:
+    """How many fourfold cuts bring a cell that is `ratio` times too long down to size."""
+    return stocked_level(math.ceil(math.log(min(max(ratio, 1.0), 1e30)) / math.log(4.0)))
+
+
+# ----------------------------------------------------------------------------------------------------
+# The error of a panel, and the evidence that panels leave behind.
+
+PANEL_SHARE = 0.4  # of tol; the rest is for what a panel inherits from those before it
+_TAIL_WEIGHT = 0.03  # the last coefficients overstate the error, and back up the misses at the ends
+_BLIND_TAIL_WEIGHT = 0.5  # where there is no value before the panel to compare with
+_SMOOTH_RISE = 4.0  # of the exponent from one target to the next
+# The identities have errors of their own. A miss this many times tol stops the march at once.
+_HOPELESS_MISS, _HOPELESS_RELATIVE_MISS = 30.0, 1e3
+_FLUX_PER_MISS = 0.1  # times the speed: measured on noise that surges after nearly all paths have left
+
+
+def hides_peak(exponents: Array, cutoff: float) -> bool:
+    """Whether the free density could rise to matter between two targets."""
+    rows = as_scalars(exponents)
+    for side in range(len(rows)):
+        row = rows[side]
+        before, last = row[0], len(row) - 1
+        for k in range(last + 1):
+            here = row[k]
+            if before >= here:
+                after = row[k + 1] if k < last else here
+                if here <= after and max(before, after) - here > max(_SMOOTH_RISE, here - cutoff):
+                    return True
+            before = here
+    return False
+
+
+def judge_panel(
+    summary: Array, values: Array, ends: Array, width: float, tol: float, scale: float, floors: Array
+) -> tuple[float, float, float]:
+    """The panel's error, that error over what is allowed, and its mass.
+
+    `ends` are the values just before it. With no `scale`, each density is its own, down to its floor.
+    """
+    summaries = as_scalars(matrix_product(values, summary))
+    error = excess = mass = 0.0
+    for side in range(len(summaries)):
+        own, before = summaries[side], ends[side]
+        # An interpolant's error is largest at its ends, where the equation gives values to compare with.
+        tail = abs(own[2]) + abs(own[3])
+        if not tail < math.inf:
+            return math.inf, math.inf, 0.0
+        if math.isnan(before):
+            miss = max(abs(own[1]), _BLIND_TAIL_WEIGHT * tail)
+        else:
+            miss = max(abs(own[1]), max(abs(own[0] - before), _TAIL_WEIGHT * tail))
+        # On a long panel the probability, not the density, sets the bound.
+        allowed = min(scale if scale else max(smallest(values[side]), floors[side]), values.shape[1] / width)
+        error, excess = max(error, miss), max(excess, miss / (PANEL_SHARE * tol * allowed))
+        mass += width * own[4]
+    return error, excess, mass
+
+
+def free_deviation(rows: Rows, table: Array, spread: float) -> float:
+    """Of the free process, at the end of the table's panel."""
+    return math.sqrt(abs(spread * table[rows.variance, -1] / table[rows.noise, -1]))
+
+
+def sweeping_speed(rows: Rows, table: Array, column: int, deviation: float) -> float:
+    """About the exit density per unit of density near a boundary, if that varies over `deviation`."""
+    speed = table[rows.variance, column] / (deviation + 1e-300)
+    for side in range(rows.sides):
+        speed += abs(table[side, column])
+    return float(speed)
+
+
+def with_attempt(
+    evidence: Evidence,
+    attempt: Attempt,
+    start: float,
+    width: float,
+    balance: tuple[float, float, float, float],
+) -> Evidence:
+    """`balance` is the miss of the density's first-kind identity at the panel's end; the free density there;
+    and the deviation and the speed, which turn a false density into a false mass and a false flux.
+    """
+    miss, free, deviation, speed = balance
+    is_worst = attempt.error > evidence.density_error
+    return Evidence(
+        evidence.survival - attempt.mass,
+        max(evidence.peak, attempt.height),
+        attempt.error if is_worst else evidence.density_error,
+        start if is_worst else evidence.worst_time,
+        max(evidence.worst_excess, attempt.excess),
+        max(
+            max(evidence.mass_error, miss * deviation), attempt.error * width / (attempt.values.shape[1] - 1)
+        ),
+        max(evidence.free_peak, free),
+        evidence.imbalance if miss <= evidence.imbalance else miss,  # keeps a NaN
+        max(evidence.false_flux, _FLUX_PER_MISS * miss * speed),
+    )
+
+
+def is_unbalanced(evidence: Evidence, goal: Goal) -> bool:
+    allowed = (_HOPELESS_RELATIVE_MISS if goal.is_relative else _HOPELESS_MISS) * goal.tol
+    return not evidence.imbalance * evidence.peak <= (
+        allowed * max(evidence.peak, goal.floor) * evidence.free_peak
+    )
+
+
+def final_errors(evidence: Evidence, goal: Goal, mass_miss: float) -> tuple[float, float]:
+    """The densities' own error, and the worst of the others. `mass_miss` is a known error in probability."""
+    peak = evidence.peak + 1e-290
+    own = (
+        PANEL_SHARE * goal.tol * evidence.worst_excess if goal.is_relative else evidence.density_error / peak
+    )
+    in_mass = max(max(evidence.mass_error, mass_miss), -evidence.survival)
+    return own, max(
+        in_mass, max(evidence.imbalance / (evidence.free_peak + 1e-300), evidence.false_flux / peak)
+    )
+
+
+# ----------------------------------------------------------------------------------------------------
+# One step of the march: a panel is opened, solved, and added to the past.
+
+# How many first lags the innermost cell of the panel before may span. Behind a kink, or with a singular
+# self-kernel, the kernel has to be followed right up to the first target.
+SMOOTH_REACH, SINGULAR_REACH = 30.0, 2.0
+_FAINT_SPREAD = 1e-5  # of tol times the squared distance to a boundary
+
+
+def place_start(problem: Problem, source: Array, horizon: float) -> tuple[float, float]:
+    """Adds the boundaries' distances to the start's gaps.
+
+    Returns the least of them, or 0 if the start is not inside, and the noise early on.
+    """
+    rows, nearest, times = problem.rows, math.inf, np.full(2, 1e-6 * horizon)
+    times[0] = 1e-300  # not quite 0, where exp(-1/t) and t*log(t) are undefined
+    table = coefficient_table(problem, times, 0.5 * horizon)
+    for side in range(rows.sides):
+        for k in range(source.shape[1]):
+            source[rows.sides + side, k] += table[rows.distance + side, 0]
+            distance = problem.signs[side] * source[rows.sides + side, k]
+            nearest = min(nearest, distance) if 1e-140 < distance < math.inf else 0.0
+    return float(nearest), float(table[rows.noise, 1])
+
+
+def open_panel(
+    problem: Problem,
+    scheme: Scheme,
+    goal: Goal,
+    source: Array,
+    place: tuple[float, float, float, int],
+    slack: float,
+) -> tuple[Panel, float]:
+    """The coefficients and the forcing, which are cheap and may already rule the panel out.
+
+    `place` is its start, end, branch and power. `slack` is the start's distance while nothing has left, and
+    then 0. Returns the panel, and the factor by which it has to shrink: 1 if it may be solved.
+    """
+    (start, end, branch, power), sides = place, problem.rows.sides
+    width, level, roughness, shrink = end - start, 1, 0.0, UNUSABLE_SHRINK
+    table = coefficient_table(problem, affine(goal.offset + start, width, scheme.times[power - 1]), branch)
+    pace = kernel_pace(table, problem.rows, scheme.cell_nodes)
+    slopes, origins = panel_flow(table, sides, width, problem.has_leak, scheme.integration, scheme.rate_tail)
+    if start == 0.0 and largest(slopes[sides, 1:]) < _FAINT_SPREAD * goal.tol * slack * slack:
+        for k in range(slopes.shape[1]):  # the noise may be infinite at the start, and hardly counts yet
+            slopes[sides, k] = slopes[sides, -1]
+    if not (slack or math.isnan(pace)):
+        level = level_for(width * pace)
+        level = level if level <= scheme.depth else 1
+    span = panel_rule(scheme, False, power, level)[0]
+    moments, growth = lag_moments(slopes, origins, span, problem.has_leak)
+    forcing = growth
+    if not math.isnan(pace):
+        roughness = flow_roughness(slopes, scheme.rate_tail, moments[sides, -1, -1], slack, goal.tol)
+        if roughness > 1.0:
+            shrink = step_factor(roughness, len(scheme.integration))
+        else:
+            forcing, exponents = forcing_term(problem, table, moments, growth, source)
+            cutoff = 15.0 - math.log(goal.tol * min(1.0, goal.floor * goal.stops[-1]) + 1e-300)
+            shrink = UNUSABLE_SHRINK if hides_peak(exponents, cutoff) else 1.0
+    found = (table, slopes, origins, moments, growth, forcing)
+    return Panel(start, end, branch, power, level, pace, roughness, *found), shrink
+
+
+def level_behind(problem: Problem, scheme: Scheme, past: Past, panel: Panel) -> int:
+    """The level at which this panel needs the one before it."""
+    if not past.level:
+        return 0
+    reach = SMOOTH_REACH if panel.power == 1 and problem.is_regular else SINGULAR_REACH
+    first_lag = (panel.end - panel.start) * scheme.times[panel.power - 1, -scheme.order - 1]
+    return max(past.level, level_for(past.width * max(panel.pace, 1.0 / (reach * first_lag))))
+
+
+def with_last_panel(
+    problem: Problem,
+    scheme: Scheme,
+    settled: History,
+    level: int,
+    last: tuple[float, float, int, Array, Array, Array],
+) -> Past:
+    """`last` is the panel's start, width, power, slopes, origins and values."""
+    start, width, power, slopes, origins, values = last
+    span, basis = panel_rule(scheme, True, power, level)
+    newest = released(values, width, basis, lag_moments(slopes, origins, span, problem.has_leak)[0])
+    history = with_panel(settled, newest, scheme.order, start, width, power)
+    return Past(settled, history, level, start, width, power, slopes, origins, values)
+
+
+def solve_panel(
+    problem: Problem,
+    scheme: Scheme,
+    goal: Goal,
+    panel: Panel,
+    level: int,
+    particles: Array,
+    standard: tuple[float, float, Array, Array],
+) -> Attempt:
+    """`standard` is the tolerance, the peak so far, the densities just before the panel, and their floors."""
+    sides, order, width = problem.rows.sides, scheme.order, panel.end - panel.start
+    (tol, peak, ends, floors), moments, growth = standard, panel.moments, panel.growth
+    span, basis = panel_rule(scheme, False, panel.power, level)
+    if level != panel.level:
+        moments, growth = lag_moments(panel.slopes, panel.origins, span, problem.has_leak)
+    matrix, known = integral_terms(
+        problem, panel.table, moments, growth, basis, width, particles, panel.forcing
+    )
+    work = sides * sides * order * (particles.shape[1] + basis.shape[2]) * problem.value_cost
+    factors, pivots = factor_unit_minus(matrix)
+    values = solve_factored(factors, pivots, known).reshape(sides, order + 1)
+    height = largest_size(values)
+    scale = 0.0 if goal.is_relative else max(max(peak, height), goal.floor)
+    error, excess, mass = judge_panel(
+        scheme.summary[panel.power - 1], values, ends, width, tol, scale, floors
+    )
+    return Attempt(values, level, height, error, excess, mass, work, factors, pivots)
+
+
+# ----------------------------------------------------------------------------------------------------
+# The stopping rules: when a march ends before its horizon.
+
+MAX_PANELS = 200_000
+_CANCELLATION = 300.0  # between two and three digits; a restart costs more than fewer would save
+_DEEPEST_FALL = 1e-150  # within one march, which leaves room above underflow
+_ORDINARY_SURGE = 10.0  # of the speed; the density at extinction is a thousand times below what is allowed
+_SWEPT = 40.0  # of the integrated hazard, after which no survivor is left to flush out
+
+
+def exhaustion(now: float, width: float, panels: int, work: float, goal: Goal) -> int:
+    if panels >= MAX_PANELS or work > goal.max_work:
+        return TOO_LONG
+    return STALLED if width <= 1e-14 * now + 1e-200 else RUNNING
+
+
+def is_cancelling(ends: Array, forcing: Array, evidence: Evidence, floors: Array) -> bool:
+    """Whether the densities or the survivors have become small differences of large terms, or very small."""
+    if evidence.survival * _CANCELLATION < 1.0:
+        return True
+    for side in range(len(ends)):
+        if abs(forcing[side, -1]) > _CANCELLATION * max(abs(ends[side]), floors[side]):
+            return True
+    return smallest(floors) < largest(ends) < _DEEPEST_FALL * evidence.peak
+
+
+def seems_extinct(evidence: Evidence, goal: Goal, ends: Array, error: float) -> bool:
+    scale = min(evidence.peak, goal.floor) if goal.is_relative else evidence.peak
+    return evidence.survival < 0.1 * goal.tol + 1e-13 and largest(ends) <= max(
+        1e-3 * goal.tol * scale, 2.0 * error
+    )
+
+
+def _removal_rate(problem: Problem, table: Array, column: int, deviation: float) -> float:
+    """A low estimate of the survivors' hazard: from a boundary that closes in, or from a narrow strip."""
+    rows, rate = problem.rows, 0.0
+    for side in range(rows.sides):
+        rate -= problem.signs[side] * table[side, column] / (deviation + 1e-300)
+    if rows.sides == 2:
+        width = table[rows.distance + 1, column] - table[rows.distance, column]
+        rate = max(
+            rate, 4.0 * table[rows.variance, column] / (width * width) - abs(table[rows.alpha, column])
+        )
+    return max(rate, 0.0)
+
+
+def verdict_on_the_rest(
+    problem: Problem, nodes: Array, goal: Goal, now: float, speed: float, deviation: float
+) -> int:
+    """Samples the times that next to no path lives to see.
+
+    UNDEFINED if the model makes no sense there; RUNNING if a surge could flush out the last paths so quickly
+    that their density matters; otherwise EXTINCT. `speed` and `deviation` are the present ones.
+    """
+    rows, start, time, swept, removal_before = problem.rows, 0.0, goal.offset + now, 0.0, 0.0
+    for stop in goal.stops:
+        if stop > now:
+            first = max(start, now)
+            times = affine(goal.offset + first, stop - first, nodes)
+            table = coefficient_table(problem, times, goal.offset + 0.5 * (start + stop))
+            for k in range(len(nodes)):
+                lower, upper = table[rows.distance, k], table[rows.pace - 1, k]
+                if rows.sides == 2 and upper <= lower:
+                    return EXTINCT
+                if not (table[rows.noise, k] > 0.0 and abs(lower + upper) < math.inf):
+                    return UNDEFINED
+                if math.isnan(table[0, k]):
+                    return UNDEFINED
+                removal = _removal_rate(problem, table, k, deviation)
+                swept += min(removal, removal_before) * (times[k] - time)
+                time, removal_before = times[k], removal
+                if swept < _SWEPT and sweeping_speed(rows, table, k, deviation) > _ORDINARY_SURGE * speed:
+                    return RUNNING
+        start = stop
+    return EXTINCT
+
+
+# ----------------------------------------------------------------------------------------------------
+# Adaptive panel collocation for the regularised Volterra system
+#
+#     g_i(t) = 2 sign_i (-psi_i(t | start) + sum_j integral psi_i(t | S_j(s), s) g_j(s) ds).
+#
+# The march and all that it calls run as they stand on the NumPy target, and are compiled on the other. So they
+# keep to what Numba can compile, and leave whole arrays to the steps in `targets`.
+
+_WORK_PER_ATTEMPT = 30_000  # in kernel values
+_NEGLIGIBLE = 0.01  # of tol: until the forcing is above this, the integral terms are nothing
+DEEPEST_FLOOR = 1e-285
+
+
+def march(problem: Problem, scheme: Scheme, source: Array, goal: Goal) -> Outcome:
+    sides, order = problem.rows.sides, scheme.order
+    source, width, nearest = source.copy(), goal.first_width, 1e-300
+    ends = np.full(
+        sides, math.nan if goal.first_tol else 0.0
+    )  # the densities at the cursor; NaN where they may jump
+    floors = np.full(sides, goal.floor)
+    if not width:
+        nearest, noise = place_start(problem, source, float(goal.stops[0]))
+        width = first_width(nearest, noise, goal.tol, order)
+    negligible = _NEGLIGIBLE * goal.tol * min(goal.floor, 1.0 / goal.stops[-1])
+    nothing, table = empty_history(2 * sides + 1), np.empty((0, 0))
+    past = Past(nothing, nothing, 0, 0.0, 0.0, 1, table, np.empty(0), table)
+    cursor = Cursor(0.0, width, 1, 0, 0.0, 0.0, 0, False)
+    evidence = Evidence(1.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
+    log, count, work = new_log(sides * (order + 1), goal.keeps_factors), 0, 0.0
+    status = RUNNING if width else UNDEFINED
+
+    while status == RUNNING:
+        start, stop = cursor.now, float(goal.stops[cursor.segment])
+        end, work = planned_end(cursor, stop), work + _WORK_PER_ATTEMPT
+        width, status = end - start, exhaustion(start, end - start, count, work, goal)
+        if status != RUNNING:
+            break
+        branch = goal.offset + 0.5 * (stop + (goal.stops[cursor.segment - 1] if cursor.segment else 0.0))
+        place = (start, end, branch, cursor.power)
+        panel, shrink = open_panel(problem, scheme, goal, source, place, 0.0 if past.level else nearest)
+        if shrink < 1.0:
+            cursor = after_rejection(cursor, shrink * width)
+            continue
+
+        is_transient = goal.first_tol > 0.0 and count == 0
+        height = math.inf if past.level else largest_size(panel.forcing)
+        if height < negligible:
+            attempt = Attempt(
+                panel.forcing, 0, height, height, 0.0, 0.0, 0.0, *factor_unit_minus(np.zeros((1, 1)))
+            )
+        else:
+            level, behind = level_for(width * panel.pace), level_behind(problem, scheme, past, panel)
+            if max(max(level, behind), goal.least_level) > scheme.depth:
+                status = RULE_MISSING
+                break
+            if behind > past.level:
+                past = with_last_panel(problem, scheme, past.settled, behind, past[3:])
+            standard = (goal.first_tol if is_transient else goal.tol, evidence.peak, ends, floors)
+            attempt = solve_panel(problem, scheme, goal, panel, level, past.history.particles, standard)
+            work += attempt.work
+            if attempt.excess > 1.0:
+                # Near a singularity the error falls more slowly with the width than the order says.
+                degree = order if width < start - cursor.origin else order // 2
+                cursor = after_rejection(cursor, step_factor(attempt.excess, degree) * width)
+                continue
+
+        header = (start, width, branch, float(panel.power), float(attempt.level), float(past.level))
+        log = logged(log, count, header, attempt.values, attempt.factors, attempt.pivots)
+        count, table, miss, free = count + 1, panel.table, 0.0, 0.0
+        advance(source, panel.moments, panel.growth)
+        if attempt.level:
+            settled = merged(carried(past.history, panel.moments, panel.growth, end, order), sides, order)
+            last = (start, width, panel.power, panel.slopes, panel.origins, attempt.values)
+            past = with_last_panel(problem, scheme, settled, max(attempt.level, goal.least_level), last)
+            miss, free = law_balance(problem, DENSITY, table, source, past.history.particles)
+        rein_in(source, past.settled, past.history, sides)
+        deviation = free_deviation(problem.rows, table, source[2 * sides, 0])
+        speed = sweeping_speed(problem.rows, table, -1, deviation)
+        evidence = with_attempt(evidence, attempt, start, width, (miss, free, deviation, speed))
+        room = step_factor(panel.roughness, len(scheme.integration))
+        cursor = after_acceptance(cursor, goal, end, attempt.excess, order, room, past.level > 0)
+        for side in range(sides):
+            if goal.follows_tail and not is_transient and attempt.values[side, order] > goal.floor:
+                floors[side] = DEEPEST_FLOOR
+            ends[side] = math.nan if is_transient or cursor.power == 2 else attempt.values[side, order]
+
+        if is_unbalanced(evidence, goal):
+            status = UNBALANCED
+        elif cursor.segment == len(goal.stops):
+            status = FINISHED
+        elif math.isnan(ends[0]):
+            continue
+        elif goal.follows_tail:
+            status = CANCELLING if is_cancelling(ends, panel.forcing, evidence, floors) else RUNNING
+        elif seems_extinct(evidence, goal, ends, attempt.error):
+            nodes = scheme.times[0, : len(scheme.integration)]
+            status = verdict_on_the_rest(problem, nodes, goal, end, speed, deviation)
+
+    mass_miss = abs(evidence.survival) if status == EXTINCT else 0.0
+    if status <= EXTINCT and problem.has_cdf and past.level:
+        mass_miss = max(mass_miss, law_balance(problem, BEYOND, table, source, past.history.particles)[0])
+    own_error, other_error = final_errors(evidence, goal, mass_miss)
+    worst_time = cursor.now if status == UNBALANCED else evidence.worst_time
+    facts = (evidence.peak, own_error, other_error, worst_time, work)
+    return Outcome(status, cursor.now, *facts, log[:count], source, past.history.particles)
+
+
+# ----------------------------------------------------------------------------------------------------
+# Runs the march on either target.
+
+SURVIVOR_LEVEL = 16  # lags down to 1e-10 of a panel, which a place close to a boundary needs
+
+
+@dataclass(frozen=True)
+class Marcher:
+    geometry: Geometry
+    formulas: Formulas
+
+    def problem(self, case: Case) -> Problem:
+        formulas = self.formulas
+        return formulas.on_loops(case.values) if formulas.loops else formulas.on_arrays(case.arguments)
+
+    def run(self, function: Callable, *arguments: Any) -> Any:
+        """Calls one of the functions that are written for both targets."""
+        loops = self.formulas.loops
+        return loops.run(function, *arguments) if loops else function(*arguments)
+
+    def march(self, case: Case, order: int, cell_nodes: int, source: Array, goal: Goal) -> "Leg":
+        problem, loops = self.problem(case), self.formulas.loops
+        if loops is None:
+            scheme = scheme_of(order, cell_nodes)
+            return Leg(self, goal.offset, march(problem, scheme, source, goal), scheme)
+        for depth in (4, SURVIVOR_LEVEL, MAX_LEVEL)[goal.least_level > 4 :]:
+            scheme = pooled_scheme(order, cell_nodes, depth)
+            outcome = loops.run(march, problem, scheme, source, goal)
+            if outcome.status != RULE_MISSING:
+                break
+        return Leg(self, goal.offset, outcome, scheme)
+
+    @property
+    def max_work(self) -> float:
+        """In kernel values: some seconds' worth, but the same on every machine."""
+        return 6e8 if self.formulas.loops is None else 4e9
+
+    def order_for(self, tol: float) -> int:
+        """NumPy pays by the call, so it takes fewer and longer panels."""
+        if self.formulas.loops is None:
+            return 16 if tol >= 1e-8 else 20
+        return 12 if tol >= 1e-7 else 14 if tol >= 1e-9 else 16
+
+    def restricted(self, side: int, sign: int, from_other: bool = False) -> "Marcher":
+        return Marcher(
+            self.geometry.restricted(side, from_other), self.formulas.restricted(side, sign, from_other)
+        )
+
+
+class Leg(NamedTuple):
+    """One march, of a unit of mass. A solution takes several where a boundary jumps, or digits cancel."""
+
+    marcher: Marcher
+    offset: float
+    outcome: Outcome
+    scheme: Scheme
+    error: float = 0.0
+    origin: SurvivorsLike | None = None  # where its paths began, unless at a point
+    log_mass: float = 0.0  # of those paths
+
+    @property
+    def values(self) -> Array:
+        """[panel, side, target]"""
+        return logged_values(self.outcome.log, len(self.marcher.geometry.sides), self.scheme.order)
+
+    def densities(self) -> dict[str, Pieces]:
+        """In the time since `offset`."""
+        return dict(
+            zip(self.marcher.geometry.sides, logged_pieces(self.outcome.log, self.outcome.time, self.values))
+        )
+
+
+# ----------------------------------------------------------------------------------------------------
+# Keeps the promise of `tol`: marches, weighs the evidence, and tries harder or refuses.
+
+# effort -> the source, and the density that it is a quadrature of
+Start = Callable[[int], tuple[Array, SurvivorsLike | None]]
+_EFFORTS, _LOWERINGS = 5, 8  # of the tolerance, and of the floor
+TIGHTEST = 3e-13
+_AWAY_FROM_JUMP = 0.01  # of the time to the next one
+
+
+def expected_peak(duration: float) -> float:
+    return 0.3 / duration
+
+
+def accepted_leg(
+    marcher: Marcher, case: Case, goal: Goal, start: Start, known_peak: float = 0.0, settled: float = 0.0
+) -> Leg:
+    """A march within the goal's tol. `known_peak` is a density that the solution reaches elsewhere.
+
+    Until `settled`, the start's particles are too few to stand for a density.
+    """
+    wanted, effort, least, previous = goal.tol, 0, math.inf, None
+    for _ in range(_EFFORTS + _LOWERINGS):
+        source, origin = start(effort)
+        leg = marcher.march(
+            case, marcher.order_for(goal.tol), cell_nodes_for(goal.tol) * 2**effort, source, goal
+        )
+        outcome = leg.outcome
+        if outcome.status > EXTINCT:
+            explain_failure(leg, case)
+        else:
+            peak = max(known_peak, regular_peak(leg) if goal.is_relative else outcome.peak) + 1e-290
+            scale = max(goal.floor, peak) if goal.is_relative else outcome.peak
+            error = max(outcome.other_error, outcome.density_error * scale / peak)
+            if error > wanted and 1e-290 < goal.floor > peak:  # exits are rarer than was assumed
+                goal = goal._replace(floor=max(peak / 2, 1e-290), max_work=goal.max_work - outcome.work)
+                continue
+            if origin is not None:
+                # No identity tests the quadrature over the start, so two of them are compared.
+                error = max(error, _difference(leg, previous, peak, settled) if previous else math.inf)
+                previous = leg
+            if error <= wanted:
+                return Leg(marcher, goal.offset, outcome, leg.scheme, error, origin)
+            least = min(least, error)
+        effort += 1
+        if effort == _EFFORTS:
+            break
+        tol = max(goal.tol / 8, min(wanted, TIGHTEST))
+        goal = goal._replace(tol=tol, max_work=goal.max_work - outcome.work)
+    raise AccuracyError(_refusal_of(leg, case, least))
+
+
+def regular_peak(leg: Leg) -> float:
+    """The highest density away from the jump at which the leg began."""
+    is_away = leg.outcome.log[:, START] >= _AWAY_FROM_JUMP * leg.outcome.time
+    return float(np.abs(leg.values[is_away]).max(initial=np.abs(leg.values[-1, :, -1]).max()))
+
+
+def _difference(first: Leg, second: Leg, peak: float, settled: float) -> float:
+    worst = 0.0
+    for ours, theirs in zip(first.densities().values(), second.densities().values()):
+        times = np.linspace(ours.edges[:-1], ours.edges[1:], 5).ravel()
+        values = ours(times := times[times >= settled])
+        misses = np.abs(values - theirs(times)) / np.maximum(peak, np.abs(values))
+        worst = max(worst, abs(ours.total - theirs.total), misses.max(initial=0.0))
+    return worst
+
+
+def explain_failure(leg: Leg, case: Case) -> None:
+    """Raises if the model is at fault, or if more effort cannot help."""
+    geometry, status, time = leg.marcher.geometry, leg.outcome.status, leg.offset + leg.outcome.time
+    if status in (UNDEFINED, STALLED, TOO_LONG):
+        geometry.check_start(case, leg.marcher.formulas.signs)
+        geometry.check_formulas(case, near=time)
+    when = f"t = {geometry.t0 + time:.6g}"
+    if status == UNDEFINED or (status == STALLED and time == 0):
+        raise ModelError(
+            f"the transition law or a boundary's slope is undefined at or after {when} for these parameter "
+            "values. Check the formulas there."
+        )
+    if status == TOO_LONG:
+        raise AccuracyError(
+            f"the limit on work was reached at {when}: the model varies too often within the horizon. "
+            "Shorten t_max or raise tol."
+        )
+
+
+def _refusal_of(leg: Leg, case: Case, least: float) -> str:
+    start, zero = f"tol = {case.tol:g} was not reached", leg.marcher.geometry.t0 + leg.offset
+    if least < math.inf:
+        return (
+            f"{start}: the error estimate stays at {least:.1e}, from rounding or from errors that grow with "
+            f"time, the largest near t = {zero + leg.outcome.worst_time:.6g}. Raise tol or shorten t_max."
+        )
+    when = f"t = {zero + leg.outcome.time:.10g}"
+    if leg.outcome.status == STALLED:
+        return (
+            f"{start}: at {when} no step is short enough. The density is singular there, "
+            "or the formulas lose digits to rounding. Raise tol, or end the horizon earlier."
+        )
+    return (
+        f"{start}: from {when} on, the densities fail the first-kind equations that check them, "
+        "because errors grow or the kernel is too narrow. Raise tol or shorten t_max."
+    )
+
+
+# ----------------------------------------------------------------------------------------------------
+# A density in space, fitted by polynomials on cells so that it is cheap to evaluate and to integrate.
+
+_PROFILE_NODES = 16
+_MOST_PROFILE_CELLS = 5_000
+
+
+class Profile:
+    def __init__(self, edges: Array, coefficients: Array) -> None:
+        self.edges, self._pieces = edges, Pieces(edges, np.ones(len(coefficients)), coefficients)
+        self.mass = self._pieces.total
+
+    def __call__(self, x: Array) -> Array:
+        return self._pieces.at(*self._pieces.locate(x))
+
+
+def fitted_profile(density: Callable[[Array], Array], edges: Array, tol: float) -> Profile:
+    """Halves the cells until each is within `tol` of the density that a typical path sees, or of its own."""
+    nodes, low, high = gauss_rule(_PROFILE_NODES)[0], edges[:-1], edges[1:]
+    starts, series, typical = [], [], 0.0
+    while len(low):
+        if len(low) > _MOST_PROFILE_CELLS:
+            raise AccuracyError("the survivors' density is too rough, or has too few digits, at this tol.")
+        width = high - low
+        values = density((low[:, None] + width[:, None] * nodes).ravel()).reshape(len(low), -1)
+        own = values @ to_legendre(_PROFILE_NODES)
+        masses = np.abs(own[:, 0]) * width
+        typical = typical or float(np.abs(own[:, 0]) @ masses / (masses.sum() + 1e-300))
+        tails = np.abs(own[:, -2:]).sum(axis=1)
+        is_rough = ~(tails <= tol * np.maximum(typical, np.abs(own[:, 0])))
+        # Next to a pole at the end of the state space, only the mass counts.
+        is_rough &= ~(tails * width <= 1e-6 * tol * masses.sum()) | (width > 1e-9 * (edges[-1] - edges[0]))
+        is_rough &= width > 1e-13 * np.maximum(np.abs(low), np.abs(high))
+        starts.append(low[~is_rough])
+        series.append(own[~is_rough])
+        middle = (low + width / 2)[is_rough]
+        low, high = np.append(low[is_rough], middle), np.append(middle, high[is_rough])
+    order = np.argsort(low := np.concatenate(starts))
+    return Profile(np.append(low[order], edges[-1]), np.vstack(series)[order])
+
+
+def doubling_steps(finest: float, length: float, ratio: float = 2.0) -> Array:
+    """From `finest` up to below `length`."""
+    return finest * ratio ** np.arange(0.0, max(np.log(length / finest), 0.0) / np.log(ratio))
+
+
+# ----------------------------------------------------------------------------------------------------
+# Where paths begin, as particles: at the model's start, or where an earlier march left them.
+
+_MOST_EVEN_CELLS = 400
+
+
+def cell_quadrature(edges: Array, count: int) -> tuple[Array, Array]:
+    (nodes, weights), widths = gauss_rule(count), np.diff(edges)[:, None]
+    return (edges[:-1, None] + widths * nodes).ravel(), (widths * weights).ravel()
+
+
+def _start_density(geometry: Geometry, case: Case, total: float, x: Array) -> Array:
+    assert geometry.random_start is not None
+    return geometry.random_start(x, *case.arguments)[0] / total + 0 * x
+
+
+def random_start(geometry: Geometry, case: Case, effort: int) -> Survivors:
+    """On cells that shrink towards the ends, which may be near a boundary or singular."""
+    geometry.check_start(case)
+    low, high = geometry.start(*case.arguments)
+    levels = geometry.levels(case, np.array([1e-300]), case.branch_at(0.0))
+    clearance = np.minimum(np.abs(levels - low), np.abs(levels - high)).min() / (high - low)
+    steps = (high - low) * 0.5 ** np.arange(
+        1, 2 + math.log2(2 * 16**effort / min(max(clearance, 1e-12), 2.0))
+    )
+    edges = np.union1d(np.concatenate((low + steps, high - steps[1:], case.start_cuts)), (low, high))
+    places, weights = cell_quadrature(edges, cell_nodes_for(case.tol) * 2**effort)
+    masses = weights * _start_density(geometry, case, 1.0, places)
+    if not ((masses >= 0).all() and 0 < masses.sum() < math.inf):
+        raise ModelError(
+            "x0_density: it must be finite, and neither negative nor zero throughout, on x0_range."
+        )
+    return Survivors(edges, partial(_start_density, geometry, case, masses.sum()))
+
+
+def model_source(geometry: Geometry, case: Case, effort: int) -> tuple[Array, Survivors | None]:
+    """The model's own start, with gaps that the march still has to count from x0."""
+    sides = len(geometry.sides)
+    if geometry.random_start is None:
+        source = np.zeros((2 * sides + 1, 1))
+        source[0, 0] = 1.0
+        return source, None
+    origin = random_start(geometry, case, effort)
+    places, weights = cell_quadrature(origin.edges, cell_nodes_for(case.tol) * 2**effort)
+    source = np.zeros((2 * sides + 1, len(places)))
+    source[0] = weights * origin.density(places)
+    source[sides : 2 * sides] = -geometry.random_start(places, *case.arguments)[1]
+    return source, origin
+
+
+def survivors_source(
+    geometry: Geometry,
+    case: Case,
+    origin: SurvivorsLike,
+    levels: Array,
+    cell_sizes: tuple[float, float],
+    count: int,
+) -> Array:
+    """Those of `origin` between the boundaries at `levels`, on `count` nodes a cell.
+
+    Cells double from the first of `cell_sizes`, at a boundary, up to the second. Both are in Z.
+    """
+    (finest, coarsest), cuts = cell_sizes, [origin.edges]
+    low, high = origin.edges[[0, -1]]
+    for side, level in zip(geometry.sides, levels):
+        inward, stretch = (1 if side == "lower" else -1), abs(geometry.in_z(case, level, level)[2])
+        low, high = (max(low, level), high) if side == "lower" else (low, min(high, level))
+        reach = abs((origin.edges[-1] if side == "lower" else origin.edges[0]) - level)
+        steps = doubling_steps(max(finest / stretch, 1e-12 * abs(level)), reach)
+        even = np.arange(1, _MOST_EVEN_CELLS) * max(
+            coarsest / stretch, min(reach, high - low) / _MOST_EVEN_CELLS
+        )
+        cuts.append(level + inward * np.append(steps[steps < 2 * even[0]], even))
+    places, weights = cell_quadrature(np.unique(np.clip(np.concatenate(cuts), low, high)), count)
+    source = np.zeros((2 * len(levels) + 1, len(places)))
+    source[0] = weights * origin.density(places)
+    source[len(levels) : -1] = [-geometry.in_z(case, places, level)[1] for level in levels]
+    return source
+
+
+# ----------------------------------------------------------------------------------------------------
+# The linear flow alone, over any stretch of time.
+
+
+def transport(problem: Problem, case: Case, start: float, lag: float) -> tuple[Array, Array, Array]:
+    """Over (start, start + lag), [gaps, spread] become growth * themselves + shift.
+
+    Returns growth, shift and the column of coefficients at the end. `problem` is for the NumPy target.
+    """
+    sides, scheme = len(problem.signs), scheme_of(16, 16)
+    span = panel_rule(scheme, True, 1, 1)[0]
+    growth, shift, done, width = np.ones(sides + 1), np.zeros(sides + 1), 0.0, lag
+    reach = float(
+        np.abs(
+            coefficient_table(problem, np.full(1, 1e-300), case.branch_at(0.0))[problem.rows.distance]
+        ).min()
+    )
+    for _ in range(100_000):
+        ahead = case.stops[case.stops - start > done] - start
+        end = min(done + width, lag, *ahead[:1])
+        width = end - done
+        table = coefficient_table(
+            problem, start + done + width * scheme.times[0], case.branch_at(start + done + width / 2)
+        )
+        slopes, origins = panel_flow(
+            table, sides, width, problem.has_leak, scheme.integration, scheme.rate_tail
+        )
+        moments, own = lag_moments(slopes, origins, span, problem.has_leak)
+        if flow_roughness(slopes, scheme.rate_tail, moments[sides, 0, -1], reach * (start == 0), 1e-11) > 1:
+            width /= 3
+            if not width > 1e-14 * done + 1e-200 or math.isnan(table[problem.rows.noise, 0]):
+                break
+            continue
+        growth, shift = own[:, 0] * growth, own[:, 0] * shift + moments[:, 0, -1]
+        if end == lag:
+            return growth, shift, table[:, -1]
+        done, width = end, 2 * width
+    raise AccuracyError(f"the drift and the noise could not be integrated beyond {start + done:g} after t0.")
+
+
+# ----------------------------------------------------------------------------------------------------
+# The density of the paths that are still inside at the end of a march:
+#
+#     p(x, t) = f(x, t | start) - sum_j integral f(x, t | S_j(s), s) g_j(s) ds.
+#
+# The march's particles are a quadrature of both terms.
+
+_DIRECT_PLACES = 600  # beyond this many, a fitted profile is cheaper
+_REACH = 12.0  # deviations, beyond which a normal density is below 1e-31 of its peak
+_MOST_CELLS_ACROSS = 200
+
+
+def _summed_density(problem: Problem, column: Array, places: Array, z_row: int, particles: Array) -> Array:
+    return density_sums(problem, column, places, z_row, particles)
+
+
+class LegSurvivors:
+    """A leg with no panels is a free flight: its boundary is not watched, and only serves as a level."""
+
+    def __init__(self, leg: Leg, case: Case, tol: float) -> None:
+        self._leg, self._case, self._tol, self.log_scale = leg, case, tol, leg.log_mass
+        self._geometry, self._formulas = geometry, formulas = leg.marcher.geometry, leg.marcher.formulas
+        self.time = leg.offset + leg.outcome.time
+        self._branch = case.branch_at(leg.offset + (1 - 1e-9) * leg.outcome.time)
+        times, rows = np.array([self.time]), formulas.rows
+        self._column = coefficient_table(formulas.on_arrays(case.arguments), times, self._branch)[:, 0]
+        self._levels = self._levels_at(self.time, self._branch)
+        self._z_row = (
+            rows.factor + formulas.factors.index("z") * rows.sides if "z" in formulas.factors else -1
+        )
+        walls = dict(zip(geometry.sides, self._levels)) if len(leg.outcome.log) else {}
+        bottom, top = self._ends = geometry.ends_of_space(case)
+        self.span = (walls.get("lower", bottom), walls.get("upper", top))
+        self._walls = np.array(list(walls.values()))
+
+    def _levels_at(self, time: float, branch: float) -> Array:
+        levels = self._geometry.levels(self._case, np.array([time or 1e-300]), branch)[:, 0]
+        return np.where(np.isinf(levels), np.mean(self._geometry.start(*self._case.arguments)), levels)
+
+    @cached_property
+    def _deviation(self) -> float:
+        """In Z, of a path from the leg's start."""
+        rows, spread = self._formulas.rows, self._leg.outcome.source[-1, 0]
+        return math.sqrt(spread * self._column[rows.variance] / self._column[rows.noise])
+
+    @cached_property
+    def _particles(self) -> Array:
+        """[mass, gap to the first boundary, spread], with the paths that have left as negative mass."""
+        (*_, source, past), rows = self._leg.outcome, self._formulas.rows
+        parts = [source[[0, rows.sides, -1]]] if self._leg.origin is None else []
+        for side in range(rows.sides):
+            height = self._column[rows.distance + side] - self._column[rows.distance]
+            parts.append(np.array([-past[side], past[rows.sides + side] - height, past[-1]]))
+        return np.ascontiguousarray(np.hstack(parts))
+
+    @cached_property
+    def _flight(self) -> tuple[float, float, float]:
+        """The first boundary's level at the leg's start, and what the flow then does to a gap."""
+        leg, case = self._leg, self._case
+        problem = self._formulas.on_arrays(case.arguments)
+        growth, shift, _ = transport(problem, case, leg.offset, leg.outcome.time)
+        first = min(leg.outcome.time, *(case.stops[case.stops > leg.offset][:1] - leg.offset))
+        return self._levels_at(leg.offset, case.branch_at(leg.offset + first / 2))[0], growth[0], shift[0]
+
+    def _from_origin(self, heights: Array, z: Array) -> Array:
+        """The first term. Each place has a quadrature of its own, since the paths may hardly have spread."""
+        origin, (level, growth, shift), (nodes, weights) = self._leg.origin, self._flight, gauss_rule(16)
+        assert origin is not None
+        named, sums, edges = self._formulas.named_factors(self._column, 0), np.empty(len(z)), origin.edges
+        offsets, step = self._deviation * np.linspace(-_REACH, _REACH, 9), 1 + 3000 // len(edges)
+        for first in range(0, len(z), step):
+            height, own_z = (each[first : first + step, None] for each in (heights, z))
+            window = self._geometry.in_x(self._case, (height + shift + offsets) / growth, level)
+            window = np.clip(np.nan_to_num(window, nan=edges[0]), edges[0], edges[-1])
+            cuts = np.sort(np.hstack((window, np.tile(edges, (len(window), 1)))), axis=1)
+            widths = np.diff(cuts)[:, :, None]
+            y = (cuts[:, :-1, None] + widths * nodes).reshape(len(cuts), -1)
+            masses = origin.density(y.ravel()).reshape(y.shape) * (widths * weights).reshape(y.shape)
+            gaps = height + shift - growth * self._geometry.in_z(self._case, y, level)[1]
+            factors = (named | {"z": own_z} if "z" in named else named).values()
+            values = self._formulas.laws[DENSITY](gaps, self._leg.outcome.source[-1, 0], *factors)
+            sums[first : first + step] = np.nansum(values * masses, axis=1)
+        return sums
+
+    def _directly(self, x: Array) -> Array:
+        marcher, (z, heights, stretch) = (
+            self._leg.marcher,
+            self._geometry.in_z(self._case, x, self._levels[0]),
+        )
+        arguments = (self._column, np.array([heights, z]), self._z_row, self._particles)
+        sums = marcher.run(_summed_density, marcher.problem(self._case), *arguments)
+        return stretch * (sums if self._leg.origin is None else sums + self._from_origin(heights, z))
+
+    def density(self, x: Array) -> Array:
+        if len(x) <= _DIRECT_PLACES and "profile" not in self.__dict__:
+            return self._directly(x)
+        return np.where((x >= self.edges[0]) & (x <= self.edges[-1]), self.profile(x), 0.0)
+
+    def _means(self) -> Array:
+        """The lowest and the highest of the start's, as heights above the first boundary."""
+        gaps = self._leg.outcome.source[self._formulas.rows.sides]
+        return -np.array([gaps.max(), gaps.min()])
+
+    def error(self) -> float:
+        """Over the peak. The density on a boundary is pure error, and none inside is larger."""
+        if not len(self._walls):
+            return 0.0
+        steps = self._deviation * np.array([-3.0, -1.0, -0.3, 0.0, 0.3, 1.0, 3.0])
+        probes = self._geometry.in_x(
+            self._case, np.append(self._means().mean() + steps, steps), self._levels[0]
+        )
+        if len(self._walls) == 2:
+            probes = np.append(probes, np.linspace(self._walls[0], self._walls[1], 6))
+        values = self._directly(
+            np.append(self._walls, probes[(probes > self.span[0]) & (probes < self.span[1])])
+        )
+        count = len(self._walls)
+        return float(np.abs(values[:count]).max() / (values[count:].max(initial=0.0) + 1e-300))
+
+    def _far_end(self, outward: int) -> tuple[float, Array]:
+        """Where the density is negligible on a side with no boundary, and cuts towards a finite end."""
+        end, level, means = self._ends[outward > 0], self._levels[0], self._means()
+        height = outward * (max(outward * means[int(outward > 0)], 0.0) + _REACH * self._deviation)
+        if not len(self._walls):
+            height = means[int(outward > 0)] + outward * _REACH * self._deviation
+        while outward * (end - (x := float(self._geometry.in_x(self._case, np.array(height), level)))) > 0:
+            in_z = self._geometry.in_z(self._case, np.array([x]), level)
+            if not np.allclose(in_z[1], height, rtol=1e-6, atol=self._deviation):
+                break  # Z has a bound, past which the inverse comes back
+            if not abs(self._directly(np.array([x]))[0] / np.ravel(in_z[2])[0]) * self._deviation > 1e-28:
+                return x, np.zeros(0)
+            height += outward * max(_REACH * self._deviation, abs(height) / 2)
+        if math.isinf(end):  # the tail is like a power of x
+            cuts = level + outward * doubling_steps(abs(level) + 1e-100, 1e30 * (abs(level) + 1e-100))
+            return cuts[-1], cuts
+        cuts = end - outward * doubling_steps(
+            max(1e-100 * abs(end - level), 1e-15 * abs(end)), abs(end - level), 4
+        )
+        masses = np.abs(self._directly(cuts) * (cuts - end))
+        return end, cuts[max(int(np.argmax(masses > 1e-6 * self._tol * masses.max())) - 1, 0) :]
+
+    def _first_cells(self) -> Array:
+        geometry, case, level = self._geometry, self._case, self._levels[0]
+        ends, cuts = list(self.span), []
+        for k, outward in enumerate((-1, 1)):
+            if ends[k] not in self._walls:
+                ends[k], graded = self._far_end(outward)
+                cuts.append(graded)
+        low, high = np.nan_to_num(geometry.in_z(case, np.array(ends), level)[1], posinf=1e300, neginf=-1e300)
+        means, deviation = self._means(), self._deviation
+        heights = [np.linspace(means[0] - _REACH * deviation, means[1] + _REACH * deviation, 9)]
+        heights.append(
+            np.linspace(low, high, 2 + int(min((high - low) / (3 * deviation), _MOST_CELLS_ACROSS)))
+        )
+        layer = math.sqrt(
+            self._column[self._formulas.rows.noise] / (self._column[self._formulas.rows.pace] + 1e-300)
+        )
+        for wall in self._walls:
+            steps = doubling_steps(min(layer, deviation, high - low), high - low, 3)
+            heights.append(geometry.in_z(case, wall, level)[1] + np.append(steps, -steps))
+        if self._leg.origin is not None:  # its edges, where the flow has taken them
+            start, growth, shift = self._flight
+            carried = growth * geometry.in_z(case, self._leg.origin.edges, start)[1] - shift
+            fronts = carried[[0, -1], None] + deviation * np.linspace(-9, 9, 7)
+            heights += [fronts.ravel(), carried[np.diff(carried, append=np.inf) > deviation]]
+        every = np.concatenate(heights)
+        cuts.append(geometry.in_x(case, every[(every > low) & (every < high)], level))
+        inner = np.concatenate(cuts)
+        return np.union1d(ends, inner[(inner > ends[0]) & (inner < ends[1])])
+
+    @cached_property
+    def profile(self) -> Profile:
+        with np.errstate(all="ignore"):
+            profile = fitted_profile(self._directly, self._first_cells(), self._tol)
+        left = 1 - sum(pieces.total for pieces in self._leg.densities().values()) if len(self._walls) else 1.0
+        may_absorb = len(self._walls) < 2 and not all(map(math.isinf, self._ends))
+        miss = profile.mass - left
+        if not (miss if may_absorb else abs(miss)) <= 10 * max(self._tol, self._leg.error, 1e-12):
+            raise AccuracyError(
+                f"at t = {self._geometry.t0 + self.time:g} the survivors' density misses their mass by "
+                f"{abs(miss):.1e}. Raise tol."
+            )
+        return profile
+
+    @property
+    def edges(self) -> Array:
+        return self.profile.edges
+
+
+# ----------------------------------------------------------------------------------------------------
+# A march in legs: each takes over the survivors of the one before, at a jump or when digits cancel.
+
+NO_SURVIVORS = Survivors(np.zeros(0), np.zeros_like)
+_TAIL_ORDER = 16
+_MOST_RESTART_POINTS = 400_000
+_ONSET_SHARE = 1e-3  # of the shortest time scale after a jump: over this, a density is simple in sqrt(time)
+ONSET_SETTLES = 1e-5  # of the onset; its first node lies just after this
+
+
+def _scaled_profile(profile: object, factor: float, x: Array) -> Array:
+    return factor * profile(x)  # type: ignore[operator]
+
+
+@dataclass
+class Relay:
+    """With a `tail_floor`, densities are held to their own size down to it, and legs restart as needed."""
+
+    marcher: Marcher
+    case: Case
+    tol: float
+    tail_floor: float = 0.0
+    atoms: list[Atom] = field(default_factory=list)
+    onsets: dict[float, float] = field(default_factory=dict)  # by the time of the jump
+    peak: float = 0.0  # away from the jumps
+    log_mass: float = 0.0
+    origin: SurvivorsLike | None = None  # of the next leg, with unit mass
+    _points: int = 0
+
+    def legs(self, until: float) -> Iterator[Leg]:
+        """Up to `until`, or until no path is left. A jump at `until` is left to `survivors_after`."""
+        now, jumps, before = 0.0, self.case.stops[self.case.kinks == JUMP], None
+        while now < until:
+            end = min(until, *jumps[jumps > now][:1], math.inf)
+            leg = self._leg(now, end, before)._replace(log_mass=self.log_mass)
+            yield leg
+            before = leg if leg.outcome.status == CANCELLING else None
+            now = now + leg.outcome.time if before else end
+            if leg.outcome.status == EXTINCT or (now < until and not self._hand_over(leg, now)):
+                return
+
+    def survivors_after(self, leg: Leg, time: float) -> SurvivorsLike:
+        """At the end of the last leg, and after any jump there."""
+        if time not in self.case.stops[self.case.kinks == JUMP]:
+            return LegSurvivors(leg, self.case, self.tol)
+        if leg.outcome.status == EXTINCT or not self._hand_over(leg, time) or self.origin is None:
+            return NO_SURVIVORS
+        return Survivors(self.origin.edges, self.origin.density, self.log_mass)
+
+    def _levels_after(self, time: float) -> tuple[Array, float]:
+        case = self.case
+        stop = int(np.searchsorted(case.stops, time))
+        branch = case.branch_after(stop) if case.stops[stop] == time else case.branch_at(time)
+        return self.marcher.geometry.levels(case, np.array([time or 1e-300]), branch)[:, 0], branch
+
+    def _hand_over(self, leg: Leg, time: float) -> bool:
+        """Takes the atoms, and keeps the rest as the next origin. False if nothing is left."""
+        survivors, geometry = LegSurvivors(leg, self.case, self.tol), self.marcher.geometry
+        profile, is_jump = survivors.profile, time in self.case.stops[self.case.kinks == JUMP]
+        levels = dict(zip(geometry.sides, self._levels_after(time)[0]))
+        first, last = profile.edges[[0, -1]]
+        low, high = np.clip([levels.get("lower", first), levels.get("upper", last)], first, last)
+        if low >= high:  # the side that jumps across the other takes all that the other's own jump leaves
+            low = high = last if high == last else first if low == first else (low + high) / 2
+        is_inside = (profile.edges > low) & (profile.edges < high)
+        parts = {
+            "lower": np.append(profile.edges[profile.edges < low], low),
+            "upper": np.append(high, profile.edges[profile.edges > high]),
+            "rest": np.concatenate(([low], profile.edges[is_inside], [high])) if low < high else np.zeros(1),
+        }
+        masses = {
+            name: fitted_profile(profile, own, 1.0).mass if len(own) > 1 else 0.0
+            for name, own in parts.items()
+        }
+        old = dict(zip(("lower", "upper"), survivors.span))
+        for side, sign in (("lower", 1), ("upper", -1)) if is_jump else ():
+            if side in levels and sign * (levels[side] - old[side]) > 1e-11 * (last - first):
+                self.atoms.append(Atom(time, side, max(masses[side], 0.0) * math.exp(self.log_mass)))
+        if not masses["rest"] > (0.0 if self.tail_floor else 1e-14):
+            return False
+        self.log_mass += math.log(masses["rest"])
+        self.origin = Survivors(parts["rest"], partial(_scaled_profile, profile, 1 / masses["rest"]))
+        return True
+
+    def _leg(self, now: float, end: float, before: Leg | None) -> Leg:
+        case, whole = self.case, self.marcher
+        levels, branch = self._levels_after(now)
+        watched = np.flatnonzero(np.isfinite(levels))
+        side = int(watched[0]) if len(watched) else 0
+        is_whole = len(levels) == 1 or len(watched) == 2
+        marcher = whole if is_whole else whole.restricted(side, whole.formulas.signs[side])
+        if not len(watched):
+            return self._free_flight(Marcher(marcher.geometry, marcher.formulas.unshielded()), now, end)
+        ahead = (case.stops > now) & (case.stops < end)
+        stops, kinks = np.append(case.stops[ahead], end) - now, np.append(case.kinks[ahead], 0.0)
+        known_peak = self.peak * math.exp(min(-self.log_mass, 600.0))
+        floor = self.tail_floor or max(known_peak, expected_peak(end - now))
+        goal = Goal(stops, kinks, self.tol, floor, marcher.max_work, least_level=SURVIVOR_LEVEL, offset=now)
+        start: Start = partial(model_source, marcher.geometry, case)
+        if self.origin is not None:
+            goal, start = self._from_survivors(marcher, goal, levels[watched], branch, before)
+        if self.tail_floor:
+            return self._tail_leg(marcher, goal._replace(is_relative=True, follows_tail=True), start)
+        settled = ONSET_SETTLES * self.onsets.get(now, 0.0)
+        leg = accepted_leg(marcher, case, goal, start, known_peak, settled)
+        self.peak = max(self.peak, (regular_peak(leg) if now else leg.outcome.peak) * math.exp(self.log_mass))
+        return leg
+
+    def _from_survivors(
+        self, marcher: Marcher, goal: Goal, levels: Array, branch: float, before: Leg | None
+    ) -> tuple[Goal, Start]:
+        origin, case, formulas, geometry = self.origin, self.case, marcher.formulas, marcher.geometry
+        assert origin is not None
+        column = coefficient_table(formulas.on_arrays(case.arguments), np.array([goal.offset]), branch)[:, 0]
+        noise, pace = column[formulas.rows.variance], column[formulas.rows.pace] + 1e-300
+        if before is not None:
+            width = before.outcome.log[-1, WIDTH] / 20
+            goal = goal._replace(first_width=width, first_tol=1e5 * goal.tol)
+            finest = 0.01 * math.sqrt(noise * width)
+        else:
+            cells = np.abs(np.diff(geometry.in_z(case, origin.edges, levels[0])[1]))
+            nearest = np.sort(cells[:2] if geometry.sides[0] == "lower" else cells[-2:])[-1]
+            if len(levels) == 2:
+                nearest = min(nearest, cells[-2:].max())
+            self.onsets[goal.offset] = onset = _ONSET_SHARE * min(goal.stops[0], 1 / pace, nearest**2 / noise)
+            finest = 0.25 * math.sqrt(noise * ONSET_SETTLES * onset)
+            width = first_width(1e-5 * finest, noise, goal.tol, 12)
+            stops, kinks = np.append(onset, goal.stops), np.append(0.0, goal.kinks)
+            goal = goal._replace(stops=stops, kinks=kinks, is_relative=True, first_width=width)
+        sizes = (finest, 5 * math.sqrt(noise / pace))
+
+        def start(effort: int) -> tuple[Array, SurvivorsLike]:
+            count = (_TAIL_ORDER if self.tail_floor else cell_nodes_for(self.tol)) * 2**effort
+            return survivors_source(geometry, case, origin, levels, sizes, count), origin
+
+        return goal, start
+
+    def _tail_leg(self, marcher: Marcher, goal: Goal, start: Start) -> Leg:
+        for effort in range(3):
+            source, origin = start(effort)
+            self._points += source.shape[1]
+            if self._points > _MOST_RESTART_POINTS:
+                raise AccuracyError(f"it lies below {self.log_mass:.0f}")
+            own = goal._replace(max_work=goal.max_work / 4)
+            leg = marcher.march(self.case, _TAIL_ORDER, _TAIL_ORDER * 2**effort, source, own)
+            if leg.outcome.status in (FINISHED, CANCELLING) and leg.outcome.other_error < 1e3 * self.tol:
+                return leg._replace(error=leg.outcome.other_error, origin=origin)
+        explain_failure(leg, self.case)
+        raise AccuracyError(
+            f"relative accuracy is lost at t = {marcher.geometry.t0 + leg.offset + leg.outcome.time:g}"
+        )
+
+    def _free_flight(self, marcher: Marcher, now: float, end: float) -> Leg:
+        """While no boundary is watched. The start stands in for the first one's level."""
+        geometry, case, origin = marcher.geometry, self.case, self.origin
+        geometry.check_formulas(case)
+        if origin is None:
+            origin = model_source(geometry, case, 2)[1]
+        middle = np.mean(geometry.start(*case.arguments))
+        gaps = np.zeros(1) if origin is None else -geometry.in_z(case, origin.edges, middle)[1]
+        growth, shift, _ = transport(marcher.formulas.on_arrays(case.arguments), case, now, end - now)
+        source = np.array([gaps * 0 + 1, growth[0] * gaps + shift[0], gaps * 0 + shift[1]])
+        outcome = Outcome(
+            FINISHED, end - now, 0.0, 0.0, 0.0, 0.0, 0.0, np.zeros((0, 0)), source, np.zeros((3, 0))
+        )
+        return Leg(marcher, now, outcome, scheme_of(_TAIL_ORDER, _TAIL_ORDER), origin=origin)
+
+
+# ----------------------------------------------------------------------------------------------------
+# From the legs of a march to a law, and to its survivors.
+
+_ONSET_NODES = 12
+_UNDERFLOW = -745.0
+
+
+def has_legs(marcher: Marcher, case: Case) -> bool:
+    """Whether a boundary jumps, or is not watched at first."""
+    geometry = marcher.geometry
+    return geometry.has_cases and bool(
+        (case.kinks == JUMP).any()
+        or np.isinf(geometry.levels(case, np.array([1e-300]), case.branch_at(0.0))).any()
+    )
+
+
+def _leg_pieces(leg: Leg, sides: tuple[str, ...], onset: float) -> tuple[Array, Array, Array, Array]:
+    """The starts, powers, singular flags and series [side, piece, degree], with the leg's mass."""
+    if not len(leg.outcome.log):
+        return np.array([leg.offset]), np.ones(1), np.zeros(1, bool), np.zeros((len(sides), 1, 1))
+    own = leg.densities()
+    mesh = next(iter(own.values()))
+    kept = np.flatnonzero(mesh.edges[:-1] >= onset)
+    starts, powers = mesh.edges[kept], mesh.powers[kept]
+    series = np.array(
+        [own[side].coefficients[kept] if side in own else 0 * mesh.coefficients[kept] for side in sides]
+    )
+    if onset:  # one piece, in the square root of the time, takes the place of the many before `onset`
+        v, first = gauss_rule(_ONSET_NODES)[0], np.zeros((len(sides), 1, series.shape[2]))
+        for k, side in enumerate(sides):
+            if side in own:
+                first[k, 0, :_ONSET_NODES] = (own[side](onset * v**2) * v) @ to_legendre(_ONSET_NODES)
+        starts, powers, series = np.append(0.0, starts), np.append(2, powers), np.hstack((first, series))
+    singular = np.arange(len(starts)) < bool(onset)
+    return leg.offset + starts, powers, singular, series * math.exp(leg.log_mass)
+
+
+def law_in_legs(marcher: Marcher, case: Case) -> ExitLaw:
+    geometry, horizon = marcher.geometry, float(case.stops[-1])
+    geometry.check_start(case, marcher.formulas.signs)
+    count = 1 + int((case.kinks == JUMP).sum())
+    relay = Relay(marcher, case, max(case.tol / (4 * count), TIGHTEST))
+    legs = list(relay.legs(horizon))
+    end = legs[-1].offset + legs[-1].outcome.time
+    if (
+        legs[-1].outcome.status == FINISHED
+        and case.kinks[-1] == JUMP
+        and math.isclose(end, horizon, rel_tol=1e-15)
+    ):
+        relay.survivors_after(legs[-1], horizon)
+    parts = [_leg_pieces(leg, geometry.sides, relay.onsets.get(leg.offset, 0.0)) for leg in legs]
+    starts, powers, singular = (np.concatenate([part[k] for part in parts]) for k in range(3))
+    degree = max(part[3].shape[2] for part in parts)
+    series = np.hstack([np.pad(part[3], ((0, 0), (0, 0), (0, degree - part[3].shape[2]))) for part in parts])
+    edges = np.append(starts, horizon if math.isclose(end, horizon, rel_tol=1e-15) else end)
+    if not (np.diff(edges) > 0).all():
+        raise AccuracyError("two jumps of a boundary are too close in time to be told apart. Merge them.")
+    densities = {side: Pieces(edges, powers, own, singular) for side, own in zip(geometry.sides, series)}
+    onsets = np.abs(series[:, singular, :_ONSET_NODES])
+    misfit = (onsets[:, :, -1] / np.maximum(onsets[:, :, 0], relay.peak + 1e-290)).max(initial=0.0)
+    error = max(sum(leg.error for leg in legs), misfit)
+    if not error <= case.tol:
+        raise AccuracyError(
+            f"tol = {case.tol:g} was not reached over the jumps: the estimate is {error:.1e}. Raise tol."
+        )
+    return ExitLaw(densities, geometry.t0, case.t_max, error, peak=relay.peak, atoms=tuple(relay.atoms))
+
+
+def volterra_survivors(
+    solver: Any, case: Case, densities: Mapping[str, Pieces], atoms: tuple[Atom, ...], elapsed: float
+) -> SurvivorsLike:
+    """Marches again up to that time: more tightly where few are left, and in legs where very few are."""
+    marcher, t0 = solver.marcher, solver.geometry.t0
+    elapsed = next((stop for stop in case.stops if abs(stop - elapsed) <= 4e-16 * (abs(t0) + stop)), elapsed)
+    left = 1 - sum(float(own.integral(np.array(elapsed))) for own in densities.values())
+    left -= sum(atom.probability for atom in atoms if atom.elapsed <= elapsed)
+    if left < case.tol and elapsed >= marcher.geometry.meeting_time(case):
+        return NO_SURVIVORS
+    plain = 0.1 * case.tol * left if left > 10 * case.tol else 0.0
+    in_tail = (max(min(1e-9, 1e-3 * case.tol), 1e-13), 1e-3 / elapsed)
+    for tol, floor in [*((own, 0.0) for own in (plain, plain / 30) if own >= TIGHTEST / 3), in_tail]:
+        relay = Relay(marcher, replace(case, tol=tol), tol, floor)
+        try:
+            *_, leg = relay.legs(elapsed)
+            if not math.isclose(leg.offset + leg.outcome.time, elapsed, rel_tol=1e-14):
+                return NO_SURVIVORS
+            if LegSurvivors(leg, case, case.tol).error() <= case.tol:
+                relay.tol = 0.1 * case.tol
+                return relay.survivors_after(leg, elapsed)
+        except AccuracyError:
+            if relay.log_mass < _UNDERFLOW:
+                return NO_SURVIVORS
+    raise AccuracyError(
+        f"at t = {t0 + elapsed:g} the survivors are too few to be placed within tol = {case.tol:g} of their "
+        "own peak. Raise tol."
+    )
+
+
+# ----------------------------------------------------------------------------------------------------
+# The log-density at one time, where the density itself is too small for a double.
+#
+# The integral equation is evaluated once, in logarithms. Under the integral stands the marched density where
+# that is known, and otherwise the forcing term, which is the density as long as so few paths have arrived.
+
+_MOST_DOUBT = 3e-5  # in the logarithm, from the forcing term standing in for the density
+
+
+def _table_at(marcher: Marcher, case: Case, times: Array) -> Array:
+    problem, stretch = marcher.formulas.on_arrays(case.arguments), case.stops[:-1].searchsorted(times)
+    table = np.empty((problem.rows.total, *times.shape))
+    for k in np.unique(stretch):
+        table[:, stretch == k] = coefficient_table(
+            problem, times[stretch == k], case.branch_at(case.stops[k])
+        )
+    return table
+
+
+def _flow_to(marcher: Marcher, case: Case, side: int, s: Array, t: Array) -> Array:
+    """[log of the growth, the gap of a path from that boundary, the spread]"""
+    rows = marcher.formulas.rows
+    return flow_between(
+        lambda u: tuple(_table_at(marcher, case, u)[[rows.alpha, side, rows.noise]]), case.stops, s, t
+    )
+
+
+def _log_kernel(
+    marcher: Marcher, table: Array, side: int, gaps: Array, spreads: Array
+) -> tuple[Array, Array]:
+    """log |2 psi|, and the sign of -psi times the boundary's. The score comes from the exponent's slope."""
+    formulas = marcher.formulas
+    named, step = formulas.named_factors(table, side), 1e-5 * (np.abs(gaps) + np.sqrt(spreads))
+
+    def exponent(move: Any) -> Array:
+        moved = (value + move * (name == "z") for name, value in named.items())
+        return formulas.laws[EXPONENT](gaps + move, spreads, *moved)
+
+    slope = (exponent(step) - exponent(-step)) / (2 * step)
+    bracket = formulas.signs[side] * (named["variance"] * slope - 2 * (named["velocity"] + named["gamma"]))
+    return np.log(np.abs(bracket)) - 0.5 * np.log(2 * np.pi * spreads) - exponent(0.0), np.sign(bracket)
+
+
+def _log_forcing(marcher: Marcher, case: Case, source: Array, side: int, times: Array) -> tuple[Array, Array]:
+    log_growth, shift, spread = _flow_to(marcher, case, side, 0 * times, times)[:, :, None]
+    gaps = np.exp(log_growth) * source[marcher.formulas.rows.sides + side] + shift
+    logs, signs = _log_kernel(marcher, _table_at(marcher, case, times)[:, :, None], side, gaps, spread)
+    return special.logsumexp(logs, axis=1, b=signs * source[0], return_sign=True)
+
+
+def _integral_terms(
+    marcher: Marcher, case: Case, source: Array, to: int, origin: int, time: float, known: Any, s: Array
+) -> tuple[Array, Array]:
+    table, rows = _table_at(marcher, case, np.array([time])), marcher.formulas.rows
+    _, shift, spread = _flow_to(marcher, case, origin, s, time + 0 * s)
+    gaps = shift + (table[rows.distance + to] - table[rows.distance + origin])
+    logs, signs = _log_kernel(marcher, table, to, gaps, spread)
+    marched, (forcing, own_signs) = (
+        known(s, marcher.geometry.sides[origin]),
+        _log_forcing(marcher, case, source, origin, s),
+    )
+    return logs + np.where(np.isnan(marched), forcing, marched), -signs * np.where(
+        np.isnan(marched), own_signs, 1
+    )
+
+
+def _log_integral(terms: Any, time: float, cuts: Array) -> tuple[float, float]:
+    """On cells that shrink towards both ends, and then again and again around the integrand's peak."""
+    steps = 0.5 ** np.arange(1, 45)
+    edges = np.union1d(time * np.concatenate((steps, 1 - steps)), cuts[cuts < time])
+    for _ in range(8):
+        s, weights = cell_quadrature(edges, 12)
+        logs, signs = terms(s)
+        by_cell = np.nan_to_num(logs, nan=-np.inf).reshape(len(edges) - 1, -1)
+        top = by_cell.max(axis=1)
+        is_steep = (top > top.max() - 30) & (top - by_cell.min(axis=1) > 15)
+        if not is_steep.any():
+            break
+        edges = np.union1d(edges, np.linspace(edges[:-1][is_steep], edges[1:][is_steep], 7))
+    return special.logsumexp(by_cell.ravel(), b=np.nan_to_num(signs) * weights, return_sign=True)
+
+
+def log_density_past_underflow(marcher: Marcher, case: Case, time: float, side: str, known: Any) -> float:
+    """NaN where this way does not hold. `known` gives marched log-densities by time and side, or NaN."""
+    formulas, to = marcher.formulas, marcher.geometry.sides.index(side)
+    if formulas.is_supplied or "eta" in formulas.factors or (case.kinks[case.stops < time] == JUMP).any():
+        return math.nan
+    source = model_source(marcher.geometry, case, 0 if marcher.geometry.random_start is None else 4)[0]
+    place_start(formulas.on_arrays(case.arguments), source, case.stops[0])
+    (forcing,), (total,) = _log_forcing(marcher, case, source, to, np.array([time]))
+    shares = {True: 0.0, False: 0.0}  # of the forcing term, from the boundary itself and from the other
+    for origin in formulas.pairs[formulas.pairs[:, 0] == to, 1]:
+        terms = partial(_integral_terms, marcher, case, source, to, origin, time, known)
+        log, sign = _log_integral(terms, time, case.stops)
+        shares[origin == to] = float(np.exp(log - forcing))
+        total += sign * shares[origin == to]
+    doubt = (shares[True] + 1e-8) * max(shares.values())
+    is_early = forcing < -50 or not len(formulas.pairs)
+    return float(forcing + np.log(total)) if is_early and doubt < _MOST_DOUBT * total else math.nan
+
+
+# ----------------------------------------------------------------------------------------------------
+# Log-densities far below the peak.
+#
+# The march runs again with each density held to its own size. Late on, the densities are small differences of
+# large terms, so it starts afresh from the survivors whenever a few digits have cancelled.
+
+_TAIL_TOLERANCE = 1e-9
+_FLOORS = (1e-25, 1e-90, 1e-280)  # a march takes longer the deeper it goes
+
+
+def _leg_logs(legs: list[Leg], floor: float, elapsed: Array, side: str) -> Array:
+    """NaN where the density is below the floor, or later than the legs."""
+    logs = np.full(len(elapsed), np.nan)
+    for leg in legs:
+        local = elapsed - leg.offset
+        inside, sides = (local > 0) & (local <= leg.outcome.time * (1 + 1e-14)), leg.marcher.geometry.sides
+        if not len(leg.outcome.log) or side not in sides:
+            logs[inside] = -np.inf
+        elif inside.any():
+            pieces, local = leg.densities()[side], np.minimum(local[inside], leg.outcome.time)
+            has_risen = np.append(
+                False, np.logical_or.accumulate(leg.values[:, sides.index(side), -1] > floor)
+            )
+            density, least = pieces(local), np.where(has_risen[pieces.locate(local)[0]], DEEPEST_FLOOR, floor)
+            logs[inside] = np.where(density > least, leg.log_mass + np.log(density), np.nan)
+    return logs
+
+
+def _marched_logs(marcher: Marcher, case: Case, until: float, floor: float) -> tuple[Callable, str]:
+    """A function of the times and the side, and why it ends early if it does."""
+    legs: list[Leg] = []
+    cause = ""
+    try:
+        legs.extend(Relay(marcher, replace(case, tol=_TAIL_TOLERANCE), _TAIL_TOLERANCE, floor).legs(until))
+    except AccuracyError as error:
+        cause = str(error).rstrip(".")
+    return partial(_leg_logs, legs, floor), cause
+
+
+def tail_log_density(solver: Any, case: Case, elapsed: Array, side: str) -> Array:
+    """`solver` is a VolterraSolver."""
+    marcher, logs, known, cause = solver.marcher, np.full(len(elapsed), np.nan), None, ""
+    with np.errstate(all="ignore"):
+        logs[elapsed >= marcher.geometry.meeting_time(case)] = -np.inf
+        for floor in _FLOORS:
+            if (missing := np.isnan(logs)).any() and not cause:
+                marched, cause = _marched_logs(marcher, case, elapsed[missing].max(), floor / case.stops[-1])
+                logs[missing], known = marched(elapsed[missing], side), known or marched
+        for k in np.flatnonzero(np.isnan(logs)):
+            logs[k] = log_density_past_underflow(marcher, case, float(elapsed[k]), side, known)
+            if np.isnan(logs[k]):
+                raise AccuracyError(
+                    f"the log-density at t = {marcher.geometry.t0 + elapsed[k]:g} is out of reach: "
+                    f"{cause or 'the density underflows'}. Use pdf there, or a lapse rate in a likelihood."
+                )
+    return logs
+
+
+# ----------------------------------------------------------------------------------------------------
+# The solver for a process with a known transition law.
+
+_LOST_IN_SUMS = 1e-14  # of a few terms, with what the march makes of it
+
+
+@dataclass(eq=False)
+class VolterraSolver(SolverBase):
+    formulas: Formulas
+    # For parameter values at which the derivation's conditions fail.
+    fallback: Callable[..., SolverBase] | None = None
+
+    @cached_property
+    def marcher(self) -> Marcher:
+        return Marcher(self.geometry, self.formulas)
+
+    def problem(self, case: Case) -> Problem:
+        return self.marcher.problem(case)
+
+    def law_holds(self, case: Case) -> bool:
+        """Whether the conditions hold on which the derivation rests. Raises where the model is at fault."""
+        geometry, standing = self.geometry, self.geometry.standing(case.arguments)
+        if standing.cancellation * case.stops[-1] * _LOST_IN_SUMS > case.tol:
+            return False
+        if standing.side < 0 and geometry.variance_at_start(case) > 0:
+            return False
+        if geometry.state_space is not None:
+            geometry.check_formulas(case, with_process=standing.divisor == 0)
+        return True
+
+    def solve_case(self, case: Case) -> ExitLaw:
+        if self.fallback is None:
+            if self.geometry.state_space is not None:
+                self.law_holds(case)
+            return self._marched(case)
+        with suppress(AccuracyError):
+            if self.law_holds(case):
+                return self._marched(case)
+        return self.fallback(replace(self.geometry, state_space=None), self.formulas.signs).solve_case(case)
+
+    def _marched(self, case: Case) -> ExitLaw:
+        if has_legs(self.marcher, case):
+            return self.completed(law_in_legs(self.marcher, case), case)
+        return self.law_of_leg(self.single_leg(case), case)
+
+    def single_leg(self, case: Case, keeps_factors: bool = False) -> Leg:
+        marcher, floor = self.marcher, expected_peak(float(case.stops[-1]))
+        goal = Goal(case.stops, case.kinks, case.tol, floor, marcher.max_work, keeps_factors)
+        return accepted_leg(marcher, case, goal, partial(model_source, self.geometry, case))
+
+    def law_of_leg(self, leg: Leg, case: Case) -> ExitLaw:
+        law = ExitLaw(leg.densities(), self.geometry.t0, case.t_max, leg.error, peak=leg.outcome.peak)
+        return self.completed(law, case)
+
+    def completed(self, law: ExitLaw, case: Case) -> ExitLaw:
+        """With the ways to its tails and its survivors, which march again."""
+        law.tails = partial(tail_log_density, self, case)
+        law.survivors = partial(volterra_survivors, self, case, law.densities, law.atoms)
+        return law
+
+    def restricted(self, side: int, sign: int, from_other: bool = False) -> "VolterraSolver":
+        if not self.formulas.covers_line:
+            raise ModelError(
+                "the transition law found for this process holds only between its two boundaries, so it "
+                "cannot be followed past its first hit. The joint law needs transition_pdf."
+            )
+        alone = self.marcher.restricted(side, sign, from_other)
+        restricted = VolterraSolver(alone.geometry, alone.formulas, fallback=self.fallback)
+        restricted.recipe = (VolterraSolver.restricted, (self, side, sign, from_other))
+        return restricted
+
+
+# ----------------------------------------------------------------------------------------------------
+# The heavy steps of the sensitivities, in NumPy. A leading axis, or a layer of particles, is a parameter.
+
+
+def slope_tables(problem: Problem, times: Array, branch: float, wanted: Indices) -> Array:
+    slopes = problem.formulas.coefficient_slopes(times, np.float64(branch), *problem.parameters)
+    tables = np.empty((len(wanted), problem.rows.total, len(times)))
+    for table, parameter in zip(tables, wanted):
+        for row, values in enumerate(slopes[parameter]):
+            table[row] = values
+    return tables
+
+
+def add_leak_change(
+    d_moments: Array, d_growth: Array, d_exponent: Array, moments: Array, growth: Array, origins: Array
+) -> None:
+    """What a change in the integral of alpha, [1, target * lag], does to the moments and the growth."""
+    change = np.append(np.ones(len(origins) - 1), 2.0)[:, None, None] * d_exponent.reshape(moments.shape[1:])
+    d_moments -= change * ((moments[:, :, -1] + growth * origins[:, None])[:, :, None] - moments)
+    d_growth += growth * change[:, :, -1]
+
+
+def advance_tangents(particles: Array, growth: Array, d_moments: Array, d_growth: Array) -> None:
+    """To be called before the particles themselves advance."""
+    moving = particles.reshape(len(d_growth) + 1, 2 * len(growth) - 1, particles.shape[1])[
+        :, len(growth) - 1 :
+    ]
+    moving[1:] = growth[:, -1:] * moving[1:] + d_growth[:, :, -1:] * moving[0] + d_moments[:, :, -1:, -1]
+
+
+def tangent_terms(
+    problem: Problem,
+    tables: tuple[Array, Array],
+    flow: tuple[Array, Array, Array, Array],
+    own_masses: Array,
+    particles: Array,
+    source: Array,
+) -> Array:
+    """The right-hand sides [parameter, side * target]. own_masses is [target, side, lag]."""
+    (table, d_tables), (moments, growth, d_moments, d_growth) = tables, flow
+    sides, targets, count = len(problem.signs), growth.shape[1], len(d_tables)
+    factors, d_at = kernel_factors(table, problem.rows, targets), d_tables[:, :, -targets:]
+    known = np.zeros((count, sides, targets))
+
+    def term(to: int, origin: int, older: Array, mass_row: int, lags: int) -> Array:
+        layers, rows = older.reshape(count + 1, 2 * sides + 1, older.shape[1]), [origin, sides]
+        masses, states = layers[:, mass_row], layers[:, [sides + origin, 2 * sides]]
+        moved = growth[rows, :, None] * states[0, :, None] + moments[rows, :, -1:]
+        gaps, spreads = np.concatenate((moments[rows, :, :lags], moved), axis=2)
+        offset = (
+            table[problem.rows.distance + to, -targets:, None]
+            - table[problem.rows.distance + origin, -targets:, None]
+        )
+        partials = np.array(
+            np.broadcast_arrays(*problem.formulas.kernel_partials(gaps + offset, spreads, *factors[:, to]))
+        )
+        own, past = partials[1:, :, :lags] * own_masses[:, origin, :lags], partials[1:, :, lags:] * masses[0]
+        past_sums = past.sum(axis=2)
+        sums = own.sum(axis=2) + past_sums
+        total = masses[1:] @ partials[0, :, lags:].T + sums[0] * (
+            d_at[:, problem.rows.distance + to] - d_at[:, problem.rows.distance + origin]
+        )
+        total += (d_at[:, problem.rows.factor + to :: sides] * sums[2:]).sum(axis=1)
+        for k, row in enumerate(rows):
+            weighted = states[:, k] @ past[k].T
+            total += (d_moments[:, row, :, :lags] * own[k]).sum(axis=2) + d_moments[
+                :, row, :, -1
+            ] * past_sums[k]
+            total += d_growth[:, row] * weighted[0] + growth[row] * weighted[1:]
+        return 2 * problem.signs[to] * total
+
+    for to in range(sides):
+        known[:, to] -= term(to, to, source, 0, 0)
+    for to, origin in problem.pairs:
+        known[:, to] += term(to, origin, particles, origin, own_masses.shape[2])
+    return known.reshape(count, -1)
+
+
+# ----------------------------------------------------------------------------------------------------
+# Sensitivities: the march's panels once more, with one right-hand side per parameter.
+#
+# Differentiating the system gives the same operator on the densities' derivatives, so each panel's factors
+# are used again. Like the march, this runs as it stands on NumPy and is compiled for Numba.
+
+
+def _tangent_flows(
+    d_tables: Array,
+    slopes: Array,
+    origins: Array,
+    width: float,
+    has_leak: bool,
+    integration: Array,
+    rate_tail: Array,
+) -> tuple[Array, Array]:
+    """Per parameter, a flow with the same alpha, whose slopes have the change in alpha as one more row."""
+    rows, nodes = slopes.shape
+    d_slopes, d_origins = np.empty((len(d_tables), rows + 1, nodes)), np.zeros((len(d_tables), rows - 1))
+    rises = matrix_product(slopes, integration.T.copy())
+    for layer in range(len(d_tables)):
+        own, rates = d_slopes[layer], scaled_corner(width, d_tables[layer], rows, nodes)
+        copy_into(own.reshape(-1), nodes, rates)
+        copy_into(own.reshape(-1), 0, rates)
+        copy_into(own[rows - 1], 0, slopes[rows - 1 :])
+        if has_leak and largest_size(rates) > 0.0:
+            for row in range(rows - 1):
+                combine_into(
+                    own[row],
+                    own[row],
+                    2.0 if row == rows - 2 else 1.0,
+                    own[rows] * (origins[row] + rises[row]),
+                )
+            remove_transients(own[:rows], d_origins[layer], integration, rate_tail)
+    return d_slopes, d_origins
+
+
+def _moments_with_tangents(
+    slopes: Array, origins: Array, d_slopes: Array, d_origins: Array, span: Array, has_leak: bool
+) -> tuple[Array, Array, Array, Array]:
+    moments, growth = lag_moments(slopes, origins, span, has_leak)
+    count, (rows, targets, lags) = len(d_slopes), moments.shape
+    d_moments, d_growth = np.zeros((count, rows, targets, lags)), np.zeros((count, rows, targets))
+    for layer in range(count):
+        own = d_slopes[layer]
+        if largest_size(own[:rows]) > 0.0 or largest_size(d_origins[layer : layer + 1]) > 0.0:
+            change = lag_moments(own[: rows + 1], d_origins[layer], span, has_leak)[0]
+            copy_into(d_moments[layer].reshape(-1), 0, change.reshape(rows, -1))
+        if largest_size(own[rows + 1 :]) > 0.0:
+            d_exponent = matrix_product(own[rows + 1 :], span.reshape(len(span), -1))
+            add_leak_change(d_moments[layer], d_growth[layer], d_exponent, moments, growth, origins)
+    return moments, growth, d_moments, d_growth
+
+
+def tangent_march(problem: Problem, scheme: Scheme, log: Array, wanted: Indices) -> tuple[Array, Array]:
+    """[panel, parameter * side, target]: the derivatives of the logged values in the wanted parameters.
+
+    And [size or last coefficient, panel, parameter, row]: how well the panels resolve the rates' derivatives.
+    """
+    sides, order, count, has_leak = len(problem.signs), scheme.order, len(wanted), problem.has_leak
+    rows, unknowns = 2 * sides + 1, sides * (order + 1)
+    source = np.zeros(((count + 1) * rows, 1))
+    source[0, 0] = 1.0
+    place_start(problem, source, 2.0 * log[0, BRANCH])
+    d_tables = slope_tables(problem, np.full(1, 1e-300), log[0, BRANCH], wanted)
+    for layer in range(count):
+        for side in range(sides):
+            source[(layer + 1) * rows + sides + side, 0] = d_tables[layer, problem.rows.distance + side, 0]
+    result, history = np.zeros((len(log), count * sides, order + 1)), empty_history(len(source))
+    rates = np.zeros((2, len(log), count, sides + 2))
+
+    for k in range(len(log)):
+        row = log[k]
+        start, width, power, level = row[START], row[WIDTH], int(row[POWER]), int(row[LEVEL])
+        times = affine(start, width, scheme.times[power - 1])
+        table, d_tables = (
+            coefficient_table(problem, times, row[BRANCH]),
+            slope_tables(problem, times, row[BRANCH], wanted),
+        )
+        slopes, origins = panel_flow(table, sides, width, has_leak, scheme.integration, scheme.rate_tail)
+        d_slopes, d_origins = _tangent_flows(
+            d_tables, slopes, origins, width, has_leak, scheme.integration, scheme.rate_tail
+        )
+        for layer in range(count):
+            changes = scaled_corner(width, d_tables[layer], sides + 2, len(scheme.integration))
+            sizes, tails = row_maxima(changes), row_maxima(matrix_product(changes, scheme.rate_tail))
+            for rate in range(sides + 2):
+                rates[0, k, layer, rate], rates[1, k, layer, rate] = sizes[rate], tails[rate]
+        span, basis = panel_rule(scheme, False, power, max(level, 1))
+        flow = moments, growth, d_moments, d_growth = _moments_with_tangents(
+            slopes, origins, d_slopes, d_origins, span, has_leak
+        )
+        values = row[VALUES : VALUES + unknowns].reshape(sides, order + 1)
+        if level:
+            own_masses = stacked_products(scaled_corner(width, values, sides, order + 1), basis)
+            known = tangent_terms(problem, (table, d_tables), flow, own_masses, history.particles, source)
+            pivots = row[VALUES + unknowns : VALUES + 2 * unknowns].astype(np.int64)
+            factors = row[VALUES + 2 * unknowns :].reshape(unknowns, unknowns)
+            copy_into(result[k].reshape(-1), 0, solve_factored(factors, pivots, known))
+        for particles in (source, history.particles, history.waiting):
+            advance_tangents(particles, growth, d_moments, d_growth)
+        advance(source, moments, growth)
+        if level and k + 1 < len(log):
+            history = merged(carried(history, moments, growth, log[k + 1, START], order), sides, order)
+            span, basis = panel_rule(scheme, True, power, int(log[k + 1, BEHIND]))
+            moments, _, d_moments, _ = _moments_with_tangents(
+                slopes, origins, d_slopes, d_origins, span, has_leak
+            )
+            newest = np.empty((len(source), basis.shape[2]))
+            copy_into(newest.reshape(-1), 0, released(values, width, basis, moments))
+            for layer in range(count):
+                own = released(result[k, layer * sides : (layer + 1) * sides], width, basis, d_moments[layer])
+                copy_into(newest.reshape(-1), (layer + 1) * own.size, own)
+            history = with_panel(history, newest, order, start, width, power)
+    return result, rates
+
+
+# ----------------------------------------------------------------------------------------------------
+# Derivatives from the differentiated integral equations, on panels split until they resolve them.
+
+_LEAST_DIVISOR = 1e-3  # the law's derivatives are differences of terms that grow like its inverse square
+_SLOPE_SHARE = 30.0  # times tol, for a panel; the promise is 100 times
+_SPLITTINGS = 6
+
+
+def _panel_excess(leg: Leg, slopes: Array, rates: Array, parameters: Array, tol: float) -> Array:
+    """Each panel's error over what is allowed, from the derivatives of the densities and of the rates."""
+    log, count = leg.outcome.log, len(parameters)
+    summary = np.abs(slopes @ leg.scheme.summary[log[:, POWER].astype(int) - 1])
+    misses = np.maximum(summary[:, :, 1], 0.1 * (summary[:, :, 2] + summary[:, :, 3]))
+    misses = misses.reshape(len(log), count, -1).max(axis=2)
+    peaks = np.abs(slopes).reshape(len(log), count, -1).max(axis=(0, 2))
+    allowed = np.maximum(peaks, leg.outcome.peak / np.maximum(np.abs(parameters), 1.0)) + 1e-300
+    in_rates = (rates[1] / (rates[0].max(axis=0) + 1e-300)).max(axis=(1, 2))
+    return np.maximum((misses / allowed).max(axis=1), in_rates) / (_SLOPE_SHARE * tol)
+
+
+def _with_split_panels(case: Case, log: Array, excess: Array) -> Case:
+    rough = excess > 1
+    parts = np.where(excess[rough] > 1e3, 4, 2)
+    cuts = [
+        start + width * np.arange(1, own + 1) / own
+        for (start, width), own in zip(log[rough][:, [START, WIDTH]], parts)
+    ]
+    new = np.concatenate(cuts)
+    stops = np.union1d(case.stops, new[np.abs(new[:, None] - case.stops).min(axis=1) > 1e-12 * new])
+    kinks = np.zeros(len(stops))
+    kinks[stops.searchsorted(case.stops)] = case.kinks
+    return replace(case, stops=stops, kinks=kinks)
+
+
+def volterra_sensitivities(solver: VolterraSolver, case: Case, wanted: Sequence[int]) -> LawSlopes | None:
+    """None where they cannot be trusted."""
+    marcher, indices, split = solver.marcher, np.array(wanted), case
+    if marcher.geometry.standing(case.arguments).divisor < _LEAST_DIVISOR:
+        return None
+    if not solver.law_holds(case) or has_legs(marcher, case):
+        return None
+    for _ in range(_SPLITTINGS):
+        leg = solver.single_leg(split, keeps_factors=True)
+        log, end = leg.outcome.log, leg.outcome.time
+        slopes, rates = marcher.run(tangent_march, marcher.problem(case), leg.scheme, log, indices)
+        excess = _panel_excess(leg, slopes, rates, case.values[indices], case.tol)
+        if not np.isfinite(excess).all():
+            break
+        if excess.max() <= 1:
+            law, pieces = solver.law_of_leg(leg, case), iter(logged_pieces(log, end, slopes))
+            laws = [
+                ExitLaw({side: next(pieces) for side in law.sides}, law.t0, law.t_max, law.error)
+                for _ in wanted
+            ]
+            names = marcher.geometry.parameters
+            return LawSlopes(law, "sensitivities", {names[k]: [(1.0, own)] for k, own in zip(wanted, laws)})
+        split = _with_split_panels(split, log, excess)
+    return None
+
+
+# ----------------------------------------------------------------------------------------------------
+# Chooses how the derivatives are found.
+
+
+def law_slopes(solver: SolverBase, case: Case, wanted: Sequence[int]) -> LawSlopes:
+    """The law, and its derivatives in the parameters with those increasing indices."""
+    if wanted and solver.sensitivities and (slopes := solver.sensitivities(solver, case, wanted)):
+        return slopes
+    law, names = solver.solve_case(case), solver.geometry.parameters
+    return LawSlopes(law, "differences", {names[k]: difference_terms(solver, case, k, law) for k in wanted})
+
+
+def gradient_of(
+    solver: SolverBase, t_max: object, tol: object, values: Sequence[object], unknown: Mapping[str, object]
+) -> Gradient:
+    with np.errstate(all="ignore"):
+        case = solver.case(t_max, tol, values, unknown)
+        return Gradient(law_slopes(solver, case, range(len(case.values))))
+
+
+# ----------------------------------------------------------------------------------------------------
+# Both hitting times up to one horizon: the first exit, then the passage to the other boundary.
+
+
+@dataclass(frozen=True)
+class LagPassage:
+    """Where nothing depends on time, the lag is all that matters."""
+
+    density: Pieces
+
+    def pdf(self, end: Array, start: Array) -> Array:
+        return self.density(end - start)
+
+    def cdf(self, end: Array, start: Array) -> Array:
+        return self.density.integral(end - start)
+
+    def seams(self, end: Array) -> Array:
+        """[end, k]: the starting times at which the result passes from one polynomial to the next."""
+        return end[:, None] - self.density.edges
+
+
+def single_density(solution: Solution) -> Pieces:
+    return law_of(solution).densities[solution.sides[0]]
+
+
+def marginal_law(solver: SolverBase, case: Case, side: int) -> Solution:
+    return Solution(solver.restricted(side, solver.geometry.check_start(case)[side]).solve_case(case))
+
+
+def _passage_to(side: int, solver: SolverBase, case: Case, first: Pieces, effort: int) -> Any:
+    """The law of reaching `side` from the other boundary, which is left at times with the density `first`."""
+    alone = solver.restricted(side, 2 * side - 1, from_other=True)
+    if solver.geometry.is_autonomous:
+        return LagPassage(
+            *alone.solve_case(replace(case, tol=max(case.tol / 8**effort, 1e-12))).densities.values()
+        )
+    if solver.table_passage is None:
+        raise ModelError(
+            "the joint law of a model that depends on time needs a kernel that all starting times share, "
+            "and this process has no closed-form transition law. Give transition_pdf, if one is known."
+        )
+    return solver.table_passage(alone, case, first, effort)
+
+
+class TwoHits:
+    """Sides are 0 for lower and 1 for upper, and times count from t0."""
+
+    def __init__(self, solver: SolverBase, case: Case) -> None:
+        self.solver, self.case = solver, case
+        # The result is a product of two factors, each with its own error.
+        self._inner = inner = replace(case, tol=max(case.tol / 2, 1e-12))
+        signs = solver.geometry.check_start(case)
+        if signs == (-1, 1):
+            self.first = dict(enumerate(solver.solve_case(inner).densities.values()))
+        else:
+            nearer = 0 if signs[0] == 1 else 1
+            self.first = {nearer: single_density(self.marginals[nearer])}
+        for effort in range(3):
+            self.passages = {
+                side: _passage_to(1 - side, solver, inner, density, effort)
+                for side, density in self.first.items()
+            }
+            self.error = max(self._imbalance(side) for side in self.first)
+            if self.error <= case.tol:
+                return
+        raise AccuracyError(
+            f"tol = {case.tol:g} was not reached: the joint law misses its marginals by "
+            f"{self.error:.1e}. Raise tol."
+        )
+
+    @cached_property
+    def marginals(self) -> list[Solution]:
+        return [marginal_law(self.solver, self._inner, side) for side in (0, 1)]
+
+    def _imbalance(self, side: int) -> float:
+        """The other boundary is hit either first or after this one. Its own solution is a check on that."""
+        marginal = self.marginals[1 - side]
+        edges = single_density(marginal).edges
+        times = edges[:: -max(1, len(edges) // 4)]
+        direct = self.first[1 - side].integral(times) if 1 - side in self.first else 0.0
+        miss = direct + self.in_order(side, times, times) - single_density(marginal).integral(times)
+        return max(float(np.abs(miss).max()), marginal.error)
+
+    def pdf(self, lower: Array, upper: Array) -> Array:
+        times, total = (lower, upper), np.zeros(np.broadcast(lower, upper).shape)
+        for side, density in self.first.items():
+            passage = self.passages[side].pdf(times[1 - side], times[side])
+            total += np.maximum(density(times[side]), 0.0) * np.maximum(passage, 0.0)
+        return total
+
+    def in_order(self, side: int, own: Array, other: Array) -> Array:
+        """P(this side is hit first, by `own`, and the other by `other`), for flat arrays."""
+        density, passage = self.first[side], self.passages[side]
+        nodes, weights = gauss_rule(16)
+        if self.case.kinks.any():
+            # Nodes that crowd towards the ends, where a density may start like a square root.
+            u, weights = gauss_rule(32)
+            nodes, weights = u * u * (3 - 2 * u), weights * 6 * u * (1 - u)
+        total = np.zeros(len(own))
+        for first in range(0, len(own), 512):
+            part = slice(first, first + 512)
+            last = np.clip(np.minimum(own[part], other[part]), 0.0, density.edges[-1])
+            edges = np.hstack((np.tile(density.edges, (len(last), 1)), passage.seams(other[part])))
+            edges = np.sort(np.clip(edges, 0.0, last[:, None]), axis=1)
+            point, cell = np.nonzero(np.diff(edges, axis=1))
+            width = edges[point, cell + 1] - edges[point, cell]
+            starts = edges[point, cell, None] + width[:, None] * nodes
+            cells = density(starts) * passage.cdf(other[part][point, None], starts) @ weights * width
+            total[part] = np.bincount(point, cells, len(last))
+        return total
+
+    def cdf(self, lower: Array, upper: Array) -> Array:
+        times = np.broadcast_arrays(lower, upper)
+        total = sum(self.in_order(side, times[side].ravel(), times[1 - side].ravel()) for side in self.first)
+        return np.clip(total, 0.0, 1.0).reshape(times[0].shape)
+
+
+# ----------------------------------------------------------------------------------------------------
+# The marginals' whole range: how far the horizon must go, and whether a boundary may never be hit.
+
+_AFFORDABLE_PANELS = 300
+
+
+class WholeRange:
+    def __init__(self, hits: TwoHits) -> None:
+        self._hits = hits
+        self._solver: SolverBase = hits.solver
+        self._t0, self._tol = hits.solver.geometry.t0, hits.case.tol
+
+    def _case(self, elapsed: float, tol: float) -> Case:
+        return self._solver.case(self._t0 + elapsed, max(tol, 1e-12), list(self._hits.case.values), {})
+
+    def _has_settled(self, marginal: Solution) -> bool:
+        """Whether nothing survives, or next to nothing arrived in the last three quarters of the time."""
+        density, horizon = single_density(marginal), marginal.t_max - self._t0
+        late = density.total - float(density.integral(np.array(horizon / 4)))
+        return density.total > 1 - self._tol / 2 or (
+            density.total > 0 and abs(late) < 0.1 * self._tol * density.total
+        )
+
+    def _followed(self, side: int) -> Solution:
+        """The marginal over the shortest horizon that holds all the mass seen over the longest affordable
+        one.
+        """
+        solutions, stretch = [self._hits.marginals[side]], 4.0
+        while (last := solutions[-1]).probability() <= 1 - self._tol / 2:
+            horizon, panels = last.t_max - self._t0, len(single_density(last).powers)
+            if panels > _AFFORDABLE_PANELS or horizon > 1e30 * (solutions[0].t_max - self._t0):
+                break
+            try:
+                solutions.append(
+                    marginal_law(self._solver, self._case(stretch * horizon, self._tol / 4), side)
+                )
+            except (AccuracyError, ModelError):
+                if stretch == 4:
+                    break
+                stretch = 4.0
+                continue
+            # Longer strides for as long as they cost only a few more panels.
+            is_cheap = len(single_density(solutions[-1]).powers) < panels + 12
+            stretch = min(2 * stretch, 256.0) if is_cheap else 4.0
+        whole = last.probability() * (1 - self._tol / 2)
+        return next((own for own in solutions if self._has_settled(own) and own.probability() >= whole), last)
+
+    @cached_property
+    def _marginals(self) -> list[Solution]:
+        return [self._followed(side) for side in (0, 1)]
+
+    def defect(self, side: int) -> float:
+        """The probability of never hitting that boundary."""
+        marginal = self._marginals[side]
+        left = 1 - marginal.probability()
+        if not self._has_settled(marginal):
+            raise AccuracyError(
+                f"whether the {marginal.sides[0]} boundary is always hit could not be settled: by t = "
+                f"{marginal.t_max:g}, as far as it can be followed, it is unhit with probability {left:.3g}."
+            )
+        return 0.0 if left < self._tol else left
+
+    def _up_to(self, elapsed: float) -> TwoHits:
+        if elapsed > self._hits.case.stops[-1]:
+            try:
+                self._hits = TwoHits(self._solver, self._case(1.05 * elapsed, self._tol))
+            except (AccuracyError, ModelError) as error:
+                raise AccuracyError(
+                    f"the copula needs the joint law up to t = {self._t0 + elapsed:g}, but {error}"
+                ) from None
+        return self._hits
+
+    @cached_property
+    def _normalised(self) -> tuple[list[Solution], float]:
+        """The marginals among the paths that hit both boundaries, undivided, and the share of those paths."""
+        marginals = self._marginals
+        if not any(
+            self._has_settled(marginal) and self.defect(side) for side, marginal in enumerate(marginals)
+        ):
+            return marginals, 1.0
+        for side in (0, 1):
+            self.defect(side)  # raises unless both are known
+        hits = self._up_to(max(single_density(marginal).edges[-1] for marginal in marginals))
+        horizon, conditional = hits.case.stops[-1], []
+        for side, marginal in enumerate(hits.marginals):
+            density = single_density(marginal)
+            if side in hits.first:
+                edges = np.union1d(density.edges, hits.first[side].edges)
+                powers = 1 + np.isin(edges[:-1], hits.case.stops[hits.case.kinks > 0])
+                times = edges[:-1, None] + np.diff(edges)[:, None] * gauss_rule(32)[0] ** powers[:, None]
+                lost = hits.first[side](times) * (1 - hits.passages[side].cdf(np.array(horizon), times))
+                density = Pieces(edges, powers, (density(times) - lost) @ to_legendre(32))
+            conditional.append(
+                Solution(ExitLaw({marginal.sides[0]: density}, self._t0, marginal.t_max, marginal.error))
+            )
+        both = min(marginal.probability() for marginal in conditional)
+        if both < 100 * self._tol:
+            raise AccuracyError(
+                f"only {both:.1e} of the paths hit both boundaries: "
+                "too few for a copula at this tol. Lower tol."
+            )
+        return conditional, both
+
+    def _quantiles(self, side: int, levels: Array) -> Array:
+        marginals, both = self._normalised
+        marginal = marginals[side]
+        if (levels * both > marginal.probability()).any():
+            raise AccuracyError(
+                f"the {marginal.sides[0]} quantile at {levels.max():.12g} is out of reach: "
+                f"by t = {marginal.t_max:g}, as "
+                "far as the model can be followed, the level is "
+                f"{marginal.probability() / both:.12g}. Use a lower one."
+            )
+        distinct, which = np.unique(levels, return_inverse=True)
+        return (marginal.quantile(distinct * both) - self._t0)[which]
+
+    def copula(self, u: Array, v: Array, as_density: bool) -> Array:
+        """For flat arrays of levels strictly between 0 and 1."""
+        times, (marginals, both) = (self._quantiles(0, u), self._quantiles(1, v)), self._normalised
+        hits = self._up_to(max(times[0].max(), times[1].max()))
+        if not as_density:
+            return hits.cdf(*times) / both
+        heights = [single_density(marginal)(own) for marginal, own in zip(marginals, times)]
+        if min((height * own).min() for height, own in zip(heights, times)) < 100 * self._tol * both:
+            raise AccuracyError(
+                "a marginal density is too small there to divide by. Lower tol, or keep further from 0 and 1."
+            )
+        return both * hits.pdf(*times) / (heights[0] * heights[1])
+
+
+# ----------------------------------------------------------------------------------------------------
+# The joint law of the two hitting times, where the process runs on after its first hit.
+
+
+class JointLaw:
+    """The law of (T_lower, T_upper) up to `t_max`. Arguments broadcast, and the first belongs to lower."""
+
+    def __init__(self, hits: TwoHits) -> None:
+        self._hits, self._range = hits, WholeRange(hits)
+        self.t0, self.t_max, self.error = hits.solver.geometry.t0, hits.case.t_max, hits.error
+        self._is_autonomous = hits.solver.geometry.is_autonomous
+        # Where plots and tables go: a model that depends on time cannot be followed as far.
+        self._copula_range = (0.01, 0.95 if self._is_autonomous else 0.8)
+
+    def _elapsed(self, *times: ArrayLike) -> list[Array]:
+        return _broadcastable([elapsed_time(own, self.t0, self.t_max) for own in times])
+
+    def pdf(self, t_lower: ArrayLike, t_upper: ArrayLike) -> Any:
+        return like_input(self._hits.pdf(*self._elapsed(t_lower, t_upper)))
+
+    def cdf(self, t_lower: ArrayLike, t_upper: ArrayLike) -> Any:
+        return like_input(self._hits.cdf(*self._elapsed(t_lower, t_upper)))
+
+    def marginal(self, side: str) -> Solution:
+        """The law of one boundary's hitting time, whatever happens at the other."""
+        return self._hits.marginals[_side_index(side)]
+
+    def defect(self, side: str) -> float:
+        """The probability that the boundary is never hit."""
+        with np.errstate(all="ignore"):
+            return self._range.defect(_side_index(side))
+
+    def _copula(self, u: ArrayLike, v: ArrayLike, as_density: bool) -> Any:
+        first, second = np.broadcast_arrays(*_broadcastable([as_numbers(u, "u"), as_numbers(v, "v")]))
+        low, high = np.minimum(first, second), np.maximum(first, second)
+        inner = (low > 0) & (high < 1)
+        if (low < 0).any() or (high > 1).any() or (as_density and not inner.all()):
+            raise ModelError(f"u and v must lie {'strictly ' * as_density}between 0 and 1.")
+        values = np.array(low)  # every copula's value on the edge of the square
+        if inner.any():
+            with np.errstate(all="ignore"):
+                values[inner] = self._range.copula(first[inner], second[inner], as_density)
+        return like_input(values)
+
+    def copula(self, u: ArrayLike, v: ArrayLike) -> Any:
+        """The horizon is extended as needed. With a defect, it is the copula given that both are hit."""
+        return self._copula(u, v, as_density=False)
+
+    def copula_density(self, u: ArrayLike, v: ArrayLike) -> Any:
+        return self._copula(u, v, as_density=True)
+
+    def plot(self, ax: Any = None, *, copula: bool = False, surface: bool = False) -> Any:
+        """Draws the joint density, or the copula's, as contours or as a surface. Returns the axis."""
+        if copula:
+            grid = np.linspace(*self._copula_range, 120)
+            heights, labels = (
+                self.copula_density(grid, grid[:, None]),
+                ("$u$ (lower)", "$v$ (upper)", "copula density"),
+            )
+        else:
+            grid = np.linspace(self.t0, self.t_max, 160)
+            heights, labels = (
+                self.pdf(grid, grid[:, None]),
+                (r"$T_\mathrm{lower}$", r"$T_\mathrm{upper}$", "joint density"),
+            )
+        ax = new_axis(projection="3d" if surface else None) if ax is None else ax
+        if surface != (ax.name == "3d"):
+            raise ModelError("a surface needs an axis with projection='3d', and contours need a flat one.")
+        if surface:
+            ax.plot_surface(
+                *np.meshgrid(grid, grid), heights, cmap="viridis", rcount=80, ccount=80, linewidth=0
+            )
+            ax.set_box_aspect(None, zoom=0.85)
+            ax.set_zlabel(labels[2], labelpad=12)
+            ax.tick_params(axis="z", pad=6)
+        else:
+            ax.figure.colorbar(
+                ax.contourf(grid, grid, heights, levels=12, cmap="viridis"), ax=ax, label=labels[2]
+            )
+        ax.set(xlabel=labels[0], ylabel=labels[1])
+        return ax
+
+    def __repr__(self) -> str:
+        both = self.cdf(self.t_max, self.t_max)
+        return (
+            f"<JointLaw from t = {self.t0:g} to {self.t_max:g}, P(both hit) = {both:.8g}, "
+            f"error {self.error:.1e}>"
+        )
+
+
+def _broadcastable(arrays: list[Array]) -> list[Array]:
+    try:
+        np.broadcast(*arrays)
+    except ValueError:
+        shapes = " and ".join(str(array.shape) for array in arrays)
+        raise ModelError(
+            f"the shapes {shapes} do not broadcast. For a grid, pass a column and a row."
+        ) from None
+    return arrays
+
+
+def _side_index(side: str) -> int:
+    if side not in ("lower", "upper"):
+        raise ModelError(f"side is {side!r}. Use 'lower' or 'upper'.")
+    return int(side == "upper")
+
+
+def joint_law(
+    solver: SolverBase, t_max: object, tol: object, values: Sequence[object], unknown: Mapping[str, object]
+) -> JointLaw:
+    if len(solver.geometry.sides) < 2:
+        raise ModelError("the joint law needs two boundaries. Give both lower and upper.")
+    with np.errstate(all="ignore"):
+        return JointLaw(TwoHits(solver, solver.case(t_max, tol, values, unknown)))
+
+
+# ----------------------------------------------------------------------------------------------------
+# The law of the passage between the boundaries, as a piecewise polynomial in its start and its end.
+
+PASSAGE_ORDER = 16
+
+
+@dataclass(frozen=True)
+class TablePassage:
+    mesh: Pieces  # its edges and powers serve both times
+    series: Array  # [start's panel, its degree, end's panel, its degree]
+
+    @cached_property
+    def _integrals(self) -> Array:
+        by_panel = (
+            antiderivative_matrices(PASSAGE_ORDER)[self.mesh.powers - 1]
+            * np.diff(self.mesh.edges)[:, None, None]
+        )
+        integrals = (self.series.transpose(0, 2, 1, 3) @ by_panel).transpose(0, 2, 1, 3).copy()
+        whole = integrals.sum(axis=3)
+        integrals[..., 0] += np.cumsum(whole, axis=2) - whole
+        return integrals
+
+    def _evaluate(self, table: Array, end: Array, start: Array) -> Array:
+        """Sums over the start's polynomial once for each distinct start, which is what makes grids cheap."""
+        (ends, end_index), (starts, start_index) = (
+            np.unique(times, return_inverse=True) for times in (end, start)
+        )
+        (end_panel, v), (start_panel, u) = self.mesh.locate(ends), self.mesh.locate(starts)
+        end_basis, start_basis = legendre_values(v, table.shape[3]).copy(), legendre_values(u, PASSAGE_ORDER)
+        end_index, start_index = np.broadcast_arrays(
+            end_index.reshape(end.shape), start_index.reshape(start.shape)
+        )
+        values, live = np.zeros(end_index.shape), np.flatnonzero(end > start)
+        end_index, start_index, step = (
+            end_index.ravel()[live],
+            start_index.ravel()[live],
+            1 + 2_000_000 // table[0, 0].size,
+        )
+        for first in range(0, len(starts), step):
+            panels, basis = start_panel[first : first + step], start_basis[first : first + step]
+            rows = np.zeros((len(panels), table[0, 0].size))
+            for panel in np.unique(panels[panels < len(table)]):
+                own = slice(*np.searchsorted(panels, [panel, panel + 1]))
+                rows[own] = basis[own] @ table[panel].reshape(PASSAGE_ORDER, -1)
+            part = (start_index >= first) & (start_index < first + step)
+            row = (start_index[part] - first) * table.shape[2] + end_panel[end_index[part]]
+            series = rows.reshape(-1, table.shape[3]).take(row, axis=0)
+            values.flat[live[part]] = np.einsum("nk,nk->n", series, end_basis.take(end_index[part], axis=0))
+        return values
+
+    def pdf(self, end: Array, start: Array) -> Array:
+        return self._evaluate(self.series, end, start)
+
+    def cdf(self, end: Array, start: Array) -> Array:
+        return self._evaluate(self._integrals, end, start)
+
+    def seams(self, end: Array) -> Array:
+        return np.tile(self.mesh.edges[: len(self.series) + 1], (len(end), 1))
+
+
+# ----------------------------------------------------------------------------------------------------
+# The passage from one boundary to the other, for every starting time at once.
+#
+# All starting times share one kernel, so they are right-hand sides of one march. A panel's nodes serve as
+# starting times too, which makes the result a piecewise polynomial in both times.
+
+_MAX_BLOCKS = 80_000  # panels times panels of starting times
+_MAX_PASSAGE_PANELS = 1_500
+
+
+class _PassageMarch:
+    """`problem` has one boundary, and its distance is counted from the other one."""
+
+    def __init__(self, problem: Problem, case: Case, first: Pieces, effort: int, floor: float) -> None:
+        self.problem, self.case, self.first, self.floor = problem, case, first, floor
+        self.scheme, self.tol = (
+            scheme_of(PASSAGE_ORDER, cell_nodes_for(case.tol) * 2**effort),
+            case.tol / 8**effort,
+        )
+        times = np.linspace(first.edges[:-1], first.edges[1:], 9)
+        self.first_peak = float(first(times).max()) + 1e-300
+        self.last_start = times[
+            first(times) > 1e-3 * self.tol * min(self.first_peak, 1 / first.edges[-1])
+        ].max(initial=0.0)
+        self.last_start = first.edges[
+            min(np.searchsorted(first.edges, self.last_start), len(first.edges) - 1)
+        ]
+        self.edges, self.peak = [0.0], 0.0
+        self.powers: list[int] = []
+        self.values = np.zeros(
+            (4 * PASSAGE_ORDER, 4 * PASSAGE_ORDER)
+        )  # [end's node, start's node], with room to grow
+        self.sources, self.weights = np.zeros((3, 0)), np.zeros(0)  # as particles; how much each one matters
+        self.settled = empty_history(3)
+        self.recent: list[Array] = []  # for each panel that is not yet coarse, from its values to its masses
+        self.last: tuple | None = None  # the last panel's slopes, origins and level
+        targets = self.scheme.times[:, -PASSAGE_ORDER - 1 :, None]
+        self.lags = np.maximum(targets - targets[:, :-1].transpose(0, 2, 1), 0.0)
+        self.birth_spans = [
+            span_weights(PASSAGE_ORDER, end, np.hstack((lag, end))) for end, lag in zip(targets, self.lags)
+        ]
+
+    def _forcing(self, table: Array, slopes: Array, origins: Array, power: int, newborn: bool) -> tuple:
+        """The forcing and the exponents [target, source], and the sources as they are at the panel's end."""
+        moments, growth = lag_moments(slopes, origins, self.birth_spans[power - 1], self.problem.has_leak)
+        moved = growth[:, :, None] * self.sources[1:, None] + moments[:, :, -1:]
+        is_born = np.ones(moved.shape[1:], bool)
+        if newborn:
+            leak = np.exp(np.tensordot(slopes[-1], self.birth_spans[power - 1][:, :, :-1], 1))
+            own = np.array(
+                [
+                    moments[0, :, :-1] + leak * table[self.problem.rows.distance, -PASSAGE_ORDER - 1 : -1],
+                    moments[1, :, :-1],
+                ]
+            )
+            moved, is_born = (
+                np.concatenate((moved, own), axis=2),
+                np.hstack((is_born, self.lags[power - 1] > 0)),
+            )
+        arguments, laws = (
+            (*moved, *kernel_factors(table, self.problem.rows, PASSAGE_ORDER + 1)[:, 0]),
+            self.problem.formulas.laws,
+        )
+        forcing = np.where(is_born, -2 * self.problem.signs[0] * laws[KERNEL](*arguments), 0.0)
+        return (
+            forcing,
+            np.where(is_born, laws[EXPONENT](*arguments), 1e300),
+            np.vstack((moved[0, -1] * 0, moved[:, -1])),
+        )
+
+    def _with_last(self, width: float, power: int, pace: float) -> tuple:
+        """The history and its weights, with the last panel sampled as finely as this one needs."""
+        if self.last is None:
+            return self.settled, self.recent
+        (slopes, origins, level), start, end = self.last, *self.edges[-2:]
+        reach = (
+            (SMOOTH_REACH if power == 1 and self.problem.is_regular else SINGULAR_REACH)
+            * width
+            * self.scheme.times[power - 1, -PASSAGE_ORDER - 1]
+        )
+        span, basis = panel_rule(
+            self.scheme, True, self.powers[-1], max(level, level_for((end - start) * max(pace, 1 / reach)))
+        )
+        newest = released(
+            np.ones((1, PASSAGE_ORDER + 1)),
+            end - start,
+            basis,
+            lag_moments(slopes, origins, span, self.problem.has_leak)[0],
+        )
+        history = with_panel(self.settled, newest, PASSAGE_ORDER, start, end - start, self.powers[-1])
+        return history, [*self.recent, (end - start) * basis[0, :PASSAGE_ORDER, PASSAGE_ORDER:].T]
+
+    def attempt(self, end: float, power: int) -> tuple[bool, float]:
+        """Tries a panel up to `end`. Returns whether it was kept, and the factor for the next width."""
+        problem, scheme, now = self.problem, self.scheme, self.edges[-1]
+        width, newborn = end - now, now < self.last_start
+        times = now + width * scheme.times[power - 1]
+        table = coefficient_table(problem, times, self.case.branch_at(end))
+        pace = kernel_pace(table, problem.rows, PASSAGE_ORDER)
+        if math.isnan(pace) or (newborn and (problem.signs[0] * table[problem.rows.distance] <= 0).any()):
+            return False, 0.4
+        slopes, origins = panel_flow(table, 1, width, problem.has_leak, scheme.integration, scheme.rate_tail)
+        span, basis = panel_rule(scheme, False, power, level := level_for(width * pace))
+        moments, growth = lag_moments(slopes, origins, span, problem.has_leak)
+        roughness = flow_roughness(
+            slopes, scheme.rate_tail, moments[1, -1, -1], abs(table[problem.rows.distance, 0]), self.tol
+        )
+        if roughness > 1:
+            return False, step_factor(roughness, len(scheme.integration))
+        values, exponents, sources = self._forcing(table, slopes, origins, power, newborn)
+        weights = np.append(
+            self.weights, np.full(PASSAGE_ORDER * newborn, np.abs(self.first(times)).max() / self.first_peak)
+        )
+        lowest, columns = exponents.argmin(axis=0), np.arange(len(weights))
+        least, beside = (
+            exponents[lowest, columns],
+            exponents[np.clip([lowest - 1, lowest + 1], 0, PASSAGE_ORDER), columns].max(axis=0),
+        )
+        cutoff = 15 + np.log(weights / self.tol / min(1.0, self.floor * self.case.stops[-1]))
+        if (beside - least > np.maximum(4.0, least - cutoff))[: len(self.weights)].any():
+            return False, 0.4
+
+        history, recent = self._with_last(width, power, pace)
+        known = PASSAGE_ORDER * len(self.powers)
+        if len(problem.pairs):
+            kernels = (
+                2 * problem.signs[0] * pair_kernels(problem, table, moments, growth, history.particles)[0]
+            )
+            own, coarse, *graded = np.split(
+                kernels, np.cumsum([basis.shape[2], history.coarse, *map(len, recent)])[:-1], axis=1
+            )
+            past = np.hstack(
+                [coarse * history.particles[0, : history.coarse], *map(np.matmul, graded, recent)]
+            )
+            values[:, : len(self.weights)] += past @ self.values[:known, : len(self.weights)]
+            values = (
+                np.linalg.inv(np.eye(PASSAGE_ORDER + 1) - width * (basis @ own[:, :, None])[:, :, 0]) @ values
+            )
+        peak = max(self.peak, (values * weights).max(initial=0.0))
+        summary = np.abs(scheme.summary[power - 1, :, 1:4].T @ values) * weights
+        error = np.maximum(summary[0], 0.03 * (summary[1] + summary[2])).max(initial=0.0)
+        excess = error / (0.4 * self.tol * min(max(peak, self.floor), PASSAGE_ORDER / width))
+        if not excess <= 1:
+            return False, step_factor(excess, PASSAGE_ORDER) if excess < math.inf else 0.4
+
+        room = np.array(self.values.shape)
+        self.values = (
+            np.pad(
+                self.values, [(0, extra) for extra in room * (room < (known + PASSAGE_ORDER, len(weights)))]
+            )
+            if (room < (known + PASSAGE_ORDER, len(weights))).any()
+            else self.values
+        )
+        self.values[known : known + PASSAGE_ORDER, : len(weights)] = values[:-1]
+        self.settled = carried(history, moments, growth, end, PASSAGE_ORDER)
+        self.recent = recent[len(recent) - self.settled.recent.shape[1] :]
+        self.sources, self.weights, self.peak, self.last = sources, weights, peak, (slopes, origins, level)
+        self.edges.append(end)
+        self.powers.append(power)
+        return True, min(step_factor(excess, PASSAGE_ORDER), step_factor(roughness, len(scheme.integration)))
+
+    def run(self, widest: float) -> None:
+        width, power = self.first.edges[min(2, len(self.first.edges) - 1)], 1
+        for stop, is_kink in zip(self.case.stops, self.case.kinks):
+            while (now := self.edges[-1]) < stop:
+                width = min(width, widest) if now < self.last_start else width
+                end = stop if now + 1.02 * width >= stop else now + min(width, (stop - now) / 2)
+                panels = len(self.powers)
+                if (
+                    end - now <= 1e-13 * now + 1e-200
+                    or panels > _MAX_PASSAGE_PANELS
+                    or panels * len(self.weights) > _MAX_BLOCKS * PASSAGE_ORDER
+                ):
+                    raise AccuracyError(
+                        f"the passage between the boundaries could not be followed beyond {now:g} "
+                        "after t0: they "
+                        "are too close, or the model varies too often. Shorten t_max or raise tol."
+                    )
+                is_kept, factor = self.attempt(end, power)
+                width, power = (
+                    (end - now) * (max(min(factor, 2.0), 0.9) if is_kept else factor),
+                    1 if is_kept else power,
+                )
+            power = 2 if is_kink else 1
+
+    def series(self) -> Array:
+        ends, starts = len(self.powers), len(self.weights) // PASSAGE_ORDER
+        values = self.values[: ends * PASSAGE_ORDER, : starts * PASSAGE_ORDER].T.reshape(
+            starts, PASSAGE_ORDER, ends * PASSAGE_ORDER
+        )
+        return (to_legendre(PASSAGE_ORDER).T @ values).reshape(
+            starts, PASSAGE_ORDER, ends, PASSAGE_ORDER
+        ) @ to_legendre(PASSAGE_ORDER)
+
+
+def table_passage(solver: VolterraSolver, case: Case, first: Pieces, effort: int) -> TablePassage:
+    """`first` is the density of the starting times, which says where accuracy matters."""
+    widest, floor = math.inf, 0.01 / case.stops[-1]
+    for _ in range(8):
+        march = _PassageMarch(solver.problem(case), case, first, effort, floor)
+        march.run(widest)
+        series, widths = march.series(), np.diff(march.edges)
+        # Too few starting times show only once their paths arrive, when it is too late to add any.
+        tails = np.abs(series[:, -2:]).sum(axis=(1, 3)) * march.weights[::PASSAGE_ORDER, None]
+        excess = (
+            0.02 * tails / (march.tol * np.minimum(max(march.peak, floor), PASSAGE_ORDER / widths))
+        ).max(axis=1)
+        if 1e-280 < floor > 2 * march.peak:
+            floor = max(march.peak, 1e-280)
+        elif (excess > 1).any():
+            widest = min(
+                widths[k] * step_factor(excess[k], PASSAGE_ORDER) for k in np.flatnonzero(excess > 1)
+            )
+        else:
+            return TablePassage(
+                Pieces(np.array(march.edges), np.array(march.powers), np.zeros((0, 0))), series
+            )
+    raise AccuracyError(
+        "the passage between the boundaries depends too sharply on its starting time. Raise tol."
+    )
+
+
+# ----------------------------------------------------------------------------------------------------
+# Functions that generated formulas call. They take arrays; the Numba target swaps in scalar versions.
+
+
+def exp(u: Any) -> Any:
+    return np.exp(u)
+
+
+def log(u: Any) -> Any:
+    return np.log(u)
+
+
+def erf(u: Any) -> Any:
+    return special.erf(u)
+
+
+def erfc(u: Any) -> Any:
+    return special.erfc(u)
+
+
+def where(condition: Any, then: Any, otherwise: Any) -> Any:
+    return np.where(condition, then, otherwise)
+
+
+def exprel(u: Any) -> Any:
+    """(exp(u) - 1)/u, which is 1 at 0."""
+    return special.exprel(u)
+
+
+def log_ratio(top: Any, bottom: Any, difference: Any) -> Any:
+    """log(top/bottom). Near 1 it comes from their difference, which is known better."""
+    change = difference / bottom
+    return where(np.abs(change) < 0.5, log1p(change), log(top / bottom))
+
+
+def log1p(u: Any) -> Any:
+    return np.log1p(u)
+
+
+def nonzero(divisor: Any) -> Any:
+    """For formulas that have a limit at 0 and keep their digits near it, where 1e-30 is as good as 0."""
+    return where(np.abs(divisor) < 1e-30, 1e-30, divisor + 0.0)
+
+
+# ----------------------------------------------------------------------------------------------------
+# The modified Bessel function I, scaled so that it neither overflows nor cancels.
+#
+# With R = hypot(order, w), the power series serves below R = 25 and Debye's uniform expansion above
+# (NIST Digital Library of Mathematical Functions, 10.25.2 and 10.41.3), for any order above -1.
+
+SERIES_RADIUS = 25.0
+SERIES_TERMS = 44
+
+
+def _debye_table(terms: int) -> Array:
+    """Entry [k, j] multiplies order**(2 j) / R**(k + 2 j); by the recurrence in 10.41.9."""
+    p, u, table = Polynomial([0, 1]), Polynomial([1]), np.zeros((terms, terms))
+    for k in range(terms):
+        table[k, : k + 1] = u.coef[k::2]
+        u = p**2 * (1 - p**2) * u.deriv() / 2 + ((1 - 5 * p**2) * u).integ() / 8
+    return table
+
+
+DEBYE = _debye_table(16)
+
+
+@lru_cache(maxsize=16)
+def _bessel_series(order: float) -> tuple[Array, Array]:
+    """For one order: the power series in w**2/4, and Debye's in scale/R; each beside x d/dx of itself."""
+    k = np.arange(SERIES_TERMS)
+    power = np.cumprod(np.append(1.0, 1 / (k[1:] * (k[1:] + order))))
+    scale = max(abs(order), SERIES_RADIUS)
+    k, j = np.arange(len(DEBYE))[:, None], np.arange(len(DEBYE))
+    debye = np.bincount((k + 2 * j).ravel(), (DEBYE * (order / scale) ** (2 * j) / scale**k).ravel())
+    debye = np.trim_zeros(np.where(np.abs(debye) > 1e-19, debye, 0.0), "b")
+    return np.array([power, power * np.arange(len(power))]), np.array([debye, debye * np.arange(len(debye))])
+
+
+def _power_sums(series: Array, u: Array) -> Array:
+    powers, known = np.empty((series.shape[1], len(u))), 1
+    powers[0] = 1.0
+    while known < len(powers):
+        more = min(known, len(powers) - known)
+        np.multiply(powers[:more], powers[known - 1] * u, out=powers[known : known + more])
+        known += more
+    return series @ powers
+
+
+def bessel_from_series(order: float, w: Any, total: Any, weighted: Any) -> tuple[Any, Any]:
+    logarithm = (order + 0.5) * log(w) + log(total) - w
+    constant = 0.5 * math.log(2 * math.pi) - order * math.log(2.0) - math.lgamma(order + 1)
+    return logarithm + constant, order + 0.5 - w + 2 * weighted / total
+
+
+def bessel_from_debye(order: float, w: Any, radius: Any, total: Any, weighted: Any) -> tuple[Any, Any]:
+    excess = order * order / (radius + w)  # R - w
+    share = w / radius
+    logarithm = excess - abs(order) * np.log1p((abs(order) + excess) / w) + 0.5 * log(share * total * total)
+    return logarithm, excess + 0.5 * (order / radius) ** 2 - share * share * weighted / total
+
+
+def scaled_bessel(order: Any, w: Any) -> tuple[Any, Any]:
+    """L = log(sqrt(2 pi w) exp(-w) I_order(w)) and w dL/dw."""
+    if np.ndim(order) and np.ptp(order) > 0:
+        (order, w), both = np.broadcast_arrays(order, w), np.empty((2, *np.broadcast(order, w).shape))
+        for own in np.unique(order):
+            both[:, order == own] = scaled_bessel(own, w[order == own])
+        return both[0], both[1]
+    order, w = float(np.ravel(order)[0]), np.asarray(w)
+    if not order > -1:
+        return w * np.nan, w * np.nan
+    power, debye = _bessel_series(order)
+    radius = np.hypot(order, w)
+    near = radius < SERIES_RADIUS
+    logarithm, slope = np.empty(w.shape), np.empty(w.shape)
+    logarithm[near], slope[near] = bessel_from_series(order, w[near], *_power_sums(power, w[near] ** 2 / 4))
+    far = ~near
+    sums = _power_sums(debye, max(abs(order), SERIES_RADIUS) / radius[far])
+    logarithm[far], slope[far] = bessel_from_debye(order, w[far], radius[far], *sums)
+    return logarithm, slope
+
+
+def radial_beyond(index: Any, order: Any, z: Any, mean: Any, spread: Any, sign: Any) -> Any:
+    """The mass above z (sign 1) or below it (sign -1). Where zero absorbs, order is -index."""
+    end, start = z * z / spread, mean * mean / spread
+    # SciPy's series is slow, and then fails, where the law is all but Gaussian.
+    is_gaussian = start > 1e7 * (1 + np.abs(index))
+    end, start = np.where(is_gaussian, 1.0, end), np.where(is_gaussian, 1.0, start)
+    reflected, absorbed = special.chndtr(end, 2 * order + 2, start), 1 - special.chndtr(start, 2 * order, end)
+    within = np.where(order == index, reflected, absorbed)
+    score = (z - mean - (index + 0.5) * spread / np.where(is_gaussian, mean, 1.0)) / np.sqrt(spread)
+    return np.where(is_gaussian, special.ndtr(-sign * score), np.where(sign * z > 0, 1 - within, within))
+
+
+# ----------------------------------------------------------------------------------------------------
+# The scaled Bessel function for one argument at a time, on the Numba target.
+
+
+def scaled_bessel_loop(order: float, w: float) -> tuple[float, float]:
+    radius = math.sqrt(order * order + w * w) if w < 1e150 else w
+    term, total, weighted = 1.0, 1.0, 0.0
+    if radius < SERIES_RADIUS:
+        for k in range(1, SERIES_TERMS):
+            term *= 0.25 * w * w / (k * (k + order))
+            total, weighted = total + term, weighted + k * term
+            if term < 1e-17 * total:
+                break
+        return bessel_from_series(order, w, total, weighted)
+    p2 = (order / radius) ** 2
+    for k in range(1, len(DEBYE)):
+        term /= radius
+        plain = stretched = 0.0
+        for j in range(k, -1, -1):
+            plain, stretched = plain * p2 + DEBYE[k, j], stretched * p2 + (k + 2 * j) * DEBYE[k, j]
+        total, weighted = total + term * plain, weighted + term * stretched
+        if term * DEBYE[k, 0] * (k + radius) < 1e-16:
+            break
+    return bessel_from_debye(order, w, radius, total, weighted)
+
+
+# ----------------------------------------------------------------------------------------------------
+# Operations on single numbers that the loops are written in, in forms that vectorise.
+#
+# The first four are what Numba lacks. They stand here in plain Python, and `_numba` compiles each from
+# machine instructions.
+
+
+def call_loop(address: int, a: Array, b: Array, c: Array, out: Array, count: int, selector: int) -> None:
+    """Every loop of a model takes three inputs, an output, a length and a selector."""
+    loop = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 4, ctypes.c_int64, ctypes.c_int64)(int(address))
+    loop(*(array.ctypes.data for array in (a, b, c, out)), count, selector)
+
+
+def four_dots(
+    out: Array, out_first: int, left: Array, left_first: int, right: Array, right_first: int, quads: int
+) -> None:
+    """The products of one row of `left` with four consecutive rows of `right`, each of `quads` fours.
+
+    LLVM vectorises a loop sixteen doubles at a time, and leaves shorter ones scalar. Arrays count as flat.
+    """
+    rows = right.reshape(-1)[right_first : right_first + 16 * quads].reshape(4, 4 * quads)
+    out.reshape(-1)[out_first : out_first + 4] = rows @ left.reshape(-1)[left_first : left_first + 4 * quads]
+
+
+def subtract_by_fours(
+    out: Array, out_first: int, other: Array, other_first: int, quads: int, multiple: float
+) -> None:
+    term = other.reshape(-1)[other_first : other_first + 4 * quads].reshape(4 * quads)
+    out.reshape(-1)[out_first : out_first + 4 * quads] -= multiple * term
+
+
+def power_of_two(biased: float) -> float:
+    """2**k from the double 2**52 + 1023 + k, whose low bits are the exponent field of the result."""
+    return math.ldexp(1.0, int(min(max(biased - _BIAS, -1074), 1023))) if biased == biased else math.nan
+
+
+_BIAS = 2.0**52 + 1023
+_T2, _T3, _T4, _T5, _T6, _T7, _T8, _T9, _T10, _T11, _T12, _T13 = (1 / math.factorial(n) for n in range(2, 14))
+
+
+def _reduced_exp(u: float) -> tuple[float, float]:
+    """2**k and expm1(r), where u = k log(2) + r. By Estrin's scheme, whose chains of products are short."""
+    biased = u * 1.4426950408889634 + _BIAS
+    k = biased - _BIAS
+    r = (u - k * 0.6931471803691238) - k * 1.9082149292705877e-10
+    r2 = r * r
+    r4 = r2 * r2
+    low = (_T2 + _T3 * r) + (_T4 + _T5 * r) * r2
+    middle = (_T6 + _T7 * r) + (_T8 + _T9 * r) * r2
+    high = (_T10 + _T11 * r) + (_T12 + _T13 * r) * r2
+    return power_of_two(biased), r + r2 * (low + r4 * (middle + r4 * high))
+
+
+def vector_exp(u: float) -> float:
+    scale, rest = _reduced_exp(u)
+    value = scale + scale * rest
+    value = 0.0 if u < -708.0 else value
+    return math.inf if u > 709.0 else value
+
+
+def vector_expm1(u: float) -> float:
+    """For u up to 709."""
+    scale, rest = _reduced_exp(u)
+    value = (scale - 1.0) + scale * rest
+    return -1.0 if u < -708.0 else value
+
+
+def scalar_log(u: float) -> float:
+    return math.log(u)
+
+
+def scalar_erf(u: float) -> float:
+    return math.erf(u)
+
+
+def scalar_erfc(u: float) -> float:
+    return math.erfc(u)
+
+
+def scalar_where(condition: bool, then: float, otherwise: float) -> float:
+    return then if condition else otherwise
+
+
+def scalar_log1p(u: float) -> float:
+    return math.log1p(u)
+
+
+# ----------------------------------------------------------------------------------------------------
+# All that rests on Numba's and LLVM's lower interfaces, which may change from one release to the next.
+#
+# Numba is imported only when something is compiled.
+
+# No `nnan` or `ninf`: they would switch off the tests for NaN.
+_FAST = {"contract", "arcp"}
+NUMBA_OPTIONS = {"error_model": "numpy", "fastmath": _FAST}
+
+
+def compile_in_place_of(
+    original: Callable, replacement: Callable, reorder: bool, inline: bool, allocates: bool
+) -> None:
+    """Compiled code that calls `original` gets `replacement`."""
+    from numba.extending import overload
+
+    options = {
+        **NUMBA_OPTIONS,
+        "fastmath": _FAST | {"reassoc"} if reorder else _FAST,
+        "forceinline": inline,
+        "no_cfunc_wrapper": True,
+        "_nrt": allocates,
+    }
+    overload(original, jit_options=options, strict=False)(lambda *arguments: replacement)
+
+
+def compiled_entry(function: Callable, arguments: tuple, use_cache: bool) -> Callable:
+    """Machine code for arguments of exactly these types, entered without a check of them."""
+    import numba
+
+    dispatcher = numba.njit(function, cache=use_cache, nogil=True, no_cfunc_wrapper=True, **NUMBA_OPTIONS)
+    return dispatcher.compile(tuple(map(numba.typeof, arguments)))
+
+
+def compiled_callback(loop: Callable, use_cache: bool) -> Any:
+    """An object whose `address` suits `call_loop` for as long as it lives."""
+    import numba
+
+    doubles, whole = numba.types.CPointer(numba.float64), numba.int64
+    signature = numba.void(doubles, doubles, doubles, doubles, whole, whole)
+    return numba.cfunc(signature, cache=use_cache, **NUMBA_OPTIONS)(loop)
+
+
+def flush_cached_code(function: Callable) -> None:
+    from numba.core.caching import FunctionCache
+
+    FunctionCache(function).flush()
+
+
+def _first_element(context: Any, builder: Any, kind: Any, array: Any) -> Any:
+    return context.make_array(kind)(context, builder, array).data
+
+
+def _quad_type() -> Any:
+    from llvmlite import ir
+
+    return ir.VectorType(ir.DoubleType(), 4)
+
+
+def _quad_at(context: Any, builder: Any, kind: Any, array: Any, first: Any, quad: Any) -> Any:
+    """A pointer to four doubles of an array, taken as flat."""
+    index = builder.add(first, builder.shl(quad, quad.type(2)))
+    element = builder.gep(_first_element(context, builder, kind, array), [index])
+    return builder.bitcast(element, _quad_type().as_pointer())
+
+
+def _emit_call_loop(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    from llvmlite import ir
+
+    data = [_first_element(context, builder, *each) for each in zip(signature.args[1:5], values[1:5])]
+    arguments = [*data, *values[5:]]
+    loop = ir.FunctionType(ir.VoidType(), [argument.type for argument in arguments])
+    builder.call(builder.inttoptr(values[0], loop.as_pointer()), arguments)
+    return context.get_dummy_value()
+
+
+def _emit_four_dots(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    from llvmlite import ir
+    from numba.core import cgutils
+
+    def pairwise_sums(a: Any, b: Any) -> Any:
+        lanes = ir.VectorType(ir.IntType(32), 4)
+        return builder.fadd(*(builder.shuffle_vector(a, b, lanes([*range(k, 8, 2)])) for k in (0, 1)))
+
+    def quad_of(argument: int, quad: Any) -> Any:
+        return _quad_at(
+            context, builder, signature.args[argument], values[argument], values[argument + 1], quad
+        )
+
+    totals, count = [cgutils.alloca_once_value(builder, _quad_type()([0.0] * 4)) for _ in range(4)], values[6]
+    with cgutils.for_range(builder, count) as loop:
+        a = builder.load(quad_of(2, loop.index), align=8)
+        for row, total in enumerate(totals):
+            b = builder.load(
+                quad_of(4, builder.add(loop.index, builder.mul(count, count.type(row)))), align=8
+            )
+            term = builder.fmul(a, b, flags=["contract"])
+            builder.store(builder.fadd(builder.load(total), term, flags=["contract"]), total)
+    a, b, c, d = map(builder.load, totals)
+    builder.store(pairwise_sums(pairwise_sums(a, b), pairwise_sums(c, d)), quad_of(0, count.type(0)), align=8)
+    return context.get_dummy_value()
+
+
+def _emit_subtract_by_fours(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    from llvmlite import ir
+    from numba.core import cgutils
+
+    scale = _quad_type()(ir.Undefined)
+    for lane in range(4):
+        scale = builder.insert_element(scale, values[5], ir.IntType(32)(lane))
+    with cgutils.for_range(builder, values[4]) as loop:
+        place, other = (
+            _quad_at(context, builder, signature.args[k], values[k], values[k + 1], loop.index)
+            for k in (0, 2)
+        )
+        term = builder.fmul(scale, builder.load(other, align=8), flags=["contract"])
+        builder.store(builder.fsub(builder.load(place, align=8), term, flags=["contract"]), place, align=8)
+    return context.get_dummy_value()
+
+
+def _emit_power_of_two(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    from llvmlite import ir
+
+    bits = builder.bitcast(values[0], ir.IntType(64))
+    return builder.bitcast(builder.shl(bits, ir.IntType(64)(52)), ir.DoubleType())
+
+
+# Each with what emits it, and whether it returns a double.
+INTRINSICS = {
+    call_loop: (_emit_call_loop, False),
+    four_dots: (_emit_four_dots, False),
+    subtract_by_fours: (_emit_subtract_by_fours, False),
+    power_of_two: (_emit_power_of_two, True),
+}
+
+
+@cache
+def declare_intrinsic(function: Callable) -> None:
+    from numba import types
+    from numba.core.typing.templates import AbstractTemplate, infer_global
+    from numba.extending import lower_builtin
+
+    emit, returns_double = INTRINSICS[function]
+
+    def typed(_: Any, arguments: tuple, keywords: dict) -> Any:
+        if any(getattr(kind, "layout", "C") != "C" for kind in arguments):
+            return None
+        kinds = (types.int64 if isinstance(kind, types.Integer) else kind for kind in arguments)
+        return (types.float64 if returns_double else types.void)(*kinds)
+
+    infer_global(function)(type(function.__name__, (AbstractTemplate,), {"generic": typed}))
+    lower_builtin(function, types.VarArg(types.Any))(emit)
+
+
+# ----------------------------------------------------------------------------------------------------
+# The array operations as loops for Numba. Unsigned indices spare it a test for wrapping around.
+
+
+def dot_product(left: Array, right: Array) -> float:
+    total = 0.0
+    for k in range(len(left)):
+        total += left[k] * right[k]
+    return total
+
+
+def matrix_product_loop(left: Array, right: Array) -> Array:
+    rows, inner, columns = left.shape[0], left.shape[1], right.shape[1]
+    out = np.zeros((rows, columns))
+    for i in range(rows):
+        # Four terms a pass: the time goes into loading and storing `out`.
+        for j in range(0, inner - 3, 4):
+            a, b, c, d = left[i, j], left[i, j + 1], left[i, j + 2], left[i, j + 3]
+            for k in range(columns):
+                out[i, k] += a * right[j, k] + b * right[j + 1, k] + c * right[j + 2, k] + d * right[j + 3, k]
+        for j in range(inner - inner % 4, inner):
+            a = left[i, j]
+            for k in range(columns):
+                out[i, k] += a * right[j, k]
+    return out
+
+
+def stacked_products_loop(left: Array, stack: Array) -> Array:
+    out = np.empty((len(stack), len(left), stack.shape[2]))
+    for k in range(len(stack)):
+        copy_into(out[k].reshape(-1), 0, matrix_product(left, stack[k]))
+    return out
+
+
+def affine_loop(offset: float, scale: float, vector: Array) -> Array:
+    out = np.empty(len(vector))
+    for k in range(len(out)):
+        out[k] = offset + scale * vector[k]
+    return out
+
+
+def scaled_corner_loop(scale: float, matrix: Array, rows: int, columns: int) -> Array:
+    out = np.empty((rows, columns))
+    for i in range(rows):
+        for k in range(columns):
+            out[i, k] = scale * matrix[i, k]
+    return out
+
+
+def scaled_rows_loop(scale: float, weights: Array, matrix: Array) -> Array:
+    out = np.empty((len(matrix), matrix.shape[1]))
+    for i in range(len(matrix)):
+        weight = scale * weights[i]
+        for k in range(matrix.shape[1]):
+            out[i, k] = weight * matrix[i, k]
+    return out
+
+
+def combine_into_loop(out: Array, base: Array, multiple: float, other: Array) -> None:
+    for k in range(len(out)):
+        out[k] = base[k] + multiple * other[k]
+
+
+def copy_into_loop(vector: Array, first: int, matrix: Array) -> None:
+    for i in range(len(matrix)):
+        for k in range(matrix.shape[1]):
+            vector[np.uint64(first + i * matrix.shape[1] + k)] = matrix[i, k]
+
+
+def spliced_loop(into: Array, first: int, last: int, other: Array, begin: int, end: int) -> Array:
+    after = first + end - begin
+    out = np.empty((len(into), after + into.shape[1] - last))
+    for row in range(len(into)):
+        for k in range(first):
+            out[row, k] = into[row, k]
+        for k in range(end - begin):
+            out[row, np.uint64(first + k)] = other[row, np.uint64(begin + k)]
+        for k in range(into.shape[1] - last):
+            out[row, np.uint64(after + k)] = into[row, np.uint64(last + k)]
+    return out
+
+
+def largest_size_loop(rows: Array) -> float:
+    most = poison = 0.0
+    for row in range(len(rows)):
+        for k in range(rows.shape[1]):
+            most, poison = max(most, abs(rows[row, k])), poison + 0.0 * rows[row, k]
+    return most + poison
+
+
+def smallest_loop(vector: Array) -> float:
+    least = math.inf
+    for k in range(len(vector)):
+        least = min(least, vector[k])
+    return least
+
+
+def least_difference_loop(high: Array, low: Array) -> float:
+    least = math.inf
+    for k in range(len(high)):
+        least = min(least, high[k] - low[k])
+    return least
+
+
+def largest_loop(vector: Array) -> float:
+    most = -math.inf
+    for k in range(len(vector)):
+        most = max(most, vector[k])
+    return most
+
+
+def row_maxima_loop(rows: Array) -> Any:
+    out = np.empty(len(rows))
+    for row in range(len(rows)):
+        most = poison = 0.0
+        for k in range(rows.shape[1]):
+            most, poison = max(most, abs(rows[row, k])), poison + 0.0 * rows[row, k]
+        out[row] = most + poison
+    return out
+
+
+def as_scalars_loop(rows: Array) -> Any:
+    return rows
+
+
+def factor_unit_minus_loop(matrix: Array) -> tuple[Array, Any]:
+    size = len(matrix)
+    padded = (size + 3) // 4 * 4
+    lu, pivots, pivot_row = np.zeros((size, padded)), np.empty(size, np.int64), np.zeros(padded)
+    for i in range(size):
+        for k in range(size):
+            lu[i, k] = -matrix[i, k]
+        lu[i, i] += 1.0
+    for j in range(size):
+        best = j
+        for i in range(j + 1, size):
+            if abs(lu[i, j]) > abs(lu[best, j]):
+                best = i
+        pivots[j] = best
+        for k in range(size if best != j else 0):
+            lu[j, k], lu[best, k] = lu[best, k], lu[j, k]
+        first, inverse = (j + 1) // 4 * 4, 1.0 / lu[j, j]
+        for k in range(first, size):
+            pivot_row[k] = lu[j, k] if k > j else 0.0
+        for i in range(j + 1, size):
+            multiple = lu[i, j] * inverse
+            subtract_by_fours(lu, i * padded + first, pivot_row, first, (padded - first) // 4, multiple)
+            lu[i, j] = multiple
+        lu[j, j] = inverse
+    return scaled_corner(1.0, lu, size, size), pivots
+
+
+def solve_factored_loop(factors: Array, pivots: Any, right_sides: Array) -> Array:
+    out, size = right_sides.copy(), len(factors)
+    for row in range(len(out)):
+        for i in range(size):
+            total = out[row, pivots[i]]
+            out[row, pivots[i]] = out[row, i]
+            for k in range(i):
+                total -= factors[i, k] * out[row, k]
+            out[row, i] = total
+        for i in range(size - 1, -1, -1):
+            total = out[row, i]
+            for column in range(np.uint64(i + 1), np.uint64(size)):
+                total -= factors[i, column] * out[row, column]
+            out[row, i] = total * factors[i, i]
+    return out
+
+
+# ----------------------------------------------------------------------------------------------------
+# The loops that take the place of the NumPy steps when Numba compiles the marching.
+#
+# Each does what its namesake does. The model's formulas are reached through the addresses of its own compiled
+# loops, so all of this is compiled once for every model.
+
+COEFFICIENT_LOOP, LAW_LOOP, PAIR_LOOP = 0, 1, 2
+
+
+def panel_rule_loop(scheme: Scheme, at_end: bool, power: int, level: int) -> tuple[Array, Array]:
+    values, rates = scheme.order + 1, len(scheme.integration)
+    targets = 1 if at_end else values
+    lags = (level + power) * scheme.cell_nodes + (scheme.order if at_end else 0)
+    first = scheme.pool_index[int(at_end), power - 1, level]
+    second = first + rates * targets * (lags + 1)
+    span = scheme.pool[first:second].reshape(rates, targets, lags + 1)
+    return span, scheme.pool[second : second + targets * values * lags].reshape(targets, values, lags)
+
+
+def coefficient_table_loop(problem: Problem, times: Array, branch: float) -> Array:
+    table = np.empty((problem.rows.total, len(times)))
+    call_loop(
+        problem.formulas[COEFFICIENT_LOOP],
+        times,
+        problem.parameters,
+        np.full(1, branch),
+        table,
+        len(times),
+        0,
+    )
+    return table
+
+
+def lag_moments_loop(slopes: Array, origins: Array, span: Array, has_leak: bool) -> tuple[Array, Array]:
+    rows, (rates, targets, lags) = len(origins), span.shape
+    rises = matrix_product(slopes if has_leak else slopes[:rows], span.reshape(rates, targets * lags))
+    growth = np.ones((rows, targets))
+    if has_leak:
+        change = rises[rows]
+        for i in range(targets):
+            whole = np.exp(change[i * lags + lags - 1])
+            for row in range(rows):
+                growth[row, i] = whole * whole if row == rows - 1 else whole
+        for k in range(len(change)):
+            change[k] = vector_expm1(change[k])
+        for row in range(rows):
+            doubling = 1.0 if row == rows - 1 else 0.0  # expm1(2 a) = e + e (1 + e)
+            for i in range(targets):
+                rise, e = rises[row, i * lags : (i + 1) * lags], change[i * lags : (i + 1) * lags]
+                at_target = origins[row] + rise[lags - 1]
+                for k in range(lags):
+                    rise[k] -= e[k] * (1.0 + doubling * (1.0 + e[k])) * (at_target - rise[k])
+    return rises[:rows].reshape(rows, targets, lags), growth
+
+
+def advance_loop(particles: Array, moments: Array, growth: Array) -> None:
+    for row in range(len(growth)):
+        scale, shift, moving = growth[row, -1], moments[row, -1, -1], particles[len(growth) - 1 + row]
+        for k in range(len(moving)):
+            moving[k] = scale * moving[k] + shift
+
+
+def released_loop(values: Array, width: float, basis: Array, moments: Array) -> Array:
+    sides, masses = len(values), matrix_product(values, basis[0])
+    out = np.empty((2 * sides + 1, basis.shape[2]))
+    for row in range(len(out)):
+        for k in range(out.shape[1]):
+            out[row, k] = width * masses[row, k] if row < sides else moments[row - sides, 0, k]
+    return out
+
+
+def move_to_target(
+    out: Array, first: int, particles: Array, moments: Array, growth: Array, target: int
+) -> None:
+    for row in range(len(growth)):
+        scale, shift = growth[row, target], moments[row, target, -1]
+        for k in range(particles.shape[1]):
+            out[row, np.uint64(first + k)] = scale * particles[len(growth) - 1 + row, k] + shift
+
+
+def read_column(out: Array, table: Array, column: int) -> None:
+    for row in range(len(out)):
+        out[row] = table[row, column]
+
+
+def forcing_term_loop(
+    problem: Problem, table: Array, moments: Array, growth: Array, source: Array
+) -> tuple[Array, Array]:
+    sides, targets, count, law = (
+        len(problem.signs),
+        growth.shape[1],
+        source.shape[1],
+        problem.formulas[LAW_LOOP],
+    )
+    forcing, least = np.empty((sides, targets)), np.empty((sides, targets))
+    moved, column, values = np.empty((sides + 1, count)), np.empty(problem.rows.total), np.empty(count)
+    for i in range(targets):
+        read_column(column, table, i - targets)
+        move_to_target(moved, 0, source, moments, growth, i)
+        for side in range(sides):
+            call_loop(law, moved[side], moved[sides], column, values, count, 2 * KERNEL + side)
+            forcing[side, i] = -2.0 * problem.signs[side] * dot_product(values, source[0])
+            call_loop(law, moved[side], moved[sides], column, values, count, 2 * EXPONENT + side)
+            least[side, i] = values[0]
+            for k in range(count):
+                least[side, i] = min(least[side, i], values[k])
+    return forcing, least
+
+
+def integral_terms_loop(
+    problem: Problem,
+    table: Array,
+    moments: Array,
+    growth: Array,
+    basis: Array,
+    width: float,
+    particles: Array,
+    forcing: Array,
+) -> tuple[Array, Array]:
+    sides, (targets, _, lags), pairs = len(problem.signs), basis.shape, problem.pairs
+    matrix, known = np.zeros((sides * targets, sides * targets)), forcing.copy()
+    count = (lags + particles.shape[1] + 3) // 4 * 4  # whole vectors, padded with harmless ones
+    both, kernels, column = (
+        np.ones((sides + 1, count)),
+        np.empty((len(pairs), count)),
+        np.empty(problem.rows.total),
+    )
+    for i in range(targets if len(pairs) else 0):
+        read_column(column, table, i - targets)
+        for row in range(sides + 1):
+            for k in range(lags):
+                both[row, k] = moments[row, i, k]
+        move_to_target(both, lags, particles, moments, growth, i)
+        call_loop(problem.formulas[PAIR_LOOP], both, both[sides], column, kernels, count, 0)
+        for pair in range(len(pairs)):
+            to, origin = pairs[pair, 0], pairs[pair, 1]
+            weight, past = 2.0 * problem.signs[to], 0.0
+            # Not dot_product: each slice costs a reference count. An unsigned index needs no wrap-around.
+            for k in range(particles.shape[1]):
+                past += particles[origin, k] * kernels[pair, np.uint64(lags + k)]
+            known[to, i] += weight * past
+            for k in range(lags):
+                kernels[pair, k] *= weight * width
+            for step in range(0, targets - 1, 4):
+                j = min(step, targets - 5)  # the last four may overlap those before
+                entry = ((to * targets + i) * sides + origin) * targets + j
+                four_dots(matrix, entry, kernels, pair * count, basis, (i * targets + j) * lags, lags // 4)
+    return matrix, known.reshape(1, sides * targets)
+
+
+def law_balance_loop(
+    problem: Problem, law: int, table: Array, source: Array, particles: Array
+) -> tuple[float, float]:
+    sides, loop, count = len(problem.signs), problem.formulas[LAW_LOOP], particles.shape[1]
+    column, gaps, values = (
+        np.empty(problem.rows.total),
+        np.empty(count),
+        np.empty(max(count, source.shape[1])),
+    )
+    read_column(column, table, -1)
+    worst = largest = 0.0
+    for side in range(sides):
+        call_loop(
+            loop, source[sides + side], source[2 * sides], column, values, source.shape[1], 2 * law + side
+        )
+        miss = dot_product(source[0], values)
+        largest = max(largest, miss)
+        for origin in range(sides):
+            offset = column[problem.rows.distance + side] - column[problem.rows.distance + origin]
+            for k in range(count):
+                gaps[k] = particles[sides + origin, k] + offset
+            call_loop(loop, gaps, particles[2 * sides], column, values, count, 2 * law + side)
+            miss -= dot_product(particles[origin], values)
+        worst += abs(miss)
+    return worst, largest
+
+
+def density_sums_loop(problem: Problem, column: Array, places: Array, z_row: int, particles: Array) -> Array:
+    count, own = particles.shape[1], column.copy()
+    sums, gaps, values = np.empty(places.shape[1]), np.empty(count), np.empty(count)
+    for i in range(len(sums)):
+        if z_row >= 0:
+            own[z_row] = places[1, i]
+        for k in range(count):
+            gaps[k] = particles[1, k] + places[0, i]
+        call_loop(problem.formulas[LAW_LOOP], gaps, particles[2], own, values, count, 2 * DENSITY)
+        sums[i] = dot_product(particles[0], values)
+    return sums
+
+
+# ----------------------------------------------------------------------------------------------------
+# The loops that take the place of the sensitivities' NumPy steps on the Numba target.
+
+SLOPE_LOOP, PARTIAL_LOOP = 3, 4
+
+
+def slope_tables_loop(problem: Problem, times: Array, branch: float, wanted: Indices) -> Array:
+    every = np.zeros((len(problem.parameters), problem.rows.total, len(times)))
+    call_loop(
+        problem.formulas[SLOPE_LOOP], times, problem.parameters, np.full(1, branch), every, len(times), 0
+    )
+    for layer in range(len(wanted)):  # increasing, so nothing is overwritten before it is read
+        for row in range(problem.rows.total):
+            for k in range(len(times)):
+                every[layer, row, k] = every[wanted[layer], row, k]
+    return every[: len(wanted)]
+
+
+def add_leak_change_loop(
+    d_moments: Array, d_growth: Array, d_exponent: Array, moments: Array, growth: Array, origins: Array
+) -> None:
+    rows, targets, lags = moments.shape
+    for row in range(rows):
+        multiple = 2.0 if row == rows - 1 else 1.0
+        for i in range(targets):
+            at_target, change = moments[row, i, -1] + growth[row, i] * origins[row], d_exponent[0, i * lags :]
+            for k in range(lags):
+                d_moments[row, i, k] -= multiple * change[k] * (at_target - moments[row, i, k])
+            d_growth[row, i] += growth[row, i] * multiple * change[lags - 1]
+
+
+def advance_tangents_loop(particles: Array, growth: Array, d_moments: Array, d_growth: Array) -> None:
+    sides = len(growth) - 1
+    for layer in range(len(d_growth)):
+        for row in range(sides + 1):
+            base, moving = particles[sides + row], particles[(layer + 1) * (2 * sides + 1) + sides + row]
+            scale, d_scale, d_shift = growth[row, -1], d_growth[layer, row, -1], d_moments[layer, row, -1, -1]
+            for k in range(len(base)):
+                moving[k] = scale * moving[k] + d_scale * base[k] + d_shift
+
+
+def tangent_terms_loop(
+    problem: Problem,
+    tables: tuple[Array, Array],
+    flow: tuple[Array, Array, Array, Array],
+    own_masses: Array,
+    particles: Array,
+    source: Array,
+) -> Array:
+    (table, d_tables), (moments, growth, d_moments, d_growth) = tables, flow
+    sides, targets, factors = (
+        len(problem.signs),
+        growth.shape[1],
+        (problem.rows.total - problem.rows.factor) // problem.rows.sides,
+    )
+    known, column, sums = (
+        np.zeros((len(d_tables), sides * targets)),
+        np.empty(problem.rows.total),
+        np.empty(3 + factors),
+    )
+    for term in range(sides + len(problem.pairs)):
+        is_start = term < sides
+        to, origin = (
+            (term, term) if is_start else (problem.pairs[term - sides, 0], problem.pairs[term - sides, 1])
+        )
+        older, mass_row, lags = (source, 0, 0) if is_start else (particles, origin, own_masses.shape[2])
+        weight, past = (-2.0 if is_start else 2.0) * problem.signs[to], older.shape[1]
+        count = lags + past if is_start else (lags + past + 3) // 4 * 4
+        gaps, spreads, masses, partials = (
+            np.ones(count),
+            np.ones(count),
+            np.zeros(count),
+            np.empty((3 + factors, count)),
+        )
+        old_gaps, old_spreads, old_masses = gaps[lags:], spreads[lags:], masses[lags:]
+        kernel, by_gap, by_spread = partials[0, lags:], partials[1, lags:], partials[2, lags:]
+        own_gap, own_spread = older[sides + origin], older[2 * sides]
+        for k in range(past):
+            old_masses[k] = older[mass_row, k]
+        for i in range(targets):
+            for row in range(problem.rows.total):
+                column[row] = table[row, i - targets]
+            offset = column[problem.rows.distance + to] - column[problem.rows.distance + origin]
+            for k in range(lags):
+                gaps[k], spreads[k], masses[k] = (
+                    moments[origin, i, k] + offset,
+                    moments[sides, i, k],
+                    own_masses[i, origin, k],
+                )
+            scale, shift, square, widening = (
+                growth[origin, i],
+                moments[origin, i, -1] + offset,
+                growth[sides, i],
+                moments[sides, i, -1],
+            )
+            for k in range(past):
+                old_gaps[k], old_spreads[k] = scale * own_gap[k] + shift, square * own_spread[k] + widening
+            call_loop(problem.formulas[PARTIAL_LOOP], gaps, spreads, column, partials, count, to)
+            for row in range(1, 3 + factors):
+                total = 0.0
+                for k in range(count):
+                    partials[row, k] *= masses[k]
+                    total += partials[row, k]
+                sums[row] = total
+            gap_sum = spread_sum = 0.0
+            for k in range(past):
+                gap_sum, spread_sum = gap_sum + by_gap[k], spread_sum + by_spread[k]
+            gap_moment, spread_moment = dot_product(own_gap, by_gap), dot_product(own_spread, by_spread)
+            for layer in range(len(d_tables)):
+                first, at = (layer + 1) * (2 * sides + 1), table.shape[1] - targets + i
+                total = sums[1] * (
+                    d_tables[layer, problem.rows.distance + to, at]
+                    - d_tables[layer, problem.rows.distance + origin, at]
+                )
+                total += d_moments[layer, origin, i, -1] * gap_sum + d_growth[layer, origin, i] * gap_moment
+                total += (
+                    d_moments[layer, sides, i, -1] * spread_sum + d_growth[layer, sides, i] * spread_moment
+                )
+                for factor in range(factors):
+                    total += sums[3 + factor] * d_tables[layer, problem.rows.factor + factor * sides + to, at]
+                for k in range(lags):
+                    total += (
+                        partials[1, k] * d_moments[layer, origin, i, k]
+                        + partials[2, k] * d_moments[layer, sides, i, k]
+                    )
+                d_mass, d_gap, d_spread = (
+                    older[first + mass_row],
+                    older[first + sides + origin],
+                    older[first + 2 * sides],
+                )
+                for k in range(past):
+                    total += (
+                        kernel[k] * d_mass[k]
+                        + scale * by_gap[k] * d_gap[k]
+                        + square * by_spread[k] * d_spread[k]
+                    )
+                known[layer, to * targets + i] += weight * total
+    return known
+
+
+# ----------------------------------------------------------------------------------------------------
+# Every array step, beside the loop that Numba compiles in its place.
+
+
+class Pair(NamedTuple):
+    array: Callable
+    loop: Callable
+    reorder: bool = False  # lets sums vectorise
+    inline: bool = False
+    allocates: bool = True  # a loop that neither allocates nor returns arrays skips reference counts
+
+
+# A standalone module keeps the rows whose first function it can reach.
+LOOP_PAIRS = (
+    Pair(exp, vector_exp, inline=True),
+    Pair(log, scalar_log, inline=True),
+    Pair(log1p, scalar_log1p, inline=True),
+    Pair(erf, scalar_erf),
+    Pair(erfc, scalar_erfc),
+    Pair(where, scalar_where, inline=True),
+    Pair(matrix_product, matrix_product_loop),
+    Pair(stacked_products, stacked_products_loop),
+    Pair(affine, affine_loop),
+    Pair(scaled_corner, scaled_corner_loop),
+    Pair(scaled_rows, scaled_rows_loop),
+    Pair(combine_into, combine_into_loop, allocates=False),
+    Pair(copy_into, copy_into_loop, allocates=False),
+    Pair(spliced, spliced_loop),
+    Pair(largest_size, largest_size_loop, allocates=False),
+    Pair(smallest, smallest_loop, allocates=False),
+    Pair(least_difference, least_difference_loop, allocates=False),
+    Pair(largest, largest_loop, allocates=False),
+    Pair(row_maxima, row_maxima_loop),
+    Pair(as_scalars, as_scalars_loop),
+    Pair(factor_unit_minus, factor_unit_minus_loop),
+    Pair(solve_factored, solve_factored_loop, reorder=True),
+    Pair(panel_rule, panel_rule_loop),
+    Pair(coefficient_table, coefficient_table_loop),
+    Pair(lag_moments, lag_moments_loop),
+    Pair(advance, advance_loop, allocates=False),
+    Pair(released, released_loop),
+    Pair(forcing_term, forcing_term_loop),
+    Pair(integral_terms, integral_terms_loop, reorder=True),
+    Pair(density_sums, density_sums_loop),
+    Pair(law_balance, law_balance_loop),
+    Pair(slope_tables, slope_tables_loop),
+    Pair(add_leak_change, add_leak_change_loop, allocates=False),
+    Pair(advance_tangents, advance_tangents_loop, allocates=False),
+    Pair(tangent_terms, tangent_terms_loop, reorder=True),
+    Pair(scaled_bessel, scaled_bessel_loop),
+    # These stand for themselves, with options.
+    Pair(vector_expm1, vector_expm1, inline=True),
+    Pair(dot_product, dot_product, reorder=True, allocates=False),
+    Pair(move_to_target, move_to_target, inline=True, allocates=False),
+    Pair(read_column, read_column, inline=True, allocates=False),
+)
+
+
+# ----------------------------------------------------------------------------------------------------
+# Compiles the marching and a model's loops with Numba, and keeps the results in Numba's cache.
+
+_COMPILING = threading.RLock()
+_DECLARED: set[Callable] = set()
+_ENTRIES: dict[Callable, Callable] = {}
+
+
+def _globals_used(function: Any) -> Iterator[Any]:
+    return (function.__globals__[name] for name in function.__code__.co_names if name in function.__globals__)
+
+
+def _reached(function: Callable, inline: bool) -> dict[Callable, Pair]:
+    """Every plain function that compiled code would call from this one, with what is compiled for it."""
+    listed = {pair.array: pair for pair in LOOP_PAIRS}
+    found: dict[Callable, Pair] = {}
+
+    def visit(caller: Callable, inline: bool) -> None:
+        for callee in _globals_used(caller):
+            if isinstance(callee, FunctionType) and callee not in found:
+                found[callee] = pair = listed.get(callee) or Pair(callee, callee, inline=inline)
+                if callee not in INTRINSICS:
+                    visit(pair.loop, pair.inline)
+
+    visit(function, inline)
+    return found
+
+
+def make_callable(function: Callable, inline: bool = False) -> None:
+    """Lets Numba compile the function, with all that it calls, and a loop in place of each array step."""
+    with _COMPILING:
+        for callee, pair in _reached(function, inline).items():
+            if callee in INTRINSICS:
+                declare_intrinsic(callee)
+            elif callee not in _DECLARED:
+                _DECLARED.add(callee)
+                compile_in_place_of(*pair)
+
+
+def _spelling(value: Any) -> Any:
+    if isinstance(value, CodeType):
+        return value.co_code, value.co_names, [_spelling(constant) for constant in value.co_consts]
+    if isinstance(value, type):
+        return getattr(value, "_fields", value.__name__)
+    if isinstance(value, np.ndarray):
+        return value.tobytes()
+    return value if isinstance(value, int | float | str | tuple) else None
+
+
+def _code_digest(function: Callable) -> str:
+    """Of the code in memory. Numba looks at the entry's file alone, which may be newer than that code."""
+    pairs = [Pair(function, function), *_reached(function, False).values()]
+    parts = [
+        (_spelling(pair.loop.__code__), [_spelling(value) for value in _globals_used(pair.loop)], pair[2:])
+        for pair in pairs
+    ]
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
+
+
+def _through_cache(function: Any, home: str | None, inline: bool, build: Callable[..., Any]) -> Any:
+    """build(function, use the cache), where a cache that is corrupt or out of reach costs a compilation.
+
+    Numba keeps the code beside the file `home`, by default the function's own.
+    """
+    make_callable(function, inline)
+    code = function.__code__
+    named = FunctionType(code.replace(co_filename=home or code.co_filename), function.__globals__)
+    named.__qualname__ = f"{function.__name__}_{_code_digest(function)}"  # which names its cached files
+    if function.__module__ in sys.modules:
+        try:
+            return build(named, use_cache=True)
+        except Exception:  # unpickling raises anything; a real fault is raised again below
+            try:
+                flush_cached_code(named)
+                return build(named, use_cache=True)
+            except (OSError, RuntimeError):
+                pass
+    return build(named, use_cache=False)
+
+
+def shared_home(module_file: str) -> str | None:
+    """A file beside a cached module, by which Numba keeps the code that all those modules share."""
+    home = Path(module_file).with_name("shared_code.py")
+    with suppress(OSError), home.open("x", encoding="utf-8") as file:
+        file.write("# Numba keeps symgen's compiled numerics beside this file.\n")
+    return str(home) if home.is_file() else None
+
+
+class ModelLoops:
+    """A model's loops, and the way to run shared code on them. All is compiled when it is first needed."""
+
+    def __init__(self, *loops: Callable, home: str | None = None) -> None:
+        self._loops, self._home = loops, home
+        self._addresses = np.zeros(0, np.int64)
+
+    def addresses(self) -> Any:
+        if not len(self._addresses):
+            with _COMPILING:
+                if not len(self._addresses):
+                    # Kept, since the machine code lives as long as these objects do.
+                    self._kept = [_through_cache(loop, None, True, compiled_callback) for loop in self._loops]
+                    self._addresses = np.array([loop.address for loop in self._kept], np.int64)
+        return self._addresses
+
+    def run(self, function: Callable, *arguments: Any) -> Any:
+        """Every call of one function has to pass arguments of the same types."""
+        if function not in _ENTRIES:
+            with _COMPILING:
+                if function not in _ENTRIES:
+                    build = partial(compiled_entry, arguments=arguments)
+                    _ENTRIES[function] = _through_cache(function, self._home, False, build)
+        return _ENTRIES[function](*arguments)
+
+
+# ----------------------------------------------------------------------------------------------------
+# What a likelihood asks about its trials, and what a route answers. Times count from t0.
+
+PerTrial = float | Array  # one value for all trials, or one for each
+
+
+class EventKind(Enum):
+    DENSITY = "an exit at `time`, through `sides`; atoms are left out"
+    MASS = "an exit after `since` and by `time`, through `sides`; atoms count"
+    SURVIVAL = "no exit by `time`"
+
+
+class Events(NamedTuple):
+    """Events of one kind, as arrays of one length. A route sees only those with 0 <= since < time."""
+
+    kind: EventKind
+    trials: Indices | None  # whose parameter values each event has; None for one event per trial, in order
+    time: Array
+    sides: Indices | None = None  # into the geometry's sides
+    since: Array | None = None
+    negligible: float = (
+        0.0  # the caller adds this much to each density or chance, so far less needs no digits
+    )
+
+    def owners(self) -> Indices:
+        return np.arange(len(self.time)) if self.trials is None else self.trials
+
+    def take(self, chosen: Indices) -> "Events":
+        sides, since = (None if own is None else own[chosen] for own in (self.sides, self.since))
+        trials = chosen if self.trials is None else self.trials[chosen]
+        return Events(self.kind, trials, self.time[chosen], sides, since, self.negligible)
+
+
+@dataclass(frozen=True)
+class Request:
+    """What all the events of one call share."""
+
+    solver: SolverBase
+    values: Sequence[PerTrial]  # finite, and in the order of the geometry's parameters
+    tol: float
+    wanted: Sequence[int] = ()  # the parameters whose slopes are needed, in increasing order
+    is_timed: bool = False  # whether the slopes in `time` and `since` are needed
+    rows: Indices | None = None  # if known: a number per trial, from 0 up, shared by those with equal values
+
+    @property
+    def slope_count(self) -> int:
+        return len(self.wanted) + 2 * self.is_timed
+
+
+class Logs(NamedTuple):
+    """Logarithms of densities or chances. NaN leaves an event to the next route."""
+
+    values: Array
+    slopes: Array  # [each wanted parameter, then time and since if timed; event]; 0 where the value is -inf
+
+    def put(self, places: Indices, other: "Logs") -> None:
+        self.values[places], self.slopes[:, places] = other
+
+
+# A way to the logarithms. It gives None for the events that it has nothing to say about.
+Route = Callable[[Request, Sequence[Events]], Sequence[Logs | None]]
+
+
+def blank_logs(request: Request, count: int, value: float = np.nan) -> Logs:
+    return Logs(np.full(count, value), np.zeros((request.slope_count, count)))
+
+
+def values_of(values: Sequence[PerTrial], trials: Indices | int | None) -> list[PerTrial]:
+    return [own[trials] if isinstance(own, np.ndarray) and trials is not None else own for own in values]
+
+
+def mixed_logs(parts: Sequence[Logs]) -> Logs:
+    """The logarithm of a sum."""
+    if len(parts) == 1:
+        return parts[0]
+    values = np.array([part.values for part in parts])
+    largest = np.maximum(values.max(axis=0), -1e300)
+    shares = np.exp(values - largest)
+    total = shares.sum(axis=0)
+    slopes = np.sum([share * part.slopes for share, part in zip(shares, parts)], axis=0)
+    return Logs(largest + np.log(total), slopes / np.maximum(total, 1.0))
+
+
+# ----------------------------------------------------------------------------------------------------
+# Reads a law and its derivatives at the same events, sharing the work between those on one mesh.
+
+
+@cache
+def _legendre_differentiation(count: int) -> Array:
+    return np.pad(2 * legendre.legder(np.eye(count), axis=1), [(0, 0), (0, 1)])
+
+
+def backward_times(elapsed: Array) -> Array:
+    """[3, time]: where `backward_slopes` needs a function. None is later than `elapsed`, or a horizon."""
+    return elapsed * (1 - 3e-5 * np.arange(3))[:, None]
+
+
+def backward_slopes(times: Array, values: Array) -> Array:
+    return (3 * values[0] - 4 * values[1] + values[2]) / (times[0] - times[2])
+
+
+def _is_polynomial(law: ExitLaw) -> bool:
+    parts = law.densities.values()
+    return type(law) is ExitLaw and all(type(own) is Pieces and own.singular is None for own in parts)
+
+
+class DensitySampler:
+    """Each event reads the density of its own side."""
+
+    def __init__(self, elapsed: Array, sides: Indices) -> None:
+        self._elapsed, self._sides = elapsed, sides
+        self._edges: Array | None = None
+
+    def _series(self, law: ExitLaw) -> Array:
+        """[event, degree]"""
+        parts = list(law.densities.values())
+        mesh = parts[0]
+        if mesh.edges is not self._edges:
+            self._edges, (self._piece, self._v) = mesh.edges, mesh.locate(self._elapsed)
+            inside = (self._elapsed > 0) & (self._elapsed <= mesh.edges[-1])
+            self._basis = np.multiply(
+                legendre_values(self._v, mesh.coefficients.shape[1]), inside[:, None], order="C"
+            )
+            self._rows = self._sides * np.intp(len(mesh.powers)) + self._piece
+        return np.concatenate([part.coefficients for part in parts]).take(self._rows, axis=0)
+
+    def _one_by_one(self, law: ExitLaw, elapsed: Array) -> Array:
+        return np.choose(self._sides, [law.density(elapsed, side) for side in law.sides])
+
+    def values(self, law: ExitLaw) -> Array:
+        if not _is_polynomial(law):
+            return self._one_by_one(law, self._elapsed)
+        return np.einsum("nk,nk->n", self._series(law), self._basis)
+
+    def slopes(self, law: ExitLaw) -> Array:
+        """The derivatives in time."""
+        if not _is_polynomial(law):
+            times = backward_times(self._elapsed)
+            return backward_slopes(times, np.array([self._one_by_one(law, own) for own in times]))
+        series, mesh = self._series(law), next(iter(law.densities.values()))
+        rates = np.einsum("nk,nk->n", series @ _legendre_differentiation(series.shape[1]), self._basis)
+        return rates / mesh.stretch(self._piece, self._v)
+
+
+# ----------------------------------------------------------------------------------------------------
+# Events that are too rare to be read from a law's polynomials, whose error is relative to the peak.
+
+_HALVINGS = 2.0 ** np.arange(-10, 0)
+# Cells that shrink towards both ends, at one of which a density in its tail has nearly all of its mass.
+_CELL_EDGES = np.concatenate(([0.0], _HALVINGS, 1 - _HALVINGS[-2::-1], [1.0]))
+_NOTHING = 25.0  # a logarithm this far below a sum's adds nothing to it
+
+
+def _faint_densities(law: ExitLaw, elapsed: Array, sides: Indices) -> Array:
+    """`elapsed` is [event, ...]."""
+    logs, read = np.full(elapsed.shape, -np.inf), law.log_density if law.tails is None else law.tails
+    for index, side in enumerate(law.sides):
+        own = (elapsed > 0) & (sides == index).reshape(-1, *[1] * (elapsed.ndim - 1))
+        if own.any():
+            logs[own] = read(elapsed[own], side)
+    return logs
+
+
+def _log_integrals(law: ExitLaw, low: Array, high: Array, sides: Indices) -> tuple[Array, Array]:
+    """By Gauss rules of rising order, until two agree. Also the log-density next to `low`."""
+    for order in (8, 16, 64):
+        rules, cells = (gauss_rule(order), gauss_rule(order * 3 // 4)), np.diff(_CELL_EDGES)[:, None]
+        nodes = np.concatenate([(_CELL_EDGES[:-1, None] + cells * own).ravel() for own, _ in rules])
+        weights = np.concatenate([(cells * own).ravel() for _, own in rules])
+        widths = (high - low)[:, None]
+        logs = _faint_densities(law, low[:, None] + widths * nodes, sides)
+        parts = np.split(logs + np.log(widths * weights), [order * len(cells)], axis=1)
+        fine, coarse = (np.logaddexp.reduce(part, axis=1) for part in parts)
+        if not (np.abs(fine - coarse) > LOG_TOLERANCE / 10).any():
+            return fine, logs[:, 0]
+    raise AccuracyError(
+        f"the chance of an exit by t = {law.t0 + high.max():g} is too small to compute. Add a lapse."
+    )
+
+
+def _faint_masses(law: ExitLaw, since: Array, time: Array, sides: Indices) -> Array:
+    """Back from the end, a stretch at a time: right after the start a density is nil, and out of reach."""
+    totals, high, active = np.full(len(time), -np.inf), time.copy(), np.arange(len(time))
+    for atom in law.atoms:
+        own = (sides == law.sides.index(atom.side)) & (since < atom.elapsed) & (atom.elapsed <= time)
+        totals[own] = np.logaddexp(totals[own], np.log(atom.probability))
+    # Before the law's first rise, which a later one does not rule out.
+    probes = law.plot_times(50)[1:]
+    heights = np.sum([law.density(probes, side) for side in law.sides], axis=0)
+    rise = probes[np.argmax(heights >= 0.01 * heights.max())]
+    while len(active):
+        low = np.maximum(since[active], np.minimum(high[active], rise) / 3)
+        part, edge = _log_integrals(law, low, high[active], sides[active])
+        totals[active], high[active] = np.logaddexp(totals[active], part), low
+        active = active[(low > since[active]) & (edge + np.log(low) > totals[active] - _NOTHING)]
+    return totals
+
+
+def _faint_survival(law: ExitLaw, elapsed: float) -> float:
+    if law.survivors is None:
+        raise AccuracyError(
+            f"the chance of no exit by t = {law.t0 + elapsed:g} is too small to compute. "
+            "Lower tol, or add a lapse."
+        )
+    survivors = law.survivors_at(elapsed)
+    if len(survivors.edges) < 2:
+        return -math.inf
+    (nodes, weights), widths = gauss_rule(16), np.diff(survivors.edges)[:, None]
+    mass = (
+        survivors.density((survivors.edges[:-1, None] + widths * nodes).ravel()) @ (widths * weights).ravel()
+    )
+    return survivors.log_scale + np.log(mass)
+
+
+def faint_logs(law: ExitLaw, events: Events) -> Array:
+    if events.sides is None:
+        times, which = np.unique(events.time, return_inverse=True)
+        return np.array([_faint_survival(law, time) for time in times.tolist()])[which]
+    if events.since is None:
+        return _faint_densities(law, events.time, events.sides)
+    return _faint_masses(law, events.since, events.time, events.sides)
+
+
+def faint_time_slopes(law: ExitLaw, events: Events, logs: Array) -> Array:
+    """[in time, in since; event]"""
+    slopes = np.zeros((2, len(logs)))
+    if events.sides is None:
+        slopes[0] = -sum(np.exp(law.log_density(events.time, side) - logs) for side in law.sides)
+    elif events.since is None:
+        times = backward_times(events.time)
+        slopes[0] = backward_slopes(times, _faint_densities(law, times.T, events.sides).T)
+    else:
+        ends = _faint_densities(law, np.column_stack([events.time, events.since]), events.sides)
+        slopes += np.exp(ends.T - logs) * [[1], [-1]]
+    return slopes
+
+
+# ----------------------------------------------------------------------------------------------------
+# The logarithms of events, from the law at one row of parameter values.
+
+EVENTS_AT_ONCE = 8192  # bounds the memory, and keeps it in the processor's cache
+_NARROW = 1e-4  # over less than this share of its time, a difference of the CDF loses too much to rounding
+_TAIL_STEP = 1e-4  # relative, for central differences of logarithms that are good to about 1e-9
+
+
+def _exits_by(law: ExitLaw, elapsed: Array) -> Array:
+    """[side, time]"""
+    return np.array([signed_cdf(law, elapsed, side) for side in law.sides])
+
+
+def _masses(events: Events, law: ExitLaw) -> Array:
+    assert events.since is not None and events.sides is not None
+    count, widths = len(events.time), events.time - events.since
+    both = _exits_by(law, np.append(events.since, events.time))
+    masses = np.choose(events.sides, both[:, count:] - both[:, :count])
+    if len(narrow := np.flatnonzero(widths < _NARROW * events.time)) and not law.atoms:
+        nodes, weights = gauss_rule(3)
+        times = events.since[narrow, None] + widths[narrow, None] * nodes
+        densities = DensitySampler(times.ravel(), np.repeat(events.sides[narrow], len(nodes))).values(law)
+        masses[narrow] = widths[narrow] * (densities.reshape(times.shape) @ weights)
+    return masses
+
+
+class LawReader:
+    """Solves once, as far as `elapsed`, and then reads any events up to there."""
+
+    def __init__(self, request: Request, values: Sequence[Any], elapsed: float) -> None:
+        self._request, t0 = request, request.solver.geometry.t0
+        horizon = t0 + elapsed
+        while horizon - t0 < elapsed:
+            horizon = math.nextafter(horizon, math.inf)
+        self._case: Case = request.solver.case(horizon, request.tol, values, {})
+        found = law_slopes(request.solver, self._case, list(request.wanted))
+        self._law, self._terms = found.law, list(found.terms.values())
+
+    def noise(self, events: Events) -> float | Array:
+        """The absolute error of what is read straight from the law."""
+        error = max(self._law.error, 1e-15)
+        if events.kind is EventKind.SURVIVAL:
+            return error
+        peak = self._law.highest_density()
+        return error * (
+            peak if events.since is None else np.minimum(peak * (events.time - events.since), 1.0)
+        )
+
+    def least_sound(self, events: Events) -> float | Array:
+        """Below this, the noise is too much of a value for its logarithm."""
+        return self.noise(events) / max(LOG_TOLERANCE, 10 * self._law.error)
+
+    def logs(self, events: Events) -> Logs:
+        count = len(events.time)
+        if count <= EVENTS_AT_ONCE:
+            plain = self._plain(events)
+        else:
+            plain = blank_logs(self._request, count)
+            for places in np.array_split(np.arange(count), math.ceil(count / EVENTS_AT_ONCE)):
+                plain.put(places, self._plain(events.take(places)))
+        values = np.maximum(plain.values, 0.0)
+        logs = Logs(np.log(values), np.where(values > 1e-290, plain.slopes / values, 0.0))
+        if len(faint := np.flatnonzero(values + events.negligible <= self.least_sound(events))):
+            logs.put(faint, self._far_below_the_peak(events.take(faint)))
+        return logs
+
+    def _plain(self, events: Events) -> Logs:
+        """The densities or chances themselves, with their slopes."""
+        law, slopes = self._law, np.zeros((self._request.slope_count, len(events.time)))
+        read: Callable[[ExitLaw], Array]
+        if events.sides is None:
+
+            def read(law: ExitLaw) -> Array:
+                return -_exits_by(law, events.time).sum(axis=0)
+
+            values = 1 + read(law)
+            if self._request.is_timed:
+                slopes[-2] = -sum(law.density(events.time, side) for side in law.sides)
+        elif events.since is None:
+            sampler = DensitySampler(events.time, events.sides)
+            values, read = sampler.values(law), sampler.values
+            if self._request.is_timed:
+                slopes[-2] = sampler.slopes(law)
+        else:
+            values = (read := partial(_masses, events))(law)
+            if self._request.is_timed:
+                slopes[-2] = DensitySampler(events.time, events.sides).values(law)
+                slopes[-1] = -DensitySampler(events.since, events.sides).values(law)
+        for row, terms in zip(slopes, self._terms):
+            row += sum(weight * read(own) for weight, own in terms)
+        return Logs(values, slopes)
+
+    def _far_below_the_peak(self, events: Events) -> Logs:
+        """Sensitivities are accurate relative to the peak, so here central differences take over."""
+        values, slopes = (
+            faint_logs(self._law, events),
+            np.zeros((self._request.slope_count, len(events.time))),
+        )
+        for row, index in zip(slopes, self._request.wanted):
+            row += self._difference(events, index, values)
+        if self._request.is_timed:
+            slopes[-2:] = faint_time_slopes(self._law, events, values)
+        return Logs(values, np.where(values > -np.inf, slopes, 0.0))
+
+    def _difference(self, events: Events, index: int, here: Array) -> Array:
+        solver, case = self._request.solver, self._case
+
+        def moved(change: float) -> tuple[float, Array]:
+            values = case.values + change * (np.arange(len(case.values)) == index)
+            try:
+                law = solver.solve_case(solver.case(case.t_max, case.tol, values, {}))
+            except ModelError:
+                return 0.0, here  # the parameter is at the end of its range
+            return change, faint_logs(law, events)
+
+        step = _TAIL_STEP * (abs(case.values[index]) or 1.0)
+        while True:
+            (low, below), (high, above) = moved(-step), moved(step)
+            # A value near zero says nothing of the parameter's scale.
+            if step >= _TAIL_STEP / 10 or (np.abs(above - below) > 0.01 * _TAIL_STEP).any():
+                return (above - below) / (high - low)
+            step = min(1000 * step, _TAIL_STEP)
+
+
+# ----------------------------------------------------------------------------------------------------
+# The route that always applies: one solve for each distinct row of parameter values.
+
+_LEAST_FOR_THREADS = 8  # fewer solves are over before threads have paid for their start
+# A law that ends before any path can have arrived is all tail, and slow to solve.
+_SHORTEST_HORIZON = 0.1
+
+
+def row_numbers(columns: Iterable[Array], count: int) -> Indices:
+    """A number per entry, from 0 up, shared by those that agree in every column."""
+    numbers = np.zeros(count, np.intp)
+    for k, column in enumerate(columns):
+        distinct, own = np.unique(column, return_inverse=True)
+        numbers = np.unique(numbers * len(distinct) + own, return_inverse=True)[1] if k else own
+    return numbers
+
+
+def one_of_each(numbers: Indices) -> Indices:
+    """For each number from 0 up, an entry that has it."""
+    places = np.zeros(numbers.max(initial=-1) + 1, np.intp)
+    places[numbers] = np.arange(len(numbers))
+    return places
+
+
+def request_rows(request: Request) -> Indices | None:
+    """None if all trials have the same values."""
+    columns = [own for own in request.values if isinstance(own, np.ndarray)]
+    if not columns:
+        return None
+    return row_numbers(columns, len(columns[0])) if request.rows is None else request.rows
+
+
+def split_by_number(batches: Sequence[Events], numbers: Indices | None) -> list[dict[int, Indices]]:
+    """For each number that some event's trial has: the places of those events, by batch."""
+    if numbers is None:
+        return [{k: np.arange(len(events.time)) for k, events in enumerate(batches)}]
+    groups: dict[int, dict[int, Indices]] = {}
+    for k, events in enumerate(batches):
+        own = numbers if events.trials is None else numbers[events.trials]
+        order = np.argsort(own, kind="stable")
+        for places in np.split(order, np.flatnonzero(np.diff(own[order])) + 1):
+            groups.setdefault(int(own[places[0]]), {})[k] = places
+    return list(groups.values())
+
+
+def on_all_cores(request: Request, work: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+    """Compiled solves release the interpreter lock. A caller in a thread is taken to be parallel already."""
+    cores = int(os.environ.get("NUMBA_NUM_THREADS") or os.cpu_count() or 1)
+    is_compiled = getattr(request.solver, "compiled", None) is not None
+    is_alone = threading.current_thread() is threading.main_thread()
+    if not (is_compiled and is_alone and cores > 1 and len(items) >= _LEAST_FOR_THREADS):
+        return [work(item) for item in items]
+
+    def quietly(item: Any) -> Any:
+        with np.errstate(all="ignore"):
+            return work(item)
+
+    with ThreadPoolExecutor(cores) as pool:
+        return list(pool.map(quietly, items))
+
+
+def by_rows(request: Request, batches: Sequence[Events]) -> list[Logs]:
+    answers = [blank_logs(request, len(events.time)) for events in batches]
+    least = _SHORTEST_HORIZON * max(events.time.max() for events in batches)
+
+    def answer(group: dict[int, Indices]) -> None:
+        parts = [batches[k].take(places) for k, places in group.items()]
+        values = values_of(request.values, int(parts[0].owners()[0]))
+        reader = LawReader(request, values, max(least, *(events.time.max() for events in parts)))
+        for (k, places), events in zip(group.items(), parts):
+            answers[k].put(places, reader.logs(events))
+
+    on_all_cores(request, answer, split_by_number(batches, request_rows(request)))
+    return answers
+
+
+# ----------------------------------------------------------------------------------------------------
+# Finds the few directions in which the trials' parameter values vary.
+
+_ROUNDING = 1e-13  # a column this close to a combination of the others is that combination
+_USUAL_NODES = 12  # per direction, for weighing one plan against another
+
+
+class Box(NamedTuple):
+    """Rows as `centre + places @ axes`, with every place between -1 and 1."""
+
+    centre: Array  # [parameter]
+    axes: Array  # [direction, parameter]
+    places: Array  # [row, direction]
+
+
+def box_around(rows: Array) -> Box:
+    """The directions are parameters themselves, so that the box keeps to the ranges that they have."""
+    low, high = rows.min(axis=0), rows.max(axis=0)
+    middle, half = (low + high) / 2, (high - low) / 2
+    rest, leading = rows - rows.mean(axis=0), []
+    for k in np.flatnonzero(half):
+        if np.abs(rest[:, k]).max() > _ROUNDING * (abs(middle[k]) + half[k]):
+            leading.append(k)
+            unit = rest[:, k] / np.linalg.norm(rest[:, k])
+            rest -= np.outer(unit, unit @ rest)
+    places = (rows[:, leading] - middle[leading]) / half[leading]
+    fitted = np.linalg.lstsq(np.column_stack([np.ones(len(rows)), places]), rows - middle, rcond=None)[0]
+    return Box(middle + fitted[0], fitted[1:], places)
+
+
+def grouping(columns: Sequence[Array]) -> Indices | None:
+    """For distinct rows: numbers for the groups that share their values in the columns with few of them, such
+    as a subject's. Each group is interpolated in the others. None if a solve per row is cheaper than that.
+    """
+    count = len(columns[0])
+    ordered = sorted(columns, key=lambda column: len(np.unique(column))) if len(columns) > 1 else columns
+    best, least = None, count / 2
+    for k in range(len(ordered)):
+        groups = row_numbers(ordered[:k], count)
+        if (groups.max() + 1) * _USUAL_NODES >= least:
+            break
+        largest = groups == np.bincount(groups).argmax()
+        directions = len(box_around(np.column_stack(ordered[k:])[largest]).axes)
+        if (cost := float(groups.max() + 1) * _USUAL_NODES**directions) < least:
+            best, least = groups, cost
+    return best
+
+
+# ----------------------------------------------------------------------------------------------------
+# The route for regressors: solves on a Chebyshev grid, and interpolates each event's logarithm.
+#
+# The last coefficients estimate the error. The events that they do not vouch for are left to the next route.
+
+_DEGREES = (8, 16, 32)  # each grid holds the one before it
+# The last two coefficients may be this many times tol. The error is that of the next, which are far smaller.
+_ALLOWANCE = 100.0
+_SLOPE_ALLOWANCE = 1000.0  # times that again, as a share of the slope: sensitivities have fewer digits
+_MOST_READINGS = 64 * EVENTS_AT_ONCE  # held at a time
+
+
+@cache
+def _lobatto_grid(degree: int) -> tuple[Array, Array]:
+    """The nodes, and the matrix from values there to Chebyshev coefficients."""
+    nodes = np.sin(np.pi * (np.arange(degree + 1) / degree - 0.5))
+    return nodes, np.linalg.inv(chebyshev.chebvander(nodes, degree))
+
+
+def _interpolated(table: Array, places: Array, degree: int) -> Array:
+    """From `table` [node, row, event], or [node, row, 1] for all events alike, to [row, event]."""
+    weights = np.ones((1, len(places)))
+    for own in places.T:
+        cardinal = _lobatto_grid(degree)[1].T @ chebyshev.chebvander(own, degree).T
+        weights = (weights[:, None] * cardinal).reshape(-1, len(places))
+    return table[:, :, 0].T @ weights if table.shape[2] == 1 else np.einsum("nre,ne->re", table, weights)
+
+
+def _last_coefficients(table: Array, directions: int, degree: int) -> Array:
+    """[row, event]: their size, along the worst line of the grid in each direction."""
+    total, last = np.zeros(table[0].size), _lobatto_grid(degree)[1][-2:]
+    for k in range(directions):
+        sizes = np.abs(last @ table.reshape((degree + 1) ** k, degree + 1, -1)).sum(axis=1)
+        total += sizes.reshape(-1, len(total)).max(axis=0)
+    return total.reshape(table.shape[1:])
+
+
+def _formula_values(request: Request, rows: Array, horizon: float) -> Array:
+    """[probe, row]: the start, and the boundaries and the process along them at a few times."""
+    geometry = request.solver.geometry
+
+    def probed(values: Array, zero: Array) -> list[Array]:
+        probes = list(geometry.start(*values))
+        for time in horizon * np.array([0.013, 0.17, 0.71]):
+            for level, _ in geometry.boundaries(time + zero, time, *values):
+                probes += [level, *geometry.process(time + zero, level + zero, time, *values)[:2]]
+        return [probe + zero for probe in probes]
+
+    try:
+        return np.array(probed(np.ascontiguousarray(rows.T), np.zeros(len(rows))))
+    except (TypeError, ValueError):  # a formula with cases in a parameter takes one value at a time
+        return np.hstack([probed(row, np.zeros(1)) for row in rows])
+
+
+class _Interpolant:
+    def __init__(self, request: Request, rows: Array, horizon: float) -> None:
+        self._request, self._rows, self._horizon = request, rows, horizon
+        self.box: Box = box_around(rows)
+        self._solved: dict[tuple[float, ...], LawReader] = {}
+        self._allowed = min(_ALLOWANCE * request.tol, LOG_TOLERANCE)
+
+    def solves_for(self, degree: int) -> int:
+        return (degree + 1) ** len(self.box.axes) - len(self._solved)
+
+    def refine(self, degree: int) -> Array:
+        """Solves on that grid. Returns which rows it can stand for.
+
+        A narrow feature of a formula between the nodes shows in no coefficient, so the formulas themselves
+        are interpolated too, and compared with their true values at every row.
+        """
+        axes = np.meshgrid(*[_lobatto_grid(degree)[0]] * len(self.box.axes), indexing="ij")
+        grid = np.column_stack([axis.ravel() for axis in axes])
+        nodes, keys = self.box.centre + grid @ self.box.axes, [tuple(own) for own in grid.tolist()]
+        new = [k for k, key in enumerate(keys) if key not in self._solved]
+        readers = on_all_cores(
+            self._request, lambda k: LawReader(self._request, nodes[k], self._horizon), new
+        )
+        self._solved |= {keys[k]: reader for k, reader in zip(new, readers)}
+        self._degree, self._readers = degree, [self._solved[key] for key in keys]
+        at_nodes, verdicts = _formula_values(self._request, nodes, self._horizon), []
+        allowed = self._allowed * np.abs(at_nodes).max(axis=1)[:, None] + 1e-14
+        for own in self.chunks(np.arange(len(self._rows))):
+            true = _formula_values(self._request, self._rows[own], self._horizon)
+            misses = _interpolated(at_nodes.T[:, :, None], self.box.places[own], degree) - true
+            verdicts.append(~(np.abs(misses) > allowed).any(axis=0))
+        return np.concatenate(verdicts)
+
+    def chunks(self, places: Indices) -> list[Indices]:
+        count = math.ceil(len(places) * len(self._readers) / _MOST_READINGS)
+        return np.array_split(places, count) if count else []
+
+    def logs(self, events: Events, rows: Indices) -> Logs:
+        negligible, degree = events.negligible, self._degree
+        table = np.array([np.vstack(reader.logs(events)) for reader in self._readers])
+        noisiest = max(self._readers, key=lambda reader: np.max(reader.noise(events)))
+        # Where negligible values were left without digits they have no logarithm, and stand for themselves.
+        is_plain = (table[:, 0].min(axis=0) < np.log(noisiest.least_sound(events))) & (negligible > 0)
+        plain = np.flatnonzero(is_plain)
+        table[:, 0, plain] = np.exp(table[:, 0, plain])
+        table[:, 1:, plain] *= table[:, :1, plain]
+        found = _interpolated(table, self.box.places[rows], degree)
+        errors = _last_coefficients(table, len(self.box.axes), degree)
+        sizes = np.where(is_plain, np.maximum(found[0], 1e-290), np.exp(found[0]))
+        errors[:, plain] /= sizes[plain]
+        found[0, plain], found[1:, plain] = np.log(sizes[plain]), found[1:, plain] / sizes[plain]
+        allowed = np.fmin(self._allowed + noisiest.noise(events) / (sizes + negligible), LOG_TOLERANCE)
+        if negligible:
+            allowed *= np.where(is_plain, 1 + negligible / sizes, np.minimum(1 + negligible / sizes, 1e3))
+        is_settled = (errors[0] <= allowed) & (
+            errors[1:] <= _SLOPE_ALLOWANCE * allowed * (1 + np.abs(found[1:]) * ~is_plain)
+        ).all(axis=0)
+        return Logs(np.where(is_settled, found[0], np.nan), found[1:])
+
+
+def _fill_group(request: Request, batches: Sequence[Events], numbers: Indices, answers: list[Logs]) -> None:
+    """`numbers` are the trials' rows."""
+    owners = np.concatenate([events.owners() for events in batches])
+    _, first, rows = np.unique(numbers[owners], return_index=True, return_inverse=True)
+    table = np.column_stack(np.broadcast_arrays(*values_of(request.values, owners[first])))
+    interpolant = _Interpolant(request, table, max(events.time.max() for events in batches))
+    rows_by_batch = np.split(rows, np.cumsum([len(events.time) for events in batches])[:-1])
+    for degree in _DEGREES if len(interpolant.box.axes) else ():
+        left = rows[np.isnan(np.concatenate([logs.values for logs in answers]))]
+        if np.count_nonzero(np.bincount(left)) <= 1.5 * interpolant.solves_for(degree):
+            return
+        is_covered = interpolant.refine(degree)
+        for events, own, logs in zip(batches, rows_by_batch, answers):
+            for places in interpolant.chunks(np.flatnonzero(np.isnan(logs.values) & is_covered[own])):
+                logs.put(places, interpolant.logs(events.take(places), own[places]))
+
+
+def by_interpolation(request: Request, batches: Sequence[Events]) -> Sequence[Logs | None]:
+    numbers = request_rows(request)
+    if numbers is None or numbers.max() < 2 * _DEGREES[0]:
+        return [None] * len(batches)
+    distinct = values_of(request.values, one_of_each(numbers))
+    if (groups := grouping([own for own in distinct if isinstance(own, np.ndarray)])) is None:
+        return [None] * len(batches)
+    answers = [blank_logs(request, len(events.time)) for events in batches]
+    for group in split_by_number(batches, groups[numbers]):
+        found = [blank_logs(request, len(places)) for places in group.values()]
+        # A corner of the box may be a row that no trial has, and that the model refuses.
+        with suppress(ModelError, AccuracyError):
+            _fill_group(request, [batches[k].take(places) for k, places in group.items()], numbers, found)
+        for (k, places), logs in zip(group.items(), found):
+            answers[k].put(places, logs)
+    return answers
+
+
+# ----------------------------------------------------------------------------------------------------
+# The one place where routes are chosen.
+
+# The cheapest first. Each gets what those before it left, and the last answers everything or raises.
+_ROUTES: tuple[Route, ...] = (by_interpolation, by_rows)
+
+
+def event_logs(request: Request, batches: Sequence[Events]) -> list[Logs]:
+    """The logarithm of each event's density or chance, accurate in relative terms, with its slopes."""
+    with np.errstate(all="ignore"):
+        started = [_after_the_start(events) for events in batches]
+        answers = _along(_ROUTES, request, [events for events, _ in started])
+    for k, (events, (_, places)) in enumerate(zip(batches, started)):
+        if places is not None:
+            whole = blank_logs(
+                request, len(events.time), 0.0 if events.kind is EventKind.SURVIVAL else -np.inf
+            )
+            whole.put(places, answers[k])
+            answers[k] = whole
+    return answers
+
+
+def _after_the_start(events: Events) -> tuple[Events, np.ndarray | None]:
+    """The events that need a law, and their places unless that is all of them."""
+    if events.since is not None:
+        events = events._replace(since=np.maximum(events.since, 0.0))
+    is_open = events.time > (0.0 if events.since is None else events.since)
+    if is_open.all():
+        return events, None
+    return events.take(places := np.flatnonzero(is_open)), places
+
+
+def _along(routes: Sequence[Route], request: Request, batches: Sequence[Events]) -> list[Logs]:
+    asked = [k for k, events in enumerate(batches) if len(events.time)]
+    if asked and not routes:
+        time = request.solver.geometry.t0 + batches[asked[0]].time[0]
+        raise AccuracyError(f"the likelihood of a trial at t = {time:g} is undefined at these values.")
+    found = dict(zip(asked, routes[0](request, [batches[k] for k in asked]))) if asked else {}
+    answers = [found.get(k) or blank_logs(request, len(events.time)) for k, events in enumerate(batches)]
+    gaps = [np.isnan(logs.values).nonzero()[0] for logs in answers]
+    if any(map(len, gaps)):
+        left = [own if len(gap) == len(own.time) else own.take(gap) for own, gap in zip(batches, gaps)]
+        for logs, gap, rest in zip(answers, gaps, _along(routes[1:], request, left)):
+            logs.put(gap, rest)
+    return answers
+
+
+# ----------------------------------------------------------------------------------------------------
+# `logpdf` and `logpdf_gradient`, which broadcast over times, sides and parameters.
+
+_LOWER_SIDE, _UPPER_SIDE, _EITHER_SIDE = range(3)
+
+
+def _side_codes(side: Any) -> Indices:
+    given = np.asarray(side)
+    if given.dtype.kind in "biuf":
+        is_lower, is_upper, is_either = given == 0, given == 1, np.False_
+    elif given.dtype.kind == "U":
+        is_lower, is_upper, is_either = given == "lower", given == "upper", np.False_
+    else:
+        is_lower, is_upper = (given == "lower") | (given == 0), (given == "upper") | (given == 1)
+        is_either = given == np.array(None)
+    if not (is_known := is_lower | is_upper | is_either).all():
+        unknown = given[~is_known].tolist()[0]
+        raise ModelError(f"side is {unknown!r:.60}. Use 'lower' or 0, 'upper' or 1, or None for both.")
+    return np.asarray(is_upper + _EITHER_SIDE * is_either, np.intp)
+
+
+def number_or_array(name: str, value: Any) -> PerTrial:
+    if isinstance(value, float | int | None) or np.ndim(numbers := as_numbers(value, name)) == 0:
+        return finite_number(name, value)
+    if not np.isfinite(numbers).all():
+        raise ModelError(f"{name} holds an infinity. Give finite numbers.")
+    return numbers
+
+
+def _broadcast_logs(
+    solver: SolverBase, t: ArrayLike, side: Any, tol: object, values: Sequence[Any], wanted: Sequence[int]
+) -> tuple[Logs, tuple[int, ...]]:
+    geometry = solver.geometry
+    given = [as_numbers(t, "t") - geometry.t0, _side_codes(side)]
+    numbers = [number_or_array(name, value) for name, value in zip(geometry.parameters, values)]
+    shapes = [getattr(own, "shape", ()) for own in (*given, *numbers)]
+    try:
+        shape = np.broadcast_shapes(*shapes)
+    except ValueError:
+        listed = zip(("t", "side", *geometry.parameters), shapes)
+        raise ModelError(
+            f"the shapes do not broadcast: {', '.join(f'{name} has {own}' for name, own in listed if own)}."
+        ) from None
+
+    def flat(own: Any) -> Array:
+        return (own if own.shape == shape else np.broadcast_to(own, shape)).ravel()
+
+    elapsed, codes = map(flat, given)
+    columns = [flat(own) if isinstance(own, np.ndarray) else own for own in numbers]
+    request = Request(solver, columns, checked_tolerance(tol), wanted)
+    if len(geometry.sides) == 2 and codes.max(initial=0) < _EITHER_SIDE and elapsed.max(initial=0) < np.inf:
+        return event_logs(request, [Events(EventKind.DENSITY, None, elapsed, codes)])[0], shape
+    others = (_UPPER_SIDE if name == "lower" else _LOWER_SIDE for name in geometry.sides)
+    chosen = [np.flatnonzero((codes != other) & (elapsed < np.inf)) for other in others]
+    batches = [
+        Events(EventKind.DENSITY, own, elapsed[own], np.full(len(own), k)) for k, own in enumerate(chosen)
+    ]
+    parts = [blank_logs(request, len(elapsed), -np.inf) for _ in batches]
+    for part, own, logs in zip(parts, chosen, event_logs(request, batches)):
+        part.put(own, logs)
+    with np.errstate(all="ignore"):
+        return mixed_logs(parts), shape
+
+
+def _refuse_unknown(solver: SolverBase, unknown: Mapping[str, object]) -> None:
+    for name in unknown:
+        raise ModelError(f"{declared_name(name, solver.geometry.parameters)} is passed as {name}_.")
+
+
+def log_densities(
+    solver: SolverBase,
+    t: ArrayLike,
+    side: Any,
+    tol: object,
+    values: Sequence[Any],
+    unknown: Mapping[str, object],
+) -> Any:
+    _refuse_unknown(solver, unknown)
+    logs, shape = _broadcast_logs(solver, t, side, tol, values, ())
+    return like_input(logs.values.reshape(shape))
+
+
+def log_density_slopes(
+    solver: SolverBase,
+    t: ArrayLike,
+    side: Any,
+    tol: object,
+    values: Sequence[Any],
+    unknown: Mapping[str, object],
+) -> tuple[Any, dict[str, Any]]:
+    """The log-densities, and by parameter the derivative of each."""
+    _refuse_unknown(solver, unknown)
+    names = solver.geometry.parameters
+    logs, shape = _broadcast_logs(solver, t, side, tol, values, range(len(names)))
+    slopes = {name: like_input(own.reshape(shape)) for name, own in zip(names, logs.slopes)}
+    return like_input(logs.values.reshape(shape)), slopes
+# symgen checksum 2f97c92d8b5cb771

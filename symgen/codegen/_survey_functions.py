@@ -1,0 +1,116 @@
+"""What a solver must know along one variable: where the formulas kink, and which parts could be steep."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+
+import sympy as sp
+
+from symgen.codegen._functions import FunctionText, function_text
+from symgen.codegen._safe import without_overflow
+from symgen.model._branches import Branch
+from symgen.model._symbols import t, x
+
+_GENTLE_POWER = 4  # up to which a power of a smooth function is smooth on the same scale
+
+
+@dataclass(frozen=True)
+class SurveyCode:
+    functions: dict[str, FunctionText]  # by the field of the runtime's Survey
+    kinds: dict[str, tuple[str, ...]]
+    parameters: tuple[int, ...]
+
+
+def _singular_places(node: sp.Expr, variable: sp.Symbol) -> Iterator[tuple[sp.Expr, str]]:
+    """Formulas at whose zeros the node is not smooth."""
+    u = node.args[0]
+    if isinstance(node, Branch):
+        yield from ((u, "KINK"),) if u.diff(variable) != 0 else ()
+    elif node.is_Pow and not (node.exp.is_Integer and node.exp > 0):
+        yield u, "POLE" if node.exp.is_negative else "KINK"
+    elif isinstance(node, sp.log):
+        yield u, "POLE"
+    elif isinstance(node, sp.tan):
+        yield sp.cos(u), "POLE"
+
+
+def _keeps_its_sign(switch: sp.Expr, variable: sp.Symbol) -> bool:
+    varying = switch.as_independent(variable, as_Add=False)[1].xreplace({t: sp.Dummy(positive=True)})
+    return bool(varying.is_positive or varying.is_negative)
+
+
+def _switches(formulas: Iterable[sp.Expr], variable: sp.Symbol) -> dict[sp.Expr, str]:
+    found: dict[sp.Expr, str] = {}
+    for formula in formulas:
+        for node in sp.ordered(formula.atoms(sp.Function, sp.Pow)):
+            for switch, kind in _singular_places(node, variable) if node.has(variable) else ():
+                if switch.free_symbols & {t, x} == {variable} and not _keeps_its_sign(switch, variable):
+                    found[switch] = max(kind, found.get(switch, kind))
+    return found
+
+
+def _is_one_exponential(formula: sp.Expr, variable: sp.Symbol) -> bool:
+    """a + b exp(c t) changes most at an end of a panel, where there is always a node."""
+    growths = [growth for growth in formula.atoms(sp.exp) if growth.has(variable)]
+    if len(growths) != 1 or formula.has(Branch) or growths[0].args[0].diff(variable).has(t, x):
+        return False
+    mask = sp.Dummy()
+    masked = formula.xreplace({growths[0]: mask})
+    return not masked.has(variable) and not masked.diff(mask).has(mask)
+
+
+def _steep_parts(node: sp.Expr, variable: sp.Symbol) -> Iterator[sp.Expr]:
+    """All parts but sums, products, low powers and waves, which are no steeper than their operands.
+
+    A part within a case is NaN where that case does not apply.
+    """
+    if not (node.has(variable) and node.args):
+        return
+    if isinstance(node, Branch):
+        switch, below, above = node.args
+        yield from (Branch(switch, part, sp.nan) for part in _steep_parts(below, variable))
+        yield from (Branch(switch, sp.nan, part) for part in _steep_parts(above, variable))
+        return
+    is_gentle_power = node.is_Pow and node.exp.is_Number and 0 < node.exp <= _GENTLE_POWER
+    if not (node.is_Add or node.is_Mul or is_gentle_power or isinstance(node, sp.sin | sp.cos)):
+        yield node
+    for operand in node.args:
+        yield from _steep_parts(operand, variable)
+
+
+def survey_code(
+    prefix: str,
+    formulas: Sequence[sp.Expr],
+    variable: sp.Symbol,
+    arguments: list[sp.Symbol],
+    reach: list[sp.Expr],
+) -> SurveyCode | None:
+    """`formulas` hold Branches. `reach` is the start and the boundaries there. None if all is plain."""
+    corners: dict[sp.Expr, str] = {}
+    switches: dict[sp.Expr, str] = {}
+    for switch, kind in _switches(formulas, variable).items():
+        if switch.has(Branch) or (slope := switch.diff(variable)).has(variable):
+            switches[without_overflow(switch)] = kind
+        else:
+            place = -switch.xreplace({variable: sp.S.Zero}) / slope
+            corners[place] = max(kind, corners.get(place, kind))
+    plain = [formula for formula in formulas if not _is_one_exponential(formula, variable)]
+    shapes = list(dict.fromkeys(part for formula in plain for part in _steep_parts(formula, variable)))
+    is_across = variable == t and sp.Tuple(*shapes).has(x)
+    other = x if variable == t else t
+    contents = {
+        "corners": ("Where a formula has a kink or a pole.", [], list(corners)),
+        "switches": ("It has more where one of these changes sign.", [variable], list(switches)),
+        "shapes": ("The parts that could be steep. A panel ends on each flank.", [variable, other], shapes),
+        "reach": ("The places between which they are looked at.", [], reach if is_across else []),
+    }
+    functions = {
+        field: function_text(prefix + field, doc, [*variables, *arguments], results)
+        for field, (doc, variables, results) in contents.items()
+        if results
+    }
+    used = sp.Tuple(*(result for *_, results in contents.values() for result in results))
+    kinds = {"corner_kinds": tuple(corners.values()), "switch_kinds": tuple(switches.values())}
+    indices = tuple(k for k, argument in enumerate(arguments) if used.has(argument))
+    return (
+        SurveyCode(functions, {key: own for key, own in kinds.items() if own}, indices) if functions else None
+    )

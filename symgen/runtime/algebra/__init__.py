@@ -1,0 +1,1 @@
+"""What the algebra's functions in a module need: their checks, and integrals with no closed form."""

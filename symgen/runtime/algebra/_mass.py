@@ -1,0 +1,57 @@
+"""The transition CDF of a law that has only a density."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from symgen._errors import AccuracyError
+from symgen.runtime.cases._geometry import Geometry
+from symgen.runtime.results._pieces import Array, gauss_rule
+
+_POINTS_AT_ONCE = 2_000_000
+_FURTHEST = 25.0  # the inverse sinh of the distance, in deviations of a short lag
+
+
+def mass_below(
+    geometry: Geometry, density: Callable, x: Any, t: Any, y: Any, s: Any, *parameters: Any
+) -> Array:
+    """Integrates from the end that absorbs nothing, on cells that grow away from the likeliest place."""
+    arguments = np.broadcast_arrays(x, t, y, s, *parameters)
+    flat = np.reshape(arguments, (len(arguments), -1))
+    mass, open_, cells = np.zeros(flat.shape[1]), np.flatnonzero(flat[1] > flat[3]), 32
+    while len(open_):
+        if cells > 100_000:
+            raise AccuracyError("the transition density is too narrow or too rough to be integrated there.")
+        before = mass[open_]
+        for part in np.array_split(open_, 1 + 16 * cells * len(open_) // _POINTS_AT_ONCE):
+            mass[part] = _summed_mass(geometry, density, cells, *flat[:, part, None])
+        open_, cells = open_[(np.abs(mass[open_] - before) > 1e-11) | (cells == 32)], 2 * cells
+    return mass.reshape(arguments[0].shape)
+
+
+def _summed_mass(geometry: Geometry, density: Callable, cells: int, *arguments: Array) -> Array:
+    x, t, y, s, *values = arguments
+    bottom, top = geometry.state_space(*values) if geometry.state_space else (-np.inf, np.inf)
+    lag = t - s
+    middle = (s + t) / 2 - geometry.t0
+    variance = np.array(
+        [geometry.process(m, y[k], m[0], *(v[k] for v in values))[1] + 0 * m for k, m in enumerate(middle)]
+    )
+    deviation = np.sqrt(variance * lag)
+    keywords = dict(zip(geometry.parameters, values))
+    # The likeliest place of a coarse look, so that a law which has drifted far is followed as closely.
+    look = np.clip(y + deviation * np.sinh(np.linspace(-12, 12, 8 * cells)), bottom, top)
+    centre = np.take_along_axis(
+        look, np.nan_to_num(density(look, t, y, s, **keywords), posinf=0).argmax(1)[:, None], 1
+    )
+    from_top = np.isfinite(bottom) | np.isinf(top)
+    near, far = (
+        np.clip(np.arcsinh((np.clip(end, bottom, top) - centre) / deviation), -_FURTHEST, _FURTHEST)
+        for end in (x, np.where(from_top, top, bottom))
+    )
+    nodes, weights = gauss_rule(16)
+    u = near + (far - near) * ((np.arange(cells)[:, None] + nodes) / cells).ravel()
+    heights = np.nan_to_num(density(centre + deviation * np.sinh(u), t, y, s, **keywords)) * np.cosh(u)
+    mass = (heights @ np.tile(weights, cells))[:, None] * np.abs(far - near) * deviation / cells
+    return np.where(from_top, 1 - mass, mass)[:, 0]

@@ -1,0 +1,55 @@
+"""What happens at the stops: a pole, the end of a formula, a strip that closes, or a jump."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from symgen._errors import ModelError
+from symgen.runtime.cases._geometry import JUMP, Case, Geometry
+from symgen.runtime.cases._stops import KINK, POLE
+from symgen.runtime.results._pieces import Array
+
+_JUST_BEFORE = np.array([1 - 1e-5, 1 - 1e-10])  # a value that changes much between these is on its way
+
+
+def with_events(geometry: Geometry, case: Case, kinds: Array, has_poles: bool) -> Case:
+    """Raises at a pole or the end of a formula. Marks jumps, and cuts the case short if the strip closes."""
+    kinks, last = case.kinks.copy(), len(kinds) - 1
+    for k in np.union1d(np.flatnonzero(kinds >= KINK), [last]):
+        stop = case.stops[k]
+        times, branch = stop * _JUST_BEFORE, case.branch_at(stop)
+        before = geometry.levels(case, times, branch)
+        if _is_closing(before):
+            kinks[k] = 0
+            return replace(case, stops=case.stops[: k + 1], kinks=kinks[: k + 1])
+        if kinds[k] == POLE or (k == last and has_poles):
+            for key, values in geometry.samples(case, times, branch, True).items():
+                if (
+                    values.shape[1] == 2
+                    and (np.abs(values[:, 1]) > 100 * np.abs(values[:, 0]) + 1e-100).any()
+                ):
+                    when = f"t = {geometry.t0 + stop:.10g}"
+                    raise ModelError(f"{key}: it is infinite at {when}. End the horizon before that.")
+        after = case.branch_after(k)
+        if k < last and not all(
+            np.isfinite(own).all() for own in geometry.samples(case, np.array([after]), after, True).values()
+        ):
+            geometry.check_formulas(case)
+        if geometry.has_cases and kinds[k] >= KINK and jumping_sides(geometry, case, k).any():
+            kinks[k] = JUMP
+    return replace(case, kinks=kinks)
+
+
+def _is_closing(levels: Array) -> bool:
+    widths = levels[-1] - levels[0]
+    return len(levels) == 2 and bool(widths[1] <= 0.1 * max(widths[0], 0.0) < np.inf)
+
+
+def jumping_sides(geometry: Geometry, case: Case, stop: int) -> Array:
+    """Which boundaries change by more than rounding at the stop with that index."""
+    time = case.stops[stop]
+    before, left = geometry.levels(case, time * np.array([_JUST_BEFORE[1], 1.0]), case.branch_at(time)).T
+    right = geometry.levels(case, np.array([time]), case.branch_after(stop))[:, 0]
+    scale = np.abs(left - geometry.start(*case.arguments)[0]) + 1e-3 * np.abs(left)
+    rounding = np.nan_to_num(1e-11 * scale + 1e-4 * np.abs(before - left), posinf=0.0)
+    return np.abs(left - right) > rounding

@@ -1,0 +1,188 @@
+"""A march in legs: each takes over the survivors of the one before, at a jump or when digits cancel."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+
+from symgen._errors import AccuracyError
+from symgen.runtime.cases._geometry import JUMP, Case
+from symgen.runtime.results._law import Atom, Survivors, SurvivorsLike
+from symgen.runtime.results._pieces import Array
+from symgen.runtime.results._profile import fitted_profile
+from symgen.runtime.targets._arrays import coefficient_table
+from symgen.runtime.volterra._control import first_width
+from symgen.runtime.volterra._effort import Start, accepted_leg, expected_peak, explain_failure, regular_peak
+from symgen.runtime.volterra._log import WIDTH
+from symgen.runtime.volterra._marcher import SURVIVOR_LEVEL, Leg, Marcher
+from symgen.runtime.volterra._rules import cell_nodes_for, scheme_of
+from symgen.runtime.volterra._start import model_source, survivors_source
+from symgen.runtime.volterra._state import CANCELLING, EXTINCT, FINISHED, Goal, Outcome
+from symgen.runtime.volterra._survivors import LegSurvivors
+from symgen.runtime.volterra._transport import transport
+
+NO_SURVIVORS = Survivors(np.zeros(0), np.zeros_like)
+_TAIL_ORDER = 16
+_MOST_RESTART_POINTS = 400_000
+_ONSET_SHARE = 1e-3  # of the shortest time scale after a jump: over this, a density is simple in sqrt(time)
+ONSET_SETTLES = 1e-5  # of the onset; its first node lies just after this
+
+
+def _scaled_profile(profile: object, factor: float, x: Array) -> Array:
+    return factor * profile(x)  # type: ignore[operator]
+
+
+@dataclass
+class Relay:
+    """With a `tail_floor`, densities are held to their own size down to it, and legs restart as needed."""
+
+    marcher: Marcher
+    case: Case
+    tol: float
+    tail_floor: float = 0.0
+    atoms: list[Atom] = field(default_factory=list)
+    onsets: dict[float, float] = field(default_factory=dict)  # by the time of the jump
+    peak: float = 0.0  # away from the jumps
+    log_mass: float = 0.0
+    origin: SurvivorsLike | None = None  # of the next leg, with unit mass
+    _points: int = 0
+
+    def legs(self, until: float) -> Iterator[Leg]:
+        """Up to `until`, or until no path is left. A jump at `until` is left to `survivors_after`."""
+        now, jumps, before = 0.0, self.case.stops[self.case.kinks == JUMP], None
+        while now < until:
+            end = min(until, *jumps[jumps > now][:1], math.inf)
+            leg = self._leg(now, end, before)._replace(log_mass=self.log_mass)
+            yield leg
+            before = leg if leg.outcome.status == CANCELLING else None
+            now = now + leg.outcome.time if before else end
+            if leg.outcome.status == EXTINCT or (now < until and not self._hand_over(leg, now)):
+                return
+
+    def survivors_after(self, leg: Leg, time: float) -> SurvivorsLike:
+        """At the end of the last leg, and after any jump there."""
+        if time not in self.case.stops[self.case.kinks == JUMP]:
+            return LegSurvivors(leg, self.case, self.tol)
+        if leg.outcome.status == EXTINCT or not self._hand_over(leg, time) or self.origin is None:
+            return NO_SURVIVORS
+        return Survivors(self.origin.edges, self.origin.density, self.log_mass)
+
+    def _levels_after(self, time: float) -> tuple[Array, float]:
+        case = self.case
+        stop = int(np.searchsorted(case.stops, time))
+        branch = case.branch_after(stop) if case.stops[stop] == time else case.branch_at(time)
+        return self.marcher.geometry.levels(case, np.array([time or 1e-300]), branch)[:, 0], branch
+
+    def _hand_over(self, leg: Leg, time: float) -> bool:
+        """Takes the atoms, and keeps the rest as the next origin. False if nothing is left."""
+        survivors, geometry = LegSurvivors(leg, self.case, self.tol), self.marcher.geometry
+        profile, is_jump = survivors.profile, time in self.case.stops[self.case.kinks == JUMP]
+        levels = dict(zip(geometry.sides, self._levels_after(time)[0]))
+        first, last = profile.edges[[0, -1]]
+        low, high = np.clip([levels.get("lower", first), levels.get("upper", last)], first, last)
+        if low >= high:  # the side that jumps across the other takes all that the other's own jump leaves
+            low = high = last if high == last else first if low == first else (low + high) / 2
+        is_inside = (profile.edges > low) & (profile.edges < high)
+        parts = {
+            "lower": np.append(profile.edges[profile.edges < low], low),
+            "upper": np.append(high, profile.edges[profile.edges > high]),
+            "rest": np.concatenate(([low], profile.edges[is_inside], [high])) if low < high else np.zeros(1),
+        }
+        masses = {
+            name: fitted_profile(profile, own, 1.0).mass if len(own) > 1 else 0.0
+            for name, own in parts.items()
+        }
+        old = dict(zip(("lower", "upper"), survivors.span))
+        for side, sign in (("lower", 1), ("upper", -1)) if is_jump else ():
+            if side in levels and sign * (levels[side] - old[side]) > 1e-11 * (last - first):
+                self.atoms.append(Atom(time, side, max(masses[side], 0.0) * math.exp(self.log_mass)))
+        if not masses["rest"] > (0.0 if self.tail_floor else 1e-14):
+            return False
+        self.log_mass += math.log(masses["rest"])
+        self.origin = Survivors(parts["rest"], partial(_scaled_profile, profile, 1 / masses["rest"]))
+        return True
+
+    def _leg(self, now: float, end: float, before: Leg | None) -> Leg:
+        case, whole = self.case, self.marcher
+        levels, branch = self._levels_after(now)
+        watched = np.flatnonzero(np.isfinite(levels))
+        side = int(watched[0]) if len(watched) else 0
+        is_whole = len(levels) == 1 or len(watched) == 2
+        marcher = whole if is_whole else whole.restricted(side, whole.formulas.signs[side])
+        if not len(watched):
+            return self._free_flight(Marcher(marcher.geometry, marcher.formulas.unshielded()), now, end)
+        ahead = (case.stops > now) & (case.stops < end)
+        stops, kinks = np.append(case.stops[ahead], end) - now, np.append(case.kinks[ahead], 0.0)
+        known_peak = self.peak * math.exp(min(-self.log_mass, 600.0))
+        floor = self.tail_floor or max(known_peak, expected_peak(end - now))
+        goal = Goal(stops, kinks, self.tol, floor, marcher.max_work, least_level=SURVIVOR_LEVEL, offset=now)
+        start: Start = partial(model_source, marcher.geometry, case)
+        if self.origin is not None:
+            goal, start = self._from_survivors(marcher, goal, levels[watched], branch, before)
+        if self.tail_floor:
+            return self._tail_leg(marcher, goal._replace(is_relative=True, follows_tail=True), start)
+        settled = ONSET_SETTLES * self.onsets.get(now, 0.0)
+        leg = accepted_leg(marcher, case, goal, start, known_peak, settled)
+        self.peak = max(self.peak, (regular_peak(leg) if now else leg.outcome.peak) * math.exp(self.log_mass))
+        return leg
+
+    def _from_survivors(
+        self, marcher: Marcher, goal: Goal, levels: Array, branch: float, before: Leg | None
+    ) -> tuple[Goal, Start]:
+        origin, case, formulas, geometry = self.origin, self.case, marcher.formulas, marcher.geometry
+        assert origin is not None
+        column = coefficient_table(formulas.on_arrays(case.arguments), np.array([goal.offset]), branch)[:, 0]
+        noise, pace = column[formulas.rows.variance], column[formulas.rows.pace] + 1e-300
+        if before is not None:
+            width = before.outcome.log[-1, WIDTH] / 20
+            goal = goal._replace(first_width=width, first_tol=1e5 * goal.tol)
+            finest = 0.01 * math.sqrt(noise * width)
+        else:
+            cells = np.abs(np.diff(geometry.in_z(case, origin.edges, levels[0])[1]))
+            nearest = np.sort(cells[:2] if geometry.sides[0] == "lower" else cells[-2:])[-1]
+            if len(levels) == 2:
+                nearest = min(nearest, cells[-2:].max())
+            self.onsets[goal.offset] = onset = _ONSET_SHARE * min(goal.stops[0], 1 / pace, nearest**2 / noise)
+            finest = 0.25 * math.sqrt(noise * ONSET_SETTLES * onset)
+            width = first_width(1e-5 * finest, noise, goal.tol, 12)
+            stops, kinks = np.append(onset, goal.stops), np.append(0.0, goal.kinks)
+            goal = goal._replace(stops=stops, kinks=kinks, is_relative=True, first_width=width)
+        sizes = (finest, 5 * math.sqrt(noise / pace))
+
+        def start(effort: int) -> tuple[Array, SurvivorsLike]:
+            count = (_TAIL_ORDER if self.tail_floor else cell_nodes_for(self.tol)) * 2**effort
+            return survivors_source(geometry, case, origin, levels, sizes, count), origin
+
+        return goal, start
+
+    def _tail_leg(self, marcher: Marcher, goal: Goal, start: Start) -> Leg:
+        for effort in range(3):
+            source, origin = start(effort)
+            self._points += source.shape[1]
+            if self._points > _MOST_RESTART_POINTS:
+                raise AccuracyError(f"it lies below {self.log_mass:.0f}")
+            own = goal._replace(max_work=goal.max_work / 4)
+            leg = marcher.march(self.case, _TAIL_ORDER, _TAIL_ORDER * 2**effort, source, own)
+            if leg.outcome.status in (FINISHED, CANCELLING) and leg.outcome.other_error < 1e3 * self.tol:
+                return leg._replace(error=leg.outcome.other_error, origin=origin)
+        explain_failure(leg, self.case)
+        raise AccuracyError(
+            f"relative accuracy is lost at t = {marcher.geometry.t0 + leg.offset + leg.outcome.time:g}"
+        )
+
+    def _free_flight(self, marcher: Marcher, now: float, end: float) -> Leg:
+        """While no boundary is watched. The start stands in for the first one's level."""
+        geometry, case, origin = marcher.geometry, self.case, self.origin
+        geometry.check_formulas(case)
+        if origin is None:
+            origin = model_source(geometry, case, 2)[1]
+        middle = np.mean(geometry.start(*case.arguments))
+        gaps = np.zeros(1) if origin is None else -geometry.in_z(case, origin.edges, middle)[1]
+        growth, shift, _ = transport(marcher.formulas.on_arrays(case.arguments), case, now, end - now)
+        source = np.array([gaps * 0 + 1, growth[0] * gaps + shift[0], gaps * 0 + shift[1]])
+        outcome = Outcome(
+            FINISHED, end - now, 0.0, 0.0, 0.0, 0.0, 0.0, np.zeros((0, 0)), source, np.zeros((3, 0))
+        )
+        return Leg(marcher, now, outcome, scheme_of(_TAIL_ORDER, _TAIL_ORDER), origin=origin)

@@ -1,0 +1,129 @@
+"""Each array step against its loop, on the arguments that solves of random models pass to it.
+
+Run as a script, it compiles the loops; with NUMBA_BOUNDSCHECK=1, Numba then checks every index.
+"""
+
+import copy
+import sys
+from collections import defaultdict
+from dataclasses import replace
+
+import numpy as np
+
+from symgen import Model
+from symgen._solver import engine_of
+from symgen.runtime.gradients._slopes import law_slopes
+from symgen.runtime.targets import _linear, _linear_loops
+from symgen.runtime.targets._compiled import make_callable
+from symgen.runtime.targets._pairs import LOOP_PAIRS
+from symgen.runtime.volterra._problem import Problem
+from symgen.runtime.volterra._rules import MAX_LEVEL, Scheme, pooled_scheme
+
+PAIRS = {pair.array.__name__: pair for pair in LOOP_PAIRS if pair.array is not pair.loop}
+MODELS = [
+    {"drift": "a*Heaviside(t - 0.3) - b*x", "lower": "-1 + t/5", "upper": "exp(-a*t)"},
+    {"drift": "a", "diffusion": "1 + b*t", "upper": "1 + t**2"},
+]
+
+
+def _scalar_calls(rng):
+    sizes = np.exp(rng.uniform(-30, 6, 40))
+    signed = sizes * rng.choice([-1, 1], 40)
+    calls = {name: [(u,) for u in signed] for name in ("exp", "erf", "erfc")}
+    calls |= {"log": [(u,) for u in sizes], "log1p": [(u,) for u in np.append(sizes, -sizes / (1 + sizes))]}
+    calls["where"] = [(bool(u > 0), u, 2.0) for u in signed]
+    calls["scaled_bessel"] = list(zip(np.exp(rng.uniform(-3, 5, 200)) - 1, np.exp(rng.uniform(-8, 9, 200))))
+    return calls
+
+
+def recorded_calls(seed):
+    """By step, a sample of (arguments for arrays, arguments for loops)."""
+    rng, codes = np.random.default_rng(seed), {pair.array.__code__: name for name, pair in PAIRS.items()}
+    scalars, calls = _scalar_calls(rng), defaultdict(list)
+    for keys in MODELS:
+        model = Model(**{"diffusion": 1, "x0": 0, "parameters": ["a", "b"]} | keys)
+        compiled, found = engine_of(model, "numba", gradients=True), defaultdict(list)
+        plain = replace(compiled, formulas=replace(compiled.formulas, loops=None))
+        case = plain.case(1.0, 1e-6, rng.uniform(0.3, 1.5, 2), {})
+
+        def record(frame, event, _, found=found):
+            if event == "call" and (name := codes.get(frame.f_code)) and name not in scalars:
+                names = frame.f_code.co_varnames[: frame.f_code.co_argcount]
+                found[name].append([_copied(frame.f_locals[own]) for own in names])
+
+        sys.setprofile(record)
+        try:
+            with np.errstate(all="ignore"):
+                law_slopes(plain, case, [0, 1]).law.survivors_at(0.7).density(rng.uniform(-0.4, 0.4, 3))
+        finally:
+            sys.setprofile(None)
+        for name, own in found.items():
+            for k in {len(own) - 1, *rng.integers(len(own), size=2)}:
+                calls[name].append((own[k], [_for_loops(each, compiled, case) for each in own[k]]))
+    return calls | {name: [(each, each) for each in own] for name, own in scalars.items()}
+
+
+def _copied(value):
+    return value if isinstance(value, Problem | Scheme) else copy.deepcopy(value)
+
+
+def _for_loops(value, compiled, case):
+    if isinstance(value, Problem):
+        return compiled.problem(case)
+    if isinstance(value, Scheme):
+        return pooled_scheme(value.order, value.cell_nodes, MAX_LEVEL)
+    if type(value) is tuple:
+        return tuple(_for_loops(each, compiled, case) for each in value)
+    return np.array(value, order="C") if isinstance(value, np.ndarray) else value
+
+
+def _assert_close(ours, theirs, name):
+    if isinstance(theirs, tuple):
+        for pair in zip(ours, theirs, strict=True):
+            _assert_close(*pair, name)
+    elif theirs is not None:
+        theirs = np.asarray(theirs, dtype=float)
+        scale = np.abs(theirs[np.isfinite(theirs)]).max(initial=0.0)
+        np.testing.assert_allclose(
+            ours,
+            theirs,
+            rtol=1e-11,
+            atol=1e-12 * scale + 1e-14 * ("balance" in name or "bessel" in name),
+            err_msg=name,
+        )
+
+
+def compare(name, calls, run):
+    """`run` takes a loop and its arguments."""
+    assert calls, f"no solve called {name}"
+    for for_arrays, for_loops in calls:
+        if name in ("factor_unit_minus", "solve_factored"):  # each keeps the factors in its own form
+            size = len(for_arrays[0])
+            matrix, sides = (np.random.default_rng(size).normal(size=(rows, size)) for rows in (size, 2))
+            theirs = _linear.solve_factored(*_linear.factor_unit_minus(matrix), sides)
+            ours = run(
+                _linear_loops.solve_factored_loop, *run(_linear_loops.factor_unit_minus_loop, matrix), sides
+            )
+        else:
+            with np.errstate(all="ignore"):
+                ours, theirs = run(PAIRS[name].loop, *for_loops), PAIRS[name].array(*for_arrays)
+            for after, expected in zip(for_loops, for_arrays):
+                if isinstance(expected, np.ndarray):  # some steps work in place
+                    _assert_close(after, expected, name)
+        _assert_close(ours, theirs, name)
+
+
+if __name__ == "__main__":
+    from functools import cache
+
+    import numba
+
+    @cache
+    def compiled_loop(loop):
+        make_callable(loop)
+        return numba.njit(loop, error_model="numpy", boundscheck=True, no_cfunc_wrapper=True)
+
+    every = recorded_calls(1)
+    for step in PAIRS:
+        compare(step, every[step], lambda loop, *arguments: compiled_loop(loop)(*arguments))
+    print(len(PAIRS))
