@@ -1551,7 +1551,7 @@ def linear_flow(geometry: Geometry, rates: Callable[..., tuple], t: Any, s: Any,
 # ----------------------------------------------------------------------------------------------------
 # The transition CDF of a law that has only a density.
 
-_POINTS_AT_ONCE = 2_000_000
+_NODES_AT_ONCE = 2_000_000
 _FURTHEST = 25.0  # the inverse sinh of the distance, in deviations of a short lag
 
 
@@ -1566,7 +1566,7 @@ def mass_below(
         if cells > 100_000:
             raise AccuracyError("the transition density is too narrow or too rough to be integrated there.")
         before = mass[open_]
-        for part in np.array_split(open_, 1 + 16 * cells * len(open_) // _POINTS_AT_ONCE):
+        for part in np.array_split(open_, 1 + 16 * cells * len(open_) // _NODES_AT_ONCE):
             mass[part] = _summed_mass(geometry, density, cells, *flat[:, part, None])
         open_, cells = open_[(np.abs(mass[open_] - before) > 1e-11) | (cells == 32)], 2 * cells
     return mass.reshape(arguments[0].shape)
@@ -3195,8 +3195,7 @@ class ForwardSolver(SolverBase):
         return tuple(atoms)
 
     def restricted(self, side: int, sign: int, from_other: bool = False) -> "ForwardSolver":
-        recipe = (methodcaller("restricted", side, sign, from_other), (self,))
-        return ForwardSolver(self.geometry.restricted(side, from_other), (sign,), recipe=recipe)
+        return ForwardSolver(self.geometry.restricted(side, from_other), (sign,))
 
 
 @dataclass(eq=False)
@@ -4477,7 +4476,6 @@ MAX_PANELS = 200_000
 _CANCELLATION = 300.0  # between two and three digits; a restart costs more than fewer would save
 _DEEPEST_FALL = 1e-150  # within one march, which leaves room above underflow
 _ORDINARY_SURGE = 10.0  # of the speed; the density at extinction is a thousand times below what is allowed
-_SWEPT = 40.0  # of the integrated hazard, after which no survivor is left to flush out
 
 
 def exhaustion(now: float, width: float, panels: int, work: float, goal: Goal) -> int:
@@ -4517,7 +4515,7 @@ def _removal_rate(problem: Problem, table: Array, column: int, deviation: float)
 
 
 def verdict_on_the_rest(
-    problem: Problem, nodes: Array, goal: Goal, now: float, speed: float, deviation: float
+    problem: Problem, nodes: Array, goal: Goal, evidence: Evidence, now: float, speed: float, deviation: float
 ) -> int:
     """Samples the times that next to no path lives to see.
 
@@ -4525,6 +4523,8 @@ def verdict_on_the_rest(
     that their density matters; otherwise EXTINCT. `speed` and `deviation` are the present ones.
     """
     rows, start, time, swept, removal_before = problem.rows, 0.0, goal.offset + now, 0.0, 0.0
+    left, harmless = max(abs(evidence.survival), evidence.mass_error), goal.tol * evidence.peak * deviation
+    verdict = EXTINCT
     for stop in goal.stops:
         if stop > now:
             first = max(start, now)
@@ -4533,7 +4533,7 @@ def verdict_on_the_rest(
             for k in range(len(nodes)):
                 lower, upper = table[rows.distance, k], table[rows.pace - 1, k]
                 if rows.sides == 2 and upper <= lower:
-                    return EXTINCT
+                    return verdict
                 if not (table[rows.noise, k] > 0.0 and abs(lower + upper) < math.inf):
                     return UNDEFINED
                 if math.isnan(table[0, k]):
@@ -4541,10 +4541,11 @@ def verdict_on_the_rest(
                 removal = _removal_rate(problem, table, k, deviation)
                 swept += min(removal, removal_before) * (times[k] - time)
                 time, removal_before = times[k], removal
-                if swept < _SWEPT and sweeping_speed(rows, table, k, deviation) > _ORDINARY_SURGE * speed:
-                    return RUNNING
+                own = sweeping_speed(rows, table, k, deviation)
+                if own > _ORDINARY_SURGE * speed and left * math.exp(-swept) * own > harmless:
+                    verdict = RUNNING
         start = stop
-    return EXTINCT
+    return verdict
 
 
 # ----------------------------------------------------------------------------------------------------
@@ -4643,7 +4644,7 @@ def march(problem: Problem, scheme: Scheme, source: Array, goal: Goal) -> Outcom
             status = CANCELLING if is_cancelling(ends, panel.forcing, evidence, floors) else RUNNING
         elif seems_extinct(evidence, goal, ends, attempt.error):
             nodes = scheme.times[0, : len(scheme.integration)]
-            status = verdict_on_the_rest(problem, nodes, goal, end, speed, deviation)
+            status = verdict_on_the_rest(problem, nodes, goal, evidence, end, speed, deviation)
 
     mass_miss = abs(evidence.survival) if status == EXTINCT else 0.0
     if status <= EXTINCT and problem.has_cdf and past.level:
@@ -5197,8 +5198,14 @@ _ONSET_SHARE = 1e-3  # of the shortest time scale after a jump: over this, a den
 ONSET_SETTLES = 1e-5  # of the onset; its first node lies just after this
 
 
-def _scaled_profile(profile: object, factor: float, x: Array) -> Array:
-    return factor * profile(x)  # type: ignore[operator]
+def _scaled_profile(profile: Callable[[Array], Array], factor: float, x: Array) -> Array:
+    return factor * profile(x)
+
+
+def _zero_on_walls(density: Callable[[Array], Array], walls: Array, layers: Array, x: Array) -> Array:
+    """The value on a boundary is pure error. Left in, it would grow from restart to restart."""
+    weights = np.exp(-(((np.append(walls, x)[:, None] - walls) / layers) ** 2))
+    return density(x) - weights[len(walls) :] @ np.linalg.solve(weights[: len(walls)], density(walls))
 
 
 @dataclass
@@ -5306,6 +5313,8 @@ class Relay:
             width = before.outcome.log[-1, WIDTH] / 20
             goal = goal._replace(first_width=width, first_tol=1e5 * goal.tol)
             finest = 0.01 * math.sqrt(noise * width)
+            layers = 200 * finest / np.abs(geometry.in_z(case, levels, levels[0])[2]) + 0 * levels
+            origin = Survivors(origin.edges, partial(_zero_on_walls, origin.density, levels, layers))
         else:
             cells = np.abs(np.diff(geometry.in_z(case, origin.edges, levels[0])[1]))
             nearest = np.sort(cells[:2] if geometry.sides[0] == "lower" else cells[-2:])[-1]
@@ -5960,7 +5969,41 @@ def gradient_of(
 
 
 # ----------------------------------------------------------------------------------------------------
+# What the methods for the passage between the boundaries share. Times count from t0.
+
+
+class Passage(Protocol):
+    """The law of the time at which one boundary is reached, given the time at which the other was left."""
+
+    def pdf(self, end: Array, start: Array) -> Array: ...
+
+    def cdf(self, end: Array, start: Array) -> Array: ...
+
+    def seams(self, end: Array) -> Array:
+        """[end, k]: starting times between which the result is smooth."""
+
+
+class PassageStarts:
+    """How much each starting time matters, and the `last` that does so at all."""
+
+    def __init__(self, density: Pieces, tol: float) -> None:
+        self.edges, self.tol = density.edges, tol
+        self._times = np.linspace(self.edges[:-1], self.edges[1:], 17).T.ravel()
+        heights = np.abs(density(self._times))
+        self._weights, self.mode = heights / (heights.max() + 1e-300), float(self._times[heights.argmax()])
+        last = self._times[heights > 1e-3 * tol * min(heights.max(), 1 / self.edges[-1])].max(initial=0.0)
+        self.last = float(self.edges[min(np.searchsorted(self.edges, last), len(self.edges) - 1)])
+
+    def weight(self, begin: float, end: float) -> float:
+        """The highest density between two times, over the highest of all."""
+        first, last = self._times.searchsorted((begin, end))
+        return float(self._weights[max(first - 1, 0) : last + 1].max())
+
+
+# ----------------------------------------------------------------------------------------------------
 # Both hitting times up to one horizon: the first exit, then the passage to the other boundary.
+
+_ENDS_AT_ONCE, _POINTS_AT_ONCE = 64, 4096  # bound the working memory
 
 
 @dataclass(frozen=True)
@@ -5976,52 +6019,72 @@ class LagPassage:
         return self.density.integral(end - start)
 
     def seams(self, end: Array) -> Array:
-        """[end, k]: the starting times at which the result passes from one polynomial to the next."""
         return end[:, None] - self.density.edges
 
 
-def single_density(solution: Solution) -> Pieces:
-    return law_of(solution).densities[solution.sides[0]]
+def single_density(law: ExitLaw) -> Pieces:
+    return law.densities[law.sides[0]]
 
 
-def marginal_law(solver: SolverBase, case: Case, side: int) -> Solution:
-    return Solution(solver.restricted(side, solver.geometry.check_start(case)[side]).solve_case(case))
+def marginal_law(solver: SolverBase, case: Case, side: int) -> ExitLaw:
+    restrict = methodcaller("restricted", side, solver.geometry.check_start(case)[side])
+    alone = restrict(solver)
+    alone.recipe = (restrict, (solver,))  # a law keeps its solver, and has to pickle
+    return alone.solve_case(case)
 
 
-def _passage_to(side: int, solver: SolverBase, case: Case, first: Pieces, effort: int) -> Any:
-    """The law of reaching `side` from the other boundary, which is left at times with the density `first`."""
-    alone = solver.restricted(side, 2 * side - 1, from_other=True)
-    if solver.geometry.is_autonomous:
-        return LagPassage(
-            *alone.solve_case(replace(case, tol=max(case.tol / 8**effort, 1e-12))).densities.values()
-        )
-    if solver.table_passage is None:
+def _require_continuous(solver: SolverBase, case: Case) -> None:
+    jumps = case.stops[case.kinks > 1]
+    if len(jumps):
         raise ModelError(
-            "the joint law of a model that depends on time needs a kernel that all starting times share, "
-            "and this process has no closed-form transition law. Give transition_pdf, if one is known."
+            f"the joint law needs continuous boundaries, and one jumps at t = "
+            f"{solver.geometry.t0 + jumps[0]:g}. Replace the jump with a short ramp, "
+            "or end the horizon before it."
         )
-    return solver.table_passage(alone, case, first, effort)
+    if np.isinf(solver.geometry.levels(case, np.array([1e-300]), case.branch_at(0.0))).any():
+        raise ModelError("the joint law needs both boundaries to be watched. Give each a finite level.")
+
+
+def _passages(solver: SolverBase, case: Case, firsts: dict[int, Pieces], effort: int) -> dict[int, Passage]:
+    """From each side, which is left at times with its density in `firsts`, to the other."""
+    passages: dict[int, Passage] = {}
+    opposite = None
+    for side, first in firsts.items():
+        alone = solver.restricted(1 - side, 1 - 2 * side, from_other=True)
+        if solver.geometry.is_autonomous:
+            law = alone.solve_case(replace(case, tol=max(case.tol / 8**effort, 1e-12)))
+            passages[side] = LagPassage(single_density(law))
+        elif solver.table_passage is None:
+            raise ModelError(
+                "the joint law of a model that depends on time needs a kernel that all starting times share, "
+                "and this process has no closed-form transition law. Give transition_pdf, if one is known."
+            )
+        else:
+            passages[side] = solver.table_passage(alone, case, first, effort, opposite)
+            opposite = (alone, first, passages[side])
+    return passages
 
 
 class TwoHits:
     """Sides are 0 for lower and 1 for upper, and times count from t0."""
 
     def __init__(self, solver: SolverBase, case: Case) -> None:
+        _require_continuous(solver, case)
         self.solver, self.case = solver, case
         # The result is a product of two factors, each with its own error.
         self._inner = inner = replace(case, tol=max(case.tol / 2, 1e-12))
+        self._marginals: dict[int, ExitLaw] = {}
         signs = solver.geometry.check_start(case)
         if signs == (-1, 1):
             self.first = dict(enumerate(solver.solve_case(inner).densities.values()))
         else:
             nearer = 0 if signs[0] == 1 else 1
-            self.first = {nearer: single_density(self.marginals[nearer])}
+            self.first = {nearer: single_density(self.marginal(nearer))}
         for effort in range(3):
-            self.passages = {
-                side: _passage_to(1 - side, solver, inner, density, effort)
-                for side, density in self.first.items()
-            }
-            self.error = max(self._imbalance(side) for side in self.first)
+            self.passages = _passages(solver, inner, self.first, effort)
+            # One passage that serves both ways needs only one check.
+            distinct = {id(passage): side for side, passage in self.passages.items()}
+            self.error = max(self._imbalance(side) for side in distinct.values())
             if self.error <= case.tol:
                 return
         raise AccuracyError(
@@ -6029,13 +6092,15 @@ class TwoHits:
             f"{self.error:.1e}. Raise tol."
         )
 
-    @cached_property
-    def marginals(self) -> list[Solution]:
-        return [marginal_law(self.solver, self._inner, side) for side in (0, 1)]
+    def marginal(self, side: int) -> ExitLaw:
+        if side not in self._marginals:
+            with np.errstate(all="ignore"):
+                self._marginals[side] = marginal_law(self.solver, self._inner, side)
+        return self._marginals[side]
 
     def _imbalance(self, side: int) -> float:
         """The other boundary is hit either first or after this one. Its own solution is a check on that."""
-        marginal = self.marginals[1 - side]
+        marginal = self.marginal(1 - side)
         edges = single_density(marginal).edges
         times = edges[:: -max(1, len(edges) // 4)]
         direct = self.first[1 - side].integral(times) if 1 - side in self.first else 0.0
@@ -6049,25 +6114,50 @@ class TwoHits:
             total += np.maximum(density(times[side]), 0.0) * np.maximum(passage, 0.0)
         return total
 
+    @cached_property
+    def _rule(self) -> tuple[Array, Array]:
+        if not self.case.kinks.any():
+            return gauss_rule(16)
+        # Nodes that crowd towards the ends, where a density may start like a square root.
+        u, weights = gauss_rule(32)
+        return u * u * (3 - 2 * u), weights * 6 * u * (1 - u)
+
+    def _between(self, side: int, low: Array, high: Array, other: Array) -> Array:
+        """P(this side is hit first, between `low` and `high`, and the other by `other`), on smooth cells."""
+        (nodes, weights), total, cells = self._rule, np.zeros(len(low)), np.flatnonzero(high > low)
+        for first in range(0, len(cells), _POINTS_AT_ONCE):
+            own = cells[first : first + _POINTS_AT_ONCE]
+            width = high[own] - low[own]
+            starts = low[own, None] + width[:, None] * nodes
+            arrived = self.passages[side].cdf(other[own, None], starts)
+            total[own] = self.first[side](starts) * arrived @ weights * width
+        return total
+
     def in_order(self, side: int, own: Array, other: Array) -> Array:
-        """P(this side is hit first, by `own`, and the other by `other`), for flat arrays."""
-        density, passage = self.first[side], self.passages[side]
-        nodes, weights = gauss_rule(16)
-        if self.case.kinks.any():
-            # Nodes that crowd towards the ends, where a density may start like a square root.
-            u, weights = gauss_rule(32)
-            nodes, weights = u * u * (3 - 2 * u), weights * 6 * u * (1 - u)
-        total = np.zeros(len(own))
-        for first in range(0, len(own), 512):
-            part = slice(first, first + 512)
-            last = np.clip(np.minimum(own[part], other[part]), 0.0, density.edges[-1])
-            edges = np.hstack((np.tile(density.edges, (len(last), 1)), passage.seams(other[part])))
-            edges = np.sort(np.clip(edges, 0.0, last[:, None]), axis=1)
-            point, cell = np.nonzero(np.diff(edges, axis=1))
-            width = edges[point, cell + 1] - edges[point, cell]
-            starts = edges[point, cell, None] + width[:, None] * nodes
-            cells = density(starts) * passage.cdf(other[part][point, None], starts) @ weights * width
-            total[part] = np.bincount(point, cells, len(last))
+        """P(this side is hit first, by `own`, and the other by `other`), for flat arrays.
+
+        Points that share `other` share all their cells but the last.
+        """
+        mesh, total = self.first[side].edges, np.zeros(len(own))
+        last, (distinct, which) = (
+            np.clip(np.minimum(own, other), 0.0, mesh[-1]),
+            np.unique(other, return_inverse=True),
+        )
+        latest, by_end = np.zeros(len(distinct)), np.argsort(which)
+        np.maximum.at(latest, which, last)
+        firsts = np.arange(0, len(distinct), _ENDS_AT_ONCE)
+        for first, points in zip(firsts, np.split(by_end, which[by_end].searchsorted(firsts[1:]))):
+            ends, rows = distinct[first : first + _ENDS_AT_ONCE], which[points] - first
+            edges = np.hstack((np.tile(mesh, (len(ends), 1)), self.passages[side].seams(ends)))
+            edges = np.sort(np.clip(edges, 0.0, latest[first : first + _ENDS_AT_ONCE, None]), axis=1)
+            cells = self._between(
+                side, edges[:, :-1].ravel(), edges[:, 1:].ravel(), ends.repeat(edges.shape[1] - 1)
+            )
+            before = np.hstack((np.zeros((len(ends), 1)), cells.reshape(len(ends), -1).cumsum(axis=1)))
+            cell = (edges[rows] <= last[points, None]).sum(axis=1) - 1
+            total[points] = before[rows, cell] + self._between(
+                side, edges[rows, cell], last[points], other[points]
+            )
         return total
 
     def cdf(self, lower: Array, upper: Array) -> Array:
@@ -6077,133 +6167,260 @@ class TwoHits:
 
 
 # ----------------------------------------------------------------------------------------------------
-# The marginals' whole range: how far the horizon must go, and whether a boundary may never be hit.
+# One boundary's hitting time, followed past the horizon for as long as paths arrive.
 
 _AFFORDABLE_PANELS = 300
+_MOST_HORIZONS = 1e30
+_STEPS_TO_AN_END = 6  # fourfold; a density that does not vanish there cannot seem to have settled
 
 
-class WholeRange:
-    def __init__(self, hits: TwoHits) -> None:
-        self._hits = hits
-        self._solver: SolverBase = hits.solver
-        self._t0, self._tol = hits.solver.geometry.t0, hits.case.tol
+class WholeMarginal(NamedTuple):
+    law: ExitLaw
+    is_settled: bool  # whether it holds all the paths that ever arrive
 
-    def _case(self, elapsed: float, tol: float) -> Case:
-        return self._solver.case(self._t0 + elapsed, max(tol, 1e-12), list(self._hits.case.values), {})
+    @property
+    def horizon(self) -> float:
+        return self.law.t_max - self.law.t0
 
-    def _has_settled(self, marginal: Solution) -> bool:
-        """Whether nothing survives, or next to nothing arrived in the last three quarters of the time."""
-        density, horizon = single_density(marginal), marginal.t_max - self._t0
-        late = density.total - float(density.integral(np.array(horizon / 4)))
-        return density.total > 1 - self._tol / 2 or (
-            density.total > 0 and abs(late) < 0.1 * self._tol * density.total
+    @property
+    def mass(self) -> float:
+        return min(self.law.mass(self.law.sides[0]), 1.0)
+
+
+def case_until(solver: SolverBase, case: Case, elapsed: float, tol: float) -> Case:
+    return solver.case(solver.geometry.t0 + elapsed, max(tol, 1e-12), list(case.values), {})
+
+
+def _judged(law: ExitLaw, since: float, tol: float) -> WholeMarginal:
+    """It has settled if nothing survives, or if next to nothing has arrived `since` that time."""
+    total = law.mass(law.sides[0])
+    late = total - float(law.cdf(np.array(since), law.sides[0]))
+    return WholeMarginal(law, total > 1 - tol / 2 or (total > 0 and abs(late) < 0.1 * tol * total))
+
+
+def _model_end(solver: SolverBase, case: Case, low: float, high: float) -> float | None:
+    """Where the formulas stop making sense between two horizons, as a bridge's do; None if they do not."""
+
+    def holds(elapsed: float) -> bool:
+        try:
+            solver.geometry.check_formulas(case_until(solver, case, elapsed, case.tol))
+        except (AccuracyError, ModelError):
+            return False
+        return True
+
+    if holds(high):
+        return None
+    for _ in range(24):
+        middle = (low + high) / 2
+        low, high = (middle, high) if holds(middle) else (low, middle)
+    return low
+
+
+def followed_marginal(solver: SolverBase, case: Case, side: int, first: ExitLaw) -> WholeMarginal:
+    """Over the shortest horizon that holds all the mass seen over the longest affordable one."""
+    tol, stretch = case.tol, 4.0
+    found = [_judged(first, (first.t_max - first.t0) / 4, tol)]
+
+    def extend(elapsed: float, since: float) -> None:
+        found.append(
+            _judged(marginal_law(solver, case_until(solver, case, elapsed, tol / 4), side), since, tol)
         )
 
-    def _followed(self, side: int) -> Solution:
-        """The marginal over the shortest horizon that holds all the mass seen over the longest affordable
-        one.
-        """
-        solutions, stretch = [self._hits.marginals[side]], 4.0
-        while (last := solutions[-1]).probability() <= 1 - self._tol / 2:
-            horizon, panels = last.t_max - self._t0, len(single_density(last).powers)
-            if panels > _AFFORDABLE_PANELS or horizon > 1e30 * (solutions[0].t_max - self._t0):
-                break
-            try:
-                solutions.append(
-                    marginal_law(self._solver, self._case(stretch * horizon, self._tol / 4), side)
-                )
-            except (AccuracyError, ModelError):
-                if stretch == 4:
-                    break
+    while (last := found[-1]).mass <= 1 - tol / 2:
+        panels = len(last.law.edges)
+        if panels > _AFFORDABLE_PANELS or last.horizon > _MOST_HORIZONS * found[0].horizon:
+            break
+        try:
+            extend(stretch * last.horizon, stretch * last.horizon / 4)
+        except (AccuracyError, ModelError):
+            if stretch > 4:
                 stretch = 4.0
                 continue
-            # Longer strides for as long as they cost only a few more panels.
-            is_cheap = len(single_density(solutions[-1]).powers) < panels + 12
-            stretch = min(2 * stretch, 256.0) if is_cheap else 4.0
-        whole = last.probability() * (1 - self._tol / 2)
-        return next((own for own in solutions if self._has_settled(own) and own.probability() >= whole), last)
+            if (end := _model_end(solver, case, last.horizon, 4 * last.horizon)) is not None:
+                with contextlib.suppress(AccuracyError, ModelError):
+                    for step in range(1, _STEPS_TO_AN_END + 1):
+                        extend(
+                            end - (end - last.horizon) / 4**step, end - (end - last.horizon) / 4 ** (step - 1)
+                        )
+            break
+        # Longer strides for as long as they cost only a few more panels.
+        stretch = min(2 * stretch, 256.0) if len(found[-1].law.edges) < panels + 12 else 4.0
+    whole = found[-1].mass * (1 - tol / 2)
+    return next((own for own in found if own.is_settled and own.mass >= whole), found[-1])
+
+
+# ----------------------------------------------------------------------------------------------------
+# The copula of the two hitting times, given that both are finite.
+
+
+class CopulaExtent(NamedTuple):
+    """The part of the unit square on which the copula and its density can be computed."""
+
+    u: tuple[float, float]
+    v: tuple[float, float]
+    both_hit: float | None  # the probability of what it is conditioned on; None if that is not settled
+
+
+class Copula:
+    """Extends the horizon as it needs to. Sides are 0 for lower and 1 for upper."""
+
+    def __init__(self, hits: TwoHits) -> None:
+        self._first, self._hits = hits, hits
+        self._t0, self._tol = hits.solver.geometry.t0, hits.case.tol
 
     @cached_property
-    def _marginals(self) -> list[Solution]:
-        return [self._followed(side) for side in (0, 1)]
+    def _marginals(self) -> list[WholeMarginal]:
+        hits = self._first
+        return [followed_marginal(hits.solver, hits.case, side, hits.marginal(side)) for side in (0, 1)]
 
     def defect(self, side: int) -> float:
         """The probability of never hitting that boundary."""
         marginal = self._marginals[side]
-        left = 1 - marginal.probability()
-        if not self._has_settled(marginal):
+        left = 1 - marginal.mass
+        if not marginal.is_settled:
             raise AccuracyError(
-                f"whether the {marginal.sides[0]} boundary is always hit could not be settled: by t = "
-                f"{marginal.t_max:g}, as far as it can be followed, it is unhit with probability {left:.3g}."
+                f"whether the {marginal.law.sides[0]} boundary is always hit could not be settled: by t = "
+                f"{marginal.law.t_max:g}, as far as it can be followed, it is unhit with "
+                f"probability {left:.3g}."
             )
         return 0.0 if left < self._tol else left
 
     def _up_to(self, elapsed: float) -> TwoHits:
-        if elapsed > self._hits.case.stops[-1]:
+        hits = self._hits
+        if elapsed > hits.case.stops[-1]:
+            # A margin saves solving again for a level nearby, but the model may end with its marginals.
+            horizon = max(min(1.05 * elapsed, max(own.horizon for own in self._marginals)), elapsed)
             try:
-                self._hits = TwoHits(self._solver, self._case(1.05 * elapsed, self._tol))
+                self._hits = hits = TwoHits(
+                    hits.solver, case_until(hits.solver, hits.case, horizon, self._tol)
+                )
             except (AccuracyError, ModelError) as error:
                 raise AccuracyError(
                     f"the copula needs the joint law up to t = {self._t0 + elapsed:g}, but {error}"
                 ) from None
-        return self._hits
+        return hits
 
     @cached_property
-    def _normalised(self) -> tuple[list[Solution], float]:
+    def _conditioned(self) -> tuple[list[ExitLaw], float]:
         """The marginals among the paths that hit both boundaries, undivided, and the share of those paths."""
         marginals = self._marginals
-        if not any(
-            self._has_settled(marginal) and self.defect(side) for side, marginal in enumerate(marginals)
-        ):
-            return marginals, 1.0
+        if not any(marginal.is_settled and self.defect(side) for side, marginal in enumerate(marginals)):
+            return [marginal.law for marginal in marginals], 1.0
         for side in (0, 1):
             self.defect(side)  # raises unless both are known
-        hits = self._up_to(max(single_density(marginal).edges[-1] for marginal in marginals))
-        horizon, conditional = hits.case.stops[-1], []
-        for side, marginal in enumerate(hits.marginals):
-            density = single_density(marginal)
-            if side in hits.first:
-                edges = np.union1d(density.edges, hits.first[side].edges)
-                powers = 1 + np.isin(edges[:-1], hits.case.stops[hits.case.kinks > 0])
-                times = edges[:-1, None] + np.diff(edges)[:, None] * gauss_rule(32)[0] ** powers[:, None]
-                lost = hits.first[side](times) * (1 - hits.passages[side].cdf(np.array(horizon), times))
-                density = Pieces(edges, powers, (density(times) - lost) @ to_legendre(32))
-            conditional.append(
-                Solution(ExitLaw({marginal.sides[0]: density}, self._t0, marginal.t_max, marginal.error))
-            )
-        both = min(marginal.probability() for marginal in conditional)
+        hits = self._up_to(max(marginal.law.edges[-1] for marginal in marginals))
+        laws = [_among_both(hits, side) for side in (0, 1)]
+        both = min(law.mass(law.sides[0]) for law in laws)
         if both < 100 * self._tol:
             raise AccuracyError(
-                f"only {both:.1e} of the paths hit both boundaries: "
-                "too few for a copula at this tol. Lower tol."
+                f"only {both:.1e} of the paths hit both boundaries: too few for a copula at this tol. "
+                "Lower tol."
             )
-        return conditional, both
+        return laws, both
+
+    def _reach(self, side: int) -> float:
+        laws, both = self._conditioned
+        return laws[side].mass(laws[side].sides[0]) / both
 
     def _quantiles(self, side: int, levels: Array) -> Array:
-        marginals, both = self._normalised
-        marginal = marginals[side]
-        if (levels * both > marginal.probability()).any():
+        (laws, both), reach = self._conditioned, self._reach(side)
+        law = laws[side]
+        if (levels > reach).any():
             raise AccuracyError(
-                f"the {marginal.sides[0]} quantile at {levels.max():.12g} is out of reach: "
-                f"by t = {marginal.t_max:g}, as "
-                "far as the model can be followed, the level is "
-                f"{marginal.probability() / both:.12g}. Use a lower one."
+                f"the {law.sides[0]} quantile at {levels.max():.12g} is out of reach: by t = {law.t_max:g}, "
+                f"as far as the model can be followed, the level is {reach:.12g}. Use a lower one."
             )
         distinct, which = np.unique(levels, return_inverse=True)
-        return (marginal.quantile(distinct * both) - self._t0)[which]
+        return inverse_cdf(law, distinct * both, [law.sides[0]])[which]
 
-    def copula(self, u: Array, v: Array, as_density: bool) -> Array:
+    def _divisors(self, side: int, times: Array) -> Array:
+        """The marginal density, or NaN where it is too small to divide by."""
+        laws, both = self._conditioned
+        heights = single_density(laws[side])(times)
+        return np.where(heights * times >= 100 * self._tol * both, heights, np.nan)
+
+    def __call__(self, u: Array, v: Array, as_density: bool) -> Array:
         """For flat arrays of levels strictly between 0 and 1."""
-        times, (marginals, both) = (self._quantiles(0, u), self._quantiles(1, v)), self._normalised
+        times, both = (self._quantiles(0, u), self._quantiles(1, v)), self._conditioned[1]
         hits = self._up_to(max(times[0].max(), times[1].max()))
         if not as_density:
             return hits.cdf(*times) / both
-        heights = [single_density(marginal)(own) for marginal, own in zip(marginals, times)]
-        if min((height * own).min() for height, own in zip(heights, times)) < 100 * self._tol * both:
+        divisors = self._divisors(0, times[0]) * self._divisors(1, times[1])
+        if np.isnan(divisors).any():
             raise AccuracyError(
                 "a marginal density is too small there to divide by. Lower tol, or keep further from 0 and 1."
             )
-        return both * hits.pdf(*times) / (heights[0] * heights[1])
+        return both * hits.pdf(*times) / divisors
+
+    def _usable_levels(self, side: int) -> tuple[Array, Array]:
+        """Round levels, up to 0.99, between which the density can be computed, and their times."""
+        reach = self._reach(side)
+        levels = np.arange(1, 100) / 10.0 ** (2 - min(math.ceil(math.log10(max(reach, 1e-30))), 0))
+        levels = levels[levels < reach]
+        times = self._quantiles(side, levels)
+        usable = np.flatnonzero(np.isfinite(self._divisors(side, times)))
+        run = max(np.split(usable, np.flatnonzero(np.diff(usable) > 1) + 1), key=len)
+        if len(run) < 2:
+            raise AccuracyError(
+                f"the {self._marginals[side].law.sides[0]} boundary's density is too small to divide by "
+                "throughout, so there is no copula density at this tol. Lower tol."
+            )
+        return levels[run], times[run]
+
+    @cached_property
+    def extent(self) -> CopulaExtent:
+        usable = [self._usable_levels(side) for side in (0, 1)]
+        horizon = max(times[-1] for _, times in usable)
+        while True:
+            try:
+                self._up_to(horizon)
+                break
+            except AccuracyError:
+                # Nothing is lost by going no lower than what is solved already.
+                horizon = max(horizon / 4, self._hits.case.stops[-1])
+                if any(times[1] > horizon for _, times in usable):
+                    raise
+        u, v = ((float(levels[0]), float(levels[times <= horizon][-1])) for levels, times in usable)
+        is_known = all(marginal.is_settled for marginal in self._marginals)
+        return CopulaExtent(u, v, self._conditioned[1] if is_known else None)
+
+
+def _among_both(hits: TwoHits, side: int) -> ExitLaw:
+    """A marginal, less the paths that hit this side first and never the other."""
+    marginal, case = hits.marginal(side), hits.case
+    density = single_density(marginal)
+    if side in hits.first:
+        edges = np.union1d(density.edges, hits.first[side].edges)
+        powers = 1 + np.isin(edges[:-1], case.stops[case.kinks > 0])
+        times = edges[:-1, None] + np.diff(edges)[:, None] * gauss_rule(32)[0] ** powers[:, None]
+        lost = hits.first[side](times) * (1 - hits.passages[side].cdf(np.array(case.stops[-1]), times))
+        density = Pieces(edges, powers, (density(times) - lost) @ to_legendre(32))
+    return ExitLaw({marginal.sides[0]: density}, marginal.t0, marginal.t_max, marginal.error)
+
+
+# ----------------------------------------------------------------------------------------------------
+# Draws a function of two variables.
+
+
+def plot_heights(ax: Any, x: Array, y: Array, heights: Array, labels: tuple[str, ...], surface: bool) -> Any:
+    """`labels` are those of x, y and the heights [y, x]."""
+    ax = new_axis(projection="3d" if surface else None) if ax is None else ax
+    if surface != (ax.name == "3d"):
+        raise ModelError("a surface needs an axis with projection='3d', and contours need a flat one.")
+    ax.set(xlabel=labels[0], ylabel=labels[1])
+    if not surface:
+        ax.figure.colorbar(ax.contourf(x, y, heights, levels=12, cmap="viridis"), ax=ax, label=labels[2])
+        ax.locator_params(nbins=6)
+        return ax
+    ax.plot_surface(*np.meshgrid(x, y), heights, cmap="viridis", rcount=80, ccount=80, linewidth=0)
+    ax.set_box_aspect(None, zoom=0.85)
+    # Foreshortened axes have room for few labels.
+    ax.locator_params(nbins=4)
+    ax.tick_params(labelsize="small")
+    ax.tick_params(axis="z", pad=6)
+    ax.xaxis.labelpad = ax.yaxis.labelpad = 12
+    ax.set_zlabel(labels[2], labelpad=14)
+    return ax
 
 
 # ----------------------------------------------------------------------------------------------------
@@ -6214,11 +6431,8 @@ class JointLaw:
     """The law of (T_lower, T_upper) up to `t_max`. Arguments broadcast, and the first belongs to lower."""
 
     def __init__(self, hits: TwoHits) -> None:
-        self._hits, self._range = hits, WholeRange(hits)
+        self._hits, self._whole = hits, Copula(hits)
         self.t0, self.t_max, self.error = hits.solver.geometry.t0, hits.case.t_max, hits.error
-        self._is_autonomous = hits.solver.geometry.is_autonomous
-        # Where plots and tables go: a model that depends on time cannot be followed as far.
-        self._copula_range = (0.01, 0.95 if self._is_autonomous else 0.8)
 
     def _elapsed(self, *times: ArrayLike) -> list[Array]:
         return _broadcastable([elapsed_time(own, self.t0, self.t_max) for own in times])
@@ -6231,12 +6445,12 @@ class JointLaw:
 
     def marginal(self, side: str) -> Solution:
         """The law of one boundary's hitting time, whatever happens at the other."""
-        return self._hits.marginals[_side_index(side)]
+        return Solution(self._hits.marginal(_side_index(side)))
 
     def defect(self, side: str) -> float:
         """The probability that the boundary is never hit."""
         with np.errstate(all="ignore"):
-            return self._range.defect(_side_index(side))
+            return self._whole.defect(_side_index(side))
 
     def _copula(self, u: ArrayLike, v: ArrayLike, as_density: bool) -> Any:
         first, second = np.broadcast_arrays(*_broadcastable([as_numbers(u, "u"), as_numbers(v, "v")]))
@@ -6247,7 +6461,7 @@ class JointLaw:
         values = np.array(low)  # every copula's value on the edge of the square
         if inner.any():
             with np.errstate(all="ignore"):
-                values[inner] = self._range.copula(first[inner], second[inner], as_density)
+                values[inner] = self._whole(first[inner], second[inner], as_density)
         return like_input(values)
 
     def copula(self, u: ArrayLike, v: ArrayLike) -> Any:
@@ -6260,33 +6474,12 @@ class JointLaw:
     def plot(self, ax: Any = None, *, copula: bool = False, surface: bool = False) -> Any:
         """Draws the joint density, or the copula's, as contours or as a surface. Returns the axis."""
         if copula:
-            grid = np.linspace(*self._copula_range, 120)
-            heights, labels = (
-                self.copula_density(grid, grid[:, None]),
-                ("$u$ (lower)", "$v$ (upper)", "copula density"),
-            )
-        else:
-            grid = np.linspace(self.t0, self.t_max, 160)
-            heights, labels = (
-                self.pdf(grid, grid[:, None]),
-                (r"$T_\mathrm{lower}$", r"$T_\mathrm{upper}$", "joint density"),
-            )
-        ax = new_axis(projection="3d" if surface else None) if ax is None else ax
-        if surface != (ax.name == "3d"):
-            raise ModelError("a surface needs an axis with projection='3d', and contours need a flat one.")
-        if surface:
-            ax.plot_surface(
-                *np.meshgrid(grid, grid), heights, cmap="viridis", rcount=80, ccount=80, linewidth=0
-            )
-            ax.set_box_aspect(None, zoom=0.85)
-            ax.set_zlabel(labels[2], labelpad=12)
-            ax.tick_params(axis="z", pad=6)
-        else:
-            ax.figure.colorbar(
-                ax.contourf(grid, grid, heights, levels=12, cmap="viridis"), ax=ax, label=labels[2]
-            )
-        ax.set(xlabel=labels[0], ylabel=labels[1])
-        return ax
+            u, v = (np.linspace(*ends, 120) for ends in copula_extent(self)[:2])
+            labels = ("$u$ (lower)", "$v$ (upper)", "copula density")
+            return plot_heights(ax, u, v, self.copula_density(u, v[:, None]), labels, surface)
+        times = np.linspace(self.t0, self.t_max, 160)
+        labels = (r"$T_\mathrm{lower}$", r"$T_\mathrm{upper}$", "joint density")
+        return plot_heights(ax, times, times, self.pdf(times, times[:, None]), labels, surface)
 
     def __repr__(self) -> str:
         both = self.cdf(self.t_max, self.t_max)
@@ -6294,6 +6487,17 @@ class JointLaw:
             f"<JointLaw from t = {self.t0:g} to {self.t_max:g}, P(both hit) = {both:.8g}, "
             f"error {self.error:.1e}>"
         )
+
+
+def copula_extent(law: JointLaw) -> CopulaExtent:
+    """For tables and plots of the copula."""
+    with np.errstate(all="ignore"):
+        return law._whole.extent
+
+
+def depends_on_time(law: JointLaw) -> bool:
+    """If so, looking past the horizon is costly."""
+    return not law._hits.solver.geometry.is_autonomous
 
 
 def _broadcastable(arrays: list[Array]) -> list[Array]:
@@ -6318,6 +6522,8 @@ def joint_law(
 ) -> JointLaw:
     if len(solver.geometry.sides) < 2:
         raise ModelError("the joint law needs two boundaries. Give both lower and upper.")
+    if isinstance(t_max, float) and t_max == np.inf:
+        raise ModelError("the joint law needs a finite t_max. Give one; its copula extends it as needed.")
     with np.errstate(all="ignore"):
         return JointLaw(TwoHits(solver, solver.case(t_max, tol, values, unknown)))
 
@@ -6325,61 +6531,208 @@ def joint_law(
 # ----------------------------------------------------------------------------------------------------
 # The law of the passage between the boundaries, as a piecewise polynomial in its start and its end.
 
-PASSAGE_ORDER = 16
+_TABLE_VALUES_AT_ONCE = 2_000_000  # bounds the working memory
+
+
+def nodal_basis(v: Array, order: int) -> Array:
+    """[point, node]: from a polynomial's values at Gauss nodes to those at v."""
+    return legendre_values(v, order) @ to_legendre(order).T
+
+
+def _runs(panels: Indices) -> list[tuple[int, slice]]:
+    """Each value in a sorted array, and where it stands."""
+    distinct, firsts = np.unique(panels, return_index=True)
+    return list(zip(distinct.tolist(), map(slice, firsts, [*firsts[1:], len(panels)])))
 
 
 @dataclass(frozen=True)
 class TablePassage:
     mesh: Pieces  # its edges and powers serve both times
-    series: Array  # [start's panel, its degree, end's panel, its degree]
+    blocks: list[Array]  # for each end's panel, the values [its node, node of the starts so far]
+
+    @property
+    def _order(self) -> int:
+        return len(self.blocks[0])
 
     @cached_property
-    def _integrals(self) -> Array:
-        by_panel = (
-            antiderivative_matrices(PASSAGE_ORDER)[self.mesh.powers - 1]
-            * np.diff(self.mesh.edges)[:, None, None]
-        )
-        integrals = (self.series.transpose(0, 2, 1, 3) @ by_panel).transpose(0, 2, 1, 3).copy()
-        whole = integrals.sum(axis=3)
-        integrals[..., 0] += np.cumsum(whole, axis=2) - whole
-        return integrals
+    def _integrators(self) -> Array:
+        """[power - 1, degree, node]: from values to the series of their integral, over the width."""
+        return (to_legendre(self._order) @ antiderivative_matrices(self._order)).mT
 
-    def _evaluate(self, table: Array, end: Array, start: Array) -> Array:
-        """Sums over the start's polynomial once for each distinct start, which is what makes grids cheap."""
+    @cached_property
+    def _masses_before(self) -> Array:
+        """[end's panel, start's node]"""
+        masses, whole = (
+            np.zeros((len(self.blocks) + 1, self.blocks[-1].shape[1])),
+            self._integrators.sum(axis=1),
+        )
+        for k, (block, width) in enumerate(zip(self.blocks, np.diff(self.mesh.edges))):
+            masses[k + 1, : block.shape[1]] = width * whole[self.mesh.powers[k] - 1] @ block
+        return masses.cumsum(axis=0)
+
+    def _at_ends(self, ends: Array, is_integral: bool) -> Array:
+        """[end, start's panel, its node], for increasing ends."""
+        (panels, v), order, mesh = self.mesh.locate(ends), self._order, self.mesh
+        if is_integral:
+            rows, series = self._masses_before[panels], legendre_values(v, self._integrators.shape[1])
+            both = series @ self._integrators * np.diff(mesh.edges)[panels, None]
+            basis = both[mesh.powers[panels] - 1, np.arange(len(ends))]
+        else:
+            rows, basis = np.zeros((len(ends), self.blocks[-1].shape[1])), nodal_basis(v, order)
+        for panel, own in _runs(panels):
+            rows[own, : self.blocks[panel].shape[1]] += basis[own] @ self.blocks[panel]
+        return rows.reshape(len(ends), rows.shape[1] // order, order)
+
+    def _evaluate(self, end: Array, start: Array, is_integral: bool) -> Array:
+        """Works once for each distinct time, which is what makes grids cheap."""
         (ends, end_index), (starts, start_index) = (
-            np.unique(times, return_inverse=True) for times in (end, start)
+            np.unique(own, return_inverse=True) for own in (end, start)
         )
-        (end_panel, v), (start_panel, u) = self.mesh.locate(ends), self.mesh.locate(starts)
-        end_basis, start_basis = legendre_values(v, table.shape[3]).copy(), legendre_values(u, PASSAGE_ORDER)
-        end_index, start_index = np.broadcast_arrays(
-            end_index.reshape(end.shape), start_index.reshape(start.shape)
+        end_index, start_index = end_index.reshape(end.shape), start_index.reshape(start.shape)
+        (panels, u), count = self.mesh.locate(starts), self.blocks[-1].shape[1]
+        is_born = panels < count // self._order
+        is_live, basis = (end > start) & is_born[start_index], nodal_basis(u, self._order)
+        step = 1 + _TABLE_VALUES_AT_ONCE // (count + 1)
+        chunks = ((k, self._at_ends(ends[k : k + step], is_integral)) for k in range(0, len(ends), step))
+        if len(ends) * len(starts) <= 16 * is_live.size:
+            grid = np.zeros((len(starts), len(ends)))
+            for first, rows in chunks:
+                for panel, own in _runs(panels[is_born]):
+                    grid[own, first : first + step] = basis[own] @ rows[:, panel].T
+            return np.where(is_live, grid[start_index, end_index], 0.0)
+        values, (end_index, start_index) = (
+            np.zeros(is_live.shape),
+            np.broadcast_arrays(end_index, start_index),
         )
-        values, live = np.zeros(end_index.shape), np.flatnonzero(end > start)
-        end_index, start_index, step = (
-            end_index.ravel()[live],
-            start_index.ravel()[live],
-            1 + 2_000_000 // table[0, 0].size,
-        )
-        for first in range(0, len(starts), step):
-            panels, basis = start_panel[first : first + step], start_basis[first : first + step]
-            rows = np.zeros((len(panels), table[0, 0].size))
-            for panel in np.unique(panels[panels < len(table)]):
-                own = slice(*np.searchsorted(panels, [panel, panel + 1]))
-                rows[own] = basis[own] @ table[panel].reshape(PASSAGE_ORDER, -1)
-            part = (start_index >= first) & (start_index < first + step)
-            row = (start_index[part] - first) * table.shape[2] + end_panel[end_index[part]]
-            series = rows.reshape(-1, table.shape[3]).take(row, axis=0)
-            values.flat[live[part]] = np.einsum("nk,nk->n", series, end_basis.take(end_index[part], axis=0))
+        for first, rows in chunks:
+            part = is_live & (end_index >= first) & (end_index < first + step)
+            used = start_index[part]
+            values[part] = np.einsum("nk,nk->n", rows[end_index[part] - first, panels[used]], basis[used])
         return values
 
     def pdf(self, end: Array, start: Array) -> Array:
-        return self._evaluate(self.series, end, start)
+        return self._evaluate(end, start, is_integral=False)
 
     def cdf(self, end: Array, start: Array) -> Array:
-        return self._evaluate(self._integrals, end, start)
+        return self._evaluate(end, start, is_integral=True)
 
     def seams(self, end: Array) -> Array:
-        return np.tile(self.mesh.edges[: len(self.series) + 1], (len(end), 1))
+        return np.tile(self.mesh.edges[: self.blocks[-1].shape[1] // self._order + 1], (len(end), 1))
+
+
+# ----------------------------------------------------------------------------------------------------
+# The passage between the boundaries, from a separate solve for each of a few starting times.
+#
+# At a fixed lag the density varies with the start only as fast as the model does, however quick the passage
+# is. Until the next stop the lag is counted as a share of the time left, so that no solve goes past the
+# horizon and a kink stays in one place. After that stop the end itself is held fixed.
+
+_FAN_ORDER = 16
+_FAN_MOST_PIECES = 60_000  # in all solves; some tens of seconds
+
+
+class _FanPanel(NamedTuple):
+    begin: float
+    end: float
+    stop: float  # the next one
+    starts: Array
+    densities: list[Pieces]  # in the lag, for each start
+
+    def at_nodes(self, of: Callable[[Pieces, Array], Array], end: Array, start: Array | float) -> Array:
+        """[node, point]: `of` each solve, at the lag which corresponds to that from `start` to `end`."""
+        share = np.minimum((end - start) / (self.stop - start), 1.0)
+        values = []
+        for own, density in zip(self.starts, self.densities):
+            values.append(of(density, np.where(end <= self.stop, share * (self.stop - own), end - own)))
+        return np.array(values)
+
+
+@dataclass(frozen=True)
+class FanPassage:
+    panels: list[_FanPanel]
+
+    def _evaluate(self, of: Callable[[Pieces, Array], Array], end: Array, start: Array) -> Array:
+        end, start = np.broadcast_arrays(end, start)
+        values, is_live = np.zeros(end.shape), end > start
+        for panel in self.panels:
+            if (own := is_live & (start > panel.begin) & (start <= panel.end)).any():
+                basis = nodal_basis((start[own] - panel.begin) / (panel.end - panel.begin), _FAN_ORDER)
+                values[own] = np.einsum("kn,nk->n", panel.at_nodes(of, end[own], start[own]), basis)
+        return values
+
+    def pdf(self, end: Array, start: Array) -> Array:
+        return self._evaluate(Pieces.__call__, end, start)
+
+    def cdf(self, end: Array, start: Array) -> Array:
+        return self._evaluate(Pieces.integral, end, start)
+
+    @cached_property
+    def _lags(self) -> Array:
+        """Edges about as close as those of any solve."""
+        meshes = [density.edges for panel in self.panels for density in panel.densities[::5]]
+        ends = np.concatenate([own[1:] for own in meshes])
+        widths = np.concatenate([np.diff(own) for own in meshes])
+        lags = [0.0]
+        for end, width in sorted(zip(ends.tolist(), widths.tolist())):
+            if end - lags[-1] > width / 2:
+                lags.append(end)
+        return np.array(lags)
+
+    def seams(self, end: Array) -> Array:
+        return np.hstack(
+            (end[:, None] - self._lags, np.tile([own.end for own in self.panels], (len(end), 1)))
+        )
+
+
+def _passage_from(start: float, solver: VolterraSolver, case: Case) -> Pieces:
+    def coefficients(t: Array, branch: float, *arguments: Any) -> tuple:
+        return solver.formulas.coefficients(start + t, start + branch, *arguments)
+
+    ahead = case.stops > start
+    later = replace(solver, formulas=replace(solver.formulas, coefficients=coefficients))
+    try:
+        law = later.accepted_march(replace(case, stops=case.stops[ahead] - start, kinks=case.kinks[ahead]))[0]
+    except ModelError as error:
+        # Its explanation assumes a start at t0.
+        raise AccuracyError(f"the passage from {start:g} after t0 could not be followed.") from error
+    return law.densities[law.sides[0]]
+
+
+def _fan_misses(panel: _FanPanel) -> tuple[float, float, float]:
+    """The highest density, and the errors of interpolating densities and probabilities."""
+    start, edges = panel.starts[0], panel.densities[0].edges
+    ends = start + np.linspace(edges[:-1], edges[1:], 8, endpoint=False).ravel()
+    if (last := panel.starts[-1] + panel.densities[-1].edges[1:])[-1] > panel.stop:
+        ends = np.append(ends, last[last > panel.stop])
+    densities, masses = (panel.at_nodes(of, ends, start) for of in (Pieces.__call__, Pieces.integral))
+    last_terms = to_legendre(_FAN_ORDER)[:, -2:].T
+    return densities.max(), np.abs(last_terms @ densities).max(), np.abs(last_terms @ masses).max()
+
+
+def fanned_passage(solver: VolterraSolver, case: Case, starts: PassageStarts) -> FanPassage:
+    case = replace(case, tol=max(starts.tol / 2, 1e-12))
+    typical = _passage_from(min(starts.mode, 0.9 * starts.last), solver, case)
+    peak, quiet = typical(np.linspace(typical.edges[:-1], typical.edges[1:], 8)).max(), typical.edges[1]
+    panels, now, width, pieces = [], 0.0, starts.last, 0
+    while now < starts.last:
+        stop = case.stops[case.stops.searchsorted(now, "right")]
+        # The time left is the unit of the lag, so it may shrink only severalfold, until nothing arrives.
+        end = min(
+            stop if stop - now <= min(width, 2 * quiet) else now + min(width, 0.7 * (stop - now)), starts.last
+        )
+        if pieces > _FAN_MOST_PIECES or end - now < 1e-11 * now:
+            raise AccuracyError("the passage between the boundaries varies too often with its starting time.")
+        nodes = now + (end - now) * gauss_rule(_FAN_ORDER)[0]
+        panel = _FanPanel(now, end, stop, nodes, [_passage_from(own, solver, case) for own in nodes])
+        pieces += sum(len(density.edges) for density in panel.densities)
+        height, in_density, in_mass = np.multiply(starts.weight(now, end), _fan_misses(panel))
+        excess = max(in_density / (max(peak, height) + 1e-300), in_mass) / starts.tol
+        width = (end - now) * min(step_factor(excess, _FAN_ORDER - 4), 3.0)
+        if excess <= 1:
+            panels.append(panel)
+            now, peak, quiet = end, max(peak, height), panel.densities[0].edges[1]
+            width = starts.last if end == stop else width
+    return FanPassage(panels)
 
 
 # ----------------------------------------------------------------------------------------------------
@@ -6388,220 +6741,292 @@ class TablePassage:
 # All starting times share one kernel, so they are right-hand sides of one march. A panel's nodes serve as
 # starting times too, which makes the result a piecewise polynomial in both times.
 
-_MAX_BLOCKS = 80_000  # panels times panels of starting times
-_MAX_PASSAGE_PANELS = 1_500
+_PASSAGE_MOST_VALUES = 20_000_000  # nodes of the end times nodes of the start
+_PASSAGE_MOST_NODES = 24_000
+_PASSAGE_THRIFTY_STARTS = 2_500  # with more of them, separate solves are usually cheaper
+_PANELS_PER_SHEET = 5  # one product serves that many panels, and skips most zeros from starts to come
+_HIDING_RISE = 4.0  # of the free density's exponent between two nodes, behind which a peak could hide
+
+
+class ManyStarts(AccuracyError):
+    """A thrifty march foresees more starting times than it is worth."""
+
+
+class _PassagePanel(NamedTuple):
+    width: float
+    power: int
+    table: Array
+    pace: float
+    level: int
+    slopes: Array
+    origins: Array
+    moments: Array
+    growth: Array
+
+
+@lru_cache(maxsize=8)
+def _birth_rule(order: int, power: int) -> tuple[Array, Array]:
+    """Whether each node lies before each target, and the span from there and from the panel's start."""
+    targets = np.append(gauss_rule(order)[0], 1.0)[:, None] ** power
+    lags = np.maximum(targets - targets[:-1].T, 0.0)
+    return lags > 0, span_weights(order, targets, np.hstack((lags, targets)))
 
 
 class _PassageMarch:
     """`problem` has one boundary, and its distance is counted from the other one."""
 
-    def __init__(self, problem: Problem, case: Case, first: Pieces, effort: int, floor: float) -> None:
-        self.problem, self.case, self.first, self.floor = problem, case, first, floor
-        self.scheme, self.tol = (
-            scheme_of(PASSAGE_ORDER, cell_nodes_for(case.tol) * 2**effort),
-            case.tol / 8**effort,
-        )
-        times = np.linspace(first.edges[:-1], first.edges[1:], 9)
-        self.first_peak = float(first(times).max()) + 1e-300
-        self.last_start = times[
-            first(times) > 1e-3 * self.tol * min(self.first_peak, 1 / first.edges[-1])
-        ].max(initial=0.0)
-        self.last_start = first.edges[
-            min(np.searchsorted(first.edges, self.last_start), len(first.edges) - 1)
-        ]
+    def __init__(
+        self, problem: Problem, case: Case, starts: PassageStarts, effort: int, floor: float
+    ) -> None:
+        self.problem, self.case, self.starts, self.floor, self.tol = problem, case, starts, floor, starts.tol
+        # Long panels of a high order need fewer calls, unless stops cut them short anyway.
+        self.order = 28 if len(case.stops) < 8 else 16
+        self.scheme = scheme_of(self.order, cell_nodes_for(case.tol) * 2**effort)
         self.edges, self.peak = [0.0], 0.0
         self.powers: list[int] = []
-        self.values = np.zeros(
-            (4 * PASSAGE_ORDER, 4 * PASSAGE_ORDER)
-        )  # [end's node, start's node], with room to grow
-        self.sources, self.weights = np.zeros((3, 0)), np.zeros(0)  # as particles; how much each one matters
+        self.blocks: list[Array] = []  # for each panel, the values [its node, start]
+        self.sheets: list[Array] = []  # which hold the blocks
+        self.sources, self.weights = np.zeros((2, 0)), np.zeros(0)  # gap and spread; how much each matters
         self.settled = empty_history(3)
         self.recent: list[Array] = []  # for each panel that is not yet coarse, from its values to its masses
-        self.last: tuple | None = None  # the last panel's slopes, origins and level
-        targets = self.scheme.times[:, -PASSAGE_ORDER - 1 :, None]
-        self.lags = np.maximum(targets - targets[:, :-1].transpose(0, 2, 1), 0.0)
-        self.birth_spans = [
-            span_weights(PASSAGE_ORDER, end, np.hstack((lag, end))) for end, lag in zip(targets, self.lags)
-        ]
+        self.last: _PassagePanel | None = None
 
-    def _forcing(self, table: Array, slopes: Array, origins: Array, power: int, newborn: bool) -> tuple:
-        """The forcing and the exponents [target, source], and the sources as they are at the panel's end."""
-        moments, growth = lag_moments(slopes, origins, self.birth_spans[power - 1], self.problem.has_leak)
-        moved = growth[:, :, None] * self.sources[1:, None] + moments[:, :, -1:]
-        is_born = np.ones(moved.shape[1:], bool)
+    def _moved_sources(self, panel: _PassagePanel, newborn: bool) -> Array:
+        """[gap or spread, target, start], with the panel's own nodes last if they are starts."""
+        order, count = self.order, len(self.weights)
+        moved = np.empty((2, order + 1, count + order * newborn))
+        grown = (
+            panel.growth[:, :, None] * self.sources[:, None]
+            if self.problem.has_leak
+            else self.sources[:, None]
+        )
+        np.add(grown, panel.moments[:, :, -1:], out=moved[:, :, :count])
         if newborn:
-            leak = np.exp(np.tensordot(slopes[-1], self.birth_spans[power - 1][:, :, :-1], 1))
-            own = np.array(
-                [
-                    moments[0, :, :-1] + leak * table[self.problem.rows.distance, -PASSAGE_ORDER - 1 : -1],
-                    moments[1, :, :-1],
-                ]
-            )
-            moved, is_born = (
-                np.concatenate((moved, own), axis=2),
-                np.hstack((is_born, self.lags[power - 1] > 0)),
-            )
-        arguments, laws = (
-            (*moved, *kernel_factors(table, self.problem.rows, PASSAGE_ORDER + 1)[:, 0]),
-            self.problem.formulas.laws,
-        )
-        forcing = np.where(is_born, -2 * self.problem.signs[0] * laws[KERNEL](*arguments), 0.0)
-        return (
-            forcing,
-            np.where(is_born, laws[EXPONENT](*arguments), 1e300),
-            np.vstack((moved[0, -1] * 0, moved[:, -1])),
-        )
+            is_born, span = _birth_rule(order, panel.power)
+            own = lag_moments(panel.slopes, panel.origins, span, self.problem.has_leak)[0][:, :, :-1]
+            leak = np.exp(np.tensordot(panel.slopes[-1], span, 1)[:, :-1]) if self.problem.has_leak else 1.0
+            own[0] += leak * panel.table[self.problem.rows.distance, -order - 1 : -1]
+            # Before its start a path has no law, so any harmless value stands in.
+            moved[:, :, count:] = np.where(is_born, own, own[:, -1:, :1])
+        return moved
 
-    def _with_last(self, width: float, power: int, pace: float) -> tuple:
+    def _hides_peak(self, panel: _PassagePanel, moved: Array, factors: Array) -> bool:
+        """Whether the free density from an earlier start could peak unseen between two targets."""
+        # Not if over the whole panel its spread changes little, and its mean moves by less than that.
+        travel = np.ptp(panel.moments[:, :, -1], axis=1)[:, None] + np.ptp(panel.growth, axis=1)[
+            :, None
+        ] * np.abs(self.sources)
+        lively = np.flatnonzero(~(np.maximum(travel[0] ** 2, travel[1]) < 0.5 * self.sources[1]))
+        if not len(lively):
+            return False
+        exponents = self.problem.formulas.laws[EXPONENT](*moved[:, :, lively], *factors)
+        lowest, each = exponents.argmin(axis=0), np.arange(len(lively))
+        least = exponents[lowest, each]
+        beside = np.maximum(
+            exponents[np.maximum(lowest - 1, 0), each], exponents[np.minimum(lowest + 1, self.order), each]
+        )
+        cutoff = 15 + np.log(self.weights[lively] / self.tol / min(1.0, self.floor * self.case.stops[-1]))
+        return bool((beside - least > np.maximum(_HIDING_RISE, least - cutoff)).any())
+
+    def _with_last(self, panel: _PassagePanel) -> tuple[History, list[Array]]:
         """The history and its weights, with the last panel sampled as finely as this one needs."""
-        if self.last is None:
+        if (last := self.last) is None:
             return self.settled, self.recent
-        (slopes, origins, level), start, end = self.last, *self.edges[-2:]
-        reach = (
-            (SMOOTH_REACH if power == 1 and self.problem.is_regular else SINGULAR_REACH)
-            * width
-            * self.scheme.times[power - 1, -PASSAGE_ORDER - 1]
-        )
-        span, basis = panel_rule(
-            self.scheme, True, self.powers[-1], max(level, level_for((end - start) * max(pace, 1 / reach)))
-        )
-        newest = released(
-            np.ones((1, PASSAGE_ORDER + 1)),
-            end - start,
-            basis,
-            lag_moments(slopes, origins, span, self.problem.has_leak)[0],
-        )
-        history = with_panel(self.settled, newest, PASSAGE_ORDER, start, end - start, self.powers[-1])
-        return history, [*self.recent, (end - start) * basis[0, :PASSAGE_ORDER, PASSAGE_ORDER:].T]
+        order, is_smooth = self.order, panel.power == 1 and self.problem.is_regular
+        first_lag = panel.width * self.scheme.times[panel.power - 1, -order - 1]
+        pace = max(panel.pace, 1 / ((SMOOTH_REACH if is_smooth else SINGULAR_REACH) * first_lag))
+        span, basis = panel_rule(self.scheme, True, last.power, max(last.level, level_for(last.width * pace)))
+        moments = lag_moments(last.slopes, last.origins, span, self.problem.has_leak)[0]
+        newest = released(np.ones((1, order + 1)), last.width, basis, moments)
+        history = with_panel(self.settled, newest, order, self.edges[-2], last.width, last.power)
+        return history, [*self.recent, last.width * basis[0, :order, order:].T]
+
+    def _solved(self, panel: _PassagePanel, forcing: Array, history: History, recent: list[Array]) -> Array:
+        """The densities [target, start]."""
+        problem, order = self.problem, self.order
+        basis = panel_rule(self.scheme, False, panel.power, panel.level)[1]
+        kernels = pair_kernels(problem, panel.table, panel.moments, panel.growth, history.particles)[0]
+        kernels *= 2 * problem.signs[0]
+        lags, coarse = basis.shape[2], history.coarse
+        pasts, first = [kernels[:, lags : lags + coarse] * history.particles[0, :coarse]], lags + coarse
+        for to_masses in recent:
+            pasts.append(kernels[:, first : (first := first + len(to_masses))] @ to_masses)
+        past, rows, count = np.hstack(pasts), _PANELS_PER_SHEET * order, len(self.weights)
+        for k, sheet in enumerate(self.sheets):
+            part = past[:, k * rows : (k + 1) * rows]
+            forcing[:, : min(count, sheet.shape[1])] += part @ sheet[: part.shape[1], :count]
+        own = panel.width * (basis @ kernels[:, :lags, None])[:, :, 0]
+        return np.linalg.inv(np.eye(order + 1) - own) @ forcing
+
+    def _keep(self, values: Array, newborn: bool) -> None:
+        order, place = self.order, len(self.blocks) % _PANELS_PER_SHEET
+        if not place:
+            rows = _PANELS_PER_SHEET * order
+            self.sheets.append(np.zeros((rows, values.shape[1] + (rows - order) * newborn)))
+        self.blocks.append(self.sheets[-1][place * order : (place + 1) * order, : values.shape[1]])
+        self.blocks[-1][:] = values
 
     def attempt(self, end: float, power: int) -> tuple[bool, float]:
         """Tries a panel up to `end`. Returns whether it was kept, and the factor for the next width."""
-        problem, scheme, now = self.problem, self.scheme, self.edges[-1]
-        width, newborn = end - now, now < self.last_start
-        times = now + width * scheme.times[power - 1]
-        table = coefficient_table(problem, times, self.case.branch_at(end))
-        pace = kernel_pace(table, problem.rows, PASSAGE_ORDER)
-        if math.isnan(pace) or (newborn and (problem.signs[0] * table[problem.rows.distance] <= 0).any()):
-            return False, 0.4
+        problem, scheme, order, now = self.problem, self.scheme, self.order, self.edges[-1]
+        width, newborn = end - now, now < self.starts.last
+        table = coefficient_table(problem, now + width * scheme.times[power - 1], self.case.branch_at(end))
+        pace, distances = kernel_pace(table, problem.rows, order), table[problem.rows.distance]
+        if math.isnan(pace) or (newborn and (problem.signs[0] * distances).min() <= 0):
+            return False, UNUSABLE_SHRINK
         slopes, origins = panel_flow(table, 1, width, problem.has_leak, scheme.integration, scheme.rate_tail)
-        span, basis = panel_rule(scheme, False, power, level := level_for(width * pace))
+        span = panel_rule(scheme, False, power, level := level_for(width * pace))[0]
         moments, growth = lag_moments(slopes, origins, span, problem.has_leak)
-        roughness = flow_roughness(
-            slopes, scheme.rate_tail, moments[1, -1, -1], abs(table[problem.rows.distance, 0]), self.tol
-        )
+        roughness = flow_roughness(slopes, scheme.rate_tail, moments[1, -1, -1], abs(distances[0]), self.tol)
+        room = step_factor(roughness, len(scheme.integration))
         if roughness > 1:
-            return False, step_factor(roughness, len(scheme.integration))
-        values, exponents, sources = self._forcing(table, slopes, origins, power, newborn)
-        weights = np.append(
-            self.weights, np.full(PASSAGE_ORDER * newborn, np.abs(self.first(times)).max() / self.first_peak)
+            return False, room
+        panel = _PassagePanel(width, power, table, pace, level, slopes, origins, moments, growth)
+        moved, factors = (
+            self._moved_sources(panel, newborn),
+            kernel_factors(table, problem.rows, order + 1)[:, 0],
         )
-        lowest, columns = exponents.argmin(axis=0), np.arange(len(weights))
-        least, beside = (
-            exponents[lowest, columns],
-            exponents[np.clip([lowest - 1, lowest + 1], 0, PASSAGE_ORDER), columns].max(axis=0),
-        )
-        cutoff = 15 + np.log(weights / self.tol / min(1.0, self.floor * self.case.stops[-1]))
-        if (beside - least > np.maximum(4.0, least - cutoff))[: len(self.weights)].any():
-            return False, 0.4
+        if self._hides_peak(panel, moved, factors):
+            return False, UNUSABLE_SHRINK
 
-        history, recent = self._with_last(width, power, pace)
-        known = PASSAGE_ORDER * len(self.powers)
+        values, weights = problem.formulas.laws[KERNEL](*moved, *factors), self.weights
+        values *= -2 * problem.signs[0]
+        if newborn:
+            values[:, -order:] *= _birth_rule(order, power)[0]
+            weights = np.append(weights, np.full(order, self.starts.weight(now, end)))
+        history, recent = self.settled, self.recent
         if len(problem.pairs):
-            kernels = (
-                2 * problem.signs[0] * pair_kernels(problem, table, moments, growth, history.particles)[0]
-            )
-            own, coarse, *graded = np.split(
-                kernels, np.cumsum([basis.shape[2], history.coarse, *map(len, recent)])[:-1], axis=1
-            )
-            past = np.hstack(
-                [coarse * history.particles[0, : history.coarse], *map(np.matmul, graded, recent)]
-            )
-            values[:, : len(self.weights)] += past @ self.values[:known, : len(self.weights)]
-            values = (
-                np.linalg.inv(np.eye(PASSAGE_ORDER + 1) - width * (basis @ own[:, :, None])[:, :, 0]) @ values
-            )
-        peak = max(self.peak, (values * weights).max(initial=0.0))
-        summary = np.abs(scheme.summary[power - 1, :, 1:4].T @ values) * weights
-        error = np.maximum(summary[0], 0.03 * (summary[1] + summary[2])).max(initial=0.0)
-        excess = error / (0.4 * self.tol * min(max(peak, self.floor), PASSAGE_ORDER / width))
+            history, recent = self._with_last(panel)
+            values = self._solved(panel, values, history, recent)
+        peak = max(self.peak, (values.max(axis=0) * weights).max(initial=0.0))
+        at_end, *last_terms = np.abs(scheme.summary[power - 1, :, 1:4].T @ values) * weights
+        error = np.maximum(at_end, 0.03 * sum(last_terms)).max(initial=0.0)
+        excess = error / (0.4 * self.tol * min(max(peak, self.floor), 16 / width))
         if not excess <= 1:
-            return False, step_factor(excess, PASSAGE_ORDER) if excess < math.inf else 0.4
+            return False, step_factor(excess, order) if excess < math.inf else UNUSABLE_SHRINK
 
-        room = np.array(self.values.shape)
-        self.values = (
-            np.pad(
-                self.values, [(0, extra) for extra in room * (room < (known + PASSAGE_ORDER, len(weights)))]
-            )
-            if (room < (known + PASSAGE_ORDER, len(weights))).any()
-            else self.values
-        )
-        self.values[known : known + PASSAGE_ORDER, : len(weights)] = values[:-1]
-        self.settled = carried(history, moments, growth, end, PASSAGE_ORDER)
+        self._keep(values[:-1], newborn)
+        self.settled = carried(history, moments, growth, end, order)
         self.recent = recent[len(recent) - self.settled.recent.shape[1] :]
-        self.sources, self.weights, self.peak, self.last = sources, weights, peak, (slopes, origins, level)
+        self.sources, self.weights, self.peak, self.last = moved[:, -1].copy(), weights, peak, panel
         self.edges.append(end)
         self.powers.append(power)
-        return True, min(step_factor(excess, PASSAGE_ORDER), step_factor(roughness, len(scheme.integration)))
+        return True, min(step_factor(excess, order), room)
 
-    def run(self, widest: float) -> None:
-        width, power = self.first.edges[min(2, len(self.first.edges) - 1)], 1
+    def _require_affordable(self, width: float, is_thrifty: bool) -> None:
+        now, nodes = self.edges[-1], self.order * len(self.powers)
+        # The latest panels tell how many more are to come, once those at the start have grown.
+        if is_thrifty and len(self.powers) >= 12 and now < self.starts.last:
+            to_come = 6 * self.order * (self.starts.last - now) / (now - self.edges[-7])
+            if nodes + to_come / 2 > _PASSAGE_THRIFTY_STARTS:
+                raise ManyStarts
+        if width <= 1e-13 * now + 1e-200 or nodes > min(
+            _PASSAGE_MOST_NODES, _PASSAGE_MOST_VALUES / (len(self.weights) + 1)
+        ):
+            raise AccuracyError(
+                f"the passage between the boundaries could not be followed beyond {now:g} after t0: they "
+                "are too close, or the model varies too often. Shorten t_max or raise tol."
+            )
+
+    def run(self, widest: float, is_thrifty: bool) -> None:
+        width, power = self.starts.edges[min(2, len(self.starts.edges) - 1)] * self.order / 16, 1
         for stop, is_kink in zip(self.case.stops, self.case.kinks):
             while (now := self.edges[-1]) < stop:
-                width = min(width, widest) if now < self.last_start else width
+                width = min(width, widest) if now < self.starts.last else width
                 end = stop if now + 1.02 * width >= stop else now + min(width, (stop - now) / 2)
-                panels = len(self.powers)
-                if (
-                    end - now <= 1e-13 * now + 1e-200
-                    or panels > _MAX_PASSAGE_PANELS
-                    or panels * len(self.weights) > _MAX_BLOCKS * PASSAGE_ORDER
-                ):
-                    raise AccuracyError(
-                        f"the passage between the boundaries could not be followed beyond {now:g} "
-                        "after t0: they "
-                        "are too close, or the model varies too often. Shorten t_max or raise tol."
-                    )
+                self._require_affordable(end - now, is_thrifty)
                 is_kept, factor = self.attempt(end, power)
-                width, power = (
-                    (end - now) * (max(min(factor, 2.0), 0.9) if is_kept else factor),
-                    1 if is_kept else power,
-                )
+                width = (end - now) * (max(min(factor, 2.0), 0.9) if is_kept else factor)
+                power = 1 if is_kept else power
             power = 2 if is_kink else 1
 
-    def series(self) -> Array:
-        ends, starts = len(self.powers), len(self.weights) // PASSAGE_ORDER
-        values = self.values[: ends * PASSAGE_ORDER, : starts * PASSAGE_ORDER].T.reshape(
-            starts, PASSAGE_ORDER, ends * PASSAGE_ORDER
-        )
-        return (to_legendre(PASSAGE_ORDER).T @ values).reshape(
-            starts, PASSAGE_ORDER, ends, PASSAGE_ORDER
-        ) @ to_legendre(PASSAGE_ORDER)
+    def start_excess(self) -> Array:
+        """For each panel of starts, the error of interpolating between them over what is allowed."""
+        order, scale = self.order, max(self.peak, self.floor)
+        last_terms, worst = to_legendre(order)[:, -2:], np.zeros(len(self.weights) // order)
+        for block, width in zip(self.blocks, np.diff(self.edges)):
+            tails = (
+                np.abs(block.reshape(-1, order) @ last_terms).reshape(order, -1, 2).max(axis=0).sum(axis=1)
+            )
+            worst[: len(tails)] = np.maximum(worst[: len(tails)], tails / min(scale, 16 / width))
+        return 0.04 * worst * self.weights[::order] / self.tol
 
 
-def table_passage(solver: VolterraSolver, case: Case, first: Pieces, effort: int) -> TablePassage:
-    """`first` is the density of the starting times, which says where accuracy matters."""
+def marched_passage(
+    solver: VolterraSolver, case: Case, starts: PassageStarts, effort: int, is_thrifty: bool
+) -> TablePassage:
     widest, floor = math.inf, 0.01 / case.stops[-1]
     for _ in range(8):
-        march = _PassageMarch(solver.problem(case), case, first, effort, floor)
-        march.run(widest)
-        series, widths = march.series(), np.diff(march.edges)
+        march = _PassageMarch(solver.problem(case), case, starts, effort, floor)
+        march.run(widest, is_thrifty)
         # Too few starting times show only once their paths arrive, when it is too late to add any.
-        tails = np.abs(series[:, -2:]).sum(axis=(1, 3)) * march.weights[::PASSAGE_ORDER, None]
-        excess = (
-            0.02 * tails / (march.tol * np.minimum(max(march.peak, floor), PASSAGE_ORDER / widths))
-        ).max(axis=1)
+        excess, widths = march.start_excess(), np.diff(march.edges)
         if 1e-280 < floor > 2 * march.peak:
             floor = max(march.peak, 1e-280)
         elif (excess > 1).any():
-            widest = min(
-                widths[k] * step_factor(excess[k], PASSAGE_ORDER) for k in np.flatnonzero(excess > 1)
-            )
+            widest = min(widths[k] * step_factor(excess[k], march.order) for k in np.flatnonzero(excess > 1))
         else:
-            return TablePassage(
-                Pieces(np.array(march.edges), np.array(march.powers), np.zeros((0, 0))), series
-            )
+            mesh = Pieces(np.array(march.edges), np.array(march.powers), np.zeros((0, 0)))
+            return TablePassage(mesh, march.blocks)
     raise AccuracyError(
         "the passage between the boundaries depends too sharply on its starting time. Raise tol."
     )
+
+
+# ----------------------------------------------------------------------------------------------------
+# Whether the passage up is the mirror image of the passage down, so that one solution serves both.
+
+_MIRROR_ROUNDING = 1e-14
+
+
+def _passage_equation(solver: VolterraSolver, case: Case, times: Array, branch: float) -> Array:
+    """[row, time]: all that a march reads of the model, counted towards the boundary to be reached."""
+    problem = solver.problem(case)
+    table, rows, sign = coefficient_table(problem, times, branch), problem.rows, problem.signs[0]
+    distance, factors = table[rows.distance], kernel_factors(table, rows, len(times))[:, 0, :, 0]
+    gaps, spreads = np.c_[[1.0, 0.3, -0.7]] * distance, np.c_[[0.4, 0.1, 2.0]] * distance**2
+    kernels = sign * problem.formulas.laws[KERNEL](gaps, spreads, *factors)
+    return np.vstack((sign * table[0], table[rows.noise], table[rows.alpha], sign * distance, kernels))
+
+
+def passages_mirror(solvers: list[VolterraSolver], firsts: list[Pieces], case: Case) -> bool:
+    """The equations must agree to rounding, and the starts that matter must be the same."""
+    edges = firsts[0].edges
+    starts = (edges[:-1, None] + np.diff(edges)[:, None] * gauss_rule(24)[0]).ravel()
+    heights = [first(starts) for first in firsts]
+    if np.abs(heights[0] - heights[1]).max() > case.tol * heights[0].max():
+        return False
+    for begin, stop in zip(np.append(0.0, case.stops), case.stops):
+        times = np.append(
+            begin + (stop - begin) * gauss_rule(200)[0], starts[(starts > begin) & (starts < stop)]
+        )
+        one, other = (_passage_equation(solver, case, times, case.branch_at(stop)) for solver in solvers)
+        if not (np.abs(one - other) <= _MIRROR_ROUNDING * np.abs(one).max(axis=1, keepdims=True)).all():
+            return False
+    return True
+
+
+# ----------------------------------------------------------------------------------------------------
+# The passage from one boundary to the other in a model that depends on time: the choice of a method.
+
+
+def table_passage(
+    solver: VolterraSolver, case: Case, first: Pieces, effort: int, opposite: tuple | None = None
+) -> Passage:
+    """`first` is the density of the starting times, which says where accuracy matters.
+
+    One march for all of them needs panels as short as the quickest passage. Where that makes too many, as
+    between close boundaries, separate solves are cheaper, unless the model also varies often.
+    `opposite` is the solver, the density and the result for the passage the other way, if that is known.
+    """
+    if opposite and passages_mirror([solver, opposite[0]], [first, opposite[1]], case):
+        return opposite[2]
+    starts = PassageStarts(first, case.tol / 8**effort)
+    with contextlib.suppress(ManyStarts):
+        return marched_passage(solver, case, starts, effort, is_thrifty=True)
+    with contextlib.suppress(AccuracyError):
+        return fanned_passage(solver, case, starts)
+    return marched_passage(solver, case, starts, effort, is_thrifty=False)
 
 
 # ----------------------------------------------------------------------------------------------------
@@ -8453,4 +8878,4 @@ def log_density_slopes(
     logs, shape = _broadcast_logs(solver, t, side, tol, values, range(len(names)))
     slopes = {name: like_input(own.reshape(shape)) for name, own in zip(names, logs.slopes)}
     return like_input(logs.values.reshape(shape)), slopes
-# symgen checksum 2f97c92d8b5cb771
+# symgen checksum 467c19db66e10dbb

@@ -92,6 +92,13 @@ def test_parameters_broadcast_across_a_singular_value():
     )
 
 
+def test_the_kernel_takes_the_users_gamma_and_eta():
+    solver, law = solver_of(drift=0, diffusion=1, gamma="t", eta={"upper": "2"}), stats.norm(Y, LAG**0.5)
+    level, slope = 1.6 + np.sin(T) / 5, np.cos(T) / 5
+    expected = law.pdf(level) * (slope - (level - Y) / (2 * LAG) + T) + 2 * law.sf(level)
+    assert solver.kernel(T, Y, S, "upper") == pytest.approx(expected, rel=1e-12)
+
+
 def test_limits_and_mistakes():
     solver = solver_of(drift="k*(1 - x)", diffusion="sqrt(x)", parameters={"k": 1})
     assert solver.transition_pdf([-1, 2, 2], [1, 0, -1], 1, 0) == pytest.approx([0, 0, np.nan], nan_ok=True)
@@ -115,7 +122,7 @@ def test_limits_and_mistakes():
     "keys",
     [
         {"drift": "S - gamma*x", "diffusion": 0.7, "parameters": {"gamma": 2, "S": 1.5}},
-        {"drift": "x*log(2/x)*(1 + t)", "diffusion": "0.5*x", "eta": "1 + t"},
+        {"drift": "x*log(2/x)*(1 + t)", "diffusion": "0.5*x"},
         {"drift": "1 - x", "diffusion": "0.7*sqrt(x)"},
         LAWS["supplied with no CDF"][0],
     ],

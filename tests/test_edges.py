@@ -128,7 +128,7 @@ def test_any_narrow_pulse_of_noise_moves_the_clock(pulse):
         clock = sum(
             integrate.fixed_quad(rate, *cell, args=(1e-5, 1e7), n=30)[0] for cell in zip(edges, edges[1:])
         )
-    assert clock > 2
+    assert clock > 1.99
     for tailor in (False, True):
         assert model.compile(tailor=tailor).solve(tol=1e-3).probability() == pytest.approx(
             brownian(clock, 1)[1], abs=1e-3

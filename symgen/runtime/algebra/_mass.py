@@ -9,7 +9,7 @@ from symgen._errors import AccuracyError
 from symgen.runtime.cases._geometry import Geometry
 from symgen.runtime.results._pieces import Array, gauss_rule
 
-_POINTS_AT_ONCE = 2_000_000
+_NODES_AT_ONCE = 2_000_000
 _FURTHEST = 25.0  # the inverse sinh of the distance, in deviations of a short lag
 
 
@@ -24,7 +24,7 @@ def mass_below(
         if cells > 100_000:
             raise AccuracyError("the transition density is too narrow or too rough to be integrated there.")
         before = mass[open_]
-        for part in np.array_split(open_, 1 + 16 * cells * len(open_) // _POINTS_AT_ONCE):
+        for part in np.array_split(open_, 1 + 16 * cells * len(open_) // _NODES_AT_ONCE):
             mass[part] = _summed_mass(geometry, density, cells, *flat[:, part, None])
         open_, cells = open_[(np.abs(mass[open_] - before) > 1e-11) | (cells == 32)], 2 * cells
     return mass.reshape(arguments[0].shape)

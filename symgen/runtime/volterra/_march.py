@@ -138,7 +138,7 @@ def march(problem: Problem, scheme: Scheme, source: Array, goal: Goal) -> Outcom
             status = CANCELLING if is_cancelling(ends, panel.forcing, evidence, floors) else RUNNING
         elif seems_extinct(evidence, goal, ends, attempt.error):
             nodes = scheme.times[0, : len(scheme.integration)]
-            status = verdict_on_the_rest(problem, nodes, goal, end, speed, deviation)
+            status = verdict_on_the_rest(problem, nodes, goal, evidence, end, speed, deviation)
 
     mass_miss = abs(evidence.survival) if status == EXTINCT else 0.0
     if status <= EXTINCT and problem.has_cdf and past.level:

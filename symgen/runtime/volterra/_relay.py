@@ -1,7 +1,7 @@
 """A march in legs: each takes over the survivors of the one before, at a jump or when digits cancel."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -30,8 +30,14 @@ _ONSET_SHARE = 1e-3  # of the shortest time scale after a jump: over this, a den
 ONSET_SETTLES = 1e-5  # of the onset; its first node lies just after this
 
 
-def _scaled_profile(profile: object, factor: float, x: Array) -> Array:
-    return factor * profile(x)  # type: ignore[operator]
+def _scaled_profile(profile: Callable[[Array], Array], factor: float, x: Array) -> Array:
+    return factor * profile(x)
+
+
+def _zero_on_walls(density: Callable[[Array], Array], walls: Array, layers: Array, x: Array) -> Array:
+    """The value on a boundary is pure error. Left in, it would grow from restart to restart."""
+    weights = np.exp(-(((np.append(walls, x)[:, None] - walls) / layers) ** 2))
+    return density(x) - weights[len(walls) :] @ np.linalg.solve(weights[: len(walls)], density(walls))
 
 
 @dataclass
@@ -139,6 +145,8 @@ class Relay:
             width = before.outcome.log[-1, WIDTH] / 20
             goal = goal._replace(first_width=width, first_tol=1e5 * goal.tol)
             finest = 0.01 * math.sqrt(noise * width)
+            layers = 200 * finest / np.abs(geometry.in_z(case, levels, levels[0])[2]) + 0 * levels
+            origin = Survivors(origin.edges, partial(_zero_on_walls, origin.density, levels, layers))
         else:
             cells = np.abs(np.diff(geometry.in_z(case, origin.edges, levels[0])[1]))
             nearest = np.sort(cells[:2] if geometry.sides[0] == "lower" else cells[-2:])[-1]

@@ -13,7 +13,6 @@ MAX_PANELS = 200_000
 _CANCELLATION = 300.0  # between two and three digits; a restart costs more than fewer would save
 _DEEPEST_FALL = 1e-150  # within one march, which leaves room above underflow
 _ORDINARY_SURGE = 10.0  # of the speed; the density at extinction is a thousand times below what is allowed
-_SWEPT = 40.0  # of the integrated hazard, after which no survivor is left to flush out
 
 
 def exhaustion(now: float, width: float, panels: int, work: float, goal: Goal) -> int:
@@ -53,7 +52,7 @@ def _removal_rate(problem: Problem, table: Array, column: int, deviation: float)
 
 
 def verdict_on_the_rest(
-    problem: Problem, nodes: Array, goal: Goal, now: float, speed: float, deviation: float
+    problem: Problem, nodes: Array, goal: Goal, evidence: Evidence, now: float, speed: float, deviation: float
 ) -> int:
     """Samples the times that next to no path lives to see.
 
@@ -61,6 +60,8 @@ def verdict_on_the_rest(
     that their density matters; otherwise EXTINCT. `speed` and `deviation` are the present ones.
     """
     rows, start, time, swept, removal_before = problem.rows, 0.0, goal.offset + now, 0.0, 0.0
+    left, harmless = max(abs(evidence.survival), evidence.mass_error), goal.tol * evidence.peak * deviation
+    verdict = EXTINCT
     for stop in goal.stops:
         if stop > now:
             first = max(start, now)
@@ -69,7 +70,7 @@ def verdict_on_the_rest(
             for k in range(len(nodes)):
                 lower, upper = table[rows.distance, k], table[rows.pace - 1, k]
                 if rows.sides == 2 and upper <= lower:
-                    return EXTINCT
+                    return verdict
                 if not (table[rows.noise, k] > 0.0 and abs(lower + upper) < math.inf):
                     return UNDEFINED
                 if math.isnan(table[0, k]):
@@ -77,7 +78,8 @@ def verdict_on_the_rest(
                 removal = _removal_rate(problem, table, k, deviation)
                 swept += min(removal, removal_before) * (times[k] - time)
                 time, removal_before = times[k], removal
-                if swept < _SWEPT and sweeping_speed(rows, table, k, deviation) > _ORDINARY_SURGE * speed:
-                    return RUNNING
+                own = sweeping_speed(rows, table, k, deviation)
+                if own > _ORDINARY_SURGE * speed and left * math.exp(-swept) * own > harmless:
+                    verdict = RUNNING
         start = stop
-    return EXTINCT
+    return verdict
