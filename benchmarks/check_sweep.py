@@ -1,6 +1,6 @@
 """Slips in the algebra of random models, none of which may pass `check`, and the right algebra, which must.
 
-python -m benchmarks.check_sweep [changes] [seed] [--whole]
+python -m benchmarks.check_sweep [CHANGES [FIRST SEED]] [--whole]
 """
 
 import sys
@@ -12,7 +12,7 @@ sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
 
 from random_algebra import Case
 
-CHANGES_PER_MODEL = 20
+CHANGES_PER_MODEL = 25
 
 
 def main(changes: int = 1000, seed: int = 0, is_whole: bool = False) -> int:

@@ -98,9 +98,18 @@ def _linear(formula: sp.Expr, names: tuple[sp.Symbol, ...]) -> _Weights | None:
             *(weight(part, name) if node.is_Add or part.has(name) else part for part in node.args)
         )
 
+    def rest(node: sp.Expr) -> sp.Expr:
+        if not node.has(*names):
+            return node
+        if isinstance(node, sp.Piecewise):
+            return sp.Piecewise(*((rest(value), test) for value, test in node.args))
+        parts = [rest(part) for part in node.args]
+        # SymPy would ask at length whether the other factors of a zero are finite.
+        return sp.S.Zero if node.is_Symbol or (node.is_Mul and 0 in parts) else node.func(*parts)
+
     if not is_linear(formula):
         return None
-    return [*(weight(formula, name) for name in names), formula.xreplace(dict.fromkeys(names, sp.S.Zero))]
+    return [*(weight(formula, name) for name in names), rest(formula)]
 
 
 def derived_parts(trial: Trial, side: str) -> Kernel:

@@ -66,7 +66,7 @@ def kernel_findings(trial: Trial, proofs: Proofs, side: str) -> Iterator[Finding
     own = " and ".join(key for key in ("gamma", "eta") if side in getattr(trial.model, key))
     claim = f"with your {own}, {SELF}" if own else SELF
     if not parts.has_law:
-        yield replace(Vanishing(parts, parts, claim, True, bool(own)).finding(), yours=bool(own))
+        yield replace(Vanishing(parts, parts, claim, lambda: True, bool(own)).finding(), yours=bool(own))
         yield Finding(VALID, "proved", "Any continuous gamma and eta give the same densities.", side)
         return
     kernel = Kernel(trial, side, derivation.kernel[side])
@@ -81,7 +81,9 @@ def kernel_findings(trial: Trial, proofs: Proofs, side: str) -> Iterator[Finding
         for start in trial.sources(instant, but=side):
             yield kernel(start) * trial.elapsed(point), 1, start
 
-    is_exact = proofs.kernel(side) and proofs.cdf_rate(side)
+    def is_exact() -> bool:
+        return proofs.kernel(side) and proofs.cdf_rate(side)
+
     finding = Vanishing(kernel, parts, claim, is_exact, bool(own)).finding()
     if finding.passed and trial.points_on(side) and derivation.eta[side] == 0:
         with suppress(ArithmeticError):
@@ -90,11 +92,15 @@ def kernel_findings(trial: Trial, proofs: Proofs, side: str) -> Iterator[Finding
     found = trial.decide(VALID, valid, lambda: proofs.kernel(side), side=side)
     yield replace(found, factor=sp.S.One) if found.passed else found
     if len(trial.levels) == 2:
-        yield trial.decide(CROSS, cross, lambda: is_exact and proofs.normal, side=side)
+        yield trial.decide(CROSS, cross, lambda: is_exact() and proofs.normal, side=side)
 
 
 def user_kernel_findings(trial: Trial, proofs: Proofs, side: str) -> Iterator[Finding]:
     kernel, parts = users_kernel(trial, proofs, side)
-    is_exact = not kernel.has_law or proofs.cdf_rate(side)
     yield replace(validity(kernel, parts), yours=True)
-    yield replace(Vanishing(kernel, parts, USER_SELF, is_exact, True).finding(), yours=True)
+    yield replace(
+        Vanishing(
+            kernel, parts, USER_SELF, lambda: not kernel.has_law or proofs.cdf_rate(side), True
+        ).finding(),
+        yours=True,
+    )

@@ -1,6 +1,6 @@
 """Whether a kernel from a boundary to itself vanishes, stays bounded or is singular at s = t."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 
@@ -35,7 +35,9 @@ def _is_unwieldy(formula: sp.Expr, longest: int = _MAX_SHOWN) -> bool:
 class Vanishing:
     """`parts` is the kernel in terms of dFdt, f and F; `is_exact` says whether that has been proved."""
 
-    def __init__(self, kernel: Kernel, parts: Kernel, claim: str, is_exact: bool, is_users: bool) -> None:
+    def __init__(
+        self, kernel: Kernel, parts: Kernel, claim: str, is_exact: Callable[[], bool], is_users: bool
+    ) -> None:
         self._kernel, self._weights, self._claim = kernel, parts.weights, claim
         self._trial, self._side, self._is_exact, self._is_users = (
             kernel.trial,
@@ -104,7 +106,7 @@ class Vanishing:
         finding = trial.decide(
             self._claim,
             size,
-            lambda: self._is_exact and is_settled and term == 0,
+            lambda: is_settled and term == 0 and self._is_exact(),
             side=self._side,
             tolerance=0,
             points=trial.points_on(self._side) if is_settled else None,

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from functools import lru_cache
 
 import sympy as sp
 
@@ -45,6 +46,7 @@ def _masked(expression: sp.Expr, nodes: set[sp.Basic]) -> tuple[sp.Expr, dict[sp
     return expression.xreplace(masks), {mask: node for node, mask in masks.items()}
 
 
+@lru_cache(maxsize=512)
 def expanded(expression: sp.Expr) -> sp.Expr:
     """Multiplied out with like powers combined, if that stays small."""
     # SymPy would multiply other factors into a denominator, where like powers no longer meet.
@@ -58,6 +60,7 @@ def expanded(expression: sp.Expr) -> sp.Expr:
     return sp.Add(*(sp.powsimp(term, combine="exp") for term in terms)).xreplace(masks)
 
 
+@lru_cache(maxsize=512)
 def cancelled(expression: sp.Expr) -> sp.Expr:
     """As one fraction in lowest terms, if its polynomials are of low degree in few unknowns."""
     opaque = expression.atoms(sp.Function, sp.Derivative, sp.Integral, *CASES)
@@ -110,6 +113,7 @@ def without(expression: sp.Expr, *variables: sp.Symbol) -> sp.Expr | None:
     return next((form for form in _forms(expression) if not form.has(*variables, sp.I, sp.nan)), None)
 
 
+@lru_cache(maxsize=512)
 def is_zero(expression: sp.Expr) -> bool:
     """True only when proved."""
     return any(form == 0 for form in _forms(expression))

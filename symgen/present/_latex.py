@@ -106,7 +106,8 @@ class Latex(Layout):
 
     def brackets(self, inside: str) -> str:
         if not _TALL.search(inside):
-            return f"({inside})"
+            # In braces, a short bracket is not broken across lines.
+            return f"({inside})" if _width(inside) > _MAX_UNBROKEN / 2 else f"{{({inside})}}"
         if _width(inside) > _MAX_UNBROKEN / 2 and r"\begin" not in inside:
             return rf"\biggl({inside}\biggr)"
         return rf"\left({inside}\right)"

@@ -11,6 +11,7 @@ from symgen.model._symbols import t
 from symgen.present._nodes import TIMES, Terms
 from symgen.present._text import formula_text
 
+_MAX_SIZE = 400  # of a formula whose other forms are written out to be compared
 _MAX_FACTORED = 120  # size of a polynomial that is factorised
 _MAX_UNKNOWNS = 9  # and its variables, in whose number the work is exponential
 _MAX_INSIDE = 4  # the largest number that taking out a common one may leave in the bracket
@@ -125,7 +126,7 @@ def _with_plain_cases(formula: sp.Expr) -> sp.Expr:
 
 @lru_cache(maxsize=512)
 def short(formula: sp.Expr) -> sp.Expr:
-    if not is_small(formula):
+    if size(formula) > _MAX_SIZE or not is_small(formula):
         return formula
     formula = _with_plain_cases(formula)
     multiplied = expanded(formula)
@@ -151,7 +152,7 @@ def term_by_term(formula: sp.Expr) -> list[sp.Expr]:
 
 def divided(whole: sp.Expr, divisor: int) -> sp.Expr:
     """A share of the formula, with a sum kept over one divisor."""
-    if not (total := short(whole)).is_Add or not whole.free_symbols:
+    if not (total := short(whole)).is_Add or not whole.free_symbols or size(whole) > _MAX_SIZE:
         return short(whole / divisor)
     sign = -1 if all(term.could_extract_minus_sign() for term in total.args) else 1
     together = sp.Mul(sp.Rational(sign, divisor), short(-whole) if sign < 0 else total, evaluate=False)
