@@ -236,6 +236,12 @@ def test_a_long_piecewise_is_shallow_and_picks_the_first_case_that_holds(conditi
             assert Evaluator()(derivative(formula, t), point) * time == expected
 
 
+def test_a_long_piecewise_that_starts_at_zero_switches_a_product_off():
+    steps = ", ".join(f"({j}, t < {j + 1})" for j in range(8))
+    with at_digits(15):
+        assert Evaluator()(read_formula(f"log(t - 0.9)*Piecewise({steps})", SCOPE), {t: mp.mpf(0.5)}) == 0
+
+
 def test_a_tower_of_exponentials_is_refused_and_not_evaluated():
     model = Model(**BASE | {"upper": "2 + sin(exp(exp(k)))"}, parameters={"k": 30})
     assert value_at_start(model.upper, model) is None

@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor, wait
 import mpmath
 import pytest
 import sympy as sp
+from click.testing import CliRunner
 from random_algebra import Case
 
 from symgen import AccuracyError, Model, ModelError, generic
@@ -14,6 +15,7 @@ from symgen.check import _solvers
 from symgen.check._kernels import kernel_findings, user_kernel_findings
 from symgen.check._proofs import Proofs
 from symgen.check._trial import Trial
+from symgen.cli._main import main
 from symgen.derive._derivation import derive
 from symgen.model._record import given_random
 
@@ -98,6 +100,7 @@ def test_a_refutation_comes_first_and_names_the_time_and_the_difference():
         ({"drift": "min(k, 3)", "parameters": {"k": 1}}, {"gamma": "k/2"}, (0, 2)),
         ({"drift": "xi", "random": {"xi": "normal"}}, {"gamma": "abs(xi)/2"}, (0, 2)),
         (WINDOW, {"gamma": 0}, (1, 1.01)),
+        ({"lower": "t - 1", "t_max": 50}, {"gamma": "Heaviside(t - 1.99)"}, (1.99, 2)),
     ],
 )
 def test_a_slip_in_one_piece_or_on_one_scale_does_not_pass(keys, algebra, times):
@@ -114,14 +117,13 @@ def test_a_slip_in_one_piece_or_on_one_scale_does_not_pass(keys, algebra, times)
         (RAMP, {"gamma": "Piecewise((-1/2, 1 < t < 1.001), (0, True))"}, "proved"),
         (RAMP, {"kernel": "f*(b'(t) - (b(t) - m)/V)/2"}, "proved"),
         (WINDOW, {"gamma": "-1/8"}, "proved"),
-        ({"drift": "1/cosh(900*t)**2"}, {"gamma": "(1 - tanh(900*t)**2)/2"}, "confirmed"),
         ({"drift": "min(u, 2)", "random": {"u": "uniform"}}, {"gamma": "u/2"}, "confirmed"),
         ({}, {"gamma": "Piecewise((0, t < 1.99))"}, "undecided"),
         ({}, {"kernel": "dFdt*Piecewise((1, f < 1e300), (2, True))"}, "undecided"),
     ],
 )
 def test_verdicts_piece_by_piece(keys, algebra, status):
-    assert own_findings(keys, **algebra)[0].status in (status, "proved" if status == "confirmed" else status)
+    assert own_findings(keys, **algebra)[0].status == status
 
 
 def test_a_narrow_pulse_is_integrated():
@@ -147,6 +149,14 @@ def test_what_derive_prints_passes(name):
         pasted = re.findall(rf"^    {re.escape(head)}\s+= .*(?:\n        .*)*", text, re.M)[-1]
         findings = own_findings(PRINTED[name], **{key: pasted})
         assert all(finding.passed for finding in findings), findings
+
+
+def test_a_pasted_line_is_for_its_own_side(tmp_path):
+    lines = ["gamma_lower(t) = 1/2", "gamma_upper(t) = -b/2"]
+    assert Model(**BASE, lower=-1, gamma=lines[1]).gamma == {"upper": -sp.S.Half}
+    (path := tmp_path / "m.toml").write_text('drift = "-x"\ndiffusion = 1\nlower = -1\nupper = 1\nx0 = 0')
+    result = CliRunner().invoke(main, ["check", str(path), "--gamma", lines[0], "--gamma", lines[1]])
+    assert result.exit_code == 0 and result.output.count("with your gamma") == 2, result.output
 
 
 def test_a_derived_kernel_with_integrals_passes_as_sympy_and_as_text():

@@ -8,6 +8,7 @@ import sympy as sp
 from sympy.core.function import AppliedUndef
 
 from symgen.check._survey import Part, Survey, parts_of, survey
+from symgen.model._branches import with_branches
 from symgen.model._evaluate import Point
 from symgen.model._record import ModelRecord, boundaries, formulas, free_symbol
 from symgen.model._symbols import symbol, t, x
@@ -22,8 +23,10 @@ _FACTORS = (0.2, 5.0)  # enough to change the order of two switches
 class Places:
     """Times are counted from t0."""
 
-    def __init__(self, model: ModelRecord, random: Mapping[str, str]) -> None:
-        self._model, self._random = model, random
+    def __init__(
+        self, model: ModelRecord, random: Mapping[str, str], state_space: tuple[sp.Expr, sp.Expr]
+    ) -> None:
+        self._model, self._random, self._state_space = model, random, state_space
         self._names = [symbol(name) for name in model.parameters]
         self._surveys: dict[tuple[float, ...], tuple[Survey, float]] = {}
         self.span = None if model.t_max in (None, np.inf) else model.t_max - model.t0
@@ -46,6 +49,18 @@ class Places:
                     parts.append(Part(shifted, part.is_switch, part.is_argument))
         return parts
 
+    @cached_property
+    def _parts_and_limits(self) -> list[Part]:
+        """A piece ends early where the boundaries meet, or one leaves the state space."""
+        levels, elapsed = list(boundaries(self._model).values()), t + sp.Rational(repr(self._model.t0))
+        gaps = [level - end for level in levels for end in self._state_space if not end.is_infinite]
+        gaps += [levels[-1] - levels[0]] * (len(levels) == 2)
+        usable = (gap for gap in gaps if gap.has(t) and not gap.has(AppliedUndef))
+        return [
+            *self._parts,
+            *(Part(with_branches(gap.xreplace({t: elapsed})), True, False) for gap in usable),
+        ]
+
     def _doubles(self, point: Point) -> dict[sp.Symbol, float]:
         return {name: float(point[name]) for name in self._names}
 
@@ -56,7 +71,7 @@ class Places:
             span = self.span
             if span is None:
                 span = max(3 * survey(self._parts, t, np.union1d(_SHARES, _FAR), values).last, 1.0)
-            self._surveys[key] = survey(self._parts, t, span * _SHARES, values), span
+            self._surveys[key] = survey(self._parts_and_limits, t, span * _SHARES, values), span
         return self._surveys[key]
 
     def other_regimes(self, point: Point) -> Iterator[tuple[sp.Symbol, float]]:

@@ -41,7 +41,7 @@ class Trial:
         self.derivation, self.model = derivation, derivation._model
         self.y, self.s, self.v = map(derivation._symbol, "ysv")
         self.levels = boundaries(self.model)
-        self._places = Places(self.model, random_names)
+        self._places = Places(self.model, random_names, derivation._law.frame.state_space)
         self.at = Integrator(self.v, self._features)
         self.is_numeric = not unspecified_functions(self.model) and None not in self.model.parameters.values()
         with at_digits(DIGITS):

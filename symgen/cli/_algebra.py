@@ -7,8 +7,17 @@ import click
 from symgen._errors import ModelError
 from symgen.cli import _common as common
 from symgen.cli._outputs import Outputs
+from symgen.model._own_algebra import printed_side
 
 _FORMATS = (".tex", ".html", ".htm", ".json", ".txt")
+
+
+def _with_sides(algebra: dict[str, tuple[str, ...]]) -> dict[str, list[str]]:
+    """A pasted line names its own side."""
+    return {
+        key: [f"{side}={text}" if (side := printed_side(text)) else text for text in texts]
+        for key, texts in algebra.items()
+    }
 
 
 @click.command(short_help="Show the steps from the equation to the regularised system.")
@@ -28,7 +37,7 @@ def derive(
       symgen derive model.toml --out derivation.html
     """
     model, suffix = (
-        common.load_model(model_file, settings, None, **algebra),
+        common.load_model(model_file, settings, None, **_with_sides(algebra)),
         out.suffix.lower() if out else ".txt",
     )
     if suffix not in _FORMATS:
@@ -60,13 +69,14 @@ def check(
 ) -> None:
     """Prove, confirm or refute each step of the derivation, and any algebra of your own.
 
-    A kernel may use t, y, s, F, f and dFdt. The exit status is 1 unless every finding passed.
+    Formulas may be written as derive prints them, with b(t), b'(t), and in a kernel y, s, F, f, dFdt, m, V
+    and integrals. The exit status is 1 unless every finding passed.
 
     \b
     Example:
       symgen check model.toml --gamma "upper=(mu - 1/theta)/2"
     """
-    model = common.load_model(model_file, settings, t_max, **algebra)
+    model = common.load_model(model_file, settings, t_max, **_with_sides(algebra))
     with Outputs([model_file], out) as outputs, common.about(model_file):
         report = model.check()
         content = common.json_text(report._as_dict())

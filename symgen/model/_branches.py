@@ -136,12 +136,19 @@ def _by_bisection(cases: _Cases) -> sp.Expr | None:
     return _bounded(search(0, len(cuts)))
 
 
+def _tree(cases: _Cases) -> sp.Expr:
+    searched = _by_bisection(cases) if len(cases) > _MAX_CHAIN else None
+    return _first_that_holds(cases) if searched is None else searched
+
+
 @lru_cache(maxsize=4096)
 def with_branches(expression: sp.Expr) -> sp.Expr:
     if isinstance(expression, sp.Piecewise):
         cases = [(with_branches(value), condition) for value, condition in expression.args]
-        searched = _by_bisection(cases) if len(cases) > _MAX_CHAIN else None
-        return _first_that_holds(cases) if searched is None else searched
+        if len(cases) > _MAX_CHAIN and cases[0][0] == 0:
+            # It stays on top, where it switches off the other factors of a product.
+            return _choose(cases[0][1], sp.S.Zero, _tree(cases[1:]))
+        return _tree(cases)
     if not expression.args:
         return expression
     parts = [with_branches(part) for part in expression.args]

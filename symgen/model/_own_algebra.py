@@ -26,7 +26,7 @@ DERIVED_VALUES = ("m", "V", "nu", "q")
 # Stand-ins while a formula is read; none is left in the result.
 _infinity, _dt, _dx = symbol("∞"), symbol("_dt"), symbol("_dx")
 _AS_SYMBOL = {sp.oo: _infinity, -sp.oo: -_infinity}
-_HEADING = re.compile(r"^(?:psi|gamma|eta)_\w+\([^()]*\) ?= ")
+_HEADING = re.compile(r"^(?:psi|gamma|eta)_(lower|upper)_*\([^()]*\) ?= ?")
 _CASES = re.compile(r"\{([^{}]*)\}")
 _SLOPE = re.compile(r"\bDerivative\((\w+)\((\w+)\), (?:\2|\(\2, (\d)\))\)")
 
@@ -41,7 +41,9 @@ def read_algebra(
         if value is None:
             continue
         formulas = dict(getattr(model, key))
-        for side, formula in (value if isinstance(value, Mapping) else dict.fromkeys(sides, value)).items():
+        named = printed_side(value)
+        by_side = value if isinstance(value, Mapping) else dict.fromkeys([named] if named else sides, value)
+        for side, formula in by_side.items():
             if side not in sides:
                 raise ModelError(f"{key}: the model has no boundary {side!r}. {suggestion(str(side), sides)}")
             with located(f"{key}.{side}"):
@@ -51,6 +53,12 @@ def read_algebra(
                 )
         read[key] = FrozenMap(formulas)
     return read
+
+
+def printed_side(formula: object) -> str | None:
+    """The side that a pasted line such as gamma_upper(t) = ... is for."""
+    found = _HEADING.match(" ".join(formula[:MAX_LENGTH].split())) if isinstance(formula, str) else None
+    return found[1] if found else None
 
 
 def _read(formula: object, scope: Scope) -> sp.Expr:
