@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 from closed_forms import brownian, strip
 from scipy.integrate import quad
+from scipy.optimize import minimize
 from test_fit import differences
 
 from symgen import Likelihood, Model, ModelError
@@ -24,6 +25,7 @@ def likelihood(*arguments, **options):
     ("trial", "options", "values", "expected"),
     [
         (([0.3], ["lower"]), {"delay": (0.14, 0.30)}, {"a": 0.5, "v": 0.5, "z": 0.3}, math.log(3.9138103)),
+        (([2], ["none"]), {}, {"v": 3, "a": 1}, -18.420692),
         (([1], ["none"]), {"unseen": "lower"}, {}, -1.3599064),
         (([math.nan],), {"unseen": "lower", "t_max": 1}, {}, -1.3599064),
         (([0.7], ["upper"]), {"window": (0.2, 1.2)}, {}, -0.4743568),
@@ -188,3 +190,34 @@ def test_a_window_that_few_trials_reach_is_accurate():
     kept = quad(lambda t: density(t) + density(t, -6), 1.5, 2, epsabs=0)[0]
     like = likelihood([1.6], [1], window=(1.5, 2))
     assert kept < 1e-10 and like(v=6) == pytest.approx(math.log(density(1.6) / kept), abs=1e-5)
+
+
+def late_log_survival(t, v, a):
+    """From the middle of the strip, once the slowest mode is all that is left."""
+    rate = (v**2 + (math.pi / a) ** 2) / 2
+    return math.log(2 * math.pi * math.cosh(v * a / 2) / (a**2 * rate)) - rate * t
+
+
+def test_a_time_out_far_in_the_tail_has_its_slopes():
+    like, values = likelihood([math.inf], ["none"], delay="ndt"), {"v": 3, "a": 1, "ndt": 0.2}
+    assert like(**values) == pytest.approx(late_log_survival(3.8, 3, 1), abs=1e-6)
+    slopes = like.gradient(**values)
+    for name, slope in differences(
+        lambda v=3, a=1, ndt=0.2: late_log_survival(4 - ndt, v, a), values
+    ).items():
+        assert slopes[name] == pytest.approx(slope, rel=1e-4)
+
+
+def test_one_time_out_among_quick_trials_counts_for_what_it_is():
+    times, sides = WIENER.solve(v=3, a=1).sample(300, 0)
+
+    def loss(values):
+        v, a = values
+        law = strip(times, a / 2, a / 2, v)
+        return -np.log(
+            np.where(sides == "upper", law["upper"][0], law["lower"][0])
+        ).sum() - late_log_survival(4, v, a)
+
+    best = minimize(loss, [3, 1], method="Nelder-Mead", options={"xatol": 1e-6})
+    fit = likelihood([*times, math.inf], [*sides, "none"]).fit({"v": (-5, 5), "a": (0.3, 5)}, starts=1)
+    assert fit.converged and list(fit.parameters.values()) == pytest.approx(best.x, abs=1e-3)
