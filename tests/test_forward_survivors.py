@@ -153,6 +153,14 @@ def test_a_jump_that_closes_the_strip_ends_all_paths(lower, upper, shares):
     assert solution.expect_survivors(lambda x: 1, 1) == solution.survivor_pdf(0) == solution.pdf(1.5) == 0
 
 
+def test_a_jump_after_few_paths_are_left():
+    solution = solve(BROWNIAN, 15, 1e-7, lower=-1, upper=steps(1, 12, 0), jumps=[12])
+    # Half a cosine is left, and its share of the slowest sine on (-1, 0) is 8 / (3 pi).
+    x = np.linspace(-0.95, -0.05, 19)
+    exact = 8 / (3 * np.pi) * np.sin(-np.pi * x) * np.exp(-(np.pi**2) * (12 / 8 + 3 / 2))
+    assert miss(solution.survivor_pdf(x), exact) <= 1e-7
+
+
 def test_a_jump_at_the_horizon_counts():
     solution = solve(BROWNIAN, 1, 1e-6, upper=steps(np.inf, 1, 0.5), jumps=[1])
     assert solution.probability() == pytest.approx(ndtr(-0.5), abs=1e-6)

@@ -24,6 +24,17 @@ def forward_jump(problem: ForwardProblem, stop: int) -> tuple[Array, Array]:
     return after, np.where(moves, np.sign((after - before) * [1, -1]), 0.0)
 
 
+def forward_emptying(problem: ForwardProblem) -> float:
+    """The first time at which a jump leaves no place that was inside and still is; inf if there is none."""
+    for stop in np.flatnonzero(problem.kinks == FORWARD_JUMP).tolist():
+        lows, highs = np.transpose(
+            [forward_levels(problem, problem.stops[stop], own) for own in (stop, stop + 1)]
+        )
+        if lows.max() >= highs.min():
+            return float(problem.stops[stop])
+    return np.inf
+
+
 def forward_gains(problem: ForwardProblem, scale: float) -> Array:
     """For each stretch, how many times faster than in it a given mass may leave later on.
 

@@ -234,6 +234,8 @@ class ForwardMarch:
         wobble = np.tensordot(rule.last_term, np.concatenate((window.series[None], series)), 1)
         wobble = np.abs(wobble @ element.values.T) @ element.weights * lasting.max(axis=0)
         in_state = (wobble / (level.max(axis=0) + self.floor / window.shares)).max() / self.error**0.75
+        if onset and self.t == self.problem.stops[self.stretch - 1]:
+            in_state *= 0.0  # the first step after a kink is no better for being shorter
         row = flux @ rule.fit.T
         misfit = (np.abs(row[:, -1]) + np.abs(row[:, -2]) / 8) / (3 * self.error * peaks)
         in_time = np.maximum(in_state, 0.0 if onset else misfit[self.sides].max(initial=0.0))

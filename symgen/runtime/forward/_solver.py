@@ -10,7 +10,7 @@ import numpy as np
 
 from symgen.runtime.cases._geometry import Case
 from symgen.runtime.cases._solver import SolverBase
-from symgen.runtime.forward._jumps import FORWARD_JUMP, forward_jump
+from symgen.runtime.forward._jumps import FORWARD_JUMP, forward_emptying, forward_jump
 from symgen.runtime.forward._problem import ForwardProblem, forward_levels
 from symgen.runtime.forward._slab import NotAStrip
 from symgen.runtime.forward._solve import solve_forward
@@ -86,7 +86,8 @@ class ForwardSurvivors:
 
     @cached_property
     def _closing(self) -> float:
-        return self.solver.geometry.meeting_time(self.case)
+        solver = self.solver
+        return min(solver.geometry.meeting_time(self.case), forward_emptying(solver.problem(self.case)))
 
     @cached_property
     def _quick(self) -> tuple | None:
