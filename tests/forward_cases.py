@@ -11,14 +11,6 @@ from symgen.runtime.cases._geometry import Case, Geometry
 from symgen.runtime.forward._solver import ForwardSolver
 
 
-class Unchecked(Geometry):
-    def check_start(self, *_):
-        pass
-
-    def check_formulas(self, *_, **__):
-        pass
-
-
 def constant(drift, variance):
     return lambda t, x, branch: (drift, variance, 0)
 
@@ -46,15 +38,18 @@ def solve(
 ):
     """A boundary is a number, or a function of (t, branch) that gives its position and slope."""
     given = {side: edge for side, edge in (("lower", lower), ("upper", upper)) if edge is not None}
-    geometry = Unchecked(
-        (),
-        tuple(given),
-        0.0,
-        autonomous,
-        lambda t, branch: [edge(t, branch) if callable(edge) else (edge, 0) for edge in given.values()],
-        coefficients,
-        lambda: x0 if isinstance(x0, tuple) else (x0, x0),
-        density and (lambda x: (density(x),)),
+    geometry = Geometry(
+        parameters=(),
+        sides=tuple(given),
+        t0=0.0,
+        is_autonomous=autonomous,
+        process=coefficients,
+        boundaries=lambda t, branch: [
+            own(t, branch) if callable(own) else (own, 0) for own in given.values()
+        ],
+        start=lambda: x0 if isinstance(x0, tuple) else (x0, x0),
+        random_start=density and (lambda x: (density(x),)),
+        has_cases=bool(len(jumps)),
     )
     stops = np.unique([*pulses, *kinks, *jumps, t_max]).astype(float)
     case = Case(np.zeros(0), t_max, tol, stops, np.isin(stops, kinks) + 2.0 * np.isin(stops, jumps), cuts)

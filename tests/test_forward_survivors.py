@@ -171,3 +171,16 @@ def test_survivors_pickle_and_do_not_depend_on_earlier_questions():
     solution = Model(drift="x - x**3", diffusion=1, upper=1, x0=0, t_max=2).compile("numpy").solve(tol=1e-4)
     solution.survivor_pdf(0.2, [2, 0.3])
     assert pickle.loads(pickle.dumps(solution)).survivor_pdf(0.2, 1) == solution.survivor_pdf(0.2, 1) > 0
+
+
+def test_a_generated_solver_with_jumps_and_a_bump_in_its_start():
+    keys = {"drift": "0.3 + x - x**3", "diffusion": 0.7, "lower": -1, "t_max": 1}
+    bump = "1 + exp(-((x - 0.3)/0.0001)**2)/(0.0001*sqrt(pi))"
+    keys["upper"] = "Piecewise((inf, t < 0.4), (0.9, t < 1), (0.5, True))"
+    starts = {"x0_range": [-0.5, 0.5], "x0_density": bump}, {"x0_range": [-0.5, 0.5]}, {"x0": 0.3}
+    mixed, *parts = (Model(**keys, **start).compile("numpy").solve(tol=1e-5) for start in starts)
+    assert [atom[:2] for atom in mixed.atoms] == [(0.4, "upper"), (1, "upper")]
+    assert mixed.cdf([0.4, 0.7, 1]) == pytest.approx(
+        sum(own.cdf([0.4, 0.7, 1]) for own in parts) / 2, abs=1e-5
+    )
+    assert total(mixed, 1) == pytest.approx(1, abs=1e-5)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from symgen.runtime.cases._geometry import JUMP
 from symgen.runtime.forward._problem import (
     ForwardProblem,
     forward_coefficients,
@@ -10,12 +11,10 @@ from symgen.runtime.forward._problem import (
 )
 from symgen.runtime.results._pieces import Array
 
-FORWARD_JUMP = 2  # among a problem's kinks
-
 
 def forward_jump(problem: ForwardProblem, stop: int) -> tuple[Array, Array]:
     """The levels just after a stop, and for each side 1 if it jumps inwards, -1 if outwards, or else 0."""
-    if problem.kinks[stop] != FORWARD_JUMP:
+    if problem.kinks[stop] != JUMP:
         return np.full(2, np.nan), np.zeros(2)
     before, after = (forward_levels(problem, problem.stops[stop], stretch) for stretch in (stop, stop + 1))
     # Two formulas that join may still differ by rounding.
@@ -26,7 +25,7 @@ def forward_jump(problem: ForwardProblem, stop: int) -> tuple[Array, Array]:
 
 def forward_emptying(problem: ForwardProblem) -> float:
     """The first time at which a jump leaves no place that was inside and still is; inf if there is none."""
-    for stop in np.flatnonzero(problem.kinks == FORWARD_JUMP).tolist():
+    for stop in np.flatnonzero(problem.kinks == JUMP).tolist():
         lows, highs = np.transpose(
             [forward_levels(problem, problem.stops[stop], own) for own in (stop, stop + 1)]
         )

@@ -22,7 +22,7 @@ class ForwardProblem:
     start: tuple[float, float]  # a point, or the range of a random start
     start_density: Callable[[Array], Any] | None  # unnormalised
     stops: Array  # times that must be step edges; the last is the horizon
-    kinks: Array  # per stop: 0, or 1 where a coefficient or a slope jumps, or 2 where a boundary does
+    kinks: Array  # per stop: 0, or 1 where a coefficient or a slope jumps, or JUMP where a boundary does
     autonomous: bool
     t0: float
     start_cuts: tuple[float, ...] = ()  # where the start's density has a kink or a steep flank
@@ -30,7 +30,7 @@ class ForwardProblem:
     def branch(self, stretch: int) -> float:
         """For the stretch that ends at that stop; one past the last is just after the horizon."""
         if stretch == len(self.stops):
-            return self.stops[-1] * (1 + 1e-12) + 8 * abs(np.spacing(self.t0))
+            return self.stops[-1] * (1 + 1e-11)
         return (self.stops[stretch] + (self.stops[stretch - 1] if stretch else 0.0)) / 2
 
 

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from symgen.runtime.cases._geometry import Case
+from symgen.runtime.cases._geometry import JUMP, Case
 from symgen.runtime.cases._solver import SolverBase
-from symgen.runtime.forward._jumps import FORWARD_JUMP, forward_emptying, forward_jump
+from symgen.runtime.forward._jumps import forward_emptying, forward_jump
 from symgen.runtime.forward._problem import ForwardProblem, forward_levels
 from symgen.runtime.forward._slab import NotAStrip
 from symgen.runtime.forward._solve import solve_forward
@@ -25,7 +25,7 @@ class ForwardSolver(SolverBase):
     signs: tuple[int, ...]
 
     def problem(self, case: Case) -> ForwardProblem:
-        geometry, values = self.geometry, case.values
+        geometry, values = self.geometry, case.arguments
 
         def start_density(x: Any) -> Any:
             assert geometry.random_start is not None
@@ -57,7 +57,7 @@ class ForwardSolver(SolverBase):
 
     def _atoms(self, problem: ForwardProblem, taken: Array) -> tuple[Atom, ...]:
         atoms = []
-        for k in map(int, np.flatnonzero(problem.kinks == FORWARD_JUMP)):
+        for k in map(int, np.flatnonzero(problem.kinks == JUMP)):
             (levels, jumps), stop = forward_jump(problem, k), float(problem.stops[k])
             if np.subtract(*forward_levels(problem, stop, k)) >= 0:
                 break
@@ -69,7 +69,8 @@ class ForwardSolver(SolverBase):
         return tuple(atoms)
 
     def restricted(self, side: int, sign: int, from_other: bool = False) -> "ForwardSolver":
-        return ForwardSolver(self.geometry.restricted(side, from_other), (sign,))
+        recipe = (ForwardSolver.restricted, (self, side, sign, from_other))
+        return ForwardSolver(self.geometry.restricted(side, from_other), (sign,), recipe=recipe)
 
 
 @dataclass(eq=False)

@@ -61,9 +61,9 @@ def forward_first_window(
             total[reached] += (length * problem.start_density(low + y) * moved) @ weights
         return total
 
-    # Each cut has become a front of a few spreads, which the first elements must not step over.
-    margins = reach * kernel(cuts)[1]
-    marks = np.sort((cuts[:, None] + margins[:, None] * np.linspace(-1, 1, 5)).ravel())
+    # The ends have become fronts of a few spreads. Any at a cut shows as roughness, once it is a vertex.
+    margins = reach * kernel(cuts[[0, -1]])[1]
+    marks = np.sort(np.append(cuts[[0, -1], None] + margins[:, None] * np.linspace(-1, 1, 5), cuts))
     vertices = [marks[0]]
     for mark in marks[1:-1]:
         if min(mark - vertices[-1], marks[-1] - mark) > 0.4 * margins.min():

@@ -10,8 +10,9 @@ from functools import partial
 
 import numpy as np
 
+from symgen.runtime.cases._geometry import JUMP
 from symgen.runtime.forward._exits import ForwardExits
-from symgen.runtime.forward._jumps import FORWARD_JUMP, forward_gains
+from symgen.runtime.forward._jumps import forward_gains
 from symgen.runtime.forward._problem import (
     ForwardProblem,
     forward_coefficients,
@@ -193,7 +194,7 @@ class StripMarch:
 
 def solve_strip(problem: ForwardProblem, tol: float) -> tuple[StripMarch, ForwardExits, float] | None:
     """The march, its exits and their error; or None if this method does not reach tol."""
-    is_strip = np.isfinite(forward_levels(problem, 0.0, 0)).all() and problem.kinks.max() < FORWARD_JUMP
+    is_strip = np.isfinite(forward_levels(problem, 0.0, 0)).all() and problem.kinks.max() < JUMP
     if not is_strip or problem.start[0] < problem.start[1]:
         return None
     error, has_kinks = min(tol, _STRIP_LOOSEST), problem.kinks[:-1].any()

@@ -84,11 +84,11 @@ def _passage_from(start: float, solver: VolterraSolver, case: Case) -> Pieces:
     ahead = case.stops > start
     later = replace(solver, formulas=replace(solver.formulas, coefficients=coefficients))
     try:
-        law = later.accepted_march(replace(case, stops=case.stops[ahead] - start, kinks=case.kinks[ahead]))[0]
+        leg = later.single_leg(replace(case, stops=case.stops[ahead] - start, kinks=case.kinks[ahead]))
     except ModelError as error:
         # Its explanation assumes a start at t0.
         raise AccuracyError(f"the passage from {start:g} after t0 could not be followed.") from error
-    return law.densities[law.sides[0]]
+    return leg.densities()[later.geometry.sides[0]]
 
 
 def _fan_misses(panel: _FanPanel) -> tuple[float, float, float]:

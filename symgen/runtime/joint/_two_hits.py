@@ -2,12 +2,11 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from operator import methodcaller
 
 import numpy as np
 
 from symgen._errors import AccuracyError, ModelError
-from symgen.runtime.cases._geometry import Case
+from symgen.runtime.cases._geometry import JUMP, Case
 from symgen.runtime.cases._solver import SolverBase
 from symgen.runtime.joint._passage_starts import Passage
 from symgen.runtime.results._law import ExitLaw
@@ -37,14 +36,11 @@ def single_density(law: ExitLaw) -> Pieces:
 
 
 def marginal_law(solver: SolverBase, case: Case, side: int) -> ExitLaw:
-    restrict = methodcaller("restricted", side, solver.geometry.check_start(case)[side])
-    alone = restrict(solver)
-    alone.recipe = (restrict, (solver,))  # a law keeps its solver, and has to pickle
-    return alone.solve_case(case)
+    return solver.restricted(side, solver.geometry.check_start(case)[side]).solve_case(case)
 
 
 def _require_continuous(solver: SolverBase, case: Case) -> None:
-    jumps = case.stops[case.kinks > 1]
+    jumps = case.stops[case.kinks == JUMP]
     if len(jumps):
         raise ModelError(
             f"the joint law needs continuous boundaries, and one jumps at t = "
