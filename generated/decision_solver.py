@@ -26,10 +26,10 @@ import numpy as np
 # isort: off
 from symgen_numerics import (
     AccuracyError, Formulas, Geometry, ModelError, Solution, VolterraSolver, checked_algebra, erfc, exp,
-    exprel, joint_law, require_release, table_passage,
+    exprel, joint_law, log_densities, log_density_slopes, require_release, table_passage,
 )
 
-__all__ = ["solve", "joint", "Solution", "ModelError", "AccuracyError"]
+__all__ = ["solve", "joint", "logpdf", "logpdf_gradient", "Solution", "ModelError", "AccuracyError"]
 __all__ += ["transition_pdf", "transition_cdf", "boundary", "cdf_rate", "gamma", "eta", "kernel"]
 
 
@@ -42,6 +42,16 @@ def solve(t_max=2.0, tol=1e-8, *, k=10.0, coh=0.1, leak=0.5, B=1.5, tau=1.0, ndt
 def joint(t_max=2.0, tol=1e-8, *, k=10.0, coh=0.1, leak=0.5, B=1.5, tau=1.0, ndt=0.25, **_unknown):
     """The joint law of the two hitting times, where the process runs on after its first hit."""
     return _joint_law(_SOLVER, t_max, tol, (k, coh, leak, B, tau, ndt), _unknown)
+
+
+def logpdf(t, side, /, tol=1e-8, *, k=10.0, coh=0.1, leak=0.5, B=1.5, tau=1.0, ndt=0.25, **_unknown):
+    """Log-densities, accurate in relative terms. `t`, the side and every parameter may have a value per trial."""
+    return _log_densities(_SOLVER, t, side, tol, (k, coh, leak, B, tau, ndt), _unknown)
+
+
+def logpdf_gradient(t, side, /, tol=1e-8, *, k=10.0, coh=0.1, leak=0.5, B=1.5, tau=1.0, ndt=0.25, **_unknown):
+    """The same, and by parameter the derivative of each."""
+    return _log_density_slopes(_SOLVER, t, side, tol, (k, coh, leak, B, tau, ndt), _unknown)
 
 
 # ----------------------------------------------------------------------------------------------------
@@ -178,6 +188,7 @@ def beyond(gap, spread, velocity, gamma, variance, sign):
 # The model and the numerics, put together. No parameter starts with an underscore, so none hides these names.
 
 require_release("0.2.0")
+_log_densities, _log_density_slopes = log_densities, log_density_slopes
 _joint_law = joint_law
 _GEOMETRY = Geometry(
     parameters=('k', 'coh', 'leak', 'B', 'tau', 'ndt'), sides=('lower', 'upper'), t0=0.0, is_autonomous=False,
@@ -192,4 +203,4 @@ _SOLVER = VolterraSolver(_GEOMETRY, _FORMULAS, table_passage=table_passage)
 transition_pdf, transition_cdf, boundary, cdf_rate, gamma, eta, kernel = checked_algebra(
     _SOLVER, solve, transition_pdf, transition_cdf, boundary, cdf_rate, gamma, eta, kernel
 )
-# symgen checksum 6867aa077eaeb782
+# symgen checksum 25477ba55fe60c05

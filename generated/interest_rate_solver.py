@@ -27,10 +27,10 @@ import numpy as np
 # isort: off
 from symgen_numerics import (
     AccuracyError, Formulas, Geometry, ModelError, Solution, VolterraSolver, checked_algebra, exp, exprel,
-    log, log1p, radial_beyond, require_release, scaled_bessel, where,
+    log, log_densities, log_density_slopes, log1p, radial_beyond, require_release, scaled_bessel, where,
 )
 
-__all__ = ["solve", "Solution", "ModelError", "AccuracyError"]
+__all__ = ["solve", "logpdf", "logpdf_gradient", "Solution", "ModelError", "AccuracyError"]
 __all__ += ["transition_pdf", "transition_cdf", "boundary", "cdf_rate", "gamma", "eta", "kernel"]
 
 
@@ -38,6 +38,16 @@ def solve(t_max=10.0, tol=1e-8, *, kappa=0.5, theta=0.04, sigma=0.12, cap=0.07, 
     """The law of the first exit, as in solve().pdf(t, "upper"). Each density is within `tol` times the
     highest density, and each probability within `tol`; otherwise this raises `AccuracyError`."""
     return _SOLVER.solve(t_max, tol, (kappa, theta, sigma, cap), _unknown)
+
+
+def logpdf(t, side, /, tol=1e-8, *, kappa=0.5, theta=0.04, sigma=0.12, cap=0.07, **_unknown):
+    """Log-densities, accurate in relative terms. `t`, the side and every parameter may have a value per trial."""
+    return _log_densities(_SOLVER, t, side, tol, (kappa, theta, sigma, cap), _unknown)
+
+
+def logpdf_gradient(t, side, /, tol=1e-8, *, kappa=0.5, theta=0.04, sigma=0.12, cap=0.07, **_unknown):
+    """The same, and by parameter the derivative of each."""
+    return _log_density_slopes(_SOLVER, t, side, tol, (kappa, theta, sigma, cap), _unknown)
 
 
 # ----------------------------------------------------------------------------------------------------
@@ -196,6 +206,7 @@ def exponent(gap, spread, z, velocity, gamma, variance, order, free_order, facto
 # The model and the numerics, put together. No parameter starts with an underscore, so none hides these names.
 
 require_release("0.2.0")
+_log_densities, _log_density_slopes = log_densities, log_density_slopes
 _GEOMETRY = Geometry(
     parameters=('kappa', 'theta', 'sigma', 'cap'), sides=('upper',), t0=0.0, is_autonomous=True,
     process=process, boundaries=boundaries, start=start, chart=chart, unchart=unchart, state_space=state_space,
@@ -209,4 +220,4 @@ _SOLVER = VolterraSolver(_GEOMETRY, _FORMULAS)
 transition_pdf, transition_cdf, boundary, cdf_rate, gamma, eta, kernel = checked_algebra(
     _SOLVER, solve, transition_pdf, transition_cdf, boundary, cdf_rate, gamma, eta, kernel
 )
-# symgen checksum cd68807c3aac5428
+# symgen checksum 4ff9775b3e76cee0

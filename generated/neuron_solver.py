@@ -25,10 +25,10 @@ import numpy as np
 # isort: off
 from symgen_numerics import (
     AccuracyError, Formulas, Geometry, ModelError, Solution, VolterraSolver, checked_algebra, erfc, exp,
-    linear_flow, require_release,
+    linear_flow, log_densities, log_density_slopes, require_release,
 )
 
-__all__ = ["solve", "Solution", "ModelError", "AccuracyError"]
+__all__ = ["solve", "logpdf", "logpdf_gradient", "Solution", "ModelError", "AccuracyError"]
 __all__ += ["transition_pdf", "transition_cdf", "boundary", "cdf_rate", "gamma", "eta", "kernel"]
 
 
@@ -36,6 +36,16 @@ def solve(t_max=150.0, tol=1e-8, *, input=15.0, amplitude=1.0, period=20.0, tau=
     """The law of the first exit, as in solve().pdf(t, "upper"). Each density is within `tol` times the
     highest density, and each probability within `tol`; otherwise this raises `AccuracyError`."""
     return _SOLVER.solve(t_max, tol, (input, amplitude, period, tau, noise, threshold), _unknown)
+
+
+def logpdf(t, side, /, tol=1e-8, *, input=15.0, amplitude=1.0, period=20.0, tau=10.0, noise=0.15, threshold=15.0, **_unknown):
+    """Log-densities, accurate in relative terms. `t`, the side and every parameter may have a value per trial."""
+    return _log_densities(_SOLVER, t, side, tol, (input, amplitude, period, tau, noise, threshold), _unknown)
+
+
+def logpdf_gradient(t, side, /, tol=1e-8, *, input=15.0, amplitude=1.0, period=20.0, tau=10.0, noise=0.15, threshold=15.0, **_unknown):
+    """The same, and by parameter the derivative of each."""
+    return _log_density_slopes(_SOLVER, t, side, tol, (input, amplitude, period, tau, noise, threshold), _unknown)
 
 
 # ----------------------------------------------------------------------------------------------------
@@ -166,6 +176,7 @@ def beyond(gap, spread, velocity, gamma, variance, sign):
 # The model and the numerics, put together. No parameter starts with an underscore, so none hides these names.
 
 require_release("0.2.0")
+_log_densities, _log_density_slopes = log_densities, log_density_slopes
 _GEOMETRY = Geometry(
     parameters=('input', 'amplitude', 'period', 'tau', 'noise', 'threshold'), sides=('upper',), t0=0.0, is_autonomous=False,
     process=process, boundaries=boundaries, start=start,
@@ -179,4 +190,4 @@ _SOLVER = VolterraSolver(_GEOMETRY, _FORMULAS)
 transition_pdf, transition_cdf, boundary, cdf_rate, gamma, eta, kernel = checked_algebra(
     _SOLVER, solve, transition_pdf, transition_cdf, boundary, cdf_rate, gamma, eta, kernel
 )
-# symgen checksum 5cb893186134274f
+# symgen checksum b4cdb17b0442ecaf

@@ -26,10 +26,10 @@ import numpy as np
 # isort: off
 from symgen_numerics import (
     AccuracyError, Formulas, Geometry, ModelError, Solution, VolterraSolver, checked_algebra, erfc, exp,
-    exprel, joint_law, require_release,
+    exprel, joint_law, log_densities, log_density_slopes, require_release,
 )
 
-__all__ = ["solve", "joint", "Solution", "ModelError", "AccuracyError"]
+__all__ = ["solve", "joint", "logpdf", "logpdf_gradient", "Solution", "ModelError", "AccuracyError"]
 __all__ += ["transition_pdf", "transition_cdf", "boundary", "cdf_rate", "gamma", "eta", "kernel"]
 
 
@@ -42,6 +42,16 @@ def solve(t_max=6.0, tol=1e-8, *, theta=10.0, mu=0.0, sigma=1.0, a=-1.0, b=1.5, 
 def joint(t_max=6.0, tol=1e-8, *, theta=10.0, mu=0.0, sigma=1.0, a=-1.0, b=1.5, **_unknown):
     """The joint law of the two hitting times, where the process runs on after its first hit."""
     return _joint_law(_SOLVER, t_max, tol, (theta, mu, sigma, a, b), _unknown)
+
+
+def logpdf(t, side, /, tol=1e-8, *, theta=10.0, mu=0.0, sigma=1.0, a=-1.0, b=1.5, **_unknown):
+    """Log-densities, accurate in relative terms. `t`, the side and every parameter may have a value per trial."""
+    return _log_densities(_SOLVER, t, side, tol, (theta, mu, sigma, a, b), _unknown)
+
+
+def logpdf_gradient(t, side, /, tol=1e-8, *, theta=10.0, mu=0.0, sigma=1.0, a=-1.0, b=1.5, **_unknown):
+    """The same, and by parameter the derivative of each."""
+    return _log_density_slopes(_SOLVER, t, side, tol, (theta, mu, sigma, a, b), _unknown)
 
 
 # ----------------------------------------------------------------------------------------------------
@@ -171,6 +181,7 @@ def beyond(gap, spread, velocity, gamma, variance, sign):
 # The model and the numerics, put together. No parameter starts with an underscore, so none hides these names.
 
 require_release("0.2.0")
+_log_densities, _log_density_slopes = log_densities, log_density_slopes
 _joint_law = joint_law
 _GEOMETRY = Geometry(
     parameters=('theta', 'mu', 'sigma', 'a', 'b'), sides=('lower', 'upper'), t0=0.0, is_autonomous=True,
@@ -185,4 +196,4 @@ _SOLVER = VolterraSolver(_GEOMETRY, _FORMULAS)
 transition_pdf, transition_cdf, boundary, cdf_rate, gamma, eta, kernel = checked_algebra(
     _SOLVER, solve, transition_pdf, transition_cdf, boundary, cdf_rate, gamma, eta, kernel
 )
-# symgen checksum c787c6422e8c4ea6
+# symgen checksum aac39b5c31d875da

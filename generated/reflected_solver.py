@@ -25,10 +25,10 @@ import numpy as np
 # isort: off
 from symgen_numerics import (
     AccuracyError, Formulas, Geometry, ModelError, Solution, VolterraSolver, checked_algebra, erf, exp,
-    require_release, where,
+    log_densities, log_density_slopes, require_release, where,
 )
 
-__all__ = ["solve", "Solution", "ModelError", "AccuracyError"]
+__all__ = ["solve", "logpdf", "logpdf_gradient", "Solution", "ModelError", "AccuracyError"]
 __all__ += ["transition_pdf", "transition_cdf", "boundary", "cdf_rate", "gamma", "eta", "kernel"]
 
 
@@ -36,6 +36,16 @@ def solve(t_max=6.0, tol=1e-8, *, sigma=1.0, **_unknown):
     """The law of the first exit, as in solve().pdf(t, "upper"). Each density is within `tol` times the
     highest density, and each probability within `tol`; otherwise this raises `AccuracyError`."""
     return _SOLVER.solve(t_max, tol, (sigma,), _unknown)
+
+
+def logpdf(t, side, /, tol=1e-8, *, sigma=1.0, **_unknown):
+    """Log-densities, accurate in relative terms. `t`, the side and every parameter may have a value per trial."""
+    return _log_densities(_SOLVER, t, side, tol, (sigma,), _unknown)
+
+
+def logpdf_gradient(t, side, /, tol=1e-8, *, sigma=1.0, **_unknown):
+    """The same, and by parameter the derivative of each."""
+    return _log_density_slopes(_SOLVER, t, side, tol, (sigma,), _unknown)
 
 
 # ----------------------------------------------------------------------------------------------------
@@ -177,6 +187,7 @@ def beyond(gap, spread, z, velocity, gamma, variance, sign, factor1, factor2, fa
 # The model and the numerics, put together. No parameter starts with an underscore, so none hides these names.
 
 require_release("0.2.0")
+_log_densities, _log_density_slopes = log_densities, log_density_slopes
 _GEOMETRY = Geometry(
     parameters=('sigma',), sides=('upper',), t0=0.0, is_autonomous=False,
     process=process, boundaries=boundaries, start=start, state_space=state_space,
@@ -190,4 +201,4 @@ _SOLVER = VolterraSolver(_GEOMETRY, _FORMULAS)
 transition_pdf, transition_cdf, boundary, cdf_rate, gamma, eta, kernel = checked_algebra(
     _SOLVER, solve, transition_pdf, transition_cdf, boundary, cdf_rate, gamma, eta, kernel
 )
-# symgen checksum 03c14aa57ef1e1e2
+# symgen checksum 31bc19ef18b749c3

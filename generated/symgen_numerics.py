@@ -17,6 +17,7 @@ from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from copy import copy
 from dataclasses import dataclass, field, replace
 from enum import Enum
 from functools import cache, cached_property, lru_cache, partial, wraps
@@ -34,7 +35,6 @@ from scipy import special
 from scipy.linalg import lapack, solve_banded
 from scipy.linalg.lapack import zgetrf, zgetrs
 from scipy.special import roots_jacobi
-
 
 # ----------------------------------------------------------------------------------------------------
 # The two ways in which a solver says no.
@@ -98,7 +98,13 @@ def finite_number(name: str, value: object) -> float:
     return number
 
 
+def is_endless(t_max: object) -> bool:
+    return isinstance(t_max, float | np.floating) and t_max == math.inf
+
+
 def checked_horizon(t_max: object, t0: float) -> float:
+    if is_endless(t_max):
+        raise ModelError("t_max is inf, and this needs a horizon. Give a finite one.")
     horizon = finite_number("t_max", t_max)
     if horizon <= t0:
         raise ModelError(f"t_max = {horizon:g} is not after t0 = {t0:g}. Give a later horizon.")
@@ -862,6 +868,71 @@ def jumping_sides(geometry: Geometry, case: Case, stop: int) -> Array:
 
 
 # ----------------------------------------------------------------------------------------------------
+# What the formulas will do long after a horizon, from bounds on them over all later times.
+
+_OUTLOOK_CELLS = 2.0 ** np.arange(0, 200.5, 0.5)  # times the horizon: up to 1e60 of them
+_FAR_PLACES = np.array([1.0, 30.0, 1e3, 1e6])  # times the start's distance, on the side with no boundary
+
+
+class Outlook(NamedTuple):
+    is_steady: bool  # nothing later is much less apt to make paths leave, or to turn their drift
+    drifts_away: bool  # and the one boundary is left behind for good
+
+
+def _stretches(geometry: Geometry, case: Case, times: Array) -> list[tuple[Array, float]]:
+    """The edges of cells, and the time that decides the cases there."""
+    stops = times[-1:]
+    if geometry.in_time is not None:
+        try:
+            stops = geometry.in_time.stops(case.arguments, times[0], times[-1])[0]
+        except AccuracyError:  # the cases go on alternating, so any of the last ones may hold at any time
+            return [(times, case.branch_at(stop)) for stop in case.stops[-8:]]
+    ranges = zip(np.append(times[0], stops), stops)
+    return [
+        (np.union1d(times[(times > a) & (times < b)], (a, b)), min((a + b) / 2, 2 * a)) for a, b in ranges
+    ]
+
+
+def _envelope(geometry: Geometry, case: Case, times: Array, places: Array) -> tuple[Array, Array]:
+    """Bounds on [each level, the variance at the start, the drift at each place] over those times."""
+    lows, highs = [], []
+    for edges, branch in _stretches(geometry, case, times):
+        cells = Interval(edges[:-1], edges[1:])
+        levels = [level for level, _ in geometry.boundaries(cells, branch, *case.arguments)]
+        process = [geometry.process(cells, place, branch, *case.arguments) for place in places]
+        low, high = bounds_of((*levels, process[0][1], *(drift for drift, _, _ in process)), len(edges) - 1)
+        lows.append(np.fmin.reduce(low, axis=1))
+        highs.append(np.fmax.reduce(high, axis=1))
+    return np.min(lows, axis=0), np.max(highs, axis=0)
+
+
+def outlook_after(geometry: Geometry, case: Case) -> Outlook:
+    horizon, sides, start = case.stops[-1], len(geometry.sides), np.mean(geometry.start(*case.arguments))
+    first: Any = np.nan_to_num(
+        geometry.levels(case, np.array([1e-300]), case.branch_at(0.0))[0, 0] - start, posinf=1, neginf=-1
+    )
+    far = start - first * _FAR_PLACES if sides == 1 else np.zeros(0)
+    bottom, top = geometry.ends_of_space(case)
+    places = np.concatenate(([start, start + first], far[(far > bottom) & (far < top)]))
+    low, high = _envelope(geometry, case, horizon * np.linspace(0.25, 1, 16), places)
+    least, most = _envelope(geometry, case, horizon * _OUTLOOK_CELLS, places)
+    # Within half of itself, of the range that it has lately had.
+    keeps_up, keeps_down = least >= low - np.abs(low) / 2, most <= high + np.abs(high) / 2
+    reach = abs(first) / 2 + high[:sides] - low[:sides]
+    is_level = (least[:sides] >= low[:sides] - reach, most[:sides] <= high[:sides] + reach)
+    if sides == 2:
+        return Outlook(bool(is_level[0][0] and is_level[1][1] and keeps_up[sides]), False)
+    upwards = int(geometry.sides[0] == "upper")
+    comes_no_nearer, goes_no_further = is_level[1 - upwards][0], is_level[upwards][0]
+    drifts = slice(sides + 1, None)
+    is_drawn = goes_no_further and keeps_up[sides] and (keeps_up if upwards else keeps_down)[drifts].all()
+    outwards = (most[drifts] < 0) if upwards else (least[drifts] > 0)
+    escapes = comes_no_nearer and keeps_down[sides] and outwards.all()
+    escapes = bool(escapes and (keeps_down if upwards else keeps_up)[drifts].all())
+    return Outlook(bool(escapes or (is_drawn and not outwards.any())), escapes)
+
+
+# ----------------------------------------------------------------------------------------------------
 # What a method finds. The joint law, likelihoods and `check` build on this; users see a `Solution`.
 
 LOG_TOLERANCE = 1e-4
@@ -912,6 +983,7 @@ class ExitLaw:
     peak: float | None = None
     atoms: tuple[Atom, ...] = ()  # in order of time
     survivors: Callable[[float], SurvivorsLike] | None = None  # just after any jump at that time
+    moments: Callable[[str | None], tuple[float, float]] | None = None  # where the pieces do not decide them
 
     @property
     def sides(self) -> tuple[str, ...]:
@@ -982,6 +1054,234 @@ class ExitLaw:
         edges = self.edges
         steps = np.linspace(0, len(edges) - 1, max(count, 12 * len(edges)))
         return np.interp(steps, range(len(edges)), edges)
+
+
+# ----------------------------------------------------------------------------------------------------
+# The mean and the deviation with no horizon, where a tail too faint for `tol` can still decide them.
+
+FURTHEST = 1e60  # times the first horizon
+_MOMENT_TOLERANCE = 1e-11  # for the bulk, whose error the moments weigh by up to the square of a late time
+_SOUND_SHARE = 1e-3  # of the peak: a smaller density is taken from its logarithm
+_SPENT = 25.0  # the logarithm of a moment over what its integrand still adds per e-fold of time
+_TAIL_NODES = 16
+
+
+def _log_moments(times: Array, logs: Array) -> Array:
+    return special.logsumexp(logs + np.log(times) * np.arange(3)[:, None], axis=1)
+
+
+def _bulk(law: ExitLaw, sides: list[str]) -> tuple[Array, Array]:
+    """Times up to the end of the pieces, and the logarithm of the mass at each."""
+    (v, weights), times, logs = gauss_rule(24), [], []
+    for side in sides:
+        pieces = law.densities[side]
+        piece = np.arange(len(pieces.powers))[:, None]
+        elapsed, mass = pieces.measure(piece, v + np.zeros_like(piece))
+        own = np.log(np.maximum(mass, 0.0))
+        if law.tails is not None:
+            density = np.maximum(pieces(elapsed), 0.0)
+            # Where the absolute error would count: late on, or all along for a rare side.
+            is_faint = density < _SOUND_SHARE * law.highest_density()
+            is_faint &= elapsed > elapsed.flat[(density * elapsed).argmax()] / 10
+            if law.mass(side) < _SOUND_SHARE * sum(map(law.mass, law.sides)):
+                is_faint = elapsed > law.edges[1] / 10
+            own[is_faint] = law.tails(elapsed[is_faint], side) + np.log(
+                pieces.stretch(piece, v + 0 * piece)[is_faint]
+            )
+        times.append(elapsed.ravel())
+        logs.append((own + np.log(weights)).ravel())
+    atoms = [atom for atom in law.atoms if atom.side in sides]
+    times.append(np.array([atom.elapsed for atom in atoms]))
+    logs.append(np.log([atom.probability for atom in atoms]))
+    return np.concatenate(times), np.concatenate(logs)
+
+
+def _stretch_of_tail(log_density: Callable[[Array], Array], edges: Array) -> tuple[Array, Array]:
+    """Halves the cells over which the logarithm changes too much, as far as they count."""
+    (v, weights), low, width = gauss_rule(_TAIL_NODES), edges[:-1], np.diff(edges)
+    times, logs, best = [], [], -math.inf
+    for is_last in [False] * 11 + [True]:
+        at = low[:, None] + width[:, None] * v
+        own = log_density(at.ravel()).reshape(at.shape) + np.log(width[:, None])
+        weighted = own + 2 * np.log(at)
+        best = max(best, weighted.max())
+        is_rough = (np.ptp(own, axis=1) > 12) & (weighted.max(axis=1) > best - _SPENT) & (not is_last)
+        times.append(at[~is_rough].ravel())
+        logs.append((own + np.log(weights))[~is_rough].ravel())
+        if not is_rough.any():
+            break
+        low, width = np.append(low[is_rough], (low + width / 2)[is_rough]), np.tile(width[is_rough] / 2, 2)
+    return np.concatenate(times), np.concatenate(logs)
+
+
+def _beyond_a_power_law(log_density: Callable[[Array], Array], end: float) -> Array:
+    """The logarithms of what the three moments gain after `end`; inf where they diverge."""
+    times = end * np.array([1e-4, 1e-2, 1.0])
+    logs = log_density(times)
+    before, power = -np.diff(logs) / np.diff(np.log(times))
+    if not abs(power - before) < 1e-4:
+        raise AccuracyError(
+            f"the density's tail has not settled into a power of the time by t = {end:g}, so whether its "
+            "moments are finite is unknown. Give a finite t_max."
+        )
+    excess = power - 1 - np.arange(3)
+    return np.where(excess > 1e-4, logs[-1] + np.log(end) * np.arange(1, 4) - np.log(np.abs(excess)), np.inf)
+
+
+def _log_density_of(solver: Any, values: list, sides: list[str], until: float) -> tuple[Any, Callable]:
+    case = solver.case(solver.geometry.t0 + until, 1e-4, values, {})
+    law = solver.solve_case(case)
+
+    def log_density(times: Array) -> Array:
+        return np.logaddexp.reduce([law.tail_log_density(times, side) for side in sides], axis=0)
+
+    return case, log_density
+
+
+def endless_moments(
+    solver: Any, values: list, law: ExitLaw, is_steady: bool, side: str | None
+) -> tuple[float, float]:
+    """`law` reaches as far as the probabilities need, and `is_steady` is the outlook there."""
+    sides, geometry = law.chosen(side), solver.geometry
+    if not sides:
+        raise ModelError(f"the model has no {side} boundary, so no exit there has a mean.")
+    with np.errstate(all="ignore"):
+        horizon = law.t_max - law.t0
+        if law.tails is None:
+            if not is_steady:
+                raise AccuracyError(
+                    "the moments depend on the far tail, which a solver of the Kolmogorov equation cannot follow, "
+                    "and the formulas do not show that it is short. Give a finite t_max."
+                )
+            horizon *= 2
+        case = solver.case(law.t0 + horizon, _MOMENT_TOLERANCE, values, {})
+        law = solver.solve_case(case if law.tails else replace(case, tol=10 * _MOMENT_TOLERANCE))
+        times, logs = _bulk(law, sides)
+        end, rest, stride = float(law.edges[-1]), np.full(3, -np.inf), 4.0
+        furthest = max(FURTHEST * times[logs.argmax()], end)
+        while law.tails is not None:
+            case, log_density = _log_density_of(solver, values, sides, stride * end)
+            edges = np.union1d(end * 2 ** np.arange(math.log2(stride) + 0.5), case.stops[case.stops > end])
+            later = _stretch_of_tail(log_density, edges)
+            times, logs, end = np.append(times, later[0]), np.append(logs, later[1]), stride * end
+            before, last = log_density(end * np.array([0.5, 1 - 1e-12]))
+            is_spent = (
+                last + 3 * math.log(end) < _log_moments(times, logs)[2] - _SPENT and not last > before - 3
+            )
+            if is_spent and (last < -500 or outlook_after(geometry, case).is_steady):
+                break
+            if end >= furthest:
+                rest = rest if is_spent else _beyond_a_power_law(log_density, end)
+                break
+            stride = (
+                min(stride**2, 2.0**64)
+                if abs(before - last) < 8 and geometry.is_autonomous
+                else 4.0
+                if is_spent or before - last > 8
+                else 16.0
+            )
+        total, first, second = np.logaddexp(_log_moments(times, logs), rest)
+        if not math.isfinite(total):
+            raise ModelError(f"no path leaves{f' through {side}' if side else ''}, so there is no mean.")
+        mean = float(np.exp(first - total))
+        if second == math.inf:
+            return mean, math.inf
+        variance = np.exp(logs - total) @ (times - mean) ** 2 + np.exp(rest[2] - total)
+        return mean, math.sqrt(variance)
+
+
+# ----------------------------------------------------------------------------------------------------
+# The law with no horizon: solves on ever longer ones, until the rest cannot matter.
+
+_CHEAP_PANELS = 4  # for each fourfold of the horizon; then the strides grow
+
+
+def _first_horizon(solver: Any, values: list, unknown: Mapping[str, object]) -> float:
+    """About the time in which the noise, or the drift, takes the start to a boundary."""
+    geometry = solver.geometry
+    case = solver.case(geometry.t0 + max(1e-9, 1e-9 * abs(geometry.t0)), 1e-2, values, unknown)
+    geometry.check_start(case)
+    start, early = np.float64(np.mean(geometry.start(*case.arguments))), case.branch_at(0.0)
+    distance = np.abs(geometry.levels(case, np.array([1e-300]), early) - start).min()
+    drift, variance, _ = geometry.process(early, start, early, *case.arguments)
+    horizon = distance / (variance / distance + abs(drift))
+    return max(float(horizon), 1e-9 * abs(geometry.t0)) if 0 < horizon < math.inf else 1.0
+
+
+def _arrivals_have_ended(law: ExitLaw, tol: float) -> bool:
+    horizon, mass = law.t_max - law.t0, sum(map(law.mass, law.sides))
+    late = mass - sum(float(law.cdf(np.array(horizon / 4), side)) for side in law.sides)
+    return mass > 0 and abs(late) < 0.1 * tol * mass
+
+
+def settled_law(
+    solver: Any, tol: object, values: list, unknown: Mapping[str, object]
+) -> tuple[Case, ExitLaw]:
+    """The shortest case tried that holds all the exits there will be."""
+    geometry, tolerance = solver.geometry, checked_tolerance(tol)
+    first = horizon = _first_horizon(solver, values, unknown)
+    stride, panels, quiet, failure = 4.0, 0, None, "it is still falling"
+    while True:
+        horizon *= stride
+        try:
+            case = solver.case(geometry.t0 + horizon, max(tolerance / 4, 1e-12), values, {})
+            law = solver.solve_case(case)
+        except AccuracyError as error:
+            if stride > 4:
+                horizon, stride, panels = horizon / stride, 4.0, -1000
+                continue
+            if not panels and horizon < 1e3 * first:  # exits may still be too rare to resolve
+                continue
+            failure = f"beyond that, {error}".rstrip(".")
+            break
+        left = 1 - sum(map(law.mass, law.sides))
+        if left < 0.5 * tolerance:
+            return case, law
+        if _arrivals_have_ended(law, tolerance):
+            quiet = quiet or (case, law)
+            if outlook_after(geometry, case).drifts_away or horizon > FURTHEST * first:
+                return quiet
+        else:
+            quiet = None
+        if horizon > FURTHEST * first:
+            break
+        is_cheap = len(law.edges) < panels + _CHEAP_PANELS * math.log(stride, 4) + 4
+        stride, panels = min(stride**2, 2.0**32) if is_cheap else 4.0, len(law.edges)
+    raise AccuracyError(
+        f"t_max is inf, but the chance of no exit is not settled by t = {geometry.t0 + horizon / stride:g}: {failure}. "
+        "The formulas do not show what happens later. Give a finite t_max."
+    )
+
+
+def _law_until(solver: Any, case: Case, elapsed: float) -> ExitLaw:
+    with np.errstate(all="ignore"):
+        horizon = solver.geometry.t0 + max(elapsed * (1 + 1e-9), case.stops[-1])
+        return solver.solve_case(solver.case(horizon, case.tol, list(case.arguments), {}))
+
+
+def _endless_tails(solver: Any, case: Case, elapsed: Array, side: str) -> Array:
+    logs, finite = np.full(len(elapsed), -np.inf), elapsed < np.inf
+    if finite.any():
+        logs[finite] = _law_until(solver, case, elapsed[finite].max()).tail_log_density(elapsed[finite], side)
+    return logs
+
+
+def _endless_survivors(solver: Any, case: Case, elapsed: float) -> SurvivorsLike:
+    return _law_until(solver, case, elapsed).survivors_at(elapsed)
+
+
+def without_horizon(solver: Any, case: Case, law: ExitLaw) -> ExitLaw:
+    endless, is_steady = copy(law), outlook_after(solver.geometry, case).is_steady
+    endless.t_max = math.inf
+    endless.tails, endless.survivors = (
+        partial(own, solver, case) for own in (_endless_tails, _endless_survivors)
+    )
+    endless.moments = partial(endless_moments, solver, list(case.arguments), law, is_steady)
+    return endless
+
+
+def endless_law(solver: Any, tol: object, values: list, unknown: Mapping[str, object]) -> ExitLaw:
+    return without_horizon(solver, *settled_law(solver, tol, values, unknown))
 
 
 # ----------------------------------------------------------------------------------------------------
@@ -1077,6 +1377,8 @@ _RARE_SHARE = 1e-4
 
 def exit_moments(law: ExitLaw, side: str | None) -> tuple[float, float]:
     """The mean of the elapsed time, and its standard deviation."""
+    if law.moments is not None:
+        return law.moments(side)
     sides, (v, weights) = law.chosen(side), gauss_rule(24)
     if not sides:
         raise ModelError(f"the model has no {side} boundary, so no exit there has a mean.")
@@ -1162,7 +1464,7 @@ def _bracketed_newton(law: ExitLaw, levels: Array, sides: list[str]) -> Array:
         excess = cdf(now) - levels[open_]
         low[open_] = np.where(excess < 0, now, low[open_])
         high[open_] = np.where(excess < 0, high[open_], now)
-        newton = now - excess / np.maximum(sum(law.densities[side](now) for side in sides), 1e-300)
+        newton = now - excess / np.maximum(sum(law.density(now, side) for side in sides), 1e-300)
         inside = (newton >= low[open_]) & (newton <= high[open_])
         elapsed[open_] = np.where(inside, newton, (low[open_] + high[open_]) / 2)
         open_ = open_[np.abs(elapsed[open_] - now) > 1e-13 * now]
@@ -1325,6 +1627,17 @@ def law_of(solution: Solution) -> ExitLaw:
 _NO_KINK = np.zeros(1)
 
 
+class Tilt(NamedTuple):
+    """Parameters that only add a drift to the Brownian motion W behind the process, on its clock V.
+
+    Where they add `change` more, a density is multiplied by exp(change * height - change**2 V/2).
+    """
+
+    parameters: tuple[int, ...]
+    terms: Callable[..., tuple]  # (t) -> the drift that they add, and each boundary's height for W
+    clock: Callable[..., tuple]  # (t) -> log V, log P, P**2 dV/dt
+
+
 @dataclass(eq=False)
 class SolverBase:
     geometry: Geometry
@@ -1332,6 +1645,7 @@ class SolverBase:
     table_passage: Callable | None = field(default=None, kw_only=True)
     # (solver, case, indices of parameters) -> LawSlopes or None, for a method with its own derivatives.
     sensitivities: Callable | None = field(default=None, kw_only=True)
+    tilt: Tilt | None = field(default=None, kw_only=True)
     # The module's transition_pdf, kernel and their kin, by name.
     algebra: dict[str, Callable] = field(default_factory=dict, kw_only=True)
     # How another process gets this solver, if not by importing the module that holds it.
@@ -1344,6 +1658,8 @@ class SolverBase:
         self, t_max: object, tol: object, values: Sequence[object], unknown: Mapping[str, object]
     ) -> Solution:
         with np.errstate(all="ignore"):
+            if is_endless(t_max):
+                return Solution(endless_law(self, tol, list(values), unknown))
             return Solution(self.solve_case(self.case(t_max, tol, values, unknown)))
 
     def solve_case(self, case: Case) -> ExitLaw:
@@ -1548,6 +1864,11 @@ def linear_flow(geometry: Geometry, rates: Callable[..., tuple], t: Any, s: Any,
     return flows.reshape(3, *t.shape)
 
 
+def elapsed_flow(geometry: Geometry, rates: Callable[..., tuple], t: Any, *parameters: Any) -> Array:
+    """The same from the start, with t and the rates' time counted from it."""
+    return linear_flow(replace(geometry, t0=0.0), rates, t, 0.0, *parameters)
+
+
 # ----------------------------------------------------------------------------------------------------
 # The transition CDF of a law that has only a density.
 
@@ -1597,6 +1918,606 @@ def _summed_mass(geometry: Geometry, density: Callable, cells: int, *arguments: 
     heights = np.nan_to_num(density(centre + deviation * np.sinh(u), t, y, s, **keywords)) * np.cosh(u)
     mass = (heights @ np.tile(weights, cells))[:, None] * np.abs(far - near) * deviation / cells
     return np.where(from_top, 1 - mass, mass)[:, 0]
+
+
+# ----------------------------------------------------------------------------------------------------
+# A solution's derivatives in the parameters.
+
+# A derivative is a weighted sum of laws: one for a sensitivity, four for a difference.
+Terms = list[tuple[float, ExitLaw]]
+
+
+class LawSlopes(NamedTuple):
+    """What a method finds of the derivatives, for the code that builds on them."""
+
+    law: ExitLaw
+    method: str
+    terms: Mapping[str, Terms]  # by parameter
+
+
+def signed_cdf(law: ExitLaw, elapsed: Array, side: str) -> Array:
+    """The plain integral: a derivative, unlike a CDF, may fall."""
+    jumps = (atom.probability * (elapsed >= atom.elapsed) for atom in law.atoms if atom.side == side)
+    return sum(jumps, law.densities[side].integral(elapsed))
+
+
+class Gradient:
+    """`solution`, and its derivatives as dicts by parameter. `method` is "sensitivities" or "differences"."""
+
+    def __init__(self, slopes: LawSlopes) -> None:
+        self._slopes, self.solution, self.method = slopes, Solution(slopes.law), slopes.method
+
+    def _combined(self, evaluate: Callable[..., Array], t: ArrayLike, side: str | None) -> dict[str, Any]:
+        law = self._slopes.law
+        elapsed, sides = elapsed_time(t, law.t0, law.t_max), law.chosen(side)
+
+        def slope(terms: Terms) -> Array:
+            parts = (weight * evaluate(own, elapsed, name) for weight, own in terms for name in sides)
+            return sum(parts, 0.0 * (elapsed > 0))
+
+        return {name: like_input(slope(terms)) for name, terms in self._slopes.terms.items()}
+
+    def pdf(self, t: ArrayLike, side: str | None = None) -> dict[str, Any]:
+        return self._combined(lambda law, elapsed, name: law.density(elapsed, name), t, side)
+
+    def cdf(self, t: ArrayLike, side: str | None = None) -> dict[str, Any]:
+        return self._combined(signed_cdf, t, side)
+
+    def probability(self, side: str | None = None) -> dict[str, float]:
+        return self.cdf(self.solution.t_max, side)
+
+    def __repr__(self) -> str:
+        names = ", ".join(self._slopes.terms) or "no parameter"
+        return f"<Gradient in {names} by {self.method}, of {self.solution!r}>"
+
+
+# ----------------------------------------------------------------------------------------------------
+# What the methods that stand in front of the general one share.
+
+
+def _general_sensitivities(solver: "ShortCutSolver", case: Case, wanted: Sequence[int]) -> LawSlopes | None:
+    general = solver.general
+    return general.sensitivities(general, case, wanted) if general.sensitivities else None
+
+
+@dataclass(eq=False)
+class ShortCutSolver(SolverBase):
+    """`general` takes whatever the short cut does not, and names what is wrong with a bad model."""
+
+    general: SolverBase
+
+    def __post_init__(self) -> None:
+        self.table_passage, self.sensitivities = self.general.table_passage, _general_sensitivities
+        self.general.recipe = (getattr, (self, "general"))
+
+    def short_cut(self, case: Case) -> ExitLaw | None:
+        raise NotImplementedError
+
+    def solve_case(self, case: Case) -> ExitLaw:
+        return self.short_cut(case) or self.general.solve_case(case)
+
+    def restricted(self, side: int, sign: int, from_other: bool = False) -> SolverBase:
+        return self.general.restricted(side, sign, from_other)
+
+
+# ----------------------------------------------------------------------------------------------------
+# Functions that generated formulas call. They take arrays; the Numba target swaps in scalar versions.
+
+
+def exp(u: Any) -> Any:
+    return np.exp(u)
+
+
+def log(u: Any) -> Any:
+    return np.log(u)
+
+
+def erf(u: Any) -> Any:
+    return special.erf(u)
+
+
+def erfc(u: Any) -> Any:
+    return special.erfc(u)
+
+
+def where(condition: Any, then: Any, otherwise: Any) -> Any:
+    return np.where(condition, then, otherwise)
+
+
+def exprel(u: Any) -> Any:
+    """(exp(u) - 1)/u, which is 1 at 0."""
+    return special.exprel(u)
+
+
+def log_ratio(top: Any, bottom: Any, difference: Any) -> Any:
+    """log(top/bottom). Near 1 it comes from their difference, which is known better."""
+    change = difference / bottom
+    return where(np.abs(change) < 0.5, log1p(change), log(top / bottom))
+
+
+def log1p(u: Any) -> Any:
+    return np.log1p(u)
+
+
+def nonzero(divisor: Any) -> Any:
+    """For formulas that have a limit at 0 and keep their digits near it, where 1e-30 is as good as 0."""
+    return where(np.abs(divisor) < 1e-30, 1e-30, divisor + 0.0)
+
+
+def expm1(u: Any) -> Any:
+    return np.expm1(u)
+
+
+def log_exprel(u: Any) -> Any:
+    return np.maximum(u, 0.0) + np.log(special.exprel(-np.abs(u)))
+
+
+def log_exprel_slope(u: Any) -> Any:
+    square = u * u
+    return np.where(square < 1e-4, 0.5 + u / 12 * (1 - square / 60), -1 / np.expm1(-u) - np.divide(1.0, u))
+
+
+def sin_cos_pi(u: Any) -> tuple[Any, Any]:
+    """Of pi u, for u from 0 to 1/2."""
+    return np.sin(np.pi * u), np.cos(np.pi * u)
+
+
+# ----------------------------------------------------------------------------------------------------
+# The share R of the paths to one side of the unit strip that the other side does not stop first.
+#
+# It is the exit density at the time u, from z away, over that of a single boundary:
+#
+#     R = sum_k (1 + 2 k/z) exp(-2 k (k + z)/u)                                  over all whole k, for small u
+#       = sqrt(2 pi u**3)/z exp(z**2/(2 u)) pi sum_k k sin(k pi z) exp(-k**2 pi**2 u/2)     k >= 1, for large u
+#
+# Images are summed in pairs about the side that is nearer to the start, so that none cancel when it is close.
+
+SERIES_SWITCH = 0.36  # on either side of this u, the terms that are left out are below 1e-16
+_WORTH_COMPILING = 256  # values
+
+
+def _image_pair(centre: Any, offset: Any, z: Any, u: Any) -> tuple[Any, Any]:
+    """The images at centre - offset and centre + offset: the nearer one's weight, and the other's less 1."""
+    return exp((z - centre + offset) * (z + centre - offset) / (2.0 * u)), expm1(-2.0 * centre * offset / u)
+
+
+def unhindered_terms(u: Any, z: Any, y: Any) -> Any:
+    """log R, for u > 0. `y` is 1 - z, which keeps its digits."""
+    is_near = z <= y
+    offset, first, sign = where(is_near, z, y), where(is_near, 2.0, 1.0), where(is_near, -1.0, 1.0)
+    images = where(is_near, z, 0.0)
+    for k in range(3):
+        centre = first + 2.0 * k
+        weight, change = _image_pair(centre, offset, z, u)
+        images = images - sign * weight * (centre * change + offset * (2.0 + change))
+    sine, cosine = sin_cos_pi(offset)
+    decay, c = exp(-0.5 * np.pi * np.pi * u), -2.0 * sign * cosine
+    cube, square = decay * decay * decay, c * c
+    fifth = cube * decay * decay
+    waves = 1.0 + cube * (
+        2.0 * c + fifth * (3.0 * (square - 1.0) + fifth * decay * decay * 4.0 * c * (square - 2.0))
+    )
+    is_early = u < SERIES_SWITCH
+    total = where(is_early, images, np.pi * sine * waves * u * np.sqrt(2.0 * np.pi * u))
+    return log(total / z) + where(is_early, 0.0, 0.5 * z * z / u - 0.5 * np.pi * np.pi * u)
+
+
+def _each_unhindered(u: Array, z: Array, y: Array) -> Array:
+    logs = np.empty(len(u))
+    for k in range(len(u)):
+        logs[k] = unhindered_terms(u[k], z[k], y[k])
+    return logs
+
+
+def log_unhindered(u: Any, z: Any, y: Any, loops: Any = None) -> Any:
+    """log R; -inf once the boundaries have met, where u is negative. `loops` is there on the Numba target."""
+    if loops is not None and np.size(u) >= _WORTH_COMPILING:
+        flat = (np.array(own, float).ravel() for own in np.broadcast_arrays(u, z, y))
+        logs = loops.run(_each_unhindered, *flat, inline=True).reshape(np.broadcast(u, z, y).shape)
+    else:
+        logs = unhindered_terms(u, z, y)
+    return np.where((u >= 0) & (u < 1e200), logs, -np.inf)
+
+
+def unhindered_slopes(u: Any, z: Any, y: Any) -> tuple[Any, Any]:
+    """The derivatives of log R in u and in z."""
+    is_near = z <= y
+    offset, first, sign = np.minimum(z, y), np.where(is_near, 2.0, 1.0), np.where(is_near, -1.0, 1.0)
+    # The sums of x, of 1 - x**2/u and of x**3 over the images x, each times its weight.
+    plain, slopes, cubes = is_near * z, is_near * (1 - z * z / u), is_near * z**3
+    for k in range(3):
+        centre = first + 2.0 * k
+        weight, change = _image_pair(centre, offset, z, u)
+        squares = centre * centre + offset * offset
+        plain = plain - sign * weight * (centre * change + offset * (2 + change))
+        slopes = slopes + weight * ((2 + change) * (1 - squares / u) - 2 * centre * offset * change / u)
+        odd, even = centre * (squares + 2 * offset * offset), offset * (squares + 2 * centre * centre)
+        cubes = cubes - sign * weight * (odd * change + even * (2 + change))
+    sine, cosine = sin_cos_pi(offset)
+    decay, c = np.exp(-0.5 * np.pi * np.pi * u), -2 * sign * cosine
+    cube, square = decay**2 * decay, c * c
+    eighth = cube * cube * decay**2
+    weights = (2 * cube, 3 * eighth, 4 * eighth * cube * cube * decay)
+    sines = (c, square - 1, c * (square - 2))  # of k pi z, over that of pi z; then twice the cosines
+    cosines = (square - 2, c * (square - 3), (square - 2) ** 2 - 2)
+    waves = 1 + sum(weight * own for weight, own in zip(weights, sines))
+    in_u = (
+        -0.5 * np.pi**2 * (1 + sum(k * k * w * own for k, w, own in zip((2, 3, 4), weights, sines))) / waves
+    )
+    in_z = (
+        0.5
+        * np.pi
+        * (c + sum(k * w * own for k, w, own in zip((2, 3, 4), weights, cosines)))
+        / (sine * waves)
+    )
+    is_early, lead = u < SERIES_SWITCH, 0.5 * z * z / (u * u)
+    by_u = np.where(is_early, 0.5 * cubes / (plain * u * u), in_u + 1.5 / u) - lead
+    return by_u, np.where(is_early, slopes / plain, in_z) + z / u - 1 / z
+
+
+def log_unabsorbed(u: float, z: float, y: Array) -> Array:
+    """The log of the share of the paths from z <= 1/2 to y in the unit strip that touch neither side."""
+    if u < SERIES_SWITCH:
+        images = y + 2.0 * np.arange(-3, 4)[:, None]
+        size = np.abs(images)
+        weights = np.sign(images) * np.exp((y - size) * (y + size - 2 * z) / (2 * u))
+        return np.log(np.maximum((weights * -np.expm1(-2 * size * z / u)).sum(axis=0), 0.0))
+    k = np.pi * np.arange(1, 7)[:, None]
+    waves = (np.sin(k * z) * np.sin(k * y) * np.exp((np.pi**2 - k * k) * u / 2)).sum(axis=0)
+    return (
+        np.log(np.maximum(2 * np.sqrt(2 * np.pi * u) * waves, 0.0))
+        + (y - z) ** 2 / (2 * u)
+        - np.pi**2 * u / 2
+    )
+
+
+# ----------------------------------------------------------------------------------------------------
+# A module's closed form, for any arrays of times and parameters.
+
+_LAST_STRIP_TIME = 10.0  # of the unit strip, after which less than 1e-19 of the paths are left
+
+
+def clock_time(log_time: Any) -> Any:
+    """With a leak the clock grows exponentially. Long before it overflows, its size no longer matters."""
+    return np.exp(np.minimum(log_time, 345.0))
+
+
+class ClosedForm(NamedTuple):
+    """Times count from t0, and each generated function ends with the parameters."""
+
+    clock: Callable[..., tuple]  # (t) -> log V, log P, P**2 dV/dt
+    lines: Callable[..., tuple]  # () -> a (distance, speed away) per side
+    formula: Callable[..., Any]  # (log V, log dV/dt, the side's own line, the other's) -> the log-density
+    line_slopes: Callable[..., tuple] | None = None  # (t) -> per parameter and t, those of lines and clock
+
+    def log_density(self, elapsed: Any, sides: Any, arguments: Sequence, offset: Any = None) -> Any:
+        """`sides` are indices. `offset` moves the start towards the last boundary, in the solver's coordinate."""
+        log_time, log_growth, noise = self.clock(elapsed, *arguments)
+        lines = _own_line_first(sides, self.lines(*arguments), offset)
+        return self.formula(log_time, np.log(noise) - 2 * log_growth, *lines)
+
+    def log_density_slopes(
+        self, elapsed: Any, sides: Any, arguments: Sequence, wanted: Sequence[int], offset: Any = None
+    ) -> list:
+        """In the parameters with those indices; the index -1 is the time."""
+        assert self.line_slopes is not None
+        log_time, _, noise = self.clock(elapsed, *arguments)
+        time, lines = clock_time(log_time), self.lines(*arguments)
+        distance, away, *others = _own_line_first(sides, lines, offset)
+        gap = distance + away * time
+        by_line, by_log_time = [1 / distance - gap / time, -gap], gap * (distance / time - away) / 2 - 1.5
+        if others:
+            start, opening = distance + others[0], away + others[1]
+            width = start + opening * time
+            u = time / (start * width)
+            by_u, by_z = unhindered_slopes(u, distance / start, others[0] / start)
+            by_u, by_z = by_u * u / width, by_z / (start * start)
+            by_start, by_opening = -by_u * (1 + width / start), -by_u * time
+            own = [by_line[0] + by_start + by_z * others[0], by_line[1] + by_opening]
+            other = [by_start - by_z * distance, by_opening]
+            by_line = [np.where(sides, b, a) for a, b in zip((*own, *other), (*other, *own))]
+            by_log_time = by_log_time + by_u * start
+        partials, slopes = (*by_line, by_log_time, -2.0, 1 / noise), self.line_slopes(elapsed, *arguments)
+        return [
+            sum((by * slope for by, slope in zip(partials, slopes[k]) if np.ndim(slope) or slope), 0.0 * gap)
+            for k in wanted
+        ]
+
+
+def _own_line_first(sides: Any, lines: tuple, offset: Any) -> tuple:
+    if len(lines) == 1:
+        return lines[0] if offset is None else (lines[0][0] - offset, lines[0][1])
+    (below, down), (above, up) = lines
+    if offset is not None:
+        below, above = below + offset, above - offset
+    if np.ndim(sides) == 0:
+        return (above, up, below, down) if sides else (below, down, above, up)
+    is_upper = sides > 0
+    return tuple(
+        np.where(is_upper, b, a) for a, b in ((below, above), (down, up), (above, below), (up, down))
+    )
+
+
+def exit_cdf(
+    time: Array, distance: float, away: float, other: float = math.inf, other_away: float = 0.0
+) -> Array:
+    """On the clock. Each image is the CDF of Wald's law, times a constant."""
+    start, opening, turns = distance + other, away + other_away, np.zeros(1)
+    shifts = np.zeros(1)
+    if other < math.inf:
+        if _LAST_STRIP_TIME * start * opening < 1:
+            time = np.minimum(
+                time, _LAST_STRIP_TIME * start * start / (1 - _LAST_STRIP_TIME * start * opening)
+            )
+        latest = float(time.max(initial=0.0))
+        count = 2 + int(math.sqrt(20 * latest / (start * (start + opening * latest))))
+        turns = np.arange(-count, count + 1.0)
+        shifts = turns * start
+    images, speed, root = distance + 2 * shifts, abs(away), np.sqrt(2 * time)[..., None]
+    size, time = np.abs(images), time[..., None]
+    detours = 2 * turns * (shifts + distance)
+    exponents = -((distance + away * time) ** 2) / (2 * time) - (
+        2 * shifts * (shifts + distance) / time + detours * opening
+    )
+    before = (size - speed * time) / root
+    early = np.where(
+        before > 0,
+        np.exp(exponents) * special.erfcx(before),
+        np.exp(-distance * away - speed * size - detours * opening) * special.erfc(before),
+    )
+    return (early + np.exp(exponents) * special.erfcx((size + speed * time) / root)) @ (0.5 * np.sign(images))
+
+
+# ----------------------------------------------------------------------------------------------------
+# A density in space, fitted by polynomials on cells so that it is cheap to evaluate and to integrate.
+
+_PROFILE_NODES = 16
+_MOST_PROFILE_CELLS = 5_000
+
+
+class Profile:
+    def __init__(self, edges: Array, coefficients: Array) -> None:
+        self.edges, self._pieces = edges, Pieces(edges, np.ones(len(coefficients)), coefficients)
+        self.mass = self._pieces.total
+
+    def __call__(self, x: Array) -> Array:
+        return self._pieces.at(*self._pieces.locate(x))
+
+
+def fitted_profile(density: Callable[[Array], Array], edges: Array, tol: float) -> Profile:
+    """Halves the cells until each is within `tol` of the density that a typical path sees, or of its own."""
+    nodes, low, high = gauss_rule(_PROFILE_NODES)[0], edges[:-1], edges[1:]
+    starts, series, typical = [], [], 0.0
+    while len(low):
+        if len(low) > _MOST_PROFILE_CELLS:
+            raise AccuracyError("the survivors' density is too rough, or has too few digits, at this tol.")
+        width = high - low
+        values = density((low[:, None] + width[:, None] * nodes).ravel()).reshape(len(low), -1)
+        own = values @ to_legendre(_PROFILE_NODES)
+        masses = np.abs(own[:, 0]) * width
+        typical = typical or float(np.abs(own[:, 0]) @ masses / (masses.sum() + 1e-300))
+        tails = np.abs(own[:, -2:]).sum(axis=1)
+        is_rough = ~(tails <= tol * np.maximum(typical, np.abs(own[:, 0])))
+        # Next to a pole at the end of the state space, only the mass counts.
+        is_rough &= ~(tails * width <= 1e-6 * tol * masses.sum()) | (width > 1e-9 * (edges[-1] - edges[0]))
+        is_rough &= width > 1e-13 * np.maximum(np.abs(low), np.abs(high))
+        starts.append(low[~is_rough])
+        series.append(own[~is_rough])
+        middle = (low + width / 2)[is_rough]
+        low, high = np.append(low[is_rough], middle), np.append(middle, high[is_rough])
+    order = np.argsort(low := np.concatenate(starts))
+    return Profile(np.append(low[order], edges[-1]), np.vstack(series)[order])
+
+
+def doubling_steps(finest: float, length: float, ratio: float = 2.0) -> Array:
+    """From `finest` up to below `length`."""
+    return finest * ratio ** np.arange(0.0, max(np.log(length / finest), 0.0) / np.log(ratio))
+
+
+# ----------------------------------------------------------------------------------------------------
+# The survivors between straight lines: the free density, times the share of its paths that touch neither.
+
+_LARGEST_LOG_GROWTH = 150.0  # beyond this, the Brownian motion's units overflow
+_NORMAL_STEPS = np.linspace(-12.0, 12.0, 13)
+
+
+class _LineSurvivors:
+    """y is the distance from the boundary that is nearer to the start, in the units of the Brownian motion."""
+
+    def __init__(
+        self, solver: Any, case: Case, lines: tuple, elapsed: float, time: float, growth: float
+    ) -> None:
+        self._geometry, self._case, self._time, self._growth = solver.geometry, case, time, growth
+        geometry, near = solver.geometry, int(lines[-1][0] < lines[0][0])
+        levels = geometry.levels(case, np.array([elapsed]), case.branch_at(elapsed))[:, 0]
+        walls, (bottom, top) = dict(zip(geometry.sides, levels)), geometry.ends_of_space(case)
+        self.span = (walls.get("lower", bottom), walls.get("upper", top))
+        self._level, self._inward = levels[near], 1 if geometry.sides[near] == "lower" else -1
+        self._distance, away = lines[near]
+        self._mean = self._distance + away * time
+        self._start_width = sum(distance for distance, _ in lines) if len(lines) == 2 else math.inf
+        self.width = self._start_width + sum(speed for _, speed in lines) * time
+
+    def _logs(self, y: Array) -> Array:
+        time, start = self._time, self._start_width
+        free = -((y - self._mean) ** 2) / (2 * time) - 0.5 * math.log(2 * math.pi * time)
+        if start == math.inf:
+            return free + np.log(-np.expm1(-2 * self._distance * y / time))
+        return free + log_unabsorbed(time / (start * self.width), self._distance / start, y / self.width)
+
+    @cached_property
+    def _cuts(self) -> Array:
+        """Around the free mean; or, where that is outside, by the layer in which the density falls."""
+        deviation = math.sqrt(self._time)
+        outside = max(-self._mean, self._mean - self.width, 0.0)
+        steps = doubling_steps(min(self._time / (outside + deviation), self.width / 4), 13 * deviation)
+        ends = [(0.0, self.width), self.width - steps] if self.width < math.inf else [(0.0, 13 * deviation)]
+        cuts = np.concatenate((*ends, steps, self._mean + deviation * _NORMAL_STEPS))
+        return np.unique(cuts[(cuts >= 0) & (cuts <= self.width)])
+
+    @cached_property
+    def log_scale(self) -> float:
+        with np.errstate(all="ignore"):
+            return float(self._logs(self._cuts[1:-1]).max()) - math.log(self._growth)
+
+    def density(self, x: Array) -> Array:
+        _, rise, stretch = self._geometry.in_z(self._case, x, self._level)
+        logs = self._logs(np.clip(self._inward * rise / self._growth, 0.0, self.width))
+        return np.where(logs > -np.inf, np.exp(logs - self.log_scale - math.log(self._growth)) * stretch, 0.0)
+
+    @cached_property
+    def edges(self) -> Array:
+        with np.errstate(all="ignore"):
+            places = self._geometry.in_x(self._case, self._inward * self._growth * self._cuts, self._level)
+            return fitted_profile(self.density, np.unique(np.clip(places, *self.span)), 1e-9).edges
+
+
+def closed_survivors(solver: Any, case: Case, lines: tuple, elapsed: float) -> SurvivorsLike | None:
+    """None where a leak has run for so long that the formula overflows."""
+    log_time, log_growth, _ = map(float, solver.form.clock(np.float64(elapsed), *case.arguments))
+    if abs(log_growth) > _LARGEST_LOG_GROWTH:
+        return None
+    survivors = _LineSurvivors(solver, case, lines, elapsed, math.exp(log_time), math.exp(log_growth))
+    return survivors if survivors.width > 0 else Survivors(np.zeros(0), np.zeros_like)
+
+
+# ----------------------------------------------------------------------------------------------------
+# A closed form at one row of parameter values, as a law.
+
+_PIECE_NODES = 20
+_MOST_PIECES = 50_000
+_FEW_TIMES = 2_000  # for more, the pieces are quicker than the series of the CDF
+
+
+class _PiecesOnDemand(Mapping[str, Pieces]):
+    def __init__(self, law: "ClosedLaw", sides: tuple[str, ...]) -> None:
+        self._law, self._sides = law, sides
+
+    def __getitem__(self, side: str) -> Pieces:
+        return self._law.pieces[self._sides.index(side)]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._sides)
+
+    def __len__(self) -> int:
+        return len(self._sides)
+
+
+class ClosedLaw(ExitLaw):
+    """Densities and CDFs come from the formula. Polynomials are fitted only for what integrates or draws them."""
+
+    def __init__(self, solver: Any, case: Case, lines: tuple, error: float) -> None:
+        geometry = solver.geometry
+        self._solver, self._case, self._lines = solver, case, lines
+        self._masses: dict[str, float] = {}
+        densities = _PiecesOnDemand(self, geometry.sides)
+        super().__init__(
+            densities, geometry.t0, case.t_max, error, self.log_density, survivors=self._survivors
+        )
+
+    def _survivors(self, elapsed: float) -> SurvivorsLike:
+        found = closed_survivors(self._solver, self._case, self._lines, elapsed)
+        return found or self._solver.general.solve_case(self._case).survivors_at(elapsed)
+
+    def log_density(self, elapsed: Array, side: str) -> Array:
+        with np.errstate(all="ignore"):
+            times = np.clip(elapsed, 1e-300, 1e300)
+            logs = self._solver.form.log_density(times, self.sides.index(side), self._case.arguments)
+            return np.where((elapsed > 1e-300) & (elapsed < 1e300) & (logs == logs), logs, -np.inf)
+
+    def density(self, elapsed: Array, side: str) -> Array:
+        return np.exp(self.log_density(elapsed, side))
+
+    def _summed_cdf(self, elapsed: Array, side: str) -> Array:
+        index = self.sides.index(side)
+        with np.errstate(all="ignore"):
+            log_time = self._solver.form.clock(np.maximum(elapsed, 1e-300), *self._case.arguments)[0]
+            lines = (number for line in self._lines[index:] + self._lines[:index] for number in line)
+            return np.maximum(exit_cdf(np.maximum(clock_time(log_time), 1e-290), *lines), 0.0) * (elapsed > 0)
+
+    def mass(self, side: str) -> float:
+        if side not in self._masses:
+            self._masses[side] = float(self._summed_cdf(self._case.stops[-1:], side)[0])
+        return self._masses[side]
+
+    def cdf(self, elapsed: Array, side: str) -> Array:
+        horizon, mass = self._case.stops[-1], self.mass(side)
+        if np.size(elapsed) > _FEW_TIMES:
+            values = super().cdf(elapsed, side)
+        else:  # its running maximum, so that rounding cannot make it fall
+            times, which = np.unique(np.minimum(elapsed, horizon), return_inverse=True)
+            values = np.maximum.accumulate(self._summed_cdf(times, side))[which].reshape(np.shape(elapsed))
+        return np.where(elapsed >= horizon, mass, np.minimum(values, mass))
+
+    def _first_edges(self) -> Array:
+        """Times that shrink fourfold, from when the last path leaves down to before the first does."""
+        times = self._case.stops[-1] * 0.25 ** np.arange(170.0)[::-1]
+        times = np.union1d(times, self._case.stops)
+        arrived = sum(self._summed_cdf(times, side) for side in self.sides) + 0 * times
+        first = max(int(np.argmax(arrived > 1e-22 * arrived[-1])) - 1, 0)
+        rates = np.log(times) + np.max([self.log_density(times, side) for side in self.sides], axis=0)
+        is_live = (arrived < (1 - 1e-13) * arrived[-1]) | (rates > rates.max() - 50)
+        last = min(int(np.flatnonzero(is_live).max(initial=len(times))) + 1, len(times) - 1)
+        # A kink may be followed by a surge of the last few paths.
+        return np.append(0.0, times[first : len(times) if len(self._case.stops) > 1 else last + 1])
+
+    @cached_property
+    def pieces(self) -> list[Pieces]:
+        """Halves the pieces until each is smooth and holds the mass that the CDF says, so that no peak hides."""
+        with np.errstate(all="ignore"):
+            edges, nodes = self._first_edges(), gauss_rule(_PIECE_NODES)[0]
+        tol, total = max(min(0.01 * self._case.tol, 1e-11), 10 * self.error), sum(map(self.mass, self.sides))
+        low, high, peak = edges[:-1], edges[1:], 0.0
+        starts, series = [], []
+        while len(low):
+            if len(low) > _MOST_PIECES:
+                raise AccuracyError("the density varies too often within the horizon. Shorten t_max.")
+            width = high - low
+            values = np.array(
+                [self.density(low[:, None] + width[:, None] * nodes, side) for side in self.sides]
+            )
+            masses = np.array(
+                [np.diff(self._summed_cdf(np.array([low, high]), side), axis=0)[0] for side in self.sides]
+            )
+            own, peak = values @ to_legendre(_PIECE_NODES), max(peak, values.max())
+            misses = np.abs(own[:, :, -2:]).sum(axis=2)
+            is_rough = (misses > tol * np.minimum(peak, total / width) + 1e-300).any(axis=0)
+            is_rough |= (np.abs(own[:, :, 0] * width - masses) > 1e-6 * total + 1e-14).any(axis=0)
+            is_rough &= width > 1e-12 * high
+            starts.append(low[~is_rough])
+            series.append(own[:, ~is_rough])
+            middle = np.where(low > 0, low + width / 2, width / 8)[is_rough]
+            low, high = np.append(low[is_rough], middle), np.append(middle, high[is_rough])
+        order = np.argsort(low := np.concatenate(starts))
+        edges, powers = np.append(low[order], edges[-1]), np.ones(len(low))
+        return [Pieces(edges, powers, own[order]) for own in np.hstack(series)]
+
+
+def rounding_error(lines: tuple) -> float:
+    """A strong drift makes the gap a small difference of large terms."""
+    return 4e-15 * (2 + max(math.sqrt(abs(distance * away)) for distance, away in lines))
+
+
+# ----------------------------------------------------------------------------------------------------
+# The solver for a model with a closed form.
+
+
+@dataclass(eq=False)
+class ClosedSolver(ShortCutSolver):
+    form: ClosedForm
+
+    def short_cut(self, case: Case) -> ExitLaw | None:
+        geometry, arguments = self.geometry, case.arguments
+        if geometry.random_start is not None or geometry.standing(arguments).side < 0:
+            return None
+        lines = tuple((float(distance), float(away)) for distance, away in self.form.lines(*arguments))
+        if not all(1e-140 < distance < math.inf and abs(away) < math.inf for distance, away in lines):
+            return None
+        if geometry.state_space is not None or self.form.line_slopes is None:
+            geometry.check_formulas(case)  # the noise or the leak varies, or a boundary may leave the space
+        log_time = self.form.clock(case.stops[-1], *arguments)[0]
+        error = rounding_error(lines)
+        return ClosedLaw(self, case, lines, error) if abs(log_time) < math.inf and error <= case.tol else None
 
 
 # ----------------------------------------------------------------------------------------------------
@@ -1723,12 +2644,12 @@ def require_forward_regular(
 # ----------------------------------------------------------------------------------------------------
 # What happens at a problem's stops: boundaries that jump, and pulses that magnify what is left.
 
-_FORWARD_JUMP = 2  # among a problem's kinks
+FORWARD_JUMP = 2  # among a problem's kinks
 
 
 def forward_jump(problem: ForwardProblem, stop: int) -> tuple[Array, Array]:
     """The levels just after a stop, and for each side 1 if it jumps inwards, -1 if outwards, or else 0."""
-    if problem.kinks[stop] != _FORWARD_JUMP:
+    if problem.kinks[stop] != FORWARD_JUMP:
         return np.full(2, np.nan), np.zeros(2)
     before, after = (forward_levels(problem, problem.stops[stop], stretch) for stretch in (stop, stop + 1))
     # Two formulas that join may still differ by rounding.
@@ -2204,8 +3125,6 @@ class ForwardMarch:
     """
 
     drops_runaways = False
-    # Within this share of the end of the state space the density may be infinite, and only its mass counts.
-    wall_zone = 1e-3
 
     def __init__(
         self, problem: ForwardProblem, error: float, quiet: float, floor: float, peak: float, work: float
@@ -2227,6 +3146,13 @@ class ForwardMarch:
 
     def _record(self, step: GalerkinStep, flux: Array, mass: Array, diffusion_time: float) -> None:
         """Takes note of an accepted step, and sets the floor for the next."""
+        raise NotImplementedError
+
+    def _near_wall(self, side: int, unit: float) -> Array:
+        """The elements in which only mass counts, since at a wall the density may be infinite.
+
+        `unit` is the problem's scale, as a share of the window.
+        """
         raise NotImplementedError
 
     def _refuse(self, cause: str) -> NoReturn:
@@ -2389,8 +3315,7 @@ class ForwardMarch:
             )
             allowed = np.minimum(allowed, self.error * (by_slope + heights.min(axis=2)))
         for side in walled:
-            near = window.distances(side) < self.wall_zone * min(1.0, self.scale / step.spans[-1])
-            near[-side] = True
+            near = self._near_wall(side, min(1.0, self.scale / step.spans[-1]))
             weight = window.shares * lasting * np.minimum(1, 100 * lasting)
             allowed[:, near] = self.error * self.floor / weight[:, near]
         rough = (element.roughness(series) + step.defect * heights.max(axis=2)) / allowed
@@ -2542,6 +3467,11 @@ class ExitMarch(ForwardMarch):
         """A misplaced mass changes the flux over about that time, or faster in a pulse that is to come."""
         return min(self.mass, peak * time / self.gains[stretch])
 
+    def _near_wall(self, side: int, unit: float) -> Array:
+        near = self.window.distances(side) < 1e-3 * unit
+        near[-side] = True
+        return near
+
     def _survives(self) -> bool:
         left = self.window.shares @ np.abs(self.window.series).sum(axis=1)
         return bool(max(left / self.floor, np.abs(self.flux).max() / self.peak) > self.error / 100)
@@ -2599,6 +3529,7 @@ class ExitMarch(ForwardMarch):
 
 _SLAB_PROBES = np.linspace(0.0, 1.0, 2001)  # where a bump in a coefficient is looked for
 _SLAB_ITERATIONS = 24
+_SLAB_LEAST_VARIANCE = 1e-4  # over the highest; below it the noise may vanish between two probes
 _KINK_LAGS = 3.0 ** np.arange(-6, 1)  # the ends of the steps that lead away from a sharp kink
 _KINK_FITTED = 4  # the last of those steps, which have forgotten it
 
@@ -2612,13 +3543,14 @@ class Slab(NamedTuple):
     series: Array  # [0 and the stages of the last part, term] of the density per unit of the strip's width
     flux: Array  # [side, stage]
     miss: float = 0.0  # how far the flux is from what it is known to be, as at the end of the last step
+    log_scale: float = 0.0  # the last series and the last flux are over its exponential
 
 
 class NotAStrip(Exception):
     """The problem needs the elements and the window of the full march."""
 
 
-@cache
+@lru_cache(maxsize=8)
 def _to_slab_probes(count: int) -> Array:
     return to_legendre(count) @ legendre_values(_SLAB_PROBES, count).T
 
@@ -2644,16 +3576,18 @@ class SlabScheme(NamedTuple):
         gaussian = np.exp(-((low + (high - low) * self.element.lobatto) ** 2) / 2)
         gaussian[[0, -1]] = 0.0
         first = gaussian @ self.element.fit * (high - low) / np.sqrt(2 * np.pi)
-        return self._slab(first, 0.0, end, 2, 0, path, x0)
+        return self._slab(first, 0.0, end, 2, 0, path, origin=x0)
 
-    def following(self, last: Slab, end: float, power: int, stretch: int) -> Slab | None:
+    def following(self, last: Slab, end: float, power: int, stretch: int, decay: float = 0.0) -> Slab | None:
+        """A `decay`, with the power 1, divides the result by exp(-decay * lag), so fading takes no steps."""
         times = last.end + (end - last.end) * self.rule.points[1:] ** power
         path = forward_limits(self.problem, times, self.problem.branch(stretch))
-        slab = self._slab(last.series[-1], last.end, end, power, stretch, path, 0.0)
+        slab = self._slab(last.series[-1], last.end, end, power, stretch, path, decay=decay)
         if slab is None:
             return None
         first = last.flux[:, -1] if power == 1 else self._flux_after_kink(last, stretch)
-        return slab._replace(miss=np.abs(slab.flux @ self.rule.to_start - first).max())
+        miss = np.abs(slab.flux @ self.rule.to_start - first).max()
+        return slab._replace(miss=miss, log_scale=last.log_scale - decay * (end - last.end))
 
     def fitted(self, last: Slab, end: float, stretch: int) -> Slab | None:
         """After a sharp kink: short steps, and a series in the square root of time through the later ones.
@@ -2689,16 +3623,20 @@ class SlabScheme(NamedTuple):
         x = low + (high - low) * np.concatenate((self.element.nodes, _SLAB_PROBES))
         values = forward_coefficients(self.problem, slab.end, x, self.problem.branch(stretch))[:2]
         drift, variance = np.abs(values[:, :count] @ _to_slab_probes(count) - values[:, count:]).max(axis=1)
-        least = values[1].min()
-        if not (
-            drift * (high - low) + variance
-            <= max(self.error, 1e-10) * least
-            > 1e-4 * values[1].max() * self.error
-        ):
+        least, miss = values[1].min(), drift * (high - low) + variance
+        if not (miss <= max(self.error, 1e-10) * least and least > _SLAB_LEAST_VARIANCE * values[1].max()):
             raise NotAStrip
 
     def _slab(
-        self, first: Array, begin: float, end: float, power: int, stretch: int, path: Array, origin: float
+        self,
+        first: Array,
+        begin: float,
+        end: float,
+        power: int,
+        stretch: int,
+        path: Array,
+        origin: float = 0.0,
+        decay: float = 0.0,
     ) -> Slab | None:
         """`path` is [position from `origin` or speed, side, stage]. None if the step is too long."""
         v, nodes = self.rule.points[1:, None], self.element.nodes
@@ -2712,14 +3650,17 @@ class SlabScheme(NamedTuple):
         )
         velocity = (drift - slope / 2 - low_speed - (high_speed - low_speed) * nodes) * (clock / span)
         diffusivity = variance * (clock / (2 * span**2))
-        if not (np.isfinite(velocity + diffusivity).all() and min(span.min(), diffusivity.min()) > 0):
+        if not (np.isfinite(velocity + diffusivity).all() and span.min() > 0 and diffusivity.min() > 1e-200):
             return None
-        solved = self._collocate(first, velocity * self.element.weights, diffusivity * self.element.weights)
+        weights = self.element.weights
+        solved = self._collocate(first, velocity * weights, diffusivity * weights, decay * (end - begin))
         if solved is None:
             return None
         return Slab(end, power, origin + path[0, :, -1], solved[0], (solved[1] / clock).T)
 
-    def _collocate(self, first: Array, velocity: Array, diffusivity: Array) -> tuple[Array, Array] | None:
+    def _collocate(
+        self, first: Array, velocity: Array, diffusivity: Array, fading: float
+    ) -> tuple[Array, Array] | None:
         """The series and the outflow [stage, side], for coefficients [stage, node] times the nodes' weights.
 
         If the operator changed only by a factor, the stages would decouple. That case corrects a residual.
@@ -2730,7 +3671,8 @@ class SlabScheme(NamedTuple):
             (own / pace).mean(axis=0)[:, None] for own in (velocity, diffusivity)
         )
         typical = slopes[:, 2:].T @ (mean_diffusivity * slopes[:, 2:] - mean_velocity * values[:, 2:])
-        rates, modes = np.linalg.eig(self.rule.derivative[:, 1:] / pace)
+        derivative = self.rule.derivative[:, 1:] - fading * np.eye(len(pace))
+        rates, modes = np.linalg.eig(derivative / pace)
         # One of each conjugate pair is enough.
         kept = rates.imag >= 0
         into, back = np.linalg.inv(modes)[kept] / pace.T, modes[:, kept] * (1 + (rates.imag > 0))[kept]
@@ -2741,7 +3683,7 @@ class SlabScheme(NamedTuple):
         for _ in range(_SLAB_ITERATIONS):
             series = first + changes
             current = diffusivity * (series @ slopes.T) - velocity * (series @ values.T)
-            residual = self.rule.derivative[:, 1:] @ changes @ mass + current @ slopes
+            residual = (derivative @ changes - fading * first) @ mass + current @ slopes
             if size <= allowed:
                 return np.vstack((first, series)), -residual[:, :2]
             loads = into @ residual[:, 2:]
@@ -2758,8 +3700,10 @@ class SlabScheme(NamedTuple):
 # Whatever does not fit raises NotAStrip.
 
 _STRIP_MAX_DEGREE = 130  # beyond it, elements are cheaper
+_STRIP_MAX_STAGES = 14  # beyond it, decoupling the finer scheme's stages loses too many digits
 _STRIP_ATTEMPTS, _STRIP_ATTEMPTS_PER_STOP = 300, 30
 _STRIP_REJECTIONS = 7  # in a row; a smooth solution never needs a step that much shorter
+_STRIP_LOOSEST = 1e-5  # a larger error would save little, and blunt the checks
 
 
 def _strip_opening(problem: ForwardProblem, score: float) -> tuple[float, float]:
@@ -2782,30 +3726,14 @@ class StripMarch:
     """`for_kinks` scales the least degree, which the thin layers that follow a kink need."""
 
     def __init__(self, problem: ForwardProblem, error: float, for_kinks: float) -> None:
-        is_plain = (
-            len(problem.signs) == 2 and problem.start[0] == problem.start[1] and problem.kinks.max() < 2
-        )
-        if not (is_plain and np.isfinite(forward_limits(problem, np.zeros(1), problem.branch(0))).all()):
-            raise NotAStrip
-        self.problem, self.error = problem, error
-        tail = math.sqrt(-2 * math.log(error))
+        self.problem, self.error, self.is_fading = problem, error, False
+        tail = math.sqrt(-2 * math.log(error))  # the deviations beyond which a Gaussian is negligible
         quiet, sharpness = _strip_opening(problem, tail + 1.6)
         self.opened = min(quiet, problem.stops[0])
-        sharpness *= np.sqrt(quiet / self.opened)
-        degree, stages = (
-            max(sharpness * (tail + 0.6), for_kinks * tail**2),
-            min(round(5 - math.log10(error)), 14),
-        )
-        # Until a peak is seen: a tenth of what Brownian motion would have.
-        self.peak = 1e-3 / quiet
+        degree = max(sharpness * np.sqrt(quiet / self.opened) * (tail + 0.6), for_kinks * tail**2)
+        self.peak = 1e-3 / quiet  # until one is seen: a tenth of what Brownian motion would have
         while True:
-            if not degree < _STRIP_MAX_DEGREE:
-                raise NotAStrip
-            own = 4 * math.ceil(degree / 4)
-            self.schemes = [
-                SlabScheme(problem, galerkin_element(own), radau_rule(stages), error),
-                SlabScheme(problem, galerkin_element(own + own // 5), radau_rule(stages + 2), error / 10),
-            ]
+            self.schemes = self._schemes(degree)
             self.steps = [self._opening(self.opened)]  # a coarse and a fine slab each
             if np.abs(self.steps[0][0].flux[:, -1]).max() < 0.1 * error * self.peak:
                 break
@@ -2813,16 +3741,23 @@ class StripMarch:
         self.width = self.opened
         self.attempts = _STRIP_ATTEMPTS + _STRIP_ATTEMPTS_PER_STOP * len(problem.stops)
 
+    def _schemes(self, least_degree: float) -> list[SlabScheme]:
+        if not least_degree < _STRIP_MAX_DEGREE:
+            raise NotAStrip
+        problem, error, degree = self.problem, self.error, 4 * math.ceil(least_degree / 4)
+        stages = min(round(5 - math.log10(error)), _STRIP_MAX_STAGES)
+        return [
+            SlabScheme(problem, galerkin_element(degree), radau_rule(stages), error),
+            SlabScheme(problem, galerkin_element(degree + degree // 5), radau_rule(stages + 2), error / 10),
+        ]
+
     def _opening(self, end: float) -> list[Slab]:
         slabs = []
         for scheme in self.schemes:
-            scheme = scheme._replace(rule=radau_rule(len(scheme.rule.fit) * 3 // 4))
-            slab = scheme.opening(end, self.opened)
-            if (
-                slab is None
-                or not np.abs(scheme.rule.last_term @ slab.series).max()
-                < 100 * self.error * np.abs(slab.series).max()
-            ):
+            rule = radau_rule(len(scheme.rule.fit) * 3 // 4)
+            if (slab := scheme._replace(rule=rule).opening(end, self.opened)) is None:
+                raise NotAStrip
+            if not np.abs(rule.last_term @ slab.series).max() < 100 * self.error * np.abs(slab.series).max():
                 raise NotAStrip
             slabs.append(slab)
         self.schemes[0].require_smooth(slabs[0], 0)
@@ -2830,10 +3765,16 @@ class StripMarch:
 
     def _stretch_after(self, t: float) -> tuple[int, int]:
         """The stretch of a step from t, and its power: after a kink a flux starts like a square root."""
-        stretch = int(self.problem.stops.searchsorted(t, "right"))
-        return stretch, 1 + bool(
-            stretch and self.problem.stops[stretch - 1] == t and self.problem.kinks[stretch - 1]
-        )
+        stops, kinks = self.problem.stops, self.problem.kinks
+        stretch = int(stops.searchsorted(t, "right"))
+        return stretch, 2 if stretch and stops[stretch - 1] == t and kinks[stretch - 1] else 1
+
+    def _decay(self, last: Slab) -> float:
+        """The rate at which the survivors fade, once the exits are no longer wanted."""
+        return last.flux[:, -1].sum() / self._window(last).masses()[0] if self.is_fading else 0.0
+
+    def _window(self, slab: Slab) -> DensityWindow:
+        return DensityWindow(slab.ends, (True, True), np.ones(1), slab.series[-1:])
 
     def _excess(self, slab: Slab | None) -> float:
         """A coarse slab's error in time, over what is allowed."""
@@ -2848,7 +3789,8 @@ class StripMarch:
     def _advance(self) -> None:
         (coarse, fine), (last, last_fine) = self.schemes, self.steps[-1]
         stretch, power = self._stretch_after(last.end)
-        stop, take = self.problem.stops[stretch], partial(SlabScheme.following, power=power, stretch=stretch)
+        stop, decay = self.problem.stops[stretch], self._decay(last) if power == 1 else 0.0
+        take = partial(SlabScheme.following, power=power, stretch=stretch, decay=decay)
         for attempt in range(min(_STRIP_REJECTIONS, self.attempts)):
             self.attempts -= 1
             left = stop - last.end
@@ -2879,10 +3821,8 @@ class StripMarch:
     def _pieces(self, which: int) -> list[Pieces]:
         slabs, fit = [step[which] for step in self.steps], self.schemes[which].rule.fit
         rows = np.array([np.zeros((2, len(fit))), *(slab.flux for slab in slabs[1:])]) @ fit.T
-        edges, powers = (
-            np.array([0.0, *(slab.end for slab in slabs)]),
-            np.array([1.0, *(slab.power for slab in slabs[1:])]),
-        )
+        edges = np.array([0.0, *(slab.end for slab in slabs)])
+        powers = np.array([1.0, *(slab.power for slab in slabs[1:])])
         return [Pieces(edges, powers, rows[:, side]) for side in (0, 1)]
 
     def exits(self) -> tuple[ForwardExits, float]:
@@ -2894,7 +3834,7 @@ class StripMarch:
             if left * gains[self._stretch_after(last.end)[0]] < self.error / 100:
                 break
             self._advance()
-        slabs = [step[1] for step in self.steps]
+        self.is_fading, slabs = True, [step[1] for step in self.steps]
         peak, taken = max(slab.flux.max() for slab in slabs), np.zeros((len(problem.stops), 2))
         coarse, fine = (ForwardExits(self._pieces(which), taken, peak) for which in (0, 1))
         # Both schemes leave out what exits during the opening, and may miss a kink alike.
@@ -2911,25 +3851,30 @@ class StripMarch:
             slabs = self._opening(t)
         elif t < slabs[0].end:
             stretch, power = self._stretch_after(self.steps[k - 1][0].end)
+            decay = (self.steps[k - 1][0].log_scale - slabs[0].log_scale) / (
+                slabs[0].end - self.steps[k - 1][0].end
+            )
             slabs = [
-                scheme.following(last, t, 1, stretch) if power == 1 else scheme.fitted(last, t, stretch)
+                scheme.following(last, t, 1, stretch, decay)
+                if power == 1
+                else scheme.fitted(last, t, stretch)
                 for scheme, last in zip(self.schemes, self.steps[k - 1])
             ]
         if any(slab is None for slab in slabs):
             raise NotAStrip
-        windows = (DensityWindow(slab.ends, (True, True), np.ones(1), slab.series[-1:]) for slab in slabs)
-        return [Survivors(window.vertices(), window.density) for window in windows]
+        return [Survivors(slab.ends, self._window(slab).density, slab.log_scale) for slab in slabs]
 
 
 def solve_strip(problem: ForwardProblem, tol: float) -> tuple[StripMarch, ForwardExits, float] | None:
     """The march, its exits and their error; or None if this method does not reach tol."""
-    error = min(tol, 1e-5)  # a looser one would save little, and blunt the checks
-    has_kinks = problem.kinks[:-1].any()
-    for own, for_kinks in (
-        [(error, 1.5), (error, 2.2), (error, 3.3)] if has_kinks else [(error, 0), (error / 50, 0)]
-    ):
+    is_strip = np.isfinite(forward_levels(problem, 0.0, 0)).all() and problem.kinks.max() < FORWARD_JUMP
+    if not is_strip or problem.start[0] < problem.start[1]:
+        return None
+    error, has_kinks = min(tol, _STRIP_LOOSEST), problem.kinks[:-1].any()
+    efforts = [(error, 1.5), (error, 2.2), (error, 3.3)] if has_kinks else [(error, 0.0), (error / 50, 0.0)]
+    for effort in efforts:
         try:
-            march = StripMarch(problem, own, for_kinks)
+            march = StripMarch(problem, *effort)
             exits, estimate = march.exits()
         except NotAStrip:
             if has_kinks:
@@ -2998,19 +3943,22 @@ def solve_forward(problem: ForwardProblem, tol: float) -> tuple[ForwardExits, fl
 _LOG_EXTINCT = -2000.0  # far below any float; paths are not followed past this log-probability
 _LOG_NEGLIGIBLE = math.log(1e-30)  # fewer survivors than this count as none, if they cannot be resolved
 _FEW_DEPTH, _MOST_DEPTH = 12.0, 90.0  # of the tails that are kept where few paths are left
+_WALL_ZONE = 1e-6  # of the width; nearer than this to a wall, only mass is accurate
+_WALL_SHARE = 1e-2  # of the width; nearer than this to an unbounded density, its allowed error grows too
 NO_FORWARD_SURVIVORS = Survivors(np.zeros(0), np.zeros_like, -math.inf)
 
 
 class SurvivorMarch(ForwardMarch):
     """The window holds a unit mass, standing for exp(log_scale). Tails count down to exp(-depth) of it."""
 
-    wall_zone = 1e-8
-
     def __init__(
         self, problem: ForwardProblem, error: float, quiet: float, depth: float, work: float
     ) -> None:
         super().__init__(problem, error, quiet, math.exp(-depth), np.inf, work)
         self.log_scale, self.at_kink = 0.0, False
+
+    def _near_wall(self, side: int, unit: float) -> Array:
+        return self.window.distances(side) < _WALL_ZONE / 100 * unit
 
     def _rescale(self, log_factor: float) -> None:
         mass = self.window.masses().sum()
@@ -3048,16 +3996,23 @@ class SurvivorMarch(ForwardMarch):
 
 
 def survivors_difference(coarse: Survivors, fine: Survivors, walls: list[float]) -> float:
-    """Over the peak. Near a wall, where the density may be infinite, it is over the density itself."""
-    z = (1 - np.cos(np.linspace(0.0, np.pi, 31)[1:-1])) / 2
+    """Over the peak. Towards a wall at which the density is unbounded, it is an error in mass instead."""
+    z = (1 - np.cos(np.linspace(0.0, np.pi, 31 + 300 // len(fine.edges))[1:-1])) / 2
     x = np.concatenate(
         [(own.edges[:-1, None] + np.diff(own.edges)[:, None] * z).ravel() for own in (coarse, fine)]
     )
-    clearance = np.abs(x[:, None] - np.array(walls)).min(axis=1, initial=np.inf) / np.ptp(fine.edges)
-    values = fine.density(x)
+    values, width = fine.density(x), np.ptp(fine.edges)
     misses = np.abs(coarse.density(x) * np.exp(coarse.log_scale - fine.log_scale) - values)
-    sizes = np.maximum(values, values[clearance > 1e-3].max())
-    return float((misses / sizes)[clearance > 100 * SurvivorMarch.wall_zone].max())
+    peak_counts = np.ones(len(x), dtype=bool)
+    for wall in filter(math.isfinite, walls):
+        clearance = np.abs(x - wall) / width
+        near, far = np.abs(
+            fine.density(wall + np.sign(x[0] + x[-1] - 2 * wall) * width * np.array([1e-7, 1e-4]))
+        )
+        misses *= np.minimum(clearance / _WALL_SHARE, 1.0) if near > 2 * far else 1.0
+        misses[clearance < _WALL_ZONE] = 0.0
+        peak_counts &= clearance > _WALL_SHARE / 10
+    return float((misses / np.maximum(values, values[peak_counts].max())).max())
 
 
 def log_survival_bound(problem: ForwardProblem, t: float) -> float:
@@ -3183,7 +4138,7 @@ class ForwardSolver(SolverBase):
 
     def _atoms(self, problem: ForwardProblem, taken: Array) -> tuple[Atom, ...]:
         atoms = []
-        for k in map(int, np.flatnonzero(problem.kinks > 1)):
+        for k in map(int, np.flatnonzero(problem.kinks == FORWARD_JUMP)):
             (levels, jumps), stop = forward_jump(problem, k), float(problem.stops[k])
             if np.subtract(*forward_levels(problem, stop, k)) >= 0:
                 break
@@ -3234,63 +4189,11 @@ class ForwardSurvivors:
             if self._quick is not None:
                 coarse, fine = self._quick[0].survivors(elapsed)
                 # Just after a kink the two converge slowly, and their difference understates the error.
-                if survivors_difference(coarse, fine, []) <= self.case.tol / (
-                    5 if self.case.kinks.any() else 1
-                ):
+                margin = 5 if self.case.kinks.any() else 1
+                if margin * survivors_difference(coarse, fine, []) <= self.case.tol:
                     return fine
         gone = sum(float(exits.cdf(np.array(elapsed), side)) for side in exits.sides)
         return self._marched(elapsed, max(1 - gone, self.case.tol))
-
-
-# ----------------------------------------------------------------------------------------------------
-# A solution's derivatives in the parameters.
-
-# A derivative is a weighted sum of laws: one for a sensitivity, four for a difference.
-Terms = list[tuple[float, ExitLaw]]
-
-
-class LawSlopes(NamedTuple):
-    """What a method finds of the derivatives, for the code that builds on them."""
-
-    law: ExitLaw
-    method: str
-    terms: Mapping[str, Terms]  # by parameter
-
-
-def signed_cdf(law: ExitLaw, elapsed: Array, side: str) -> Array:
-    """The plain integral: a derivative, unlike a CDF, may fall."""
-    jumps = (atom.probability * (elapsed >= atom.elapsed) for atom in law.atoms if atom.side == side)
-    return sum(jumps, law.densities[side].integral(elapsed))
-
-
-class Gradient:
-    """`solution`, and its derivatives as dicts by parameter. `method` is "sensitivities" or "differences"."""
-
-    def __init__(self, slopes: LawSlopes) -> None:
-        self._slopes, self.solution, self.method = slopes, Solution(slopes.law), slopes.method
-
-    def _combined(self, evaluate: Callable[..., Array], t: ArrayLike, side: str | None) -> dict[str, Any]:
-        law = self._slopes.law
-        elapsed, sides = elapsed_time(t, law.t0, law.t_max), law.chosen(side)
-
-        def slope(terms: Terms) -> Array:
-            parts = (weight * evaluate(own, elapsed, name) for weight, own in terms for name in sides)
-            return sum(parts, 0.0 * (elapsed > 0))
-
-        return {name: like_input(slope(terms)) for name, terms in self._slopes.terms.items()}
-
-    def pdf(self, t: ArrayLike, side: str | None = None) -> dict[str, Any]:
-        return self._combined(lambda law, elapsed, name: law.density(elapsed, name), t, side)
-
-    def cdf(self, t: ArrayLike, side: str | None = None) -> dict[str, Any]:
-        return self._combined(signed_cdf, t, side)
-
-    def probability(self, side: str | None = None) -> dict[str, float]:
-        return self.cdf(self.solution.t_max, side)
-
-    def __repr__(self) -> str:
-        names = ", ".join(self._slopes.terms) or "no parameter"
-        return f"<Gradient in {names} by {self.method}, of {self.solution!r}>"
 
 
 # ----------------------------------------------------------------------------------------------------
@@ -3468,10 +4371,16 @@ def logged(log: Array, count: int, header: tuple, values: Array, factors: Array,
     return log
 
 
+def logged_mesh(log: Array, end: float) -> tuple[Array, Array]:
+    """The edges and the powers."""
+    edges = np.empty(len(log) + 1)
+    edges[:-1], edges[-1] = log[:, START], end
+    return edges, log[:, POWER].copy()
+
+
 def logged_pieces(log: Array, end: float, values: Array) -> list[Pieces]:
     """One function for each column of values[panel, column, target]."""
-    edges, powers = np.empty(len(log) + 1), log[:, POWER].copy()
-    edges[:-1], edges[-1] = log[:, START], end
+    edges, powers = logged_mesh(log, end)
     series = values[:, :, :-1].transpose(1, 0, 2) @ to_legendre(values.shape[2] - 1)
     return [Pieces(edges, powers, own) for own in series]
 
@@ -4834,52 +5743,6 @@ def _refusal_of(leg: Leg, case: Case, least: float) -> str:
 
 
 # ----------------------------------------------------------------------------------------------------
-# A density in space, fitted by polynomials on cells so that it is cheap to evaluate and to integrate.
-
-_PROFILE_NODES = 16
-_MOST_PROFILE_CELLS = 5_000
-
-
-class Profile:
-    def __init__(self, edges: Array, coefficients: Array) -> None:
-        self.edges, self._pieces = edges, Pieces(edges, np.ones(len(coefficients)), coefficients)
-        self.mass = self._pieces.total
-
-    def __call__(self, x: Array) -> Array:
-        return self._pieces.at(*self._pieces.locate(x))
-
-
-def fitted_profile(density: Callable[[Array], Array], edges: Array, tol: float) -> Profile:
-    """Halves the cells until each is within `tol` of the density that a typical path sees, or of its own."""
-    nodes, low, high = gauss_rule(_PROFILE_NODES)[0], edges[:-1], edges[1:]
-    starts, series, typical = [], [], 0.0
-    while len(low):
-        if len(low) > _MOST_PROFILE_CELLS:
-            raise AccuracyError("the survivors' density is too rough, or has too few digits, at this tol.")
-        width = high - low
-        values = density((low[:, None] + width[:, None] * nodes).ravel()).reshape(len(low), -1)
-        own = values @ to_legendre(_PROFILE_NODES)
-        masses = np.abs(own[:, 0]) * width
-        typical = typical or float(np.abs(own[:, 0]) @ masses / (masses.sum() + 1e-300))
-        tails = np.abs(own[:, -2:]).sum(axis=1)
-        is_rough = ~(tails <= tol * np.maximum(typical, np.abs(own[:, 0])))
-        # Next to a pole at the end of the state space, only the mass counts.
-        is_rough &= ~(tails * width <= 1e-6 * tol * masses.sum()) | (width > 1e-9 * (edges[-1] - edges[0]))
-        is_rough &= width > 1e-13 * np.maximum(np.abs(low), np.abs(high))
-        starts.append(low[~is_rough])
-        series.append(own[~is_rough])
-        middle = (low + width / 2)[is_rough]
-        low, high = np.append(low[is_rough], middle), np.append(middle, high[is_rough])
-    order = np.argsort(low := np.concatenate(starts))
-    return Profile(np.append(low[order], edges[-1]), np.vstack(series)[order])
-
-
-def doubling_steps(finest: float, length: float, ratio: float = 2.0) -> Array:
-    """From `finest` up to below `length`."""
-    return finest * ratio ** np.arange(0.0, max(np.log(length / finest), 0.0) / np.log(ratio))
-
-
-# ----------------------------------------------------------------------------------------------------
 # Where paths begin, as particles: at the model's start, or where an earlier march left them.
 
 _MOST_EVEN_CELLS = 400
@@ -5964,6 +6827,12 @@ def gradient_of(
     solver: SolverBase, t_max: object, tol: object, values: Sequence[object], unknown: Mapping[str, object]
 ) -> Gradient:
     with np.errstate(all="ignore"):
+        if is_endless(t_max):
+            # Derivatives weigh late exits by their time, so they need a little longer than probabilities.
+            settled = settled_law(solver, tol, values := list(values), unknown)[0]
+            case = solver.case(solver.geometry.t0 + 2 * settled.stops[-1], tol, values, {})
+            slopes = law_slopes(solver, case, range(len(case.values)))
+            return Gradient(slopes._replace(law=without_horizon(solver, case, slopes.law)))
         case = solver.case(t_max, tol, values, unknown)
         return Gradient(law_slopes(solver, case, range(len(case.values))))
 
@@ -6964,7 +7833,10 @@ def marched_passage(
         if 1e-280 < floor > 2 * march.peak:
             floor = max(march.peak, 1e-280)
         elif (excess > 1).any():
-            widest = min(widths[k] * step_factor(excess[k], march.order) for k in np.flatnonzero(excess > 1))
+            # A large excess does not yet fall with the full order, and each try is a whole march.
+            widest = min(
+                widths[k] * step_factor(excess[k], march.order // 3) for k in np.flatnonzero(excess > 1)
+            )
         else:
             mesh = Pieces(np.array(march.edges), np.array(march.powers), np.zeros((0, 0)))
             return TablePassage(mesh, march.blocks)
@@ -7030,47 +7902,166 @@ def table_passage(
 
 
 # ----------------------------------------------------------------------------------------------------
-# Functions that generated formulas call. They take arrays; the Numba target swaps in scalar versions.
+# The law of a Gaussian process's distance from the middle of its boundaries.
+#
+# With a drift of `lean` times the noise, a path at some distance is on the favoured side or on the other with
+# odds exp(2 lean distance), whatever its past. So the distance is a diffusion, and its kernel is a mixture of
+# the process's own from the two mirror images. The rows of its table are those of `folded_coefficients`.
+
+FOLDED_FACTORS = ("velocity", "variance", "half_width", "lean")
 
 
-def exp(u: Any) -> Any:
-    return np.exp(u)
+def _folded_terms(gap: Any, spread: Any, half_width: Any, lean: Any) -> tuple[Any, Any, Any, Any]:
+    """The density from the favoured image, the other's over that, the images' distance, and 1/spread."""
+    inverse_sd, size = 1.0 / np.sqrt(spread), np.abs(lean)
+    precision, apart = inverse_sd * inverse_sd, 2.0 * np.abs(half_width - gap - size * spread)
+    odds = (1.0 + exp(-2.0 * size * half_width)) / (1.0 + exp(-size * apart))
+    favoured = 0.3989422804014327 * odds * inverse_sd * exp(-0.5 * gap * gap * precision)
+    return favoured, exp(-apart * half_width * precision), apart, precision
 
 
-def log(u: Any) -> Any:
-    return np.log(u)
+def folded_psi(gap: Any, spread: Any, velocity: Any, variance: Any, half_width: Any, lean: Any) -> Any:
+    favoured, other, apart, precision = _folded_terms(gap, spread, half_width, lean)
+    return 0.5 * favoured * (velocity * (1.0 + other) - variance * precision * (gap + other * (gap + apart)))
 
 
-def erf(u: Any) -> Any:
-    return special.erf(u)
+def folded_density(gap: Any, spread: Any, velocity: Any, variance: Any, half_width: Any, lean: Any) -> Any:
+    favoured, other, _, _ = _folded_terms(gap, spread, half_width, lean)
+    return favoured * (1.0 + other)
 
 
-def erfc(u: Any) -> Any:
-    return special.erfc(u)
+def folded_exponent(gap: Any, spread: Any, velocity: Any, variance: Any, half_width: Any, lean: Any) -> Any:
+    return 0.5 * gap * gap / spread
 
 
-def where(condition: Any, then: Any, otherwise: Any) -> Any:
-    return np.where(condition, then, otherwise)
+def folded_beyond(gap: Any, spread: Any, velocity: Any, variance: Any, half_width: Any, lean: Any) -> Any:
+    size, scale = np.abs(lean), 1.0 / np.sqrt(2.0 * spread)
+    apart = 2.0 * np.abs(half_width - gap - size * spread)
+    odds, across = exp(-size * apart), 2.0 * half_width - gap
+    other = erfc((gap + apart) * scale) + erfc((across - apart) * scale)
+    return 0.5 * (erfc(gap * scale) + erfc(across * scale) + odds * other) / (1.0 + odds)
 
 
-def exprel(u: Any) -> Any:
-    """(exp(u) - 1)/u, which is 1 at 0."""
-    return special.exprel(u)
+def folded_law_loop(gaps: Any, spreads: Any, column: Any, out: Any, count: int, selector: int) -> None:
+    factors = (column[5], column[6], column[7], column[8])
+    if selector == 0:
+        for k in range(count):
+            out[k] = folded_psi(gaps[k], spreads[k], *factors)
+    elif selector == 2:
+        for k in range(count):
+            out[k] = folded_density(gaps[k], spreads[k], *factors)
+    elif selector == 4:
+        for k in range(count):
+            out[k] = folded_exponent(gaps[k], spreads[k], *factors)
+    else:
+        for k in range(count):
+            out[k] = folded_beyond(gaps[k], spreads[k], *factors)
 
 
-def log_ratio(top: Any, bottom: Any, difference: Any) -> Any:
-    """log(top/bottom). Near 1 it comes from their difference, which is known better."""
-    change = difference / bottom
-    return where(np.abs(change) < 0.5, log1p(change), log(top / bottom))
+# ----------------------------------------------------------------------------------------------------
+# Splits the sum of two mirrored densities into the sides' series, on arrays and as a loop.
 
 
-def log1p(u: Any) -> Any:
-    return np.log1p(u)
+def split_series(problem: Problem, times: Array, log: Array, to_series: Array) -> tuple[Array, float, float]:
+    """[side, panel, degree]; the higher side's peak; and the most by which a series misses its panel's end."""
+    order = len(to_series)
+    targets = log[:, START, None] + log[:, WIDTH, None] * times[log[:, POWER].astype(int) - 1, -order - 1 :]
+    odds = np.empty(targets.shape)
+    for branch in set(log[:, BRANCH].tolist()):
+        own = log[:, BRANCH] == branch
+        half_width, lean = coefficient_table(problem, targets[own].ravel(), branch)[-2:]
+        odds[own] = (2 * half_width * lean).reshape(-1, order + 1)
+    values = log[:, VALUES : VALUES + order + 1] / (1 + np.exp([odds, -odds]))
+    series = values[:, :, :-1] @ to_series
+    return series, float(np.abs(values).max()), float(np.abs(series.sum(axis=2) - values[:, :, -1]).max())
 
 
-def nonzero(divisor: Any) -> Any:
-    """For formulas that have a limit at 0 and keep their digits near it, where 1e-30 is as good as 0."""
-    return where(np.abs(divisor) < 1e-30, 1e-30, divisor + 0.0)
+def split_series_loop(
+    problem: Problem, times: Array, log: Array, to_series: Array
+) -> tuple[Array, float, float]:
+    order, peak, misfit = len(to_series), 0.0, 0.0
+    series = np.zeros((2, len(log), order))
+    for panel in range(len(log)):
+        shares = times[int(log[panel, POWER]) - 1, -order - 1 :]
+        table = coefficient_table(
+            problem, affine(log[panel, START], log[panel, WIDTH], shares), log[panel, BRANCH]
+        )
+        for i in range(order + 1):
+            total = log[panel, VALUES + i]
+            upper = total / (1.0 + math.exp(-2.0 * table[-2, i] * table[-1, i]))
+            for side, value in ((0, total / (1.0 + math.exp(2.0 * table[-2, i] * table[-1, i]))), (1, upper)):
+                peak, at_end = max(peak, abs(value)), 0.0
+                for degree in range(order):
+                    if i < order:
+                        series[side, panel, degree] += value * to_series[i, degree]
+                    else:
+                        at_end += series[side, panel, degree]
+                misfit = max(misfit, abs(at_end - value) if i == order else 0.0)
+    return series, peak, misfit
+
+
+# ----------------------------------------------------------------------------------------------------
+# Solves for the sum of the two densities, and splits it.
+
+_FROM_THE_MIDDLE = np.array([[1.0], [0.0], [0.0]])
+
+
+def _middle_start(effort: int) -> tuple[Array, None]:
+    return _FROM_THE_MIDDLE, None
+
+
+def _split(problem: Problem, times: Array, log: Array, to_series: Array) -> tuple[Array, float, float]:
+    return split_series(problem, times, log, to_series)
+
+
+@dataclass(eq=False)
+class MirrorSolver(ShortCutSolver):
+    general: Any  # a VolterraSolver
+    coefficients: Callable[..., tuple]
+    coefficient_loop: Callable | None = None
+
+    @cached_property
+    def marcher(self) -> Marcher:
+        whole = self.general.formulas
+        loops = whole.loops and type(whole.loops)(
+            self.coefficient_loop, folded_law_loop, folded_law_loop, home=whole.loops.home
+        )
+        laws = (folded_psi, folded_density, folded_exponent, folded_beyond)
+        formulas = Formulas(
+            self.coefficients, laws, FOLDED_FACTORS, (1,), (False,), whole.has_leak, True, loops=loops
+        )
+        return Marcher(self.geometry.restricted(1, from_other=False), formulas)
+
+    def _starts_in_the_middle(self, case: Case) -> bool:
+        geometry, arguments, time = self.geometry, case.arguments, np.float64(1e-300)
+        (lower, _), (upper, _) = geometry.boundaries(time, 0.5 * case.stops[0], *arguments)
+        start = geometry.start(*arguments)[0]
+        below, above = geometry.in_z(case, lower, start)[1], geometry.in_z(case, upper, start)[1]
+        return bool(abs(above + below) < 2e-15 * above)
+
+    def short_cut(self, case: Case) -> ExitLaw | None:
+        general, marcher = self.general, self.marcher
+        if has_legs(general.marcher, case) or not self._starts_in_the_middle(case):
+            return None
+        if (self.geometry.state_space or self.geometry.conditions) and not general.law_holds(case):
+            return None
+        goal = Goal(
+            case.stops, case.kinks, case.tol, expected_peak(float(case.stops[-1])), marcher.max_work / 4
+        )
+        try:
+            leg = accepted_leg(marcher, case, goal, _middle_start)
+        except (ModelError, AccuracyError):
+            return None
+        outcome, scheme = leg.outcome, leg.scheme
+        series, peak, misfit = marcher.run(
+            _split, marcher.problem(case), scheme.times, outcome.log, to_legendre(scheme.order)
+        )
+        error = max(leg.error * outcome.peak, misfit) / (peak + 1e-290)
+        if not error <= case.tol:
+            return None
+        edges, powers = logged_mesh(outcome.log, outcome.time)
+        densities = {"lower": Pieces(edges, powers, series[0]), "upper": Pieces(edges, powers, series[1])}
+        return general.completed(ExitLaw(densities, self.geometry.t0, case.t_max, error, peak=peak), case)
 
 
 # ----------------------------------------------------------------------------------------------------
@@ -7192,7 +8183,7 @@ def scaled_bessel_loop(order: float, w: float) -> tuple[float, float]:
 # ----------------------------------------------------------------------------------------------------
 # Operations on single numbers that the loops are written in, in forms that vectorise.
 #
-# The first four are what Numba lacks. They stand here in plain Python, and `_numba` compiles each from
+# The first five are what Numba lacks. They stand here in plain Python, and `_numba` compiles each from
 # machine instructions.
 
 
@@ -7225,6 +8216,11 @@ def power_of_two(biased: float) -> float:
     return math.ldexp(1.0, int(min(max(biased - _BIAS, -1074), 1023))) if biased == biased else math.nan
 
 
+def exponent_of(u: float) -> float:
+    """The k for which u / 2**k lies from 1 up to 2."""
+    return float(math.frexp(u)[1] - 1)
+
+
 _BIAS = 2.0**52 + 1023
 _T2, _T3, _T4, _T5, _T6, _T7, _T8, _T9, _T10, _T11, _T12, _T13 = (1 / math.factorial(n) for n in range(2, 14))
 
@@ -7250,14 +8246,28 @@ def vector_exp(u: float) -> float:
 
 
 def vector_expm1(u: float) -> float:
-    """For u up to 709."""
     scale, rest = _reduced_exp(u)
     value = (scale - 1.0) + scale * rest
-    return -1.0 if u < -708.0 else value
+    value = -1.0 if u < -708.0 else value
+    return math.inf if u > 709.0 else value
 
 
-def scalar_log(u: float) -> float:
-    return math.log(u)
+def vector_log(u: float) -> float:
+    """u = 2**k m with m within sqrt(2) of 1, and log(m) = 2 atanh((m - 1)/(m + 1))."""
+    is_tiny = u < 1e-290
+    scaled = u * 2.0**200 if is_tiny else u * 0.25
+    k = exponent_of(scaled * 1.4142135623730951)
+    m = scaled * power_of_two(_BIAS - k)
+    s = (m - 1.0) / (m + 1.0)
+    s2 = s * s
+    s4 = s2 * s2
+    s8 = s4 * s4
+    low = (2 / 3 + 2 / 5 * s2) + (2 / 7 + 2 / 9 * s2) * s4
+    middle = (2 / 11 + 2 / 13 * s2) + (2 / 15 + 2 / 17 * s2) * s4
+    k = k - 200.0 if is_tiny else k + 2.0
+    value = k * 0.6931471805599453 + s * (2.0 + s2 * (low + s8 * (middle + s8 * (2 / 19 + 2 / 21 * s2))))
+    value = value if u < math.inf else u
+    return value if u > 0.0 else -math.inf if u == 0.0 else math.nan
 
 
 def scalar_erf(u: float) -> float:
@@ -7272,8 +8282,20 @@ def scalar_where(condition: bool, then: float, otherwise: float) -> float:
     return then if condition else otherwise
 
 
-def scalar_log1p(u: float) -> float:
-    return math.log1p(u)
+def vector_log1p(u: float) -> float:
+    """The logarithm of the rounded sum, and what the rounding took."""
+    total = 1.0 + u
+    return vector_log(total) + ((u - (total - 1.0)) / total if 0.0 < total < 2.0 else 0.0)
+
+
+def scalar_sin_cos_pi(u: float) -> tuple[float, float]:
+    """From the series at a quarter of the angle, doubled twice."""
+    a = 0.25 * math.pi * u
+    s = a * a
+    sine = a * (1.0 - s * (_T3 - s * (_T5 - s * (_T7 - s * (_T9 - s * (_T11 - s * _T13))))))
+    cosine = 1.0 - s * (_T2 - s * (_T4 - s * (_T6 - s * (_T8 - s * (_T10 - s * _T12)))))
+    sine, cosine = 2.0 * sine * cosine, 1.0 - 2.0 * sine * sine
+    return 2.0 * sine * cosine, 1.0 - 2.0 * sine * sine
 
 
 # ----------------------------------------------------------------------------------------------------
@@ -7403,11 +8425,23 @@ def _emit_power_of_two(context: Any, builder: Any, signature: Any, values: Any) 
     return builder.bitcast(builder.shl(bits, ir.IntType(64)(52)), ir.DoubleType())
 
 
+def _emit_exponent_of(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    from llvmlite import ir
+
+    whole, double = ir.IntType(64), ir.DoubleType()
+    field = builder.lshr(builder.bitcast(values[0], whole), whole(52))
+    # The field as the low bits of 2**52, since AVX2 cannot convert whole numbers of this width.
+    return builder.fsub(
+        builder.bitcast(builder.or_(field, whole(0x433 << 52)), double), double(2.0**52 + 1023)
+    )
+
+
 # Each with what emits it, and whether it returns a double.
 INTRINSICS = {
     call_loop: (_emit_call_loop, False),
     four_dots: (_emit_four_dots, False),
     subtract_by_fours: (_emit_subtract_by_fours, False),
+    exponent_of: (_emit_exponent_of, True),
     power_of_two: (_emit_power_of_two, True),
 }
 
@@ -7944,8 +8978,10 @@ class Pair(NamedTuple):
 # A standalone module keeps the rows whose first function it can reach.
 LOOP_PAIRS = (
     Pair(exp, vector_exp, inline=True),
-    Pair(log, scalar_log, inline=True),
-    Pair(log1p, scalar_log1p, inline=True),
+    Pair(log, vector_log, inline=True),
+    Pair(log1p, vector_log1p, inline=True),
+    Pair(expm1, vector_expm1, inline=True),
+    Pair(sin_cos_pi, scalar_sin_cos_pi, inline=True),
     Pair(erf, scalar_erf),
     Pair(erfc, scalar_erfc),
     Pair(where, scalar_where, inline=True),
@@ -7973,6 +9009,7 @@ LOOP_PAIRS = (
     Pair(forcing_term, forcing_term_loop),
     Pair(integral_terms, integral_terms_loop, reorder=True),
     Pair(density_sums, density_sums_loop),
+    Pair(split_series, split_series_loop),
     Pair(law_balance, law_balance_loop),
     Pair(slope_tables, slope_tables_loop),
     Pair(add_leak_change, add_leak_change_loop, allocates=False),
@@ -8079,25 +9116,31 @@ class ModelLoops:
     """A model's loops, and the way to run shared code on them. All is compiled when it is first needed."""
 
     def __init__(self, *loops: Callable, home: str | None = None) -> None:
-        self._loops, self._home = loops, home
+        self._loops, self.home = loops, home
         self._addresses = np.zeros(0, np.int64)
+
+    def _callback(self, loop: Callable) -> Any:
+        """The runtime's own loops are kept with the code that all modules share."""
+        return _through_cache(
+            loop, self.home if loop.__module__.startswith("symgen.") else None, True, compiled_callback
+        )
 
     def addresses(self) -> Any:
         if not len(self._addresses):
             with _COMPILING:
                 if not len(self._addresses):
                     # Kept, since the machine code lives as long as these objects do.
-                    self._kept = [_through_cache(loop, None, True, compiled_callback) for loop in self._loops]
+                    self._kept = [self._callback(loop) for loop in self._loops]
                     self._addresses = np.array([loop.address for loop in self._kept], np.int64)
         return self._addresses
 
-    def run(self, function: Callable, *arguments: Any) -> Any:
-        """Every call of one function has to pass arguments of the same types."""
+    def run(self, function: Callable, *arguments: Any, inline: bool = False) -> Any:
+        """Every call of one function has to pass the same types. `inline` lets a loop over formulas vectorise."""
         if function not in _ENTRIES:
             with _COMPILING:
                 if function not in _ENTRIES:
                     build = partial(compiled_entry, arguments=arguments)
-                    _ENTRIES[function] = _through_cache(function, self._home, False, build)
+                    _ENTRIES[function] = _through_cache(function, self.home, inline, build)
         return _ENTRIES[function](*arguments)
 
 
@@ -8342,7 +9385,6 @@ def faint_time_slopes(law: ExitLaw, events: Events, logs: Array) -> Array:
 # The logarithms of events, from the law at one row of parameter values.
 
 EVENTS_AT_ONCE = 8192  # bounds the memory, and keeps it in the processor's cache
-_NARROW = 1e-4  # over less than this share of its time, a difference of the CDF loses too much to rounding
 _TAIL_STEP = 1e-4  # relative, for central differences of logarithms that are good to about 1e-9
 
 
@@ -8353,15 +9395,8 @@ def _exits_by(law: ExitLaw, elapsed: Array) -> Array:
 
 def _masses(events: Events, law: ExitLaw) -> Array:
     assert events.since is not None and events.sides is not None
-    count, widths = len(events.time), events.time - events.since
-    both = _exits_by(law, np.append(events.since, events.time))
-    masses = np.choose(events.sides, both[:, count:] - both[:, :count])
-    if len(narrow := np.flatnonzero(widths < _NARROW * events.time)) and not law.atoms:
-        nodes, weights = gauss_rule(3)
-        times = events.since[narrow, None] + widths[narrow, None] * nodes
-        densities = DensitySampler(times.ravel(), np.repeat(events.sides[narrow], len(nodes))).values(law)
-        masses[narrow] = widths[narrow] * (densities.reshape(times.shape) @ weights)
-    return masses
+    before, after = np.split(_exits_by(law, np.append(events.since, events.time)), 2, axis=1)
+    return np.choose(events.sides, after - before)
 
 
 class LawReader:
@@ -8878,4 +9913,4 @@ def log_density_slopes(
     logs, shape = _broadcast_logs(solver, t, side, tol, values, range(len(names)))
     slopes = {name: like_input(own.reshape(shape)) for name, own in zip(names, logs.slopes)}
     return like_input(logs.values.reshape(shape)), slopes
-# symgen checksum 467c19db66e10dbb
+# symgen checksum ad2d9b567931d903

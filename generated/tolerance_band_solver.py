@@ -9,6 +9,8 @@ A clock's error in ns, set to within 1 ns, whose frequency drifts after a warran
 Family: gaussian. The drift is linear in x and the noise does not depend on x, so the transition law is
 Gaussian.
 
+Structure: tilt.
+
 Method: the density g_i of leaving through boundary i, with e_i = -1 below and +1 above, solves
 
     g_i(t) = 2 e_i (-kernel_i(t | start) + sum_j integral kernel_i(t | S_j(s), s) g_j(s) ds)
@@ -25,11 +27,12 @@ import numpy as np
 
 # isort: off
 from symgen_numerics import (
-    KINK, AccuracyError, Formulas, Geometry, ModelError, Solution, Survey, VolterraSolver, checked_algebra,
-    erfc, exp, joint_law, linear_flow, require_release, table_passage, where,
+    KINK, AccuracyError, Formulas, Geometry, ModelError, Solution, Survey, Tilt, VolterraSolver,
+    checked_algebra, elapsed_flow, erfc, exp, joint_law, linear_flow, log, log_densities,
+    log_density_slopes, require_release, table_passage, where,
 )
 
-__all__ = ["solve", "joint", "Solution", "ModelError", "AccuracyError"]
+__all__ = ["solve", "joint", "logpdf", "logpdf_gradient", "Solution", "ModelError", "AccuracyError"]
 __all__ += ["transition_pdf", "transition_cdf", "boundary", "cdf_rate", "gamma", "eta", "kernel"]
 
 
@@ -42,6 +45,16 @@ def solve(t_max=60.0, tol=1e-8, *, offset=0.05, ageing=0.02, warranty=20.0, nois
 def joint(t_max=60.0, tol=1e-8, *, offset=0.05, ageing=0.02, warranty=20.0, noise=1.2, band=10.0, **_unknown):
     """The joint law of the two hitting times, where the process runs on after its first hit."""
     return _joint_law(_SOLVER, t_max, tol, (offset, ageing, warranty, noise, band), _unknown)
+
+
+def logpdf(t, side, /, tol=1e-8, *, offset=0.05, ageing=0.02, warranty=20.0, noise=1.2, band=10.0, **_unknown):
+    """Log-densities, accurate in relative terms. `t`, the side and every parameter may have a value per trial."""
+    return _log_densities(_SOLVER, t, side, tol, (offset, ageing, warranty, noise, band), _unknown)
+
+
+def logpdf_gradient(t, side, /, tol=1e-8, *, offset=0.05, ageing=0.02, warranty=20.0, noise=1.2, band=10.0, **_unknown):
+    """The same, and by parameter the derivative of each."""
+    return _log_density_slopes(_SOLVER, t, side, tol, (offset, ageing, warranty, noise, band), _unknown)
 
 
 # ----------------------------------------------------------------------------------------------------
@@ -141,6 +154,22 @@ def corners(offset, ageing, warranty, noise, band):
     return (warranty,)
 
 
+def clock(t, offset, ageing, warranty, noise, band):
+    """Z = mean + P(t) W(V(t)) with W standard Brownian motion. This is log V, log P, and P**2 dV/dt."""
+    return (log(noise**2*t), 0.0, noise**2)
+
+
+def tilt(t, offset, ageing, warranty, noise, band):
+    """The drift of W that these parameters add, and each boundary's height for W at t."""
+    log_growth, shift, spread = elapsed_flow(_SOLVER.geometry, _flow_rates, t, offset, ageing, warranty, noise, band)
+    return (offset/noise**2, -shift - band, band - shift)
+
+
+def _flow_rates(t, offset, ageing, warranty, noise, band):
+    """alpha, the drift at the start's place, and the noise."""
+    return (0.0, offset + where(t - warranty < 0, 0.0, ageing*(t - warranty)), noise**2)
+
+
 def coefficients(t, branch, offset, ageing, warranty, noise, band):
     """What depends on t alone. `distance` is from the start to a boundary; `rate` is the boundary's
     slope less the linear drift there; `pace` is one over the shortest lag on which a kernel varies."""
@@ -189,6 +218,7 @@ def beyond(gap, spread, velocity, gamma, variance, sign):
 # The model and the numerics, put together. No parameter starts with an underscore, so none hides these names.
 
 require_release("0.2.0")
+_log_densities, _log_density_slopes = log_densities, log_density_slopes
 _joint_law = joint_law
 _GEOMETRY = Geometry(
     parameters=('offset', 'ageing', 'warranty', 'noise', 'band'), sides=('lower', 'upper'), t0=0.0, is_autonomous=False,
@@ -200,8 +230,9 @@ _FORMULAS = Formulas(
     zero_self_kernels=(False, False), has_leak=False, is_regular=True,
 )
 _SOLVER = VolterraSolver(_GEOMETRY, _FORMULAS, table_passage=table_passage)
+_SOLVER.tilt = Tilt((0,), tilt, clock)
 # For users, the algebra checks and broadcasts its arguments.
 transition_pdf, transition_cdf, boundary, cdf_rate, gamma, eta, kernel = checked_algebra(
     _SOLVER, solve, transition_pdf, transition_cdf, boundary, cdf_rate, gamma, eta, kernel
 )
-# symgen checksum b92953baabd37227
+# symgen checksum 4cf726b4f8ef8171

@@ -61,6 +61,20 @@ class Solver:
             raise ModelError("this solver has no gradients. Use model.compile(gradients=True).")
         return gradient_of(self._runtime, *self._arguments(t_max, tol, parameters))
 
+    def logpdf(self, t: ArrayLike, side: Any, /, tol: float = 1e-8, **parameters: Any) -> Any:
+        """Log-densities, accurate in relative terms. `t`, `side` and the parameters broadcast."""
+        from symgen.runtime.trials._densities import log_densities
+
+        return log_densities(self._runtime, t, side, tol, list(self._values(parameters).values()), {})
+
+    def logpdf_gradient(
+        self, t: ArrayLike, side: Any, /, tol: float = 1e-8, **parameters: Any
+    ) -> tuple[Any, dict[str, Any]]:
+        """The same, and by parameter the derivative of each."""
+        from symgen.runtime.trials._densities import log_density_slopes
+
+        return log_density_slopes(self._runtime, t, side, tol, list(self._values(parameters).values()), {})
+
     def _formula(self, name: str, arguments: tuple, given: Mapping[str, Any]) -> Any:
         return self._runtime.algebra[name](*arguments, **self._values(given))
 
@@ -166,6 +180,8 @@ def compile_solver(
     return _compiled(model, tuple(model.parameters), _checked_target(target), bool(gradients), bool(tailor))
 
 
-def engine_of(model: ModelRecord, target: str = "numpy", gradients: bool = False) -> SolverBase:
+def engine_of(
+    model: ModelRecord, target: str = "numpy", gradients: bool = False, tailor: bool = True
+) -> SolverBase:
     """The compiled solver's own interface, for likelihoods and checks."""
-    return compile_solver(model, target, gradients)._runtime
+    return compile_solver(model, target, gradients, tailor)._runtime

@@ -29,8 +29,9 @@ MODELS = [
 def _scalar_calls(rng):
     sizes = np.exp(rng.uniform(-30, 6, 40))
     signed = sizes * rng.choice([-1, 1], 40)
-    calls = {name: [(u,) for u in signed] for name in ("exp", "erf", "erfc")}
+    calls = {name: [(u,) for u in signed] for name in ("exp", "expm1", "erf", "erfc")}
     calls |= {"log": [(u,) for u in sizes], "log1p": [(u,) for u in np.append(sizes, -sizes / (1 + sizes))]}
+    calls["sin_cos_pi"] = [(u,) for u in rng.uniform(0, 0.5, 40)]
     calls["where"] = [(bool(u > 0), u, 2.0) for u in signed]
     calls["scaled_bessel"] = list(zip(np.exp(rng.uniform(-3, 5, 200)) - 1, np.exp(rng.uniform(-8, 9, 200))))
     return calls
@@ -42,7 +43,7 @@ def recorded_calls(seed):
     scalars, calls = _scalar_calls(rng), defaultdict(list)
     for keys in MODELS:
         model = Model(**{"diffusion": 1, "x0": 0, "parameters": ["a", "b"]} | keys)
-        compiled, found = engine_of(model, "numba", gradients=True), defaultdict(list)
+        compiled, found = engine_of(model, "numba", gradients=True, tailor=False), defaultdict(list)
         plain = replace(compiled, formulas=replace(compiled.formulas, loops=None))
         case = plain.case(1.0, 1e-6, rng.uniform(0.3, 1.5, 2), {})
 

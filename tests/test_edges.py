@@ -199,7 +199,7 @@ def test_log_densities_with_no_holes(target):
 
 
 def _with_fault(keys, law):
-    engine = engine_of(Model(**BASE | keys))
+    engine = engine_of(Model(**BASE | keys), tailor=False)
     laws = list(engine.formulas.laws)
     laws[law] = lambda gap, spread, *factors, right=laws[law]: (
         right(gap, spread, *factors) * (1 + 1e-4 * spread)

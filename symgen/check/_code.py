@@ -38,7 +38,7 @@ def _terms_size(trial: Trial, side: str, point: Point) -> Number:
 
 
 def code_finding(trial: Trial) -> Finding:
-    model, runtime = trial.model, engine_of(trial.model)
+    model, runtime = trial.model, engine_of(trial.model, tailor=False)
     assert isinstance(runtime, VolterraSolver)
     sides, formulas = list(trial.levels), runtime.formulas.unshielded()
     count, live = len(sides), formulas.pairs.tolist()

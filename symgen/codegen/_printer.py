@@ -12,7 +12,15 @@ from symgen._errors import ModelError
 # Defined by the runtime, with a scalar version of each for Numba.
 RUNTIME_FUNCTIONS = (
     *("exp", "log", "log1p", "erf", "erfc", "exprel", "log_ratio", "nonzero", "where"),
-    *("scaled_bessel", "radial_beyond", "linear_flow", "mass_below"),
+    *(
+        "scaled_bessel",
+        "radial_beyond",
+        "linear_flow",
+        "elapsed_flow",
+        "log_exprel",
+        "log_exprel_slope",
+        "mass_below",
+    ),
 )
 _NUMPY_NAMES = {name: name for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh", "expm1")} | {
     name: "arc" + name[1:] for name in ("asin", "acos", "atan", "asinh", "acosh", "atanh")

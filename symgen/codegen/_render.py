@@ -15,9 +15,10 @@ from symgen.codegen._header import in_docstring, model_lines
 from symgen.codegen._kernel_functions import kernel_code
 from symgen.codegen._paste import globals_used, import_order, pasted, runtime_homes
 from symgen.codegen._seal import sealed
+from symgen.codegen._structure_functions import StructureCode, structure_code
 from symgen.derive._derivation import SIGNS, DerivationRecord
 from symgen.derive._special import radial_beyond
-from symgen.model._record import is_autonomous, require_specified
+from symgen.model._record import free_symbol, is_autonomous, require_specified
 
 _EXPORTED = ("AccuracyError", "ModelError", "Solution")
 # No user's text can hold these, since it is escaped.
@@ -65,6 +66,7 @@ def _own_text(derivation: DerivationRecord, request: Request) -> str:
         t_max=repr(model.t_max if is_standalone else None).replace("inf", "np.inf"),
         parameters=tuple(model.parameters),
         keywords=[argument_name(name) for name in model.parameters],
+        side_name=free_symbol("side", model.parameters).name,
         defaults=[repr(value if is_standalone else None) for value in model.parameters.values()],
         sides=tuple(derivation._boundaries),
         signs=tuple(SIGNS[side] for side in derivation._boundaries),
@@ -72,6 +74,8 @@ def _own_text(derivation: DerivationRecord, request: Request) -> str:
         geometry=geometry_code(derivation),
         algebra=algebra_code(derivation),
         kernel=kernel,
+        short_cuts=structure_code(derivation) if request.tailor else StructureCode(),
+        structure=derivation.structure,
     )
 
 

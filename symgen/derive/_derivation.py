@@ -13,6 +13,7 @@ from symgen.derive._integrals import definite
 from symgen.derive._kernels import Boundary, boundary_terms, kernel_formula
 from symgen.derive._law import Law, gap, sign, spread, z
 from symgen.derive._special import in_sympy_terms, radial_beyond
+from symgen.derive._structure import Structure, find_structure
 from symgen.model._record import FrozenMap, ModelRecord, boundaries, free_symbol
 from symgen.model._symbols import t, x
 
@@ -30,6 +31,15 @@ class DerivationRecord:
     @property
     def family(self) -> str:
         return self._law.family
+
+    @cached_property
+    def _structure(self) -> Structure:
+        return find_structure(self._model, self._law, self._boundaries)
+
+    @property
+    def structure(self) -> tuple[str, ...]:
+        """The short cuts proved for the model: any of "closed-form", "tilt" and "mirror"."""
+        return self._structure.names
 
     def _symbol(self, name: str) -> sp.Symbol:
         return free_symbol(name, self._model.parameters)

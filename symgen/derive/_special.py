@@ -62,3 +62,14 @@ class log_ratio(sp.Function):
 
 class exprel(sp.Function):
     """(exp(u) - 1)/u, which is 1 at 0."""
+
+
+class log_exprel(sp.Function):
+    """log(exprel(u)), which does not overflow."""
+
+    @classmethod
+    def eval(cls, u: sp.Expr) -> sp.Expr | None:
+        return sp.S.Zero if u == 0 else None
+
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        return sp.Function("log_exprel_slope", real=True)(self.args[0])

@@ -1,6 +1,7 @@
 """The mean and the variance of a linear flow whose rates depend on time, between any pairs of times."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache
 from typing import Any
 
@@ -88,3 +89,8 @@ def linear_flow(geometry: Geometry, rates: Callable[..., tuple], t: Any, s: Any,
             cuts = geometry.t0 + geometry.in_time.stops(row, 0.0, ends.max() - geometry.t0)[0]
         flows[:, own] = flow_between(lambda times, row=row: rates(times, *row), cuts, s.ravel()[own], ends)  # type: ignore[misc]
     return flows.reshape(3, *t.shape)
+
+
+def elapsed_flow(geometry: Geometry, rates: Callable[..., tuple], t: Any, *parameters: Any) -> Array:
+    """The same from the start, with t and the rates' time counted from it."""
+    return linear_flow(replace(geometry, t0=0.0), rates, t, 0.0, *parameters)

@@ -22,7 +22,13 @@ def finite_number(name: str, value: object) -> float:
     return number
 
 
+def is_endless(t_max: object) -> bool:
+    return isinstance(t_max, float | np.floating) and t_max == math.inf
+
+
 def checked_horizon(t_max: object, t0: float) -> float:
+    if is_endless(t_max):
+        raise ModelError("t_max is inf, and this needs a horizon. Give a finite one.")
     horizon = finite_number("t_max", t_max)
     if horizon <= t0:
         raise ModelError(f"t_max = {horizon:g} is not after t0 = {t0:g}. Give a later horizon.")

@@ -3,21 +3,33 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from symgen._errors import ModelError
 from symgen._names import declared_name
-from symgen.runtime.cases._arguments import checked_horizon, checked_tolerance, finite_number
+from symgen.runtime.cases._arguments import checked_horizon, checked_tolerance, finite_number, is_endless
 from symgen.runtime.cases._events import with_events
 from symgen.runtime.cases._geometry import Case, Geometry
 from symgen.runtime.cases._stops import KINK, POLE
+from symgen.runtime.endless._law import endless_law
 from symgen.runtime.results._law import ExitLaw
 from symgen.runtime.results._pieces import Array
 from symgen.runtime.results._solution import Solution
 
 _NO_KINK = np.zeros(1)
+
+
+class Tilt(NamedTuple):
+    """Parameters that only add a drift to the Brownian motion W behind the process, on its clock V.
+
+    Where they add `change` more, a density is multiplied by exp(change * height - change**2 V/2).
+    """
+
+    parameters: tuple[int, ...]
+    terms: Callable[..., tuple]  # (t) -> the drift that they add, and each boundary's height for W
+    clock: Callable[..., tuple]  # (t) -> log V, log P, P**2 dV/dt
 
 
 @dataclass(eq=False)
@@ -27,6 +39,7 @@ class SolverBase:
     table_passage: Callable | None = field(default=None, kw_only=True)
     # (solver, case, indices of parameters) -> LawSlopes or None, for a method with its own derivatives.
     sensitivities: Callable | None = field(default=None, kw_only=True)
+    tilt: Tilt | None = field(default=None, kw_only=True)
     # The module's transition_pdf, kernel and their kin, by name.
     algebra: dict[str, Callable] = field(default_factory=dict, kw_only=True)
     # How another process gets this solver, if not by importing the module that holds it.
@@ -39,6 +52,8 @@ class SolverBase:
         self, t_max: object, tol: object, values: Sequence[object], unknown: Mapping[str, object]
     ) -> Solution:
         with np.errstate(all="ignore"):
+            if is_endless(t_max):
+                return Solution(endless_law(self, tol, list(values), unknown))
             return Solution(self.solve_case(self.case(t_max, tol, values, unknown)))
 
     def solve_case(self, case: Case) -> ExitLaw:

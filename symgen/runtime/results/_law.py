@@ -58,6 +58,7 @@ class ExitLaw:
     peak: float | None = None
     atoms: tuple[Atom, ...] = ()  # in order of time
     survivors: Callable[[float], SurvivorsLike] | None = None  # just after any jump at that time
+    moments: Callable[[str | None], tuple[float, float]] | None = None  # where the pieces do not decide them
 
     @property
     def sides(self) -> tuple[str, ...]:

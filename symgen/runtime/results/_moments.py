@@ -14,6 +14,8 @@ _RARE_SHARE = 1e-4
 
 def exit_moments(law: ExitLaw, side: str | None) -> tuple[float, float]:
     """The mean of the elapsed time, and its standard deviation."""
+    if law.moments is not None:
+        return law.moments(side)
     sides, (v, weights) = law.chosen(side), gauss_rule(24)
     if not sides:
         raise ModelError(f"the model has no {side} boundary, so no exit there has a mean.")

@@ -37,7 +37,7 @@ def _bracketed_newton(law: ExitLaw, levels: Array, sides: list[str]) -> Array:
         excess = cdf(now) - levels[open_]
         low[open_] = np.where(excess < 0, now, low[open_])
         high[open_] = np.where(excess < 0, high[open_], now)
-        newton = now - excess / np.maximum(sum(law.densities[side](now) for side in sides), 1e-300)
+        newton = now - excess / np.maximum(sum(law.density(now, side) for side in sides), 1e-300)
         inside = (newton >= low[open_]) & (newton <= high[open_])
         elapsed[open_] = np.where(inside, newton, (low[open_] + high[open_]) / 2)
         open_ = open_[np.abs(elapsed[open_] - now) > 1e-13 * now]

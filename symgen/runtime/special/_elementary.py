@@ -44,3 +44,21 @@ def log1p(u: Any) -> Any:
 def nonzero(divisor: Any) -> Any:
     """For formulas that have a limit at 0 and keep their digits near it, where 1e-30 is as good as 0."""
     return where(np.abs(divisor) < 1e-30, 1e-30, divisor + 0.0)
+
+
+def expm1(u: Any) -> Any:
+    return np.expm1(u)
+
+
+def log_exprel(u: Any) -> Any:
+    return np.maximum(u, 0.0) + np.log(special.exprel(-np.abs(u)))
+
+
+def log_exprel_slope(u: Any) -> Any:
+    square = u * u
+    return np.where(square < 1e-4, 0.5 + u / 12 * (1 - square / 60), -1 / np.expm1(-u) - np.divide(1.0, u))
+
+
+def sin_cos_pi(u: Any) -> tuple[Any, Any]:
+    """Of pi u, for u from 0 to 1/2."""
+    return np.sin(np.pi * u), np.cos(np.pi * u)

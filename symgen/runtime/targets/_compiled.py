@@ -111,23 +111,29 @@ class ModelLoops:
     """A model's loops, and the way to run shared code on them. All is compiled when it is first needed."""
 
     def __init__(self, *loops: Callable, home: str | None = None) -> None:
-        self._loops, self._home = loops, home
+        self._loops, self.home = loops, home
         self._addresses = np.zeros(0, np.int64)
+
+    def _callback(self, loop: Callable) -> Any:
+        """The runtime's own loops are kept with the code that all modules share."""
+        return _through_cache(
+            loop, self.home if loop.__module__.startswith("symgen.") else None, True, compiled_callback
+        )
 
     def addresses(self) -> Any:
         if not len(self._addresses):
             with _COMPILING:
                 if not len(self._addresses):
                     # Kept, since the machine code lives as long as these objects do.
-                    self._kept = [_through_cache(loop, None, True, compiled_callback) for loop in self._loops]
+                    self._kept = [self._callback(loop) for loop in self._loops]
                     self._addresses = np.array([loop.address for loop in self._kept], np.int64)
         return self._addresses
 
-    def run(self, function: Callable, *arguments: Any) -> Any:
-        """Every call of one function has to pass arguments of the same types."""
+    def run(self, function: Callable, *arguments: Any, inline: bool = False) -> Any:
+        """All calls of one function have to pass the same types. `inline` lets its loops vectorise."""
         if function not in _ENTRIES:
             with _COMPILING:
                 if function not in _ENTRIES:
                     build = partial(compiled_entry, arguments=arguments)
-                    _ENTRIES[function] = _through_cache(function, self._home, False, build)
+                    _ENTRIES[function] = _through_cache(function, self.home, inline, build)
         return _ENTRIES[function](*arguments)

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from functools import cache
 from typing import Any
 
-from symgen.runtime.targets._scalars import call_loop, four_dots, power_of_two, subtract_by_fours
+from symgen.runtime.targets._scalars import call_loop, exponent_of, four_dots, power_of_two, subtract_by_fours
 
 # No `nnan` or `ninf`: they would switch off the tests for NaN.
 _FAST = {"contract", "arcp"}
@@ -131,11 +131,23 @@ def _emit_power_of_two(context: Any, builder: Any, signature: Any, values: Any) 
     return builder.bitcast(builder.shl(bits, ir.IntType(64)(52)), ir.DoubleType())
 
 
+def _emit_exponent_of(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    from llvmlite import ir
+
+    whole, double = ir.IntType(64), ir.DoubleType()
+    field = builder.lshr(builder.bitcast(values[0], whole), whole(52))
+    # The field as the low bits of 2**52, since AVX2 cannot convert whole numbers of this width.
+    return builder.fsub(
+        builder.bitcast(builder.or_(field, whole(0x433 << 52)), double), double(2.0**52 + 1023)
+    )
+
+
 # Each with what emits it, and whether it returns a double.
 INTRINSICS = {
     call_loop: (_emit_call_loop, False),
     four_dots: (_emit_four_dots, False),
     subtract_by_fours: (_emit_subtract_by_fours, False),
+    exponent_of: (_emit_exponent_of, True),
     power_of_two: (_emit_power_of_two, True),
 }
 

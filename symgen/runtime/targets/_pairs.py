@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from symgen.runtime.special._bessel import scaled_bessel
-from symgen.runtime.special._elementary import erf, erfc, exp, log, log1p, where
+from symgen.runtime.special._elementary import erf, erfc, exp, expm1, log, log1p, sin_cos_pi, where
 from symgen.runtime.targets._arrays import (
     advance,
     coefficient_table,
@@ -66,14 +66,16 @@ from symgen.runtime.targets._loops import (
     read_column,
     released_loop,
 )
+from symgen.runtime.targets._mirror import split_series, split_series_loop
 from symgen.runtime.targets._scalars import (
     scalar_erf,
     scalar_erfc,
-    scalar_log,
-    scalar_log1p,
+    scalar_sin_cos_pi,
     scalar_where,
     vector_exp,
     vector_expm1,
+    vector_log,
+    vector_log1p,
 )
 from symgen.runtime.targets._tangent_arrays import (
     add_leak_change,
@@ -101,8 +103,10 @@ class Pair(NamedTuple):
 # A standalone module keeps the rows whose first function it can reach.
 LOOP_PAIRS = (
     Pair(exp, vector_exp, inline=True),
-    Pair(log, scalar_log, inline=True),
-    Pair(log1p, scalar_log1p, inline=True),
+    Pair(log, vector_log, inline=True),
+    Pair(log1p, vector_log1p, inline=True),
+    Pair(expm1, vector_expm1, inline=True),
+    Pair(sin_cos_pi, scalar_sin_cos_pi, inline=True),
     Pair(erf, scalar_erf),
     Pair(erfc, scalar_erfc),
     Pair(where, scalar_where, inline=True),
@@ -130,6 +134,7 @@ LOOP_PAIRS = (
     Pair(forcing_term, forcing_term_loop),
     Pair(integral_terms, integral_terms_loop, reorder=True),
     Pair(density_sums, density_sums_loop),
+    Pair(split_series, split_series_loop),
     Pair(law_balance, law_balance_loop),
     Pair(slope_tables, slope_tables_loop),
     Pair(add_leak_change, add_leak_change_loop, allocates=False),

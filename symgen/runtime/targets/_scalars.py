@@ -1,6 +1,6 @@
 """Operations on single numbers that the loops are written in, in forms that vectorise.
 
-The first four are what Numba lacks. They stand here in plain Python, and `_numba` compiles each from
+The first five are what Numba lacks. They stand here in plain Python, and `_numba` compiles each from
 machine instructions.
 """
 
@@ -39,6 +39,11 @@ def power_of_two(biased: float) -> float:
     return math.ldexp(1.0, int(min(max(biased - _BIAS, -1074), 1023))) if biased == biased else math.nan
 
 
+def exponent_of(u: float) -> float:
+    """The k for which u / 2**k lies from 1 up to 2."""
+    return float(math.frexp(u)[1] - 1)
+
+
 _BIAS = 2.0**52 + 1023
 _T2, _T3, _T4, _T5, _T6, _T7, _T8, _T9, _T10, _T11, _T12, _T13 = (1 / math.factorial(n) for n in range(2, 14))
 
@@ -64,14 +69,28 @@ def vector_exp(u: float) -> float:
 
 
 def vector_expm1(u: float) -> float:
-    """For u up to 709."""
     scale, rest = _reduced_exp(u)
     value = (scale - 1.0) + scale * rest
-    return -1.0 if u < -708.0 else value
+    value = -1.0 if u < -708.0 else value
+    return math.inf if u > 709.0 else value
 
 
-def scalar_log(u: float) -> float:
-    return math.log(u)
+def vector_log(u: float) -> float:
+    """u = 2**k m with m within sqrt(2) of 1, and log(m) = 2 atanh((m - 1)/(m + 1))."""
+    is_tiny = u < 1e-290
+    scaled = u * 2.0**200 if is_tiny else u * 0.25
+    k = exponent_of(scaled * 1.4142135623730951)
+    m = scaled * power_of_two(_BIAS - k)
+    s = (m - 1.0) / (m + 1.0)
+    s2 = s * s
+    s4 = s2 * s2
+    s8 = s4 * s4
+    low = (2 / 3 + 2 / 5 * s2) + (2 / 7 + 2 / 9 * s2) * s4
+    middle = (2 / 11 + 2 / 13 * s2) + (2 / 15 + 2 / 17 * s2) * s4
+    k = k - 200.0 if is_tiny else k + 2.0
+    value = k * 0.6931471805599453 + s * (2.0 + s2 * (low + s8 * (middle + s8 * (2 / 19 + 2 / 21 * s2))))
+    value = value if u < math.inf else u
+    return value if u > 0.0 else -math.inf if u == 0.0 else math.nan
 
 
 def scalar_erf(u: float) -> float:
@@ -86,5 +105,17 @@ def scalar_where(condition: bool, then: float, otherwise: float) -> float:
     return then if condition else otherwise
 
 
-def scalar_log1p(u: float) -> float:
-    return math.log1p(u)
+def vector_log1p(u: float) -> float:
+    """The logarithm of the rounded sum, and what the rounding took."""
+    total = 1.0 + u
+    return vector_log(total) + ((u - (total - 1.0)) / total if 0.0 < total < 2.0 else 0.0)
+
+
+def scalar_sin_cos_pi(u: float) -> tuple[float, float]:
+    """From the series at a quarter of the angle, doubled twice."""
+    a = 0.25 * math.pi * u
+    s = a * a
+    sine = a * (1.0 - s * (_T3 - s * (_T5 - s * (_T7 - s * (_T9 - s * (_T11 - s * _T13))))))
+    cosine = 1.0 - s * (_T2 - s * (_T4 - s * (_T6 - s * (_T8 - s * (_T10 - s * _T12)))))
+    sine, cosine = 2.0 * sine * cosine, 1.0 - 2.0 * sine * sine
+    return 2.0 * sine * cosine, 1.0 - 2.0 * sine * sine

@@ -79,9 +79,9 @@ def with_attempt(
     balance: tuple[float, float, float, float],
 ) -> Evidence:
     """`balance` is the miss of the density's first-kind identity at the panel's end; the free density there;
-    and the deviation and the speed, which turn a false density into a false mass and a false flux.
+    and a length and a speed, which turn a false density into a false mass and a false flux.
     """
-    miss, free, deviation, speed = balance
+    miss, free, length, speed = balance
     is_worst = attempt.error > evidence.density_error
     return Evidence(
         evidence.survival - attempt.mass,
@@ -89,9 +89,7 @@ def with_attempt(
         attempt.error if is_worst else evidence.density_error,
         start if is_worst else evidence.worst_time,
         max(evidence.worst_excess, attempt.excess),
-        max(
-            max(evidence.mass_error, miss * deviation), attempt.error * width / (attempt.values.shape[1] - 1)
-        ),
+        max(max(evidence.mass_error, miss * length), attempt.error * width / (attempt.values.shape[1] - 1)),
         max(evidence.free_peak, free),
         evidence.imbalance if miss <= evidence.imbalance else miss,  # keeps a NaN
         max(evidence.false_flux, _FLUX_PER_MISS * miss * speed),

@@ -33,10 +33,16 @@ def logged(log: Array, count: int, header: tuple, values: Array, factors: Array,
     return log
 
 
+def logged_mesh(log: Array, end: float) -> tuple[Array, Array]:
+    """The edges and the powers."""
+    edges = np.empty(len(log) + 1)
+    edges[:-1], edges[-1] = log[:, START], end
+    return edges, log[:, POWER].copy()
+
+
 def logged_pieces(log: Array, end: float, values: Array) -> list[Pieces]:
     """One function for each column of values[panel, column, target]."""
-    edges, powers = np.empty(len(log) + 1), log[:, POWER].copy()
-    edges[:-1], edges[-1] = log[:, START], end
+    edges, powers = logged_mesh(log, end)
     series = values[:, :, :-1].transpose(1, 0, 2) @ to_legendre(values.shape[2] - 1)
     return [Pieces(edges, powers, own) for own in series]
 

@@ -120,7 +120,9 @@ def march(problem: Problem, scheme: Scheme, source: Array, goal: Goal) -> Outcom
         rein_in(source, past.settled, past.history, sides)
         deviation = free_deviation(problem.rows, table, source[2 * sides, 0])
         speed = sweeping_speed(problem.rows, table, -1, deviation)
-        evidence = with_attempt(evidence, attempt, start, width, (miss, free, deviation, speed))
+        # Where no identity tests the mass, a false density is taken to have diffused since the start.
+        reach = 0.0 if problem.has_cdf else min(deviation, math.sqrt(table[problem.rows.variance, -1] * end))
+        evidence = with_attempt(evidence, attempt, start, width, (miss, free, reach, speed))
         room = step_factor(panel.roughness, len(scheme.integration))
         cursor = after_acceptance(cursor, goal, end, attempt.excess, order, room, past.level > 0)
         for side in range(sides):

@@ -15,7 +15,7 @@ from symgen.runtime.volterra._marcher import Leg, Marcher
 from symgen.runtime.volterra._problem import Formulas, Problem
 from symgen.runtime.volterra._start import model_source
 from symgen.runtime.volterra._state import Goal
-from symgen.runtime.volterra._tails import tail_log_density
+from symgen.runtime.volterra._tails import MarchedTails
 
 _LOST_IN_SUMS = 1e-14  # of a few terms, with what the march makes of it
 
@@ -70,7 +70,7 @@ class VolterraSolver(SolverBase):
 
     def completed(self, law: ExitLaw, case: Case) -> ExitLaw:
         """With the ways to its tails and its survivors, which march again."""
-        law.tails = partial(tail_log_density, self, case)
+        law.tails = MarchedTails(self, case)
         law.survivors = partial(volterra_survivors, self, case, law.densities, law.atoms)
         return law
 

@@ -15,7 +15,7 @@ from symgen._errors import AccuracyError
 from symgen.runtime.cases._geometry import Case
 from symgen.runtime.results._pieces import Array
 from symgen.runtime.volterra._march import DEEPEST_FLOOR
-from symgen.runtime.volterra._marcher import Leg, Marcher
+from symgen.runtime.volterra._marcher import Leg
 from symgen.runtime.volterra._relay import Relay
 from symgen.runtime.volterra._underflow import log_density_past_underflow
 
@@ -41,31 +41,43 @@ def _leg_logs(legs: list[Leg], floor: float, elapsed: Array, side: str) -> Array
     return logs
 
 
-def _marched_logs(marcher: Marcher, case: Case, until: float, floor: float) -> tuple[Callable, str]:
-    """A function of the times and the side, and why it ends early if it does."""
-    legs: list[Leg] = []
-    cause = ""
-    try:
-        legs.extend(Relay(marcher, replace(case, tol=_TAIL_TOLERANCE), _TAIL_TOLERANCE, floor).legs(until))
-    except AccuracyError as error:
-        cause = str(error).rstrip(".")
-    return partial(_leg_logs, legs, floor), cause
+class MarchedTails:
+    """Called with times and a side. Keeps its legs, since likelihoods and moments ask again and again."""
 
+    def __init__(self, solver: Any, case: Case) -> None:
+        self._solver, self._case = solver, case
+        self._marches: dict[float, tuple[float, list[Leg], str]] = {}
 
-def tail_log_density(solver: Any, case: Case, elapsed: Array, side: str) -> Array:
-    """`solver` is a VolterraSolver."""
-    marcher, logs, known, cause = solver.marcher, np.full(len(elapsed), np.nan), None, ""
-    with np.errstate(all="ignore"):
-        logs[elapsed >= marcher.geometry.meeting_time(case)] = -np.inf
-        for floor in _FLOORS:
-            if (missing := np.isnan(logs)).any() and not cause:
-                marched, cause = _marched_logs(marcher, case, elapsed[missing].max(), floor / case.stops[-1])
-                logs[missing], known = marched(elapsed[missing], side), known or marched
-        for k in np.flatnonzero(np.isnan(logs)):
-            logs[k] = log_density_past_underflow(marcher, case, float(elapsed[k]), side, known)
-            if np.isnan(logs[k]):
-                raise AccuracyError(
-                    f"the log-density at t = {marcher.geometry.t0 + elapsed[k]:g} is out of reach: "
-                    f"{cause or 'the density underflows'}. Use pdf there, or a lapse rate in a likelihood."
-                )
-    return logs
+    def __reduce__(self) -> tuple:
+        return MarchedTails, (self._solver, self._case)
+
+    def _marched(self, until: float, floor: float) -> tuple[Callable, str]:
+        """A function of the times and the side, and why it ends early if it does."""
+        if floor not in self._marches or self._marches[floor][0] < until:
+            case, cause = replace(self._case, tol=_TAIL_TOLERANCE), ""
+            legs: list[Leg] = []
+            try:
+                legs.extend(Relay(self._solver.marcher, case, _TAIL_TOLERANCE, floor).legs(until))
+            except AccuracyError as error:
+                cause = str(error).rstrip(".")
+            self._marches[floor] = until, legs, cause
+        _, legs, cause = self._marches[floor]
+        return partial(_leg_logs, legs, floor), cause
+
+    def __call__(self, elapsed: Array, side: str) -> Array:
+        marcher, case = self._solver.marcher, self._case
+        logs, known, cause = np.full(len(elapsed), np.nan), None, ""
+        with np.errstate(all="ignore"):
+            logs[elapsed >= marcher.geometry.meeting_time(case)] = -np.inf
+            for floor in _FLOORS:
+                if (missing := np.isnan(logs)).any() and not cause:
+                    marched, cause = self._marched(elapsed[missing].max(), floor / case.stops[-1])
+                    logs[missing], known = marched(elapsed[missing], side), known or marched
+            for k in np.flatnonzero(np.isnan(logs)):
+                logs[k] = log_density_past_underflow(marcher, case, float(elapsed[k]), side, known)
+                if np.isnan(logs[k]):
+                    raise AccuracyError(
+                        f"the log-density at t = {marcher.geometry.t0 + elapsed[k]:g} is out of reach: "
+                        f"{cause or 'the density underflows'}. Use pdf there, or a lapse in a likelihood."
+                    )
+        return logs

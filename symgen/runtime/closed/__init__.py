@@ -1,0 +1,1 @@
+"""Closed forms: Brownian motion, in any disguise, between straight lines."""

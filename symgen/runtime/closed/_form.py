@@ -1,0 +1,104 @@
+"""A module's closed form, for any arrays of times and parameters."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from symgen.runtime.closed._series import unhindered_slopes
+from symgen.runtime.results._pieces import Array
+
+_LAST_STRIP_TIME = 10.0  # of the unit strip, after which less than 1e-19 of the paths are left
+
+
+def clock_time(log_time: Any) -> Any:
+    """With a leak the clock grows exponentially. Long before it overflows, its size no longer matters."""
+    return np.exp(np.minimum(log_time, 345.0))
+
+
+class ClosedForm(NamedTuple):
+    """Times count from t0, and each generated function ends with the parameters."""
+
+    clock: Callable[..., tuple]  # (t) -> log V, log P, P**2 dV/dt
+    lines: Callable[..., tuple]  # () -> a (distance, speed away) per side
+    formula: Callable[..., Any]  # (log V, log dV/dt, the side's own line, the other's) -> the log-density
+    line_slopes: Callable[..., tuple] | None = None  # (t) -> per parameter and t, those of lines and clock
+
+    def log_density(self, elapsed: Any, sides: Any, arguments: Sequence, offset: Any = None) -> Any:
+        """`sides` are indices. `offset` moves the start towards the last boundary, in Z."""
+        log_time, log_growth, noise = self.clock(elapsed, *arguments)
+        lines = _own_line_first(sides, self.lines(*arguments), offset)
+        return self.formula(log_time, np.log(noise) - 2 * log_growth, *lines)
+
+    def log_density_slopes(
+        self, elapsed: Any, sides: Any, arguments: Sequence, wanted: Sequence[int], offset: Any = None
+    ) -> list:
+        """In the parameters with those indices; the index -1 is the time."""
+        assert self.line_slopes is not None
+        log_time, _, noise = self.clock(elapsed, *arguments)
+        time, lines = clock_time(log_time), self.lines(*arguments)
+        distance, away, *others = _own_line_first(sides, lines, offset)
+        gap = distance + away * time
+        by_line, by_log_time = [1 / distance - gap / time, -gap], gap * (distance / time - away) / 2 - 1.5
+        if others:
+            start, opening = distance + others[0], away + others[1]
+            width = start + opening * time
+            u = time / (start * width)
+            by_u, by_z = unhindered_slopes(u, distance / start, others[0] / start)
+            by_u, by_z = by_u * u / width, by_z / (start * start)
+            by_start, by_opening = -by_u * (1 + width / start), -by_u * time
+            own = [by_line[0] + by_start + by_z * others[0], by_line[1] + by_opening]
+            other = [by_start - by_z * distance, by_opening]
+            by_line = [np.where(sides, b, a) for a, b in zip((*own, *other), (*other, *own))]
+            by_log_time = by_log_time + by_u * start
+        partials, slopes = (*by_line, by_log_time, -2.0, 1 / noise), self.line_slopes(elapsed, *arguments)
+        return [
+            sum((by * slope for by, slope in zip(partials, slopes[k]) if np.ndim(slope) or slope), 0.0 * gap)
+            for k in wanted
+        ]
+
+
+def _own_line_first(sides: Any, lines: tuple, offset: Any) -> tuple:
+    if len(lines) == 1:
+        return lines[0] if offset is None else (lines[0][0] - offset, lines[0][1])
+    (below, down), (above, up) = lines
+    if offset is not None:
+        below, above = below + offset, above - offset
+    if np.ndim(sides) == 0:
+        return (above, up, below, down) if sides else (below, down, above, up)
+    is_upper = sides > 0
+    return tuple(
+        np.where(is_upper, b, a) for a, b in ((below, above), (down, up), (above, below), (up, down))
+    )
+
+
+def exit_cdf(
+    time: Array, distance: float, away: float, other: float = math.inf, other_away: float = 0.0
+) -> Array:
+    """On the clock. Each image is the CDF of Wald's law, times a constant."""
+    start, opening, turns = distance + other, away + other_away, np.zeros(1)
+    shifts = np.zeros(1)
+    if other < math.inf:
+        if _LAST_STRIP_TIME * start * opening < 1:
+            time = np.minimum(
+                time, _LAST_STRIP_TIME * start * start / (1 - _LAST_STRIP_TIME * start * opening)
+            )
+        latest = float(time.max(initial=0.0))
+        count = 2 + int(math.sqrt(20 * latest / (start * (start + opening * latest))))
+        turns = np.arange(-count, count + 1.0)
+        shifts = turns * start
+    images, speed, root = distance + 2 * shifts, abs(away), np.sqrt(2 * time)[..., None]
+    size, time = np.abs(images), time[..., None]
+    detours = 2 * turns * (shifts + distance)
+    exponents = -((distance + away * time) ** 2) / (2 * time) - (
+        2 * shifts * (shifts + distance) / time + detours * opening
+    )
+    before = (size - speed * time) / root
+    early = np.where(
+        before > 0,
+        np.exp(exponents) * special.erfcx(before),
+        np.exp(-distance * away - speed * size - detours * opening) * special.erfc(before),
+    )
+    return (early + np.exp(exponents) * special.erfcx((size + speed * time) / root)) @ (0.5 * np.sign(images))

@@ -1,0 +1,1 @@
+"""One equation in place of two, for boundaries that mirror each other about the start."""
