@@ -146,8 +146,8 @@ def start(depth):
 
 
 def folded_coefficients(t, branch, depth):
-    """For the distance from the boundaries' middle, which is a diffusion with one boundary. `lean` is
-    the drift away from that middle over the noise, and `rate` is that of the side which it favours."""
+    """For the distance from the boundaries' middle, a diffusion with one boundary. `lean` is the
+    drift from that middle over the noise, and `rate` is that of the side which it favours."""
     noise = 1.0
     lean = 0.0
     rate = -noise*np.abs(lean) - np.pi*depth*np.sin(np.pi*t)
@@ -223,4 +223,4 @@ _SOLVER = MirrorSolver(_GEOMETRY, _GENERAL, folded_coefficients)
 transition_pdf, transition_cdf, boundary, cdf_rate, gamma, eta, kernel = checked_algebra(
     _SOLVER, solve, transition_pdf, transition_cdf, boundary, cdf_rate, gamma, eta, kernel
 )
-# symgen checksum a4b46decdb9680bb
+# symgen checksum 0ca6889cf0242d96

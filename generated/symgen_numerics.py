@@ -21,7 +21,6 @@ from copy import copy
 from dataclasses import dataclass, field, replace
 from enum import Enum
 from functools import cache, cached_property, lru_cache, partial, wraps
-from operator import methodcaller
 from pathlib import Path
 from threading import Lock
 from types import CodeType, FunctionType
@@ -635,6 +634,11 @@ class Case:
         """What the generated functions take after their variables."""
         return tuple(self.values)
 
+    @property
+    def packed(self) -> Array:
+        """The same as one array, for compiled loops."""
+        return self.values
+
     def branch_at(self, elapsed: float) -> float:
         """A time well inside the same stretch between stops."""
         k = min(int(np.searchsorted(self.stops, elapsed)), len(self.stops) - 1)
@@ -929,7 +933,141 @@ def outlook_after(geometry: Geometry, case: Case) -> Outlook:
     outwards = (most[drifts] < 0) if upwards else (least[drifts] > 0)
     escapes = comes_no_nearer and keeps_down[sides] and outwards.all()
     escapes = bool(escapes and (keeps_down if upwards else keeps_up)[drifts].all())
-    return Outlook(bool(escapes or (is_drawn and not outwards.any())), escapes)
+    return Outlook(bool(escapes or is_drawn), escapes)
+
+
+# ----------------------------------------------------------------------------------------------------
+# Exit probabilities and moments where nothing depends on time, from the scale and speed densities.
+#
+# With s' = exp(-integral 2 drift/variance) and m = 2/(variance s'), the moments u_n of the time to leave
+# through one side obey u_n = n integral G(x, y) u_(n-1)(y) m(y) dy, where Green's function G is a product of
+# integrals of s'. All is done in logarithms, with y running from a boundary into the state space.
+
+_SCALE_NODES = 20
+_STEEPEST = 4.0  # of the potential over a cell
+_MOST_SCALE_CELLS = 20_000
+_OUT_OF_REACH = 150.0  # of the potential, beyond the start
+_OCTAVES = 200  # of distance, on a side with no boundary
+
+
+class ScaleMoments(NamedTuple):
+    probability: float
+    mean: float | None  # None, like the next, where this way cannot tell
+    second: float | None
+
+
+@cache
+def _from_start_of_cell() -> Array:
+    series = to_legendre(_SCALE_NODES) @ antiderivative_matrices(_SCALE_NODES)[0]
+    return series @ legendre_values(gauss_rule(_SCALE_NODES)[0], series.shape[1]).T
+
+
+def _log_running(logs: Array) -> tuple[Array, Array]:
+    """Of the integral from the first edge: at the nodes [cell, node], and at the edges."""
+    top = logs.max(axis=1, keepdims=True)
+    heights = np.exp(logs - top)
+    at_edges = np.logaddexp.accumulate(
+        np.append(-np.inf, top[:, 0] + np.log(heights @ gauss_rule(_SCALE_NODES)[1]))
+    )
+    return np.logaddexp(at_edges[:-1, None], top + np.log(np.abs(heights @ _from_start_of_cell()))), at_edges
+
+
+def _log_remaining(logs: Array) -> tuple[Array, Array]:
+    at_nodes, at_edges = _log_running(logs[::-1, ::-1])
+    return at_nodes[::-1, ::-1], at_edges[::-1]
+
+
+def _resolved_cells(
+    geometry: Geometry, case: Case, edges: Array, start: float, is_open: bool
+) -> tuple | None:
+    """The edges, the potential at the nodes, and log(2/variance); cut where the far side is out of reach."""
+    nodes, weights = gauss_rule(_SCALE_NODES)
+    while len(edges) < _MOST_SCALE_CELLS:
+        widths = np.diff(edges)[:, None]
+        x = edges[:-1, None] + widths * nodes
+        drift, variance, _ = (
+            own + 0 * x for own in geometry.process(np.float64(1.0), x, 1.0, *case.arguments)
+        )
+        rises = 2 * drift / variance * widths
+        potential, here = np.append(0.0, np.cumsum(rises @ weights)), int(np.flatnonzero(edges == start)[0])
+        beyond = np.flatnonzero(np.abs(potential[here:] - potential[here]) > _OUT_OF_REACH) if is_open else ()
+        count = here + int(beyond[0]) if len(beyond) else len(x)
+        if not (np.isfinite(rises[:count]).all() and (variance[:count] > 0).all()):
+            return None
+        if len(beyond) and potential[count] > potential[here] and (rises[count:] < 0).any():
+            raise AccuracyError(
+                "the drift takes paths far away and may bring them back, after too long a time."
+            )
+        shapes = np.array([rises, np.log(variance)])[:, :count]
+        is_rough = (np.abs(shapes @ to_legendre(_SCALE_NODES)[:, -2:]) > 1e-12).any(axis=(0, 2))
+        is_rough |= np.abs(rises[:count]) @ weights > _STEEPEST
+        is_rough &= np.abs(widths[:count, 0]) > 1e-12 * np.abs(edges[:count])
+        edges = edges[: count + 1]
+        if not is_rough.any():
+            at_nodes = potential[:count, None] + rises[:count] @ _from_start_of_cell()
+            return edges, at_nodes - potential[here], np.log(2 / variance[:count])
+        edges = np.insert(edges, np.flatnonzero(is_rough) + 1, (edges[:-1] + edges[1:])[is_rough] / 2)
+    return None
+
+
+def _converges(at_edges: Array, depth: Array) -> bool | None:
+    """Of a running integral towards the far end; `depth` runs from 0 to 1 along the way there."""
+    early, middle, late, almost = at_edges[np.searchsorted(depth, (0.2, 0.4, 0.6, 0.8))]
+    if at_edges[-1] - almost < 1e-9:
+        return True
+    gains = [
+        later + np.log(-np.expm1(earlier - later)) for earlier, later in ((early, middle), (middle, late))
+    ]
+    return False if gains[1] > gains[0] - 0.05 else None
+
+
+def moments_by_scale(geometry: Geometry, case: Case) -> dict[str, ScaleMoments] | None:
+    """By side. None for a random start, a state space whose end can be reached, or a drift too strong."""
+    if not geometry.is_autonomous or geometry.random_start is not None:
+        return None
+    start, levels = float(geometry.start(*case.arguments)[0]), geometry.levels(case, np.ones(1), 1.0)[:, 0]
+    is_open, inward = len(levels) == 1, math.copysign(1, start - levels[0])
+    end, octaves = geometry.ends_of_space(case)[int(inward > 0)], 2.0 ** np.arange(1, _OCTAVES)
+    far = levels[0] + (start - levels[0]) * octaves if math.isinf(end) else end + (start - end) / octaves
+    far = far[np.abs(far - end) > 1e-9 * abs(end)] if math.isfinite(end) else far
+    cells = _resolved_cells(
+        geometry, case, np.concatenate(([levels[0], start], far if is_open else levels[1:])), start, is_open
+    )
+    if cells is None:
+        return None
+    edges, potential, log_noise = cells
+    here, log_widths = int(np.flatnonzero(edges == start)[0]), np.log(np.abs(np.diff(edges)))[:, None]
+    depth, scale, speed = (
+        (np.arange(len(edges)) - here) / (len(edges) - 1 - here),
+        log_widths - potential,
+        log_widths + potential + log_noise,
+    )
+    (near, near_edges), (away, away_edges) = _log_running(scale), _log_remaining(scale)
+    whole, is_finite = near_edges[-1], _converges(near_edges, depth) if is_open else True
+    if is_finite is None or (
+        is_open and is_finite and math.isfinite(end) and potential[-1, -1] < _OUT_OF_REACH - 10
+    ):
+        return None
+    if not is_finite:  # paths always come back
+        away, away_edges, whole = 0 * away, 0 * away_edges, 0.0
+    found = {}
+    for side, (chance, chance_edges) in zip(geometry.sides, ((away, away_edges), (near, near_edges))):
+        logs, values = chance - whole, [chance_edges[here] - whole]
+        for order in (1, 2):
+            (inner, inner_edges), (outer, outer_edges) = (
+                _log_running(near + speed + logs),
+                _log_remaining(away + speed + logs),
+            )
+            verdict = _converges(_log_running(away + speed + logs)[1], depth) if is_open else True
+            value = np.logaddexp(away_edges[here] + inner_edges[here], near_edges[here] + outer_edges[here])
+            is_infinite = verdict is False or values[-1] == math.inf
+            values.append(
+                math.inf if is_infinite else value + math.log(order) - whole if verdict else math.nan
+            )
+            logs = np.logaddexp(away + inner, near + outer) + math.log(order) - whole
+        ratios = (None if math.isnan(own) else float(np.exp(own - values[0])) for own in values[1:])
+        found[side] = ScaleMoments(float(np.exp(values[0])), *ratios)
+    return found
 
 
 # ----------------------------------------------------------------------------------------------------
@@ -1057,17 +1195,70 @@ class ExitLaw:
 
 
 # ----------------------------------------------------------------------------------------------------
+# The mean and the deviation of the exit time, given an exit.
+
+# The pieces' error is on the scale of the commoner side. Below this share, a side takes its log-density.
+_RARE_SHARE = 1e-4
+
+
+def exit_moments(law: ExitLaw, side: str | None) -> tuple[float, float]:
+    """The mean of the elapsed time, and its standard deviation."""
+    if law.moments is not None:
+        return law.moments(side)
+    sides, (v, weights) = law.chosen(side), gauss_rule(24)
+    if not sides:
+        raise ModelError(f"the model has no {side} boundary, so no exit there has a mean.")
+    is_rare = sum(map(law.mass, sides)) < _RARE_SHARE * sum(map(law.mass, law.sides))
+    atoms = [atom for atom in law.atoms if atom.side in sides]
+    times, masses = [np.array([own.elapsed for own in atoms])], [np.array([own.probability for own in atoms])]
+    for name in sides:
+        pieces = law.densities[name]
+        piece = np.arange(len(pieces.powers))[:, None]
+        elapsed, mass = pieces.measure(piece, v + np.zeros_like(piece))
+        if is_rare:
+            logs = law.tail_log_density(elapsed.ravel(), name).reshape(elapsed.shape)
+            mass = np.exp(logs - (0.0 if atoms else logs.max())) * pieces.stretch(piece, v)
+        times.append(elapsed.ravel())
+        masses.append((mass * weights).ravel())
+    time, mass = np.concatenate(times), np.concatenate(masses)
+    if not mass.sum() > 0:
+        raise ModelError(f"no path has left{f' through {side}' if side else ''} by t_max. Use a later one.")
+    mean = float(mass @ time / mass.sum())
+    return mean, math.sqrt(max(float(mass @ (time - mean) ** 2 / mass.sum()), 0.0))
+
+
+# ----------------------------------------------------------------------------------------------------
 # The mean and the deviation with no horizon, where a tail too faint for `tol` can still decide them.
 
 FURTHEST = 1e60  # times the first horizon
+_MOMENT_ACCURACY = 3e-8  # relative
 _MOMENT_TOLERANCE = 1e-11  # for the bulk, whose error the moments weigh by up to the square of a late time
 _SOUND_SHARE = 1e-3  # of the peak: a smaller density is taken from its logarithm
 _SPENT = 25.0  # the logarithm of a moment over what its integrand still adds per e-fold of time
 _TAIL_NODES = 16
+_FURTHEST_TAIL = 1e24  # times the bulk's time: a power law that lasts so long is taken to last for ever
+_HOPELESS = -500.0  # a log-density from which no later change in the formulas is looked for
 
 
 def _log_moments(times: Array, logs: Array) -> Array:
     return special.logsumexp(logs + np.log(times) * np.arange(3)[:, None], axis=1)
+
+
+def _moments_of_pieces(law: ExitLaw, side: str | None) -> tuple[float, float] | None:
+    """For a short tail. None where the pieces' errors, or the mass after them, could matter."""
+    pieces, edges = [law.densities[name] for name in law.chosen(side)], law.edges
+    mass, left = sum(map(law.mass, law.chosen(side))), abs(1 - sum(map(law.mass, law.sides)))
+    if not mass > _SOUND_SHARE * sum(map(law.mass, law.sides)):
+        return None
+    misses = sum(0.1 * np.abs(own.coefficients[:, -2:]).sum(axis=1) for own in pieces) * np.diff(edges)
+    late = left if left < 1e-9 else sum(abs(own.total - own.integral(edges[-1] / 2)) for own in pieces)
+    mean, deviation = exit_moments(law, side)
+    doubt = misses @ (edges[1:] ** 2 + deviation**2) + 2 * late * edges[-1] ** 2
+    return (
+        (mean, deviation)
+        if doubt < _MOMENT_ACCURACY * mass * min(mean, deviation) ** 2 + 1e-10 * mass * mean**2
+        else None
+    )
 
 
 def _bulk(law: ExitLaw, sides: list[str]) -> tuple[Array, Array]:
@@ -1078,16 +1269,15 @@ def _bulk(law: ExitLaw, sides: list[str]) -> tuple[Array, Array]:
         piece = np.arange(len(pieces.powers))[:, None]
         elapsed, mass = pieces.measure(piece, v + np.zeros_like(piece))
         own = np.log(np.maximum(mass, 0.0))
-        if law.tails is not None:
-            density = np.maximum(pieces(elapsed), 0.0)
-            # Where the absolute error would count: late on, or all along for a rare side.
-            is_faint = density < _SOUND_SHARE * law.highest_density()
-            is_faint &= elapsed > elapsed.flat[(density * elapsed).argmax()] / 10
-            if law.mass(side) < _SOUND_SHARE * sum(map(law.mass, law.sides)):
-                is_faint = elapsed > law.edges[1] / 10
-            own[is_faint] = law.tails(elapsed[is_faint], side) + np.log(
-                pieces.stretch(piece, v + 0 * piece)[is_faint]
-            )
+        density = np.maximum(pieces(elapsed), 0.0)
+        # Where the absolute error would count: late on, or all along for a rare side.
+        is_faint = density < _SOUND_SHARE * law.highest_density()
+        is_faint &= elapsed > elapsed.flat[(density * elapsed).argmax()] / 10
+        if law.mass(side) < _SOUND_SHARE * sum(map(law.mass, law.sides)):
+            is_faint = elapsed > law.edges[1] / 10
+        own[is_faint] = law.tail_log_density(elapsed[is_faint], side) + np.log(
+            pieces.stretch(piece, v + 0 * piece)[is_faint]
+        )
         times.append(elapsed.ravel())
         logs.append((own + np.log(weights)).ravel())
     atoms = [atom for atom in law.atoms if atom.side in sides]
@@ -1114,72 +1304,82 @@ def _stretch_of_tail(log_density: Callable[[Array], Array], edges: Array) -> tup
     return np.concatenate(times), np.concatenate(logs)
 
 
-def _beyond_a_power_law(log_density: Callable[[Array], Array], end: float) -> Array:
-    """The logarithms of what the three moments gain after `end`; inf where they diverge."""
-    times = end * np.array([1e-4, 1e-2, 1.0])
+def _beyond_a_power_law(log_density: Callable[[Array], Array], end: float) -> Array | None:
+    """The logarithms of what the three moments gain after `end`, and inf where they diverge."""
+    times = end * np.array([1e-2, 1e-1, 1.0])
     logs = log_density(times)
     before, power = -np.diff(logs) / np.diff(np.log(times))
     if not abs(power - before) < 1e-4:
-        raise AccuracyError(
-            f"the density's tail has not settled into a power of the time by t = {end:g}, so whether its "
-            "moments are finite is unknown. Give a finite t_max."
-        )
+        return None
     excess = power - 1 - np.arange(3)
     return np.where(excess > 1e-4, logs[-1] + np.log(end) * np.arange(1, 4) - np.log(np.abs(excess)), np.inf)
 
 
-def _log_density_of(solver: Any, values: list, sides: list[str], until: float) -> tuple[Any, Callable]:
-    case = solver.case(solver.geometry.t0 + until, 1e-4, values, {})
-    law = solver.solve_case(case)
+def _log_density_of(law: ExitLaw, sides: list[str], elapsed: Array) -> Array:
+    return np.logaddexp.reduce([law.tail_log_density(elapsed, side) for side in sides], axis=0)
 
-    def log_density(times: Array) -> Array:
-        return np.logaddexp.reduce([law.tail_log_density(times, side) for side in sides], axis=0)
 
-    return case, log_density
+def _with_tail(solver: Any, values: list, law: ExitLaw, sides: list[str]) -> tuple[Array, Array, Array]:
+    """Times, the logarithm of the mass at each, and of what the three moments gain after the last."""
+    times, logs = _bulk(law, sides)
+    end, stride, nothing = float(law.edges[-1]), 4.0, np.full(3, -np.inf)
+    furthest, panels = _FURTHEST_TAIL * times[logs.argmax()], len(law.edges)
+    while True:
+        case = solver.case(law.t0 + stride * end, 1e-4, values, {})
+        longer = solver.solve_case(case)
+        log_density = partial(_log_density_of, longer, sides)
+        edges = np.union1d(end * 2 ** np.arange(math.log2(stride) + 0.5), case.stops[case.stops > end])
+        end *= stride
+        last, before = log_density(end * np.array([1.0, 0.5]))
+        later = _stretch_of_tail(log_density, edges)
+        times, logs = np.append(times, later[0]), np.append(logs, later[1])
+        moments = _log_moments(times, logs)
+        is_spent = last + 3 * math.log(end) < moments[2] - _SPENT and not last > before - 3
+        is_settled = solver.geometry.is_autonomous or outlook_after(solver.geometry, case).is_steady
+        if is_spent and (is_settled or last < _HOPELESS or end >= furthest):
+            return times, logs, nothing
+        rest = _beyond_a_power_law(log_density, end) if before - last < 50 else None
+        if rest is not None and (end >= furthest or (is_settled and (rest < moments - 10).all())):
+            return times, logs, rest
+        if end > FURTHEST / _FURTHEST_TAIL * furthest:
+            raise AccuracyError(
+                f"the density's tail has not settled into a power of the time by t = {law.t0 + end:g}, so "
+                "whether its moments are finite is unknown. Give a finite t_max."
+            )
+        is_cheap = before - last < 8 and len(longer.edges) < panels + 3 * math.log2(stride) + 4
+        stride, panels = min(stride**4, 2.0**48) if is_cheap else 4.0, len(longer.edges)
+
+
+def _by_scale(solver: Any, values: list, law: ExitLaw, sides: list[str]) -> tuple[float, float] | None:
+    found = moments_by_scale(solver.geometry, solver.case(law.t_max, 1e-2, values, {}))
+    table = np.array([found[side] for side in sides] if found else [[math.nan] * 3], dtype=float)
+    mean, second = (table[:, 0] / table[:, 0].sum()) @ table[:, 1:]
+    if second == math.inf and not math.isnan(mean):
+        return float(mean), math.inf
+    # A narrow law's variance is a small difference of these.
+    return (float(mean), math.sqrt(second - mean**2)) if second > (1 + 1e-3) * mean**2 else None
 
 
 def endless_moments(
     solver: Any, values: list, law: ExitLaw, is_steady: bool, side: str | None
 ) -> tuple[float, float]:
     """`law` reaches as far as the probabilities need, and `is_steady` is the outlook there."""
-    sides, geometry = law.chosen(side), solver.geometry
+    sides = law.chosen(side)
     if not sides:
         raise ModelError(f"the model has no {side} boundary, so no exit there has a mean.")
     with np.errstate(all="ignore"):
-        horizon = law.t_max - law.t0
+        if moments := _by_scale(solver, values, law, sides):
+            return moments
+        case = solver.case(law.t0 + 4 * (law.t_max - law.t0), _MOMENT_TOLERANCE, values, {})
+        law = solver.solve_case(case)
+        if is_steady and (moments := _moments_of_pieces(law, side)):
+            return moments
         if law.tails is None:
-            if not is_steady:
-                raise AccuracyError(
-                    "the moments depend on the far tail, which a solver of the Kolmogorov equation cannot follow, "
-                    "and the formulas do not show that it is short. Give a finite t_max."
-                )
-            horizon *= 2
-        case = solver.case(law.t0 + horizon, _MOMENT_TOLERANCE, values, {})
-        law = solver.solve_case(case if law.tails else replace(case, tol=10 * _MOMENT_TOLERANCE))
-        times, logs = _bulk(law, sides)
-        end, rest, stride = float(law.edges[-1]), np.full(3, -np.inf), 4.0
-        furthest = max(FURTHEST * times[logs.argmax()], end)
-        while law.tails is not None:
-            case, log_density = _log_density_of(solver, values, sides, stride * end)
-            edges = np.union1d(end * 2 ** np.arange(math.log2(stride) + 0.5), case.stops[case.stops > end])
-            later = _stretch_of_tail(log_density, edges)
-            times, logs, end = np.append(times, later[0]), np.append(logs, later[1]), stride * end
-            before, last = log_density(end * np.array([0.5, 1 - 1e-12]))
-            is_spent = (
-                last + 3 * math.log(end) < _log_moments(times, logs)[2] - _SPENT and not last > before - 3
+            raise AccuracyError(
+                "the moments depend on a tail that is too faint for a solver of the Kolmogorov equation, or "
+                "that the formulas do not show to be short. Give a finite t_max."
             )
-            if is_spent and (last < -500 or outlook_after(geometry, case).is_steady):
-                break
-            if end >= furthest:
-                rest = rest if is_spent else _beyond_a_power_law(log_density, end)
-                break
-            stride = (
-                min(stride**2, 2.0**64)
-                if abs(before - last) < 8 and geometry.is_autonomous
-                else 4.0
-                if is_spent or before - last > 8
-                else 16.0
-            )
+        times, logs, rest = _with_tail(solver, values, law, sides)
         total, first, second = np.logaddexp(_log_moments(times, logs), rest)
         if not math.isfinite(total):
             raise ModelError(f"no path leaves{f' through {side}' if side else ''}, so there is no mean.")
@@ -1193,6 +1393,7 @@ def endless_moments(
 # ----------------------------------------------------------------------------------------------------
 # The law with no horizon: solves on ever longer ones, until the rest cannot matter.
 
+_MOST_PANELS_TRIED = 400  # where the survivors fall only like a power of the time
 _CHEAP_PANELS = 4  # for each fourfold of the horizon; then the strides grow
 
 
@@ -1220,7 +1421,9 @@ def settled_law(
     """The shortest case tried that holds all the exits there will be."""
     geometry, tolerance = solver.geometry, checked_tolerance(tol)
     first = horizon = _first_horizon(solver, values, unknown)
-    stride, panels, quiet, failure = 4.0, 0, None, "it is still falling"
+    by_scale = moments_by_scale(geometry, solver.case(geometry.t0 + first, tolerance, values, {}))
+    total = sum(own.probability for own in by_scale.values()) if by_scale else 0.0
+    stride, panels, left, quiet, failure = 4.0, 0, 1.0, None, "it is still falling"
     while True:
         horizon *= stride
         try:
@@ -1234,22 +1437,25 @@ def settled_law(
                 continue
             failure = f"beyond that, {error}".rstrip(".")
             break
-        left = 1 - sum(map(law.mass, law.sides))
-        if left < 0.5 * tolerance:
+        mass = sum(map(law.mass, law.sides))
+        if mass > 1 - 0.5 * tolerance or (total and mass > total * (1 - 0.5 * tolerance)):
             return case, law
-        if _arrivals_have_ended(law, tolerance):
+        if not total and _arrivals_have_ended(law, tolerance):
             quiet = quiet or (case, law)
             if outlook_after(geometry, case).drifts_away or horizon > FURTHEST * first:
                 return quiet
         else:
             quiet = None
-        if horizon > FURTHEST * first:
+        is_hopeless = len(law.edges) > _MOST_PANELS_TRIED and 0.1 * left < 1 - mass < 0.6 * left
+        left = 1 - mass
+        if horizon > FURTHEST * first or is_hopeless:
+            horizon *= stride
             break
         is_cheap = len(law.edges) < panels + _CHEAP_PANELS * math.log(stride, 4) + 4
         stride, panels = min(stride**2, 2.0**32) if is_cheap else 4.0, len(law.edges)
     raise AccuracyError(
-        f"t_max is inf, but the chance of no exit is not settled by t = {geometry.t0 + horizon / stride:g}: {failure}. "
-        "The formulas do not show what happens later. Give a finite t_max."
+        f"t_max is inf, but the chance of no exit is not settled by t = {geometry.t0 + horizon / stride:g}: "
+        f"{failure}. The formulas do not show what happens later. Give a finite t_max."
     )
 
 
@@ -1273,9 +1479,8 @@ def _endless_survivors(solver: Any, case: Case, elapsed: float) -> SurvivorsLike
 def without_horizon(solver: Any, case: Case, law: ExitLaw) -> ExitLaw:
     endless, is_steady = copy(law), outlook_after(solver.geometry, case).is_steady
     endless.t_max = math.inf
-    endless.tails, endless.survivors = (
-        partial(own, solver, case) for own in (_endless_tails, _endless_survivors)
-    )
+    endless.tails = law.tails and partial(_endless_tails, solver, case)
+    endless.survivors = partial(_endless_survivors, solver, case)
     endless.moments = partial(endless_moments, solver, list(case.arguments), law, is_steady)
     return endless
 
@@ -1366,39 +1571,6 @@ def space_expectation(survivors: SurvivorsLike, f: UserFunction, points: Array) 
         return positions, survivors.density(positions.ravel()).reshape(v.shape) * widths[piece]
 
     return _adaptive_integral(f, measure, len(widths), np.interp(points, edges, range(len(edges))))
-
-
-# ----------------------------------------------------------------------------------------------------
-# The mean and the deviation of the exit time, given an exit.
-
-# The pieces' error is on the scale of the commoner side. Below this share, a side takes its log-density.
-_RARE_SHARE = 1e-4
-
-
-def exit_moments(law: ExitLaw, side: str | None) -> tuple[float, float]:
-    """The mean of the elapsed time, and its standard deviation."""
-    if law.moments is not None:
-        return law.moments(side)
-    sides, (v, weights) = law.chosen(side), gauss_rule(24)
-    if not sides:
-        raise ModelError(f"the model has no {side} boundary, so no exit there has a mean.")
-    is_rare = sum(map(law.mass, sides)) < _RARE_SHARE * sum(map(law.mass, law.sides))
-    atoms = [atom for atom in law.atoms if atom.side in sides]
-    times, masses = [np.array([own.elapsed for own in atoms])], [np.array([own.probability for own in atoms])]
-    for name in sides:
-        pieces = law.densities[name]
-        piece = np.arange(len(pieces.powers))[:, None]
-        elapsed, mass = pieces.measure(piece, v + np.zeros_like(piece))
-        if is_rare:
-            logs = law.tail_log_density(elapsed.ravel(), name).reshape(elapsed.shape)
-            mass = np.exp(logs - (0.0 if atoms else logs.max())) * pieces.stretch(piece, v)
-        times.append(elapsed.ravel())
-        masses.append((mass * weights).ravel())
-    time, mass = np.concatenate(times), np.concatenate(masses)
-    if not mass.sum() > 0:
-        raise ModelError(f"no path has left{f' through {side}' if side else ''} by t_max. Use a later one.")
-    mean = float(mass @ time / mass.sum())
-    return mean, math.sqrt(max(float(mass @ (time - mean) ** 2 / mass.sum()), 0.0))
 
 
 # ----------------------------------------------------------------------------------------------------
@@ -2191,7 +2363,7 @@ class ClosedForm(NamedTuple):
     line_slopes: Callable[..., tuple] | None = None  # (t) -> per parameter and t, those of lines and clock
 
     def log_density(self, elapsed: Any, sides: Any, arguments: Sequence, offset: Any = None) -> Any:
-        """`sides` are indices. `offset` moves the start towards the last boundary, in the solver's coordinate."""
+        """`sides` are indices. `offset` moves the start towards the last boundary, in Z."""
         log_time, log_growth, noise = self.clock(elapsed, *arguments)
         lines = _own_line_first(sides, self.lines(*arguments), offset)
         return self.formula(log_time, np.log(noise) - 2 * log_growth, *lines)
@@ -2322,7 +2494,7 @@ _NORMAL_STEPS = np.linspace(-12.0, 12.0, 13)
 
 
 class _LineSurvivors:
-    """y is the distance from the boundary that is nearer to the start, in the units of the Brownian motion."""
+    """y is the distance from the boundary nearer to the start, in the units of the Brownian motion."""
 
     def __init__(
         self, solver: Any, case: Case, lines: tuple, elapsed: float, time: float, growth: float
@@ -2361,8 +2533,9 @@ class _LineSurvivors:
             return float(self._logs(self._cuts[1:-1]).max()) - math.log(self._growth)
 
     def density(self, x: Array) -> Array:
-        _, rise, stretch = self._geometry.in_z(self._case, x, self._level)
-        logs = self._logs(np.clip(self._inward * rise / self._growth, 0.0, self.width))
+        with np.errstate(all="ignore"):
+            _, rise, stretch = self._geometry.in_z(self._case, x, self._level)
+            logs = self._logs(np.clip(self._inward * rise / self._growth, 0.0, self.width))
         return np.where(logs > -np.inf, np.exp(logs - self.log_scale - math.log(self._growth)) * stretch, 0.0)
 
     @cached_property
@@ -2404,7 +2577,7 @@ class _PiecesOnDemand(Mapping[str, Pieces]):
 
 
 class ClosedLaw(ExitLaw):
-    """Densities and CDFs come from the formula. Polynomials are fitted only for what integrates or draws them."""
+    """Densities and CDFs come from the formula. Polynomials are fitted only to integrate or draw them."""
 
     def __init__(self, solver: Any, case: Case, lines: tuple, error: float) -> None:
         geometry = solver.geometry
@@ -2463,7 +2636,7 @@ class ClosedLaw(ExitLaw):
 
     @cached_property
     def pieces(self) -> list[Pieces]:
-        """Halves the pieces until each is smooth and holds the mass that the CDF says, so that no peak hides."""
+        """Halved until each is smooth and holds the mass that the CDF says, so that no peak hides."""
         with np.errstate(all="ignore"):
             edges, nodes = self._first_edges(), gauss_rule(_PIECE_NODES)[0]
         tol, total = max(min(0.01 * self._case.tol, 1e-11), 10 * self.error), sum(map(self.mass, self.sides))
@@ -2536,7 +2709,7 @@ class ForwardProblem:
     start: tuple[float, float]  # a point, or the range of a random start
     start_density: Callable[[Array], Any] | None  # unnormalised
     stops: Array  # times that must be step edges; the last is the horizon
-    kinks: Array  # per stop: 0, or 1 where a coefficient or a slope jumps, or 2 where a boundary does
+    kinks: Array  # per stop: 0, or 1 where a coefficient or a slope jumps, or JUMP where a boundary does
     autonomous: bool
     t0: float
     start_cuts: tuple[float, ...] = ()  # where the start's density has a kink or a steep flank
@@ -2544,7 +2717,7 @@ class ForwardProblem:
     def branch(self, stretch: int) -> float:
         """For the stretch that ends at that stop; one past the last is just after the horizon."""
         if stretch == len(self.stops):
-            return self.stops[-1] * (1 + 1e-12) + 8 * abs(np.spacing(self.t0))
+            return self.stops[-1] * (1 + 1e-11)
         return (self.stops[stretch] + (self.stops[stretch - 1] if stretch else 0.0)) / 2
 
 
@@ -2644,18 +2817,27 @@ def require_forward_regular(
 # ----------------------------------------------------------------------------------------------------
 # What happens at a problem's stops: boundaries that jump, and pulses that magnify what is left.
 
-FORWARD_JUMP = 2  # among a problem's kinks
-
 
 def forward_jump(problem: ForwardProblem, stop: int) -> tuple[Array, Array]:
     """The levels just after a stop, and for each side 1 if it jumps inwards, -1 if outwards, or else 0."""
-    if problem.kinks[stop] != FORWARD_JUMP:
+    if problem.kinks[stop] != JUMP:
         return np.full(2, np.nan), np.zeros(2)
     before, after = (forward_levels(problem, problem.stops[stop], stretch) for stretch in (stop, stop + 1))
     # Two formulas that join may still differ by rounding.
     size = np.minimum(np.abs(before), np.abs(after)) + np.abs(problem.start)
     moves = np.abs(after - before) > 1e-14 * size
     return after, np.where(moves, np.sign((after - before) * [1, -1]), 0.0)
+
+
+def forward_emptying(problem: ForwardProblem) -> float:
+    """The first time at which a jump leaves no place that was inside and still is; inf if there is none."""
+    for stop in np.flatnonzero(problem.kinks == JUMP).tolist():
+        lows, highs = np.transpose(
+            [forward_levels(problem, problem.stops[stop], own) for own in (stop, stop + 1)]
+        )
+        if lows.max() >= highs.min():
+            return float(problem.stops[stop])
+    return np.inf
 
 
 def forward_gains(problem: ForwardProblem, scale: float) -> Array:
@@ -2928,9 +3110,9 @@ def forward_first_window(
             total[reached] += (length * problem.start_density(low + y) * moved) @ weights
         return total
 
-    # Each cut has become a front of a few spreads, which the first elements must not step over.
-    margins = reach * kernel(cuts)[1]
-    marks = np.sort((cuts[:, None] + margins[:, None] * np.linspace(-1, 1, 5)).ravel())
+    # The ends have become fronts of a few spreads. Any at a cut shows as roughness, once it is a vertex.
+    margins = reach * kernel(cuts[[0, -1]])[1]
+    marks = np.sort(np.append(cuts[[0, -1], None] + margins[:, None] * np.linspace(-1, 1, 5), cuts))
     vertices = [marks[0]]
     for mark in marks[1:-1]:
         if min(mark - vertices[-1], marks[-1] - mark) > 0.4 * margins.min():
@@ -3324,6 +3506,8 @@ class ForwardMarch:
         wobble = np.tensordot(rule.last_term, np.concatenate((window.series[None], series)), 1)
         wobble = np.abs(wobble @ element.values.T) @ element.weights * lasting.max(axis=0)
         in_state = (wobble / (level.max(axis=0) + self.floor / window.shares)).max() / self.error**0.75
+        if onset and self.t == self.problem.stops[self.stretch - 1]:
+            in_state *= 0.0  # the first step after a kink is no better for being shorter
         row = flux @ rule.fit.T
         misfit = (np.abs(row[:, -1]) + np.abs(row[:, -2]) / 8) / (3 * self.error * peaks)
         in_time = np.maximum(in_state, 0.0 if onset else misfit[self.sides].max(initial=0.0))
@@ -3867,7 +4051,7 @@ class StripMarch:
 
 def solve_strip(problem: ForwardProblem, tol: float) -> tuple[StripMarch, ForwardExits, float] | None:
     """The march, its exits and their error; or None if this method does not reach tol."""
-    is_strip = np.isfinite(forward_levels(problem, 0.0, 0)).all() and problem.kinks.max() < FORWARD_JUMP
+    is_strip = np.isfinite(forward_levels(problem, 0.0, 0)).all() and problem.kinks.max() < JUMP
     if not is_strip or problem.start[0] < problem.start[1]:
         return None
     error, has_kinks = min(tol, _STRIP_LOOSEST), problem.kinks[:-1].any()
@@ -4106,7 +4290,7 @@ class ForwardSolver(SolverBase):
     signs: tuple[int, ...]
 
     def problem(self, case: Case) -> ForwardProblem:
-        geometry, values = self.geometry, case.values
+        geometry, values = self.geometry, case.arguments
 
         def start_density(x: Any) -> Any:
             assert geometry.random_start is not None
@@ -4138,7 +4322,7 @@ class ForwardSolver(SolverBase):
 
     def _atoms(self, problem: ForwardProblem, taken: Array) -> tuple[Atom, ...]:
         atoms = []
-        for k in map(int, np.flatnonzero(problem.kinks == FORWARD_JUMP)):
+        for k in map(int, np.flatnonzero(problem.kinks == JUMP)):
             (levels, jumps), stop = forward_jump(problem, k), float(problem.stops[k])
             if np.subtract(*forward_levels(problem, stop, k)) >= 0:
                 break
@@ -4150,7 +4334,8 @@ class ForwardSolver(SolverBase):
         return tuple(atoms)
 
     def restricted(self, side: int, sign: int, from_other: bool = False) -> "ForwardSolver":
-        return ForwardSolver(self.geometry.restricted(side, from_other), (sign,))
+        recipe = (ForwardSolver.restricted, (self, side, sign, from_other))
+        return ForwardSolver(self.geometry.restricted(side, from_other), (sign,), recipe=recipe)
 
 
 @dataclass(eq=False)
@@ -4167,7 +4352,8 @@ class ForwardSurvivors:
 
     @cached_property
     def _closing(self) -> float:
-        return self.solver.geometry.meeting_time(self.case)
+        solver = self.solver
+        return min(solver.geometry.meeting_time(self.case), forward_emptying(solver.problem(self.case)))
 
     @cached_property
     def _quick(self) -> tuple | None:
@@ -5223,9 +5409,9 @@ def with_attempt(
     balance: tuple[float, float, float, float],
 ) -> Evidence:
     """`balance` is the miss of the density's first-kind identity at the panel's end; the free density there;
-    and the deviation and the speed, which turn a false density into a false mass and a false flux.
+    and a length and a speed, which turn a false density into a false mass and a false flux.
     """
-    miss, free, deviation, speed = balance
+    miss, free, length, speed = balance
     is_worst = attempt.error > evidence.density_error
     return Evidence(
         evidence.survival - attempt.mass,
@@ -5233,9 +5419,7 @@ def with_attempt(
         attempt.error if is_worst else evidence.density_error,
         start if is_worst else evidence.worst_time,
         max(evidence.worst_excess, attempt.excess),
-        max(
-            max(evidence.mass_error, miss * deviation), attempt.error * width / (attempt.values.shape[1] - 1)
-        ),
+        max(max(evidence.mass_error, miss * length), attempt.error * width / (attempt.values.shape[1] - 1)),
         max(evidence.free_peak, free),
         evidence.imbalance if miss <= evidence.imbalance else miss,  # keeps a NaN
         max(evidence.false_flux, _FLUX_PER_MISS * miss * speed),
@@ -5535,7 +5719,9 @@ def march(problem: Problem, scheme: Scheme, source: Array, goal: Goal) -> Outcom
         rein_in(source, past.settled, past.history, sides)
         deviation = free_deviation(problem.rows, table, source[2 * sides, 0])
         speed = sweeping_speed(problem.rows, table, -1, deviation)
-        evidence = with_attempt(evidence, attempt, start, width, (miss, free, deviation, speed))
+        # Where no identity tests the mass, a false density is taken to have diffused since the start.
+        reach = 0.0 if problem.has_cdf else min(deviation, math.sqrt(table[problem.rows.variance, -1] * end))
+        evidence = with_attempt(evidence, attempt, start, width, (miss, free, reach, speed))
         room = step_factor(panel.roughness, len(scheme.integration))
         cursor = after_acceptance(cursor, goal, end, attempt.excess, order, room, past.level > 0)
         for side in range(sides):
@@ -5577,7 +5763,7 @@ class Marcher:
 
     def problem(self, case: Case) -> Problem:
         formulas = self.formulas
-        return formulas.on_loops(case.values) if formulas.loops else formulas.on_arrays(case.arguments)
+        return formulas.on_loops(case.packed) if formulas.loops else formulas.on_arrays(case.arguments)
 
     def run(self, function: Callable, *arguments: Any) -> Any:
         """Calls one of the functions that are written for both targets."""
@@ -6454,34 +6640,46 @@ def _leg_logs(legs: list[Leg], floor: float, elapsed: Array, side: str) -> Array
     return logs
 
 
-def _marched_logs(marcher: Marcher, case: Case, until: float, floor: float) -> tuple[Callable, str]:
-    """A function of the times and the side, and why it ends early if it does."""
-    legs: list[Leg] = []
-    cause = ""
-    try:
-        legs.extend(Relay(marcher, replace(case, tol=_TAIL_TOLERANCE), _TAIL_TOLERANCE, floor).legs(until))
-    except AccuracyError as error:
-        cause = str(error).rstrip(".")
-    return partial(_leg_logs, legs, floor), cause
+class MarchedTails:
+    """Called with times and a side. Keeps its legs, since likelihoods and moments ask again and again."""
 
+    def __init__(self, solver: Any, case: Case) -> None:
+        self._solver, self._case = solver, case
+        self._marches: dict[float, tuple[float, list[Leg], str]] = {}
 
-def tail_log_density(solver: Any, case: Case, elapsed: Array, side: str) -> Array:
-    """`solver` is a VolterraSolver."""
-    marcher, logs, known, cause = solver.marcher, np.full(len(elapsed), np.nan), None, ""
-    with np.errstate(all="ignore"):
-        logs[elapsed >= marcher.geometry.meeting_time(case)] = -np.inf
-        for floor in _FLOORS:
-            if (missing := np.isnan(logs)).any() and not cause:
-                marched, cause = _marched_logs(marcher, case, elapsed[missing].max(), floor / case.stops[-1])
-                logs[missing], known = marched(elapsed[missing], side), known or marched
-        for k in np.flatnonzero(np.isnan(logs)):
-            logs[k] = log_density_past_underflow(marcher, case, float(elapsed[k]), side, known)
-            if np.isnan(logs[k]):
-                raise AccuracyError(
-                    f"the log-density at t = {marcher.geometry.t0 + elapsed[k]:g} is out of reach: "
-                    f"{cause or 'the density underflows'}. Use pdf there, or a lapse rate in a likelihood."
-                )
-    return logs
+    def __reduce__(self) -> tuple:
+        return MarchedTails, (self._solver, self._case)
+
+    def _marched(self, until: float, floor: float) -> tuple[Callable, str]:
+        """A function of the times and the side, and why it ends early if it does."""
+        if floor not in self._marches or self._marches[floor][0] < until:
+            case, cause = replace(self._case, tol=_TAIL_TOLERANCE), ""
+            legs: list[Leg] = []
+            try:
+                legs.extend(Relay(self._solver.marcher, case, _TAIL_TOLERANCE, floor).legs(until))
+            except AccuracyError as error:
+                cause = str(error).rstrip(".")
+            self._marches[floor] = until, legs, cause
+        _, legs, cause = self._marches[floor]
+        return partial(_leg_logs, legs, floor), cause
+
+    def __call__(self, elapsed: Array, side: str) -> Array:
+        marcher, case = self._solver.marcher, self._case
+        logs, known, cause = np.full(len(elapsed), np.nan), None, ""
+        with np.errstate(all="ignore"):
+            logs[elapsed >= marcher.geometry.meeting_time(case)] = -np.inf
+            for floor in _FLOORS:
+                if (missing := np.isnan(logs)).any() and not cause:
+                    marched, cause = self._marched(elapsed[missing].max(), floor / case.stops[-1])
+                    logs[missing], known = marched(elapsed[missing], side), known or marched
+            for k in np.flatnonzero(np.isnan(logs)):
+                logs[k] = log_density_past_underflow(marcher, case, float(elapsed[k]), side, known)
+                if np.isnan(logs[k]):
+                    raise AccuracyError(
+                        f"the log-density at t = {marcher.geometry.t0 + elapsed[k]:g} is out of reach: "
+                        f"{cause or 'the density underflows'}. Use pdf there, or a lapse in a likelihood."
+                    )
+        return logs
 
 
 # ----------------------------------------------------------------------------------------------------
@@ -6540,7 +6738,7 @@ class VolterraSolver(SolverBase):
 
     def completed(self, law: ExitLaw, case: Case) -> ExitLaw:
         """With the ways to its tails and its survivors, which march again."""
-        law.tails = partial(tail_log_density, self, case)
+        law.tails = MarchedTails(self, case)
         law.survivors = partial(volterra_survivors, self, case, law.densities, law.atoms)
         return law
 
@@ -6896,14 +7094,11 @@ def single_density(law: ExitLaw) -> Pieces:
 
 
 def marginal_law(solver: SolverBase, case: Case, side: int) -> ExitLaw:
-    restrict = methodcaller("restricted", side, solver.geometry.check_start(case)[side])
-    alone = restrict(solver)
-    alone.recipe = (restrict, (solver,))  # a law keeps its solver, and has to pickle
-    return alone.solve_case(case)
+    return solver.restricted(side, solver.geometry.check_start(case)[side]).solve_case(case)
 
 
 def _require_continuous(solver: SolverBase, case: Case) -> None:
-    jumps = case.stops[case.kinks > 1]
+    jumps = case.stops[case.kinks == JUMP]
     if len(jumps):
         raise ModelError(
             f"the joint law needs continuous boundaries, and one jumps at t = "
@@ -7560,11 +7755,11 @@ def _passage_from(start: float, solver: VolterraSolver, case: Case) -> Pieces:
     ahead = case.stops > start
     later = replace(solver, formulas=replace(solver.formulas, coefficients=coefficients))
     try:
-        law = later.accepted_march(replace(case, stops=case.stops[ahead] - start, kinks=case.kinks[ahead]))[0]
+        leg = later.single_leg(replace(case, stops=case.stops[ahead] - start, kinks=case.kinks[ahead]))
     except ModelError as error:
         # Its explanation assumes a start at t0.
         raise AccuracyError(f"the passage from {start:g} after t0 could not be followed.") from error
-    return law.densities[law.sides[0]]
+    return leg.densities()[later.geometry.sides[0]]
 
 
 def _fan_misses(panel: _FanPanel) -> tuple[float, float, float]:
@@ -7963,7 +8158,7 @@ def folded_law_loop(gaps: Any, spreads: Any, column: Any, out: Any, count: int, 
 
 
 def split_series(problem: Problem, times: Array, log: Array, to_series: Array) -> tuple[Array, float, float]:
-    """[side, panel, degree]; the higher side's peak; and the most by which a series misses its panel's end."""
+    """[side, panel, degree]; the peak; and the most by which a series misses its panel's end."""
     order = len(to_series)
     targets = log[:, START, None] + log[:, WIDTH, None] * times[log[:, POWER].astype(int) - 1, -order - 1 :]
     odds = np.empty(targets.shape)
@@ -9135,7 +9330,7 @@ class ModelLoops:
         return self._addresses
 
     def run(self, function: Callable, *arguments: Any, inline: bool = False) -> Any:
-        """Every call of one function has to pass the same types. `inline` lets a loop over formulas vectorise."""
+        """All calls of one function have to pass the same types. `inline` lets its loops vectorise."""
         if function not in _ENTRIES:
             with _COMPILING:
                 if function not in _ENTRIES:
@@ -9913,4 +10108,4 @@ def log_density_slopes(
     logs, shape = _broadcast_logs(solver, t, side, tol, values, range(len(names)))
     slopes = {name: like_input(own.reshape(shape)) for name, own in zip(names, logs.slopes)}
     return like_input(logs.values.reshape(shape)), slopes
-# symgen checksum ad2d9b567931d903
+# symgen checksum 1924697ca208d059

@@ -30,6 +30,11 @@ class Case:
         """What the generated functions take after their variables."""
         return tuple(self.values)
 
+    @property
+    def packed(self) -> Array:
+        """The same as one array, for compiled loops."""
+        return self.values
+
     def branch_at(self, elapsed: float) -> float:
         """A time well inside the same stretch between stops."""
         k = min(int(np.searchsorted(self.stops, elapsed)), len(self.stops) - 1)

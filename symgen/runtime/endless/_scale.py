@@ -1,8 +1,8 @@
 """Exit probabilities and moments where nothing depends on time, from the scale and speed densities.
 
-With s' = exp(-integral 2 drift/variance) and m = 2/(variance s'), the moments u_n of the time to leave through
-one side obey u_n = n integral G(x, y) u_(n-1)(y) m(y) dy, where Green's function G is a product of integrals
-of s'. All is done in logarithms, with y running from a boundary into the state space.
+With s' = exp(-integral 2 drift/variance) and m = 2/(variance s'), the moments u_n of the time to leave
+through one side obey u_n = n integral G(x, y) u_(n-1)(y) m(y) dy, where Green's function G is a product of
+integrals of s'. All is done in logarithms, with y running from a boundary into the state space.
 """
 
 import math

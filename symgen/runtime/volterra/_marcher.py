@@ -23,7 +23,7 @@ class Marcher:
 
     def problem(self, case: Case) -> Problem:
         formulas = self.formulas
-        return formulas.on_loops(case.values) if formulas.loops else formulas.on_arrays(case.arguments)
+        return formulas.on_loops(case.packed) if formulas.loops else formulas.on_arrays(case.arguments)
 
     def run(self, function: Callable, *arguments: Any) -> Any:
         """Calls one of the functions that are written for both targets."""
