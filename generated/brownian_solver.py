@@ -31,7 +31,7 @@ import numpy as np
 from symgen_numerics import (
     AccuracyError, ClosedForm, ClosedSolver, Formulas, Geometry, ModelError, Solution, VolterraSolver,
     checked_algebra, clock_time, erfc, exp, joint_law, log, log_densities, log_density_slopes,
-    log_unhindered, require_release,
+    log_unhindered, require_release, solver_of_module,
 )
 
 __all__ = ["solve", "joint", "logpdf", "logpdf_gradient", "Solution", "ModelError", "AccuracyError"]
@@ -222,8 +222,9 @@ _FORMULAS = Formulas(
 )
 _GENERAL = VolterraSolver(_GEOMETRY, _FORMULAS)
 _SOLVER = ClosedSolver(_GEOMETRY, _GENERAL, ClosedForm(clock, lines, exit_log_density, line_slopes))
+_SOLVER.recipe = (solver_of_module, (__name__,))  # for pickling
 # For users, the algebra checks and broadcasts its arguments.
 transition_pdf, transition_cdf, boundary, cdf_rate, gamma, eta, kernel = checked_algebra(
     _SOLVER, solve, transition_pdf, transition_cdf, boundary, cdf_rate, gamma, eta, kernel
 )
-# symgen checksum d19f052de1b456da
+# symgen checksum 26b4ebe4dbd9c07e

@@ -30,7 +30,8 @@ import numpy as np
 # isort: off
 from symgen_numerics import (
     AccuracyError, Formulas, Geometry, MirrorSolver, ModelError, Solution, VolterraSolver, checked_algebra,
-    erfc, exp, joint_law, log_densities, log_density_slopes, require_release, table_passage, where,
+    erfc, exp, joint_law, log_densities, log_density_slopes, require_release, solver_of_module,
+    table_passage, where,
 )
 
 __all__ = ["solve", "joint", "logpdf", "logpdf_gradient", "Solution", "ModelError", "AccuracyError"]
@@ -219,8 +220,9 @@ _FORMULAS = Formulas(
 )
 _GENERAL = VolterraSolver(_GEOMETRY, _FORMULAS, table_passage=table_passage)
 _SOLVER = MirrorSolver(_GEOMETRY, _GENERAL, folded_coefficients)
+_SOLVER.recipe = (solver_of_module, (__name__,))  # for pickling
 # For users, the algebra checks and broadcasts its arguments.
 transition_pdf, transition_cdf, boundary, cdf_rate, gamma, eta, kernel = checked_algebra(
     _SOLVER, solve, transition_pdf, transition_cdf, boundary, cdf_rate, gamma, eta, kernel
 )
-# symgen checksum 0ca6889cf0242d96
+# symgen checksum 4fe952fc8400cff1

@@ -26,7 +26,8 @@ import numpy as np
 # isort: off
 from symgen_numerics import (
     AccuracyError, Formulas, Geometry, ModelError, ModelLoops, Solution, VolterraSolver, checked_algebra,
-    erfc, exp, exprel, joint_law, log_densities, log_density_slopes, require_release, table_passage,
+    erfc, exp, exprel, joint_law, log_densities, log_density_slopes, require_release, solver_of_module,
+    table_passage,
 )
 
 __all__ = ["solve", "joint", "logpdf", "logpdf_gradient", "Solution", "ModelError", "AccuracyError"]
@@ -241,8 +242,9 @@ _FORMULAS = Formulas(
     loops=ModelLoops(coefficient_loop, law_loop, pair_loop),
 )
 _SOLVER = VolterraSolver(_GEOMETRY, _FORMULAS, table_passage=table_passage)
+_SOLVER.recipe = (solver_of_module, (__name__,))  # for pickling
 # For users, the algebra checks and broadcasts its arguments.
 transition_pdf, transition_cdf, boundary, cdf_rate, gamma, eta, kernel = checked_algebra(
     _SOLVER, solve, transition_pdf, transition_cdf, boundary, cdf_rate, gamma, eta, kernel
 )
-# symgen checksum eb43785aa124a32e
+# symgen checksum 3cdf733b4765eb61

@@ -26,7 +26,7 @@ import numpy as np
 # isort: off
 from symgen_numerics import (
     AccuracyError, Formulas, Geometry, ModelError, Solution, VolterraSolver, checked_algebra, erfc, exp,
-    exprel, joint_law, log_densities, log_density_slopes, require_release, table_passage,
+    exprel, joint_law, log_densities, log_density_slopes, require_release, solver_of_module, table_passage,
 )
 
 __all__ = ["solve", "joint", "logpdf", "logpdf_gradient", "Solution", "ModelError", "AccuracyError"]
@@ -199,8 +199,9 @@ _FORMULAS = Formulas(
     zero_self_kernels=(False, False), has_leak=True, is_regular=True,
 )
 _SOLVER = VolterraSolver(_GEOMETRY, _FORMULAS, table_passage=table_passage)
+_SOLVER.recipe = (solver_of_module, (__name__,))  # for pickling
 # For users, the algebra checks and broadcasts its arguments.
 transition_pdf, transition_cdf, boundary, cdf_rate, gamma, eta, kernel = checked_algebra(
     _SOLVER, solve, transition_pdf, transition_cdf, boundary, cdf_rate, gamma, eta, kernel
 )
-# symgen checksum 25477ba55fe60c05
+# symgen checksum a8494720bfc002a3

@@ -32,7 +32,7 @@ import numpy as np
 from symgen_numerics import (
     AccuracyError, ClosedForm, ClosedSolver, Formulas, ForwardSolver, Geometry, ModelError, Solution, Tilt,
     VolterraSolver, checked_algebra, clock_time, erfc, exp, joint_law, log, log_densities,
-    log_density_slopes, log_unhindered, require_release,
+    log_density_slopes, log_unhindered, require_release, solver_of_module,
 )
 
 __all__ = ["solve", "joint", "logpdf", "logpdf_gradient", "Solution", "ModelError", "AccuracyError"]
@@ -257,8 +257,9 @@ _FORMULAS = Formulas(
 _GENERAL = VolterraSolver(_GEOMETRY, _FORMULAS, fallback=ForwardSolver)
 _SOLVER = ClosedSolver(_GEOMETRY, _GENERAL, ClosedForm(clock, lines, exit_log_density, line_slopes))
 _SOLVER.tilt = Tilt((0,), tilt, clock)
+_SOLVER.recipe = (solver_of_module, (__name__,))  # for pickling
 # For users, the algebra checks and broadcasts its arguments.
 transition_pdf, transition_cdf, boundary, cdf_rate, gamma, eta, kernel = checked_algebra(
     _SOLVER, solve, transition_pdf, transition_cdf, boundary, cdf_rate, gamma, eta, kernel
 )
-# symgen checksum 9a30a29af2edcaa9
+# symgen checksum 8835357d3d3d2689

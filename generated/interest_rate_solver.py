@@ -27,7 +27,8 @@ import numpy as np
 # isort: off
 from symgen_numerics import (
     AccuracyError, Formulas, Geometry, ModelError, Solution, VolterraSolver, checked_algebra, exp, exprel,
-    log, log_densities, log_density_slopes, log1p, radial_beyond, require_release, scaled_bessel, where,
+    log, log_densities, log_density_slopes, log1p, radial_beyond, require_release, scaled_bessel,
+    solver_of_module, where,
 )
 
 __all__ = ["solve", "logpdf", "logpdf_gradient", "Solution", "ModelError", "AccuracyError"]
@@ -216,8 +217,9 @@ _FORMULAS = Formulas(
     zero_self_kernels=(False,), has_leak=True, is_regular=True, is_radial=True,
 )
 _SOLVER = VolterraSolver(_GEOMETRY, _FORMULAS)
+_SOLVER.recipe = (solver_of_module, (__name__,))  # for pickling
 # For users, the algebra checks and broadcasts its arguments.
 transition_pdf, transition_cdf, boundary, cdf_rate, gamma, eta, kernel = checked_algebra(
     _SOLVER, solve, transition_pdf, transition_cdf, boundary, cdf_rate, gamma, eta, kernel
 )
-# symgen checksum 4ff9775b3e76cee0
+# symgen checksum e4c90fdc2c194fe0

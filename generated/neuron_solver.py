@@ -25,7 +25,7 @@ import numpy as np
 # isort: off
 from symgen_numerics import (
     AccuracyError, Formulas, Geometry, ModelError, Solution, VolterraSolver, checked_algebra, erfc, exp,
-    linear_flow, log_densities, log_density_slopes, require_release,
+    linear_flow, log_densities, log_density_slopes, require_release, solver_of_module,
 )
 
 __all__ = ["solve", "logpdf", "logpdf_gradient", "Solution", "ModelError", "AccuracyError"]
@@ -186,8 +186,9 @@ _FORMULAS = Formulas(
     zero_self_kernels=(False,), has_leak=True, is_regular=True,
 )
 _SOLVER = VolterraSolver(_GEOMETRY, _FORMULAS)
+_SOLVER.recipe = (solver_of_module, (__name__,))  # for pickling
 # For users, the algebra checks and broadcasts its arguments.
 transition_pdf, transition_cdf, boundary, cdf_rate, gamma, eta, kernel = checked_algebra(
     _SOLVER, solve, transition_pdf, transition_cdf, boundary, cdf_rate, gamma, eta, kernel
 )
-# symgen checksum b4cdb17b0442ecaf
+# symgen checksum e4668accb360f197

@@ -26,7 +26,7 @@ import numpy as np
 # isort: off
 from symgen_numerics import (
     AccuracyError, Formulas, Geometry, ModelError, Solution, VolterraSolver, checked_algebra, erfc, exp,
-    exprel, joint_law, log_densities, log_density_slopes, require_release,
+    exprel, joint_law, log_densities, log_density_slopes, require_release, solver_of_module,
 )
 
 __all__ = ["solve", "joint", "logpdf", "logpdf_gradient", "Solution", "ModelError", "AccuracyError"]
@@ -192,8 +192,9 @@ _FORMULAS = Formulas(
     zero_self_kernels=(False, False), has_leak=True, is_regular=True,
 )
 _SOLVER = VolterraSolver(_GEOMETRY, _FORMULAS)
+_SOLVER.recipe = (solver_of_module, (__name__,))  # for pickling
 # For users, the algebra checks and broadcasts its arguments.
 transition_pdf, transition_cdf, boundary, cdf_rate, gamma, eta, kernel = checked_algebra(
     _SOLVER, solve, transition_pdf, transition_cdf, boundary, cdf_rate, gamma, eta, kernel
 )
-# symgen checksum aac39b5c31d875da
+# symgen checksum 7b142c20e238d2fe

@@ -25,7 +25,7 @@ import numpy as np
 # isort: off
 from symgen_numerics import (
     AccuracyError, Formulas, Geometry, ModelError, Solution, VolterraSolver, checked_algebra, erf, exp,
-    log_densities, log_density_slopes, require_release, where,
+    log_densities, log_density_slopes, require_release, solver_of_module, where,
 )
 
 __all__ = ["solve", "logpdf", "logpdf_gradient", "Solution", "ModelError", "AccuracyError"]
@@ -197,8 +197,9 @@ _FORMULAS = Formulas(
     zero_self_kernels=(False,), has_leak=False, is_regular=True, is_supplied=True,
 )
 _SOLVER = VolterraSolver(_GEOMETRY, _FORMULAS)
+_SOLVER.recipe = (solver_of_module, (__name__,))  # for pickling
 # For users, the algebra checks and broadcasts its arguments.
 transition_pdf, transition_cdf, boundary, cdf_rate, gamma, eta, kernel = checked_algebra(
     _SOLVER, solve, transition_pdf, transition_cdf, boundary, cdf_rate, gamma, eta, kernel
 )
-# symgen checksum 31bc19ef18b749c3
+# symgen checksum a8e1ba89bb9aed1b

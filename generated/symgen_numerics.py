@@ -8,6 +8,7 @@ import copy
 import ctypes
 import difflib
 import hashlib
+import importlib
 import keyword
 import math
 import os
@@ -17,7 +18,6 @@ from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from copy import copy
 from dataclasses import dataclass, field, replace
 from enum import Enum
 from functools import cache, cached_property, lru_cache, partial, wraps
@@ -548,7 +548,7 @@ def sign_changes(switches: Callable[[Interval], tuple], first: float, last: floa
 # The places at which a panel has to end: kinks, poles, and the flanks of features that nodes could miss.
 
 # What happens at a stop, in rising order of weight.
-FLANK, KINK, POLE = range(3)
+FLANK, KINK, LIMIT, POLE = range(4)  # at a LIMIT, a root's argument changes sign
 _REMEMBERED = 64
 
 
@@ -990,7 +990,7 @@ def _resolved_cells(
         )
         rises = 2 * drift / variance * widths
         potential, here = np.append(0.0, np.cumsum(rises @ weights)), int(np.flatnonzero(edges == start)[0])
-        beyond = np.flatnonzero(np.abs(potential[here:] - potential[here]) > _OUT_OF_REACH) if is_open else ()
+        beyond = np.flatnonzero((np.abs(potential[here:] - potential[here]) > _OUT_OF_REACH) & is_open)
         count = here + int(beyond[0]) if len(beyond) else len(x)
         if not (np.isfinite(rises[:count]).all() and (variance[:count] > 0).all()):
             return None
@@ -1477,7 +1477,7 @@ def _endless_survivors(solver: Any, case: Case, elapsed: float) -> SurvivorsLike
 
 
 def without_horizon(solver: Any, case: Case, law: ExitLaw) -> ExitLaw:
-    endless, is_steady = copy(law), outlook_after(solver.geometry, case).is_steady
+    endless, is_steady = copy.copy(law), outlook_after(solver.geometry, case).is_steady
     endless.t_max = math.inf
     endless.tails = law.tails and partial(_endless_tails, solver, case)
     endless.survivors = partial(_endless_survivors, solver, case)
@@ -1820,11 +1820,11 @@ class SolverBase:
     tilt: Tilt | None = field(default=None, kw_only=True)
     # The module's transition_pdf, kernel and their kin, by name.
     algebra: dict[str, Callable] = field(default_factory=dict, kw_only=True)
-    # How another process gets this solver, if not by importing the module that holds it.
-    recipe: tuple | None = field(default=None, kw_only=True)
+    # How another process gets this solver.
+    recipe: tuple = field(default=(), kw_only=True)
 
     def __reduce__(self) -> Any:
-        return self.recipe or "_SOLVER"
+        return self.recipe
 
     def solve(
         self, t_max: object, tol: object, values: Sequence[object], unknown: Mapping[str, object]
@@ -1856,9 +1856,13 @@ class SolverBase:
             case.stops, kinds, _ = survey.stops(case.arguments, 0.0, horizon - geometry.t0)
             case.kinks = (kinds >= KINK).astype(float)
             has_poles = POLE in survey.corner_kinds + survey.switch_kinds
-            if has_poles or geometry.has_cases or survey.switches:
+            if has_poles or geometry.has_cases or (kinds == LIMIT).any():
                 case = with_events(geometry, case, kinds, has_poles)
         return case
+
+
+def solver_of_module(name: str) -> SolverBase:
+    return importlib.import_module(name)._SOLVER
 
 
 def _start_cuts(geometry: Geometry, case: Case) -> tuple[float, ...]:
@@ -1963,6 +1967,7 @@ def checked_algebra(solver: SolverBase, solve: Any, *formulas: Callable) -> list
 # The mean and the variance of a linear flow whose rates depend on time, between any pairs of times.
 
 _FLOW_NODES = 16
+_NEAR_ENDS = np.array([1e-9, 1 - 1e-9])
 _MOST_DECAY = 4.0  # of the logarithm over a cell, which its nodes then integrate to rounding
 _MOST_FLOW_CELLS = 1_000_000
 
@@ -1982,11 +1987,17 @@ def _cell_flows(rates: Callable[[Array], tuple], edges: Array) -> tuple[Array, A
     while len(low):
         if len(low) > _MOST_FLOW_CELLS:
             raise AccuracyError("the drift and the noise vary too often between s and t to be integrated.")
-        times = low[:, None] + width[:, None] * nodes
-        alpha, beta, noise = table = np.array(np.broadcast_arrays(*rates(times), times)[:3]) * width[:, None]
+        times = low[:, None] + width[:, None] * np.append(nodes, _NEAR_ENDS)
+        every = np.array(np.broadcast_arrays(*rates(times), times)[:3]) * width[:, None]
+        alpha, beta, noise = table = every[:, :, :-2]
         sizes = np.maximum(sizes, np.abs(table) @ weights)
-        is_rough = (np.abs(table @ to_legendre(_FLOW_NODES)[:, -2:]).sum(axis=2) > 1e-13 * sizes).any(axis=0)
-        is_rough = (is_rough | (np.abs(alpha) @ weights > _MOST_DECAY)) & (low + width / 2 > low)
+        # At the ends, where a pulse whose flank is a cut still shows.
+        series = table @ to_legendre(_FLOW_NODES)
+        misses = np.abs(series @ legendre_values(_NEAR_ENDS, _FLOW_NODES).T - every[:, :, -2:]).max(axis=2)
+        is_rough = (np.maximum(np.abs(series[:, :, -2:]).sum(axis=2), misses / 10) > 1e-13 * sizes).any(
+            axis=0
+        )
+        is_rough = (is_rough | (np.abs(alpha) @ weights > _MOST_DECAY)) & (width > 1e-13 * np.abs(low))
         growth = np.exp(alpha @ _to_end_of_cell())
         starts.append(low[~is_rough])
         flows.append((np.array([alpha, beta * growth, noise * growth**2]) @ weights)[:, ~is_rough])
@@ -2655,7 +2666,7 @@ class ClosedLaw(ExitLaw):
             own, peak = values @ to_legendre(_PIECE_NODES), max(peak, values.max())
             misses = np.abs(own[:, :, -2:]).sum(axis=2)
             is_rough = (misses > tol * np.minimum(peak, total / width) + 1e-300).any(axis=0)
-            is_rough |= (np.abs(own[:, :, 0] * width - masses) > 1e-6 * total + 1e-14).any(axis=0)
+            is_rough |= (np.abs(own[:, :, 0] * width - masses) > 10 * tol * total + 1e-14).any(axis=0)
             is_rough &= width > 1e-12 * high
             starts.append(low[~is_rough])
             series.append(own[:, ~is_rough])
@@ -10108,4 +10119,4 @@ def log_density_slopes(
     logs, shape = _broadcast_logs(solver, t, side, tol, values, range(len(names)))
     slopes = {name: like_input(own.reshape(shape)) for name, own in zip(names, logs.slopes)}
     return like_input(logs.values.reshape(shape)), slopes
-# symgen checksum 1924697ca208d059
+# symgen checksum fdbc11a50fad1810

@@ -29,7 +29,7 @@ import numpy as np
 from symgen_numerics import (
     KINK, AccuracyError, Formulas, Geometry, ModelError, Solution, Survey, Tilt, VolterraSolver,
     checked_algebra, elapsed_flow, erfc, exp, joint_law, linear_flow, log, log_densities,
-    log_density_slopes, require_release, table_passage, where,
+    log_density_slopes, require_release, solver_of_module, table_passage, where,
 )
 
 __all__ = ["solve", "joint", "logpdf", "logpdf_gradient", "Solution", "ModelError", "AccuracyError"]
@@ -231,8 +231,9 @@ _FORMULAS = Formulas(
 )
 _SOLVER = VolterraSolver(_GEOMETRY, _FORMULAS, table_passage=table_passage)
 _SOLVER.tilt = Tilt((0,), tilt, clock)
+_SOLVER.recipe = (solver_of_module, (__name__,))  # for pickling
 # For users, the algebra checks and broadcasts its arguments.
 transition_pdf, transition_cdf, boundary, cdf_rate, gamma, eta, kernel = checked_algebra(
     _SOLVER, solve, transition_pdf, transition_cdf, boundary, cdf_rate, gamma, eta, kernel
 )
-# symgen checksum 4cf726b4f8ef8171
+# symgen checksum 00c9d4b1ba64f004

@@ -4,14 +4,14 @@ from collections.abc import Iterator
 from dataclasses import replace
 from functools import cache
 
-import mpmath as mp
 import numpy as np
 
 from symgen._solver import engine_of
 from symgen.check._numbers import Number, Point
 from symgen.check._report import Finding
 from symgen.check._trial import Sample, Trial
-from symgen.derive._branches import derivative
+from symgen.model._branches import derivative
+from symgen.model._precision import mp
 from symgen.model._symbols import symbol, t, x
 from symgen.runtime.targets._arrays import coefficient_table
 from symgen.runtime.volterra._problem import KERNEL

@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Iterator
 from functools import cache
 
-import mpmath
 import sympy as sp
 
 from symgen._errors import AccuracyError, ModelError
@@ -23,11 +22,10 @@ from symgen.check._solvers import (
     kolmogorov_finding,
     laplace_finding,
 )
-from symgen.check._trial import DIGITS, Trial
+from symgen.check._trial import Trial
 from symgen.derive._derivation import DerivationRecord, derive
 from symgen.derive._laplace import laplace_transforms
 from symgen.generic._supported import first_jump
-from symgen.model._precision import at_digits
 from symgen.model._record import FrozenMap, ModelRecord, boundaries, given_random, unspecified_functions
 from symgen.model._start import require_moderate, value_at_start
 from symgen.model._symbols import x
@@ -40,7 +38,7 @@ def check(model: ModelRecord) -> Report:
     findings = algebra_findings(trial)
     solution = cache(lambda: compile_solver(model).solve(tol=TOL))
     numerical: dict[str, Callable[[], Finding]] = {
-        CODE: lambda: _code_finding(trial),
+        CODE: lambda: code_finding(trial),
         KOLMOGOROV: lambda: kolmogorov_finding(model, solution()),
         EULER: lambda: euler_finding(trial, solution()),
         LAPLACE: lambda: laplace_finding(derivation),
@@ -55,13 +53,6 @@ def check(model: ModelRecord) -> Report:
     return Report(
         tuple(findings), FrozenMap({claim: why for claim, why in reasons.items() if claim not in decided})
     )
-
-
-def _code_finding(trial: Trial) -> Finding:
-    # check/_code.py still takes its numbers from mpmath's global context.
-    compile_solver(trial.model)
-    with at_digits(DIGITS), mpmath.workdps(3 * DIGITS):
-        return code_finding(trial)
 
 
 def algebra_findings(trial: Trial) -> list[Finding]:

@@ -157,7 +157,7 @@ class _Python(_Decimals):
         return f"{left}**{self.parenthesize(exponent, PRECEDENCE['Pow'])}"
 
     def _print_Function(self, call: sp.Expr) -> str:
-        name, arguments = type(call).__name__, [self._print(argument) for argument in call.args]
+        name = type(call).__name__
         if name in ("Cases", "Branch"):
             constant, varying = call.args[0].as_coeff_Add()
             if varying.could_extract_minus_sign():
@@ -170,6 +170,7 @@ class _Python(_Decimals):
             # A plain float would raise where NumPy's gives inf, which the solver can explain.
             cast = "np.float64" * any(case.is_number for case in call.args[1:])
             return f"{cast}({below} if {condition} else {above})"
+        arguments = [self._print(argument) for argument in call.args]
         if name == "BySide":
             return f'({arguments[1]} if {arguments[0]} == "lower" else {arguments[2]})'
         if name == "Call":

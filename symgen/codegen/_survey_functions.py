@@ -26,7 +26,7 @@ def _singular_places(node: sp.Expr, variable: sp.Symbol) -> Iterator[tuple[sp.Ex
     if isinstance(node, Branch):
         yield from ((u, "KINK"),) if u.diff(variable) != 0 else ()
     elif node.is_Pow and not (node.exp.is_Integer and node.exp > 0):
-        yield u, "POLE" if node.exp.is_negative else "KINK"
+        yield u, "POLE" if node.exp.is_negative else "LIMIT"
     elif isinstance(node, sp.log):
         yield u, "POLE"
     elif isinstance(node, sp.tan):

@@ -3,8 +3,8 @@
 import sympy as sp
 
 from symgen.derive._algebra import without
-from symgen.derive._branches import derivative, has_cases
 from symgen.derive._law import Frame, Law, d_dz, gap, sign, spread, z
+from symgen.model._branches import derivative, has_cases
 from symgen.model._record import ModelRecord
 from symgen.model._symbols import x
 

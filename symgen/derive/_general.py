@@ -2,8 +2,8 @@
 
 import sympy as sp
 
-from symgen.derive._branches import derivative
 from symgen.derive._law import Frame, Law, gap, spread, z
+from symgen.model._branches import derivative
 from symgen.model._record import ModelRecord
 from symgen.model._symbols import x
 

@@ -10,8 +10,8 @@ import sympy as sp
 
 from symgen._errors import ModelError
 from symgen.derive._algebra import cancelled, expanded, is_zero, without
-from symgen.derive._branches import derivative, has_cases
 from symgen.derive._law import Law, d_dz, gap, spread, z
+from symgen.model._branches import derivative, has_cases
 from symgen.model._record import ModelRecord, boundaries
 from symgen.model._symbols import t, x
 

@@ -7,9 +7,9 @@ import sympy as sp
 from sympy.codegen.cfunctions import expm1, log1p
 
 from symgen.derive._algebra import cancelled, expanded, is_small, without
-from symgen.derive._branches import derivative, has_cases
 from symgen.derive._law import Conditions, Frame, reference, z
 from symgen.derive._special import log_ratio
+from symgen.model._branches import derivative, has_cases
 from symgen.model._record import ModelRecord
 from symgen.model._start import value_at_start
 from symgen.model._symbols import t, x

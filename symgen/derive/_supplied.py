@@ -6,9 +6,9 @@ import sympy as sp
 
 from symgen.derive import _general
 from symgen.derive._algebra import is_small
-from symgen.derive._branches import derivative, size
 from symgen.derive._law import Law, gap, sign, spread, z
 from symgen.derive._special import log_bessel
+from symgen.model._branches import derivative, size
 from symgen.model._record import ModelRecord, free_symbol
 from symgen.model._symbols import t, x
 

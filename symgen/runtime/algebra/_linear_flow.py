@@ -18,6 +18,7 @@ from symgen.runtime.results._pieces import (
 )
 
 _FLOW_NODES = 16
+_NEAR_ENDS = np.array([1e-9, 1 - 1e-9])
 _MOST_DECAY = 4.0  # of the logarithm over a cell, which its nodes then integrate to rounding
 _MOST_FLOW_CELLS = 1_000_000
 
@@ -37,11 +38,17 @@ def _cell_flows(rates: Callable[[Array], tuple], edges: Array) -> tuple[Array, A
     while len(low):
         if len(low) > _MOST_FLOW_CELLS:
             raise AccuracyError("the drift and the noise vary too often between s and t to be integrated.")
-        times = low[:, None] + width[:, None] * nodes
-        alpha, beta, noise = table = np.array(np.broadcast_arrays(*rates(times), times)[:3]) * width[:, None]
+        times = low[:, None] + width[:, None] * np.append(nodes, _NEAR_ENDS)
+        every = np.array(np.broadcast_arrays(*rates(times), times)[:3]) * width[:, None]
+        alpha, beta, noise = table = every[:, :, :-2]
         sizes = np.maximum(sizes, np.abs(table) @ weights)
-        is_rough = (np.abs(table @ to_legendre(_FLOW_NODES)[:, -2:]).sum(axis=2) > 1e-13 * sizes).any(axis=0)
-        is_rough = (is_rough | (np.abs(alpha) @ weights > _MOST_DECAY)) & (low + width / 2 > low)
+        # At the ends, where a pulse whose flank is a cut still shows.
+        series = table @ to_legendre(_FLOW_NODES)
+        misses = np.abs(series @ legendre_values(_NEAR_ENDS, _FLOW_NODES).T - every[:, :, -2:]).max(axis=2)
+        is_rough = (np.maximum(np.abs(series[:, :, -2:]).sum(axis=2), misses / 10) > 1e-13 * sizes).any(
+            axis=0
+        )
+        is_rough = (is_rough | (np.abs(alpha) @ weights > _MOST_DECAY)) & (width > 1e-13 * np.abs(low))
         growth = np.exp(alpha @ _to_end_of_cell())
         starts.append(low[~is_rough])
         flows.append((np.array([alpha, beta * growth, noise * growth**2]) @ weights)[:, ~is_rough])

@@ -1,5 +1,6 @@
 """The interface of every method, and what all do before any numerics: they read and check the arguments."""
 
+import importlib
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -12,7 +13,7 @@ from symgen._names import declared_name
 from symgen.runtime.cases._arguments import checked_horizon, checked_tolerance, finite_number, is_endless
 from symgen.runtime.cases._events import with_events
 from symgen.runtime.cases._geometry import Case, Geometry
-from symgen.runtime.cases._stops import KINK, POLE
+from symgen.runtime.cases._stops import KINK, LIMIT, POLE
 from symgen.runtime.endless._law import endless_law
 from symgen.runtime.results._law import ExitLaw
 from symgen.runtime.results._pieces import Array
@@ -42,11 +43,11 @@ class SolverBase:
     tilt: Tilt | None = field(default=None, kw_only=True)
     # The module's transition_pdf, kernel and their kin, by name.
     algebra: dict[str, Callable] = field(default_factory=dict, kw_only=True)
-    # How another process gets this solver, if not by importing the module that holds it.
-    recipe: tuple | None = field(default=None, kw_only=True)
+    # How another process gets this solver.
+    recipe: tuple = field(default=(), kw_only=True)
 
     def __reduce__(self) -> Any:
-        return self.recipe or "_SOLVER"
+        return self.recipe
 
     def solve(
         self, t_max: object, tol: object, values: Sequence[object], unknown: Mapping[str, object]
@@ -78,9 +79,13 @@ class SolverBase:
             case.stops, kinds, _ = survey.stops(case.arguments, 0.0, horizon - geometry.t0)
             case.kinks = (kinds >= KINK).astype(float)
             has_poles = POLE in survey.corner_kinds + survey.switch_kinds
-            if has_poles or geometry.has_cases or survey.switches:
+            if has_poles or geometry.has_cases or (kinds == LIMIT).any():
                 case = with_events(geometry, case, kinds, has_poles)
         return case
+
+
+def solver_of_module(name: str) -> SolverBase:
+    return importlib.import_module(name)._SOLVER
 
 
 def _start_cuts(geometry: Geometry, case: Case) -> tuple[float, ...]:

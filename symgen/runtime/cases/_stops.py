@@ -12,7 +12,7 @@ from symgen.runtime.cases._roots import MAX_STOPS, sign_changes
 from symgen.runtime.results._pieces import Array
 
 # What happens at a stop, in rising order of weight.
-FLANK, KINK, POLE = range(3)
+FLANK, KINK, LIMIT, POLE = range(4)  # at a LIMIT, a root's argument changes sign
 
 _REMEMBERED = 64
 

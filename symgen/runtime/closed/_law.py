@@ -112,7 +112,7 @@ class ClosedLaw(ExitLaw):
             own, peak = values @ to_legendre(_PIECE_NODES), max(peak, values.max())
             misses = np.abs(own[:, :, -2:]).sum(axis=2)
             is_rough = (misses > tol * np.minimum(peak, total / width) + 1e-300).any(axis=0)
-            is_rough |= (np.abs(own[:, :, 0] * width - masses) > 1e-6 * total + 1e-14).any(axis=0)
+            is_rough |= (np.abs(own[:, :, 0] * width - masses) > 10 * tol * total + 1e-14).any(axis=0)
             is_rough &= width > 1e-12 * high
             starts.append(low[~is_rough])
             series.append(own[:, ~is_rough])

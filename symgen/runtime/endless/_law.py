@@ -1,8 +1,8 @@
 """The law with no horizon: solves on ever longer ones, until the rest cannot matter."""
 
+import copy
 import math
 from collections.abc import Mapping
-from copy import copy
 from functools import partial
 from typing import Any
 
@@ -101,7 +101,7 @@ def _endless_survivors(solver: Any, case: Case, elapsed: float) -> SurvivorsLike
 
 
 def without_horizon(solver: Any, case: Case, law: ExitLaw) -> ExitLaw:
-    endless, is_steady = copy(law), outlook_after(solver.geometry, case).is_steady
+    endless, is_steady = copy.copy(law), outlook_after(solver.geometry, case).is_steady
     endless.t_max = math.inf
     endless.tails = law.tails and partial(_endless_tails, solver, case)
     endless.survivors = partial(_endless_survivors, solver, case)

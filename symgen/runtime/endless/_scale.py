@@ -68,7 +68,7 @@ def _resolved_cells(
         )
         rises = 2 * drift / variance * widths
         potential, here = np.append(0.0, np.cumsum(rises @ weights)), int(np.flatnonzero(edges == start)[0])
-        beyond = np.flatnonzero(np.abs(potential[here:] - potential[here]) > _OUT_OF_REACH) if is_open else ()
+        beyond = np.flatnonzero((np.abs(potential[here:] - potential[here]) > _OUT_OF_REACH) & is_open)
         count = here + int(beyond[0]) if len(beyond) else len(x)
         if not (np.isfinite(rises[:count]).all() and (variance[:count] > 0).all()):
             return None
