@@ -179,6 +179,11 @@ def test_narrow_bump_in_the_density_of_the_start():
     assert solution.probability("upper") == pytest.approx((0.5 + 0.65) / 2, abs=1e-5)
 
 
+def test_noise_that_is_infinite_at_the_start():
+    solution = solve(lambda t, x, _: (0, 0.7 * t**-0.3, 0), 2, 1e-6, upper=1)
+    assert solution.probability() == pytest.approx(erfc(1 / np.sqrt(2 * 2**0.7)), abs=1e-6)
+
+
 def test_huge_horizon():
     solution = solve(constant(0, 1), 1e12, 1e-7, upper=1)
     assert solution.probability() == pytest.approx(1 - erf(1e-6 / np.sqrt(2)), abs=1e-7)

@@ -16,7 +16,7 @@ from symgen.runtime.forward._problem import (
     forward_wall,
     require_forward_regular,
 )
-from symgen.runtime.forward._start import forward_first_window
+from symgen.runtime.forward._start import forward_first_time, forward_first_window
 from symgen.runtime.forward._step import GalerkinStep, radau_rule
 from symgen.runtime.results._pieces import Array
 
@@ -43,7 +43,7 @@ class ForwardMarch:
         self.floor, self.peak, self.work = floor, peak, work
         digits = -np.log10(error)
         self.rule = radau_rule(int(4.9 + digits / 2))
-        self.t = self.width = self.ideal = quiet * np.sqrt(error) / 2
+        self.t = self.width = self.ideal = forward_first_time(problem, quiet, error)
         self.stretch, self.branch = 0, problem.branch(0)
         self.window = forward_first_window(problem, self.t, int(7 + digits), error, error * floor / 100)
         self.scale = float(np.ptp(forward_reach(problem)) or np.ptp(self.window.ends) * error**-0.25)

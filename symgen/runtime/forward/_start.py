@@ -32,6 +32,22 @@ def forward_quiet_time(problem: ForwardProblem) -> float:
     return float(t[first + np.argmin(np.append(quiet[first:], False)) - 1])
 
 
+def _mean_variance(problem: ForwardProblem, t: float) -> float:
+    """At the start, over the times up to t. It may be infinite at first, as t**-0.3 is."""
+    (nodes, weights), begins = gauss_rule(10), 0.5 ** np.arange(1, 400)
+    times = t * begins[:, None] * (1 + nodes)
+    variance = forward_coefficients(problem, times, np.mean(problem.start), problem.branch(0))[1]
+    return float(begins @ np.where(np.isfinite(variance), variance, 0.0) @ weights)
+
+
+def forward_first_time(problem: ForwardProblem, quiet: float, error: float) -> float:
+    """So early that the error of one Euler step, the square of its share of the spread, is below `error`."""
+    t, allowed = quiet * np.sqrt(error) / 2, quiet * _mean_variance(problem, quiet) * np.sqrt(error)
+    while t * _mean_variance(problem, t) > allowed and t > 1e-100 * quiet:
+        t /= 4
+    return t
+
+
 def forward_first_window(
     problem: ForwardProblem, t: float, degree: int, error: float, faint: float
 ) -> DensityWindow:
@@ -40,9 +56,13 @@ def forward_first_window(
     reach = np.sqrt(-2 * np.log(faint)) + 1
     cuts = np.unique(np.clip([low, *problem.start_cuts, high], low, high)) - low
 
+    lasting = (
+        t * _mean_variance(problem, t) / forward_coefficients(problem, t / 2, (low + high) / 2, branch)[1]
+    )
+
     def kernel(y: Array) -> tuple[Array, Array]:
         drift, variance, _ = forward_coefficients(problem, t / 2, low + y, branch)
-        return drift * t, np.sqrt(variance * t)
+        return drift * t, np.sqrt(variance * lasting)
 
     def density(x: Array) -> Array:
         """At x above `low`: a narrow density would lose its digits in absolute positions."""
