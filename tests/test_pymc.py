@@ -38,7 +38,7 @@ def test_nuts_finds_the_posterior_and_arviz_gets_pointwise_values(pm):
     import arviz
 
     with pm.Model():
-        Likelihood(WALD, TIMES, target="numpy").to_pymc("rt", v=pm.Flat("v"), a=1.5)
+        Likelihood(WALD, TIMES, target="numpy").to_pymc("rt", v=pm.Uniform("v", 0.4, 1.6), a=1.5)
         trace = pm.sample(
             120, tune=80, chains=1, random_seed=0, progressbar=False, compute_convergence_checks=False
         )
