@@ -14,8 +14,10 @@ from symgen._extras import numba_works, require
 from symgen._names import argument_name, declared_name, suggestion
 from symgen._sweep import solve_rows, table_rows
 from symgen.codegen._cache import cached_module, module_name
-from symgen.model._record import ModelRecord
+from symgen.model._record import ModelRecord, given_random
+from symgen.runtime.averaging._solver import RandomSolver, averaged_gradient, no_joint_law
 from symgen.runtime.cases._solver import SolverBase
+from symgen.runtime.gradients._slopes import gradient_of
 from symgen.runtime.joint._law import JointLaw, joint_law
 from symgen.runtime.results._solution import Solution
 
@@ -51,15 +53,15 @@ class Solver:
 
     def joint(self, /, t_max: float | None = None, tol: float = 1e-8, **parameters: float) -> JointLaw:
         """The joint law of the two hitting times, where the process runs on after its first hit."""
-        return joint_law(self._runtime, *self._arguments(t_max, tol, parameters))
+        find = no_joint_law if isinstance(self._runtime, RandomSolver) else joint_law
+        return find(self._runtime, *self._arguments(t_max, tol, parameters))
 
     def gradient(self, /, t_max: float | None = None, tol: float = 1e-8, **parameters: float) -> "Gradient":
         """The solution, with its derivatives in the parameters."""
-        from symgen.runtime.gradients._slopes import gradient_of
-
         if not self._has_gradients:
             raise ModelError("this solver has no gradients. Use model.compile(gradients=True).")
-        return gradient_of(self._runtime, *self._arguments(t_max, tol, parameters))
+        find = averaged_gradient if isinstance(self._runtime, RandomSolver) else gradient_of
+        return find(self._runtime, *self._arguments(t_max, tol, parameters))
 
     def logpdf(self, t: ArrayLike, side: Any, /, tol: float = 1e-8, **parameters: Any) -> Any:
         """Log-densities, accurate in relative terms. `t`, `side` and the parameters broadcast."""
@@ -76,7 +78,7 @@ class Solver:
         return log_density_slopes(self._runtime, t, side, tol, list(self._values(parameters).values()), {})
 
     def _formula(self, name: str, arguments: tuple, given: Mapping[str, Any]) -> Any:
-        return self._runtime.algebra[name](*arguments, **self._values(given))
+        return self._runtime.algebra[name](*arguments, **{**self._defaults, **given})
 
     def transition_pdf(
         self, x: ArrayLike, t: ArrayLike, y: ArrayLike, s: ArrayLike, /, **parameters: Any
@@ -139,12 +141,12 @@ def module_text(model: ModelRecord, target: str, **options: Any) -> str:
     from symgen.codegen._render import Request, render
     from symgen.derive._derivation import derive
 
-    derivation = derive(model)
+    derivation = derive(given_random(model))
     if derivation.family == "supplied":
         from symgen.check._law import require_valid_law
 
         require_valid_law(derivation)
-    return render(derivation, Request(_checked_target(target), **options))
+    return render(derivation, Request(_checked_target(target), **options), model.random)
 
 
 def generate_module(

@@ -20,7 +20,7 @@ y, s, side = local("y"), local("s"), local("side")
 _mean, _variance, _move, _lag = local("mean"), local("variance"), local("move"), local("lag")
 _level, _slope, _drift, _density = local("level"), local("slope"), local("drift"), local("density")
 _linear_flow, _mass_below = sp.Function("linear_flow"), sp.Function("mass_below")
-_GEOMETRY = sp.Symbol("_SOLVER.geometry")
+_GEOMETRY = sp.Symbol("_GEOMETRY")
 
 
 @dataclass(frozen=True)

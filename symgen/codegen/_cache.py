@@ -22,7 +22,7 @@ from symgen._files import write_text
 from symgen._templates_folder import FOLDER
 from symgen.codegen._seal import is_sealed
 from symgen.derive._families import find_law
-from symgen.model._record import ModelRecord
+from symgen.model._record import ModelRecord, given_random
 
 _LOADING = threading.RLock()
 _NOT_IN_CODE = ("name", "description", "t_max", "parameters", "kernel")
@@ -50,7 +50,7 @@ def module_name(model: ModelRecord, options: tuple) -> str:
     if model.transition_pdf is not None:
         parts.append(repr(model.parameters))  # the values at which that density was verified
     else:
-        law = find_law(model)
+        law = find_law(given_random(model))
         parts += [law.family, _spelt(law.frame.conditions.side)]
     return "symgen_" + hashlib.sha256(_generator_digest() + "\0".join(parts).encode()).hexdigest()[:24]
 

@@ -3,6 +3,7 @@
 import ast
 import textwrap
 from collections import defaultdict
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from symgen._errors import ModelError
@@ -46,7 +47,7 @@ def _check_eta(derivation: DerivationRecord, target: str) -> None:
         raise ModelError("eta: Numba cannot compile the noncentral chi-square CDF. Use the numpy target.")
 
 
-def _own_text(derivation: DerivationRecord, request: Request) -> str:
+def _own_text(derivation: DerivationRecord, request: Request, random: Mapping[str, str]) -> str:
     """The model's part, with marks where the imports and the numerics go."""
     model, law, is_standalone = derivation._model, derivation._law, request.command is not None
     kernel = None if derivation.family == "general" else kernel_code(derivation, request.gradients)
@@ -66,8 +67,12 @@ def _own_text(derivation: DerivationRecord, request: Request) -> str:
         t_max=repr(model.t_max if is_standalone else None).replace("inf", "np.inf"),
         parameters=tuple(model.parameters),
         keywords=[argument_name(name) for name in model.parameters],
+        user_keywords=[argument_name(name) for name in model.parameters if name not in random],
+        random=dict(random),
         side_name=free_symbol("side", model.parameters).name,
-        defaults=[repr(value if is_standalone else None) for value in model.parameters.values()],
+        defaults=[
+            repr(own if is_standalone or name in random else None) for name, own in model.parameters.items()
+        ],
         sides=tuple(derivation._boundaries),
         signs=tuple(SIGNS[side] for side in derivation._boundaries),
         is_autonomous=is_autonomous(model),
@@ -84,10 +89,11 @@ def _needed_names(text: str) -> list[str]:
     return sorted(({*globals_used(text), *_EXPORTED} - own) & runtime_homes().keys(), key=import_order)
 
 
-def render(derivation: DerivationRecord, request: Request) -> str:
+def render(derivation: DerivationRecord, request: Request, random: Mapping[str, str]) -> str:
+    """`derivation` is for one draw: its last parameters are the names whose laws `random` gives."""
     require_specified(derivation._model)
     _check_eta(derivation, request.target)
-    text = _own_text(derivation, request)
+    text = _own_text(derivation, request, random)
     names, runtime = _needed_names(text), ""
     if request.numerics:
         listed = textwrap.fill(", ".join(names), 108, initial_indent="    ", subsequent_indent="    ")

@@ -11,11 +11,11 @@ from symgen.codegen._safe import from_start, through_divisors, without_overflow
 from symgen.derive._derivation import DerivationRecord
 from symgen.derive._law import reference
 from symgen.derive._special import exprel, kept_log, log_exprel
-from symgen.model._branches import Branch, derivative
+from symgen.model._branches import Branch, derivative, has_cases
 from symgen.model._symbols import t, x
 
 _elapsed_flow = sp.Function("elapsed_flow")
-_GEOMETRY, _RATES = sp.Symbol("_SOLVER.geometry"), sp.Symbol("_flow_rates")
+_GEOMETRY, _RATES = sp.Symbol("_GEOMETRY"), sp.Symbol("_flow_rates")
 _log_growth, _shift, _spread = local("log_growth"), local("shift"), local("spread")
 
 
@@ -26,6 +26,7 @@ class StructureCode:
     has_line_slopes: bool = False
     tilting: tuple[int, ...] = ()  # indices of arguments
     is_mirrored: bool = False
+    linear: tuple[str, ...] = ()  # the tilting arguments in which the added drift is proved linear
 
 
 class _StructureWriter:
@@ -152,4 +153,10 @@ def structure_code(derivation: DerivationRecord) -> StructureCode:
     functions += [writer.folded_coefficients()] if is_mirrored else []
     if any("_flow_rates" in line for own in functions for line in own.statements):
         functions.append(writer.flow_rates())
-    return StructureCode(tuple(functions), is_closed, is_closed and writer.is_steady, tilting, is_mirrored)
+    linear = tuple(
+        own.name
+        for own in (writer.arguments[k] for k in tilting)
+        if not (has_cases(structure.tilt, own) or derivative(structure.tilt, own).has(own))
+    )
+    has_line_slopes = is_closed and writer.is_steady
+    return StructureCode(tuple(functions), is_closed, has_line_slopes, tilting, is_mirrored, linear)
