@@ -1,5 +1,6 @@
 import json
 from dataclasses import replace
+from functools import partial
 
 import pytest
 import sympy as sp
@@ -7,8 +8,8 @@ from click.testing import CliRunner
 from faults import FAULTS, MODEL, planted
 from references import model_of
 
-from symgen import Model, ModelError
-from symgen.check import _kernels, _law, _solvers, _validity
+from symgen import Model, ModelError, generic
+from symgen.check import _kernels, _law, _short_cuts, _solvers, _validity
 from symgen.check._proofs import Proofs
 from symgen.check._report import Finding, Report
 from symgen.check._trial import Trial
@@ -127,8 +128,8 @@ def test_any_gamma_and_eta_are_valid_but_need_not_regularise():
     report = model.check(gamma={"lower": "t"}, eta={"upper": 1})
     failed = [(each.side, each.claim, each.behaviour) for each in report if not each.passed]
     assert failed == [
-        ("lower", f"with your gamma, {_kernels.SELF}", "singular"),
-        ("upper", f"with your eta, {_kernels.SELF}", "bounded"),
+        ("lower", _kernels.SELF, "singular"),
+        ("upper", _kernels.SELF, "bounded"),
     ]
     assert report.findings[0].gamma == sp.S.Half
 
@@ -178,7 +179,7 @@ def test_both_generic_solvers_catch_two_percent_on_the_rarer_side():
     wrong = Solution(ExitLaw(densities, model.t0, model.t_max, 0.0))
     for finding in (
         _solvers.euler_finding(Trial(derive(model)), wrong),
-        _solvers.kolmogorov_finding(model, wrong),
+        _solvers.kolmogorov_finding(model, wrong, generic.kolmogorov(model, tol=_solvers.TOL)),
     ):
         assert (finding.status, finding.side) == ("refuted", "lower")
 
@@ -208,3 +209,43 @@ def test_slopes_of_unspecified_functions():
     for given in ("sin'(t)", sp.Derivative(t**2, t)):
         with pytest.raises(ModelError, match="unspecified function"):
             PAPER._with_algebra(gamma=given)
+
+
+# Ornstein-Uhlenbeck between hyperbolic boundaries, off the middle, pushed at the leak's own rate.
+LEAKY_LINES = {
+    "drift": "-k*x + v*exp(k*(t - 1))",
+    "diffusion": 0.8,
+    "lower": "-cosh(k*(t - 1))",
+    "upper": "cosh(k*(t - 1))",
+    "x0": 0.2,
+    "t0": 1,
+    "t_max": 2.5,
+    "parameters": {"k": 0.5, "v": 0.4},
+}
+
+
+def test_each_structure_is_tested_and_so_is_the_march():
+    report = Model(**LEAKY_LINES).check()
+    assert report.passed, report
+    assert {*_short_cuts.STRUCTURE_CLAIMS.values(), _solvers.MARCH} <= {each.claim for each in report}
+    endless = Model(drift="mu", diffusion=1, upper=1, x0=0, parameters={"mu": 1}).check()
+    assert "no t_max" in endless.not_checked[_short_cuts.STRUCTURE_CLAIMS["closed-form"]]
+
+
+@pytest.mark.parametrize(
+    ("name", "changes"),
+    [
+        ("closed-form", {"upper": "1 + t**2/100000"}),
+        ("closed-form", {"upper": "1 + c*t**2"}),  # straight at the default alone
+        ("tilt", {"drift": "v*(1 + t/1000)"}),
+        ("mirror", {"upper": "1 + t**2/10000"}),
+    ],
+)
+def test_a_false_structure_is_refuted(name, changes):
+    keys = {"drift": "v", "diffusion": 1, "lower": -1, "upper": 1, "x0": 0, "t_max": 3}
+    keys["parameters"] = {"v": 0.5, "c": 0}
+    false = derive(Model(**keys | changes))
+    assert name not in false.structure
+    vars(false)["_structure"] = derive(Model(**keys))._structure
+    finding = _short_cuts.structure_finding(Trial(false), partial(generic.kolmogorov, tol=_solvers.TOL), name)
+    assert finding.status == "refuted" and {"t", "v", "c"} <= set(finding.point)

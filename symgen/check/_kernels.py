@@ -63,10 +63,9 @@ def _with_leading_term(finding: Finding, kernel: Kernel) -> Finding:
 def kernel_findings(trial: Trial, proofs: Proofs, side: str) -> Iterator[Finding]:
     """The self-kernel's comes first, since that is where a gamma or an eta of the user's shows."""
     derivation, parts = trial.derivation, derived_parts(trial, side)
-    own = " and ".join(key for key in ("gamma", "eta") if side in getattr(trial.model, key))
-    claim = f"with your {own}, {SELF}" if own else SELF
+    is_users = side in trial.model.gamma or side in trial.model.eta
     if not parts.has_law:
-        yield replace(Vanishing(parts, parts, claim, lambda: True, bool(own)).finding(), yours=bool(own))
+        yield replace(Vanishing(parts, parts, SELF, lambda: True, is_users).finding(), yours=is_users)
         yield Finding(VALID, "proved", "Any continuous gamma and eta give the same densities.", side)
         return
     kernel = Kernel(trial, side, derivation.kernel[side])
@@ -84,11 +83,11 @@ def kernel_findings(trial: Trial, proofs: Proofs, side: str) -> Iterator[Finding
     def is_exact() -> bool:
         return proofs.kernel(side) and proofs.cdf_rate(side)
 
-    finding = Vanishing(kernel, parts, claim, is_exact, bool(own)).finding()
+    finding = Vanishing(kernel, parts, SELF, is_exact, is_users).finding()
     if finding.passed and trial.points_on(side) and derivation.eta[side] == 0:
         with suppress(ArithmeticError):
             finding = _with_leading_term(finding, kernel)
-    yield replace(finding, yours=bool(own))
+    yield replace(finding, yours=is_users)
     found = trial.decide(VALID, valid, lambda: proofs.kernel(side), side=side)
     yield replace(found, factor=sp.S.One) if found.passed else found
     if len(trial.levels) == 2:

@@ -65,7 +65,9 @@ class Report:
 
     def _rows(self) -> Iterator[tuple[str, str, str]]:
         for finding in self:
-            claim = f"{finding.side}: {finding.claim}" if finding.side else finding.claim
+            is_unmarked = finding.yours and not finding.claim.startswith("your")
+            claim = f"with your gamma or eta, {finding.claim}" if is_unmarked else finding.claim
+            claim = f"{finding.side}: {claim}" if finding.side else claim
             status = finding.status if finding.passed else finding.status.upper()
             yield status, claim, visible(f"{finding.detail} {evidence(finding)}".strip())
         shared: dict[str, list[str]] = {}

@@ -2,21 +2,24 @@
 
 import math
 from collections.abc import Callable, Iterator
-from functools import cache
+from functools import cache, partial
 
 import sympy as sp
 
+from symgen import generic
 from symgen._errors import AccuracyError, ModelError
-from symgen._solver import compile_solver
+from symgen._solver import compile_solver, engine_of
 from symgen.check._code import CODE, code_finding
 from symgen.check._kernels import CROSS, KERNEL_CLAIMS, kernel_findings, user_kernel_findings
 from symgen.check._law import LAW_CLAIMS, boundary_findings, law_findings
 from symgen.check._proofs import Proofs
 from symgen.check._report import Finding, Report
+from symgen.check._short_cuts import STRUCTURE_CLAIMS, structure_finding
 from symgen.check._solvers import (
     EULER,
     KOLMOGOROV,
     LAPLACE,
+    MARCH,
     TOL,
     euler_finding,
     kolmogorov_finding,
@@ -29,6 +32,7 @@ from symgen.generic._supported import first_jump
 from symgen.model._record import FrozenMap, ModelRecord, boundaries, given_random, unspecified_functions
 from symgen.model._start import require_moderate, value_at_start
 from symgen.model._symbols import x
+from symgen.runtime.cases._short_cut import ShortCutSolver
 
 
 def check(model: ModelRecord) -> Report:
@@ -37,19 +41,33 @@ def check(model: ModelRecord) -> Report:
     trial, reasons = Trial(derivation, model.random), dict(_exclusions(model, derivation))
     findings = algebra_findings(trial)
     solution = cache(lambda: compile_solver(model).solve(tol=TOL))
-    numerical: dict[str, Callable[[], Finding]] = {
+    reference = cache(partial(generic.kolmogorov, tol=TOL))
+
+    def march() -> Finding | None:
+        if not isinstance(engine_of(model), ShortCutSolver):
+            return None
+        untailored = compile_solver(model, tailor=False).solve(tol=TOL)
+        return kolmogorov_finding(model, untailored, reference(model), MARCH)
+
+    numerical: dict[str, Callable[[], Finding | None]] = {
         CODE: lambda: code_finding(trial),
-        KOLMOGOROV: lambda: kolmogorov_finding(model, solution()),
+        KOLMOGOROV: lambda: kolmogorov_finding(model, solution(), reference(model)),
+        **({MARCH: march} if derivation.structure and KOLMOGOROV not in reasons else {}),
         EULER: lambda: euler_finding(trial, solution()),
         LAPLACE: lambda: laplace_finding(derivation),
     }
+    # A structure is that of the model given its random names, which the generic solver does take.
+    obstacle = (dict(_exclusions(trial.model, derivation)) if model.random else reasons).get(KOLMOGOROV)
+    for name in derivation.structure:
+        numerical[STRUCTURE_CLAIMS[name]] = partial(structure_finding, trial, reference, name)
+        reasons |= {STRUCTURE_CLAIMS[name]: obstacle} if obstacle else {}
     for claim, decide in numerical.items():
-        if claim not in reasons:
-            try:
-                findings.append(decide())
-            except (AccuracyError, ModelError) as refusal:
-                findings.append(Finding(claim, "undecided", f"A solver refused: {refusal}"))
-    decided = {claim for claim in reasons for finding in findings if finding.claim.endswith(claim)}
+        try:
+            if claim not in reasons and (finding := decide()) is not None:
+                findings.append(finding)
+        except (AccuracyError, ModelError) as refusal:
+            findings.append(Finding(claim, "undecided", f"A solver refused: {refusal}"))
+    decided = {finding.claim for finding in findings}
     return Report(
         tuple(findings), FrozenMap({claim: why for claim, why in reasons.items() if claim not in decided})
     )

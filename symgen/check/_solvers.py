@@ -1,5 +1,6 @@
 """The generated solver against the generic ones, and the Laplace transforms against each other."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 
@@ -21,6 +22,7 @@ from symgen.runtime.results._pieces import Array
 from symgen.runtime.results._solution import Solution, law_of
 
 KOLMOGOROV = "the generated solver agrees with generic.kolmogorov"
+MARCH = "with no short cut, the generated solver agrees with generic.kolmogorov"
 EULER = "the generated solver agrees with generic.euler"
 LAPLACE = "the three Laplace representations agree"
 
@@ -32,12 +34,14 @@ _RESOLVED_LAGS = 400  # how many of the kernel's own lags the knots can cover, a
 _MAX_SHORTENINGS = 4
 _FIRST_KNOTS, _MAX_KNOTS = 60, 5000
 
+Reference = Callable[[ModelRecord], Solution]  # generic.kolmogorov at TOL
+
 
 def _edges(solution: Solution) -> Array:
     return law_of(solution).edges
 
 
-def _compared(claim: str, passed: bool, detail: str, misses: Array, times: Array, sides: tuple) -> Finding:
+def compared(claim: str, passed: bool, detail: str, misses: Array, times: Array, sides: tuple) -> Finding:
     """`misses` is by side and time."""
     if passed:
         return Finding(claim, "confirmed", detail, residual=float(misses.max()))
@@ -47,8 +51,10 @@ def _compared(claim: str, passed: bool, detail: str, misses: Array, times: Array
     )
 
 
-def kolmogorov_finding(model: ModelRecord, solution: Solution) -> Finding:
-    reference, sides = generic.kolmogorov(model, tol=TOL), solution.sides
+def kolmogorov_finding(
+    model: ModelRecord, solution: Solution, reference: Solution, claim: str = KOLMOGOROV
+) -> Finding:
+    sides = solution.sides
     edges = np.union1d(_edges(solution), _edges(reference))
     inside = edges[:-1, None] + np.outer(np.diff(edges), np.linspace(0.05, 0.95, 7))
     # Where the noise jumps so does the density, and the two solvers may place that a rounding apart.
@@ -61,7 +67,7 @@ def kolmogorov_finding(model: ModelRecord, solution: Solution) -> Finding:
     density, mass = np.abs(ours - theirs)
     misses = np.maximum(density / theirs[0].max(), mass)
     detail = f"They differ by {misses.max():.0e} on the scale of tol, and each was asked for {TOL:g}."
-    return _compared(KOLMOGOROV, misses.max() <= 2 * TOL, detail, misses, times, sides)
+    return compared(claim, misses.max() <= 2 * TOL, detail, misses, times, sides)
 
 
 def _pace(trial: Trial) -> float:
@@ -127,7 +133,7 @@ def _against_euler(trial: Trial, solution: Solution) -> Finding | None:
             is_resolved = np.diff(knots(steps)).max() * _pace(trial) <= 1
             is_refuted = is_resolved and misses.max() > 3 * allowed
             if allowed <= _RESOLUTION and (misses.max() <= allowed or is_refuted):
-                return _compared(EULER, not is_refuted, detail, misses, times, sides)
+                return compared(EULER, not is_refuted, detail, misses, times, sides)
         steps *= 2
     return None
 
