@@ -106,11 +106,11 @@ class Model(ModelRecord):
         """Generates the solver, keeps it in the cache on disk, and imports it."""
         return compile_solver(self, target, gradients, tailor)
 
-    def solve(self, /, t_max: float | None = None, tol: float = 1e-8, **parameters: float) -> Solution:
+    def solve(self, /, t_max: float | None = None, tol: float = 1e-8, **parameters: Any) -> Solution:
         """Short for `compile("numpy").solve(...)`."""
         return self.compile().solve(t_max, tol, **parameters)
 
-    def joint(self, /, t_max: float | None = None, tol: float = 1e-8, **parameters: float) -> JointLaw:
+    def joint(self, /, t_max: float | None = None, tol: float = 1e-8, **parameters: Any) -> JointLaw:
         """Short for `compile("numpy").joint(...)`."""
         return self.compile().joint(t_max, tol, **parameters)
 

@@ -14,7 +14,7 @@ from symgen._extras import numba_works, require
 from symgen._names import argument_name, declared_name, suggestion
 from symgen._sweep import solve_rows, table_rows
 from symgen.codegen._cache import cached_module, module_name
-from symgen.model._record import ModelRecord, given_random
+from symgen.model._record import ModelRecord, given_random, input_names
 from symgen.runtime.averaging._solver import RandomSolver, averaged_gradient, no_joint_law
 from symgen.runtime.cases._solver import SolverBase
 from symgen.runtime.gradients._slopes import gradient_of
@@ -34,29 +34,29 @@ class Solver:
     target: str
     _runtime: SolverBase = field(repr=False)
     _t_max: float | None = field(repr=False)
-    _defaults: dict[str, float | None] = field(repr=False)  # by argument name, in the model's order
+    _defaults: dict[str, float | None] = field(repr=False)  # by argument name, parameters, then inputs
     _has_gradients: bool = field(repr=False)
 
     def _values(self, given: Mapping[str, Any]) -> dict[str, Any]:
         values = {**self._defaults, **given}
         if len(values) == len(self._defaults):
             return values
-        declared = self._runtime.geometry.parameters
+        declared = self._runtime.geometry.parameters + self._runtime.geometry.inputs
         return self._defaults | {argument_name(declared_name(name, declared)): given[name] for name in given}
 
     def _arguments(self, t_max: float | None, tol: float, given: Mapping[str, Any]) -> tuple:
-        return self._t_max if t_max is None else t_max, tol, self._values(given).values(), {}
+        return self._t_max if t_max is None else t_max, tol, list(self._values(given).values()), {}
 
-    def solve(self, /, t_max: float | None = None, tol: float = 1e-8, **parameters: float) -> Solution:
+    def solve(self, /, t_max: float | None = None, tol: float = 1e-8, **parameters: Any) -> Solution:
         """The law of the first exit: within `tol`, or an `AccuracyError` that says why not."""
         return self._runtime.solve(*self._arguments(t_max, tol, parameters))
 
-    def joint(self, /, t_max: float | None = None, tol: float = 1e-8, **parameters: float) -> JointLaw:
+    def joint(self, /, t_max: float | None = None, tol: float = 1e-8, **parameters: Any) -> JointLaw:
         """The joint law of the two hitting times, where the process runs on after its first hit."""
         find = no_joint_law if isinstance(self._runtime, RandomSolver) else joint_law
         return find(self._runtime, *self._arguments(t_max, tol, parameters))
 
-    def gradient(self, /, t_max: float | None = None, tol: float = 1e-8, **parameters: float) -> "Gradient":
+    def gradient(self, /, t_max: float | None = None, tol: float = 1e-8, **parameters: Any) -> "Gradient":
         """The solution, with its derivatives in the parameters."""
         if not self._has_gradients:
             raise ModelError("this solver has no gradients. Use model.compile(gradients=True).")
@@ -173,6 +173,7 @@ def _compiled(
         lambda: module_text(model, target, gradients=gradients, tailor=tailor),
     )
     defaults = {argument_name(name): model.parameters[name] for name in order}
+    defaults |= dict.fromkeys(map(argument_name, input_names(model)))
     return Solver(target, module._SOLVER, model.t_max, defaults, gradients)
 
 

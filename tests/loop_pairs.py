@@ -13,6 +13,8 @@ import numpy as np
 from symgen import Model
 from symgen._solver import engine_of
 from symgen.runtime.gradients._slopes import law_slopes
+from symgen.runtime.inputs._forms import INPUT_KINDS, checked_input
+from symgen.runtime.inputs._input import packed_arguments
 from symgen.runtime.targets import _linear, _linear_loops
 from symgen.runtime.targets._compiled import make_callable
 from symgen.runtime.targets._pairs import LOOP_PAIRS
@@ -34,6 +36,17 @@ def _scalar_calls(rng):
     calls["sin_cos_pi"] = [(u,) for u in rng.uniform(0, 0.5, 40)]
     calls["where"] = [(bool(u > 0), u, 2.0) for u in signed]
     calls["scaled_bessel"] = list(zip(np.exp(rng.uniform(-3, 5, 200)) - 1, np.exp(rng.uniform(-8, 9, 200))))
+    return calls
+
+
+def _sampled_calls(rng):
+    times = np.cumsum(rng.uniform(0.1, 1, 9))
+    inputs = tuple(checked_input("u", (times, rng.normal(size=9), kind), 0.5) for kind in INPUT_KINDS)
+    packed, calls = packed_arguments(np.ones(2), inputs), []
+    for k, own in enumerate(inputs):
+        for t in np.append(times - 0.5, rng.uniform(0, times[-1], 9)):
+            rest = (t, t + rng.choice([-0.05, 0.05]), int(rng.integers(3)))
+            calls.append(((own, *rest), ((packed, 2 + k), *rest)))
     return calls
 
 
@@ -61,6 +74,7 @@ def recorded_calls(seed):
         for name, own in found.items():
             for k in {len(own) - 1, *rng.integers(len(own), size=2)}:
                 calls[name].append((own[k], [_for_loops(each, compiled, case) for each in own[k]]))
+    calls["sampled"] = _sampled_calls(rng)
     return calls | {name: [(each, each) for each in own] for name, own in scalars.items()}
 
 

@@ -9,6 +9,7 @@ from sympy.codegen.cfunctions import expm1
 from symgen.codegen._functions import FunctionText, argument_symbols, function_text, local
 from symgen.codegen._geometry_functions import with_named_levels
 from symgen.codegen._printer import BySide, Call, Root
+from symgen.codegen._readings import with_readings
 from symgen.codegen._safe import from_start, through_divisors, without_cancellation, without_overflow
 from symgen.derive import _kernels
 from symgen.derive._derivation import DerivationRecord
@@ -51,6 +52,7 @@ class _Writer:
         self, name: str, doc: str, variables: list, result: sp.Expr | tuple, named: Mapping | None = None
     ) -> FunctionText:
         def ready(formula: sp.Expr) -> sp.Expr:
+            formula = with_readings(sp.sympify(formula, strict=True), self.derivation._model.t0)
             return through_divisors(
                 without_overflow(from_start(formula, 0.0)), self.frame.conditions.divisors
             )

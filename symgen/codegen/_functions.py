@@ -8,9 +8,10 @@ import sympy as sp
 
 from symgen._names import argument_name
 from symgen.codegen._printer import RUNTIME_FUNCTIONS, Cases, Item, python
+from symgen.codegen._readings import on_branch
 from symgen.derive._special import bessel_slope, log_bessel
 from symgen.model._branches import Branch, size
-from symgen.model._record import ModelRecord
+from symgen.model._record import ModelRecord, input_names
 from symgen.model._symbols import symbol, t, x
 
 _scaled_bessel = sp.Function("scaled_bessel")
@@ -18,7 +19,12 @@ _LARGEST_REPEATED = 7  # nodes of plain arithmetic, which read better written tw
 # What a shared subexpression is called, if the mathematics has no name for it.
 _KIND_NAMES = {"exp": "exponential", "log": "logarithm", "sin": "sine", "cos": "cosine", "Pow": "power"}
 _KIND_NAMES |= {"Add": "total", "Mul": "product", "Cases": "case", "Branch": "case", "BySide": "case"}
-_KIND_NAMES |= {"nonzero": "divisor", "scaled_bessel": "bessel", "log_ratio": "logarithm"}
+_KIND_NAMES |= {
+    "nonzero": "divisor",
+    "scaled_bessel": "bessel",
+    "log_ratio": "logarithm",
+    "sampled": "reading",
+}
 
 # A symbol, or several that one call defines.
 Variables = Mapping[sp.Symbol | tuple[sp.Symbol, ...], sp.Expr]
@@ -55,7 +61,7 @@ def by_branch(formula: sp.Expr) -> sp.Expr:
             else Cases(switch.xreplace({t: branch}), below, above)
         )
 
-    return formula.replace(Branch, decided)
+    return on_branch(formula, branch).replace(Branch, decided)
 
 
 def _python_names(symbols: Iterable[sp.Symbol]) -> dict[sp.Symbol, str]:
@@ -147,6 +153,10 @@ def function_text(
     )
 
 
+def parameter_symbols(model: ModelRecord) -> list[sp.Symbol]:
+    return [symbol(name) for name in model.parameters]
+
+
 def argument_symbols(model: ModelRecord) -> list[sp.Symbol]:
     """What every function of a module takes after its own variables."""
-    return [symbol(name) for name in model.parameters]
+    return [*parameter_symbols(model), *map(symbol, input_names(model))]

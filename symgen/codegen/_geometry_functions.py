@@ -5,12 +5,13 @@ from dataclasses import dataclass
 import sympy as sp
 
 from symgen.codegen._functions import FunctionText, argument_symbols, branch, by_branch, function_text, local
+from symgen.codegen._readings import orders_read
 from symgen.codegen._safe import from_start, through_divisors, without_overflow
 from symgen.codegen._survey_functions import SurveyCode, survey_code
 from symgen.derive._derivation import DerivationRecord
 from symgen.derive._law import reference, z
 from symgen.model._branches import Branch, derivative, has_cases, size
-from symgen.model._record import boundaries
+from symgen.model._record import boundaries, input_calls
 from symgen.model._symbols import t, x
 
 _LARGEST_NAMED = 60  # a level of more nodes is not looked for in other formulas
@@ -110,12 +111,17 @@ def geometry_code(derivation: DerivationRecord) -> GeometryCode:
     reach = [*plain(model.x0), *(level.xreplace(just_after) for level in levels.values())]
     surveys = {
         "in_time": survey_code(
-            "", [from_start(formula, model.t0) for formula in in_time], t, arguments, reach
+            "",
+            [from_start(formula, model.t0) for formula in in_time],
+            t,
+            arguments,
+            reach,
+            orders_read(model),
         ),
         "in_start": survey_code("start_", [from_start(density, 0.0)], x, arguments, []),
     }
     return GeometryCode(
         tuple(functions),
         {field: survey for field, survey in surveys.items() if survey is not None},
-        any(has_cases(level, t) for level in boundaries(model).values()),
+        any(has_cases(level, t) or input_calls(level) for level in boundaries(model).values()),
     )

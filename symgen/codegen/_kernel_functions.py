@@ -4,7 +4,15 @@ from dataclasses import dataclass
 
 import sympy as sp
 
-from symgen.codegen._functions import FunctionText, argument_symbols, branch, by_branch, function_text, local
+from symgen.codegen._functions import (
+    FunctionText,
+    argument_symbols,
+    branch,
+    by_branch,
+    function_text,
+    local,
+    parameter_symbols,
+)
 from symgen.codegen._geometry_functions import with_named_levels
 from symgen.codegen._printer import Size
 from symgen.codegen._safe import from_start, through_divisors, without_cancellation, without_overflow
@@ -161,7 +169,7 @@ def _finished(derivation: DerivationRecord, variables: dict[sp.Symbol, sp.Expr])
 def _allows_sensitivities(derivation: DerivationRecord, variables: dict[sp.Symbol, sp.Expr]) -> bool:
     """The tangent system needs a Gaussian kernel, a point start and kinks that stay where they are."""
     model = derivation._model
-    parameters = argument_symbols(model)
+    parameters = parameter_symbols(model)
     switches = [each.args[0] for formula in variables.values() for each in formula.atoms(Branch)]
     moving_kink = any(switch.has(t) and switch.has(*parameters) for switch in switches)
     return bool(parameters) and derivation._law.is_gaussian and model.x0_range is None and not moving_kink
@@ -170,7 +178,7 @@ def _allows_sensitivities(derivation: DerivationRecord, variables: dict[sp.Symbo
 def _coefficient_slopes(
     derivation: DerivationRecord, rows: list[sp.Symbol], variables: dict[sp.Symbol, sp.Expr]
 ) -> tuple[FunctionText, tuple[tuple[int, int], ...]]:
-    pace, parameters = local("pace"), argument_symbols(derivation._model)
+    pace, parameters = local("pace"), parameter_symbols(derivation._model)
     written_out = {
         name: formula.xreplace(variables).xreplace(variables)
         for name, formula in variables.items()
@@ -195,7 +203,8 @@ def _coefficient_slopes(
         for j, slope in enumerate(slopes_by_row)
         if slope != 0
     )
-    return function_text("coefficient_slopes", doc, [t, branch, *parameters], result, definitions), live
+    arguments = [t, branch, *argument_symbols(derivation._model)]
+    return function_text("coefficient_slopes", doc, arguments, result, definitions), live
 
 
 _DOCS = {
@@ -207,7 +216,7 @@ _DOCS = {
 
 
 def kernel_code(derivation: DerivationRecord, gradients: bool) -> KernelCode:
-    parameters = argument_symbols(derivation._model)
+    given = argument_symbols(derivation._model)
     hoisted: dict[sp.Expr, sp.Symbol] = {}
     laws = {name: _hoisted(formula, hoisted) for name, formula in _laws(derivation).items()}
     factors: dict[sp.Symbol, sp.Expr | None] = {
@@ -222,7 +231,7 @@ def kernel_code(derivation: DerivationRecord, gradients: bool) -> KernelCode:
         "slope less the linear drift there; `pace` is one over the shortest lag on which a kernel varies."
     )
     functions = [
-        function_text("coefficients", doc, [t, branch, *parameters], rows, _finished(derivation, variables))
+        function_text("coefficients", doc, [t, branch, *given], rows, _finished(derivation, variables))
     ]
 
     arguments = [gap, spread, *factors]

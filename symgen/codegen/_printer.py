@@ -20,6 +20,7 @@ RUNTIME_FUNCTIONS = (
         "log_exprel",
         "log_exprel_slope",
         "mass_below",
+        "sampled",
     ),
 )
 _NUMPY_NAMES = {name: name for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh", "expm1")} | {

@@ -19,7 +19,7 @@ from symgen.codegen._seal import sealed
 from symgen.codegen._structure_functions import StructureCode, structure_code
 from symgen.derive._derivation import SIGNS, DerivationRecord
 from symgen.derive._special import radial_beyond
-from symgen.model._record import free_symbol, is_autonomous, require_specified
+from symgen.model._record import free_symbol, input_names, is_autonomous
 
 _EXPORTED = ("AccuracyError", "ModelError", "Solution")
 # No user's text can hold these, since it is escaped.
@@ -51,6 +51,8 @@ def _own_text(derivation: DerivationRecord, request: Request, random: Mapping[st
     """The model's part, with marks where the imports and the numerics go."""
     model, law, is_standalone = derivation._model, derivation._law, request.command is not None
     kernel = None if derivation.family == "general" else kernel_code(derivation, request.gradients)
+    inputs = input_names(model)
+    declared = {**model.parameters, **dict.fromkeys(inputs)}
     is_compiled = request.target == "numba" and kernel is not None
     template = environment().get_template(f"{'numba' if is_compiled else 'numpy'}_solver.py.jinja")
     return template.render(
@@ -66,13 +68,15 @@ def _own_text(derivation: DerivationRecord, request: Request, random: Mapping[st
         t0=model.t0,
         t_max=repr(model.t_max if is_standalone else None).replace("inf", "np.inf"),
         parameters=tuple(model.parameters),
-        keywords=[argument_name(name) for name in model.parameters],
-        user_keywords=[argument_name(name) for name in model.parameters if name not in random],
+        inputs=inputs,
+        keywords=[argument_name(name) for name in declared],
+        user_keywords=[argument_name(name) for name in declared if name not in random],
         random=dict(random),
-        side_name=free_symbol("side", model.parameters).name,
-        defaults=[
-            repr(own if is_standalone or name in random else None) for name, own in model.parameters.items()
-        ],
+        side_name=free_symbol("side", declared).name,
+        defaults={
+            argument_name(name): repr(own if is_standalone or name in random else None)
+            for name, own in declared.items()
+        },
         sides=tuple(derivation._boundaries),
         signs=tuple(SIGNS[side] for side in derivation._boundaries),
         is_autonomous=is_autonomous(model),
@@ -91,7 +95,6 @@ def _needed_names(text: str) -> list[str]:
 
 def render(derivation: DerivationRecord, request: Request, random: Mapping[str, str]) -> str:
     """`derivation` is for one draw: its last parameters are the names whose laws `random` gives."""
-    require_specified(derivation._model)
     _check_eta(derivation, request.target)
     text = _own_text(derivation, request, random)
     names, runtime = _needed_names(text), ""

@@ -3,6 +3,7 @@
 import sympy as sp
 from sympy.codegen.cfunctions import expm1, log1p
 
+from symgen.codegen._readings import with_readings
 from symgen.derive._algebra import cancelled, expanded, is_small, is_zero
 from symgen.derive._law import gap, spread, z
 from symgen.model._branches import with_branches
@@ -17,7 +18,12 @@ _RECIPROCALS = {
     sp.sech: sp.cosh,
     sp.csch: sp.sinh,
 }
-_nonzero = sp.Function("nonzero", real=True)
+
+
+class nonzero(sp.Function):
+    """As in the runtime."""
+
+    is_real = True
 
 
 def through_divisors(formula: sp.Expr, divisors: tuple[sp.Expr, ...]) -> sp.Expr:
@@ -26,10 +32,10 @@ def through_divisors(formula: sp.Expr, divisors: tuple[sp.Expr, ...]) -> sp.Expr
     r - r*b has no digits left at b = 1 + 4e-16, while r*(1 - b) has all.
     """
     for divisor in divisors:
-        guarded = _nonzero(divisor)
+        guarded = nonzero(divisor)
 
         def as_multiple(total: sp.Expr, divisor: sp.Expr = divisor, guarded: sp.Expr = guarded) -> sp.Expr:
-            if total.has(x, z, gap, spread, _nonzero) or not total.has(*divisor.free_symbols):
+            if total.has(x, z, gap, spread, nonzero) or not total.has(*divisor.free_symbols):
                 return total
             ratio = cancelled(total / divisor) if is_small(total) else total
             return total if ratio.has(*divisor.free_symbols) else ratio * guarded
@@ -43,7 +49,7 @@ def through_divisors(formula: sp.Expr, divisors: tuple[sp.Expr, ...]) -> sp.Expr
 
 def from_start(formula: sp.Expr, t0: float) -> sp.Expr:
     """The formula with t counted from t0, so that a large t0 does not swallow the digits of the time."""
-    formula = with_branches(sp.sympify(formula, strict=True))
+    formula = with_branches(with_readings(sp.sympify(formula, strict=True), t0))
     for reciprocal, function in _RECIPROCALS.items():
         formula = formula.replace(reciprocal, lambda u, function=function: 1 / function(u))
     if t0 == 0:

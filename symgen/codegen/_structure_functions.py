@@ -4,7 +4,15 @@ from dataclasses import dataclass
 
 import sympy as sp
 
-from symgen.codegen._functions import FunctionText, argument_symbols, branch, by_branch, function_text, local
+from symgen.codegen._functions import (
+    FunctionText,
+    argument_symbols,
+    branch,
+    by_branch,
+    function_text,
+    local,
+    parameter_symbols,
+)
 from symgen.codegen._geometry_functions import with_named_levels
 from symgen.codegen._printer import Size
 from symgen.codegen._safe import from_start, through_divisors, without_overflow
@@ -79,7 +87,7 @@ class _StructureWriter:
 
     def line_formulas(self) -> list[list[sp.Expr]]:
         return [
-            [through_divisors(from_start(own, 0.0), self.frame.conditions.divisors) for own in line]
+            [through_divisors(from_start(own, self.model.t0), self.frame.conditions.divisors) for own in line]
             for line in (self.structure.lines or {}).values()
         ]
 
@@ -91,7 +99,8 @@ class _StructureWriter:
 
     def line_slopes(self) -> FunctionText:
         quantities = [*sp.flatten(self.line_formulas()), *self.clock_formulas()]
-        slopes = [[derivative(own, variable) for own in quantities] for variable in (*self.arguments, t)]
+        variables = (*parameter_symbols(self.model), t)
+        slopes = [[derivative(own, variable) for own in quantities] for variable in variables]
         doc = "The derivatives of the lines and of the clock, in each parameter and then in t."
         return self.function("line_slopes", doc, [t], slopes)
 
@@ -139,6 +148,11 @@ def structure_code(derivation: DerivationRecord) -> StructureCode:
     structure, model = derivation._structure, derivation._model
     # A gamma or an eta of the user's asks for the integral equations as they stand.
     if model.gamma or model.eta or not (derivation._law.is_gaussian and structure.names):
+        return StructureCode()
+    # The proofs take an input's slope to account for all its change, which is not so for steps.
+    if sp.Tuple(model.drift, model.variance, *(own.level for own in derivation._boundaries.values())).has(
+        sp.Derivative
+    ):
         return StructureCode()
     writer, is_closed, is_point = (
         _StructureWriter(derivation),

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import sympy as sp
 
 from symgen.codegen._functions import FunctionText, function_text
+from symgen.codegen._readings import sampled
 from symgen.codegen._safe import without_overflow
 from symgen.model._branches import Branch
 from symgen.model._symbols import t, x
@@ -18,6 +19,7 @@ class SurveyCode:
     functions: dict[str, FunctionText]  # by the field of the runtime's Survey
     kinds: dict[str, tuple[str, ...]]
     parameters: tuple[int, ...]
+    inputs: tuple[int, ...]
 
 
 def _singular_places(node: sp.Expr, variable: sp.Symbol) -> Iterator[tuple[sp.Expr, str]]:
@@ -63,7 +65,7 @@ def _steep_parts(node: sp.Expr, variable: sp.Symbol) -> Iterator[sp.Expr]:
 
     A part within a case is NaN where that case does not apply.
     """
-    if not (node.has(variable) and node.args):
+    if not (node.has(variable) and node.args) or isinstance(node, sampled):  # each knot is a stop
         return
     if isinstance(node, Branch):
         switch, below, above = node.args
@@ -83,6 +85,7 @@ def survey_code(
     variable: sp.Symbol,
     arguments: list[sp.Symbol],
     reach: list[sp.Expr],
+    inputs: tuple[int, ...] = (),
 ) -> SurveyCode | None:
     """`formulas` hold Branches. `reach` is the start and the boundaries there. None if all is plain."""
     corners: dict[sp.Expr, str] = {}
@@ -111,6 +114,6 @@ def survey_code(
     used = sp.Tuple(*(result for *_, results in contents.values() for result in results))
     kinds = {"corner_kinds": tuple(corners.values()), "switch_kinds": tuple(switches.values())}
     indices = tuple(k for k, argument in enumerate(arguments) if used.has(argument))
-    return (
-        SurveyCode(functions, {key: own for key, own in kinds.items() if own}, indices) if functions else None
-    )
+    if not (functions or inputs):
+        return None
+    return SurveyCode(functions, {key: own for key, own in kinds.items() if own}, indices, inputs)

@@ -12,7 +12,7 @@ from symgen._errors import ModelError
 from symgen.derive._algebra import cancelled, expanded, is_zero, without
 from symgen.derive._law import Law, d_dz, gap, spread, z
 from symgen.model._branches import derivative, has_cases
-from symgen.model._record import ModelRecord, boundaries
+from symgen.model._record import ModelRecord, boundaries, input_calls
 from symgen.model._symbols import t, x
 
 # Values on the boundary at time t, in the coordinate Z.
@@ -118,6 +118,8 @@ def boundary_terms(model: ModelRecord, law: Law, side: str) -> Boundary:
     own_eta = model.eta.get(side, sp.S.Zero)
     # A Gaussian self-kernel whose leading term is zero at all times belongs to a straight line in disguise.
     is_smooth = not any(has_cases(formula, t) for formula in (level, model.drift, model.variance))
+    # An input may come in steps, whose slope does not show that it changes.
+    is_smooth &= not (input_calls(level) or sp.Tuple(model.drift, model.variance).has(sp.Derivative))
     return Boundary(
         given_level,
         slope,

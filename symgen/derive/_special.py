@@ -72,4 +72,10 @@ class log_exprel(sp.Function):
         return sp.S.Zero if u == 0 else None
 
     def fdiff(self, argindex: int = 1) -> sp.Expr:
-        return sp.Function("log_exprel_slope", real=True)(self.args[0])
+        return log_exprel_slope(self.args[0])
+
+
+class log_exprel_slope(sp.Function):
+    """The derivative of log_exprel."""
+
+    is_real = True

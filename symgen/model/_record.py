@@ -8,7 +8,7 @@ import sympy as sp
 from sympy.core.function import AppliedUndef
 
 from symgen._errors import ModelError
-from symgen.model._symbols import symbol, t
+from symgen.model._symbols import function, symbol, t
 
 _Value = TypeVar("_Value")
 MEDIANS = {"normal": 0.0, "uniform": 0.5}  # of the laws that a random name may have
@@ -87,6 +87,17 @@ def free_symbol(name: str, parameters: Mapping[str, object]) -> sp.Symbol:
 
 def unspecified_functions(model: ModelRecord) -> list[str]:
     return sorted({str(call) for formula in formulas(model) for call in formula.atoms(AppliedUndef)})
+
+
+def input_calls(formula: sp.Basic) -> set[sp.Expr]:
+    """The unspecified functions in a formula, and their slopes. Calls of the runtime are not `real`."""
+    calls = {call for call in formula.atoms(AppliedUndef) if call.func == function(call.name)}
+    return calls | {slope for slope in formula.atoms(sp.Derivative) if slope.expr in calls}
+
+
+def input_names(model: ModelRecord) -> tuple[str, ...]:
+    """The unspecified functions that a solver takes as data, in the order of its arguments."""
+    return tuple(sorted({call.name for formula in formulas(model) for call in formula.atoms(AppliedUndef)}))
 
 
 def default_values(model: ModelRecord) -> dict[sp.Symbol, sp.Rational]:

@@ -29,13 +29,21 @@ def _checked_side(side: object, sides: tuple[str, ...]) -> str:
     return side
 
 
-def _parameter_arrays(geometry: Geometry, defaults: list, given: dict[str, Any]) -> list[Array]:
-    values = dict(zip(geometry.parameters, defaults))
-    values |= {declared_name(name, geometry.parameters): value for name, value in given.items()}
-    for name, value in values.items():
-        if value is None:
+def _arrays_and_inputs(geometry: Geometry, defaults: list, given: dict[str, Any]) -> list[Any]:
+    declared = geometry.parameters + geometry.inputs
+    values = dict(zip(declared, defaults))
+    values |= {declared_name(name, declared): value for name, value in given.items()}
+    for name in geometry.parameters:
+        if values[name] is None:
             raise ModelError(f"{name} has no value. Pass one, or give it in the model.")
-    return [as_numbers(value, name) for name, value in values.items()]
+    inputs = geometry.checked_inputs(list(values.values()))
+    return [*(as_numbers(values[name], name) for name in geometry.parameters), *inputs]
+
+
+def _require_data(geometry: Geometry, variables: dict[str, Any], values: list[Any]) -> None:
+    times = np.append(variables["t"], variables.get("s", ())) - geometry.t0
+    for name, own in zip(geometry.inputs if len(times) else (), values[len(geometry.parameters) :]):
+        own.require_range(name, times.min(), times.max())
 
 
 def _at_the_edges(
@@ -56,7 +64,7 @@ def _at_the_edges(
 def _checked_formula(formula: Any, geometry: Geometry, defaults: list) -> Callable:
     code, name = formula.__code__, formula.__name__
     names = [own.rstrip("_") for own in code.co_varnames[: code.co_posonlyargcount]]
-    keywords = list(formula.__kwdefaults__ or map(argument_name, geometry.parameters))
+    keywords = list(formula.__kwdefaults__ or map(argument_name, geometry.parameters + geometry.inputs))
 
     @wraps(formula)
     def checked(*arguments: Any, **given: Any) -> Any:
@@ -66,7 +74,9 @@ def _checked_formula(formula: Any, geometry: Geometry, defaults: list) -> Callab
             own: _checked_side(value, geometry.sides) if own == "side" else as_numbers(value, own)
             for own, value in zip(names, arguments)
         }
-        values = _parameter_arrays(geometry, defaults, given)
+        values = _arrays_and_inputs(geometry, defaults, given)
+        if geometry.inputs:
+            _require_data(geometry, variables, values)
         try:
             shape = np.broadcast_shapes(*map(np.shape, (*variables.values(), *values)))
         except ValueError:

@@ -78,26 +78,28 @@ def flow_between(rates: Callable[[Array], tuple], cuts: Array, s: Array, t: Arra
     return total
 
 
-def linear_flow(geometry: Geometry, rates: Callable[..., tuple], t: Any, s: Any, *parameters: Any) -> Array:
+def linear_flow(geometry: Geometry, rates: Callable[..., tuple], t: Any, s: Any, *arguments: Any) -> Array:
     """a, b and c, where from y at s the mean at t is y exp(a) + b and the variance is c.
 
     `rates` gives alpha, beta and noise in dZ = (alpha Z + beta) dt + sqrt(noise) dW.
     """
+    parameters, inputs = geometry.split(arguments)
     t, s, *columns = np.broadcast_arrays(t, s, *parameters)
     flows, live = np.zeros((3, t.size)), np.flatnonzero(t > s)
     if all(np.ndim(own) == 0 for own in parameters):
         rows, which = np.array([parameters]), np.zeros(len(live), int)
     else:
         rows, which = np.unique(np.reshape(columns, (len(columns), -1)).T[live], axis=0, return_inverse=True)
-    for k, row in enumerate(map(tuple, rows) if len(live) else ()):
+    for k, row in enumerate([(*own, *inputs) for own in rows] if len(live) else ()):
         own = live[which.ravel() == k]
-        ends, cuts = t.ravel()[own], np.zeros(0)
+        ends, cuts = t.ravel()[own], [np.zeros(0), *(each.knots for each in inputs)]
         if geometry.in_time is not None and ends.max() > geometry.t0:
-            cuts = geometry.t0 + geometry.in_time.stops(row, 0.0, ends.max() - geometry.t0)[0]
-        flows[:, own] = flow_between(lambda times, row=row: rates(times, *row), cuts, s.ravel()[own], ends)  # type: ignore[misc]
+            cuts.append(geometry.in_time.formula_stops(row, 0.0, ends.max() - geometry.t0)[0])
+        edges = geometry.t0 + np.concatenate(cuts)
+        flows[:, own] = flow_between(lambda times, row=row: rates(times, *row), edges, s.ravel()[own], ends)  # type: ignore[misc]
     return flows.reshape(3, *t.shape)
 
 
-def elapsed_flow(geometry: Geometry, rates: Callable[..., tuple], t: Any, *parameters: Any) -> Array:
+def elapsed_flow(geometry: Geometry, rates: Callable[..., tuple], t: Any, *arguments: Any) -> Array:
     """The same from the start, with t and the rates' time counted from it."""
-    return linear_flow(replace(geometry, t0=0.0), rates, t, 0.0, *parameters)
+    return linear_flow(replace(geometry, t0=0.0), rates, t, 0.0, *arguments)

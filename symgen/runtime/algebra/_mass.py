@@ -13,10 +13,9 @@ _NODES_AT_ONCE = 2_000_000
 _FURTHEST = 25.0  # the inverse sinh of the distance, in deviations of a short lag
 
 
-def mass_below(
-    geometry: Geometry, density: Callable, x: Any, t: Any, y: Any, s: Any, *parameters: Any
-) -> Array:
+def mass_below(geometry: Geometry, density: Callable, x: Any, t: Any, y: Any, s: Any, *given: Any) -> Array:
     """Integrates from the end that absorbs nothing, on cells that grow away from the likeliest place."""
+    parameters, inputs = geometry.split(given)
     arguments = np.broadcast_arrays(x, t, y, s, *parameters)
     flat = np.reshape(arguments, (len(arguments), -1))
     mass, open_, cells = np.zeros(flat.shape[1]), np.flatnonzero(flat[1] > flat[3]), 32
@@ -25,21 +24,26 @@ def mass_below(
             raise AccuracyError("the transition density is too narrow or too rough to be integrated there.")
         before = mass[open_]
         for part in np.array_split(open_, 1 + 16 * cells * len(open_) // _NODES_AT_ONCE):
-            mass[part] = _summed_mass(geometry, density, cells, *flat[:, part, None])
+            mass[part] = _summed_mass(geometry, density, cells, inputs, *flat[:, part, None])
         open_, cells = open_[(np.abs(mass[open_] - before) > 1e-11) | (cells == 32)], 2 * cells
     return mass.reshape(arguments[0].shape)
 
 
-def _summed_mass(geometry: Geometry, density: Callable, cells: int, *arguments: Array) -> Array:
+def _summed_mass(
+    geometry: Geometry, density: Callable, cells: int, inputs: tuple, *arguments: Array
+) -> Array:
     x, t, y, s, *values = arguments
-    bottom, top = geometry.state_space(*values) if geometry.state_space else (-np.inf, np.inf)
+    bottom, top = geometry.state_space(*values, *inputs) if geometry.state_space else (-np.inf, np.inf)
     lag = t - s
     middle = (s + t) / 2 - geometry.t0
     variance = np.array(
-        [geometry.process(m, y[k], m[0], *(v[k] for v in values))[1] + 0 * m for k, m in enumerate(middle)]
+        [
+            geometry.process(m, y[k], m[0], *(v[k] for v in values), *inputs)[1] + 0 * m
+            for k, m in enumerate(middle)
+        ]
     )
     deviation = np.sqrt(variance * lag)
-    keywords = dict(zip(geometry.parameters, values))
+    keywords = dict(zip(geometry.parameters + geometry.inputs, [*values, *inputs]))
     # The likeliest place of a coarse look, so that a law which has drifted far is followed as closely.
     look = np.clip(y + deviation * np.sinh(np.linspace(-12, 12, 8 * cells)), bottom, top)
     centre = np.take_along_axis(

@@ -1,13 +1,15 @@
 """What happens at the stops: a pole, the end of a formula, a strip that closes, or a jump."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from symgen._errors import ModelError
 from symgen.runtime.cases._geometry import JUMP, Case, Geometry
 from symgen.runtime.cases._stops import KINK, POLE
-from symgen.runtime.results._pieces import Array
+from symgen.runtime.inputs._knots import is_at_one_of
+from symgen.runtime.results._pieces import Array, Indices
 
 _JUST_BEFORE = np.array([1 - 1e-5, 1 - 1e-10])  # a value that changes much between these is on its way
 
@@ -15,9 +17,10 @@ _JUST_BEFORE = np.array([1 - 1e-5, 1 - 1e-10])  # a value that changes much betw
 def with_events(geometry: Geometry, case: Case, kinds: Array, has_poles: bool) -> Case:
     """Raises at a pole or the end of a formula. Marks jumps, and cuts the case short if the strip closes."""
     kinks, last = case.kinks.copy(), len(kinds) - 1
-    for k in np.union1d(np.flatnonzero(kinds >= KINK), [last]):
+    eventful = _eventful_stops(geometry, case, kinds) if case.inputs else np.flatnonzero(kinds >= KINK)
+    for k in np.union1d(eventful, [last]):
         stop = case.stops[k]
-        times, branch = stop * _JUST_BEFORE, case.branch_at(stop)
+        times, branch = _just_before(case, k), case.branch_at(stop)
         before = geometry.levels(case, times, branch)
         if _is_closing(before):
             kinks[k] = 0
@@ -40,15 +43,39 @@ def with_events(geometry: Geometry, case: Case, kinds: Array, has_poles: bool) -
     return replace(case, kinks=kinks)
 
 
-def _is_closing(levels: Array) -> bool:
-    widths = levels[-1] - levels[0]
-    return len(levels) == 2 and bool(widths[1] <= 0.1 * max(widths[0], 0.0) < np.inf)
+def _just_before(case: Case, stops: Any) -> Array:
+    """Two times before each stop with those indices. Unlike a case, an input does not go on past a knot."""
+    times = case.stops[stops]
+    if not case.inputs:
+        return np.multiply.outer(_JUST_BEFORE, times)
+    widths = times - np.where(stops > 0, case.stops[stops - 1], 0.0)
+    return times - np.multiply.outer(1 - _JUST_BEFORE, np.minimum(times, 0.5e5 * widths))
+
+
+def _eventful_stops(geometry: Geometry, case: Case, kinds: Array) -> Indices:
+    """Of a recording's many stops: the formulas' own, those where a level may jump, and where it closes."""
+    assert geometry.in_time is not None
+    knots, smoothness = geometry.in_time.knots(case.arguments, 0.0, case.stops[-1])
+    is_eventful, first = is_at_one_of(knots[smoothness < 0], case.stops), 0
+    for edges, branch in geometry.spans(case):
+        own = np.arange(first, first := first + len(edges) - 1)
+        is_eventful[own[-1]] |= kinds[own[-1]] >= KINK
+        is_eventful[own] |= _is_closing(geometry.levels(case, _just_before(case, own), branch))
+    return np.flatnonzero(is_eventful)
+
+
+def _is_closing(levels: Array) -> Any:
+    """`levels` are [side, the two times before a stop, ...]."""
+    far, near = levels[-1] - levels[0]
+    return (len(levels) == 2) & (near <= 0.1 * np.maximum(far, 0.0)) & (far < np.inf)
 
 
 def jumping_sides(geometry: Geometry, case: Case, stop: int) -> Array:
     """Which boundaries change by more than rounding at the stop with that index."""
     time = case.stops[stop]
-    before, left = geometry.levels(case, time * np.array([_JUST_BEFORE[1], 1.0]), case.branch_at(time)).T
+    before, left = geometry.levels(
+        case, np.array([_just_before(case, stop)[1], time]), case.branch_at(time)
+    ).T
     right = geometry.levels(case, np.array([time]), case.branch_after(stop))[:, 0]
     scale = np.abs(left - geometry.start(*case.arguments)[0]) + 1e-3 * np.abs(left)
     rounding = np.nan_to_num(1e-11 * scale + 1e-4 * np.abs(before - left), posinf=0.0)

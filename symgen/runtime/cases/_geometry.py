@@ -1,22 +1,27 @@
 """The model in the user's coordinates, and one call's values for it."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from symgen._errors import ModelError
+from symgen._names import declared_name
 from symgen.runtime.cases._stops import Survey
+from symgen.runtime.inputs._forms import checked_input
+from symgen.runtime.inputs._input import Input, packed_arguments
+from symgen.runtime.inputs._knots import SAME_STOP
 from symgen.runtime.results._pieces import Array
 
 JUMP = 2  # in a case's kinks
+_LOOKS, _FEWEST_LOOKS = 256, 8  # at the formulas: between two of their own stops, and between two knots
 
 
 @dataclass
 class Case:
-    """One call's parameter values and times."""
+    """One call's parameter values, inputs and times."""
 
     values: Array
     t_max: float
@@ -24,16 +29,17 @@ class Case:
     stops: Array
     kinks: Array  # per stop: 0, or 1 where a coefficient or a slope jumps, or JUMP where a boundary does
     start_cuts: tuple[float, ...] = ()  # edges that follow the kinks and flanks of a random start's density
+    inputs: tuple[Input, ...] = ()
 
     @property
     def arguments(self) -> tuple:
         """What the generated functions take after their variables."""
-        return tuple(self.values)
+        return (*self.values, *self.inputs)
 
     @property
     def packed(self) -> Array:
         """The same as one array, for compiled loops."""
-        return self.values
+        return packed_arguments(self.values, self.inputs) if self.inputs else self.values
 
     def branch_at(self, elapsed: float) -> float:
         """A time well inside the same stretch between stops."""
@@ -56,7 +62,7 @@ class Standing(NamedTuple):
 
 @dataclass(frozen=True)
 class Geometry:
-    """Each function ends with the parameters, and counts t from t0."""
+    """Each function ends with the parameters and then the inputs, and counts t from t0."""
 
     parameters: tuple[str, ...]
     sides: tuple[str, ...]
@@ -73,6 +79,35 @@ class Geometry:
     in_time: Survey | None = None
     in_start: Survey | None = None
     has_cases: bool = False  # whether a boundary has; it may then jump, or be infinite for a while
+    inputs: tuple[str, ...] = ()
+
+    def refuse_unknown(self, unknown: Mapping[str, object]) -> None:
+        """Raises for any keyword argument that a module's function did not know."""
+        for name in unknown:
+            raise ModelError(f"{declared_name(name, self.parameters + self.inputs)} is passed as {name}_.")
+
+    def checked_inputs(self, values: Sequence[object]) -> tuple[Input, ...]:
+        """From the end of a call's values, where they stand in any of the user's forms."""
+        given = [*values[len(self.parameters) :], *[None] * len(self.inputs)]
+        return tuple(checked_input(name, own, self.t0) for name, own in zip(self.inputs, given))
+
+    def split(self, arguments: Sequence[Any]) -> tuple[tuple, tuple[Input, ...]]:
+        """Into the numbers and the inputs."""
+        count = len(arguments) - len(self.inputs)
+        return tuple(arguments[:count]), tuple(arguments[count:])
+
+    def require_endless_inputs(self, case: Case) -> None:
+        for name, own in zip(self.inputs, case.inputs):
+            own.require_range(name, 0.0, math.inf)
+
+    def spans(self, case: Case) -> Iterator[tuple[Array, float]]:
+        """Runs of stops that only knots divide, each after the time before it, and a branch for the run."""
+        edges, ends = np.append(0.0, case.stops), np.arange(1, len(case.stops) + 1)
+        if case.inputs and self.in_time is not None:
+            own = self.in_time.formula_stops(case.arguments, 0.0, case.t_max - self.t0)[0]
+            ends = np.unique(np.minimum(edges.searchsorted(own * (1 - 2 * SAME_STOP)), ends[-1]))
+        for first, last in zip(np.append(0, ends), ends):
+            yield edges[first : last + 1], case.branch_at(edges[last])
 
     def standing(self, arguments: tuple) -> Standing:
         if self.conditions is None:
@@ -95,10 +130,12 @@ class Geometry:
 
     def meeting_time(self, case: Case) -> float:
         """When the boundaries first meet, to the last digit; inf if they do not."""
-        for low, high in zip(np.append(1e-300, case.stops), case.stops if len(self.sides) == 2 else ()):
-            branch = case.branch_at(high)
-            for _ in range(8):
+        for edges, branch in self.spans(case) if len(self.sides) == 2 else ():
+            low, high = edges[0] or 1e-300, edges[-1]
+            for turn in range(8):
                 times = np.linspace(low, high, 257)
+                if turn == 0 and len(edges) > 2:
+                    times = np.union1d(times, _looks_between(edges))
                 met = np.flatnonzero(np.subtract(*self.levels(case, times, branch)) >= 0)
                 if not len(met):
                     break
@@ -179,12 +216,12 @@ class Geometry:
         """
         self.check_start(case)
         bottom, top = self.ends_of_space(case)
-        for start, stop in zip(np.append(0.0, case.stops), case.stops):
-            times = np.linspace(start, stop, 258)[1:-1]
+        for edges, branch in self.spans(case):
+            start, stop, times = edges[0], edges[-1], _looks_between(edges)
             if near:
                 close = near * (1 + np.logspace(-13, -1, 13))
                 times = np.sort(np.append(times, close[(close > start) & (close < stop)]))
-            samples = self.samples(case, times, case.branch_at(stop), with_process)
+            samples = self.samples(case, times, branch, with_process)
             for key, values in samples.items():
                 low, high = (
                     (bottom, top)
@@ -200,6 +237,14 @@ class Geometry:
                     raise ModelError(f"{key}: {_fault(key, values[row, k], place, bottom, top)}")
             if samples[self.sides[0]].shape[1] < len(times):
                 return
+
+
+def _looks_between(edges: Array) -> Array:
+    """Also just before and after each knot, where lines have their extremes."""
+    count = max(_LOOKS // (len(edges) - 1), _FEWEST_LOOKS)
+    times = np.linspace(edges[:-1], edges[1:], count + 2, axis=1)
+    times[:, [0, -1]] += 1e-6 * np.diff(edges)[:, None] * [1, -1]
+    return times.ravel()[1:-1]
 
 
 def _fault(key: str, value: float, place: str, bottom: float, top: float) -> str:

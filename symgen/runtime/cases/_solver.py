@@ -8,8 +8,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from symgen._errors import ModelError
-from symgen._names import declared_name
 from symgen.runtime.cases._arguments import checked_horizon, checked_tolerance, finite_number, is_endless
 from symgen.runtime.cases._events import with_events
 from symgen.runtime.cases._geometry import Case, Geometry
@@ -67,12 +65,16 @@ class SolverBase:
     def case(
         self, t_max: object, tol: object, values: Sequence[object], unknown: Mapping[str, object]
     ) -> Case:
+        """`values` are those of the parameters, followed by the inputs."""
         geometry = self.geometry
-        for name in unknown:
-            raise ModelError(f"{declared_name(name, geometry.parameters)} is passed as {name}_.")
+        geometry.refuse_unknown(unknown)
         numbers = np.array([finite_number(name, value) for name, value in zip(geometry.parameters, values)])
         horizon = checked_horizon(t_max, geometry.t0)
         case = Case(numbers, horizon, checked_tolerance(tol), np.array([horizon - geometry.t0]), _NO_KINK)
+        if geometry.inputs:
+            case.inputs = geometry.checked_inputs(list(values))
+            for name, own in zip(geometry.inputs, case.inputs):
+                own.require_range(name, 0.0, horizon - geometry.t0)
         if geometry.in_start is not None:
             case.start_cuts = _start_cuts(geometry, case)
         if (survey := geometry.in_time) is not None:

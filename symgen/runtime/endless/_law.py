@@ -25,6 +25,7 @@ def _first_horizon(solver: Any, values: list, unknown: Mapping[str, object]) -> 
     """About the time in which the noise, or the drift, takes the start to a boundary."""
     geometry = solver.geometry
     case = solver.case(geometry.t0 + max(1e-9, 1e-9 * abs(geometry.t0)), 1e-2, values, unknown)
+    geometry.require_endless_inputs(case)
     geometry.check_start(case)
     start, early = np.float64(np.mean(geometry.start(*case.arguments))), case.branch_at(0.0)
     distance = np.abs(geometry.levels(case, np.array([1e-300]), early) - start).min()

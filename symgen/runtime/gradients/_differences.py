@@ -47,7 +47,8 @@ def difference_terms(solver: SolverBase, case: Case, index: int, law: ExitLaw) -
     def moved(change: float) -> Case:
         values = case.values + change * (np.arange(len(case.values)) == index)
         return replace(
-            solver.case(case.t_max, case.tol, values, {}), tol=min(case.tol, _DIFFERENCE_TOLERANCE)
+            solver.case(case.t_max, case.tol, [*values, *case.inputs], {}),
+            tol=min(case.tol, _DIFFERENCE_TOLERANCE),
         )
 
     may_grow = True

@@ -30,7 +30,7 @@ class WholeMarginal(NamedTuple):
 
 
 def case_until(solver: SolverBase, case: Case, elapsed: float, tol: float) -> Case:
-    return solver.case(solver.geometry.t0 + elapsed, max(tol, 1e-12), list(case.values), {})
+    return solver.case(solver.geometry.t0 + elapsed, max(tol, 1e-12), list(case.arguments), {})
 
 
 def _judged(law: ExitLaw, since: float, tol: float) -> WholeMarginal:

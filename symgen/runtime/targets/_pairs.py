@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+from symgen.runtime.inputs._sampled import sampled, sampled_loop
 from symgen.runtime.special._bessel import scaled_bessel
 from symgen.runtime.special._elementary import erf, erfc, exp, expm1, log, log1p, sin_cos_pi, where
 from symgen.runtime.targets._arrays import (
@@ -141,6 +142,7 @@ LOOP_PAIRS = (
     Pair(advance_tangents, advance_tangents_loop, allocates=False),
     Pair(tangent_terms, tangent_terms_loop, reorder=True),
     Pair(scaled_bessel, scaled_bessel_loop),
+    Pair(sampled, sampled_loop),
     # These stand for themselves, with options.
     Pair(vector_expm1, vector_expm1, inline=True),
     Pair(dot_product, dot_product, reorder=True, allocates=False),

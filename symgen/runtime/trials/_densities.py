@@ -59,7 +59,8 @@ def _broadcast_logs(
         return (own if own.shape == shape else np.broadcast_to(own, shape)).ravel()
 
     elapsed, codes = map(flat, given)
-    columns = [flat(own) if isinstance(own, np.ndarray) else own for own in numbers]
+    columns: list[Any] = [flat(own) if isinstance(own, np.ndarray) else own for own in numbers]
+    columns += geometry.checked_inputs(values)
     request = Request(solver, columns, checked_tolerance(tol), wanted)
     if len(geometry.sides) == 2 and codes.max(initial=0) < _EITHER_SIDE and elapsed.max(initial=0) < np.inf:
         return event_logs(request, [Events(EventKind.DENSITY, None, elapsed, codes)])[0], shape

@@ -116,7 +116,7 @@ class LawReader:
         def moved(change: float) -> tuple[float, Array]:
             values = case.values + change * (np.arange(len(case.values)) == index)
             try:
-                law = solver.solve_case(solver.case(case.t_max, case.tol, values, {}))
+                law = solver.solve_case(solver.case(case.t_max, case.tol, [*values, *case.inputs], {}))
             except ModelError:
                 return 0.0, here  # the parameter is at the end of its range
             return change, faint_logs(law, events)

@@ -1,0 +1,1 @@
+"""Measured inputs: the data that a caller passes for a model's unspecified functions."""
