@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -18,6 +18,7 @@ from symgen.model._record import ModelRecord, given_random, input_names
 from symgen.runtime.averaging._solver import RandomSolver, averaged_gradient, no_joint_law
 from symgen.runtime.cases._solver import SolverBase
 from symgen.runtime.gradients._slopes import gradient_of
+from symgen.runtime.inputs._forms import checked_input
 from symgen.runtime.joint._law import JointLaw, joint_law
 from symgen.runtime.results._solution import Solution
 
@@ -34,7 +35,7 @@ class Solver:
     target: str
     _runtime: SolverBase = field(repr=False)
     _t_max: float | None = field(repr=False)
-    _defaults: dict[str, float | None] = field(repr=False)  # by argument name, parameters, then inputs
+    _defaults: dict[str, Any] = field(repr=False)  # by argument name, parameters, then inputs
     _has_gradients: bool = field(repr=False)
 
     def _values(self, given: Mapping[str, Any]) -> dict[str, Any]:
@@ -43,6 +44,14 @@ class Solver:
             return values
         declared = self._runtime.geometry.parameters + self._runtime.geometry.inputs
         return self._defaults | {argument_name(declared_name(name, declared)): given[name] for name in given}
+
+    def _with_defaults(self, given: Mapping[str, Any]) -> "Solver":
+        """With other default values, and with inputs that are read once for all later calls."""
+        geometry, values = self._runtime.geometry, self._values(given)
+        for name in geometry.inputs:
+            if (own := values[argument_name(name)]) is not None:
+                values[argument_name(name)] = checked_input(name, own, geometry.t0)
+        return replace(self, _defaults=values)
 
     def _arguments(self, t_max: float | None, tol: float, given: Mapping[str, Any]) -> tuple:
         return self._t_max if t_max is None else t_max, tol, list(self._values(given).values()), {}
@@ -121,13 +130,17 @@ class Solver:
         reduce: Callable[[Solution], Any] | None = None,
         workers: int | None = None,
         executor: Any = None,
+        **shared: Any,
     ) -> list[Any]:
         """One result per row of parameter values: its `Solution`, `reduce` of that, or the error it raised.
 
         `table` is a dict of columns, a DataFrame or an iterable of dicts. Rows run on `workers` threads, or
-        on `executor`: one from `concurrent.futures`, or a Dask client.
+        on `executor`: one from `concurrent.futures`, or a Dask client. Keywords give the inputs and the
+        values that hold wherever a row does not give its own.
         """
-        return list(solve_rows(self, table_rows(table), t_max, tol, reduce, workers, executor))
+        inputs = self._runtime.geometry.inputs
+        rows = table_rows(table, {*inputs, *map(argument_name, inputs)})
+        return list(solve_rows(self._with_defaults(shared), rows, t_max, tol, reduce, workers, executor))
 
 
 def _checked_target(target: str) -> str:

@@ -2,10 +2,11 @@
 
 import os
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import ExitStack
 from itertools import islice
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -17,12 +18,29 @@ from symgen.runtime.cases._arguments import checked_tolerance
 _LONGEST_CHUNK = 128
 
 
-def table_rows(table: Any) -> Iterable[Mapping[str, Any]]:
+def _is_one_input(given: Any) -> bool:
+    """Rather than a list of inputs: it begins with its times."""
+    if isinstance(given, tuple | list | np.ndarray) and len(given):
+        first = given[0]
+        return isinstance(first, Collection) and all(isinstance(own, Real) for own in islice(first, 1))
+    return not isinstance(given, Collection) or isinstance(given, str)
+
+
+def _input_column(given: Any) -> Any:
+    """NumPy would take each input apart."""
+    inputs = [given] if _is_one_input(given) else list(given)
+    return np.fromiter(inputs, object, len(inputs))
+
+
+def table_rows(table: Any, inputs: Collection[str] = ()) -> Iterable[Mapping[str, Any]]:
+    """The columns that are named in `inputs` hold one input, or one per row."""
     if getattr(getattr(table, "dtype", None), "names", None):
         table = {name: table[name] for name in table.dtype.names}
     if not hasattr(table, "items"):
         return table
-    columns = {str(name): np.asarray(column) for name, column in table.items()}
+    columns = {
+        str(name): (_input_column if name in inputs else np.asarray)(column) for name, column in table.items()
+    }
     try:
         arrays = np.broadcast_arrays(*map(np.atleast_1d, columns.values()))
     except ValueError:
@@ -34,7 +52,8 @@ def table_rows(table: Any) -> Iterable[Mapping[str, Any]]:
 
 
 def _solve_chunk(solver: Any, rows: list, t_max: float | None, tol: float, reduce: Callable | None) -> list:
-    results, declared = [], solver._runtime.geometry.parameters
+    geometry = solver._runtime.geometry
+    results, declared = [], geometry.parameters + geometry.inputs
     for row in rows:
         if not isinstance(row, Mapping):
             raise ModelError("a table is a dict of columns, a DataFrame or an iterable of dicts.")

@@ -12,7 +12,7 @@ MAY_IMPORT = {
     "derive": BASE | {"model"},
     "codegen": BASE | {"model", "derive", "runtime.volterra._layout"},
     "runtime": {"_errors", "_names", "_version"},
-    "generic": BASE | RESULTS | {"model", "derive", "runtime.special._bessel"},
+    "generic": BASE | RESULTS | {"model", "derive", "runtime.special._bessel", "runtime.inputs"},
     "present": BASE | {"model", "derive"},
     "check": BASE | {"model", "derive", "present", "generic", "runtime", "_solver"},
     "fit": BASE | {"model", "runtime", "_solver"},

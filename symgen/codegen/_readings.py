@@ -1,7 +1,6 @@
 """How generated code reads the data that stand in for a model's unspecified functions."""
 
 import sympy as sp
-from sympy.core.function import AppliedUndef
 
 from symgen.model._record import ModelRecord, boundaries, input_calls, input_names
 from symgen.model._symbols import symbol, t
@@ -17,19 +16,14 @@ class sampled(sp.Function):
         return sampled(u, elapsed, branch, order + 1) * elapsed.diff(variable)
 
 
-def _name_and_order(call: sp.Expr) -> tuple[str, int]:
-    return (call.name, 0) if isinstance(call, AppliedUndef) else (call.expr.name, int(call.derivative_count))
-
-
 def with_readings(formula: sp.Expr, t0: float) -> sp.Expr:
     """The formula, still in the model's own time, with each input and each of its slopes read from data."""
 
-    def reading(call: sp.Expr) -> sp.Expr:
-        (name, order), time = _name_and_order(call), (call if call.is_Function else call.expr).args[0]
+    def reading(name: str, order: int, time: sp.Expr) -> sp.Expr:
         elapsed = time - sp.Rational(repr(t0))
         return sampled(symbol(name), elapsed, elapsed, order)
 
-    return formula.xreplace({call: reading(call) for call in input_calls(formula)})
+    return formula.xreplace({call: reading(*own) for call, own in input_calls(formula).items()})
 
 
 def orders_read(model: ModelRecord) -> tuple[int, ...]:
@@ -37,7 +31,7 @@ def orders_read(model: ModelRecord) -> tuple[int, ...]:
     orders = dict.fromkeys(input_names(model), 0)
     others = sp.Tuple(model.drift, model.variance, *model.gamma.values(), *model.eta.values())
     for formulas, more in ((others, 0), (sp.Tuple(*boundaries(model).values()), 1)):
-        for name, order in map(_name_and_order, input_calls(formulas)):
+        for name, order, _ in input_calls(formulas).values():
             orders[name] = max(orders[name], order + more)
     return tuple(orders.values())
 

@@ -12,7 +12,7 @@ from symgen.derive._derivation import DerivationRecord, derive
 from symgen.derive._fundamental import Basis, in_mpmath, linear_basis, radial_basis, rate
 from symgen.derive._special import radial_beyond
 from symgen.model._precision import at_digits, mp
-from symgen.model._record import FrozenMap, ModelRecord, boundaries, default_values, require_numeric
+from symgen.model._record import FrozenMap, ModelRecord, boundaries, default_values, require_values
 from symgen.model._start import require_moderate, value_at_start
 from symgen.model._symbols import t, x
 
@@ -155,7 +155,7 @@ def laplace_transforms(
 
 def at_defaults(model: ModelRecord) -> DerivationRecord:
     """Derived afresh with the values written in, since a special value can change the family."""
-    require_numeric(model)
+    require_values(model)
     require_moderate(model)
     values, keys = (
         default_values(model),

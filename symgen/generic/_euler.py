@@ -18,6 +18,7 @@ from symgen._names import suggestion
 from symgen.derive._derivation import SIGNS
 from symgen.derive._families import find_law
 from symgen.derive._law import Frame, gap, sign, spread, z
+from symgen.generic._recordings import with_recordings
 from symgen.generic._supported import finite_horizon, first_jump, require_supported
 from symgen.model._branches import with_branches
 from symgen.model._record import ModelRecord, boundaries, default_values
@@ -45,6 +46,7 @@ def euler(
     rule: str = "euler",
     knots: Sequence[float] | Array | None = None,
     t_max: float | None = None,
+    **inputs: Any,
 ) -> Solution:
     """The paper's scheme, with a fixed `step` (a thousandth of the horizon by default) or `knots`.
 
@@ -53,13 +55,14 @@ def euler(
     require_supported(model)
     if rule not in _RULES:
         raise ModelError(f"unknown rule {rule!r}. {suggestion(str(rule), _RULES)}")
+    times, horizon = _knots(model, step, knots, t_max)
+    model = with_recordings(model, inputs, horizon)
     law = find_law(model)
     if law.beyond is None:
         raise ModelError(
             "generic.euler needs the transition CDF, and this model has none in closed form. "
             "Give transition_pdf and transition_cdf, or use generic.kolmogorov."
         )
-    times, horizon = _knots(model, step, knots, t_max)
     if (jump := first_jump(model, horizon)) is not None:
         raise ModelError(f"generic.euler needs continuous boundaries, and {jump}. Use solve.")
     nodes = times[1:] if rule == "euler" else (times[:-1] + times[1:]) / 2

@@ -1,10 +1,13 @@
 """Exit densities from the forward equation, with no transition law and no kernel."""
 
+from typing import Any
+
 import numpy as np
 
 from symgen._errors import AccuracyError
 from symgen.generic._kolmogorov_march import Budget, March
 from symgen.generic._kolmogorov_problem import SIDES, Problem
+from symgen.generic._recordings import with_recordings
 from symgen.generic._supported import finite_horizon, require_supported
 from symgen.model._record import ModelRecord
 from symgen.runtime.cases._arguments import checked_tolerance
@@ -15,7 +18,9 @@ from symgen.runtime.results._solution import Solution
 _RAREST = 1e-70
 
 
-def kolmogorov(model: ModelRecord, tol: float = 1e-8, *, t_max: float | None = None) -> Solution:
+def kolmogorov(
+    model: ModelRecord, tol: float = 1e-8, *, t_max: float | None = None, **inputs: Any
+) -> Solution:
     """Solves the forward equation with spectral elements, from the drift, the noise and the boundaries alone.
 
     The resolution rises until two in a row agree within `tol` at every time. The finer one is returned, and
@@ -23,6 +28,7 @@ def kolmogorov(model: ModelRecord, tol: float = 1e-8, *, t_max: float | None = N
     """
     require_supported(model)
     tol, t_max = checked_tolerance(tol), finite_horizon(model, t_max)
+    model = with_recordings(model, inputs, t_max)
     with np.errstate(all="ignore"):
         densities, error = _converge(Problem(model, t_max - model.t0), tol)
     return Solution(ExitLaw(densities, model.t0, t_max, error))
@@ -33,7 +39,7 @@ def _converge(problem: Problem, tol: float) -> tuple[dict[str, Pieces], float]:
     rounding = np.spacing(np.abs(problem.start).max()) / problem.clearance
     if rounding > tol / 2:
         raise AccuracyError("the start is too near a boundary for double precision. Shift x or raise tol.")
-    budget, peak, coarse = Budget(), 1 / problem.span, None
+    budget, peak, coarse = Budget.for_problem(problem), 1 / problem.span, None
     accuracy, order = min(tol, 1e-4) / 4, max(round(-np.log10(tol)), 5) + 1
     for _ in range(4):
         fine, peak, leaked = _resolve(problem, accuracy, order, peak, budget)

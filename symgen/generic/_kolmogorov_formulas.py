@@ -7,6 +7,7 @@ import sympy as sp
 from numpy.typing import ArrayLike
 
 from symgen._errors import AccuracyError
+from symgen.generic._recordings import recorded_knots
 from symgen.model._branches import Branch
 from symgen.model._record import ModelRecord, default_values
 from symgen.model._symbols import t, x
@@ -61,7 +62,7 @@ def _roots(function: Callable[[Array], Array], grid: Array) -> Array:
 def landmarks(
     formulas: list[sp.Expr], variable: sp.Symbol, grid: Array, model: ModelRecord
 ) -> tuple[Array, Array, Array]:
-    """Where cases switch, where any sum vanishes, and the grid refined around both.
+    """Where cases or an input's pieces switch, where any sum vanishes, and the grid refined around both.
 
     A narrow pulse or a double root sits where some inner sum is zero, so those are found first.
     """
@@ -70,7 +71,9 @@ def landmarks(
     if any(switch.has(t) and switch.has(x) for switch in switches):
         raise AccuracyError("a condition mixes x and t, and the Kolmogorov solver cannot follow such a line.")
     nodes = dict.fromkeys(node for formula in formulas for node in sp.postorder_traversal(formula))
-    cuts, zeros = np.empty(0), np.empty(0)
+    cuts, zeros = recorded_knots(formulas if variable == t else []), np.empty(0)
+    cuts = cuts[(cuts > grid[0]) & (cuts < grid[-1])]
+    grid = np.union1d(grid, cuts)
     for node in nodes:
         if not (node.is_Add or node in switches) or not node.has(variable) or node.has(other):
             continue

@@ -12,6 +12,7 @@ from symgen.runtime.results._pieces import Array, legendre_values
 
 _WARM_UP_STEPS = 6
 _MAX_ELEMENTS = 400
+_WORK, _WORK_PER_KNOT = 7e8, 5e7  # after each knot of an input, the steps start short again
 _ROUGH = "the density or a formula varies too fast"
 
 
@@ -19,7 +20,11 @@ _ROUGH = "the density or a formula varies too fast"
 class Budget:
     """Work is counted, not timed, so that the outcome is the same on every machine."""
 
-    left: float = 7e8
+    left: float
+
+    @classmethod
+    def for_problem(cls, problem: Problem) -> "Budget":
+        return cls(_WORK + _WORK_PER_KNOT * problem.knot_count)
 
 
 class March:

@@ -5,6 +5,7 @@ import sympy as sp
 
 from symgen._errors import AccuracyError, ModelError
 from symgen.generic._kolmogorov_formulas import landmarks, numeric
+from symgen.generic._recordings import recorded_knots
 from symgen.model._branches import Branch, with_branches
 from symgen.model._record import ModelRecord, boundaries
 from symgen.model._symbols import t, x
@@ -12,6 +13,7 @@ from symgen.runtime.results._pieces import Array, gauss_rule
 
 SIDES = ("lower", "upper")
 OUTWARD = (-1, 1)
+MAX_INPUT_KNOTS = 2_000  # some minutes' worth
 
 
 class Problem:
@@ -57,6 +59,12 @@ class Problem:
         grid = self.span * np.union1d(np.linspace(0, 1, 20_001)[1:], np.geomspace(1e-15, 1, 1_000))
         cuts, _, self.times = landmarks(formulas, t, grid, self.model)
         self.breaks = np.append(cuts[cuts < self.span * (1 - 1e-13)], self.span)
+        self.knot_count = int(np.isin(self.breaks, recorded_knots(formulas)).sum())
+        if self.knot_count > MAX_INPUT_KNOTS:
+            raise AccuracyError(
+                f"the inputs have {self.knot_count:,} knots by t_max, and the Kolmogorov solver follows at "
+                f"most {MAX_INPUT_KNOTS:,}. Shorten it, or use solve."
+            )
         calls = {call for formula in formulas for call in formula.atoms(sp.Function)}
         varying = {*formulas, *(call for call in calls if not isinstance(call, Branch))}
         self.signals = [numeric(signal, self.model) for signal in varying if signal.has(t)]

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from symgen._errors import AccuracyError
+from symgen._errors import AccuracyError, ModelError
 from symgen.derive._fundamental import in_mpmath, rate
 from symgen.derive._laplace import (
     NOT_CONVERGED,
@@ -19,9 +19,10 @@ from symgen.derive._laplace import (
     v,
 )
 from symgen.generic._inversion import Band, Transform
+from symgen.generic._recordings import named_inputs
 from symgen.generic._supported import finite_horizon, require_supported
 from symgen.model._precision import at_digits, mp
-from symgen.model._record import ModelRecord
+from symgen.model._record import ModelRecord, input_names
 from symgen.model._symbols import x
 from symgen.runtime.cases._arguments import checked_tolerance
 from symgen.runtime.results._law import ExitLaw
@@ -38,9 +39,15 @@ _LOG_TINY = -750.0  # below the logarithm of every double
 _CURE = "Raise tol, or use solve."
 
 
-def laplace(model: ModelRecord, *, t_max: float | None = None, tol: float = 1e-10) -> Solution:
+def laplace(model: ModelRecord, *, t_max: float | None = None, tol: float = 1e-10, **inputs: Any) -> Solution:
     """Solves a model in which nothing depends on time, by Abate and Whitt's Euler inversion."""
     require_supported(model)
+    if names := input_names(model):
+        raise ModelError(
+            f"{names[0]} is an input, and generic.laplace needs a model in which nothing depends on time. "
+            "Use generic.kolmogorov."
+        )
+    named_inputs(model, inputs)
     transforms = laplace_transforms(at_defaults(model))
     t_max, tol = finite_horizon(model, t_max), checked_tolerance(tol)
     transform, horizon = _transform(transforms), t_max - model.t0

@@ -6,8 +6,9 @@ from sympy.core.function import AppliedUndef
 
 from symgen._errors import ModelError
 from symgen.generic._kolmogorov_formulas import landmarks, numeric
+from symgen.generic._recordings import Recording
 from symgen.model._branches import has_cases, with_branches
-from symgen.model._record import ModelRecord, boundaries, default_values, require_numeric
+from symgen.model._record import ModelRecord, boundaries, default_values, require_values
 from symgen.model._start import require_moderate
 from symgen.model._symbols import t
 from symgen.model._values import infinity
@@ -15,7 +16,7 @@ from symgen.runtime.cases._arguments import checked_horizon
 
 
 def require_supported(model: ModelRecord) -> None:
-    require_numeric(model)
+    require_values(model)
     require_moderate(model)
     if model.random:
         raise ModelError(
@@ -40,7 +41,7 @@ def first_jump(model: ModelRecord, t_max: float | None = None) -> str | None:
         return None
     for side, boundary in boundaries(model).items():
         if (
-            not has_cases(boundary, t)
+            not (has_cases(boundary, t) or boundary.has(Recording))
             or boundary.has(AppliedUndef)
             or not boundary.free_symbols <= {t, *default_values(model)}
         ):

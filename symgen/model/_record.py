@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, fields, replace
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import sympy as sp
 from sympy.core.function import AppliedUndef
@@ -89,10 +89,18 @@ def unspecified_functions(model: ModelRecord) -> list[str]:
     return sorted({str(call) for formula in formulas(model) for call in formula.atoms(AppliedUndef)})
 
 
-def input_calls(formula: sp.Basic) -> set[sp.Expr]:
+class InputCall(NamedTuple):
+    name: str
+    order: int  # of the derivative
+    time: sp.Expr
+
+
+def input_calls(formula: sp.Basic) -> dict[sp.Expr, InputCall]:
     """The unspecified functions in a formula, and their slopes. Calls of the runtime are not `real`."""
-    calls = {call for call in formula.atoms(AppliedUndef) if call.func == function(call.name)}
-    return calls | {slope for slope in formula.atoms(sp.Derivative) if slope.expr in calls}
+    ours = (call for call in formula.atoms(AppliedUndef) if call.func == function(call.name))
+    calls = {call: InputCall(call.name, 0, call.args[0]) for call in ours}
+    slopes = [slope for slope in formula.atoms(sp.Derivative) if slope.expr in calls]
+    return calls | {slope: calls[slope.expr]._replace(order=int(slope.derivative_count)) for slope in slopes}
 
 
 def input_names(model: ModelRecord) -> tuple[str, ...]:
@@ -115,13 +123,7 @@ def given_random(model: ModelRecord) -> ModelRecord:
     return replace(plain, parameters=FrozenMap({**model.parameters, **medians}), random=FrozenMap({}))
 
 
-def require_specified(model: ModelRecord) -> None:
-    if unknown := unspecified_functions(model):
-        raise ModelError(f"{', '.join(unknown)} is unspecified. A solver needs a formula in its place.")
-
-
-def require_numeric(model: ModelRecord) -> None:
-    require_specified(model)
+def require_values(model: ModelRecord) -> None:
     if missing := [name for name, value in model.parameters.items() if value is None]:
         raise ModelError(f"parameters: {', '.join(missing)} has no value. Give one.")
 
