@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import sympy as sp
 
 from symgen.derive._algebra import cancelled, expanded, is_zero
+from symgen.derive._between_switches import is_continuous, just_after, pieces
 from symgen.derive._kernels import Boundary
 from symgen.derive._law import Law, reference
 from symgen.model._branches import derivative, has_cases, size
@@ -37,7 +38,27 @@ class Structure:
         return tuple(name for name, is_proved in holds.items() if is_proved)
 
 
-def _shortest(formula: sp.Expr) -> sp.Expr:
+def _log_of_powers(argument: sp.Expr) -> sp.Expr:
+    """A power that is real for exponents other than whole numbers has a positive base."""
+    powers, others = sp.sift(
+        sp.Mul.make_args(argument), lambda factor: not factor.as_base_exp()[1].is_integer, binary=True
+    )
+    logs = (exponent * sp.log(base) for base, exponent in (power.as_base_exp() for power in powers))
+    return sp.Add(*logs, sp.log(sp.Mul(*others)))
+
+
+def _undone(formula: sp.Expr) -> sp.Expr:
+    """Lamperti's coordinate, of a boundary that is written as its inverse."""
+    if formula.has(sp.log):
+        formula = formula.replace(sp.log, _log_of_powers)
+    sines = formula.atoms(sp.sinh)
+    squares = {sine**2 + 1: sp.cosh(sine.args[0]) ** 2 for sine in sines}
+    return formula.xreplace(squares | {sp.asinh(sine): sine.args[0] for sine in sines})
+
+
+def reduced(formula: sp.Expr) -> sp.Expr:
+    """Its shortest form, or one without t if any is found."""
+    formula = _undone(formula)
     multiplied = expanded(formula)
     return min(
         formula,
@@ -48,66 +69,88 @@ def _shortest(formula: sp.Expr) -> sp.Expr:
     )
 
 
-def _steady(rate: sp.Expr, law: Law) -> sp.Expr | None:
-    """rate / noise, if that times P(t) is proved constant."""
-    ratio = _shortest(rate / law.frame.noise)
+def _start(model: ModelRecord) -> sp.Expr:
+    return sp.Rational(repr(model.t0))
+
+
+def _may_change_sign(ratio: sp.Expr, alpha: sp.Expr) -> bool:
+    """A root hides a switch where its base touches 0: the slope of acos(cos(t)) has the derivative 0."""
+    poles = {power.base for power in alpha.atoms(sp.Pow) if power.exp.is_integer and power.exp.is_negative}
+    bases = {power.base for power in ratio.atoms(sp.Pow) if not power.exp.is_integer} - poles
+    return any(derivative(base, t).has(t) and not base.is_positive for base in bases)
+
+
+def _steady_piece(rate: sp.Expr, noise: sp.Expr, alpha: sp.Expr) -> sp.Expr | None:
+    ratio = reduced(rate / noise)
     if is_zero(ratio):
         return sp.S.Zero
-    is_constant = not has_cases(ratio, t) and is_zero(derivative(ratio, t) + law.frame.alpha * ratio)
-    return ratio if is_constant else None
+    if has_cases(ratio, t) or _may_change_sign(ratio, alpha):
+        return None
+    return ratio if is_zero(derivative(ratio, t) + alpha * ratio) else None
 
 
-def _at_start(formula: sp.Expr, model: ModelRecord) -> sp.Expr | None:
-    value = formula.xreplace({t: sp.Rational(repr(model.t0))})
-    return None if value.has(sp.nan, sp.zoo, sp.oo, -sp.oo, sp.Derivative, sp.Subs) else value
-
-
-def _is_unbroken(formula: sp.Expr) -> bool:
-    """A formula with cases may jump, and so may one with an input, which may come in steps."""
-    return not has_cases(formula, t) and not formula.atoms(sp.core.function.AppliedUndef)
+def _steady(rate: sp.Expr, model: ModelRecord, law: Law) -> sp.Expr | None:
+    """rate / noise, if that times P(t) is proved constant: in each piece, and from one to the next."""
+    formulas, t0 = sp.Tuple(rate, law.frame.noise, law.frame.alpha), _start(model)
+    if (ratio := _steady_piece(*formulas)) is not None or not has_cases(formulas, t):
+        return ratio
+    ratios = []
+    for piece in pieces(formulas, t0):
+        if piece is None or (ratio := _steady_piece(*piece)) is None:
+            return None
+        ratios.append(ratio)
+    if all(is_zero(ratio - ratios[0]) for ratio in ratios[1:]):
+        return ratios[0]
+    return rate / law.frame.noise if is_continuous(rate / law.frame.noise, t0) else None
 
 
 def _lines(model: ModelRecord, law: Law, boundaries: Mapping[str, Boundary]) -> Mapping | None:
-    lines = {}
+    lines, t0 = {}, _start(model)
     for side, boundary in boundaries.items():
-        ratio = _steady(boundary.rate, law) if _is_unbroken(boundary.level) else None
+        ratio = None if boundary.level.has(sp.oo, -sp.oo) else _steady(boundary.rate, model, law)
+        if ratio is None or not is_continuous(boundary.level, t0):
+            return None
         height = law.frame.rise.xreplace({x: boundary.level, reference: model.x0})
-        line = [None if own is None else _at_start(own, model) for own in (height, ratio)]
+        line = [just_after(own, t0) for own in (height, ratio)]
         if None in line:
             return None
         lines[side] = tuple(own if side == "upper" else -own for own in map(sp.sympify, line))
     return FrozenMap(lines)
 
 
+def _only_tilts(own: sp.Symbol, model: ModelRecord, law: Law, boundaries: Mapping[str, Boundary]) -> bool:
+    """By the change from one value to any other. A derivative would miss a switch in the parameter."""
+    other, t0 = {own: sp.Symbol("_other", **own.assumptions0)}, _start(model)
+    changes = [boundary.rate.xreplace(other) - boundary.rate for boundary in boundaries.values()]
+    if not _steady(changes[0], model, law) or _steady(changes[0] - changes[-1], model, law) != 0:
+        return False
+    for boundary in boundaries.values():
+        if boundary.level.has(own):
+            move = reduced(boundary.position.xreplace(other) - boundary.position)
+            at_start = None if boundary.level.has(sp.oo, -sp.oo) else just_after(move, t0)
+            if at_start is None or not (is_zero(at_start) and is_continuous(move, t0)):
+                return False
+    return True
+
+
 def _tilt(
     model: ModelRecord, law: Law, boundaries: Mapping[str, Boundary]
 ) -> tuple[tuple[str, ...], sp.Expr]:
-    frame, first = law.frame, next(iter(boundaries.values()))
+    frame, rate = law.frame, next(iter(boundaries.values())).rate
     fixed = sp.Tuple(
         frame.alpha, frame.noise, frame.coordinate, model.x0, *(model.x0_range or ()), model.x0_density or 1
     )
-    names = []
-    for name in (*model.parameters, *model.random):
-        own = symbol(name)
-        if fixed.has(own) or not first.rate.has(own):
-            continue
-        changes = [derivative(boundary.rate, own) for boundary in boundaries.values()]
-        moves = [derivative(boundary.level, own) for boundary in boundaries.values()]
-        is_in_cases = any(
-            has_cases(formula, own) and has_cases(formula, t) for formula in (first.rate, *moves)
-        )
-        keeps_distances = all(_is_unbroken(move) and _at_start(move, model) == 0 for move in moves)
-        if (
-            keeps_distances
-            and not is_in_cases
-            and is_zero(changes[0] - changes[-1])
-            and _steady(changes[0], law)
-        ):
-            names.append(name)
-    varying = expanded(first.rate).as_independent(*map(symbol, names), as_Add=True)[1] if names else sp.S.Zero
-    ratio = _steady(varying, law)
-    drift = None if ratio is None else _at_start(-ratio, model)
-    return (tuple(names), drift) if drift else ((), sp.S.Zero)
+    candidates = map(symbol, (*model.parameters, *model.random))
+    tilting = [
+        own
+        for own in candidates
+        if rate.has(own) and not fixed.has(own) and _only_tilts(own, model, law, boundaries)
+    ]
+    if not tilting:
+        return (), sp.S.Zero
+    varying = expanded(rate).as_independent(*tilting, as_Add=True)[1]
+    drift = just_after(-(_steady(varying, model, law) or varying / frame.noise), _start(model))
+    return (tuple(own.name for own in tilting), drift) if drift else ((), sp.S.Zero)
 
 
 def _mirror(model: ModelRecord, law: Law, boundaries: Mapping[str, Boundary]) -> sp.Expr | None:
@@ -115,11 +158,11 @@ def _mirror(model: ModelRecord, law: Law, boundaries: Mapping[str, Boundary]) ->
         return None
     lower, upper = boundaries.values()
     if law.is_gaussian:
-        middle = _shortest(sp.expand_log(lower.position + upper.position, force=True))
-        ratio = _steady(lower.rate + upper.rate, law) if _is_unbroken(middle) else None
-        return None if ratio is None else -ratio / 2
-    middle = _shortest((lower.level + upper.level) / 2)
-    if law.family != "general" or not _is_unbroken(middle):
+        middle = reduced(sp.expand_log(lower.position + upper.position, force=True))
+        ratio = _steady(lower.rate + upper.rate, model, law)
+        return None if ratio is None or not is_continuous(middle, _start(model)) else -ratio / 2
+    middle = reduced((lower.level + upper.level) / 2)
+    if law.family != "general" or not is_continuous(middle, _start(model)):
         return None
     offset = sp.Dummy(positive=True)
     drifts, variances = (
