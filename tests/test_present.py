@@ -7,7 +7,7 @@ import pytest
 import sympy as sp
 from references import model_of
 
-from symgen import Model, ModelError
+from symgen import Model, ModelError, generic
 from symgen.derive._derivation import derivation_fields
 from symgen.model._symbols import function, symbol, t, x
 from symgen.present._derivation import Derivation
@@ -120,7 +120,13 @@ def plain(node, definitions):
 @pytest.mark.parametrize("name", ["leaky-collapsing", "gompertz", "cev"])
 def test_shown_formulas_are_the_derived_ones(name):
     derivation = named(name)
-    lines = [line for step in derivation._steps[:-1] for line in step.lines if isinstance(line, Equation)]
+    lines = [
+        line
+        for step in derivation._steps
+        if step.title not in ("Structure", "Laplace transforms")
+        for line in step.lines
+        if isinstance(line, Equation)
+    ]
     definitions = {line.left: line.right for line in lines}
     start = derivation._model.x0 * sp.Rational(11, 10)
     values = {symbol(key): value for key, value in derivation._model.parameters.items()}
@@ -139,6 +145,37 @@ def test_shown_formulas_are_the_derived_ones(name):
     assert shown("f", (x, t), (y, s)) == pytest.approx(number(derivation.transition_pdf), rel=1e-9)
     for side, kernel in derivation.kernel.items():
         assert shown(f"psi_{side}", (t,), (y, s)) == pytest.approx(number(kernel), rel=1e-9)
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"drift": 0.3, "lower": 0},
+        {"drift": "-x", "diffusion": 0.8, "lower": "-cosh(t - 0.5)/4", "upper": "2*exp(0.5 - t)", "t0": 0.5},
+        {"drift": "x/5", "diffusion": "x/2", "upper": "2*exp(-t/3)"},
+    ],
+)
+def test_the_shown_closed_forms_are_the_densities(keys):
+    derivation = derived(**keys)
+    (step,) = (step for step in derivation._steps if step.title == "Structure")
+    equations = [(line.left, line.right) for line in step.lines if isinstance(line, Equation)]
+    solution = generic.kolmogorov(derivation._model, t_max=2)
+    for side in solution.sides:
+        definitions = dict(equations) | {symbol(f"{own}_i"): symbol(f"{own}_{side}") for own in "cd"}
+        definitions[Slope(symbol("tau"), t)] = plain(function("tau")(t), definitions).diff(t)
+        shown = [right for left, right in equations if left in (function("g_i")(t), function(f"g_{side}")(t))]
+        for formula in shown[: len(solution.sides)]:
+            cut = plain(formula, definitions).xreplace({t: 1.2, sp.oo: 12, -sp.oo: -12})
+            assert float(cut.doit()) == pytest.approx(solution.pdf(1.2, side), rel=1e-6)
+        assert len(shown) >= len(solution.sides)
+
+
+def test_the_structure_step_follows_the_model():
+    tilted = derived(drift="v", lower="-t**2", upper="2 + t**2", parameters=["v"])
+    assert tilted._as_dict()["structure"] == ["tilt", "mirror"]
+    assert "theta = v" in str(tilted) and "g_upper(t) = g_lower(t)*exp(v*(b(t) - a(t)))" in str(tilted)
+    assert "g_upper(t) = g_lower(t)\n" in str(tilted.subs(v=0)) + "\n" and "Tilt" not in str(tilted.subs(v=0))
+    assert "Structure" not in str(derived(upper="2 + t**2"))
 
 
 def test_shown_leading_term():

@@ -10,7 +10,7 @@ import sympy as sp
 from symgen.derive._derivation import DerivationRecord, derivation_fields
 from symgen.model._record import FrozenMap, free_symbol
 from symgen.model._symbols import symbol, t, x
-from symgen.present import _kernel_steps, _laplace_steps, _law_steps
+from symgen.present import _kernel_steps, _laplace_steps, _law_steps, _structure_steps
 from symgen.present._html import steps_page
 from symgen.present._latex import steps_document, steps_notebook
 from symgen.present._names import Names
@@ -31,6 +31,7 @@ _STEPS = {
     "Regularisation": _kernel_steps.gamma_and_eta,
     "Kernel": _kernel_steps.kernel,
     "Regularised system": _kernel_steps.system,
+    "Structure": _structure_steps.structure,
     "Laplace transforms": _laplace_steps.transforms,
 }
 
@@ -45,8 +46,9 @@ class Derivation(DerivationRecord):
         names = Names(self._model)
         first, *others = (Step(title, tuple(lines(self, names))) for title, lines in _STEPS.items())
         # A boundary that may be infinite is not written into formulas, where it would read as a number.
+        stand_ins = dict.fromkeys((sp.oo, -sp.oo), self._model.x0)  # as in the kernels
         levels = {
-            each.level: names.level(side)
+            each.level.xreplace(stand_ins): names.level(side)
             for side, each in self._boundaries.items()
             if each.level.has(sp.oo, -sp.oo)
         }
@@ -109,6 +111,7 @@ class Derivation(DerivationRecord):
         return {
             "name": self._model.name,
             "family": self.family,
+            "structure": list(self.structure),
             "note": self._law.note,
             **{key: formula_text(formula) for key, formula in laws.items() if formula is not None},
             **{key: {side: formula_text(f) for side, f in found.items()} for key, found in by_side.items()},

@@ -99,6 +99,11 @@ class MathML(Layout):
         sign = _tag("msubsup", _tag("mo", "∫"), low, high)
         return self.row(sign, integrand, self.operator("*"), self.operator("d"), variable)
 
+    def series(self, term: str, index: str, low: str, high: str) -> str:
+        return self.row(
+            _tag("munderover", _tag("mo", "∑"), self.row(index, self.operator("="), low), high), term
+        )
+
 
 def _line(line: Equation | Prose) -> str:
     """Browsers break no formula, so a long one is set in parts: once for a phone, once for a wide window."""

@@ -17,7 +17,7 @@ def _width(node: Element) -> float:
         return 0.3 if node.text == _UNSEEN_TIMES else len(node.text or "") + (node.text in _SIGNS)
     if node.tag in ("msup", "msub", "msubsup"):
         return parts[0] + _SCRIPT * max(parts[1:])
-    if node.tag in ("mfrac", "mtable", "mover"):
+    if node.tag in ("mfrac", "mtable", "mover", "munderover"):
         return max(parts) + 0.5
     return sum(parts) + 1.5 * (node.tag in ("msqrt", "mtr"))
 

@@ -137,6 +137,9 @@ class Latex(Layout):
     def integral(self, integrand: str, variable: str, low: str, high: str) -> str:
         return rf"\int_{{{low}}}^{{{high}}} {integrand} \,\mathrm{{d}}{variable}"
 
+    def series(self, term: str, index: str, low: str, high: str) -> str:
+        return rf"\sum_{{{index} = {low}}}^{{{high}}} {term}"
+
 
 def steps_document(title: str, steps: Sequence[Step]) -> str:
     notation = Latex()

@@ -51,6 +51,8 @@ class Layout(ABC):
     def cases(self, rows: list[tuple[str, str | None]]) -> str: ...
     @abstractmethod
     def integral(self, integrand: str, variable: str, low: str, high: str) -> str: ...
+    @abstractmethod
+    def series(self, term: str, index: str, low: str, high: str) -> str: ...
 
     def row(self, *parts: str) -> str:
         return "".join(parts)
@@ -154,6 +156,9 @@ class Layout(ABC):
                 for limit in rest:
                     text = self.integral(text, *map(self.formula, limit))
                 return text, _ATOM if self.is_linear else _PRODUCT
+            case sp.Sum() if len(rest) == 1:
+                term = self._held(first, _SUM if self.is_linear else _PRODUCT)
+                return self.series(term, *map(self.formula, rest[0])), _ATOM if self.is_linear else _PRODUCT
             case sp.Abs() if not self.is_linear:
                 return self.row(self.operator("(|"), self.formula(first), self.operator("|)")), _ATOM
             case sp.Heaviside() if rest == [sp.S.Half]:

@@ -69,6 +69,9 @@ class Text(Layout):
     def integral(self, integrand: str, variable: str, low: str, high: str) -> str:
         return f"integral({integrand}, {variable} = {low}..{high})"
 
+    def series(self, term: str, index: str, low: str, high: str) -> str:
+        return f"sum({term}, {index} = {low}..{high})"
+
 
 def formula_text(expr: sp.Basic) -> str:
     """The formula on one line, with primes for derivatives."""
