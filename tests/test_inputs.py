@@ -147,7 +147,8 @@ def test_only_knots_that_matter_are_stops_or_kinks():
     assert marks(NEURON, (ramp, 0.3 + 0.7 * ramp)) == {2: 0}
     assert marks(NEURON, ([-1, 0, 0.5, 1, 3], [0, 1, 1, 2, 3], "step")) == {1: 1, 2: 0}
     assert marks(NEURON, LINES[0]) == marks(bound, LINES[0]) == {0.5: 1, 2: 0}
-    assert marks(NEURON, ([0, 0.5, 1, 1.5, 2], [1, 2, 1, 3, 1], "cubic")) == {1: 0, 2: 0}
+    spline = ([0, 0.5, 1, 1.5, 2], [1, 2, 1, 3, 1], "cubic")
+    assert marks(NEURON, spline) == {1: 0, 2: 0} and marks(bound, spline) == {1: 1, 2: 0}
     assert marks(bound, STEPS[0]) == {0.5: 2, 1.25: 2, 2: 0}
 
 
@@ -156,6 +157,13 @@ def test_a_long_recording_is_set_up_and_its_end_is_found():
     bound = np.maximum(1.5 - knots, 0) * (1 + 0.1 * np.random.default_rng(2).random(len(knots)))
     case = measured(**PLACES["mirror"]).compile()._runtime.case(2, 1e-8, [(knots, bound)], {})
     assert np.array_equal(case.stops, knots[1:75_001]) and case.kinks[:-1].all()
+
+
+def test_a_recording_may_cross_a_threshold_more_often_than_a_formula():
+    knots = np.linspace(0, 2, 30_001)
+    given = (knots, 0.8 + (-1.0) ** np.arange(len(knots)))
+    case = measured(drift="Max(u(t), 0.8)").compile()._runtime.case(2, 1e-8, [given], {})
+    assert np.abs(case.stops - np.linspace(0, 2, 60_001)[1:]).max() < 1e-14
 
 
 def test_a_bound_that_closes_at_a_knot():
@@ -192,7 +200,7 @@ def test_steps_hold_for_ever():
     # Wald's identity: the drift is 0.3 for ever, and its early shortfall counts only while a path is alive.
     alive = [np.trapezoid(1 - ours.cdf(own), own) for own in np.linspace([0, 0.5], [0.5, 1.25], 4000).T]
     assert 0.3 * ours.mean() - 0.2 * alive[0] - 0.5 * alive[1] == pytest.approx(0.9, abs=1e-5)
-    late_return = measured(**keys).solve(math.inf, u=([0, 500], [-1, 2], "step"))
+    late_return = measured(**keys).solve(math.inf, u=([0, 100], [-3, 3], "step"))
     assert late_return.probability() == pytest.approx(1, abs=1e-8)
     with pytest.raises(ModelError, match="u: .*Only steps hold for ever"):
         measured(**keys).solve(math.inf, u=([0, 1e9], [5, 5]))
@@ -211,6 +219,9 @@ def test_gradients_and_log_densities():
         )
         logs, by_name = ours.logpdf_gradient(TIMES, "lower", u=LINES[0])
         assert logs == pytest.approx(theirs.logpdf(TIMES, "lower"), abs=1e-6) and list(by_name) == ["a"]
+    gains = np.linspace(0.5, 0.6, 20)
+    logs = ours.logpdf(0.4, "upper", 1e-6, a=gains, u=LINES[0])
+    assert logs == pytest.approx(theirs.logpdf(0.4, "upper", a=gains), abs=1e-4)
 
 
 def test_the_joint_law():

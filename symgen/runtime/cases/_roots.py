@@ -8,18 +8,19 @@ from symgen._errors import AccuracyError
 from symgen.runtime.cases._interval import Interval, bounds_of
 from symgen.runtime.results._pieces import Array, Indices
 
-MAX_STOPS = 10_000
 _FIRST_GAPS = 256
 _POINTS_PER_ROUND = 2048  # few gaps are cut into many parts, since a call costs more than its length
 # Where terms cancel, bounds are loose and keep ever more gaps open. Past this, only the signs count.
-_MOST_OPEN_GAPS = 4 * MAX_STOPS
+_OPEN_GAPS_PER_STOP = 4
 
 
 def _signs(values: Array) -> Array:
     return np.where(np.isnan(values), 0.0, np.where(values < 0, -1.0, 1.0))
 
 
-def sign_changes(switches: Callable[[Interval], tuple], first: float, last: float) -> tuple[Array, Indices]:
+def sign_changes(
+    switches: Callable[[Interval], tuple], first: float, last: float, most: int
+) -> tuple[Array, Indices]:
     """The first float past each change, and the index of the switch that changes there."""
     grid, roots, owners = np.linspace(first, last, _FIRST_GAPS + 1)[None], [], []
     rows = None  # of the switch that each line of the grid is about; at first, of all
@@ -32,10 +33,10 @@ def sign_changes(switches: Callable[[Interval], tuple], first: float, last: floa
         is_open = changes | ((lows < 0) & (highs >= 0))[:, : len(starts)]
         if rows is not None:
             is_open &= np.arange(len(lows))[:, None] == np.repeat(rows, grid.shape[1] - 1)
-        if is_open.sum() > _MOST_OPEN_GAPS:
+        if is_open.sum() > _OPEN_GAPS_PER_STOP * most:
             is_open &= changes
-        if (is_open & changes).sum() > MAX_STOPS:
-            raise AccuracyError(f"the formulas have over {MAX_STOPS:,} kinks by t_max. Shorten it.")
+        if (is_open & changes).sum() > most:
+            raise AccuracyError(f"the formulas have over {most:,} kinks by t_max. Shorten it.")
         rows, gaps = np.nonzero(is_open)
         low, high = starts[gaps], ends[gaps]
         is_closed = high - low <= np.maximum(np.abs(np.spacing(low)), 1e-100 * (last - first))

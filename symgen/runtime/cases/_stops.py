@@ -8,14 +8,19 @@ import numpy as np
 from symgen._errors import AccuracyError
 from symgen.runtime.cases._flanks import steep_flanks
 from symgen.runtime.cases._interval import Interval
-from symgen.runtime.cases._roots import MAX_STOPS, sign_changes
+from symgen.runtime.cases._roots import sign_changes
+from symgen.runtime.inputs._input import Input
 from symgen.runtime.inputs._knots import SAME_STOP, broken_knots, is_at_one_of
 from symgen.runtime.results._pieces import Array, Indices
 
 # What happens at a stop, in rising order of weight.
 FLANK, KINK, LIMIT, POLE = range(4)  # at a LIMIT, a root's argument changes sign
 
+MAX_STOPS = 10_000  # and some more for each piece of an input, which may cross a threshold
 _REMEMBERED = 64
+# After a jump in the k-th derivative of a coefficient, a density has a term in time**(k + 1/2). Up to this k,
+# a panel in the root of the time is far cheaper than the many short ones that would follow it otherwise.
+_SMOOTHEST_KINK = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,20 +52,27 @@ class Survey:
         if (found := self._found.get(key)) is None:
             if len(self._found) >= _REMEMBERED:
                 self._found.clear()
-            found = self._found[key] = _merged_stops(self._places(values, first, last), first, last)
+            found = _merged_stops(self._places(values, first, last), first, last, self._most_stops(values))
+            self._found[key] = found
         return found
+
+    def _inputs_within(self, values: tuple) -> list[Input]:
+        """Those that stand in the switches or the shapes."""
+        return [values[k] for k in self.parameters if k >= len(values) - len(self.inputs)]
+
+    def _most_stops(self, values: tuple) -> int:
+        return MAX_STOPS + sum(own.coefficients.size for own in self._inputs_within(values))
 
     def _places(self, values: tuple, first: float, last: float) -> list[tuple[float, int, float]]:
         switches, shapes, start = self.switches, self.shapes, first or 1e-300
         known = list(zip(self.corners(*values), self.corner_kinds)) if self.corners else []
         if switches:
-            roots, rows = sign_changes(lambda u: switches(u, *values), start, last)
+            roots, rows = sign_changes(lambda u: switches(u, *values), start, last, self._most_stops(values))
             known += zip(roots.tolist(), np.take(self.switch_kinds, rows).tolist())
         places = [(float(place), kind, 0.0) for place, kind in known]
         if shapes:
             x, kinks = self._across(values), np.array([place for place, _ in known], dtype=float)
-            has_inputs = max(self.parameters, default=-1) >= len(values) - len(self.inputs)
-            knots = self.knots(values, first, last)[0] if has_inputs else np.zeros(0)
+            knots = self.knots(values, first, last)[0] if self._inputs_within(values) else np.zeros(0)
             flanks = steep_flanks(lambda u: shapes(u, x, *values), start, last, np.append(kinks, knots))
             is_step = is_at_one_of(knots, np.array([middle for middle, _ in flanks]))
             places += [(middle, FLANK, width) for (middle, width), own in zip(flanks, is_step) if not own]
@@ -78,9 +90,9 @@ class Survey:
 def _with_knots(
     found: tuple[Array, Array, Array], knots: Array, smoothness: Indices
 ) -> tuple[Array, Array, Array]:
-    """A knot is a kink where a value or a slope jumps. It takes the place of a stop that it meets."""
+    """A knot takes the place of a stop that it meets."""
     places, kinds, widths = found
-    last, own_kinds = places[-1], np.where(smoothness <= 1, KINK, FLANK)
+    last, own_kinds = places[-1], np.where(smoothness <= _SMOOTHEST_KINK, KINK, FLANK)
     if len(places) == 1 and not (len(knots) and knots[-1] >= last * (1 - SAME_STOP)):
         return np.append(knots, last), np.append(own_kinds, kinds), np.zeros(len(knots) + 1)
     at, is_met = knots.searchsorted(places * (1 - SAME_STOP)), is_at_one_of(knots, places)
@@ -94,15 +106,15 @@ def _with_knots(
 
 
 def _merged_stops(
-    places: list[tuple[float, int, float]], first: float, last: float
+    places: list[tuple[float, int, float]], first: float, last: float, most: int
 ) -> tuple[Array, Array, Array]:
     inside = [
         place
         for place in places
         if first + 1e-100 * (last - first) < place[0] <= last + SAME_STOP * abs(last)
     ]
-    if len(inside) > MAX_STOPS:
-        raise AccuracyError(f"the formulas have over {MAX_STOPS:,} kinks or pulses by t_max. Shorten it.")
+    if len(inside) > most:
+        raise AccuracyError(f"the formulas have over {most:,} kinks or pulses by t_max. Shorten it.")
     stops: list[tuple[float, int, float]] = []
     for place, kind, width in [*sorted(inside), (last, FLANK, 0.0)]:
         if stops and place - stops[-1][0] <= SAME_STOP * abs(place):
