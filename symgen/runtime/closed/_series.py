@@ -21,7 +21,9 @@ _WORTH_COMPILING = 256  # values
 
 def _image_pair(centre: Any, offset: Any, z: Any, u: Any) -> tuple[Any, Any]:
     """The images at centre - offset and centre + offset: the nearer one's weight, and the other's less 1."""
-    return exp((z - centre + offset) * (z + centre - offset) / (2.0 * u)), expm1(-2.0 * centre * offset / u)
+    # The image at 1 - y is z itself. Its rounding, over a tiny u, would overflow the weight.
+    nearer = where(centre == 1.0, z, centre - offset)
+    return exp((z - nearer) * (z + nearer) / (2.0 * u)), expm1(-2.0 * centre * offset / u)
 
 
 def unhindered_terms(u: Any, z: Any, y: Any) -> Any:

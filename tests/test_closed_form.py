@@ -1,0 +1,74 @@
+"""The short cuts' numbers: against the general solver, against mpmath, and their slopes."""
+
+import mpmath as mp
+import numpy as np
+import pytest
+from random_structures import KINDS, MODELS, compared
+
+from symgen import Model
+from symgen._solver import engine_of
+
+STRIP = Model(
+    drift="v", diffusion=1, lower=0, upper="a - c*t", x0="z", parameters={"v": 0, "a": 1, "c": 0, "z": 0.5}
+)
+
+
+@pytest.mark.parametrize("seed", range(3 * len(KINDS)))
+def test_tailored_and_untailored_solvers_agree(seed):
+    """A slice of benchmarks/tailoring_sweep.py."""
+    outcome = compared(seed)
+    assert outcome.is_short_cut and not outcome.refusals
+    assert len(outcome.misses) == 3 and all(miss <= 1 for miss in outcome.misses.values()), outcome
+
+
+def log_by_images(time, side, v, a, c, z):
+    """Anderson's series in the user's own terms, in digits enough for all its cancellation."""
+    u = time / (a * (a - c * time))
+    with mp.workdps(60 + int(2.2 * u)):
+        time, v, a, c, z = map(mp.mpf, (time, v, a, c, z))
+        distance, away = (z, v) if side == "lower" else (a - z, -c - v)
+        count = 5 + int(2 * u + 9 * u**0.5)
+        images = mp.fsum(
+            (distance + 2 * k * a) * mp.exp(-2 * k * (distance + k * a) * (a / time - c))
+            for k in range(-count, count + 1)
+        )
+        return float(
+            mp.log(images) - (distance + away * time) ** 2 / (2 * time) - mp.log(2 * mp.pi * time**3) / 2
+        )
+
+
+@pytest.mark.parametrize(
+    ("values", "times"),
+    [
+        ({"v": 0.7}, [1e-9, 1e-4, 0.359, 0.361, 30, 200]),
+        ({"v": -300, "z": 0.3}, [1e-6, 1e-3, 0.1, 50]),
+        ({"v": 2, "z": 1e-12}, [1e-26, 1e-12, 1e-3, 0.3, 0.4, 100]),
+        ({"z": 1 - 2**-40}, [1e-26, 1e-12, 1e-3, 0.3, 0.4, 100]),
+        ({"v": 1, "c": 0.5, "z": 0.2}, [1e-5, 1, 1.9, 1.98]),
+        ({"v": -1, "c": -3, "a": 0.05, "z": 0.01}, [1e-7, 1, 1e4, 1e9]),
+    ],
+)
+def test_log_densities_in_the_far_tails(values, times, target):
+    values, solver = {**STRIP.parameters, **values}, STRIP.compile(target)
+    for side in ("lower", "upper"):
+        expected = [log_by_images(time, side, **values) for time in times]
+        assert solver.solve(max(times), **values).logpdf(times, side) == pytest.approx(expected, 1e-12, 1e-11)
+        many = solver.logpdf(np.tile(times, 100), side, **values)  # enough for the compiled loop
+        assert many[: len(times)] == pytest.approx(expected, 1e-12, 1e-11)
+
+
+@pytest.mark.parametrize("kind", ["line", "strip", "moving frame", "leak", "geometric"])
+@pytest.mark.parametrize("start", [0.3, -0.6, 0.999])
+def test_slopes_of_log_densities_against_differences(kind, start):
+    engine = engine_of(MODELS[kind])
+    values = np.array(list({**MODELS[kind].parameters, "z": start}.values()), float)
+    times = np.repeat([0.003, 0.2, 1, 1.7], len(engine.geometry.sides))
+    sides = np.arange(len(times)) % len(engine.geometry.sides)
+    wanted = [*range(len(values)), -1]
+    for k, slope in zip(wanted, engine.form.log_density_slopes(times, sides, values, wanted)):
+        step = 1e-6 * np.eye(len(values) + 1)[k]
+        logs = [
+            engine.form.log_density(times + n * step[-1], sides, values + n * step[:-1])
+            for n in (-2, -1, 1, 2)
+        ]
+        assert slope == pytest.approx(np.dot([1, -8, 8, -1], logs) / 12e-6, rel=1e-6, abs=1e-6)
