@@ -12,7 +12,7 @@ from references import ROOT
 from scipy import stats
 from scipy.interpolate import CubicSpline, PchipInterpolator, PPoly, splrep
 
-from symgen import Model, ModelError, generic
+from symgen import AccuracyError, Model, ModelError, generic
 from symgen.runtime.cases._interval import Interval
 from symgen.runtime.inputs._forms import MAX_SAMPLES, checked_input
 from symgen.runtime.inputs._sampled import sampled
@@ -172,6 +172,18 @@ def test_a_bound_that_closes_at_a_knot():
     assert difference(ours, theirs) < 2e-8 and ours.probability() == pytest.approx(1, abs=1e-8)
 
 
+def test_a_brief_narrowing_is_not_a_closing():
+    given = ([0, 1, 1 + 1e-6], [1, 0.05, 1], "step")
+    assert measured(**PLACES["mirror"]).compile()._runtime.case(2, 1e-8, [given], {}).stops[-1] == 2
+
+
+def test_no_short_cut_rests_on_the_slope_of_steps():
+    """For a smooth u this model is closed-form."""
+    keys = {"lower": None, "upper": 0, "x0": -1}
+    ours = measured(drift="u'(t)/u(t)*x + 1/u(t)", **keys).solve(u=STEPS[0])
+    assert difference(ours, written(STEPS[1], drift="1/u(t)", **keys).solve()) < 2e-8
+
+
 def test_a_step_in_a_bound_at_the_horizon_is_an_atom():
     ours = measured(upper="u(t)").solve(0.5, u=STEPS[0])
     inside = Model(**PLAIN).solve(0.5)
@@ -229,6 +241,8 @@ def test_the_joint_law():
     ours, theirs = measured(**keys).joint(tol=1e-6, u=LINES[0]), written(LINES[1], **keys).joint(tol=1e-6)
     pairs = np.meshgrid(TIMES[:30:3], TIMES[1:30:3])
     assert ours.pdf(*pairs) == pytest.approx(theirs.pdf(*pairs), abs=2e-6 * theirs.pdf(*pairs).max())
+    with pytest.raises(AccuracyError, match="could not be settled"):
+        ours.defect("upper")  # the data end, and the process does not
 
 
 def test_the_algebra_is_in_the_users_time():

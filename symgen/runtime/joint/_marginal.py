@@ -50,7 +50,7 @@ def _model_end(solver: SolverBase, case: Case, low: float, high: float) -> float
             return False
         return True
 
-    if holds(high):
+    if any(own.knots[-1] < high for own in case.inputs) or holds(high):  # a process outlives its recording
         return None
     for _ in range(24):
         middle = (low + high) / 2
