@@ -222,10 +222,12 @@ LEAKY_LINES = {
     "t_max": 2.5,
     "parameters": {"k": 0.5, "v": 0.4},
 }
+SHIFTED_STOCK = {"drift": "v*(x + 1)", "diffusion": "(x + 1)/2", "lower": -0.5, "upper": "2*exp(-t/4) - 1"}
 
 
-def test_each_structure_is_tested_and_so_is_the_march():
-    report = Model(**LEAKY_LINES).check()
+@pytest.mark.parametrize("keys", [LEAKY_LINES, LEAKY_LINES | SHIFTED_STOCK])
+def test_each_structure_is_tested_and_so_is_the_march(keys):
+    report = Model(**keys).check()
     assert report.passed, report
     assert {*_short_cuts.STRUCTURE_CLAIMS.values(), _solvers.MARCH} <= {each.claim for each in report}
     endless = Model(drift="mu", diffusion=1, upper=1, x0=0, parameters={"mu": 1}).check()

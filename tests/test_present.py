@@ -153,6 +153,7 @@ def test_shown_formulas_are_the_derived_ones(name):
         {"drift": 0.3, "lower": 0},
         {"drift": "-x", "diffusion": 0.8, "lower": "-cosh(t - 0.5)/4", "upper": "2*exp(0.5 - t)", "t0": 0.5},
         {"drift": "x/5", "diffusion": "x/2", "upper": "2*exp(-t/3)"},
+        {"drift": "(x + 1)/5", "diffusion": "(x + 1)/2", "upper": "3*exp(t/3) - 1"},
     ],
 )
 def test_the_shown_closed_forms_are_the_densities(keys):

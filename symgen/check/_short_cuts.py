@@ -19,6 +19,7 @@ from symgen.check._report import Finding
 from symgen.check._solvers import TOL, Reference, compared
 from symgen.check._trial import INSTANT, Trial
 from symgen.derive._law import reference, z
+from symgen.derive._special import in_sympy_terms
 from symgen.model._evaluate import UNDEFINED
 from symgen.model._precision import at_digits, mp
 from symgen.model._record import FrozenMap, ModelRecord
@@ -52,7 +53,7 @@ class _Identities:
         trial, values, t0 = self.trial, values or self.values, self.model.t0
         point = {**values, t: mp.mpf(time), trial.s: t0 + (mp.mpf(time) - t0) * INSTANT}
         trial.at.renew_work()
-        return trial.at(formula, {**point, trial.y: trial.at(self.model.x0, point)})
+        return trial.at(in_sympy_terms(formula), {**point, trial.y: trial.at(self.model.x0, point)})
 
     def solved(self, values: Point, x0: sp.Expr | None = None) -> Solution:
         numbers = FrozenMap({name: float(values[symbol(name)]) for name in self.model.parameters})

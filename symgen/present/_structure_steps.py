@@ -1,10 +1,12 @@
 """The step that proves a model's short cuts, and gives the formula of each."""
 
 import sympy as sp
+from sympy.codegen.cfunctions import expm1
 
 from symgen.derive._between_switches import just_after
 from symgen.derive._derivation import DerivationRecord
 from symgen.derive._integrals import definite
+from symgen.derive._special import in_sympy_terms
 from symgen.derive._structure import reduced
 from symgen.model._symbols import symbol, t, x
 from symgen.present._law_steps import Lines, coordinate, start_time
@@ -17,6 +19,11 @@ _UNDEFINED = (sp.nan, sp.zoo, sp.oo, -sp.oo)
 
 def _exp(exponent: sp.Expr) -> sp.Expr:
     return sp.exp(exponent, evaluate=False)
+
+
+def _plain(formula: sp.Expr) -> sp.Expr:
+    """Without the functions that only keep digits in code."""
+    return short(reduced(in_sympy_terms(formula).replace(expm1, lambda power: sp.exp(power) - 1)))
 
 
 def _product(*factors: sp.Expr) -> sp.Expr:
@@ -82,9 +89,7 @@ class _StructureStep:
             *map(names, ("W", f"d_{self.side}", f"c_{self.side}")),
         )
         for side, line in lines.items():
-            yield from (
-                Equation(names(f"{letter}_{side}"), short(reduced(own))) for letter, own in zip("dc", line)
-            )
+            yield from (Equation(names(f"{letter}_{side}"), _plain(own)) for letter, own in zip("dc", line))
         if self.d._model.x0_range is not None:
             begin = sp.Eq(x, self.d._model.x0, evaluate=False)
             yield say("These distances are from {}. The solution averages over the start.", begin)
