@@ -1,25 +1,25 @@
 """The solver for a model with random names."""
 
-import itertools
-import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from numpy.polynomial.hermite_e import hermegauss
 
-from symgen._errors import AccuracyError, ModelError
+from symgen._errors import ModelError
+from symgen.runtime.averaging._draws import DRAW_MEDIANS, Draws, kinks_of
+from symgen.runtime.averaging._law import tabulated_law
+from symgen.runtime.averaging._shapes import KinkedLaw
+from symgen.runtime.averaging._tilt import tilted_law
 from symgen.runtime.cases._arguments import is_endless
 from symgen.runtime.cases._geometry import Case, Geometry
 from symgen.runtime.cases._solver import SolverBase
+from symgen.runtime.closed._solver import ClosedSolver
 from symgen.runtime.gradients._slopes import gradient_of
 from symgen.runtime.results._gradient import Gradient
 from symgen.runtime.results._law import ExitLaw
-from symgen.runtime.results._pieces import Array, Pieces, gauss_rule, to_legendre
 from symgen.runtime.results._solution import Solution
 
-_DRAW_MEDIANS = {"normal": 0.0, "uniform": 0.5}
 _PROBE_DRAW = 0.37  # not a median, at which a deviation would drop out of the formulas
 # How many variables each function of a geometry takes before the parameters.
 _GEOMETRY_VARIABLES = {"process": 3, "boundaries": 2, "start": 0, "random_start": 1, "chart": 2, "unchart": 2}
@@ -53,17 +53,23 @@ class RandomSolver(SolverBase):
         self.inner, self.laws, self.linear = inner, dict(laws), tuple(linear)
         inner.recipe = (getattr, (self, "inner"))
 
-    def inner_case(self, t_max: object, tol: object, values: Sequence[object], draw: Sequence[float]) -> Case:
+    def with_draw(self, arguments: Sequence[Any], given: Mapping[str, Any]) -> list[Any]:
+        """The inner solver's arguments. A name that is not given is at its median."""
         count = len(self.geometry.parameters)
-        return self.inner.case(t_max, tol, [*values[:count], *draw, *values[count:]], {})
+        draw = [np.asarray(given.get(name, DRAW_MEDIANS[law]), float)[()] for name, law in self.laws.items()]
+        return [*arguments[:count], *draw, *arguments[count:]]
+
+    def case_given(self, case: Case, given: Mapping[str, float]) -> Case:
+        return self.inner.case(case.t_max, case.tol, self.with_draw(case.arguments, given), {})
 
     def case(
         self, t_max: object, tol: object, values: Sequence[object], unknown: Mapping[str, object]
     ) -> Case:
-        if unknown:
-            return super().case(t_max, tol, values, unknown)
-        median = self.inner_case(t_max, tol, list(values), [_DRAW_MEDIANS[own] for own in self.laws.values()])
-        return replace(median, values=median.values[: len(self.geometry.parameters)])
+        """With the stops of the median draw."""
+        for name in unknown.keys() & self.laws.keys():
+            raise ModelError(f"{name} is random, and takes no value here. To fix it, make it a parameter.")
+        case = super().case(t_max, tol, values, unknown)
+        return replace(self.case_given(case, {}), values=case.values)
 
     def solve(
         self, t_max: object, tol: object, values: Sequence[object], unknown: Mapping[str, object]
@@ -71,41 +77,36 @@ class RandomSolver(SolverBase):
         _require_horizon(t_max)
         return super().solve(t_max, tol, values, unknown)
 
-    def _by_rule(self, case: Case, order: int) -> list[tuple[float, ExitLaw]]:
-        nodes, weights = hermegauss(order)
-        rules = {"normal": (nodes, weights / weights.sum()), "uniform": gauss_rule(order)}
-        return [
-            (
-                math.prod(weight for _, weight in draw),
-                self.inner.solve_case(
-                    self.inner_case(case.t_max, case.tol, case.arguments, [own for own, _ in draw])
-                ),
-            )
-            for draw in itertools.product(*(zip(*rules[own]) for own in self.laws.values()))
-        ]
-
     def solve_case(self, case: Case) -> ExitLaw:
-        """Gauss rules of rising order, until two agree."""
-        coarse, sides = self._by_rule(case, 8), self.geometry.sides
+        return self.law_given(case, {}).law
 
-        def averaged(terms: list[tuple[float, ExitLaw]], times: Array) -> Array:
-            return np.array(
-                [sum(weight * law.density(times, side) for weight, law in terms) for side in sides]
-            )
+    def law_given(self, case: Case, given: Mapping[str, float]) -> KinkedLaw:
+        """Averaged over the other names. A tilt is innermost, and a name that moves a kink outermost."""
+        left = [name for name in self.laws if name not in given]
+        if not left:
+            inner = self.case_given(case, given)
+            return KinkedLaw(self.inner.solve_case(inner), kinks_of(inner))
+        name = min(left, key=lambda own: (self._has_normal_tilt(own), not self.moves_kinks(own)))
+        draws = Draws(self, case, name, given)
+        return (draws.is_innermost and self._has_normal_tilt(name) and tilted_law(draws)) or tabulated_law(
+            draws
+        )
 
-        for order in (16, 32, 64):
-            fine = self._by_rule(case, order)
-            if case.kinks.any():
-                break
-            edges = np.unique(np.concatenate([law.edges for _, law in fine]))
-            times = edges[:-1, None] + np.diff(edges)[:, None] * gauss_rule(20)[0]
-            values = averaged(fine, times)
-            error = float(np.abs(values - averaged(coarse, times)).max() / values.max())
-            if error <= case.tol:
-                pieces = [Pieces(edges, np.ones(len(times)), own @ to_legendre(20)) for own in values]
-                return ExitLaw(dict(zip(sides, pieces)), self.geometry.t0, case.t_max, error)
-            coarse = fine
-        raise AccuracyError(f"the average over {' and '.join(self.laws)} does not settle.")
+    def _has_normal_tilt(self, name: str) -> bool:
+        return name in self.linear and self.laws[name] == "normal"
+
+    def moves_kinks(self, name: str) -> bool:
+        survey = self.inner.geometry.in_time
+        return survey is not None and self.inner.geometry.parameters.index(name) in survey.parameters
+
+    @property
+    def is_closed(self) -> bool:
+        """Whether one formula gives every draw's density."""
+        return isinstance(self.inner, ClosedSolver) and self.inner.geometry.conditions is None
+
+    def tilts(self, name: str) -> bool:
+        tilt = self.inner.tilt
+        return tilt is not None and self.inner.geometry.parameters.index(name) in tilt.parameters
 
 
 def _require_horizon(t_max: object) -> None:

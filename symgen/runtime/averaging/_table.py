@@ -1,0 +1,174 @@
+"""Divides a random name's range into cells, until the blend of each is accurate."""
+
+import math
+from collections.abc import Callable
+from functools import cache, partial
+
+import numpy as np
+
+from symgen._errors import AccuracyError, ModelError
+from symgen.runtime.averaging._blend import Blend, landmark_choices
+from symgen.runtime.averaging._draws import Draws
+from symgen.runtime.averaging._features import DrawSurvey
+from symgen.runtime.averaging._quadrature import closed_rule
+from symgen.runtime.averaging._shapes import DrawShape
+
+_MOST_DRAWS, _MOST_DRAW_WORK = 2_500, 15_000  # of one name; and solves, for both names together
+_LEAST_DEGREE, _USUAL_DEGREE, _MOST_DEGREE = 4, 8, 32
+_WORTH_A_DEGREE = 0.2  # a cell whose error fell by less than this is halved, and not given more draws
+_NORMAL_EDGES = (-5.0, -2.5, 0.0, 2.5, 5.0)
+_NORMAL_STRIDE, _NORMAL_REACH = 1.5, 37.0  # beyond that, a normal law's tail underflows
+# Shares of tol: for the blends, for the draws that have no law, and for those beyond the cells.
+_BLEND_SHARE, _FAILED_SHARE, _BEYOND_SHARE = 0.4, 0.2, 0.02
+
+
+class DrawCell:
+    """Has either `blends`, one for each choice of landmarks, or the `failures` of its draws."""
+
+    def __init__(
+        self, table: "DrawTable", low: float, high: float, degree: int, before: float = math.inf
+    ) -> None:
+        self.low, self.high, self.degree, self.error_before = low, high, degree, before
+        draws, nodes = table.draws, closed_rule(degree)[0]
+        self.chance, places = draws.chance(low, high), (low * (1 - nodes) + high * nodes).tolist()
+        for self.longer in sorted({draws.horizon_for(low, high) if table.limit < math.inf else 1.0, 1.0})[
+            ::-1
+        ]:
+            found = [table.shape(own, self.longer) for own in places]
+            self.failures = {own: error for own, error in zip(places, found) if isinstance(error, Exception)}
+            if not self.failures:
+                break
+        self.shapes = [own for own in found if isinstance(own, DrawShape)]
+
+        def weight(y: np.ndarray) -> np.ndarray:
+            return np.exp(draws.log_weight((low + high + y * (high - low)) / 2)) * (high - low) / 2
+
+        self._unseen = table.survey.unseen(low, high, degree)
+        choices = () if self.failures else landmark_choices(self.shapes)
+        self.blends = [Blend(self.shapes, own, weight, table.limit) for own in choices]
+
+    def choose(self, height: float, mass: float, good: float) -> None:
+        """Sets `blend`, the first that is good or else the best, and `error`, on the scale of tol."""
+        if self.failures:
+            is_invalid = all(isinstance(own, ModelError) for own in self.failures.values())
+            heaviest = max([own.mass for own in self.shapes], default=0.0 if is_invalid else 1.0)
+            self.error = self.chance * max(1.0, heaviest / mass)
+            return
+        errors = np.array([max(own.density_error / height, own.mass_error / mass) for own in self.blends])
+        best = int(np.argmin(np.maximum(np.nan_to_num(errors, nan=np.inf), good)))
+        self.blend, self.error = (
+            self.blends[best],
+            float(np.nan_to_num(errors[best], nan=np.inf)) + self._unseen,
+        )
+
+
+class DrawTable:
+    """`shape_of(draw, longer)` is on a horizon that many times as long. No draw's mass is above `most`."""
+
+    def __init__(
+        self, draws: Draws, shape_of: Callable[[float, float], DrawShape], limit: float, most: float = 1.0
+    ) -> None:
+        self.draws, self.limit, self._most, self._tol = draws, limit, most, draws.case.tol
+
+        @cache
+        def shape(draw: float, longer: float) -> DrawShape | Exception:
+            try:
+                return shape_of(draw, longer)
+            except (ModelError, AccuracyError) as error:
+                return error
+
+        self.shape, self.survey, work = shape, DrawSurvey(draws), draws.work
+        edges = _NORMAL_EDGES if draws.is_normal else (0.0, 1.0)
+        self.cells = [DrawCell(self, low, high, _USUAL_DEGREE) for low, high in zip(edges, edges[1:])]
+        while (step := self._next_step()) is not None:
+            if shape.cache_info().currsize > _MOST_DRAWS or draws.work - work > _MOST_DRAW_WORK:
+                raise self._unsettled(max(self.cells, key=lambda cell: cell.error))
+            step()
+
+    @property
+    def sound(self) -> list[DrawCell]:
+        return [cell for cell in self.cells if not cell.failures]
+
+    def _measure(self) -> None:
+        """The scales, from the blends that are best for their own size; then each cell's error."""
+        best = [
+            min(cell.blends, key=lambda own: np.nan_to_num(own.mass_error, nan=np.inf)) for cell in self.sound
+        ]
+        self.height = max([own.height for own in best] + [1e-280])
+        self.mass = max(sum(own.mass for own in best), 1e-280)
+        for cell in self.cells:
+            cell.choose(self.height, self.mass, _BLEND_SHARE * self._tol / len(self.cells))
+
+    def _next_step(self) -> Callable[[], None] | None:
+        """What most needs doing, if anything does."""
+        self._measure()
+        failed = [cell for cell in self.cells if cell.failures]
+        lost, missed = (sum(cell.error for cell in own) for own in (failed, self.sound))
+        beyond = [self._beyond(end) for end in (0, -1)] if self.draws.is_normal else [0.0]
+        solved = sum(abs(cell.blend.weights) @ [s.mass * s.error for s in cell.shapes] for cell in self.sound)
+        self.error = missed + sum(beyond) + solved / self.mass + lost / self.draws.rarity
+        allowed = min(_FAILED_SHARE * self._tol * self.draws.rarity, 0.01)
+        if lost > allowed:
+            hopeless = [cell for cell in failed if not cell.shapes]
+            if sum(cell.error for cell in hopeless) > 0.9 * allowed:
+                raise self._refusal(hopeless)
+            return partial(
+                self._refine, max((own for own in failed if own.shapes), key=lambda own: own.error)
+            )
+        if max(beyond) > _BEYOND_SHARE * self._tol:
+            return partial(self._extend, 0 if beyond[0] > beyond[1] else -1)
+        if missed > _BLEND_SHARE * self._tol:
+            return partial(self._refine, max(self.sound, key=lambda cell: cell.error))
+        return None
+
+    def _beyond(self, end: int) -> float:
+        """What the draws beyond the first or the last cell may add."""
+        cell = self.cells[end]
+        edge = cell.high if end else -cell.low
+        chance = self.draws.chance(edge, math.inf)
+        if edge > _NORMAL_REACH:
+            return 0.0
+        if cell.low in cell.failures if end == 0 else cell.high in cell.failures:
+            return chance / self.draws.rarity
+        peak = cell.shapes[end].bulk[2]
+        return chance * max(self._most / self.mass, peak / self.height)
+
+    def _extend(self, end: int) -> None:
+        low = self.cells[-1].high if end else self.cells[0].low - _NORMAL_STRIDE
+        self.cells.insert(
+            len(self.cells) if end else 0, DrawCell(self, low, low + _NORMAL_STRIDE, _LEAST_DEGREE)
+        )
+
+    def _refine(self, cell: DrawCell) -> None:
+        k, middle = self.cells.index(cell), (cell.low + cell.high) / 2
+        is_converging = cell.degree < _USUAL_DEGREE or cell.error < _WORTH_A_DEGREE * cell.error_before
+        if not cell.failures and cell.degree < _MOST_DEGREE and is_converging:
+            self.cells[k] = DrawCell(self, cell.low, cell.high, 2 * cell.degree, cell.error)
+        elif cell.high - cell.low < 1e-14:
+            raise self._unsettled(cell)
+        else:
+            halves = (cell.low, middle), (middle, cell.high)
+            self.cells[k : k + 1] = [DrawCell(self, *own, _LEAST_DEGREE) for own in halves]
+
+    def _refusal(self, hopeless: list[DrawCell]) -> Exception:
+        """Quotes the failure of a draw that is as near the median as any."""
+        failures = {own: error for cell in self.cells for own, error in cell.failures.items()}
+        draw = min(failures, key=lambda own: abs(own - self.draws.median))
+        name, error, chance = self.draws.name, failures[draw], sum(cell.chance for cell in hopeless)
+        where = f"for draws of {name} with a probability of at least {chance:.1e}"
+        example = f"At {name} = {self.draws.value(draw):.6g}, {error}"
+        if isinstance(error, ModelError):
+            return ModelError(
+                f"random: the model is invalid {where}, too much for tol = {self._tol:g}. {example} "
+                f"Write the formulas so that every {name} is valid, as exp({name}) does for a positive value."
+            )
+        return AccuracyError(f"tol = {self._tol:g} was not reached {where}. {example}")
+
+    def _unsettled(self, cell: DrawCell) -> Exception:
+        for draw, error in cell.failures.items():
+            return type(error)(f"random: at {self.draws.name} = {self.draws.value(draw):.6g}, {error}")
+        name, value = self.draws.name, self.draws.value((cell.low + cell.high) / 2)
+        return AccuracyError(
+            f"tol = {self._tol:g} was not reached: the average over {name} has an error of {self.error:.1e}, "
+            f"since the law changes too abruptly near {name} = {value:.6g}. Raise tol."
+        )
