@@ -244,3 +244,11 @@ def test_a_law_that_changes_too_abruptly_is_refused(monkeypatch):
     monkeypatch.setattr("symgen.runtime.averaging._table._MOST_DRAWS", 100)
     with pytest.raises(AccuracyError, match="the average over u"):
         model_with(drift="sin(100000*u)", random=UNIFORM).solve()
+
+
+def test_a_fault_of_every_draw_is_named_as_it_is():
+    with pytest.raises(ModelError, match=r"^diffusion: the variance is 0"):
+        wear(LOGNORMAL).solve(sigma=0)
+    keys = {"drift": "xi", "diffusion": 1, "upper": 1, "x0_range": [0, 0.5], "x0_density": "c - x"}
+    with pytest.raises(ModelError, match=r"^x0_density"):
+        Model(**keys, t_max=1, random=NORMAL, parameters={"c": 1}).solve(c=0.4)

@@ -155,6 +155,8 @@ class DrawTable:
         failures = {own: error for cell in self.cells for own, error in cell.failures.items()}
         draw = min(failures, key=lambda own: abs(own - self.draws.median))
         name, error, chance = self.draws.name, failures[draw], sum(cell.chance for cell in hopeless)
+        if not any(cell.shapes for cell in self.cells):
+            return error  # the name is not to blame
         where = f"for draws of {name} with a probability of at least {chance:.1e}"
         example = f"At {name} = {self.draws.value(draw):.6g}, {error}"
         if isinstance(error, ModelError):

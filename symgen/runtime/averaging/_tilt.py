@@ -24,7 +24,6 @@ from symgen.runtime.closed._law import ClosedLaw
 from symgen.runtime.closed._solver import ClosedSolver
 from symgen.runtime.results._law import ExitLaw
 from symgen.runtime.results._pieces import Array, Indices
-from symgen.runtime.volterra._start import random_start
 
 _CLOSED_FIT_TOLERANCE = 1e-11  # polynomials are cheap here, and differences are taken of them
 _FAINT_SHARE = 1e-4  # of the peak
@@ -86,7 +85,15 @@ class _Tilted:
 
     @cached_property
     def _log_start_mass(self) -> float:
-        return float(self._over_starts(lambda _, angles: self._starts(angles)[0], 1)[0])
+        def logs(_: Indices, angles: Array) -> Array:
+            weights = self._starts(angles)[0]
+            if not (weights < np.inf).all():
+                raise AccuracyError("x0_density is no density.")  # the solver of one draw says why
+            return weights
+
+        if not math.isfinite(mass := float(self._over_starts(logs, 1)[0])):
+            raise AccuracyError("x0_density has no mass.")
+        return mass
 
     def closed_logs(self, elapsed: Array, side: str) -> Array:
         with np.errstate(all="ignore"):
@@ -98,7 +105,7 @@ class _Tilted:
                 weight, rise = self._starts(angles)
                 return weight + self._from_start(elapsed[which], side, height[which], spread[which], rise)
 
-            return self._over_starts(logs, len(elapsed)) - self._log_start_mass
+            return -self._log_start_mass + self._over_starts(logs, len(elapsed))
 
     def law(self, density: Any, seeds: Array, case: Case, tol: float) -> KinkedLaw:
         geometry, kinks = self.draws.solver.geometry, kinks_of(case)
@@ -128,8 +135,6 @@ def _closed_average(tilted: _Tilted, case: Case) -> KinkedLaw | None:
         return None
     geometry.check_start(case, tuple(1 if side == "upper" else -1 for side in geometry.sides))
     geometry.check_formulas(case)
-    if geometry.random_start is not None:
-        random_start(geometry, case, 0)  # checks its density
     edges = ClosedLaw(inner, replace(case, tol=1e-2), lines, 1e-7).edges
     found = tilted.law(
         lambda elapsed, side: np.exp(tilted.closed_logs(elapsed, side)),
