@@ -36,6 +36,9 @@ def _scalar_calls(rng):
     calls["sin_cos_pi"] = [(u,) for u in rng.uniform(0, 0.5, 40)]
     calls["where"] = [(bool(u > 0), u, 2.0) for u in signed]
     calls["scaled_bessel"] = list(zip(np.exp(rng.uniform(-3, 5, 200)) - 1, np.exp(rng.uniform(-8, 9, 200))))
+    places = rng.spawn(1)[0].uniform(0, 1, (3, 12))
+    calls["carried_over"] = [(*places, u) for u in (1e-3, 0.04, 0.06, 3.0)]
+    calls["exit_rates"] = [(places[0], u) for u in (1e-2, 0.3, 3.0)]
     return calls
 
 

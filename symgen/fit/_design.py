@@ -11,9 +11,12 @@ import numpy as np
 from symgen._errors import ModelError
 from symgen._names import argument_name, declared_name
 from symgen.fit._trials import Coded, column_of, headings, number_column
+from symgen.model._record import ModelRecord, input_names
+from symgen.runtime.inputs._input import Input
 from symgen.runtime.results._pieces import Array, Indices
 from symgen.runtime.trials._densities import number_or_array
-from symgen.runtime.trials._events import PerTrial
+from symgen.runtime.trials._events import PerTrial, values_of, varying_columns
+from symgen.runtime.trials._inputs import TrialInputs, one_or_many_inputs
 from symgen.runtime.trials._rows import row_numbers
 
 _MOST_LABELS = 1000  # a column with more is a regressor, or the trial's number
@@ -64,13 +67,17 @@ class Design:
     defaults: Mapping[str, float | None]  # in the model's order
     conditions: Mapping[str, Array]
     labels: Mapping[str, Coded]
+    inputs: Mapping[str, Input | TrialInputs]  # in the solver's order
 
     @classmethod
-    def of(
-        cls, defaults: Mapping[str, float | None], count: int, data: Any, conditions: Any, depends_on: Any
-    ) -> "Design":
-        columns, labels = {}, {}
-        for name, given in _by_parameter("conditions", conditions, defaults).items():
+    def of(cls, model: ModelRecord, count: int, data: Any, conditions: Any, depends_on: Any) -> "Design":
+        defaults, columns, labels = model.parameters, {}, {}
+        named = _by_parameter("conditions", conditions, [*defaults, *input_names(model)])
+        inputs = {
+            name: _input_column(model, name, named.pop(name, None), data, count)
+            for name in input_names(model)
+        }
+        for name, given in named.items():
             key = f"conditions[{name!r}]"
             columns[name] = number_column(key, column_of(data, key, given), count)
             if (infinite := np.isinf(columns[name])).any():
@@ -85,18 +92,24 @@ class Design:
                 raise ModelError(
                     f"{key}: there are over {_MOST_LABELS:,} labels. Make a regressor a condition."
                 )
-        return cls(count, dict(defaults), columns, labels)
+        return cls(count, dict(defaults), columns, labels, inputs)
 
     def take(self, chosen: Indices) -> "Design":
         conditions = {name: column[chosen] for name, column in self.conditions.items()}
         labels = {name: column.take(chosen) for name, column in self.labels.items()}
-        return replace(self, count=len(chosen), conditions=conditions, labels=labels)
+        return replace(
+            self, count=len(chosen), conditions=conditions, labels=labels, inputs=self._inputs_of(chosen)
+        )
 
     def part(self, span: slice) -> "Design":
         """For a run of the trials, with every label kept."""
         conditions = {name: column[span] for name, column in self.conditions.items()}
         labels = {name: Coded(column.labels, column.codes[span]) for name, column in self.labels.items()}
-        return replace(self, count=len(range(self.count)[span]), conditions=conditions, labels=labels)
+        count = len(range(self.count)[span])
+        return replace(self, count=count, conditions=conditions, labels=labels, inputs=self._inputs_of(span))
+
+    def _inputs_of(self, chosen: Indices | slice) -> dict[str, Any]:
+        return dict(zip(self.inputs, values_of(list(self.inputs.values()), chosen)))
 
     def spelt_out(self, parameter: str) -> list[str]:
         if parameter not in self.labels:
@@ -117,7 +130,9 @@ class Design:
         """A free name, or a parameter that stands for all of its labels."""
         if given in self.owners:
             return given
-        name = declared_name(given, dict.fromkeys([*self.defaults, *self.owners]))
+        name = declared_name(given, dict.fromkeys([*self.defaults, *self.owners, *self.inputs]))
+        if name in self.inputs:
+            raise ModelError(f"{name} is an input. Give it in the Likelihood's conditions.")
         if name in self.conditions:
             raise ModelError(f"{name} is a condition, with one value per trial. Leave it out here.")
         return name
@@ -149,9 +164,10 @@ class Design:
         return values
 
     def rows(self, parameters: Iterable[str]) -> Indices:
-        """A number per trial, shared by those to which the design gives the same values of these."""
+        """A number per trial, shared by those that have the same inputs and the same values of these."""
         columns = {**self.conditions, **{name: column.codes for name, column in self.labels.items()}}
-        numbers = row_numbers([columns[name] for name in parameters if name in columns], self.count)
+        chosen = [columns[name] for name in parameters if name in columns]
+        numbers = row_numbers([*chosen, *varying_columns(list(self.inputs.values()))], self.count)
         return numbers.astype(np.min_scalar_type(-numbers.max() - 2))  # short integers sort far faster
 
     def scores(self, names: Iterable[str], slopes: Mapping[str, Array]) -> list[Array]:
@@ -161,6 +177,21 @@ class Design:
             slopes[own] if code is None else np.where(self.labels[own].codes == code, slopes[own], 0.0)
             for own, code in owners
         ]
+
+
+def _input_column(model: ModelRecord, name: str, given: Any, data: Any, count: int) -> Input | TrialInputs:
+    if given is None:
+        raise ModelError(
+            f"{name} is an input, and has no data. Give conditions={{{name!r}: (times, values)}}, or a list "
+            "with one such input per trial."
+        )
+    found = one_or_many_inputs(name, column_of(data, f"conditions[{name!r}]", given), model.t0)
+    if isinstance(found, TrialInputs) and found.shape != (count,):
+        raise ModelError(
+            f"conditions[{name!r}]: it has {len(found.codes):,} inputs. Give one, or one for each of the "
+            f"{count:,} trials."
+        )
+    return found
 
 
 def _by_parameter(key: str, given: Any, parameters: Iterable[str]) -> dict[str, Any]:

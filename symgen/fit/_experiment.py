@@ -12,7 +12,7 @@ from symgen._errors import ModelError
 from symgen.fit._formula import TrialFormula
 from symgen.model._record import ModelRecord, boundaries
 from symgen.model._values import located
-from symgen.runtime.cases._arguments import checked_horizon, finite_number
+from symgen.runtime.cases._arguments import checked_horizon, finite_number, is_endless
 from symgen.runtime.trials._events import PerTrial
 
 NO_WINDOW = (-math.inf, math.inf)
@@ -33,7 +33,8 @@ class Experiment:
         cls, model: ModelRecord, t_max: float | None, delay: Any, lapse: Any, window: Any, unseen: str | None
     ) -> "Experiment":
         sides = tuple(boundaries(model))
-        horizon = checked_horizon(model.t_max if t_max is None else t_max, model.t0)
+        given = model.t_max if t_max is None else t_max
+        horizon = math.inf if is_endless(given) else checked_horizon(given, model.t0)
         with located("delay"):
             ends = _pair(delay) if isinstance(delay, tuple | list) else [delay]
             formulas = [TrialFormula.of(end, model.parameters) for end in ends]

@@ -28,8 +28,9 @@ class Likelihood:
     """Called with parameter values, gives the log-likelihood of the trials.
 
     `sides` holds "upper" and "lower", 1 and 0, "correct" and "error", or the labels given as `upper` and
-    `lower`. `conditions` gives a parameter one value per trial, and `depends_on` one value per label. With
-    `data`, a string in place of any of these names a column.
+    `lower`. `conditions` gives a parameter one value per trial, or an input its data, once or for each trial.
+    `depends_on` gives a parameter one value per label. With `data`, a string in place of any of these names a
+    column.
 
     `delay` is added to the exit time: a number, a formula, or a pair of them for a uniform range. `lapse` is
     the share of trials spread evenly over time and the boundaries. Only trials within `window` were kept. An
@@ -68,7 +69,7 @@ class Likelihood:
             column_of(data, "censored", censored),
             {"upper": upper, "lower": lower},
         )
-        design = Design.of(model.parameters, len(trials.times), data, conditions, depends_on)
+        design = Design.of(model, len(trials.times), data, conditions, depends_on)
         target = target or ("numba" if numba_works() else "numpy")
         self._problem = FitProblem(model, experiment, trials, design, checked_tolerance(tol), target)
         self._data = data

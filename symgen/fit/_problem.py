@@ -88,7 +88,10 @@ class FitProblem:
         indices = [k for k, name in enumerate(values) if name in wanted and name in used]
         request = Request(
             self._engine(bool(indices)),
-            [value if name in used else 0.0 for name, value in values.items()],
+            [
+                *(value if name in used else 0.0 for name, value in values.items()),
+                *self.design.inputs.values(),
+            ],
             max(self.tol, _ROUGH_TOLERANCE) if is_rough else self.tol,
             indices,
             not wanted.isdisjoint(experiment.delay_names),

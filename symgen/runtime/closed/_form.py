@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from symgen.runtime.closed._series import unhindered_slopes
 from symgen.runtime.results._pieces import Array
 
 _LAST_STRIP_TIME = 10.0  # of the unit strip, after which less than 1e-19 of the paths are left
@@ -31,33 +30,6 @@ class ClosedForm(NamedTuple):
         log_time, log_growth, noise = self.clock(elapsed, *arguments)
         lines = _own_line_first(sides, self.lines(*arguments), offset)
         return self.formula(log_time, np.log(noise) - 2 * log_growth, *lines)
-
-    def log_density_slopes(
-        self, elapsed: Any, sides: Any, arguments: Sequence, wanted: Sequence[int], offset: Any = None
-    ) -> list:
-        """In the parameters with those indices; the index -1 is the time."""
-        assert self.line_slopes is not None
-        log_time, _, noise = self.clock(elapsed, *arguments)
-        time, lines = clock_time(log_time), self.lines(*arguments)
-        distance, away, *others = _own_line_first(sides, lines, offset)
-        gap = distance + away * time
-        by_line, by_log_time = [1 / distance - gap / time, -gap], gap * (distance / time - away) / 2 - 1.5
-        if others:
-            start, opening = distance + others[0], away + others[1]
-            width = start + opening * time
-            u = time / (start * width)
-            by_u, by_z = unhindered_slopes(u, distance / start, others[0] / start)
-            by_u, by_z = by_u * u / width, by_z / (start * start)
-            by_start, by_opening = -by_u * (1 + width / start), -by_u * time
-            own = [by_line[0] + by_start + by_z * others[0], by_line[1] + by_opening]
-            other = [by_start - by_z * distance, by_opening]
-            by_line = [np.where(sides, b, a) for a, b in zip((*own, *other), (*other, *own))]
-            by_log_time = by_log_time + by_u * start
-        partials, slopes = (*by_line, by_log_time, -2.0, 1 / noise), self.line_slopes(elapsed, *arguments)
-        return [
-            sum((by * slope for by, slope in zip(partials, slopes[k]) if np.ndim(slope) or slope), 0.0 * gap)
-            for k in wanted
-        ]
 
 
 def _own_line_first(sides: Any, lines: tuple, offset: Any) -> tuple:

@@ -67,37 +67,32 @@ def log_unhindered(u: Any, z: Any, y: Any, loops: Any = None) -> Any:
 def unhindered_slopes(u: Any, z: Any, y: Any) -> tuple[Any, Any]:
     """The derivatives of log R in u and in z."""
     is_near = z <= y
-    offset, first, sign = np.minimum(z, y), np.where(is_near, 2.0, 1.0), np.where(is_near, -1.0, 1.0)
+    offset, first, sign = where(is_near, z, y), where(is_near, 2.0, 1.0), where(is_near, -1.0, 1.0)
     # The sums of x, of 1 - x**2/u and of x**3 over the images x, each times its weight.
-    plain, slopes, cubes = is_near * z, is_near * (1 - z * z / u), is_near * z**3
+    plain, slopes = where(is_near, z, 0.0), where(is_near, 1.0 - z * z / u, 0.0)
+    cubes = plain * z * z
     for k in range(3):
         centre = first + 2.0 * k
         weight, change = _image_pair(centre, offset, z, u)
-        squares = centre * centre + offset * offset
-        plain = plain - sign * weight * (centre * change + offset * (2 + change))
-        slopes = slopes + weight * ((2 + change) * (1 - squares / u) - 2 * centre * offset * change / u)
-        odd, even = centre * (squares + 2 * offset * offset), offset * (squares + 2 * centre * centre)
-        cubes = cubes - sign * weight * (odd * change + even * (2 + change))
+        squares, both = centre * centre + offset * offset, 2.0 + change
+        plain = plain - sign * weight * (centre * change + offset * both)
+        slopes = slopes + weight * (both * (1.0 - squares / u) - 2.0 * centre * offset * change / u)
+        odd, even = centre * (squares + 2.0 * offset * offset), offset * (squares + 2.0 * centre * centre)
+        cubes = cubes - sign * weight * (odd * change + even * both)
     sine, cosine = sin_cos_pi(offset)
-    decay, c = np.exp(-0.5 * np.pi * np.pi * u), -2 * sign * cosine
-    cube, square = decay**2 * decay, c * c
-    eighth = cube * cube * decay**2
-    weights = (2 * cube, 3 * eighth, 4 * eighth * cube * cube * decay)
-    sines = (c, square - 1, c * (square - 2))  # of k pi z, over that of pi z; then twice the cosines
-    cosines = (square - 2, c * (square - 3), (square - 2) ** 2 - 2)
-    waves = 1 + sum(weight * own for weight, own in zip(weights, sines))
-    in_u = (
-        -0.5 * np.pi**2 * (1 + sum(k * k * w * own for k, w, own in zip((2, 3, 4), weights, sines))) / waves
-    )
-    in_z = (
-        0.5
-        * np.pi
-        * (c + sum(k * w * own for k, w, own in zip((2, 3, 4), weights, cosines)))
-        / (sine * waves)
-    )
+    decay, c = exp(-0.5 * np.pi * np.pi * u), -2.0 * sign * cosine
+    cube, square = decay * decay * decay, c * c
+    eighth = cube * cube * decay * decay
+    second, third, fourth = 2.0 * cube, 3.0 * eighth, 4.0 * eighth * cube * cube * decay
+    # Each wave's sine of k pi z, over that of pi z; and then twice the cosines.
+    sine2, sine3, sine4 = second * c, third * (square - 1.0), fourth * c * (square - 2.0)
+    cosines = c + 2.0 * second * (square - 2.0) + 3.0 * third * c * (square - 3.0)
+    cosines = cosines + 4.0 * fourth * ((square - 2.0) * (square - 2.0) - 2.0)
+    waves = 1.0 + sine2 + sine3 + sine4
+    in_u = -0.5 * np.pi * np.pi * (1.0 + 4.0 * sine2 + 9.0 * sine3 + 16.0 * sine4) / waves
     is_early, lead = u < SERIES_SWITCH, 0.5 * z * z / (u * u)
-    by_u = np.where(is_early, 0.5 * cubes / (plain * u * u), in_u + 1.5 / u) - lead
-    return by_u, np.where(is_early, slopes / plain, in_z) + z / u - 1 / z
+    by_u = where(is_early, 0.5 * cubes / (plain * u * u), in_u + 1.5 / u) - lead
+    return by_u, where(is_early, slopes / plain, 0.5 * np.pi * cosines / (sine * waves)) + z / u - 1.0 / z
 
 
 def log_unabsorbed(u: float, z: float, y: Array) -> Array:

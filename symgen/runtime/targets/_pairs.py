@@ -6,6 +6,7 @@ from typing import NamedTuple
 from symgen.runtime.inputs._sampled import sampled, sampled_loop
 from symgen.runtime.special._bessel import scaled_bessel
 from symgen.runtime.special._elementary import erf, erfc, exp, expm1, log, log1p, sin_cos_pi, where
+from symgen.runtime.stages._steps import carried_over, carried_over_loop, exit_rates, exit_rates_loop
 from symgen.runtime.targets._arrays import (
     advance,
     coefficient_table,
@@ -143,6 +144,8 @@ LOOP_PAIRS = (
     Pair(tangent_terms, tangent_terms_loop, reorder=True),
     Pair(scaled_bessel, scaled_bessel_loop),
     Pair(sampled, sampled_loop),
+    Pair(carried_over, carried_over_loop, inline=True),
+    Pair(exit_rates, exit_rates_loop, inline=True),
     # These stand for themselves, with options.
     Pair(vector_expm1, vector_expm1, inline=True),
     Pair(dot_product, dot_product, reorder=True, allocates=False),

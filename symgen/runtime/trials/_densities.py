@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from symgen._errors import ModelError
-from symgen._names import declared_name
 from symgen.runtime.cases._arguments import as_numbers, checked_tolerance, finite_number, like_input
 from symgen.runtime.cases._solver import SolverBase
 from symgen.runtime.results._pieces import Array, Indices
 from symgen.runtime.trials._events import EventKind, Events, Logs, PerTrial, Request, blank_logs, mixed_logs
+from symgen.runtime.trials._inputs import TrialInputs, one_or_many_inputs
 from symgen.runtime.trials._routes import event_logs
 
 _LOWER_SIDE, _UPPER_SIDE, _EITHER_SIDE = range(3)
@@ -46,11 +46,13 @@ def _broadcast_logs(
     geometry = solver.geometry
     given = [as_numbers(t, "t") - geometry.t0, _side_codes(side)]
     numbers = [number_or_array(name, value) for name, value in zip(geometry.parameters, values)]
-    shapes = [getattr(own, "shape", ()) for own in (*given, *numbers)]
+    data = [*values[len(numbers) :], *[None] * len(geometry.inputs)]
+    inputs = [one_or_many_inputs(name, own, geometry.t0) for name, own in zip(geometry.inputs, data)]
+    shapes = [getattr(own, "shape", ()) for own in (*given, *numbers, *inputs)]
     try:
         shape = np.broadcast_shapes(*shapes)
     except ValueError:
-        listed = zip(("t", "side", *geometry.parameters), shapes)
+        listed = zip(("t", "side", *geometry.parameters, *geometry.inputs), shapes)
         raise ModelError(
             f"the shapes do not broadcast: {', '.join(f'{name} has {own}' for name, own in listed if own)}."
         ) from None
@@ -60,7 +62,7 @@ def _broadcast_logs(
 
     elapsed, codes = map(flat, given)
     columns: list[Any] = [flat(own) if isinstance(own, np.ndarray) else own for own in numbers]
-    columns += geometry.checked_inputs(values)
+    columns += [own[flat(np.arange(*own.shape))] if isinstance(own, TrialInputs) else own for own in inputs]
     request = Request(solver, columns, checked_tolerance(tol), wanted)
     if len(geometry.sides) == 2 and codes.max(initial=0) < _EITHER_SIDE and elapsed.max(initial=0) < np.inf:
         return event_logs(request, [Events(EventKind.DENSITY, None, elapsed, codes)])[0], shape
@@ -76,11 +78,6 @@ def _broadcast_logs(
         return mixed_logs(parts), shape
 
 
-def _refuse_unknown(solver: SolverBase, unknown: Mapping[str, object]) -> None:
-    for name in unknown:
-        raise ModelError(f"{declared_name(name, solver.geometry.parameters)} is passed as {name}_.")
-
-
 def log_densities(
     solver: SolverBase,
     t: ArrayLike,
@@ -89,7 +86,7 @@ def log_densities(
     values: Sequence[Any],
     unknown: Mapping[str, object],
 ) -> Any:
-    _refuse_unknown(solver, unknown)
+    solver.geometry.refuse_unknown(unknown)
     logs, shape = _broadcast_logs(solver, t, side, tol, values, ())
     return like_input(logs.values.reshape(shape))
 
@@ -103,7 +100,7 @@ def log_density_slopes(
     unknown: Mapping[str, object],
 ) -> tuple[Any, dict[str, Any]]:
     """The log-densities, and by parameter the derivative of each."""
-    _refuse_unknown(solver, unknown)
+    solver.geometry.refuse_unknown(unknown)
     names = solver.geometry.parameters
     logs, shape = _broadcast_logs(solver, t, side, tol, values, range(len(names)))
     slopes = {name: like_input(own.reshape(shape)) for name, own in zip(names, logs.slopes)}

@@ -3,14 +3,17 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from enum import Enum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from symgen.runtime.cases._solver import SolverBase
+from symgen.runtime.results._law import LOG_TOLERANCE
 from symgen.runtime.results._pieces import Array, Indices
+from symgen.runtime.trials._inputs import TrialInputs
 
 PerTrial = float | Array  # one value for all trials, or one for each
+_ALLOWANCE = 100.0
 
 
 class EventKind(Enum):
@@ -45,7 +48,7 @@ class Request:
     """What all the events of one call share."""
 
     solver: SolverBase
-    values: Sequence[PerTrial]  # finite, and in the order of the geometry's parameters
+    values: Sequence[Any]  # a finite PerTrial for each parameter; then an Input or TrialInputs for each input
     tol: float
     wanted: Sequence[int] = ()  # the parameters whose slopes are needed, in increasing order
     is_timed: bool = False  # whether the slopes in `time` and `since` are needed
@@ -55,6 +58,11 @@ class Request:
     def slope_count(self) -> int:
         return len(self.wanted) + 2 * self.is_timed
 
+    @property
+    def allowed(self) -> float:
+        """How large an estimate of a logarithm's error may be. The error itself is far smaller."""
+        return min(_ALLOWANCE * self.tol, LOG_TOLERANCE)
+
 
 class Logs(NamedTuple):
     """Logarithms of densities or chances. NaN leaves an event to the next route."""
@@ -62,7 +70,7 @@ class Logs(NamedTuple):
     values: Array
     slopes: Array  # [each wanted parameter, then time and since if timed; event]; 0 where the value is -inf
 
-    def put(self, places: Indices, other: "Logs") -> None:
+    def put(self, places: Indices | slice, other: "Logs") -> None:
         self.values[places], self.slopes[:, places] = other
 
 
@@ -74,8 +82,20 @@ def blank_logs(request: Request, count: int, value: float = np.nan) -> Logs:
     return Logs(np.full(count, value), np.zeros((request.slope_count, count)))
 
 
-def values_of(values: Sequence[PerTrial], trials: Indices | int | None) -> list[PerTrial]:
-    return [own[trials] if isinstance(own, np.ndarray) and trials is not None else own for own in values]
+def values_of(values: Sequence[Any], trials: Indices | slice | int | None) -> list[Any]:
+    if trials is None:
+        return list(values)
+    return [own[trials] if isinstance(own, np.ndarray | TrialInputs) else own for own in values]
+
+
+def varying_columns(values: Sequence[Any]) -> list[Array]:
+    """What tells the trials apart: their own values, and the numbers of their own inputs."""
+    columns = (own.codes if isinstance(own, TrialInputs) else own for own in values)
+    return [own for own in columns if isinstance(own, np.ndarray)]
+
+
+def runs_of(places: Indices, most: int) -> list[Indices]:
+    return [places[first : first + most] for first in range(0, len(places), most)]
 
 
 def mixed_logs(parts: Sequence[Logs]) -> Logs:

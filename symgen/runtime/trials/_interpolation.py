@@ -14,15 +14,13 @@ from numpy.polynomial import chebyshev
 from symgen._errors import AccuracyError, ModelError
 from symgen.runtime.results._law import LOG_TOLERANCE
 from symgen.runtime.results._pieces import Array, Indices
-from symgen.runtime.trials._events import Events, Logs, Request, blank_logs, values_of
+from symgen.runtime.trials._events import Events, Logs, Request, blank_logs, values_of, varying_columns
 from symgen.runtime.trials._reading import EVENTS_AT_ONCE, LawReader
 from symgen.runtime.trials._regressors import Box, box_around, grouping
 from symgen.runtime.trials._rows import on_all_cores, one_of_each, request_rows, split_by_number
 
 _DEGREES = (8, 16, 32)  # each grid holds the one before it
-# The last two coefficients may be this many times tol. The error is that of the next, which are far smaller.
-_ALLOWANCE = 100.0
-_SLOPE_ALLOWANCE = 1000.0  # times that again, as a share of the slope: sensitivities have fewer digits
+_SLOPE_ALLOWANCE = 1000.0  # times a logarithm's, as a share of the slope: sensitivities have fewer digits
 _MOST_READINGS = 64 * EVENTS_AT_ONCE  # held at a time
 
 
@@ -51,11 +49,12 @@ def _last_coefficients(table: Array, directions: int, degree: int) -> Array:
     return total.reshape(table.shape[1:])
 
 
-def _formula_values(request: Request, rows: Array, horizon: float) -> Array:
+def _formula_values(request: Request, rows: Array, inputs: tuple, horizon: float) -> Array:
     """[probe, row]: the start, and the boundaries and the process along them at a few times."""
     geometry = request.solver.geometry
 
-    def probed(values: Array, zero: Array) -> list[Array]:
+    def probed(numbers: Array, zero: Array) -> list[Array]:
+        values = (*numbers, *inputs)
         probes = list(geometry.start(*values))
         for time in horizon * np.array([0.013, 0.17, 0.71]):
             for level, _ in geometry.boundaries(time + zero, time, *values):
@@ -69,11 +68,11 @@ def _formula_values(request: Request, rows: Array, horizon: float) -> Array:
 
 
 class _Interpolant:
-    def __init__(self, request: Request, rows: Array, horizon: float) -> None:
-        self._request, self._rows, self._horizon = request, rows, horizon
+    def __init__(self, request: Request, rows: Array, inputs: tuple, horizon: float) -> None:
+        self._request, self._rows, self._inputs, self._horizon = request, rows, inputs, horizon
         self.box: Box = box_around(rows)
         self._solved: dict[tuple[float, ...], LawReader] = {}
-        self._allowed = min(_ALLOWANCE * request.tol, LOG_TOLERANCE)
+        self._allowed = request.allowed
 
     def solves_for(self, degree: int) -> int:
         return (degree + 1) ** len(self.box.axes) - len(self._solved)
@@ -89,14 +88,14 @@ class _Interpolant:
         nodes, keys = self.box.centre + grid @ self.box.axes, [tuple(own) for own in grid.tolist()]
         new = [k for k, key in enumerate(keys) if key not in self._solved]
         readers = on_all_cores(
-            self._request, lambda k: LawReader(self._request, nodes[k], self._horizon), new
+            self._request, lambda k: LawReader(self._request, [*nodes[k], *self._inputs], self._horizon), new
         )
         self._solved |= {keys[k]: reader for k, reader in zip(new, readers)}
         self._degree, self._readers = degree, [self._solved[key] for key in keys]
-        at_nodes, verdicts = _formula_values(self._request, nodes, self._horizon), []
+        at_nodes, verdicts = _formula_values(self._request, nodes, self._inputs, self._horizon), []
         allowed = self._allowed * np.abs(at_nodes).max(axis=1)[:, None] + 1e-14
         for own in self.chunks(np.arange(len(self._rows))):
-            true = _formula_values(self._request, self._rows[own], self._horizon)
+            true = _formula_values(self._request, self._rows[own], self._inputs, self._horizon)
             misses = _interpolated(at_nodes.T[:, :, None], self.box.places[own], degree) - true
             verdicts.append(~(np.abs(misses) > allowed).any(axis=0))
         return np.concatenate(verdicts)
@@ -132,8 +131,10 @@ def _fill_group(request: Request, batches: Sequence[Events], numbers: Indices, a
     """`numbers` are the trials' rows."""
     owners = np.concatenate([events.owners() for events in batches])
     _, first, rows = np.unique(numbers[owners], return_index=True, return_inverse=True)
-    table = np.column_stack(np.broadcast_arrays(*values_of(request.values, owners[first])))
-    interpolant = _Interpolant(request, table, max(events.time.max() for events in batches))
+    columns, inputs = request.solver.geometry.split(request.values)
+    table = np.column_stack(np.broadcast_arrays(*values_of(columns, owners[first])))
+    shared = tuple(values_of(inputs, int(owners[0])))
+    interpolant = _Interpolant(request, table, shared, max(events.time.max() for events in batches))
     rows_by_batch = np.split(rows, np.cumsum([len(events.time) for events in batches])[:-1])
     for degree in _DEGREES if len(interpolant.box.axes) else ():
         left = rows[np.isnan(np.concatenate([logs.values for logs in answers]))]
@@ -150,7 +151,8 @@ def by_interpolation(request: Request, batches: Sequence[Events]) -> Sequence[Lo
     if numbers is None or numbers.max() < 2 * _DEGREES[0] or request.solver.geometry.inputs:
         return [None] * len(batches)
     distinct = values_of(request.values, one_of_each(numbers))
-    if (groups := grouping([own for own in distinct if isinstance(own, np.ndarray)])) is None:
+    columns, inputs = map(varying_columns, request.solver.geometry.split(distinct))
+    if not columns or (groups := grouping(columns, inputs)) is None:
         return [None] * len(batches)
     answers = [blank_logs(request, len(events.time)) for events in batches]
     for group in split_by_number(batches, groups[numbers]):

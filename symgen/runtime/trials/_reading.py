@@ -44,9 +44,17 @@ class LawReader:
         found = law_slopes(request.solver, self._case, list(request.wanted))
         self._law, self._terms = found.law, list(found.terms.values())
 
+    @property
+    def error(self) -> float:
+        return max(self._law.error, 1e-15)
+
+    def smooth_edges(self) -> Array | None:
+        """Of the law's pieces, unless it has kinks or atoms."""
+        return None if self._case.kinks.any() else self._law.edges
+
     def noise(self, events: Events) -> float | Array:
         """The absolute error of what is read straight from the law."""
-        error = max(self._law.error, 1e-15)
+        error = self.error
         if events.kind is EventKind.SURVIVAL:
             return error
         peak = self._law.highest_density()
@@ -58,7 +66,8 @@ class LawReader:
         """Below this, the noise is too much of a value for its logarithm."""
         return self.noise(events) / max(LOG_TOLERANCE, 10 * self._law.error)
 
-    def logs(self, events: Events) -> Logs:
+    def rough_logs(self, events: Events) -> Logs:
+        """Straight from the law, however much of them is noise."""
         count = len(events.time)
         if count <= EVENTS_AT_ONCE:
             plain = self._plain(events)
@@ -67,8 +76,11 @@ class LawReader:
             for places in np.array_split(np.arange(count), math.ceil(count / EVENTS_AT_ONCE)):
                 plain.put(places, self._plain(events.take(places)))
         values = np.maximum(plain.values, 0.0)
-        logs = Logs(np.log(values), np.where(values > 1e-290, plain.slopes / values, 0.0))
-        if len(faint := np.flatnonzero(values + events.negligible <= self.least_sound(events))):
+        return Logs(np.log(values), np.where(values > 1e-290, plain.slopes / values, 0.0))
+
+    def logs(self, events: Events) -> Logs:
+        logs = self.rough_logs(events)
+        if len(faint := np.flatnonzero(logs.values <= np.log(self.least_sound(events) - events.negligible))):
             logs.put(faint, self._far_below_the_peak(events.take(faint)))
         return logs
 

@@ -35,15 +35,16 @@ def box_around(rows: Array) -> Box:
     return Box(middle + fitted[0], fitted[1:], places)
 
 
-def grouping(columns: Sequence[Array]) -> Indices | None:
+def grouping(columns: Sequence[Array], inputs: Sequence[Array]) -> Indices | None:
     """For distinct rows: numbers for the groups that share their values in the columns with few of them, such
-    as a subject's. Each group is interpolated in the others. None if a solve per row is cheaper than that.
+    as a subject's, and the numbers of their inputs. Each group is interpolated in the other columns. None if
+    a solve per row is cheaper than that.
     """
     count = len(columns[0])
     ordered = sorted(columns, key=lambda column: len(np.unique(column))) if len(columns) > 1 else columns
     best, least = None, count / 2
     for k in range(len(ordered)):
-        groups = row_numbers(ordered[:k], count)
+        groups = row_numbers([*inputs, *ordered[:k]], count)
         if (groups.max() + 1) * _USUAL_NODES >= least:
             break
         largest = groups == np.bincount(groups).argmax()

@@ -5,12 +5,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from symgen._errors import AccuracyError
+from symgen.runtime.trials._closed import by_closed_form
 from symgen.runtime.trials._events import EventKind, Events, Logs, Request, Route, blank_logs
 from symgen.runtime.trials._interpolation import by_interpolation
 from symgen.runtime.trials._rows import by_rows
+from symgen.runtime.trials._staged import by_stages
+from symgen.runtime.trials._tilted import by_tilt
 
 # The cheapest first. Each gets what those before it left, and the last answers everything or raises.
-_ROUTES: tuple[Route, ...] = (by_interpolation, by_rows)
+_ROUTES: tuple[Route, ...] = (by_closed_form, by_tilt, by_interpolation, by_stages, by_rows)
 
 
 def event_logs(request: Request, batches: Sequence[Events]) -> list[Logs]:

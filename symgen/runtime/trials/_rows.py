@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from symgen.runtime.results._pieces import Array, Indices
-from symgen.runtime.trials._events import Events, Logs, Request, blank_logs, values_of
+from symgen.runtime.trials._events import Events, Logs, Request, blank_logs, values_of, varying_columns
+from symgen.runtime.trials._formulas import general_solver
 from symgen.runtime.trials._reading import LawReader
 
 _LEAST_FOR_THREADS = 8  # fewer solves are over before threads have paid for their start
@@ -35,7 +36,7 @@ def one_of_each(numbers: Indices) -> Indices:
 
 def request_rows(request: Request) -> Indices | None:
     """None if all trials have the same values."""
-    columns = [own for own in request.values if isinstance(own, np.ndarray)]
+    columns = varying_columns(request.values)
     if not columns:
         return None
     return row_numbers(columns, len(columns[0])) if request.rows is None else request.rows
@@ -57,7 +58,9 @@ def split_by_number(batches: Sequence[Events], numbers: Indices | None) -> list[
 def on_all_cores(request: Request, work: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
     """Compiled solves release the interpreter lock. A caller in a thread is taken to be parallel already."""
     cores = int(os.environ.get("NUMBA_NUM_THREADS") or os.cpu_count() or 1)
-    is_compiled = getattr(request.solver, "compiled", None) is not None
+    is_compiled = (
+        getattr(getattr(general_solver(request.solver), "formulas", None), "loops", None) is not None
+    )
     is_alone = threading.current_thread() is threading.main_thread()
     if not (is_compiled and is_alone and cores > 1 and len(items) >= _LEAST_FOR_THREADS):
         return [work(item) for item in items]
@@ -77,7 +80,8 @@ def by_rows(request: Request, batches: Sequence[Events]) -> list[Logs]:
     def answer(group: dict[int, Indices]) -> None:
         parts = [batches[k].take(places) for k, places in group.items()]
         values = values_of(request.values, int(parts[0].owners()[0]))
-        reader = LawReader(request, values, max(least, *(events.time.max() for events in parts)))
+        padded = min([least, *(own.knots[-1] for own in request.solver.geometry.split(values)[1])])
+        reader = LawReader(request, values, max(padded, *(events.time.max() for events in parts)))
         for (k, places), events in zip(group.items(), parts):
             answers[k].put(places, reader.logs(events))
 
