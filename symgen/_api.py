@@ -70,11 +70,17 @@ class Model(ModelRecord):
 
         return Derivation(*derivation_fields(self))
 
-    def check(self, *, gamma: Any = None, eta: Any = None, kernel: Any = None) -> "Report":
-        """Proves, confirms or refutes each step of the derivation, and any algebra of your own."""
+    def check(self, *, gamma: Any = None, eta: Any = None, kernel: Any = None, **inputs: Any) -> "Report":
+        """Proves, confirms or refutes each step of the derivation, and any algebra of your own.
+
+        With data for the model's inputs, the solvers are compared too.
+        """
+        return self._with_algebra(gamma=gamma, eta=eta, kernel=kernel)._check(inputs)
+
+    def _check(self, inputs: Mapping[str, Any]) -> "Report":
         from symgen.check._run import check
 
-        return check(self._with_algebra(gamma=gamma, eta=eta, kernel=kernel))
+        return check(self, inputs)
 
     def generate(
         self,

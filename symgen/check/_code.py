@@ -47,7 +47,9 @@ def code_finding(trial: Trial) -> Finding:
     def emitted(values: tuple[float, ...], start: float, lag: float) -> np.ndarray:
         """[target, origin]; the last origin is x0, and means something only for a start at t0."""
         horizon = max(model.t0 + 1.001 * (start + lag), np.nextafter(model.t0, np.inf))
-        case = runtime.case(horizon, 1e-8, values, {})
+        inputs = trial.measured.inputs.values()
+        horizon = min([horizon, *(model.t0 + own.knots[-1] for own in inputs)])
+        case = runtime.case(horizon, 1e-8, [*values, *inputs], {})
         problem = formulas.on_arrays(case.arguments)
         growth, shift, column = transport(problem, case, start, lag)
         rows = slice(formulas.rows.distance, formulas.rows.pace)

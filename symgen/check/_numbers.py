@@ -12,6 +12,7 @@ from symgen.check._specimens import specimen
 from symgen.model._branches import Branch, with_branches
 from symgen.model._evaluate import Evaluator, Point
 from symgen.model._precision import Number, mp
+from symgen.model._record import InputCall, input_calls
 
 # A point carries the place and the width of the density's peak, which quadrature could otherwise miss.
 centre, width = sp.symbols("_centre _width")
@@ -32,9 +33,16 @@ class Integrator(Evaluator):
     """Evaluates integrals and unspecified functions too."""
 
     def __init__(
-        self, space_variable: sp.Symbol, features: Callable[[Point], list[tuple[Number, float]]]
+        self,
+        space_variable: sp.Symbol,
+        features: Callable[[Point], list[tuple[Number, float]]],
+        data: Callable[[str, int, Number], Number] | None = None,
     ) -> None:
-        """`features` gives the time and the width of each pulse and scale, and each switch with width 0."""
+        """`features` gives the time and the width of each pulse and scale, and each switch with width 0.
+
+        `data` gives an input's derivative of some order at a time. Without it, a specimen stands in.
+        """
+        self._data = data
         self._space_variable, self._features, self._work = space_variable, features, 0
         self._integrals: dict[tuple, Number] = {}
 
@@ -61,6 +69,9 @@ class Integrator(Evaluator):
                 self._integrals[key] = self._integral(node, point)
             return self._integrals[key]
         if isinstance(node, sp.Derivative | AppliedUndef):
+            if self._data is not None:
+                name, order, time = _call_of(node)
+                return self._data(name, order, self._value(time, point, known))
             return specimen(node, lambda part: self._value(part, point, known), mp.sin, mp.mpf)
         return super()._compound(node, point, known)
 
@@ -119,6 +130,11 @@ class Integrator(Evaluator):
             else:
                 panels += [(low, middle, (3, 4)), (middle, high, (3, 4))]
         return total
+
+
+@lru_cache(maxsize=256)
+def _call_of(node: sp.Expr) -> InputCall:
+    return input_calls(node)[node]
 
 
 @lru_cache(maxsize=16)

@@ -1,15 +1,18 @@
 """Chooses the claims that apply to a model, and has each decided."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from functools import cache, partial
+from typing import Any
 
 import sympy as sp
 
 from symgen import generic
 from symgen._errors import AccuracyError, ModelError
-from symgen._solver import compile_solver, engine_of
+from symgen._solver import engine_of
 from symgen.check._code import CODE, code_finding
+from symgen.check._inputs import Measured
 from symgen.check._kernels import CROSS, KERNEL_CLAIMS, kernel_findings, user_kernel_findings
 from symgen.check._law import LAW_CLAIMS, boundary_findings, law_findings
 from symgen.check._proofs import Proofs
@@ -26,7 +29,7 @@ from symgen.check._solvers import (
     laplace_finding,
 )
 from symgen.check._trial import Trial
-from symgen.derive._derivation import DerivationRecord, derive
+from symgen.derive._derivation import derive
 from symgen.derive._laplace import laplace_transforms
 from symgen.generic._supported import first_jump
 from symgen.model._record import FrozenMap, ModelRecord, boundaries, given_random, unspecified_functions
@@ -35,18 +38,35 @@ from symgen.model._symbols import x
 from symgen.runtime.cases._short_cut import ShortCutSolver
 
 
-def check(model: ModelRecord) -> Report:
-    """With random names, the algebra is that of the model given their values."""
-    derivation = derive(given_random(model))
-    trial, reasons = Trial(derivation, model.random), dict(_exclusions(model, derivation))
+def check(model: ModelRecord, inputs: Mapping[str, Any]) -> Report:
+    """With random names, the algebra is that of the model given their values.
+
+    It is claimed for every function in an input's place, so only the numerical claims read the data.
+    """
+    measured, derivation = Measured(model, inputs), derive(given_random(model))
+    trial = Trial(derivation, model.random)
     findings = algebra_findings(trial)
-    solution = cache(lambda: compile_solver(model).solve(tol=TOL))
-    reference = cache(partial(generic.kolmogorov, tol=TOL))
+    if measured.inputs:
+        trial = Trial(derivation, model.random, measured)
+    reasons = dict(_exclusions(model, trial))
+    for finding in _numerical_findings(model, trial, reasons):
+        findings.append(replace(finding, detail=finding.detail + measured.remark))
+    decided = {finding.claim for finding in findings}
+    return Report(
+        tuple(findings), FrozenMap({claim: why for claim, why in reasons.items() if claim not in decided})
+    )
+
+
+def _numerical_findings(model: ModelRecord, trial: Trial, reasons: dict[str, str]) -> Iterator[Finding]:
+    """Adds to `reasons` those for which a structure cannot be tried."""
+    derivation, measured = trial.derivation, trial.measured
+    solution = cache(partial(measured.solve, model, TOL))
+    reference = cache(lambda record: generic.kolmogorov(measured.written_in(record), TOL))
 
     def march() -> Finding | None:
         if not isinstance(engine_of(model), ShortCutSolver):
             return None
-        untailored = compile_solver(model, tailor=False).solve(tol=TOL)
+        untailored = measured.solve(model, TOL, tailor=False)
         return kolmogorov_finding(model, untailored, reference(model), MARCH)
 
     numerical: dict[str, Callable[[], Finding | None]] = {
@@ -57,20 +77,16 @@ def check(model: ModelRecord) -> Report:
         LAPLACE: lambda: laplace_finding(derivation),
     }
     # A structure is that of the model given its random names, which the generic solver does take.
-    obstacle = (dict(_exclusions(trial.model, derivation)) if model.random else reasons).get(KOLMOGOROV)
+    obstacle = (dict(_exclusions(trial.model, trial)) if model.random else reasons).get(KOLMOGOROV)
     for name in derivation.structure:
         numerical[STRUCTURE_CLAIMS[name]] = partial(structure_finding, trial, reference, name)
         reasons |= {STRUCTURE_CLAIMS[name]: obstacle} if obstacle else {}
     for claim, decide in numerical.items():
         try:
             if claim not in reasons and (finding := decide()) is not None:
-                findings.append(finding)
+                yield finding
         except (AccuracyError, ModelError) as refusal:
-            findings.append(Finding(claim, "undecided", f"A solver refused: {refusal}"))
-    decided = {finding.claim for finding in findings}
-    return Report(
-        tuple(findings), FrozenMap({claim: why for claim, why in reasons.items() if claim not in decided})
-    )
+            yield Finding(claim, "undecided", f"A solver refused: {refusal}")
 
 
 def algebra_findings(trial: Trial) -> list[Finding]:
@@ -101,9 +117,9 @@ def _jump(model: ModelRecord) -> str | None:
         return None  # the solvers will give their own reason
 
 
-def _exclusions(model: ModelRecord, derivation: DerivationRecord) -> Iterator[tuple[str, str]]:
+def _exclusions(model: ModelRecord, trial: Trial) -> Iterator[tuple[str, str]]:
     """Each claim that does not apply, and why. A later reason replaces an earlier one."""
-    levels = boundaries(model)
+    levels, derivation, measured = boundaries(model), trial.derivation, trial.measured
     if len(levels) == 1:
         yield CROSS, "The model has one boundary."
     if model.t_max is None:
@@ -117,7 +133,7 @@ def _exclusions(model: ModelRecord, derivation: DerivationRecord) -> Iterator[tu
     if any(level.has(sp.oo, -sp.oo) for level in levels.values()):
         reason = "That needs boundaries that are finite throughout."
         yield from dict.fromkeys((CODE, KOLMOGOROV, EULER), reason).items()
-    elif (jump := _jump(model)) is not None:
+    elif (jump := _jump(measured.written_in(model))) is not None:
         yield from dict.fromkeys(
             (CODE, KOLMOGOROV, EULER), f"That needs continuous boundaries, and {jump}."
         ).items()
@@ -126,7 +142,7 @@ def _exclusions(model: ModelRecord, derivation: DerivationRecord) -> Iterator[tu
         reason = "The start is beyond both boundaries, so there is no exit from between them."
         yield from dict.fromkeys((KOLMOGOROV, EULER), reason).items()
     missing = [
-        *unspecified_functions(model),
+        *(() if measured.inputs else unspecified_functions(model)),
         *(name for name, value in model.parameters.items() if value is None),
     ]
     if missing:

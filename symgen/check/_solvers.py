@@ -8,7 +8,6 @@ import numpy as np
 
 from symgen import generic
 from symgen._errors import ModelError
-from symgen._solver import compile_solver
 from symgen.check._report import Finding
 from symgen.check._trial import Trial
 from symgen.derive._derivation import DerivationRecord
@@ -90,7 +89,7 @@ def euler_finding(trial: Trial, solution: Solution) -> Finding:
     span = min(span, _RESOLVED_LAGS / max(_pace(trial), 1 / span))
     for _ in range(_MAX_SHORTENINGS):
         span /= 4
-        early = compile_solver(model).solve(model.t0 + span, TOL)
+        early = trial.measured.solve(model, TOL, model.t0 + span)
         if early.probability() > 0 and (finding := _against_euler(trial, early)) is not None:
             reach = f"They are compared up to t = {early.t_max:.6g}, as far as the scheme resolves."
             return replace(finding, detail=f"{reach} {finding.detail}")
@@ -99,7 +98,7 @@ def euler_finding(trial: Trial, solution: Solution) -> Finding:
 
 def _against_euler(trial: Trial, solution: Solution) -> Finding | None:
     """Halves the midpoint rule's steps. Its order is at least 1, so the last change bounds its error."""
-    model, sides, edges = trial.model, solution.sides, _edges(solution)
+    model, sides, edges = trial.measured.written_in(trial.model), solution.sides, _edges(solution)
     # The solver's panels only place the knots, on which the scheme's limit does not depend.
     total = solution.probability()
     is_over = solution.cdf(np.minimum(model.t0 + edges, solution.t_max)) > (1 - 1e-4) * total

@@ -9,6 +9,7 @@ from itertools import islice, pairwise
 
 import sympy as sp
 
+from symgen.check._inputs import Measured
 from symgen.check._numbers import Integrator, Number, Point, centre, finite, width
 from symgen.check._places import Places
 from symgen.check._report import Finding
@@ -25,6 +26,7 @@ Sample = tuple[Number, Number, Point]
 DIGITS = 150
 INSTANT = 1e-40  # the share of the elapsed time that stands for the limit s = t
 _STEP = 1e-30
+_KNOT_WIDTH = 1e-300  # as a feature so narrow, a knot cuts every integral over it
 _LAGS = (0.6, 0.3, 0.1, 0.02, 1e-3, 1e-5)
 
 
@@ -36,19 +38,31 @@ _EARLY = (1e-8, 1e-4, 0.97)  # shares of the horizon that are tried whatever the
 class Trial:
     """Points alternate between the parameters' values and others nearby, since a solver takes any."""
 
-    def __init__(self, derivation: DerivationRecord, random_names: Mapping[str, str] = FrozenMap({})) -> None:
-        """`random_names` gives the law of those parameters that stand for a random name."""
+    def __init__(
+        self,
+        derivation: DerivationRecord,
+        random_names: Mapping[str, str] = FrozenMap({}),
+        measured: Measured | None = None,
+    ) -> None:
+        """`random_names` gives the law of those parameters that stand for a random name.
+
+        Where `measured` has data, they take the place of the specimens.
+        """
         self.derivation, self.model = derivation, derivation._model
         self.y, self.s, self.v = map(derivation._symbol, "ysv")
         self.levels = boundaries(self.model)
         self._places = Places(self.model, random_names, derivation._law.frame.state_space)
-        self.at = Integrator(self.v, self._features)
-        self.is_numeric = not unspecified_functions(self.model) and None not in self.model.parameters.values()
+        self.measured = measured or Measured(self.model, {})
+        self.at = Integrator(self.v, self._features, self.measured.value if self.measured.inputs else None)
+        is_specified = bool(self.measured.inputs) or not unspecified_functions(self.model)
+        self.is_numeric = is_specified and None not in self.model.parameters.values()
         with at_digits(DIGITS):
             self.points = [point for k in range(len(_LAGS)) for point in islice(self._candidates(k), 1)]
 
     def _features(self, point: Point) -> list[tuple[Number, float]]:
-        return [(self.model.t0 + time, size) for time, size in self._places.in_time(point)[0].features]
+        knots = [(time, _KNOT_WIDTH) for time in self.measured.knots.tolist()]
+        found = [*self._places.in_time(point)[0].features, *knots]
+        return [(self.model.t0 + time, size) for time, size in found]
 
     def _candidates(self, k: int) -> Iterator[Point]:
         chance, model = random.Random(k), self.model

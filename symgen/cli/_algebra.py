@@ -6,6 +6,7 @@ import click
 
 from symgen._errors import ModelError
 from symgen.cli import _common as common
+from symgen.cli._inputs import FileInputs, input_option, load_inputs
 from symgen.cli._outputs import Outputs
 from symgen.model._own_algebra import printed_side
 
@@ -53,6 +54,7 @@ def derive(
 @click.command(short_help="Prove or refute the algebra, yours or the derived one.")
 @common.model_argument
 @common.set_option
+@input_option
 @common.t_max_option
 @common.algebra_option("gamma")
 @common.algebra_option("eta")
@@ -62,6 +64,7 @@ def derive(
 def check(
     model_file: Path,
     settings: tuple[str, ...],
+    input_files: tuple[str, ...],
     t_max: str | None,
     out: Path | None,
     as_json: bool,
@@ -77,8 +80,9 @@ def check(
       symgen check model.toml --gamma "upper=(mu - 1/theta)/2"
     """
     model = common.load_model(model_file, settings, t_max, **_with_sides(algebra))
-    with Outputs([model_file], out) as outputs, common.about(model_file):
-        report = model.check()
+    inputs = load_inputs(model, input_files) if input_files else FileInputs({}, [])
+    with Outputs([model_file, *inputs.paths], out) as outputs, common.about(model_file):
+        report = model._check(inputs.by_name)
         content = common.json_text(report._as_dict())
         outputs.text(content if outputs.wants_json else f"{report}\n")
     common.say(content.rstrip() if as_json else str(report))

@@ -8,6 +8,7 @@ import numpy as np
 
 from symgen._errors import AccuracyError
 from symgen.cli import _common as common
+from symgen.cli._inputs import input_option, load_inputs
 from symgen.cli._outputs import Outputs
 from symgen.runtime.joint._copula import CopulaExtent
 from symgen.runtime.joint._law import JointLaw, copula_extent, depends_on_time
@@ -54,6 +55,7 @@ def _describe_copula(extent: CopulaExtent) -> list[str]:
 @click.command(short_help="Compute the joint law of the two hitting times.")
 @common.model_argument
 @common.set_option
+@input_option
 @common.t_max_option
 @common.tol_option()
 @common.target_option()
@@ -67,6 +69,7 @@ def _describe_copula(extent: CopulaExtent) -> list[str]:
 def joint(
     model_file: Path,
     settings: tuple[str, ...],
+    input_files: tuple[str, ...],
     t_max: str | None,
     tol: float,
     target: str,
@@ -83,9 +86,10 @@ def joint(
       symgen joint model.toml --copula --plot joint.png
     """
     model = common.load_model(model_file, settings, t_max)
-    with Outputs([model_file], out, plot) as outputs:
+    inputs = load_inputs(model, input_files)
+    with Outputs([model_file, *inputs.paths], out, plot) as outputs:
         with common.about(model_file):
-            law = model.compile(target).joint(tol=tol)
+            law = model.compile(target).joint(tol=tol, **inputs.keywords)
             hit = {side: law.marginal(side).probability() for side in _SIDES} | {
                 "both": law.cdf(law.t_max, law.t_max)
             }

@@ -6,6 +6,7 @@ import click
 import numpy as np
 
 from symgen.cli import _common as common
+from symgen.cli._inputs import input_option, load_inputs
 from symgen.cli._outputs import Outputs
 from symgen.runtime.results._solution import Solution
 
@@ -32,6 +33,7 @@ def _summary(solution: Solution) -> list[str]:
 @click.command(short_help="Compute the first-exit densities.")
 @common.model_argument
 @common.set_option
+@input_option
 @common.t_max_option
 @common.tol_option()
 @common.target_option()
@@ -42,6 +44,7 @@ def _summary(solution: Solution) -> list[str]:
 def solve(
     model_file: Path,
     settings: tuple[str, ...],
+    input_files: tuple[str, ...],
     t_max: str | None,
     tol: float,
     target: str,
@@ -57,9 +60,10 @@ def solve(
       symgen solve model.toml --set mu=0.5 --tol 1e-10 --out densities.csv --plot densities.png
     """
     model = common.load_model(model_file, settings, t_max)
-    with Outputs([model_file], out, plot) as outputs:
+    inputs = load_inputs(model, input_files)
+    with Outputs([model_file, *inputs.paths], out, plot) as outputs:
         with common.about(model_file):
-            solution = model.compile(target).solve(tol=tol)
+            solution = model.compile(target).solve(tol=tol, **inputs.keywords)
         if out or as_json:
             times = np.linspace(solution.t0, solution.t_max, points)
             curves = {

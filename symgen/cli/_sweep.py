@@ -18,6 +18,7 @@ from symgen._errors import ModelError
 from symgen._names import argument_name, declared_name
 from symgen._sweep import solve_rows
 from symgen.cli import _common as common
+from symgen.cli._inputs import input_option, load_inputs
 from symgen.cli._outputs import Outputs
 from symgen.cli._table import Table, each_cell, is_number, label_cell
 from symgen.fit._progress import progress_bar
@@ -152,6 +153,7 @@ def _plan(model: Model, table: Path | None, ranges: Iterable[str]) -> _Plan:
     help="Or NAME=A,B,C. Several make a grid.",
 )
 @common.set_option
+@input_option
 @common.t_max_option
 @common.tol_option()
 @common.target_option()
@@ -162,6 +164,7 @@ def sweep(
     table: Path | None,
     ranges: tuple[str, ...],
     settings: tuple[str, ...],
+    input_files: tuple[str, ...],
     t_max: str | None,
     tol: float,
     target: str,
@@ -177,7 +180,7 @@ def sweep(
       symgen sweep model.toml --range mu=0:2:101 --range B=1,1.5 --target numba --out sweep.csv
     """
     model = common.load_model(model_file, settings, t_max)
-    plan = _plan(model, table, ranges)
+    plan, inputs = _plan(model, table, ranges), load_inputs(model, input_files)
     total, failed = plan.count, 0
 
     def finished(update: Any) -> Iterator[list[Any]]:
@@ -192,13 +195,13 @@ def sweep(
             yield [*row, *([None] * 4 + [str(result)] if isinstance(result, Exception) else result)]
 
     with (
-        Outputs([model_file, table], out or Path("-")) as outputs,
+        Outputs([model_file, table, *inputs.paths], out or Path("-")) as outputs,
         progress_bar("Solving", total) as update,
     ):
         with common.about(model_file):
             checked_horizon(model.t_max, model.t0)
             checked_tolerance(tol)
-            solver = model.compile(target)
+            solver = model.compile(target)._with_defaults(inputs.by_name)
         outputs.table([*plan.headings, *_RESULTS], finished(update))
     if carried := [name for name in plan.headings if name not in model.parameters]:
         click.echo(common.printable(f"Carried through as text: {', '.join(carried)}."), err=True)

@@ -8,7 +8,7 @@ from contextlib import suppress
 from functools import cached_property
 from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,10 +23,17 @@ _MAX_BYTES = 200_000_000
 _BLOCK_CELLS = 100_000
 _HEAD_LINES = 30  # within which the headings are looked for
 _BLANKS = " "  # as a delimiter: any run of spaces and tabs
+_DELIMITERS = ",;\t|" + _BLANKS
 _MISSING = {"", "na", "n/a", "nan", "null", "#n/a", "-", "."}
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?|\+?inf(inity)?", re.ASCII)
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 _PLAIN_NUMBERS = re.compile(r"[-+.0-9eE]*")
+
+
+class Layout(NamedTuple):
+    delimiter: str
+    line: int  # after which the data begin
+    header: list[str]
 
 
 def label_cell(cell: str) -> str:
@@ -75,11 +82,15 @@ def _headings(cells: list[str], delimiter: str) -> list[str]:
     return names
 
 
-def _layout(head: list[str], is_known: Callable[[str], bool]) -> tuple[str, int, list[str]]:
-    """The delimiter, and the line and names of the early row with the most headings that are looked for."""
+def _filled_rows(head: list[str], delimiter: str) -> list[Row]:
+    return [(line, cells) for line, cells in _split(head, delimiter) if any(map(plain_cell, cells))]
+
+
+def _layout(head: list[str], is_known: Callable[[str], bool]) -> Layout:
+    """By the early row with the most headings that are looked for."""
     best: tuple[Any, str, int, list[str]] | None = None
-    for delimiter in ",;\t|" + _BLANKS:
-        rows = [(line, cells) for line, cells in _split(head, delimiter) if any(map(plain_cell, cells))]
+    for delimiter in _DELIMITERS:
+        rows = _filled_rows(head, delimiter)
         for (line, cells), (_, below) in zip(rows, [*rows[1:], (0, [])]):
             names = _headings(cells, delimiter)
             known = sum(map(is_known, names))
@@ -92,7 +103,23 @@ def _layout(head: list[str], is_known: Callable[[str], bool]) -> tuple[str, int,
                     best = score, delimiter, line, names
     if best is None:
         raise ModelError("the file is empty. It needs a row of headings, then the data.")
-    return best[1:]
+    return Layout(*best[1:])
+
+
+def layout_by_numbers(head: list[str]) -> Layout | None:
+    """By the first row that holds only numbers. The one above it, if as wide, has the headings."""
+    for delimiter in _DELIMITERS:
+        rows = _filled_rows(head, delimiter)
+        for k, (line, cells) in enumerate(rows):
+            numbers = list(filter(plain_cell, cells))
+            if len(numbers) > 1 and all(map(is_number, numbers)):
+                above = _headings(rows[k - 1][1], delimiter) if k else []
+                if len(above) == len(cells):
+                    return Layout(delimiter, line - 1, above)
+                return Layout(delimiter, line - 1, [f"no. {n}" * bool(own) for n, own in enumerate(cells, 1)])
+            if is_number(cells[0]):
+                break  # data with a fault, or with another delimiter: never to be passed over as a title
+    return None
 
 
 class Table:
@@ -103,9 +130,12 @@ class Table:
         if not self._data.endswith(b"\0\x1a"):
             self._data = self._data.rstrip(b"\x1a")  # DOS's end of file
         head = list(islice(text_stream(self._data), _HEAD_LINES))
-        self._delimiter, self._header_line, self.header = _layout(head, is_known)
+        self._delimiter, self._header_line, self.header = self._find_layout(head, is_known)
         self._marks: dict[int, dict[str, int]] = {}  # by column: the first line with each decimal mark
         self.blank_rows = 0
+
+    def _find_layout(self, head: list[str], is_known: Callable[[str], bool]) -> Layout:
+        return _layout(head, is_known)
 
     def blocks(self) -> Iterator[list[Row]]:
         rows, size = self._rows(), _BLOCK_CELLS // len(self.header) + 1

@@ -1,0 +1,68 @@
+"""The user's data for a model's inputs, on which the solvers are compared."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from symgen._names import argument_name
+from symgen._solver import compile_solver
+from symgen.generic._recordings import named_inputs, with_recordings
+from symgen.model._precision import Number, mp
+from symgen.model._record import ModelRecord
+from symgen.runtime.inputs._forms import checked_input
+from symgen.runtime.inputs._input import UNBROKEN, Input
+from symgen.runtime.results._pieces import Array
+from symgen.runtime.results._solution import Solution
+
+MOST_CHANGES = 40  # each costs generic.kolmogorov about a tenth of a second, in each of several solves
+
+
+def _changes(data: Input, span: float) -> Array:
+    inner = data.knots[1:-1]
+    return inner[(data.breaks != UNBROKEN) & (inner > 0) & (inner < span)]
+
+
+def _thinned(name: str, data: Input, span: float) -> Input:
+    """Steps or lines through a few of its values, over the whole span: exits may all come late."""
+    changes = _changes(data, span)
+    if len(changes) <= MOST_CHANGES:
+        return data
+    times = np.append(0.0, changes[:: math.ceil(len(changes) / MOST_CHANGES)])
+    times = np.append(times, min(span, data.knots[-1])) if data.degree else times
+    samples = (data.t0 + times, data.at(times, data.pieces_at(times)), "linear" if data.degree else "step")
+    return checked_input(name, samples, data.t0)
+
+
+class Measured:
+    """With no data given, it changes nothing."""
+
+    def __init__(self, model: ModelRecord, given: Mapping[str, Any]) -> None:
+        whole = named_inputs(model, given) if given else {}
+        self._t0, span = model.t0, math.inf if model.t_max is None else model.t_max - model.t0
+        for name, own in whole.items():
+            own.require_range(name, 0.0, 0.0 if model.t_max is None else span)
+        self.inputs = {name: _thinned(name, own, span) for name, own in whole.items()}
+        self.knots = np.unique(np.concatenate([[], *(_changes(own, span) for own in self.inputs.values())]))
+        thinned = " and ".join(name for name, own in whole.items() if self.inputs[name] is not own)
+        self.remark = thinned and f" For this, {thinned} was thinned to at most {MOST_CHANGES} changes."
+
+    def written_in(self, model: ModelRecord) -> ModelRecord:
+        """For the generic solvers."""
+        return with_recordings(model, self.inputs, model.t0) if self.inputs else model
+
+    def solve(
+        self, model: ModelRecord, tol: float, t_max: float | None = None, tailor: bool = True
+    ) -> Solution:
+        keywords = {argument_name(name): own for name, own in self.inputs.items()}
+        return compile_solver(model, tailor=tailor).solve(t_max, tol, **keywords)
+
+    def value(self, name: str, order: int, time: Number) -> Number:
+        """In many digits."""
+        own, elapsed = self.inputs[name], time - self._t0
+        piece = own.pieces_at(float(elapsed))
+        offset, terms = elapsed - float(own.knots[piece]), enumerate(own.coefficients[piece].tolist())
+        return mp.fsum(
+            math.perm(k, order) * mp.mpf(c) * offset ** (k - order) for k, c in terms if k >= order
+        )
