@@ -148,7 +148,7 @@ def _fill_group(request: Request, batches: Sequence[Events], numbers: Indices, a
 
 def by_interpolation(request: Request, batches: Sequence[Events]) -> Sequence[Logs | None]:
     numbers = request_rows(request)
-    if numbers is None or numbers.max() < 2 * _DEGREES[0] or request.solver.geometry.inputs:
+    if numbers is None or numbers.max() < 2 * _DEGREES[0]:
         return [None] * len(batches)
     distinct = values_of(request.values, one_of_each(numbers))
     columns, inputs = map(varying_columns, request.solver.geometry.split(distinct))
