@@ -1,33 +1,62 @@
 """`symgen solve`."""
 
+import math
+from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import click
 import numpy as np
 
+from symgen._errors import AccuracyError, ModelError
+from symgen._solver import Solver
 from symgen.cli import _common as common
 from symgen.cli._inputs import input_option, load_inputs
 from symgen.cli._outputs import Outputs
-from symgen.runtime.results._solution import Solution
+from symgen.cli._survivors import draw_survivors, survivor_table
+from symgen.runtime.results._plot import shown_duration
+from symgen.runtime.results._solution import Solution, law_of
 
 _SIDES = ("lower", "upper")
 MAX_POINTS = 1_000_000
 
 
-def _summary(solution: Solution) -> list[str]:
-    lines = [f"{'':10}{'probability':>18}{'mean exit time':>18}"]
+def _moments(solution: Solution, side: str) -> tuple[float, float] | None:
+    """None for a side far rarer than the error, or where the tail is not settled."""
+    if solution.probability(side) > 1e3 * max(solution.error, 1e-15) * solution.probability():
+        with suppress(AccuracyError, ModelError):
+            return solution.mean(side), solution.std(side)
+    return None
+
+
+def _summary(solution: Solution, moments: dict[str, Any]) -> list[str]:
+    lines = [f"{'':10}{'probability':>18}{'mean exit time':>18}{'deviation':>14}"]
     for side in solution.sides[::-1]:
-        mass = solution.probability(side)
-        # A side far rarer than the error has no digits to take a mean of.
-        is_sound = mass > 1e3 * max(solution.error, 1e-15) * solution.probability()
-        mean = (
-            f"{solution.t0 + solution.expect(lambda t: t - solution.t0, side) / mass:.8g}"
-            if is_sound
-            else "-"
-        )
-        lines.append(f"{side:10}{mass:>18.10g}{mean:>18}")
-    lines.append(f"{'no exit':10}{1 - solution.probability():>18.10f}")
+        mean, deviation = (f"{moments[side][0]:.8g}", f"{moments[side][1]:.6g}") if moments[side] else "--"
+        lines.append(f"{side:10}{solution.probability(side):>18.10g}{mean:>18}{deviation:>14}")
+    lines += [f"{'no exit':10}{1 - solution.probability():>18.10f}", ""]
+    given = "an exit there" + (f" by t_max = {solution.t_max:.15g}" if solution.t_max < math.inf else "")
+    lines.append(f"A mean and a deviation are given {given}.")
+    for time, side, probability in solution.atoms:
+        lines.append(f"At t = {time:.15g}, {side} jumps in and takes an atom of {probability:.10g}.")
     return lines
+
+
+def _curves(solution: Solution, points: int) -> dict[str, Any]:
+    end = solution.t_max if solution.t_max < math.inf else solution.t0 + shown_duration(law_of(solution))
+    times = np.linspace(solution.t0, end, points)
+    kinds = {"pdf": solution.pdf, "cdf": solution.cdf}
+    return {"t": times.tolist()} | {
+        kind: {side: own(times, side).tolist() for side in _SIDES} for kind, own in kinds.items()
+    }
+
+
+def _draw(solver: Solver, solution: Solution, with_survivors: bool, figure: Any) -> None:
+    axes = figure.subplots(1 + with_survivors, squeeze=False, sharex=True)[:, 0]
+    solution.plot(axes[0])
+    if with_survivors:
+        axes[0].set_xlabel("")
+        draw_survivors(solver, solution, {}, axes[1])
 
 
 @click.command(short_help="Compute the first-exit densities.")
@@ -37,8 +66,14 @@ def _summary(solution: Solution) -> list[str]:
 @common.t_max_option
 @common.tol_option()
 @common.target_option()
-@common.points_option(501, MAX_POINTS, "Evenly spaced times in the table and the JSON.")
-@common.out_option("Write t, pdf_lower, pdf_upper, cdf_lower, cdf_upper as CSV (or .json).")
+@click.option("--no-tailor", is_flag=True, help="Take no short cut: no closed form, tilt or mirror.")
+@click.option(
+    "--survivors", is_flag=True, help="Tabulate the paths still inside at t_max instead, and draw them."
+)
+@common.points_option(501, MAX_POINTS, "Evenly spaced times, or places, in the table and the JSON.")
+@common.out_option(
+    "Write t, pdf_lower, pdf_upper, cdf_lower, cdf_upper (with --survivors: x, pdf) as CSV or .json."
+)
 @common.plot_option("the densities")
 @common.json_option
 def solve(
@@ -48,6 +83,8 @@ def solve(
     t_max: str | None,
     tol: float,
     target: str,
+    no_tailor: bool,
+    survivors: bool,
     points: int,
     out: Path | None,
     plot: Path | None,
@@ -61,45 +98,55 @@ def solve(
     """
     model = common.load_model(model_file, settings, t_max)
     inputs = load_inputs(model, input_files)
-    with Outputs([model_file, *inputs.paths], out, plot) as outputs:
-        with common.about(model_file):
-            solution = model.compile(target).solve(tol=tol, **inputs.keywords)
-        if out or as_json:
-            times = np.linspace(solution.t0, solution.t_max, points)
-            curves = {
-                kind: {side: getattr(solution, kind)(times, side).tolist() for side in _SIDES}
-                for kind in ("pdf", "cdf")
-            }
-            facts = {
-                "name": model.name,
-                "parameters": dict(model.parameters),
-                "t0": solution.t0,
-                "t_max": solution.t_max,
-                "tol": tol,
-                "error": solution.error,
-            }
-            masses = {
-                "probability": {side: solution.probability(side) for side in _SIDES},
-                "survival": 1 - solution.probability(),
-            }
-            content = (
-                common.json_text({**facts, **masses, "t": times.tolist(), **curves})
-                if as_json or outputs.wants_json
-                else ""
-            )
-            if outputs.wants_json:
-                outputs.text(content)
-            else:
-                columns = {f"{kind}_{side}": curves[kind][side] for kind in curves for side in _SIDES}
-                outputs.table(["t", *columns], zip(times.tolist(), *columns.values()))
-        outputs.figure(lambda figure: solution.plot(figure.add_subplot()), common.heading(model))
+    with Outputs([model_file, *inputs.paths], out, plot) as outputs, common.about(model_file):
+        solver = model.compile(target, tailor=not no_tailor)._with_defaults(inputs.keywords)
+        solution = solver.solve(tol=tol)
+        moments = {side: _moments(solution, side) for side in solution.sides}
+        curves = _curves(solution, points) if out or as_json else {}
+        inside = survivor_table(solution, points) if survivors else None
+        content = {
+            "name": model.name,
+            "parameters": dict(model.parameters),
+            "t0": solution.t0,
+            "t_max": _number_or_inf(solution.t_max),
+            "tol": tol,
+            "error": solution.error,
+            "probability": {side: solution.probability(side) for side in _SIDES},
+            "survival": 1 - solution.probability(),
+            **{
+                key: {side: own and _number_or_inf(own[k]) for side, own in moments.items()}
+                for k, key in enumerate(("mean", "std"))
+            },
+            "atoms": solution.atoms,
+            **curves,
+            **({"survivors": inside} if inside else {}),
+        }
+        if outputs.wants_json:
+            outputs.text(common.json_text(content))
+        elif out and inside:
+            outputs.table(list(inside), zip(*inside.values()))
+        elif out:
+            columns = {f"{kind}_{side}": curves[kind][side] for kind in ("pdf", "cdf") for side in _SIDES}
+            outputs.table(["t", *columns], zip(curves["t"], *columns.values()))
+        size = (7, 7.0 if survivors else 4.2)
+        outputs.figure(lambda figure: _draw(solver, solution, survivors, figure), common.heading(model), size)
     if as_json:
-        click.echo(content, nl=False)
+        click.echo(common.json_text(content), nl=False)
         return
-    accuracy = (
-        f"From t = {solution.t0:.15g} to {solution.t_max:.15g}; tol {tol:g}, "
-        f"estimated error {solution.error:.1e}."
-    )
-    common.say(
-        "\n".join([common.heading(model), accuracy, "", *_summary(solution), *common.written(out, plot)])
-    )
+    span = f"From t = {solution.t0:.15g} to {solution.t_max:.15g}"
+    lines = [common.heading(model), f"{span}; tol {tol:g}, estimated error {solution.error:.1e}.", ""]
+    lines += _summary(solution, moments) + (_survivor_lines(solution, inside) if inside else [])
+    common.say("\n".join([*lines, *common.written(out, plot)]))
+
+
+def _number_or_inf(number: float) -> float | str:
+    """JSON has no infinity, and null stands for what is unknown."""
+    return "inf" if number == math.inf else number
+
+
+def _survivor_lines(solution: Solution, table: dict[str, list[float]]) -> list[str]:
+    if not table["x"] or not (mass := solution.expect_survivors(lambda x: 1.0)):
+        return ["No path is still inside at t_max."]
+    mean = solution.expect_survivors(lambda x: x) / mass
+    deviation = math.sqrt(solution.expect_survivors(lambda x: (x - mean) ** 2) / mass)
+    return [f"The survivors at t_max: mass {mass:.8g}, mean position {mean:.6g}, deviation {deviation:.6g}."]

@@ -48,3 +48,8 @@ def fitted_profile(density: Callable[[Array], Array], edges: Array, tol: float) 
 def doubling_steps(finest: float, length: float, ratio: float = 2.0) -> Array:
     """From `finest` up to below `length`."""
     return finest * ratio ** np.arange(0.0, max(np.log(length / finest), 0.0) / np.log(ratio))
+
+
+def cell_quadrature(edges: Array, count: int) -> tuple[Array, Array]:
+    (nodes, weights), widths = gauss_rule(count), np.diff(edges)[:, None]
+    return (edges[:-1, None] + widths * nodes).ravel(), (widths * weights).ravel()

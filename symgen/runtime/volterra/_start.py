@@ -8,16 +8,11 @@ import numpy as np
 from symgen._errors import ModelError
 from symgen.runtime.cases._geometry import Case, Geometry
 from symgen.runtime.results._law import Survivors, SurvivorsLike
-from symgen.runtime.results._pieces import Array, gauss_rule
-from symgen.runtime.results._profile import doubling_steps
+from symgen.runtime.results._pieces import Array
+from symgen.runtime.results._profile import cell_quadrature, doubling_steps
 from symgen.runtime.volterra._rules import cell_nodes_for
 
 _MOST_EVEN_CELLS = 400
-
-
-def cell_quadrature(edges: Array, count: int) -> tuple[Array, Array]:
-    (nodes, weights), widths = gauss_rule(count), np.diff(edges)[:, None]
-    return (edges[:-1, None] + widths * nodes).ravel(), (widths * weights).ravel()
 
 
 def _start_density(geometry: Geometry, case: Case, total: float, x: Array) -> Array:

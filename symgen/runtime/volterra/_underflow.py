@@ -14,10 +14,11 @@ from scipy import special
 from symgen.runtime.algebra._linear_flow import flow_between
 from symgen.runtime.cases._geometry import JUMP, Case
 from symgen.runtime.results._pieces import Array
+from symgen.runtime.results._profile import cell_quadrature
 from symgen.runtime.targets._arrays import coefficient_table
 from symgen.runtime.volterra._marcher import Marcher
 from symgen.runtime.volterra._problem import EXPONENT
-from symgen.runtime.volterra._start import cell_quadrature, model_source
+from symgen.runtime.volterra._start import model_source
 from symgen.runtime.volterra._step import place_start
 
 _MOST_DOUBT = 3e-5  # in the logarithm, from the forcing term standing in for the density
