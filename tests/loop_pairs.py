@@ -18,12 +18,15 @@ from symgen.runtime.inputs._input import packed_arguments
 from symgen.runtime.targets import _linear, _linear_loops
 from symgen.runtime.targets._compiled import make_callable
 from symgen.runtime.targets._pairs import LOOP_PAIRS
+from symgen.runtime.volterra._log import POWER, new_log
 from symgen.runtime.volterra._problem import Problem
 from symgen.runtime.volterra._rules import MAX_LEVEL, Scheme, pooled_scheme
 
 PAIRS = {pair.array.__name__: pair for pair in LOOP_PAIRS if pair.array is not pair.loop}
 MODELS = [
     {"drift": "a*Heaviside(t - 0.3) - b*x", "lower": "-1 + t/5", "upper": "exp(-a*t)"},
+    {"drift": "a*sin(150*t) - 3*b*x*(1 + t)", "lower": -1, "upper": 1},
+    {"drift": "a", "lower": "-exp(-b*t)", "upper": "exp(-b*t)"},
     {"drift": "a", "diffusion": "1 + b*t", "upper": "1 + t**2"},
 ]
 
@@ -53,6 +56,20 @@ def _sampled_calls(rng):
     return calls
 
 
+def _short_cut_calls(rng):
+    """Steps that the march of a short model does not take."""
+    model = Model(drift="a", diffusion=1, x0=0, lower="-exp(-t)", upper="exp(-t)", parameters=["a"])
+    solver = engine_of(model, "numba")
+    case, compiled = solver.case(1.0, 1e-6, [0.7], {}), solver.marcher
+    problems = compiled.formulas.on_arrays(case.arguments), compiled.problem(case)
+    scheme, log = pooled_scheme(16, 8, MAX_LEVEL), rng.uniform(0.1, 1, (3, new_log(17, False).shape[1]))
+    log[:, POWER] = 1, 2, 1
+    particles = np.array([rng.uniform(size=300), rng.uniform(1, 1.1, 300), np.linspace(2.2, 2, 300)])
+    rests = {"split_series": (scheme.times[:, -17:].copy(), log, rng.normal(size=(17, 17)))}
+    rests["thinned"] = (particles, 280, 1e-9)
+    return {name: [tuple((problem, *rest) for problem in problems)] for name, rest in rests.items()}
+
+
 def recorded_calls(seed):
     """By step, a sample of (arguments for arrays, arguments for loops)."""
     rng, codes = np.random.default_rng(seed), {pair.array.__code__: name for name, pair in PAIRS.items()}
@@ -77,7 +94,7 @@ def recorded_calls(seed):
         for name, own in found.items():
             for k in {len(own) - 1, *rng.integers(len(own), size=2)}:
                 calls[name].append((own[k], [_for_loops(each, compiled, case) for each in own[k]]))
-    calls["sampled"] = _sampled_calls(rng)
+    calls |= {"sampled": _sampled_calls(rng), **_short_cut_calls(rng)}
     return calls | {name: [(each, each) for each in own] for name, own in scalars.items()}
 
 
@@ -95,13 +112,14 @@ def _for_loops(value, compiled, case):
     return np.array(value, order="C") if isinstance(value, np.ndarray) else value
 
 
-def _assert_close(ours, theirs, name):
+def _assert_close(ours, theirs, name, terms=0.0):
+    """`terms` is the size of what may have cancelled."""
     if isinstance(theirs, tuple):
         for pair in zip(ours, theirs, strict=True):
             _assert_close(*pair, name)
     elif theirs is not None:
         theirs = np.asarray(theirs, dtype=float)
-        scale = np.abs(theirs[np.isfinite(theirs)]).max(initial=0.0)
+        scale = np.abs(theirs[np.isfinite(theirs)]).max(initial=1e-2 * terms)
         np.testing.assert_allclose(
             ours,
             theirs,
@@ -128,7 +146,9 @@ def compare(name, calls, run):
             for after, expected in zip(for_loops, for_arrays):
                 if isinstance(expected, np.ndarray):  # some steps work in place
                     _assert_close(after, expected, name)
-        _assert_close(ours, theirs, name)
+        is_product = name == "matrix_product"
+        terms = (np.abs(for_arrays[0]) @ np.abs(for_arrays[1])).max() if is_product else 0.0
+        _assert_close(ours, theirs, name, terms)
 
 
 if __name__ == "__main__":

@@ -265,3 +265,10 @@ def test_reading_trials_takes_a_few_times_the_files_size(tmp_path, monkeypatch):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert trials.times.sum() == pytest.approx(1.89 * 30_000) and peak < 5 * path.stat().st_size
+
+
+@pytest.mark.parametrize(("command", "words"), [("derive", "gamma"), ("generate", "def solve(")])
+def test_a_derivation_and_a_module_can_go_to_standard_output(symgen, command, words):
+    result = symgen(command, BROWNIAN, "--out", "-")
+    assert words in result.stdout.replace("γ", "gamma") and "Wrote" not in result.stdout
+    assert result.exit_code == 0 and not list(Path().iterdir())

@@ -15,8 +15,9 @@ def calls():
 
 @pytest.mark.xdist_group("pairs")
 @pytest.mark.parametrize("name", loop_pairs.PAIRS)
-def test_in_plain_python(name, calls):
+def test_in_plain_python(name, calls, monkeypatch):
     """Here the indices that go into machine instructions are checked too."""
+    monkeypatch.setattr("symgen.runtime.targets._mirror.coefficient_table", _table_for_either_target)
     loop_pairs.compare(name, calls[name], lambda loop, *arguments: loop(*arguments))
 
 
@@ -28,3 +29,9 @@ def test_compiled_with_bounds_checks():
         [sys.executable, loop_pairs.__file__], env=environment, capture_output=True, text=True
     )
     assert result.stdout.split() == [str(len(loop_pairs.PAIRS))], result.stderr[-3000:]
+
+
+def _table_for_either_target(problem, *arguments):
+    """What Numba does when one loop calls another step."""
+    pair = loop_pairs.PAIRS["coefficient_table"]
+    return (pair.loop if hasattr(problem.formulas, "shape") else pair.array)(problem, *arguments)

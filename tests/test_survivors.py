@@ -218,7 +218,7 @@ def test_a_late_change_in_the_formulas_is_not_overlooked():
 def test_a_tail_that_the_formulas_do_not_settle_is_refused():
     with pytest.raises(AccuracyError, match="t_max is inf.*not settled"):
         Model(drift="1/(2*x)", diffusion=1, lower=0.5, x0=1, t_max=math.inf).solve()
-    with pytest.raises(ModelError, match="t_max is inf"):
+    with pytest.raises(ModelError, match="finite t_max"):
         Model(**BASE).joint(math.inf)
 
 

@@ -7,7 +7,7 @@ import click
 from symgen._errors import ModelError
 from symgen.cli import _common as common
 from symgen.cli._inputs import FileInputs, input_option, load_inputs
-from symgen.cli._outputs import Outputs
+from symgen.cli._outputs import Outputs, is_stdout
 from symgen.model._own_algebra import printed_side
 
 _FORMATS = (".tex", ".html", ".htm", ".json", ".txt")
@@ -37,10 +37,8 @@ def derive(
     Example:
       symgen derive model.toml --out derivation.html
     """
-    model, suffix = (
-        common.load_model(model_file, settings, None, **_with_sides(algebra)),
-        out.suffix.lower() if out else ".txt",
-    )
+    model = common.load_model(model_file, settings, None, **_with_sides(algebra))
+    suffix = out.suffix.lower() if out and not is_stdout(out) else ".txt"
     if suffix not in _FORMATS:
         raise ModelError(f"{out}: the ending does not name a format. Use one of {', '.join(_FORMATS)}.")
     with Outputs([model_file], out) as outputs, common.about(model_file):

@@ -24,7 +24,7 @@ model_argument = click.argument("model_file", metavar="MODEL.toml", type=FILE)
 set_option = click.option(
     "--set", "settings", multiple=True, metavar="NAME=VALUE", help="Set a parameter. May be repeated."
 )
-t_max_option = click.option("--t-max", metavar="TIME", help="The horizon.  [default: the model's]")
+t_max_option = click.option("--t-max", metavar="TIME", help="The horizon, or inf.  [default: the model's]")
 workers_option = click.option(
     "--workers", type=click.IntRange(1, 1024), help="Threads.  [default: every core on the numba target]"
 )
@@ -107,7 +107,10 @@ def load_model(
                 model = model.with_parameters(**values)
         if t_max is not None:
             with located("--t-max"):
-                model = model._replaced(t_max=checked_horizon(number(t_max), model.t0))
+                is_endless = t_max.strip().lower() in ("inf", "+inf", "infinity")
+                model = model._replaced(
+                    t_max=math.inf if is_endless else checked_horizon(number(t_max), model.t0)
+                )
         return (
             model._with_algebra(**{key: _by_side(model, texts) for key, texts in algebra.items()})
             if algebra

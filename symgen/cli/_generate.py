@@ -6,9 +6,9 @@ from pathlib import Path
 
 import click
 
-from symgen._solver import generate_module
+from symgen._solver import generate_module, module_text
 from symgen.cli import _common as common
-from symgen.cli._outputs import check_distinct
+from symgen.cli._outputs import Outputs, check_distinct, is_stdout
 
 
 @click.command(short_help="Write a solver module that runs without symgen.")
@@ -46,6 +46,8 @@ def generate(
     model = common.load_model(model_file, settings, t_max, **algebra)
     out = out or Path(re.sub(r"\W", "_", model_file.stem) + "_solver.py")
     check_distinct([model_file, out])
+    if numerics and is_stdout(out):
+        raise click.UsageError("--numerics writes a second file beside the module. Give --out a file name.")
     given = {
         "set": settings,
         "t-max": [t_max] if t_max else [],
@@ -67,5 +69,8 @@ def generate(
     )
     with common.about(model_file):
         options = {"gradients": gradients, "tailor": not no_tailor, "command": command}
-        generate_module(model, out, target, force, numerics, **options)
+        if is_stdout(out):
+            Outputs([], out).text(module_text(model, target, numerics=numerics, **options))
+        else:
+            generate_module(model, out, target, force, numerics, **options)
     common.say(f"Wrote {out}: a {target} solver for {' '.join(model.name.split())}.")

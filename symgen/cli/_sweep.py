@@ -199,7 +199,8 @@ def sweep(
         progress_bar("Solving", total) as update,
     ):
         with common.about(model_file):
-            checked_horizon(model.t_max, model.t0)
+            if model.t_max != math.inf:
+                checked_horizon(model.t_max, model.t0)
             checked_tolerance(tol)
             solver = model.compile(target)._with_defaults(inputs.by_name)
         outputs.table([*plan.headings, *_RESULTS], finished(update))

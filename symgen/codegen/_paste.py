@@ -10,7 +10,7 @@ from functools import cache
 from pathlib import Path
 
 _PACKAGE = Path(__file__).parent.parent
-_PAIRS = "LOOP_PAIRS"  # a table whose rows are kept only for the steps that are reached
+_TABLES = {"LOOP_PAIRS", "INTRINSICS"}  # whose rows are kept only for the functions that are reached
 Import = tuple[str, str | None, str | None]  # the module; the name taken from it, if any; its alias, if any
 
 
@@ -99,7 +99,7 @@ def runtime_homes() -> dict[str, str]:
 
 def _pair_rows(table: _Definition, reached: set[str]) -> _Definition:
     def is_kept(line: str) -> bool:
-        return not line.startswith("    Pair(") or line.removeprefix("    Pair(").split(",")[0] in reached
+        return not line.endswith("),") or line.partition("(")[2].split(",")[0] in reached
 
     text = "\n".join(filter(is_kept, table.text.split("\n")))
     return _Definition(text, table.names, frozenset(globals_used(text)), False)
@@ -112,7 +112,7 @@ def _reachable(roots: Iterable[str]) -> list[tuple[_File, list[_Definition]]]:
             (
                 file,
                 [
-                    _pair_rows(own, reached) if _PAIRS in own.names else own
+                    _pair_rows(own, reached) if _TABLES & own.names else own
                     for own in file.definitions
                     if own.names & reached
                 ],

@@ -18,6 +18,7 @@ from symgen.runtime.results._law import ExitLaw, SurvivorsLike
 from symgen.runtime.results._pieces import Array
 
 _MOST_PANELS_TRIED = 400  # where the survivors fall only like a power of the time
+_LONG_ENOUGH_TO_EXTRAPOLATE = 1e12  # first horizons
 _CHEAP_PANELS = 4  # for each fourfold of the horizon; then the strides grow
 
 
@@ -72,6 +73,9 @@ def settled_law(
         else:
             quiet = None
         is_hopeless = len(law.edges) > _MOST_PANELS_TRIED and 0.1 * left < 1 - mass < 0.6 * left
+        if total and horizon > _LONG_ENOUGH_TO_EXTRAPOLATE * first:
+            power = math.log(max(total - 1 + left, 1e-300) / (total - mass)) / math.log(stride)
+            is_hopeless |= 1e-6 < power < math.log((total - mass) / tolerance) / math.log(FURTHEST)
         left = 1 - mass
         if horizon > FURTHEST * first or is_hopeless:
             horizon *= stride

@@ -163,7 +163,7 @@ class _PassageMarch:
         pace, distances = kernel_pace(table, problem.rows, order), table[problem.rows.distance]
         if math.isnan(pace) or (newborn and (problem.signs[0] * distances).min() <= 0):
             return False, UNUSABLE_SHRINK
-        slopes, origins = panel_flow(table, 1, width, problem.has_leak, scheme.integration, scheme.rate_tail)
+        slopes, origins = panel_flow(table, 1, width, problem.has_leak, scheme)
         span = panel_rule(scheme, False, power, level := level_for(width * pace))[0]
         moments, growth = lag_moments(slopes, origins, span, problem.has_leak)
         roughness = flow_roughness(slopes, scheme.rate_tail, moments[1, -1, -1], abs(distances[0]), self.tol)

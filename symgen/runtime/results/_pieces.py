@@ -71,7 +71,7 @@ def _to_bernstein(count: int) -> Array:
     return np.array([[entry(k, j) for j in range(count)] for k in range(count)])
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False)
 class Pieces:
     """A function of the time elapsed since the start, zero after the last edge.
 

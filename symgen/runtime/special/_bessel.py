@@ -32,7 +32,7 @@ DEBYE = _debye_table(16)
 
 
 @lru_cache(maxsize=16)
-def _bessel_series(order: float) -> tuple[Array, Array]:
+def bessel_series(order: float) -> tuple[Array, Array]:
     """For one order: the power series in w**2/4, and Debye's in scale/R; each beside x d/dx of itself."""
     k = np.arange(SERIES_TERMS)
     power = np.cumprod(np.append(1.0, 1 / (k[1:] * (k[1:] + order))))
@@ -76,7 +76,7 @@ def scaled_bessel(order: Any, w: Any) -> tuple[Any, Any]:
     order, w = float(np.ravel(order)[0]), np.asarray(w)
     if not order > -1:
         return w * np.nan, w * np.nan
-    power, debye = _bessel_series(order)
+    power, debye = bessel_series(order)
     radius = np.hypot(order, w)
     near = radius < SERIES_RADIUS
     logarithm, slope = np.empty(w.shape), np.empty(w.shape)

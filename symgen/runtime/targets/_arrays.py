@@ -120,7 +120,8 @@ def law_balance(
         gaps, spreads, *table[problem.rows.factor :, -1].reshape(-1, sides, 1)
     )
     free, returned = values[:, :count].dot(source[0]).tolist(), values[:, count:].dot(masses).tolist()
-    return abs(free[0] - returned[0]) + (abs(free[1] - returned[1]) if sides == 2 else 0.0), max(free)
+    miss = abs(free[0] - returned[0]) + (abs(free[1] - returned[1]) if sides == 2 else 0.0)
+    return miss, max(max(free), -min(free))
 
 
 def density_sums(problem: Problem, column: Array, places: Array, z_row: int, particles: Array) -> Array:

@@ -1,33 +1,46 @@
-"""The scaled Bessel function for one argument at a time, on the Numba target."""
+"""The scaled Bessel function for one argument at a time, in a form that vectorises."""
 
 import math
 
-from symgen.runtime.special._bessel import (
-    DEBYE,
-    SERIES_RADIUS,
-    SERIES_TERMS,
-    bessel_from_debye,
-    bessel_from_series,
-)
+import numpy as np
+
+from symgen.runtime.special._bessel import SERIES_RADIUS, bessel_series
+from symgen.runtime.special._elementary import log
+
+
+def bessel_sums(
+    order: float, ratio: float, inverse_scale: float, u: float, is_near: bool
+) -> tuple[float, float]:
+    """The power series or Debye's at u, and u times its derivative. `_numba` compiles this one itself."""
+    series = bessel_series(order)[0 if is_near else 1]
+    total, weighted = series @ u ** np.arange(series.shape[1])
+    return total, weighted
+
+
+def _log_factorial(n: float) -> float:
+    """Stirling's series, twelve steps up. Unlike the C library's, this can be lifted out of a loop."""
+    a, b = n * (n + 13.0), n + 13.0
+    steps = (n + 1.0) * (n + 12.0) * (a + 22.0) * (a + 30.0) * (a + 36.0) * (a + 40.0) * (a + 42.0)
+    s = 1.0 / (b * b)
+    series = (
+        1 / 12 - s * (1 / 360 - s * (1 / 1260 - s * (1 / 1680 - s * (1 / 1188 - s * 691 / 360360))))
+    ) / b
+    return (b - 0.5) * log(b) - b + 0.5 * math.log(2 * math.pi) + series - log(steps)
 
 
 def scaled_bessel_loop(order: float, w: float) -> tuple[float, float]:
+    size = abs(order)
     radius = math.sqrt(order * order + w * w) if w < 1e150 else w
-    term, total, weighted = 1.0, 1.0, 0.0
-    if radius < SERIES_RADIUS:
-        for k in range(1, SERIES_TERMS):
-            term *= 0.25 * w * w / (k * (k + order))
-            total, weighted = total + term, weighted + k * term
-            if term < 1e-17 * total:
-                break
-        return bessel_from_series(order, w, total, weighted)
-    p2 = (order / radius) ** 2
-    for k in range(1, len(DEBYE)):
-        term /= radius
-        plain = stretched = 0.0
-        for j in range(k, -1, -1):
-            plain, stretched = plain * p2 + DEBYE[k, j], stretched * p2 + (k + 2 * j) * DEBYE[k, j]
-        total, weighted = total + term * plain, weighted + term * stretched
-        if term * DEBYE[k, 0] * (k + radius) < 1e-16:
-            break
-    return bessel_from_debye(order, w, radius, total, weighted)
+    scale, is_near, inverse = max(size, SERIES_RADIUS), radius < SERIES_RADIUS, 1.0 / radius
+    u = 0.25 * w * w if is_near else scale * inverse
+    total, weighted = bessel_sums(order, (order / scale) * (order / scale), 1.0 / scale, u, is_near)
+    excess, share, lead = order * order / (radius + w), w * inverse, weighted / total
+    # Both forms are evaluated, so they share their logarithms. The first is a log1p in Debye's.
+    change = (size + excess) / w
+    argument = w if is_near else 1.0 + change
+    first = log(argument) + (0.0 if is_near or change > 1.0 else (change - (argument - 1.0)) / argument)
+    second = log(total * total * (1.0 if is_near else share))
+    constant = 0.5 * math.log(2 * math.pi) - order * math.log(2.0) - _log_factorial(order)
+    near = (order + 0.5) * first - w + constant, order + 0.5 - w + 2 * lead
+    far = excess - size * first, excess + 0.5 * (order * inverse) * (order * inverse) - share * share * lead
+    return 0.5 * second + (near[0] if is_near else far[0]), near[1] if is_near else far[1]

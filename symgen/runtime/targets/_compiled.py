@@ -1,5 +1,6 @@
 """Compiles the marching and a model's loops with Numba, and keeps the results in Numba's cache."""
 
+import ctypes
 import hashlib
 import sys
 import threading
@@ -21,9 +22,11 @@ from symgen.runtime.targets._numba import (
     flush_cached_code,
 )
 from symgen.runtime.targets._pairs import LOOP_PAIRS, Pair
+from symgen.runtime.targets._thinning import CALLBACK_FAILURES, thinning_callback
 
 _COMPILING = threading.RLock()
 _DECLARED: set[Callable] = set()
+_BUILT_IN = {intrinsic.plain: intrinsic for intrinsic in INTRINSICS}
 _ENTRIES: dict[Callable, Callable] = {}
 
 
@@ -40,7 +43,7 @@ def _reached(function: Callable, inline: bool) -> dict[Callable, Pair]:
         for callee in _globals_used(caller):
             if isinstance(callee, FunctionType) and callee not in found:
                 found[callee] = pair = listed.get(callee) or Pair(callee, callee, inline=inline)
-                if callee not in INTRINSICS:
+                if callee not in _BUILT_IN:
                     visit(pair.loop, pair.inline)
 
     visit(function, inline)
@@ -51,8 +54,8 @@ def make_callable(function: Callable, inline: bool = False) -> None:
     """Lets Numba compile the function, with all that it calls, and a loop in place of each array step."""
     with _COMPILING:
         for callee, pair in _reached(function, inline).items():
-            if callee in INTRINSICS:
-                declare_intrinsic(callee)
+            if callee in _BUILT_IN:
+                declare_intrinsic(_BUILT_IN[callee])
             elif callee not in _DECLARED:
                 _DECLARED.add(callee)
                 compile_in_place_of(*pair)
@@ -126,7 +129,8 @@ class ModelLoops:
                 if not len(self._addresses):
                     # Kept, since the machine code lives as long as these objects do.
                     self._kept = [self._callback(loop) for loop in self._loops]
-                    self._addresses = np.array([loop.address for loop in self._kept], np.int64)
+                    thinning = ctypes.cast(thinning_callback(), ctypes.c_void_p).value
+                    self._addresses = np.array([*(loop.address for loop in self._kept), thinning], np.int64)
         return self._addresses
 
     def run(self, function: Callable, *arguments: Any, inline: bool = False) -> Any:
@@ -136,4 +140,7 @@ class ModelLoops:
                 if function not in _ENTRIES:
                     build = partial(compiled_entry, arguments=arguments)
                     _ENTRIES[function] = _through_cache(function, self.home, inline, build)
-        return _ENTRIES[function](*arguments)
+        result = _ENTRIES[function](*arguments)
+        if CALLBACK_FAILURES.__dict__:
+            raise CALLBACK_FAILURES.__dict__.pop("last")
+        return result

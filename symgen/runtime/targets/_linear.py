@@ -81,3 +81,9 @@ def factor_unit_minus(matrix: Array) -> tuple[Array, Any]:
 def solve_factored(factors: Array, pivots: Any, right_sides: Array) -> Array:
     """One solution per row of `right_sides`."""
     return lapack.dgetrs(factors, pivots, right_sides.T)[0].T
+
+
+def solve_bands(scale: float, bands: Array, right_sides: Array) -> Array:
+    """Of I - scale * T, where T has the rows of `bands` below, on and above its diagonal. One per row."""
+    below, diagonal, above = -scale * bands
+    return lapack.dgtsv(below[1:], 1.0 + diagonal, above[:-1], right_sides.T)[3].T

@@ -24,13 +24,17 @@ def dot_product(left: Array, right: Array) -> float:
 def matrix_product_loop(left: Array, right: Array) -> Array:
     rows, inner, columns = left.shape[0], left.shape[1], right.shape[1]
     out = np.zeros((rows, columns))
-    for i in range(rows):
-        # Four terms a pass: the time goes into loading and storing `out`.
+    # Four terms of two rows a pass: the time goes into loading `right`, and loading and storing `out`.
+    for i in range(0, rows - 1, 2):
         for j in range(0, inner - 3, 4):
             a, b, c, d = left[i, j], left[i, j + 1], left[i, j + 2], left[i, j + 3]
+            e, f, g, h = left[i + 1, j], left[i + 1, j + 1], left[i + 1, j + 2], left[i + 1, j + 3]
             for k in range(columns):
-                out[i, k] += a * right[j, k] + b * right[j + 1, k] + c * right[j + 2, k] + d * right[j + 3, k]
-        for j in range(inner - inner % 4, inner):
+                p, q, r, s = right[j, k], right[j + 1, k], right[j + 2, k], right[j + 3, k]
+                out[i, k] += a * p + b * q + c * r + d * s
+                out[i + 1, k] += e * p + f * q + g * r + h * s
+    for i in range(rows):
+        for j in range(inner - inner % 4 if i < rows - rows % 2 else 0, inner):
             a = left[i, j]
             for k in range(columns):
                 out[i, k] += a * right[j, k]
@@ -176,4 +180,20 @@ def solve_factored_loop(factors: Array, pivots: Any, right_sides: Array) -> Arra
             for column in range(np.uint64(i + 1), np.uint64(size)):
                 total -= factors[i, column] * out[row, column]
             out[row, i] = total * factors[i, i]
+    return out
+
+
+def solve_bands_loop(scale: float, bands: Array, right_sides: Array) -> Array:
+    """With no pivots, which a leak does not need."""
+    out, size = right_sides.copy(), bands.shape[1]
+    ratios, ratio = np.empty(size), 0.0
+    for k in range(size):
+        below = -scale * bands[0, k]
+        inverse = 1.0 / (1.0 - scale * bands[1, k] - below * ratio)
+        ratios[k] = ratio = -scale * bands[2, k] * inverse
+        for row in range(len(out)):
+            out[row, k] = (out[row, k] - (below * out[row, k - 1] if k else 0.0)) * inverse
+    for k in range(size - 2, -1, -1):
+        for row in range(len(out)):
+            out[row, k] -= ratios[k] * out[row, k + 1]
     return out

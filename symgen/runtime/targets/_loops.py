@@ -173,7 +173,7 @@ def law_balance_loop(
             loop, source[sides + side], source[2 * sides], column, values, source.shape[1], 2 * law + side
         )
         miss = dot_product(source[0], values)
-        largest = max(largest, miss)
+        largest = max(largest, abs(miss))
         for origin in range(sides):
             offset = column[problem.rows.distance + side] - column[problem.rows.distance + origin]
             for k in range(count):

@@ -5,9 +5,18 @@ Numba is imported only when something is compiled.
 
 from collections.abc import Callable
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
-from symgen.runtime.targets._scalars import call_loop, exponent_of, four_dots, power_of_two, subtract_by_fours
+from symgen.runtime.special._bessel import DEBYE, SERIES_TERMS
+from symgen.runtime.targets._bessel_loop import bessel_sums
+from symgen.runtime.targets._scalars import (
+    borrowed,
+    call_loop,
+    exponent_of,
+    four_dots,
+    power_of_two,
+    subtract_by_fours,
+)
 
 # No `nnan` or `ninf`: they would switch off the tests for NaN.
 _FAST = {"contract", "arcp"}
@@ -142,29 +151,76 @@ def _emit_exponent_of(context: Any, builder: Any, signature: Any, values: Any) -
     )
 
 
-# Each with what emits it, and whether it returns a double.
-INTRINSICS = {
-    call_loop: (_emit_call_loop, False),
-    four_dots: (_emit_four_dots, False),
-    subtract_by_fours: (_emit_subtract_by_fours, False),
-    exponent_of: (_emit_exponent_of, True),
-    power_of_two: (_emit_power_of_two, True),
-}
+def _emit_borrowed(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    from numba import types
+
+    def bare(kind: Any, value: Any) -> Any:
+        if isinstance(kind, types.Array):
+            array = context.make_array(kind)(context, builder, value)
+            array.meminfo, array.parent = array.meminfo.type(None), array.parent.type(None)
+            return array._getvalue()
+        for k, member in enumerate(kind if isinstance(kind, types.BaseTuple) else ()):
+            value = builder.insert_value(value, bare(member, builder.extract_value(value, k)), k)
+        return value
+
+    return bare(signature.args[0], values[0])
+
+
+def _emit_bessel_sums(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    """With no loop, so that the caller's vectorises; LLVM lifts the coefficients out of that."""
+    order, ratio, inverse_scale, u, is_near = values
+    number, flags = order.type, ["contract"]
+
+    def fused(a: Any, b: Any, c: Any) -> Any:
+        return builder.fadd(builder.fmul(a, b, flags=flags), c, flags=flags)
+
+    count = max(SERIES_TERMS, 3 * len(DEBYE) - 2)
+    power, debye, height = [number(1.0)], [number(0.0)] * count, number(1.0)
+    for k in range(1, count):
+        power.append(builder.fdiv(power[-1], builder.fmul(number(k), builder.fadd(order, number(k)))))
+    for k, row in enumerate(DEBYE):
+        term = height
+        for j in range(k + 1):
+            debye[k + 2 * j], term = fused(term, number(row[j]), debye[k + 2 * j]), builder.fmul(term, ratio)
+        height = builder.fmul(height, inverse_scale)
+    total = slope = number(0.0)
+    for near, far in zip(power[::-1], debye[::-1]):
+        total, slope = fused(total, u, builder.select(is_near, near, far)), fused(slope, u, total)
+    return context.make_tuple(builder, signature.return_type, (total, builder.fmul(slope, u)))
+
+
+class Intrinsic(NamedTuple):
+    plain: Callable
+    emit: Callable
+    doubles: int | None  # how many it returns; None for its own argument
+
+
+# A standalone module keeps the rows whose first function it can reach.
+INTRINSICS = (
+    Intrinsic(call_loop, _emit_call_loop, 0),
+    Intrinsic(borrowed, _emit_borrowed, None),
+    Intrinsic(four_dots, _emit_four_dots, 0),
+    Intrinsic(subtract_by_fours, _emit_subtract_by_fours, 0),
+    Intrinsic(exponent_of, _emit_exponent_of, 1),
+    Intrinsic(power_of_two, _emit_power_of_two, 1),
+    Intrinsic(bessel_sums, _emit_bessel_sums, 2),
+)
 
 
 @cache
-def declare_intrinsic(function: Callable) -> None:
+def declare_intrinsic(intrinsic: Intrinsic) -> None:
     from numba import types
-    from numba.core.typing.templates import AbstractTemplate, infer_global
+    from numba.core.typing.templates import AbstractTemplate, infer_global, signature
     from numba.extending import lower_builtin
 
-    emit, returns_double = INTRINSICS[function]
+    function, emit, doubles = intrinsic
 
     def typed(_: Any, arguments: tuple, keywords: dict) -> Any:
         if any(getattr(kind, "layout", "C") != "C" for kind in arguments):
             return None
         kinds = (types.int64 if isinstance(kind, types.Integer) else kind for kind in arguments)
-        return (types.float64 if returns_double else types.void)(*kinds)
+        results = (types.void, types.float64, types.UniTuple(types.float64, 2))
+        return signature(arguments[0] if doubles is None else results[doubles], *kinds)
 
     infer_global(function)(type(function.__name__, (AbstractTemplate,), {"generic": typed}))
     lower_builtin(function, types.VarArg(types.Any))(emit)

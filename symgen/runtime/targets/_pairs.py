@@ -32,6 +32,7 @@ from symgen.runtime.targets._linear import (
     scaled_corner,
     scaled_rows,
     smallest,
+    solve_bands,
     solve_factored,
     spliced,
     stacked_products,
@@ -51,6 +52,7 @@ from symgen.runtime.targets._linear_loops import (
     scaled_corner_loop,
     scaled_rows_loop,
     smallest_loop,
+    solve_bands_loop,
     solve_factored_loop,
     spliced_loop,
     stacked_products_loop,
@@ -91,6 +93,7 @@ from symgen.runtime.targets._tangent_loops import (
     slope_tables_loop,
     tangent_terms_loop,
 )
+from symgen.runtime.targets._thinning import thinned, thinned_loop
 from symgen.runtime.volterra._rules import panel_rule
 
 
@@ -126,6 +129,7 @@ LOOP_PAIRS = (
     Pair(largest, largest_loop, allocates=False),
     Pair(row_maxima, row_maxima_loop),
     Pair(as_scalars, as_scalars_loop),
+    Pair(solve_bands, solve_bands_loop),
     Pair(factor_unit_minus, factor_unit_minus_loop),
     Pair(solve_factored, solve_factored_loop, reorder=True),
     Pair(panel_rule, panel_rule_loop),
@@ -137,15 +141,16 @@ LOOP_PAIRS = (
     Pair(integral_terms, integral_terms_loop, reorder=True),
     Pair(density_sums, density_sums_loop),
     Pair(split_series, split_series_loop),
+    Pair(thinned, thinned_loop),
     Pair(law_balance, law_balance_loop),
     Pair(slope_tables, slope_tables_loop),
     Pair(add_leak_change, add_leak_change_loop, allocates=False),
     Pair(advance_tangents, advance_tangents_loop, allocates=False),
     Pair(tangent_terms, tangent_terms_loop, reorder=True),
-    Pair(scaled_bessel, scaled_bessel_loop),
     Pair(sampled, sampled_loop),
     Pair(carried_over, carried_over_loop, inline=True),
     Pair(exit_rates, exit_rates_loop, inline=True),
+    Pair(scaled_bessel, scaled_bessel_loop, inline=True),
     # These stand for themselves, with options.
     Pair(vector_expm1, vector_expm1, inline=True),
     Pair(dot_product, dot_product, reorder=True, allocates=False),

@@ -1,11 +1,12 @@
 """Operations on single numbers that the loops are written in, in forms that vectorise.
 
-The first five are what Numba lacks. They stand here in plain Python, and `_numba` compiles each from
+The first six are what Numba lacks. They stand here in plain Python, and `_numba` compiles each from
 machine instructions.
 """
 
 import ctypes
 import math
+from typing import Any
 
 from symgen.runtime.results._pieces import Array
 
@@ -14,6 +15,11 @@ def call_loop(address: int, a: Array, b: Array, c: Array, out: Array, count: int
     """Every loop of a model takes three inputs, an output, a length and a selector."""
     loop = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 4, ctypes.c_int64, ctypes.c_int64)(int(address))
     loop(*(array.ctypes.data for array in (a, b, c, out)), count, selector)
+
+
+def borrowed(arrays: Any) -> Any:
+    """The same, with no reference counts, which are atomic and slow. They must outlive every use of this."""
+    return arrays
 
 
 def four_dots(

@@ -36,9 +36,7 @@ def accepted_leg(
     wanted, effort, least, previous = goal.tol, 0, math.inf, None
     for _ in range(_EFFORTS + _LOWERINGS):
         source, origin = start(effort)
-        leg = marcher.march(
-            case, marcher.order_for(goal.tol), cell_nodes_for(goal.tol) * 2**effort, source, goal
-        )
+        leg = marcher.march(case, marcher.order, cell_nodes_for(goal.tol) * 2**effort, source, goal)
         outcome = leg.outcome
         if outcome.status > EXTINCT:
             explain_failure(leg, case)

@@ -21,36 +21,44 @@ from symgen.runtime.targets._linear import (
     scaled_corner,
     scaled_rows,
     smallest,
+    solve_bands,
     solve_factored,
 )
 from symgen.runtime.volterra._layout import Rows
-from symgen.runtime.volterra._rules import stocked_level
+from symgen.runtime.volterra._rules import Scheme, stocked_level
 
 
-def remove_transients(slopes: Array, origins: Array, integration: Array, rate_tail: Array) -> None:
+def _flow_solutions(slopes: Array, multiple: int, scheme: Scheme) -> Array:
+    """The slopes of the solutions that start from zero, and grow at `multiple` times alpha."""
+    alpha = slopes[-1]
+    if alpha[0] < 0.0 and smallest(alpha) == largest(alpha):
+        # In Legendre's polynomials, integration has three diagonals.
+        series = solve_bands(multiple * alpha[0], scheme.bands, matrix_product(slopes, scheme.transforms[0]))
+        return matrix_product(series, scheme.transforms[1])
+    factors, pivots = factor_unit_minus(scaled_rows(float(multiple), alpha, scheme.integration))
+    return solve_factored(factors, pivots, slopes)
+
+
+def remove_transients(slopes: Array, origins: Array, scheme: Scheme) -> None:
     """Turns rates into the slopes of solutions with no transient, which a long panel could not resolve."""
     spread = len(origins) - 1
     for multiple, first, last in ((1, 0, spread), (2, spread, spread + 1)):
-        factors, pivots = factor_unit_minus(scaled_rows(float(multiple), slopes[-1], integration))
         # The last row, from alpha, is the slope of a transient that starts at 1 / multiple.
-        solved = solve_factored(factors, pivots, slopes)
-        tails = as_scalars(matrix_product(solved, rate_tail))
+        solved = _flow_solutions(slopes, multiple, scheme)
+        tails = as_scalars(matrix_product(solved, scheme.rate_tail))
         a, b, c = tails[-1][0], tails[-1][1], tails[-1][2]
         for row in range(first, last):
-            amount = -(tails[row][0] * a + tails[row][1] * b + tails[row][2] * c) / (
-                a * a + b * b + c * c + 1e-26
-            )
+            overlap = tails[row][0] * a + tails[row][1] * b + tails[row][2] * c
+            amount = -overlap / (a * a + b * b + c * c + 1e-26)
             origins[row] = amount / multiple
             combine_into(slopes[row], solved[row], amount, solved[-1])
 
 
-def panel_flow(
-    table: Array, sides: int, width: float, has_leak: bool, integration: Array, rate_tail: Array
-) -> tuple[Array, Array]:
+def panel_flow(table: Array, sides: int, width: float, has_leak: bool, scheme: Scheme) -> tuple[Array, Array]:
     """slopes[gaps, spread, alpha; rate node] in the panel's own time, and the solutions' first values."""
-    slopes, origins = scaled_corner(width, table, sides + 2, len(integration)), np.zeros(sides + 1)
+    slopes, origins = scaled_corner(width, table, sides + 2, len(scheme.integration)), np.zeros(sides + 1)
     if has_leak:
-        remove_transients(slopes, origins, integration, rate_tail)
+        remove_transients(slopes, origins, scheme)
     return slopes, origins
 
 

@@ -12,6 +12,10 @@ import numpy as np
 from symgen.runtime.results._pieces import Array
 from symgen.runtime.targets._arrays import advance
 from symgen.runtime.targets._linear import as_scalars, spliced
+from symgen.runtime.targets._thinning import thinned
+from symgen.runtime.volterra._problem import Problem
+
+_BETWEEN_THINNINGS = 500  # particles
 
 
 class History(NamedTuple):
@@ -19,10 +23,11 @@ class History(NamedTuple):
     coarse: int
     waiting: Array  # the recent panels' own nodes
     recent: Array  # [2, panel]: its number of graded particles, and the time from which it may go coarse
+    thinned_count: int  # of the coarse ones, after they were last thinned
 
 
 def empty_history(rows: int) -> History:
-    return History(np.empty((rows, 0)), 0, np.empty((rows, 0)), np.empty((2, 0)))
+    return History(np.empty((rows, 0)), 0, np.empty((rows, 0)), np.empty((2, 0)), 0)
 
 
 def with_panel(
@@ -37,6 +42,7 @@ def with_panel(
         history.coarse,
         spliced(history.waiting, panels * order, panels * order, newest, 0, order),
         spliced(history.recent, panels, panels, entry, 0, 1),
+        history.thinned_count,
     )
 
 
@@ -56,8 +62,8 @@ def _resolves_kernel(waiting: Array, sides: int, order: int) -> bool:
 
 
 def carried(history: History, moments: Array, growth: Array, now: float, order: int) -> History:
-    """The history at the end of a panel, thinned where that costs no accuracy."""
-    particles, coarse, waiting, recent = history
+    """The history at the end of a panel, with panels on their own nodes where that costs no accuracy."""
+    particles, coarse, waiting, recent, thinned_count = history
     sides = len(growth) - 1
     advance(particles, moments, growth)
     advance(waiting, moments, growth)
@@ -65,33 +71,17 @@ def carried(history: History, moments: Array, growth: Array, now: float, order: 
         particles = spliced(particles, coarse, coarse + int(recent[0, 0]), waiting, 0, order)
         waiting, recent = spliced(waiting, 0, order, waiting, 0, 0), spliced(recent, 0, 1, recent, 0, 0)
         coarse += order
-    return History(particles, coarse, waiting, recent)
+    return History(particles, coarse, waiting, recent, thinned_count)
 
 
-def merged(history: History, sides: int, order: int) -> History:
-    """A leak makes old particles forget when they left. Adding them up keeps long runs linear in time."""
-    particles, coarse, waiting, recent = history
-    count = 8 * order
-    if coarse > 2 * count and _merge_oldest(particles, sides, count):
-        return History(spliced(particles, 1, count, particles, 0, 0), coarse - count + 1, waiting, recent)
-    return history
-
-
-def _merge_oldest(particles: Array, sides: int, count: int) -> bool:
-    spread = abs(particles[2 * sides, 0])
-    for k in range(count - 1, 0, -1):
-        own = abs(particles[2 * sides, k])
-        # Of particles that a repelling drift has blown away, only the z-scores matter.
-        if not (min(own, spread) > 1e100 or abs(own - spread) <= 1e-14 * spread):
-            return False
-        for row in range(sides, 2 * sides):
-            score = particles[row, 0] / math.sqrt(spread + 1e-300)
-            if not abs(particles[row, k] / math.sqrt(own + 1e-300) - score) <= 1e-13 * (1.0 + abs(score)):
-                return False
-    for row in range(len(particles)):
-        for k in range(1, count if row % (2 * sides + 1) < sides else 0):
-            particles[row, 0] += particles[row, k]
-    return True
+def with_fewer(problem: Problem, history: History, error: float) -> History:
+    """Thins the coarse particles, each time that they have grown by a good part."""
+    particles, coarse, waiting, recent, last_count = history
+    if coarse < 1.3 * last_count + _BETWEEN_THINNINGS:
+        return history
+    fewer = thinned(problem, particles, coarse, error)
+    count = fewer.shape[1]
+    return History(spliced(particles, 0, coarse, fewer, 0, count), count, waiting, recent, count)
 
 
 def rein_in(source: Array, settled: History, history: History, sides: int) -> None:

@@ -13,6 +13,7 @@ import numpy as np
 from symgen.runtime.results._pieces import Array
 from symgen.runtime.targets._arrays import advance, law_balance
 from symgen.runtime.targets._linear import factor_unit_minus, largest_size
+from symgen.runtime.targets._scalars import borrowed
 from symgen.runtime.volterra._control import (
     after_acceptance,
     after_rejection,
@@ -21,7 +22,7 @@ from symgen.runtime.volterra._control import (
     step_factor,
 )
 from symgen.runtime.volterra._flow import level_for
-from symgen.runtime.volterra._history import carried, empty_history, merged, rein_in
+from symgen.runtime.volterra._history import carried, empty_history, rein_in, with_fewer
 from symgen.runtime.volterra._judge import (
     final_errors,
     free_deviation,
@@ -31,7 +32,7 @@ from symgen.runtime.volterra._judge import (
 )
 from symgen.runtime.volterra._log import logged, new_log
 from symgen.runtime.volterra._problem import BEYOND, DENSITY, Problem
-from symgen.runtime.volterra._rules import Scheme
+from symgen.runtime.volterra._rules import MAX_LEVEL, Scheme
 from symgen.runtime.volterra._state import (
     CANCELLING,
     EXTINCT,
@@ -52,10 +53,12 @@ from symgen.runtime.volterra._stopping import exhaustion, is_cancelling, seems_e
 
 _WORK_PER_ATTEMPT = 30_000  # in kernel values
 _NEGLIGIBLE = 0.01  # of tol: until the forcing is above this, the integral terms are nothing
+_THINNING_SHARE = 1e-3  # of tol
 DEEPEST_FLOOR = 1e-285
 
 
 def march(problem: Problem, scheme: Scheme, source: Array, goal: Goal) -> Outcome:
+    problem, scheme, goal = borrowed((problem, scheme, goal))
     sides, order = problem.rows.sides, scheme.order
     source, width, nearest = source.copy(), goal.first_width, 1e-300
     ends = np.full(
@@ -66,6 +69,8 @@ def march(problem: Problem, scheme: Scheme, source: Array, goal: Goal) -> Outcom
         nearest, noise = place_start(problem, source, float(goal.stops[0]))
         width = first_width(nearest, noise, goal.tol, order)
     negligible = _NEGLIGIBLE * goal.tol * min(goal.floor, 1.0 / goal.stops[-1])
+    # Only a Gaussian kernel is known to be smooth on the scale of the deviation.
+    slack = _THINNING_SHARE * goal.tol if problem.value_cost == 1.0 and not goal.follows_tail else 0.0
     nothing, table = empty_history(2 * sides + 1), np.empty((0, 0))
     past = Past(nothing, nothing, 0, 0.0, 0.0, 1, table, np.empty(0), table)
     cursor = Cursor(0.0, width, 1, 0, 0.0, 0.0, 0, False)
@@ -94,7 +99,7 @@ def march(problem: Problem, scheme: Scheme, source: Array, goal: Goal) -> Outcom
             )
         else:
             level, behind = level_for(width * panel.pace), level_behind(problem, scheme, past, panel)
-            if max(max(level, behind), goal.least_level) > scheme.depth:
+            if max(level, behind) > scheme.depth:
                 status = RULE_MISSING
                 break
             if behind > past.level:
@@ -113,9 +118,11 @@ def march(problem: Problem, scheme: Scheme, source: Array, goal: Goal) -> Outcom
         count, table, miss, free = count + 1, panel.table, 0.0, 0.0
         advance(source, panel.moments, panel.growth)
         if attempt.level:
-            settled = merged(carried(past.history, panel.moments, panel.growth, end, order), sides, order)
+            settled = with_fewer(
+                problem, carried(past.history, panel.moments, panel.growth, end, order), slack
+            )
             last = (start, width, panel.power, panel.slopes, panel.origins, attempt.values)
-            past = with_last_panel(problem, scheme, settled, max(attempt.level, goal.least_level), last)
+            past = with_last_panel(problem, scheme, settled, attempt.level, last)
             miss, free = law_balance(problem, DENSITY, table, source, past.history.particles)
         rein_in(source, past.settled, past.history, sides)
         deviation = free_deviation(problem.rows, table, source[2 * sides, 0])
@@ -142,6 +149,8 @@ def march(problem: Problem, scheme: Scheme, source: Array, goal: Goal) -> Outcom
             nodes = scheme.times[0, : len(scheme.integration)]
             status = verdict_on_the_rest(problem, nodes, goal, evidence, end, speed, deviation)
 
+    if goal.keeps_survivors and past.level:
+        past = with_last_panel(problem, scheme, past.settled, max(past.level, MAX_LEVEL), past[3:])
     mass_miss = abs(evidence.survival) if status == EXTINCT else 0.0
     if status <= EXTINCT and problem.has_cdf and past.level:
         mass_miss = max(mass_miss, law_balance(problem, BEYOND, table, source, past.history.particles)[0])

@@ -13,8 +13,6 @@ from symgen.runtime.volterra._problem import Formulas, Problem
 from symgen.runtime.volterra._rules import MAX_LEVEL, Scheme, pooled_scheme, scheme_of
 from symgen.runtime.volterra._state import RULE_MISSING, Goal, Outcome
 
-SURVIVOR_LEVEL = 16  # lags down to 1e-10 of a panel, which a place close to a boundary needs
-
 
 @dataclass(frozen=True)
 class Marcher:
@@ -35,7 +33,7 @@ class Marcher:
         if loops is None:
             scheme = scheme_of(order, cell_nodes)
             return Leg(self, goal.offset, march(problem, scheme, source, goal), scheme)
-        for depth in (4, SURVIVOR_LEVEL, MAX_LEVEL)[goal.least_level > 4 :]:
+        for depth in (4, 16, MAX_LEVEL):
             scheme = pooled_scheme(order, cell_nodes, depth)
             outcome = loops.run(march, problem, scheme, source, goal)
             if outcome.status != RULE_MISSING:
@@ -47,11 +45,10 @@ class Marcher:
         """In kernel values: some seconds' worth, but the same on every machine."""
         return 6e8 if self.formulas.loops is None else 4e9
 
-    def order_for(self, tol: float) -> int:
+    @property
+    def order(self) -> int:
         """NumPy pays by the call, so it takes fewer and longer panels."""
-        if self.formulas.loops is None:
-            return 16 if tol >= 1e-8 else 20
-        return 12 if tol >= 1e-7 else 14 if tol >= 1e-9 else 16
+        return 20 if self.formulas.loops is None else 16
 
     def restricted(self, side: int, sign: int, from_other: bool = False) -> "Marcher":
         return Marcher(

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from symgen._errors import AccuracyError
-from symgen.runtime.cases._geometry import JUMP, Case
+from symgen.runtime.cases._geometry import JUMP, Case, Geometry
 from symgen.runtime.results._law import Atom, Survivors, SurvivorsLike
 from symgen.runtime.results._pieces import Array
 from symgen.runtime.results._profile import fitted_profile
@@ -16,7 +16,7 @@ from symgen.runtime.targets._arrays import coefficient_table
 from symgen.runtime.volterra._control import first_width
 from symgen.runtime.volterra._effort import Start, accepted_leg, expected_peak, explain_failure, regular_peak
 from symgen.runtime.volterra._log import WIDTH
-from symgen.runtime.volterra._marcher import SURVIVOR_LEVEL, Leg, Marcher
+from symgen.runtime.volterra._marcher import Leg, Marcher
 from symgen.runtime.volterra._rules import cell_nodes_for, scheme_of
 from symgen.runtime.volterra._start import model_source, survivors_source
 from symgen.runtime.volterra._state import CANCELLING, EXTINCT, FINISHED, Goal, Outcome
@@ -38,6 +38,12 @@ def _zero_on_walls(density: Callable[[Array], Array], walls: Array, layers: Arra
     """The value on a boundary is pure error. Left in, it would grow from restart to restart."""
     weights = np.exp(-(((np.append(walls, x)[:, None] - walls) / layers) ** 2))
     return density(x) - weights[len(walls) :] @ np.linalg.solve(weights[: len(walls)], density(walls))
+
+
+def _room_beside(geometry: Geometry, case: Case, edges: Array, side: str, level: float) -> float:
+    """In Z, the distance over which the survivors' density is smooth from that boundary."""
+    distances = np.abs(geometry.in_z(case, edges[:3] if side == "lower" else edges[:-4:-1], level)[1])
+    return float(distances[0] if distances[0] > 1e-11 * distances[-1] else distances[-1] / 2)
 
 
 @dataclass
@@ -88,8 +94,8 @@ class Relay:
         levels = dict(zip(geometry.sides, self._levels_after(time)[0]))
         first, last = profile.edges[[0, -1]]
         low, high = np.clip([levels.get("lower", first), levels.get("upper", last)], first, last)
-        if low >= high:  # the side that jumps across the other takes all that the other's own jump leaves
-            low = high = last if high == last else first if low == first else (low + high) / 2
+        if low >= high:  # if both have jumped, they share the paths that both have passed
+            low = high = (low + high) / 2
         is_inside = (profile.edges > low) & (profile.edges < high)
         parts = {
             "lower": np.append(profile.edges[profile.edges < low], low),
@@ -123,7 +129,7 @@ class Relay:
         stops, kinks = np.append(case.stops[ahead], end) - now, np.append(case.kinks[ahead], 0.0)
         known_peak = self.peak * math.exp(min(-self.log_mass, 600.0))
         floor = self.tail_floor or max(known_peak, expected_peak(end - now))
-        goal = Goal(stops, kinks, self.tol, floor, marcher.max_work, least_level=SURVIVOR_LEVEL, offset=now)
+        goal = Goal(stops, kinks, self.tol, floor, marcher.max_work, keeps_survivors=True, offset=now)
         start: Start = partial(model_source, marcher.geometry, case)
         if self.origin is not None:
             goal, start = self._from_survivors(marcher, goal, levels[watched], branch, before)
@@ -148,11 +154,11 @@ class Relay:
             layers = 200 * finest / np.abs(geometry.in_z(case, levels, levels[0])[2]) + 0 * levels
             origin = Survivors(origin.edges, partial(_zero_on_walls, origin.density, levels, layers))
         else:
-            cells = np.abs(np.diff(geometry.in_z(case, origin.edges, levels[0])[1]))
-            nearest = np.sort(cells[:2] if geometry.sides[0] == "lower" else cells[-2:])[-1]
-            if len(levels) == 2:
-                nearest = min(nearest, cells[-2:].max())
-            self.onsets[goal.offset] = onset = _ONSET_SHARE * min(goal.stops[0], 1 / pace, nearest**2 / noise)
+            nearest = min(
+                _room_beside(geometry, case, origin.edges, *wall) for wall in zip(geometry.sides, levels)
+            )
+            onset = _ONSET_SHARE * min(goal.stops[0], 1 / pace, nearest**2 / noise)
+            self.onsets[goal.offset] = onset = min(max(onset, 1e-12 * goal.offset), goal.stops[0] / 2)
             finest = 0.25 * math.sqrt(noise * ONSET_SETTLES * onset)
             width = first_width(1e-5 * finest, noise, goal.tol, 12)
             stops, kinks = np.append(onset, goal.stops), np.append(0.0, goal.kinks)

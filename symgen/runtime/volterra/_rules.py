@@ -23,6 +23,8 @@ class Scheme(NamedTuple):
     times: Array  # [2, rate nodes + targets]: where the coefficients are evaluated
     integration: Array  # [rate node, rate node]: from values to integrals from 0
     rate_tail: Array  # [rate node, 3]: from values to the last Legendre coefficients
+    transforms: Array  # [2, rate node, rate node]: from values to all of those coefficients, and back
+    bands: Array  # [3, rate node]: `integration` on the coefficients, below, on and above the diagonal
     summary: Array  # [2, target, 5]: to the first value, the miss at the end, two last coefficients, the mass
     depth: int  # the deepest level available
     pool: Array  # compiled code cannot build rules on demand, so it finds them here
@@ -63,12 +65,15 @@ def scheme_of(order: int, cell_nodes: int) -> Scheme:
     summary[:, :order, 4] = weights, 2 * v * weights
     times = np.array([np.concatenate((nodes, _targets(order, power))) for power in (1, 2)])
     integration = np.ascontiguousarray(span_weights(order, nodes, nodes).T)
+    degree = np.arange(len(nodes))
     return Scheme(
         order,
         cell_nodes,
         times,
         integration,
         inverse[-3:].T.copy(),
+        np.array([inverse.T, legendre_values(nodes, len(nodes)).T]),
+        np.array([(degree > 0) / (4 * degree - 2), 0.5 * (degree == 0), -1 / (4 * degree + 6)]),
         summary,
         MAX_LEVEL,
         np.zeros(0),
@@ -128,9 +133,10 @@ def stocked_level(level: int) -> int:
 @lru_cache(maxsize=16)
 def pooled_scheme(order: int, cell_nodes: int, depth: int) -> Scheme:
     scheme = scheme_of(order, cell_nodes)
-    index, tables, filled = np.zeros((2, 2, depth + 1), np.int64), [], 0
-    for at_end, power, level in np.ndindex(2, 2, depth + 1):
-        if level == stocked_level(level):
+    index, tables, filled = np.zeros((2, 2, MAX_LEVEL + 1), np.int64), [], 0
+    for at_end, power, level in np.ndindex(2, 2, MAX_LEVEL + 1):
+        # Survivors need the deepest rule at a panel's end, which is small.
+        if level == stocked_level(level) and (level <= depth or (at_end and level == MAX_LEVEL)):
             index[at_end, power, level] = filled
             tables += [table.ravel() for table in panel_rule(scheme, bool(at_end), power + 1, level)]
             filled += tables[-2].size + tables[-1].size

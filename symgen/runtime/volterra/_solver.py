@@ -52,7 +52,12 @@ class VolterraSolver(SolverBase):
         with suppress(AccuracyError):
             if self.law_holds(case):
                 return self._marched(case)
-        return self.fallback(replace(self.geometry, state_space=None), self.formulas.signs).solve_case(case)
+        return self.fallen_back().solve_case(case)
+
+    def fallen_back(self) -> SolverBase:
+        assert self.fallback is not None
+        geometry, recipe = replace(self.geometry, state_space=None), (VolterraSolver.fallen_back, (self,))
+        return self.fallback(geometry, self.formulas.signs, recipe=recipe)
 
     def _marched(self, case: Case) -> ExitLaw:
         if has_legs(self.marcher, case):

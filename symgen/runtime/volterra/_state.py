@@ -18,7 +18,7 @@ class Goal(NamedTuple):
     floor: float  # a density that the peak is expected to reach
     max_work: float
     keeps_factors: bool = False
-    least_level: int = 1  # of the newest panel's particles; survivors near a boundary need a deep one
+    keeps_survivors: bool = False  # sample the last panel finely enough for places next to a boundary
     is_relative: bool = False  # hold each density to tol times itself, down to the floor, not times the peak
     follows_tail: bool = False  # drop the floor once a density is above it, and stop when digits cancel
     offset: float = 0.0

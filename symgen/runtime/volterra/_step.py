@@ -60,7 +60,7 @@ def open_panel(
     width, level, roughness, shrink = end - start, 1, 0.0, UNUSABLE_SHRINK
     table = coefficient_table(problem, affine(goal.offset + start, width, scheme.times[power - 1]), branch)
     pace = kernel_pace(table, problem.rows, scheme.cell_nodes)
-    slopes, origins = panel_flow(table, sides, width, problem.has_leak, scheme.integration, scheme.rate_tail)
+    slopes, origins = panel_flow(table, sides, width, problem.has_leak, scheme)
     if start == 0.0 and largest(slopes[sides, 1:]) < _FAINT_SPREAD * goal.tol * slack * slack:
         for k in range(slopes.shape[1]):  # the noise may be infinite at the start, and hardly counts yet
             slopes[sides, k] = slopes[sides, -1]

@@ -19,6 +19,7 @@ from symgen.runtime.targets._linear import (
     solve_factored,
     stacked_products,
 )
+from symgen.runtime.targets._scalars import borrowed
 from symgen.runtime.targets._tangent_arrays import (
     add_leak_change,
     advance_tangents,
@@ -26,7 +27,7 @@ from symgen.runtime.targets._tangent_arrays import (
     tangent_terms,
 )
 from symgen.runtime.volterra._flow import panel_flow, remove_transients
-from symgen.runtime.volterra._history import carried, empty_history, merged, with_panel
+from symgen.runtime.volterra._history import carried, empty_history, with_fewer, with_panel
 from symgen.runtime.volterra._log import BEHIND, BRANCH, LEVEL, POWER, START, VALUES, WIDTH
 from symgen.runtime.volterra._problem import Problem
 from symgen.runtime.volterra._rules import Scheme, panel_rule
@@ -39,13 +40,12 @@ def _tangent_flows(
     origins: Array,
     width: float,
     has_leak: bool,
-    integration: Array,
-    rate_tail: Array,
+    scheme: Scheme,
 ) -> tuple[Array, Array]:
     """Per parameter, a flow with the same alpha, whose slopes have the change in alpha as one more row."""
     rows, nodes = slopes.shape
     d_slopes, d_origins = np.empty((len(d_tables), rows + 1, nodes)), np.zeros((len(d_tables), rows - 1))
-    rises = matrix_product(slopes, integration.T.copy())
+    rises = matrix_product(slopes, scheme.integration.T.copy())
     for layer in range(len(d_tables)):
         own, rates = d_slopes[layer], scaled_corner(width, d_tables[layer], rows, nodes)
         copy_into(own.reshape(-1), nodes, rates)
@@ -59,7 +59,7 @@ def _tangent_flows(
                     2.0 if row == rows - 2 else 1.0,
                     own[rows] * (origins[row] + rises[row]),
                 )
-            remove_transients(own[:rows], d_origins[layer], integration, rate_tail)
+            remove_transients(own[:rows], d_origins[layer], scheme)
     return d_slopes, d_origins
 
 
@@ -85,6 +85,7 @@ def tangent_march(problem: Problem, scheme: Scheme, log: Array, wanted: Indices)
 
     And [size or last coefficient, panel, parameter, row]: how well the panels resolve the rates' derivatives.
     """
+    problem, scheme = borrowed((problem, scheme))
     sides, order, count, has_leak = len(problem.signs), scheme.order, len(wanted), problem.has_leak
     rows, unknowns = 2 * sides + 1, sides * (order + 1)
     source = np.zeros(((count + 1) * rows, 1))
@@ -105,10 +106,8 @@ def tangent_march(problem: Problem, scheme: Scheme, log: Array, wanted: Indices)
             coefficient_table(problem, times, row[BRANCH]),
             slope_tables(problem, times, row[BRANCH], wanted),
         )
-        slopes, origins = panel_flow(table, sides, width, has_leak, scheme.integration, scheme.rate_tail)
-        d_slopes, d_origins = _tangent_flows(
-            d_tables, slopes, origins, width, has_leak, scheme.integration, scheme.rate_tail
-        )
+        slopes, origins = panel_flow(table, sides, width, has_leak, scheme)
+        d_slopes, d_origins = _tangent_flows(d_tables, slopes, origins, width, has_leak, scheme)
         for layer in range(count):
             changes = scaled_corner(width, d_tables[layer], sides + 2, len(scheme.integration))
             sizes, tails = row_maxima(changes), row_maxima(matrix_product(changes, scheme.rate_tail))
@@ -129,7 +128,7 @@ def tangent_march(problem: Problem, scheme: Scheme, log: Array, wanted: Indices)
             advance_tangents(particles, growth, d_moments, d_growth)
         advance(source, moments, growth)
         if level and k + 1 < len(log):
-            history = merged(carried(history, moments, growth, log[k + 1, START], order), sides, order)
+            history = with_fewer(problem, carried(history, moments, growth, log[k + 1, START], order), 0.0)
             span, basis = panel_rule(scheme, True, power, int(log[k + 1, BEHIND]))
             moments, _, d_moments, _ = _moments_with_tangents(
                 slopes, origins, d_slopes, d_origins, span, has_leak

@@ -33,9 +33,7 @@ def transport(problem: Problem, case: Case, start: float, lag: float) -> tuple[A
         table = coefficient_table(
             problem, start + done + width * scheme.times[0], case.branch_at(start + done + width / 2)
         )
-        slopes, origins = panel_flow(
-            table, sides, width, problem.has_leak, scheme.integration, scheme.rate_tail
-        )
+        slopes, origins = panel_flow(table, sides, width, problem.has_leak, scheme)
         moments, own = lag_moments(slopes, origins, span, problem.has_leak)
         if flow_roughness(slopes, scheme.rate_tail, moments[sides, 0, -1], reach * (start == 0), 1e-11) > 1:
             width /= 3
