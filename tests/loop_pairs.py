@@ -18,7 +18,7 @@ from symgen.runtime.inputs._input import packed_arguments
 from symgen.runtime.targets import _linear, _linear_loops
 from symgen.runtime.targets._compiled import make_callable
 from symgen.runtime.targets._pairs import LOOP_PAIRS
-from symgen.runtime.volterra._log import POWER, new_log
+from symgen.runtime.volterra._log import POWER, VALUES
 from symgen.runtime.volterra._problem import Problem
 from symgen.runtime.volterra._rules import MAX_LEVEL, Scheme, pooled_scheme
 
@@ -62,7 +62,7 @@ def _short_cut_calls(rng):
     solver = engine_of(model, "numba")
     case, compiled = solver.case(1.0, 1e-6, [0.7], {}), solver.marcher
     problems = compiled.formulas.on_arrays(case.arguments), compiled.problem(case)
-    scheme, log = pooled_scheme(16, 8, MAX_LEVEL), rng.uniform(0.1, 1, (3, new_log(17, False).shape[1]))
+    scheme, log = pooled_scheme(16, 8, MAX_LEVEL), rng.uniform(0.1, 1, (3, VALUES + 17))
     log[:, POWER] = 1, 2, 1
     particles = np.array([rng.uniform(size=300), rng.uniform(1, 1.1, 300), np.linspace(2.2, 2, 300)])
     rests = {"split_series": (scheme.times[:, -17:].copy(), log, rng.normal(size=(17, 17)))}
