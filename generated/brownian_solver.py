@@ -222,9 +222,9 @@ _FORMULAS = Formulas(
 )
 _GENERAL = VolterraSolver(_GEOMETRY, _FORMULAS)
 _SOLVER = ClosedSolver(_GEOMETRY, _GENERAL, ClosedForm(clock, lines, exit_log_density, line_slopes))
-_SOLVER.recipe = (solver_of_module, (__name__,))  # for pickling
 # For users, the algebra checks and broadcasts its arguments.
 transition_pdf, transition_cdf, boundary, cdf_rate, gamma, eta, kernel = checked_algebra(
     _SOLVER, solve, transition_pdf, transition_cdf, boundary, cdf_rate, gamma, eta, kernel
 )
-# symgen checksum 26b4ebe4dbd9c07e
+_SOLVER.recipe = (solver_of_module, (__name__,))  # for pickling
+# symgen checksum 2b652abfb20abd29

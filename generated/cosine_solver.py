@@ -220,9 +220,9 @@ _FORMULAS = Formulas(
 )
 _GENERAL = VolterraSolver(_GEOMETRY, _FORMULAS, table_passage=table_passage)
 _SOLVER = MirrorSolver(_GEOMETRY, _GENERAL, folded_coefficients)
-_SOLVER.recipe = (solver_of_module, (__name__,))  # for pickling
 # For users, the algebra checks and broadcasts its arguments.
 transition_pdf, transition_cdf, boundary, cdf_rate, gamma, eta, kernel = checked_algebra(
     _SOLVER, solve, transition_pdf, transition_cdf, boundary, cdf_rate, gamma, eta, kernel
 )
-# symgen checksum 4fe952fc8400cff1
+_SOLVER.recipe = (solver_of_module, (__name__,))  # for pickling
+# symgen checksum 9de23740df85b12a

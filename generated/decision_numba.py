@@ -242,9 +242,9 @@ _FORMULAS = Formulas(
     loops=ModelLoops(coefficient_loop, law_loop, pair_loop),
 )
 _SOLVER = VolterraSolver(_GEOMETRY, _FORMULAS, table_passage=table_passage)
-_SOLVER.recipe = (solver_of_module, (__name__,))  # for pickling
 # For users, the algebra checks and broadcasts its arguments.
 transition_pdf, transition_cdf, boundary, cdf_rate, gamma, eta, kernel = checked_algebra(
     _SOLVER, solve, transition_pdf, transition_cdf, boundary, cdf_rate, gamma, eta, kernel
 )
-# symgen checksum 3cdf733b4765eb61
+_SOLVER.recipe = (solver_of_module, (__name__,))  # for pickling
+# symgen checksum 0c2ac69a3fa2a7ab

@@ -199,9 +199,9 @@ _FORMULAS = Formulas(
     zero_self_kernels=(False, False), has_leak=True, is_regular=True,
 )
 _SOLVER = VolterraSolver(_GEOMETRY, _FORMULAS, table_passage=table_passage)
-_SOLVER.recipe = (solver_of_module, (__name__,))  # for pickling
 # For users, the algebra checks and broadcasts its arguments.
 transition_pdf, transition_cdf, boundary, cdf_rate, gamma, eta, kernel = checked_algebra(
     _SOLVER, solve, transition_pdf, transition_cdf, boundary, cdf_rate, gamma, eta, kernel
 )
-# symgen checksum a8494720bfc002a3
+_SOLVER.recipe = (solver_of_module, (__name__,))  # for pickling
+# symgen checksum 60ad3e6fa29606a4

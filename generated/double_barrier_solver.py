@@ -257,9 +257,9 @@ _FORMULAS = Formulas(
 _GENERAL = VolterraSolver(_GEOMETRY, _FORMULAS, fallback=ForwardSolver)
 _SOLVER = ClosedSolver(_GEOMETRY, _GENERAL, ClosedForm(clock, lines, exit_log_density, line_slopes))
 _SOLVER.tilt = Tilt((0,), tilt, clock)
-_SOLVER.recipe = (solver_of_module, (__name__,))  # for pickling
 # For users, the algebra checks and broadcasts its arguments.
 transition_pdf, transition_cdf, boundary, cdf_rate, gamma, eta, kernel = checked_algebra(
     _SOLVER, solve, transition_pdf, transition_cdf, boundary, cdf_rate, gamma, eta, kernel
 )
-# symgen checksum 8835357d3d3d2689
+_SOLVER.recipe = (solver_of_module, (__name__,))  # for pickling
+# symgen checksum acf8a027df9074d7

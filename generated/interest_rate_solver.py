@@ -217,9 +217,9 @@ _FORMULAS = Formulas(
     zero_self_kernels=(False,), has_leak=True, is_regular=True, is_radial=True,
 )
 _SOLVER = VolterraSolver(_GEOMETRY, _FORMULAS)
-_SOLVER.recipe = (solver_of_module, (__name__,))  # for pickling
 # For users, the algebra checks and broadcasts its arguments.
 transition_pdf, transition_cdf, boundary, cdf_rate, gamma, eta, kernel = checked_algebra(
     _SOLVER, solve, transition_pdf, transition_cdf, boundary, cdf_rate, gamma, eta, kernel
 )
-# symgen checksum e4c90fdc2c194fe0
+_SOLVER.recipe = (solver_of_module, (__name__,))  # for pickling
+# symgen checksum c6c4ea5d1588580b

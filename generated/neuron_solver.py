@@ -106,7 +106,7 @@ def _rates(t, input, amplitude, period, tau, noise, threshold):
 
 def _moments(t, y, s, input, amplitude, period, tau, noise, threshold):
     """The mean and the variance of X at t."""
-    log_growth, shift, variance = linear_flow(_SOLVER.geometry, _rates, t, s, input, amplitude, period, tau, noise, threshold)
+    log_growth, shift, variance = linear_flow(_GEOMETRY, _rates, t, s, input, amplitude, period, tau, noise, threshold)
     return (shift + y*exp(log_growth), variance)
 
 
@@ -186,9 +186,9 @@ _FORMULAS = Formulas(
     zero_self_kernels=(False,), has_leak=True, is_regular=True,
 )
 _SOLVER = VolterraSolver(_GEOMETRY, _FORMULAS)
-_SOLVER.recipe = (solver_of_module, (__name__,))  # for pickling
 # For users, the algebra checks and broadcasts its arguments.
 transition_pdf, transition_cdf, boundary, cdf_rate, gamma, eta, kernel = checked_algebra(
     _SOLVER, solve, transition_pdf, transition_cdf, boundary, cdf_rate, gamma, eta, kernel
 )
-# symgen checksum e4668accb360f197
+_SOLVER.recipe = (solver_of_module, (__name__,))  # for pickling
+# symgen checksum fb4b39e4e4a8ae73

@@ -192,9 +192,9 @@ _FORMULAS = Formulas(
     zero_self_kernels=(False, False), has_leak=True, is_regular=True,
 )
 _SOLVER = VolterraSolver(_GEOMETRY, _FORMULAS)
-_SOLVER.recipe = (solver_of_module, (__name__,))  # for pickling
 # For users, the algebra checks and broadcasts its arguments.
 transition_pdf, transition_cdf, boundary, cdf_rate, gamma, eta, kernel = checked_algebra(
     _SOLVER, solve, transition_pdf, transition_cdf, boundary, cdf_rate, gamma, eta, kernel
 )
-# symgen checksum 7b142c20e238d2fe
+_SOLVER.recipe = (solver_of_module, (__name__,))  # for pickling
+# symgen checksum f2fcf9a403cc3c1d

@@ -197,9 +197,9 @@ _FORMULAS = Formulas(
     zero_self_kernels=(False,), has_leak=False, is_regular=True, is_supplied=True,
 )
 _SOLVER = VolterraSolver(_GEOMETRY, _FORMULAS)
-_SOLVER.recipe = (solver_of_module, (__name__,))  # for pickling
 # For users, the algebra checks and broadcasts its arguments.
 transition_pdf, transition_cdf, boundary, cdf_rate, gamma, eta, kernel = checked_algebra(
     _SOLVER, solve, transition_pdf, transition_cdf, boundary, cdf_rate, gamma, eta, kernel
 )
-# symgen checksum a8e1ba89bb9aed1b
+_SOLVER.recipe = (solver_of_module, (__name__,))  # for pickling
+# symgen checksum fbdb50bb42dee442

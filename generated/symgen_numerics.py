@@ -15,6 +15,7 @@ import os
 import sys
 import threading
 from bisect import bisect_left, bisect_right
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -214,7 +215,7 @@ def _to_bernstein(count: int) -> Array:
     return np.array([[entry(k, j) for j in range(count)] for k in range(count)])
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False)
 class Pieces:
     """A function of the time elapsed since the start, zero after the last edge.
 
@@ -505,18 +506,19 @@ def steep_flanks(
 # ----------------------------------------------------------------------------------------------------
 # Every place at which a formula changes sign or stops being defined, however close two of them are.
 
-MAX_STOPS = 10_000
 _FIRST_GAPS = 256
 _POINTS_PER_ROUND = 2048  # few gaps are cut into many parts, since a call costs more than its length
 # Where terms cancel, bounds are loose and keep ever more gaps open. Past this, only the signs count.
-_MOST_OPEN_GAPS = 4 * MAX_STOPS
+_OPEN_GAPS_PER_STOP = 4
 
 
 def _signs(values: Array) -> Array:
     return np.where(np.isnan(values), 0.0, np.where(values < 0, -1.0, 1.0))
 
 
-def sign_changes(switches: Callable[[Interval], tuple], first: float, last: float) -> tuple[Array, Indices]:
+def sign_changes(
+    switches: Callable[[Interval], tuple], first: float, last: float, most: int
+) -> tuple[Array, Indices]:
     """The first float past each change, and the index of the switch that changes there."""
     grid, roots, owners = np.linspace(first, last, _FIRST_GAPS + 1)[None], [], []
     rows = None  # of the switch that each line of the grid is about; at first, of all
@@ -529,10 +531,10 @@ def sign_changes(switches: Callable[[Interval], tuple], first: float, last: floa
         is_open = changes | ((lows < 0) & (highs >= 0))[:, : len(starts)]
         if rows is not None:
             is_open &= np.arange(len(lows))[:, None] == np.repeat(rows, grid.shape[1] - 1)
-        if is_open.sum() > _MOST_OPEN_GAPS:
+        if is_open.sum() > _OPEN_GAPS_PER_STOP * most:
             is_open &= changes
-        if (is_open & changes).sum() > MAX_STOPS:
-            raise AccuracyError(f"the formulas have over {MAX_STOPS:,} kinks by t_max. Shorten it.")
+        if (is_open & changes).sum() > most:
+            raise AccuracyError(f"the formulas have over {most:,} kinks by t_max. Shorten it.")
         rows, gaps = np.nonzero(is_open)
         low, high = starts[gaps], ends[gaps]
         is_closed = high - low <= np.maximum(np.abs(np.spacing(low)), 1e-100 * (last - first))
@@ -545,16 +547,161 @@ def sign_changes(switches: Callable[[Interval], tuple], first: float, last: floa
 
 
 # ----------------------------------------------------------------------------------------------------
+# A checked input: a polynomial between each two knots.
+
+_OVERSHOOT = 1e-10  # of the times' size: a sum of many steps may end this far short of where it was meant to
+_VALUE_ROUNDING, _SLOPE_ROUNDING = 4e-15, 1e-13  # a spline's slopes come from a linear system
+UNBROKEN = 1_000  # in `breaks`: higher than any derivative
+
+
+def derivative_at(coefficients: Array, offset: Any, order: int) -> Any:
+    """Of the polynomials whose coefficients rise along the last axis."""
+    total: Any = np.zeros_like(offset)
+    for power in range(coefficients.shape[-1] - 1, order - 1, -1):
+        total = total * offset + math.perm(power, order) * coefficients[..., power]
+    return total
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Input:
+    """From knots[k] to knots[k + 1] it is the sum of coefficients[k, p] * (elapsed - knots[k])**p.
+
+    Two are equal if their numbers are.
+    """
+
+    knots: Array  # increasing, and counted from t0; the last is inf for steps
+    coefficients: Array  # [piece, power]
+    t0: float
+
+    def __post_init__(self) -> None:
+        self.knots.flags.writeable = self.coefficients.flags.writeable = False
+
+    def __reduce__(self) -> tuple:
+        return Input, (self.knots, self.coefficients, self.t0)
+
+    def __repr__(self) -> str:
+        return f"<input of {len(self.coefficients)} pieces of degree {self.degree}>"
+
+    @cached_property
+    def _digest(self) -> bytes:
+        return hashlib.sha256(np.append(self.t0, self.packed).tobytes()).digest()
+
+    def __hash__(self) -> int:
+        return hash(self._digest)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Input) and self._digest == other._digest
+
+    @property
+    def degree(self) -> int:
+        return self.coefficients.shape[1] - 1
+
+    @cached_property
+    def packed(self) -> Array:
+        """For compiled loops: the shape of the coefficients, the knots, and the coefficients."""
+        return np.concatenate((self.coefficients.shape, self.knots, self.coefficients.ravel()))
+
+    def at(self, elapsed: Any, pieces: Any, order: int = 0) -> Any:
+        return derivative_at(self.coefficients[pieces], elapsed - self.knots[pieces], order)
+
+    def pieces_at(self, elapsed: Any) -> Any:
+        """A knot belongs to the piece after it, and the outer pieces go on."""
+        return self.knots[1:-1].searchsorted(elapsed, "right")
+
+    @cached_property
+    def breaks(self) -> Indices:
+        """At each inner knot, the lowest derivative that jumps by more than rounding, or UNBROKEN."""
+        before, after = self.coefficients[:-1], self.coefficients[1:]
+        if not self.degree:
+            return np.where(before[:, 0] != after[:, 0], 0, UNBROKEN)
+        widths = np.diff(self.knots)
+        sizes = derivative_at(np.abs(self.coefficients), widths, 0)
+        size, width = np.maximum(sizes[:-1], sizes[1:]), np.maximum(widths[:-1], widths[1:])
+        size += np.abs(self.knots[1:-1] * after[:, 1])  # a knot is rounded too
+        breaks = np.full(len(before), UNBROKEN)
+        for order in range(self.degree, -1, -1):
+            jump = derivative_at(before, widths[:-1], order) / math.factorial(order) - after[:, order]
+            rounding = _SLOPE_ROUNDING if order else _VALUE_ROUNDING
+            breaks[np.abs(jump) * width**order > rounding * size] = order
+        return breaks
+
+    def require_range(self, name: str, first: float, last: float) -> None:
+        """Raises unless there are data between these elapsed times."""
+        begin, end = self.knots[0], self.knots[-1]
+        slack = _OVERSHOOT * (last - first if last < math.inf else 0.0) + 4e-16 * abs(self.t0)
+        if begin > first + slack:
+            raise ModelError(
+                f"{name}: the input starts at t = {self.t0 + begin:.12g}, and is needed from "
+                f"t = {self.t0 + first:.12g}. Give a value there."
+            )
+        if end < last - slack:
+            cure = "Only steps hold for ever: pass steps, or a finite t_max."
+            raise ModelError(
+                f"{name}: the input ends at t = {self.t0 + end:.12g}, and is needed up to "
+                f"t = {self.t0 + last:.12g}. {cure if last == math.inf else 'Extend it, or stop earlier.'}"
+            )
+
+
+def packed_arguments(values: Array, inputs: tuple[Input, ...]) -> Array:
+    """The values, then where each input's own numbers begin, then those."""
+    blocks = [own.packed for own in inputs]
+    places = len(values) + len(blocks) + np.cumsum([0, *map(len, blocks[:-1])])
+    return np.concatenate((values, places, *blocks))
+
+
+# ----------------------------------------------------------------------------------------------------
+# The knots of a model's inputs, as places at which a panel has to end.
+
+SAME_STOP = 1e-13  # of the time: places this close are one
+
+
+def broken_knots(
+    inputs: Sequence[Input], orders: Sequence[int], first: float, last: float
+) -> tuple[Array, Indices]:
+    """The knots after `first` and up to `last` at which an input changes its polynomial, and how smoothly.
+
+    `orders` has the highest derivative of each that the solver reads. The smoothness is 0 where that one
+    jumps, 1 where its slope does, and so on; it is negative where a lower one jumps, as a boundary's level.
+    """
+    places, grades = [], []
+    for own, order in zip(inputs, orders):
+        inner = own.knots[1:-1]
+        # A knot that only rounding sets apart from the start is at the start.
+        earliest = first + 1e-100 * (last - first) + 4e-16 * abs(own.t0)
+        is_kept = (own.breaks != UNBROKEN) & (inner > earliest) & (inner <= last + SAME_STOP * abs(last))
+        places.append(inner[is_kept])
+        grades.append(own.breaks[is_kept] - order)
+    knots, smoothness = np.concatenate(places), np.concatenate(grades)
+    if len(places) > 1:
+        rising = np.argsort(knots, kind="stable")
+        knots, smoothness = knots[rising], smoothness[rising]
+    if (is_same := knots[1:] - knots[:-1] <= SAME_STOP * knots[1:]).any():
+        heads = np.flatnonzero(np.append(True, ~is_same))
+        knots, smoothness = np.maximum.reduceat(knots, heads), np.minimum.reduceat(smoothness, heads)
+    return knots, smoothness
+
+
+def is_at_one_of(knots: Array, places: Array) -> Array:
+    """For each place, whether it is the same stop as one of the increasing knots."""
+    near = SAME_STOP * np.abs(places)
+    return knots.searchsorted(places + near, "right") > knots.searchsorted(places - near)
+
+
+# ----------------------------------------------------------------------------------------------------
 # The places at which a panel has to end: kinks, poles, and the flanks of features that nodes could miss.
 
 # What happens at a stop, in rising order of weight.
 FLANK, KINK, LIMIT, POLE = range(4)  # at a LIMIT, a root's argument changes sign
+MAX_STOPS = 10_000  # and some more for each piece of an input, which may cross a threshold
 _REMEMBERED = 64
+# After a jump in the k-th derivative of a coefficient, a density has a term in time**(k + 1/2). Up to this k,
+# a panel in the root of the time is far cheaper than the many short ones that would follow it otherwise.
+_SMOOTHEST_KINK = 2
 
 
 @dataclass(frozen=True, eq=False)
 class Survey:
-    """What the derivation knows of the formulas along one variable. Functions end with the parameters."""
+    """What the derivation knows of the formulas along one variable. Functions end with the arguments."""
 
     parameters: tuple[int, ...]  # the indices of those that matter here
     corners: Callable[..., tuple] | None = None  # () -> places that are known outright
@@ -563,28 +710,48 @@ class Survey:
     switch_kinds: tuple[int, ...] = ()
     shapes: Callable[..., tuple] | None = None  # (variable, x) -> the parts that could be steep
     reach: Callable[..., tuple] | None = None  # () -> the start and the boundaries, if a part depends on x
+    inputs: tuple[int, ...] = ()  # for each input, the highest derivative that the solver reads
     _found: dict = field(default_factory=dict, repr=False)
 
     def stops(self, values: tuple, first: float, last: float) -> tuple[Array, Array, Array]:
         """Increasing places after `first` that end with `last`; the kind of each; and each flank's width."""
+        found = self.formula_stops(values, first, last)
+        return _with_knots(found, *self.knots(values, first, last)) if self.inputs else found
+
+    def knots(self, values: tuple, first: float, last: float) -> tuple[Array, Indices]:
+        """Those of the inputs, with the smoothness at each."""
+        return broken_knots(values[-len(self.inputs) :], self.inputs, first, last)
+
+    def formula_stops(self, values: tuple, first: float, last: float) -> tuple[Array, Array, Array]:
+        """The stops without the knots. Between two of them, each formula keeps to one of its cases."""
         key = (first, last, *(values[k] for k in self.parameters))
         if (found := self._found.get(key)) is None:
             if len(self._found) >= _REMEMBERED:
                 self._found.clear()
-            found = self._found[key] = _merged_stops(self._places(values, first, last), first, last)
+            found = _merged_stops(self._places(values, first, last), first, last, self._most_stops(values))
+            self._found[key] = found
         return found
+
+    def _inputs_within(self, values: tuple) -> list[Input]:
+        """Those that stand in the switches or the shapes."""
+        return [values[k] for k in self.parameters if k >= len(values) - len(self.inputs)]
+
+    def _most_stops(self, values: tuple) -> int:
+        return MAX_STOPS + sum(own.coefficients.size for own in self._inputs_within(values))
 
     def _places(self, values: tuple, first: float, last: float) -> list[tuple[float, int, float]]:
         switches, shapes, start = self.switches, self.shapes, first or 1e-300
         known = list(zip(self.corners(*values), self.corner_kinds)) if self.corners else []
         if switches:
-            roots, rows = sign_changes(lambda u: switches(u, *values), start, last)
+            roots, rows = sign_changes(lambda u: switches(u, *values), start, last, self._most_stops(values))
             known += zip(roots.tolist(), np.take(self.switch_kinds, rows).tolist())
         places = [(float(place), kind, 0.0) for place, kind in known]
         if shapes:
             x, kinks = self._across(values), np.array([place for place, _ in known], dtype=float)
-            flanks = steep_flanks(lambda u: shapes(u, x, *values), start, last, kinks)
-            places += [(middle, FLANK, width) for middle, width in flanks]
+            knots = self.knots(values, first, last)[0] if self._inputs_within(values) else np.zeros(0)
+            flanks = steep_flanks(lambda u: shapes(u, x, *values), start, last, np.append(kinks, knots))
+            is_step = is_at_one_of(knots, np.array([middle for middle, _ in flanks]))
+            places += [(middle, FLANK, width) for (middle, width), own in zip(flanks, is_step) if not own]
         return places
 
     def _across(self, values: tuple) -> Interval | None:
@@ -596,31 +763,155 @@ class Survey:
         return Interval(np.append(start, edges[:-1])[:, None], np.append(start, edges[1:])[:, None])
 
 
+def _with_knots(
+    found: tuple[Array, Array, Array], knots: Array, smoothness: Indices
+) -> tuple[Array, Array, Array]:
+    """A knot takes the place of a stop that it meets."""
+    places, kinds, widths = found
+    last, own_kinds = places[-1], np.where(smoothness <= _SMOOTHEST_KINK, KINK, FLANK)
+    if len(places) == 1 and not (len(knots) and knots[-1] >= last * (1 - SAME_STOP)):
+        return np.append(knots, last), np.append(own_kinds, kinds), np.zeros(len(knots) + 1)
+    at, is_met = knots.searchsorted(places * (1 - SAME_STOP)), is_at_one_of(knots, places)
+    np.maximum.at(own_kinds, at[is_met], kinds[is_met])
+    stops, kinds, widths = (
+        np.insert(ours, at[~is_met], theirs[~is_met])
+        for ours, theirs in zip((knots, own_kinds, np.zeros(len(knots))), found)
+    )
+    stops[-1] = last
+    return stops, kinds, widths
+
+
 def _merged_stops(
-    places: list[tuple[float, int, float]], first: float, last: float
+    places: list[tuple[float, int, float]], first: float, last: float, most: int
 ) -> tuple[Array, Array, Array]:
     inside = [
-        place for place in places if first + 1e-100 * (last - first) < place[0] <= last + 1e-13 * abs(last)
+        place
+        for place in places
+        if first + 1e-100 * (last - first) < place[0] <= last + SAME_STOP * abs(last)
     ]
-    if len(inside) > MAX_STOPS:
-        raise AccuracyError(f"the formulas have over {MAX_STOPS:,} kinks or pulses by t_max. Shorten it.")
+    if len(inside) > most:
+        raise AccuracyError(f"the formulas have over {most:,} kinks or pulses by t_max. Shorten it.")
     stops: list[tuple[float, int, float]] = []
     for place, kind, width in [*sorted(inside), (last, FLANK, 0.0)]:
-        if stops and place - stops[-1][0] <= 1e-13 * abs(place):
+        if stops and place - stops[-1][0] <= SAME_STOP * abs(place):
             kind = max(kind, stops.pop()[1])
         stops.append((place, kind, width))
     return tuple(map(np.array, zip(*stops)))  # type: ignore[return-value]
 
 
 # ----------------------------------------------------------------------------------------------------
+# Reads an input from the forms in which users give it.
+
+INPUT_KINDS = ("step", "linear", "cubic")
+MAX_SAMPLES = 1_000_000  # a solve takes at least a panel for each
+_INPUT_FORMS = '(times, values), (times, values, "step"), (times, values, "cubic") or a scipy PPoly'
+
+
+def checked_input(name: str, given: Any, t0: float) -> Input:
+    """Copies the data, so that a later change to the caller's arrays does not reach a solution."""
+    if isinstance(given, Input):
+        return given if given.t0 == t0 else Input(given.knots + (given.t0 - t0), given.coefficients, t0)
+    if given is None:
+        raise ModelError(f"{name} is an input, and has no data. Pass {name}=(times, values).")
+    is_listed = isinstance(given, tuple | list) or (isinstance(given, np.ndarray) and given.ndim == 2)
+    with np.errstate(all="ignore"):
+        times, coefficients = (
+            _from_samples(name, *_parts(name, given)) if is_listed else _from_ppoly(name, given)
+        )
+    if not np.isfinite(coefficients).all():
+        raise ModelError(f"{name}: its values or slopes are not finite. Mend or rescale the data.")
+    return Input(times - t0, np.ascontiguousarray(coefficients), t0)
+
+
+def _parts(name: str, given: Any) -> tuple[Any, Any, str]:
+    if len(given) not in (2, 3):
+        raise ModelError(f"{name}: the input has {len(given)} parts. Give {_INPUT_FORMS}.")
+    times, values, kind = (*given, "linear")[:3]
+    if not isinstance(kind, str):
+        raise ModelError(f"{name}: the input's third part is not a word. Give {_INPUT_FORMS}.")
+    if kind not in INPUT_KINDS:
+        raise ModelError(f"{name}: unknown kind of input {kind!r:.40}. {suggestion(kind, INPUT_KINDS)}")
+    return times, values, kind
+
+
+def _sample_column(name: str, part: str, given: Any) -> Array:
+    try:
+        column = np.asarray(given)
+        if column.dtype.kind in "cmM" or np.ma.is_masked(given):  # NumPy would turn these into other numbers
+            raise TypeError
+        column = column.astype(float)
+    except (TypeError, ValueError, OverflowError):
+        raise ModelError(f"{name}: its {part} are not all real numbers. Give plain numbers.") from None
+    if column.ndim != 1:
+        raise ModelError(f"{name}: its {part} have the shape {column.shape}. Give a flat list of them.")
+    if len(column) > MAX_SAMPLES:
+        raise ModelError(
+            f"{name}: it has more than the limit of {MAX_SAMPLES:,} samples. Thin it, or cut it."
+        )
+    if not (is_finite := np.isfinite(column)).all():
+        k = is_finite.argmin()
+        raise ModelError(f"{name}: its {part} are not finite: there is {column[k]} at index {k}. Mend that.")
+    return column
+
+
+def _from_samples(name: str, given_times: Any, given_values: Any, kind: str) -> tuple[Array, Array]:
+    times, values = _sample_column(name, "times", given_times), _sample_column(name, "values", given_values)
+    if len(times) != len(values):
+        raise ModelError(
+            f"{name}: the lengths differ, with {len(times)} times and {len(values)} values. "
+            "Give one value for each time."
+        )
+    if len(times) < (least := 1 if kind == "step" else 2):
+        raise ModelError(f"{name}: it has too few samples for a {kind} input. Give at least {least}.")
+    widths = times[1:] - times[:-1]
+    if not (is_rising := widths > 0).all():
+        k = is_rising.argmin()
+        if widths[k] == 0:
+            raise ModelError(f"{name}: the time {times[k]:.12g} is repeated, at index {k + 1}. Give it once.")
+        raise ModelError(
+            f"{name}: its times are not sorted: {times[k + 1]:.12g} follows {times[k]:.12g}, "
+            f"at index {k + 1}. Put them in increasing order."
+        )
+    if kind == "step":
+        return np.append(times, math.inf), values[:, None]
+    if kind == "linear":
+        return times, np.column_stack((values[:-1], np.diff(values) / widths))
+    from scipy.interpolate import CubicSpline  # slow to import
+
+    try:
+        return times, CubicSpline(times, values).c[::-1].T
+    except ValueError:
+        raise ModelError(f"{name}: the slopes of its spline are not finite. Rescale the data.") from None
+
+
+def _from_ppoly(name: str, given: Any) -> tuple[Array, Array]:
+    from scipy.interpolate import PPoly
+
+    if not isinstance(given, PPoly):
+        raise ModelError(f"{name} is an input, and a {type(given).__name__} is none. Give {_INPUT_FORMS}.")
+    if given.c.ndim != 2 or np.iscomplexobj(given.c):
+        raise ModelError(f"{name}: its PPoly has several values at a time, or complex ones. Give a real one.")
+    times, coefficients = _sample_column(name, "times", given.x), np.array(given.c[::-1].T, dtype=float)
+    if times[0] > times[-1]:  # then each piece is expanded about its later end
+        powers, widths = range(coefficients.shape[1]), np.diff(times)
+        shifted = [derivative_at(coefficients, widths, power) / math.factorial(power) for power in powers]
+        times, coefficients = times[::-1], np.column_stack(shifted)[::-1]
+    is_wide = np.diff(times) > 0  # PPoly.from_spline repeats the ends
+    if not is_wide.any():
+        raise ModelError(f"{name}: the times of its PPoly are all the same. Give it a range.")
+    return np.append(times[:-1][is_wide], times[-1]), coefficients[is_wide]
+
+
+# ----------------------------------------------------------------------------------------------------
 # The model in the user's coordinates, and one call's values for it.
 
 JUMP = 2  # in a case's kinks
+_LOOKS, _FEWEST_LOOKS = 256, 8  # at the formulas: between two of their own stops, and between two knots
 
 
 @dataclass
 class Case:
-    """One call's parameter values and times."""
+    """One call's parameter values, inputs and times."""
 
     values: Array
     t_max: float
@@ -628,16 +919,17 @@ class Case:
     stops: Array
     kinks: Array  # per stop: 0, or 1 where a coefficient or a slope jumps, or JUMP where a boundary does
     start_cuts: tuple[float, ...] = ()  # edges that follow the kinks and flanks of a random start's density
+    inputs: tuple[Input, ...] = ()
 
     @property
     def arguments(self) -> tuple:
         """What the generated functions take after their variables."""
-        return tuple(self.values)
+        return (*self.values, *self.inputs)
 
     @property
     def packed(self) -> Array:
         """The same as one array, for compiled loops."""
-        return self.values
+        return packed_arguments(self.values, self.inputs) if self.inputs else self.values
 
     def branch_at(self, elapsed: float) -> float:
         """A time well inside the same stretch between stops."""
@@ -660,7 +952,7 @@ class Standing(NamedTuple):
 
 @dataclass(frozen=True)
 class Geometry:
-    """Each function ends with the parameters, and counts t from t0."""
+    """Each function ends with the parameters and then the inputs, and counts t from t0."""
 
     parameters: tuple[str, ...]
     sides: tuple[str, ...]
@@ -677,6 +969,35 @@ class Geometry:
     in_time: Survey | None = None
     in_start: Survey | None = None
     has_cases: bool = False  # whether a boundary has; it may then jump, or be infinite for a while
+    inputs: tuple[str, ...] = ()
+
+    def refuse_unknown(self, unknown: Mapping[str, object]) -> None:
+        """Raises for any keyword argument that a module's function did not know."""
+        for name in unknown:
+            raise ModelError(f"{declared_name(name, self.parameters + self.inputs)} is passed as {name}_.")
+
+    def checked_inputs(self, values: Sequence[object]) -> tuple[Input, ...]:
+        """From the end of a call's values, where they stand in any of the user's forms."""
+        given = [*values[len(self.parameters) :], *[None] * len(self.inputs)]
+        return tuple(checked_input(name, own, self.t0) for name, own in zip(self.inputs, given))
+
+    def split(self, arguments: Sequence[Any]) -> tuple[tuple, tuple[Input, ...]]:
+        """Into the numbers and the inputs."""
+        count = len(arguments) - len(self.inputs)
+        return tuple(arguments[:count]), tuple(arguments[count:])
+
+    def require_endless_inputs(self, case: Case) -> None:
+        for name, own in zip(self.inputs, case.inputs):
+            own.require_range(name, 0.0, math.inf)
+
+    def spans(self, case: Case) -> Iterator[tuple[Array, float]]:
+        """Runs of stops that only knots divide, each after the time before it, and a branch for the run."""
+        edges, ends = np.append(0.0, case.stops), np.arange(1, len(case.stops) + 1)
+        if case.inputs and self.in_time is not None:
+            own = self.in_time.formula_stops(case.arguments, 0.0, case.t_max - self.t0)[0]
+            ends = np.unique(np.minimum(edges.searchsorted(own * (1 - 2 * SAME_STOP)), ends[-1]))
+        for first, last in zip(np.append(0, ends), ends):
+            yield edges[first : last + 1], case.branch_at(edges[last])
 
     def standing(self, arguments: tuple) -> Standing:
         if self.conditions is None:
@@ -699,10 +1020,12 @@ class Geometry:
 
     def meeting_time(self, case: Case) -> float:
         """When the boundaries first meet, to the last digit; inf if they do not."""
-        for low, high in zip(np.append(1e-300, case.stops), case.stops if len(self.sides) == 2 else ()):
-            branch = case.branch_at(high)
-            for _ in range(8):
+        for edges, branch in self.spans(case) if len(self.sides) == 2 else ():
+            low, high = edges[0] or 1e-300, edges[-1]
+            for turn in range(8):
                 times = np.linspace(low, high, 257)
+                if turn == 0 and len(edges) > 2:
+                    times = np.union1d(times, _looks_between(edges))
                 met = np.flatnonzero(np.subtract(*self.levels(case, times, branch)) >= 0)
                 if not len(met):
                     break
@@ -783,12 +1106,12 @@ class Geometry:
         """
         self.check_start(case)
         bottom, top = self.ends_of_space(case)
-        for start, stop in zip(np.append(0.0, case.stops), case.stops):
-            times = np.linspace(start, stop, 258)[1:-1]
+        for edges, branch in self.spans(case):
+            start, stop, times = edges[0], edges[-1], _looks_between(edges)
             if near:
                 close = near * (1 + np.logspace(-13, -1, 13))
                 times = np.sort(np.append(times, close[(close > start) & (close < stop)]))
-            samples = self.samples(case, times, case.branch_at(stop), with_process)
+            samples = self.samples(case, times, branch, with_process)
             for key, values in samples.items():
                 low, high = (
                     (bottom, top)
@@ -804,6 +1127,14 @@ class Geometry:
                     raise ModelError(f"{key}: {_fault(key, values[row, k], place, bottom, top)}")
             if samples[self.sides[0]].shape[1] < len(times):
                 return
+
+
+def _looks_between(edges: Array) -> Array:
+    """Also just before and after each knot, where lines have their extremes."""
+    count = max(_LOOKS // (len(edges) - 1), _FEWEST_LOOKS)
+    times = np.linspace(edges[:-1], edges[1:], count + 2, axis=1)
+    times[:, [0, -1]] += 1e-6 * np.diff(edges)[:, None] * [1, -1]
+    return times.ravel()[1:-1]
 
 
 def _fault(key: str, value: float, place: str, bottom: float, top: float) -> str:
@@ -831,9 +1162,10 @@ _JUST_BEFORE = np.array([1 - 1e-5, 1 - 1e-10])  # a value that changes much betw
 def with_events(geometry: Geometry, case: Case, kinds: Array, has_poles: bool) -> Case:
     """Raises at a pole or the end of a formula. Marks jumps, and cuts the case short if the strip closes."""
     kinks, last = case.kinks.copy(), len(kinds) - 1
-    for k in np.union1d(np.flatnonzero(kinds >= KINK), [last]):
+    eventful = _eventful_stops(geometry, case, kinds) if case.inputs else np.flatnonzero(kinds >= KINK)
+    for k in np.union1d(eventful, [last]):
         stop = case.stops[k]
-        times, branch = stop * _JUST_BEFORE, case.branch_at(stop)
+        times, branch = _just_before(case, k), case.branch_at(stop)
         before = geometry.levels(case, times, branch)
         if _is_closing(before):
             kinks[k] = 0
@@ -856,15 +1188,39 @@ def with_events(geometry: Geometry, case: Case, kinds: Array, has_poles: bool) -
     return replace(case, kinks=kinks)
 
 
-def _is_closing(levels: Array) -> bool:
-    widths = levels[-1] - levels[0]
-    return len(levels) == 2 and bool(widths[1] <= 0.1 * max(widths[0], 0.0) < np.inf)
+def _just_before(case: Case, stops: Any) -> Array:
+    """Two times before each stop with those indices. Unlike a case, an input does not go on past a knot."""
+    times = case.stops[stops]
+    if not case.inputs:
+        return np.multiply.outer(_JUST_BEFORE, times)
+    widths = times - np.where(stops > 0, case.stops[stops - 1], 0.0)
+    return times - np.multiply.outer(1 - _JUST_BEFORE, np.minimum(times, 0.5e5 * widths))
+
+
+def _eventful_stops(geometry: Geometry, case: Case, kinds: Array) -> Indices:
+    """Of a recording's many stops: the formulas' own, those where a level may jump, and where it closes."""
+    assert geometry.in_time is not None
+    knots, smoothness = geometry.in_time.knots(case.arguments, 0.0, case.stops[-1])
+    is_eventful, first = is_at_one_of(knots[smoothness < 0], case.stops), 0
+    for edges, branch in geometry.spans(case):
+        own = np.arange(first, first := first + len(edges) - 1)
+        is_eventful[own[-1]] |= kinds[own[-1]] >= KINK
+        is_eventful[own] |= _is_closing(geometry.levels(case, _just_before(case, own), branch))
+    return np.flatnonzero(is_eventful)
+
+
+def _is_closing(levels: Array) -> Any:
+    """`levels` are [side, the two times before a stop, ...]."""
+    far, near = levels[-1] - levels[0]
+    return (len(levels) == 2) & (near <= 0.1 * np.maximum(far, 0.0)) & (far < np.inf)
 
 
 def jumping_sides(geometry: Geometry, case: Case, stop: int) -> Array:
     """Which boundaries change by more than rounding at the stop with that index."""
     time = case.stops[stop]
-    before, left = geometry.levels(case, time * np.array([_JUST_BEFORE[1], 1.0]), case.branch_at(time)).T
+    before, left = geometry.levels(
+        case, np.array([_just_before(case, stop)[1], time]), case.branch_at(time)
+    ).T
     right = geometry.levels(case, np.array([time]), case.branch_after(stop))[:, 0]
     scale = np.abs(left - geometry.start(*case.arguments)[0]) + 1e-3 * np.abs(left)
     rounding = np.nan_to_num(1e-11 * scale + 1e-4 * np.abs(before - left), posinf=0.0)
@@ -1394,6 +1750,7 @@ def endless_moments(
 # The law with no horizon: solves on ever longer ones, until the rest cannot matter.
 
 _MOST_PANELS_TRIED = 400  # where the survivors fall only like a power of the time
+_LONG_ENOUGH_TO_EXTRAPOLATE = 1e12  # first horizons
 _CHEAP_PANELS = 4  # for each fourfold of the horizon; then the strides grow
 
 
@@ -1401,6 +1758,7 @@ def _first_horizon(solver: Any, values: list, unknown: Mapping[str, object]) -> 
     """About the time in which the noise, or the drift, takes the start to a boundary."""
     geometry = solver.geometry
     case = solver.case(geometry.t0 + max(1e-9, 1e-9 * abs(geometry.t0)), 1e-2, values, unknown)
+    geometry.require_endless_inputs(case)
     geometry.check_start(case)
     start, early = np.float64(np.mean(geometry.start(*case.arguments))), case.branch_at(0.0)
     distance = np.abs(geometry.levels(case, np.array([1e-300]), early) - start).min()
@@ -1447,6 +1805,9 @@ def settled_law(
         else:
             quiet = None
         is_hopeless = len(law.edges) > _MOST_PANELS_TRIED and 0.1 * left < 1 - mass < 0.6 * left
+        if total and horizon > _LONG_ENOUGH_TO_EXTRAPOLATE * first:
+            power = math.log(max(total - 1 + left, 1e-300) / (total - mass)) / math.log(stride)
+            is_hopeless |= 1e-6 < power < math.log((total - mass) / tolerance) / math.log(FURTHEST)
         left = 1 - mass
         if horizon > FURTHEST * first or is_hopeless:
             horizon *= stride
@@ -1574,34 +1935,6 @@ def space_expectation(survivors: SurvivorsLike, f: UserFunction, points: Array) 
 
 
 # ----------------------------------------------------------------------------------------------------
-# Draws a law.
-
-SIDE_STYLES = {"upper": {"color": "C0"}, "lower": {"color": "C1", "linestyle": "--"}}
-
-
-def new_axis(projection: str | None = None) -> Any:
-    try:
-        from matplotlib import pyplot
-    except ImportError:
-        raise ImportError('A plot needs matplotlib. Install it with: pip install "symgen[plot]"') from None
-    return pyplot.figure(layout="constrained").add_subplot(projection=projection)
-
-
-def plot_densities(law: ExitLaw, ax: Any) -> Any:
-    ax = new_axis() if ax is None else ax
-    elapsed = np.append(law.plot_times(), law.t_max - law.t0)
-    for side in law.sides[::-1]:
-        label = f"{side}, probability {min(law.mass(side), 1.0):.4g}"
-        ax.plot(
-            law.t0 + elapsed, np.maximum(law.density(elapsed, side), 0.0), **SIDE_STYLES[side], label=label
-        )
-    ax.set(xlabel="time $t$", ylabel="density of the first exit", xlim=(law.t0, law.t_max))
-    ax.set_ylim(bottom=0)
-    ax.legend()
-    return ax
-
-
-# ----------------------------------------------------------------------------------------------------
 # The inverse of a law's CDF.
 
 _LEVELS_AT_ONCE = 200_000  # bounds the working memory
@@ -1643,6 +1976,64 @@ def _bracketed_newton(law: ExitLaw, levels: Array, sides: list[str]) -> Array:
         if not open_.size:
             break
     return elapsed
+
+
+# ----------------------------------------------------------------------------------------------------
+# Draws a law.
+
+SIDE_STYLES = {"upper": {"color": "C0"}, "lower": {"color": "C1", "linestyle": "--"}}
+_MOST_LABELS = 8
+
+
+def new_axis(projection: str | None = None) -> Any:
+    try:
+        from matplotlib import pyplot
+    except ImportError:
+        raise ImportError('A plot needs matplotlib. Install it with: pip install "symgen[plot]"') from None
+    return pyplot.figure(layout="constrained").add_subplot(projection=projection)
+
+
+def shown_duration(law: ExitLaw) -> float:
+    """With no horizon: until nearly all exits have happened, or well past most if the tail is long."""
+    mass = sum(map(law.mass, law.sides))
+    if law.t_max < math.inf:
+        return law.t_max - law.t0
+    median, late = inverse_cdf(law, mass * np.array([0.5, 0.999]), list(law.sides))
+    return float(1.05 * min(late, 10 * median))
+
+
+def plot_densities(law: ExitLaw, ax: Any) -> Any:
+    ax, duration = new_axis() if ax is None else ax, shown_duration(law)
+    elapsed = np.union1d(law.plot_times(), np.linspace(0, duration, 300))
+    elapsed, highest = elapsed[elapsed <= duration], 0.0
+    # A density is infinite just after an atom, which must not set the scale.
+    is_clear = np.all(
+        [np.abs(elapsed - atom.elapsed - duration / 200) > duration / 200 for atom in law.atoms], axis=0
+    )
+    for side in law.sides[::-1]:
+        label, density = (
+            f"{side}, probability {min(law.mass(side), 1.0):.4g}",
+            np.maximum(law.density(elapsed, side), 0.0),
+        )
+        ax.plot(law.t0 + elapsed, density, **SIDE_STYLES[side], label=label)
+        highest = max(highest, float(np.max(density * is_clear)))
+    for k, atom in enumerate(law.atoms):
+        colour, time = SIDE_STYLES[atom.side]["color"], law.t0 + atom.elapsed
+        ax.axvline(time, color=colour, linestyle=":", linewidth=1)
+        if len(law.atoms) <= _MOST_LABELS:
+            place, across = (time, 0.5 + 0.08 * (k % 3)), ax.get_xaxis_transform()
+            ax.annotate(
+                f"atom {atom.probability:.3g}",
+                place,
+                (4, 0),
+                xycoords=across,
+                textcoords="offset points",
+                color=colour,
+            )
+    ax.set(xlabel="time $t$", ylabel="density of the first exit", xlim=(law.t0, law.t0 + duration))
+    ax.set_ylim(0, 1.1 * highest if law.atoms and highest else None)
+    ax.legend()
+    return ax
 
 
 # ----------------------------------------------------------------------------------------------------
@@ -1844,12 +2235,16 @@ class SolverBase:
     def case(
         self, t_max: object, tol: object, values: Sequence[object], unknown: Mapping[str, object]
     ) -> Case:
+        """`values` are those of the parameters, followed by the inputs."""
         geometry = self.geometry
-        for name in unknown:
-            raise ModelError(f"{declared_name(name, geometry.parameters)} is passed as {name}_.")
+        geometry.refuse_unknown(unknown)
         numbers = np.array([finite_number(name, value) for name, value in zip(geometry.parameters, values)])
         horizon = checked_horizon(t_max, geometry.t0)
         case = Case(numbers, horizon, checked_tolerance(tol), np.array([horizon - geometry.t0]), _NO_KINK)
+        if geometry.inputs:
+            case.inputs = geometry.checked_inputs(list(values))
+            for name, own in zip(geometry.inputs, case.inputs):
+                own.require_range(name, 0.0, horizon - geometry.t0)
         if geometry.in_start is not None:
             case.start_cuts = _start_cuts(geometry, case)
         if (survey := geometry.in_time) is not None:
@@ -1899,13 +2294,21 @@ def _checked_side(side: object, sides: tuple[str, ...]) -> str:
     return side
 
 
-def _parameter_arrays(geometry: Geometry, defaults: list, given: dict[str, Any]) -> list[Array]:
-    values = dict(zip(geometry.parameters, defaults))
-    values |= {declared_name(name, geometry.parameters): value for name, value in given.items()}
-    for name, value in values.items():
-        if value is None:
+def _arrays_and_inputs(geometry: Geometry, defaults: list, given: dict[str, Any]) -> list[Any]:
+    declared = geometry.parameters + geometry.inputs
+    values = dict(zip(declared, defaults))
+    values |= {declared_name(name, declared): value for name, value in given.items()}
+    for name in geometry.parameters:
+        if values[name] is None:
             raise ModelError(f"{name} has no value. Pass one, or give it in the model.")
-    return [as_numbers(value, name) for name, value in values.items()]
+    inputs = geometry.checked_inputs(list(values.values()))
+    return [*(as_numbers(values[name], name) for name in geometry.parameters), *inputs]
+
+
+def _require_data(geometry: Geometry, variables: dict[str, Any], values: list[Any]) -> None:
+    times = np.append(variables["t"], variables.get("s", ())) - geometry.t0
+    for name, own in zip(geometry.inputs if len(times) else (), values[len(geometry.parameters) :]):
+        own.require_range(name, times.min(), times.max())
 
 
 def _at_the_edges(
@@ -1926,7 +2329,7 @@ def _at_the_edges(
 def _checked_formula(formula: Any, geometry: Geometry, defaults: list) -> Callable:
     code, name = formula.__code__, formula.__name__
     names = [own.rstrip("_") for own in code.co_varnames[: code.co_posonlyargcount]]
-    keywords = list(formula.__kwdefaults__ or map(argument_name, geometry.parameters))
+    keywords = list(formula.__kwdefaults__ or map(argument_name, geometry.parameters + geometry.inputs))
 
     @wraps(formula)
     def checked(*arguments: Any, **given: Any) -> Any:
@@ -1936,7 +2339,9 @@ def _checked_formula(formula: Any, geometry: Geometry, defaults: list) -> Callab
             own: _checked_side(value, geometry.sides) if own == "side" else as_numbers(value, own)
             for own, value in zip(names, arguments)
         }
-        values = _parameter_arrays(geometry, defaults, given)
+        values = _arrays_and_inputs(geometry, defaults, given)
+        if geometry.inputs:
+            _require_data(geometry, variables, values)
         try:
             shape = np.broadcast_shapes(*map(np.shape, (*variables.values(), *values)))
         except ValueError:
@@ -2027,29 +2432,31 @@ def flow_between(rates: Callable[[Array], tuple], cuts: Array, s: Array, t: Arra
     return total
 
 
-def linear_flow(geometry: Geometry, rates: Callable[..., tuple], t: Any, s: Any, *parameters: Any) -> Array:
+def linear_flow(geometry: Geometry, rates: Callable[..., tuple], t: Any, s: Any, *arguments: Any) -> Array:
     """a, b and c, where from y at s the mean at t is y exp(a) + b and the variance is c.
 
     `rates` gives alpha, beta and noise in dZ = (alpha Z + beta) dt + sqrt(noise) dW.
     """
+    parameters, inputs = geometry.split(arguments)
     t, s, *columns = np.broadcast_arrays(t, s, *parameters)
     flows, live = np.zeros((3, t.size)), np.flatnonzero(t > s)
     if all(np.ndim(own) == 0 for own in parameters):
         rows, which = np.array([parameters]), np.zeros(len(live), int)
     else:
         rows, which = np.unique(np.reshape(columns, (len(columns), -1)).T[live], axis=0, return_inverse=True)
-    for k, row in enumerate(map(tuple, rows) if len(live) else ()):
+    for k, row in enumerate([(*own, *inputs) for own in rows] if len(live) else ()):
         own = live[which.ravel() == k]
-        ends, cuts = t.ravel()[own], np.zeros(0)
+        ends, cuts = t.ravel()[own], [np.zeros(0), *(each.knots for each in inputs)]
         if geometry.in_time is not None and ends.max() > geometry.t0:
-            cuts = geometry.t0 + geometry.in_time.stops(row, 0.0, ends.max() - geometry.t0)[0]
-        flows[:, own] = flow_between(lambda times, row=row: rates(times, *row), cuts, s.ravel()[own], ends)  # type: ignore[misc]
+            cuts.append(geometry.in_time.formula_stops(row, 0.0, ends.max() - geometry.t0)[0])
+        edges = geometry.t0 + np.concatenate(cuts)
+        flows[:, own] = flow_between(lambda times, row=row: rates(times, *row), edges, s.ravel()[own], ends)  # type: ignore[misc]
     return flows.reshape(3, *t.shape)
 
 
-def elapsed_flow(geometry: Geometry, rates: Callable[..., tuple], t: Any, *parameters: Any) -> Array:
+def elapsed_flow(geometry: Geometry, rates: Callable[..., tuple], t: Any, *arguments: Any) -> Array:
     """The same from the start, with t and the rates' time counted from it."""
-    return linear_flow(replace(geometry, t0=0.0), rates, t, 0.0, *parameters)
+    return linear_flow(replace(geometry, t0=0.0), rates, t, 0.0, *arguments)
 
 
 # ----------------------------------------------------------------------------------------------------
@@ -2059,10 +2466,9 @@ _NODES_AT_ONCE = 2_000_000
 _FURTHEST = 25.0  # the inverse sinh of the distance, in deviations of a short lag
 
 
-def mass_below(
-    geometry: Geometry, density: Callable, x: Any, t: Any, y: Any, s: Any, *parameters: Any
-) -> Array:
+def mass_below(geometry: Geometry, density: Callable, x: Any, t: Any, y: Any, s: Any, *given: Any) -> Array:
     """Integrates from the end that absorbs nothing, on cells that grow away from the likeliest place."""
+    parameters, inputs = geometry.split(given)
     arguments = np.broadcast_arrays(x, t, y, s, *parameters)
     flat = np.reshape(arguments, (len(arguments), -1))
     mass, open_, cells = np.zeros(flat.shape[1]), np.flatnonzero(flat[1] > flat[3]), 32
@@ -2071,21 +2477,26 @@ def mass_below(
             raise AccuracyError("the transition density is too narrow or too rough to be integrated there.")
         before = mass[open_]
         for part in np.array_split(open_, 1 + 16 * cells * len(open_) // _NODES_AT_ONCE):
-            mass[part] = _summed_mass(geometry, density, cells, *flat[:, part, None])
+            mass[part] = _summed_mass(geometry, density, cells, inputs, *flat[:, part, None])
         open_, cells = open_[(np.abs(mass[open_] - before) > 1e-11) | (cells == 32)], 2 * cells
     return mass.reshape(arguments[0].shape)
 
 
-def _summed_mass(geometry: Geometry, density: Callable, cells: int, *arguments: Array) -> Array:
+def _summed_mass(
+    geometry: Geometry, density: Callable, cells: int, inputs: tuple, *arguments: Array
+) -> Array:
     x, t, y, s, *values = arguments
-    bottom, top = geometry.state_space(*values) if geometry.state_space else (-np.inf, np.inf)
+    bottom, top = geometry.state_space(*values, *inputs) if geometry.state_space else (-np.inf, np.inf)
     lag = t - s
     middle = (s + t) / 2 - geometry.t0
     variance = np.array(
-        [geometry.process(m, y[k], m[0], *(v[k] for v in values))[1] + 0 * m for k, m in enumerate(middle)]
+        [
+            geometry.process(m, y[k], m[0], *(v[k] for v in values), *inputs)[1] + 0 * m
+            for k, m in enumerate(middle)
+        ]
     )
     deviation = np.sqrt(variance * lag)
-    keywords = dict(zip(geometry.parameters, values))
+    keywords = dict(zip(geometry.parameters + geometry.inputs, [*values, *inputs]))
     # The likeliest place of a coarse look, so that a law which has drifted far is followed as closely.
     look = np.clip(y + deviation * np.sinh(np.linspace(-12, 12, 8 * cells)), bottom, top)
     centre = np.take_along_axis(
@@ -2104,83 +2515,850 @@ def _summed_mass(geometry: Geometry, density: Callable, cells: int, *arguments: 
 
 
 # ----------------------------------------------------------------------------------------------------
-# A solution's derivatives in the parameters.
+# Many one-dimensional integrals at once, each on cells of its own.
 
-# A derivative is a weighted sum of laws: one for a sensitivity, four for a difference.
-Terms = list[tuple[float, ExitLaw]]
-
-
-class LawSlopes(NamedTuple):
-    """What a method finds of the derivatives, for the code that builds on them."""
-
-    law: ExitLaw
-    method: str
-    terms: Mapping[str, Terms]  # by parameter
+_SPAN_NODES = 32
+_MOST_SPAN_HALVINGS = 24
+_MOST_LOG_ROUNDS = 120
+_MOST_LOG_CELLS = 400  # per integral, on average
+_LOG_NOTHING = 30.0  # a logarithm this far below a sum's adds nothing to it
 
 
-def signed_cdf(law: ExitLaw, elapsed: Array, side: str) -> Array:
-    """The plain integral: a derivative, unlike a CDF, may fall."""
-    jumps = (atom.probability * (elapsed >= atom.elapsed) for atom in law.atoms if atom.side == side)
-    return sum(jumps, law.densities[side].integral(elapsed))
+@cache
+def closed_rule(degree: int) -> tuple[Array, Array, Array]:
+    """Clenshaw and Curtis's nodes on [0, 1], their weights, and the matrix from values to coefficients."""
+    nodes = np.sin(np.pi * (np.arange(degree + 1) / degree - 0.5))
+    matrix = np.linalg.inv(chebyshev.chebvander(nodes, degree))
+    means = np.array([0.0 if k % 2 else 1 / (1 - k * k) for k in range(degree + 1)])
+    return (nodes + 1) / 2, means @ matrix, matrix
 
 
-class Gradient:
-    """`solution`, and its derivatives as dicts by parameter. `method` is "sensitivities" or "differences"."""
+def span_integrals(
+    integrand: Callable[[Indices, Array], tuple[Array, Array]], low: Array, high: Array, tol: float
+) -> Array:
+    """[row, span], each within `tol`. At its ends an integrand may go like any power of a square root.
 
-    def __init__(self, slopes: LawSlopes) -> None:
-        self._slopes, self.solution, self.method = slopes, Solution(slopes.law), slopes.method
+    `integrand(spans, places)` gives [row, place], and the share of each value that is rounding.
+    """
+    nodes, weights = gauss_rule(_SPAN_NODES)
+    span, start, width, totals = np.arange(len(low)), np.zeros(len(low)), 1.0, None
+    for _ in range(_MOST_SPAN_HALVINGS):
+        angles, length = np.pi / 2 * (start[:, None] + width * nodes), (high - low)[span, None]
+        places = low[span, None] + length * np.sin(angles) ** 2
+        values, rounding = integrand(span.repeat(_SPAN_NODES), places.ravel())
+        values = values.reshape(-1, *places.shape) * (np.pi / 2 * width * length * np.sin(2 * angles))
+        misses = np.abs(values @ to_legendre(_SPAN_NODES)[:, -2:]).sum(axis=2)
+        noise = 20 * (np.abs(values) * rounding.reshape(places.shape)) @ weights
+        is_rough = ~(misses <= tol + noise).all(axis=0)
+        sums = np.array([np.bincount(span[~is_rough], own[~is_rough] @ weights, len(low)) for own in values])
+        totals = sums if totals is None else totals + sums
+        if not is_rough.any():
+            return totals
+        if is_rough.sum() > _SPAN_NODES * len(low):
+            break
+        width /= 2
+        span, start = np.tile(span[is_rough], 2), np.append(start[is_rough], start[is_rough] + width)
+    raise AccuracyError("the average over the random names has too few digits at this tol. Raise tol.")
 
-    def _combined(self, evaluate: Callable[..., Array], t: ArrayLike, side: str | None) -> dict[str, Any]:
-        law = self._slopes.law
-        elapsed, sides = elapsed_time(t, law.t0, law.t_max), law.chosen(side)
 
-        def slope(terms: Terms) -> Array:
-            parts = (weight * evaluate(own, elapsed, name) for weight, own in terms for name in sides)
-            return sum(parts, 0.0 * (elapsed > 0))
+def _log_sums(owner: Indices, logs: Array, count: int) -> Array:
+    largest = np.full(count, -1e300)
+    np.maximum.at(largest, owner, logs)
+    return largest + np.log(np.bincount(owner, np.exp(logs - largest[owner]), count))
 
-        return {name: like_input(slope(terms)) for name, terms in self._slopes.terms.items()}
 
-    def pdf(self, t: ArrayLike, side: str | None = None) -> dict[str, Any]:
-        return self._combined(lambda law, elapsed, name: law.density(elapsed, name), t, side)
+def log_integrals(
+    logs: Callable[[Indices, Array], Array],
+    count: int,
+    edges: Array,
+    tol: float,
+    degree: int,
+    is_open: bool = False,
+) -> Array:
+    """The logarithms of `count` integrals of exp(logs(which, places)), each to a relative `tol`; or NaN.
 
-    def cdf(self, t: ArrayLike, side: str | None = None) -> dict[str, Any]:
-        return self._combined(signed_cdf, t, side)
-
-    def probability(self, side: str | None = None) -> dict[str, float]:
-        return self.cdf(self.solution.t_max, side)
-
-    def __repr__(self) -> str:
-        names = ", ".join(self._slopes.terms) or "no parameter"
-        return f"<Gradient in {names} by {self.method}, of {self.solution!r}>"
+    However narrow a peak is, its logarithm leads to it. If `is_open`, the range grows on either side of zero
+    for as long as the integrand matters there. A NaN of `logs` does no harm among negligible values.
+    """
+    nodes, weights, matrix = closed_rule(degree)
+    owner = np.arange(count).repeat(len(edges) - 1)
+    low, high = np.tile(edges[:-1], count), np.tile(edges[1:], count)
+    reach = np.tile(edges[[0, -1]], (count, 1))
+    cells = np.zeros((7, 0))  # owner, low, high, and logarithms: of the sum, its error, and at the two ends
+    for _ in range(_MOST_LOG_ROUNDS):
+        places = low[:, None] * (1 - nodes) + high[:, None] * nodes
+        found = logs(owner.repeat(degree + 1), places.ravel()).reshape(places.shape)
+        has_gap, found = np.isnan(found).any(axis=1), np.where(np.isnan(found), -np.inf, found)
+        largest = np.maximum(found.max(axis=1), -1e300)
+        values, scale = np.exp(found - largest[:, None]), largest + np.log(high - low)
+        sums = scale + np.log(values @ weights)
+        misses = np.abs(values @ matrix[-2:].T).sum(axis=1) - 1e-15 * np.abs(largest)
+        errors = np.where(has_gap, sums, scale + np.log(np.maximum(misses, 0.0)))
+        # Where the logarithms are too large to have digits, the height of the peak is all there is to find.
+        is_blind = (np.abs(largest) > 1e12) & (found.min(axis=1) < largest * (1 + 1e-13))
+        errors = np.where(is_blind, sums, errors)
+        errors[has_gap & (sums == -np.inf)] = -1e300
+        cells = np.hstack([cells, [owner, low, high, sums, errors, found[:, 0], found[:, -1]]])
+        owner, (low, high) = cells[0].astype(np.intp), cells[1:3]
+        totals = _log_sums(owner, cells[3], count)
+        is_rough = cells[4] - totals[owner] > np.log(tol)
+        is_lost = is_rough & ((cells[3] == -np.inf) | (high - low < 1e-14 * np.abs(high)))
+        is_rough &= ~is_lost
+        middle = (low + high)[is_rough] / 2
+        new = [(owner[is_rough], low[is_rough], middle), (owner[is_rough], middle, high[is_rough])]
+        for end in (0, 1) if is_open else ():
+            is_live = (cells[1 + end] == reach[owner, end]) & (cells[5 + end] - totals[owner] > -_LOG_NOTHING)
+            own, last = owner[is_live], cells[1 + end, is_live]
+            reach[own, end] = 1.5 * last
+            new.append((own, np.minimum(last, 1.5 * last), np.maximum(last, 1.5 * last)))
+        unsettled = owner[is_lost]
+        cells, (owner, low, high) = cells[:, ~is_rough], map(np.concatenate, zip(*new))
+        if not len(owner) or cells.shape[1] > _MOST_LOG_CELLS * count:
+            break
+    totals[np.append(unsettled, owner)] = np.nan
+    return totals
 
 
 # ----------------------------------------------------------------------------------------------------
-# What the methods that stand in front of the general one share.
+# A density in space, fitted by polynomials on cells so that it is cheap to evaluate and to integrate.
+
+_PROFILE_NODES = 16
+_MOST_PROFILE_CELLS = 5_000
 
 
-def _general_sensitivities(solver: "ShortCutSolver", case: Case, wanted: Sequence[int]) -> LawSlopes | None:
-    general = solver.general
-    return general.sensitivities(general, case, wanted) if general.sensitivities else None
+class Profile:
+    def __init__(self, edges: Array, coefficients: Array) -> None:
+        self.edges, self._pieces = edges, Pieces(edges, np.ones(len(coefficients)), coefficients)
+        self.mass = self._pieces.total
+
+    def __call__(self, x: Array) -> Array:
+        return self._pieces.at(*self._pieces.locate(x))
+
+
+def fitted_profile(density: Callable[[Array], Array], edges: Array, tol: float) -> Profile:
+    """Halves the cells until each is within `tol` of the density that a typical path sees, or of its own."""
+    nodes, low, high = gauss_rule(_PROFILE_NODES)[0], edges[:-1], edges[1:]
+    starts, series, typical = [], [], 0.0
+    while len(low):
+        if len(low) > _MOST_PROFILE_CELLS:
+            raise AccuracyError("the survivors' density is too rough, or has too few digits, at this tol.")
+        width = high - low
+        values = density((low[:, None] + width[:, None] * nodes).ravel()).reshape(len(low), -1)
+        own = values @ to_legendre(_PROFILE_NODES)
+        masses = np.abs(own[:, 0]) * width
+        typical = typical or float(np.abs(own[:, 0]) @ masses / (masses.sum() + 1e-300))
+        tails = np.abs(own[:, -2:]).sum(axis=1)
+        is_rough = ~(tails <= tol * np.maximum(typical, np.abs(own[:, 0])))
+        # Next to a pole at the end of the state space, only the mass counts.
+        is_rough &= ~(tails * width <= 1e-6 * tol * masses.sum()) | (width > 1e-9 * (edges[-1] - edges[0]))
+        is_rough &= width > 1e-13 * np.maximum(np.abs(low), np.abs(high))
+        starts.append(low[~is_rough])
+        series.append(own[~is_rough])
+        middle = (low + width / 2)[is_rough]
+        low, high = np.append(low[is_rough], middle), np.append(middle, high[is_rough])
+    order = np.argsort(low := np.concatenate(starts))
+    return Profile(np.append(low[order], edges[-1]), np.vstack(series)[order])
+
+
+def doubling_steps(finest: float, length: float, ratio: float = 2.0) -> Array:
+    """From `finest` up to below `length`."""
+    return finest * ratio ** np.arange(0.0, max(np.log(length / finest), 0.0) / np.log(ratio))
+
+
+def cell_quadrature(edges: Array, count: int) -> tuple[Array, Array]:
+    (nodes, weights), widths = gauss_rule(count), np.diff(edges)[:, None]
+    return (edges[:-1, None] + widths * nodes).ravel(), (widths * weights).ravel()
+
+
+# ----------------------------------------------------------------------------------------------------
+# What is averaged: the exit densities along time, or the survivors' density along x.
+
+SAME_PLACE = 1e-12  # relative; two kinks or jumps this near each other are one
+
+
+class KinkedLaw(NamedTuple):
+    law: ExitLaw
+    kinks: dict[float, bool]  # for each elapsed time at which a density is not smooth: whether it has a pole
+    work: int = 1  # the solves that it took
 
 
 @dataclass(eq=False)
-class ShortCutSolver(SolverBase):
-    """`general` takes whatever the short cut does not, and names what is wrong with a bad model."""
+class DrawShape:
+    """Densities of one variable, for one draw."""
 
-    general: SolverBase
+    values: Callable[[Array], Array]  # [row, place]
+    edges: Array  # they are smooth between two of these
+    ends: tuple[float, float]  # and nothing outside these
+    kinks: dict[float, bool]
+    atoms: list[tuple[float, int, float]]  # place, row, mass
+    mass: float
+    error: float
 
-    def __post_init__(self) -> None:
-        self.table_passage, self.sensitivities = self.general.table_passage, _general_sensitivities
-        self.general.recipe = (getattr, (self, "general"))
+    @cached_property
+    def bulk(self) -> tuple[float, float, float]:
+        """The mean place, its deviation, and the highest density."""
+        (nodes, weights), widths = gauss_rule(20), np.diff(self.edges)[:, None]
+        places = (self.edges[:-1, None] + widths * nodes).ravel()
+        values = self.values(places).sum(axis=0)
+        masses = values * (widths * weights).ravel()
+        mean = masses @ places / masses.sum()
+        return mean, np.sqrt(masses @ (places - mean) ** 2 / masses.sum()), values.max(initial=0.0)
 
-    def short_cut(self, case: Case) -> ExitLaw | None:
-        raise NotImplementedError
 
-    def solve_case(self, case: Case) -> ExitLaw:
-        return self.short_cut(case) or self.general.solve_case(case)
+def exit_shape(drawn: KinkedLaw, horizon: float) -> DrawShape:
+    """Only what leaves by the elapsed time `horizon` counts as its mass."""
+    law, end = drawn.law, drawn.law.t_max - drawn.law.t0
+    return DrawShape(
+        lambda elapsed: np.array([law.density(elapsed, side) for side in law.sides]),
+        law.edges,
+        (0.0, end),
+        drawn.kinks,
+        [(elapsed, law.sides.index(side), mass) for elapsed, side, mass in law.atoms],
+        sum(
+            law.mass(side) if end <= horizon else float(law.cdf(np.array(horizon), side))
+            for side in law.sides
+        ),
+        law.error,
+    )
 
-    def restricted(self, side: int, sign: int, from_other: bool = False) -> SolverBase:
-        return self.general.restricted(side, sign, from_other)
+
+def survivor_shape(survivors: SurvivorsLike, log_scale: float, tol: float, error: float) -> DrawShape:
+    """Over exp(log_scale). The boundaries are its kinks."""
+    edges, factor = survivors.edges, np.exp(survivors.log_scale - log_scale)
+    if len(edges) < 2 or factor == 0:
+        return DrawShape(
+            lambda x: np.zeros((1, len(x))), np.zeros(0), (math.inf, -math.inf), {}, [], 0.0, 0.0
+        )
+    profile = fitted_profile(survivors.density, edges, tol)
+    walls = [float(own) for own in survivors.span if math.isfinite(own)]
+    return DrawShape(
+        lambda x: np.where((x > edges[0]) & (x < edges[-1]), factor * profile(x), 0.0)[None],
+        profile.edges,
+        (min([edges[0], *walls]), max([edges[-1], *walls])),
+        dict.fromkeys(walls, False),
+        [],
+        factor * profile.mass,
+        error,
+    )
+
+
+# ----------------------------------------------------------------------------------------------------
+# The shapes of a few draws, interpolated to all the draws between them.
+#
+# Where a draw moves a kink, a jump or a narrow peak, a density at one place is no smooth function of the draw.
+# So the variable is stretched, piece by piece, until such landmarks stand still; there it is interpolated.
+
+_BULK_DEVIATIONS = 6.0  # from a narrow peak to its two landmarks
+_BLEND_GRID = np.linspace(-1, 1, 129)
+_PLACES_AT_ONCE = 256  # bounds the memory
+
+
+def _moves(landmarks: Array) -> Array:
+    return np.ptp(landmarks, axis=0) > SAME_PLACE * np.abs(landmarks).max(axis=0)
+
+
+def landmark_choices(shapes: Sequence[DrawShape]) -> Iterator[Array]:
+    """Each is [draw, landmark]. The first stand still; the next follow the kinks, and the peak too."""
+    low, high = min(own.ends[0] for own in shapes), max(own.ends[1] for own in shapes)
+    if not low < high:
+        low, high = 0.0, 1.0
+
+    def framed(inner: Array) -> Array:
+        ends = np.tile([low, high], (len(shapes), 1))
+        # An end is needed unless a kink stands for it.
+        is_needed = [not (inner == end).any() for end in (low, high)]
+        return np.sort(np.hstack([inner, ends[:, is_needed]]), axis=1)
+
+    def is_shared(kink: float) -> bool:
+        return all(any(abs(kink - k) <= SAME_PLACE * abs(kink) for k in own.kinks) for own in shapes)
+
+    kinks = np.tile(list(filter(is_shared, shapes[0].kinks)), (len(shapes), 1))
+    yield framed(kinks)
+    if len({len(own.kinks) for own in shapes}) == 1 and len(shapes[0].kinks) > kinks.shape[1]:
+        yield framed(kinks := np.array([sorted(own.kinks) for own in shapes]))
+    if all(own.mass > 0 for own in shapes):
+        mean, deviation, _ = np.array([own.bulk for own in shapes]).T
+        bulk = mean[:, None] + _BULK_DEVIATIONS * deviation[:, None] * [-1, 1]
+        if np.ptp(mean) > 2 * deviation.min() and low < bulk.min() and bulk.max() < high:
+            yield np.sort(np.hstack([framed(kinks), bulk]), axis=1)
+
+
+def _window_means(places: Array, widths: Array, values: Array, windows: Array) -> Array:
+    """Of a step function: what is left of it when it slides evenly over those distances."""
+    edges = np.append(0.0, np.cumsum(widths)) + places[0] - widths[0] / 2
+    sums = np.append(0.0, np.cumsum(values * widths))
+    means = (
+        np.interp(places + windows / 2, edges, sums) - np.interp(places - windows / 2, edges, sums)
+    ) / windows
+    return np.where(windows > widths, means, values)
+
+
+class Blend:
+    """The draws are at Chebyshev's points of y, from -1 to 1, whose density is `weight`.
+
+    A position is a landmark's index, plus the share of the way to the next. Nothing counts beyond `limit`.
+    """
+
+    def __init__(
+        self, shapes: Sequence[DrawShape], landmarks: Array, weight: Callable[[Array], Array], limit: float
+    ) -> None:
+        self.shapes, self.landmarks, self._weight, self._limit = shapes, landmarks, weight, limit
+        self._degree, self.moves = len(shapes) - 1, _moves(landmarks)
+        self._matrix = closed_rule(self._degree)[2]
+        self._series = self._matrix @ landmarks
+        self._slopes = chebyshev.chebder(self._series)
+        nodes, weights = gauss_rule(48)
+        self.weights = 2 * weights * weight(2 * nodes - 1) @ self._cardinals(2 * nodes - 1)
+        self.mass = float(self.weights @ [own.mass for own in shapes])
+        self._sort_atoms()
+        self._judge()
+
+    def _cardinals(self, y: Array) -> Array:
+        return chebyshev.chebvander(y, self._degree) @ self._matrix
+
+    def _sort_atoms(self) -> None:
+        """Those at a landmark are interpolated with it. The others are lost, and count as an error."""
+        self._rows = len(self.shapes[0].values(np.zeros(0)))
+        self.atoms, self._strays = np.zeros((*self.landmarks.shape, self._rows)), []
+        for shape, own, masses in zip(self.shapes, self.landmarks, self.atoms):
+            for place, row, mass in shape.atoms:
+                k = np.abs(own - place).argmin()
+                if abs(own[k] - place) <= 2 * SAME_PLACE * abs(place):
+                    masses[k, row] += mass
+                else:
+                    self._strays.append((place, mass))
+
+    def _at_draws(self, segment: Indices, share: Array) -> Iterator[tuple[Array, Array]]:
+        """For each draw, the places at those positions and the densities per unit of position."""
+        for shape, own in zip(self.shapes, self.landmarks):
+            length = np.diff(own)[segment]
+            places = own[segment] + share * length
+            yield places, shape.values(places) * length
+
+    def _probes(self) -> tuple[Array, Array]:
+        """Positions and their widths, which follow the features of a few of the draws."""
+        count, heights = self.landmarks.shape[1], [own.bulk[2] for own in self.shapes]
+        chosen = {0, self._degree // 2, self._degree, int(np.argmax(heights))}
+        cuts = [np.interp(self.shapes[k].edges, self.landmarks[k], range(count)) for k in chosen]
+        edges = np.unique(np.concatenate([*cuts, range(count)]).round(13))
+        (nodes, weights), widths = gauss_rule(4), np.diff(edges)[:, None]
+        return (edges[:-1, None] + widths * nodes).ravel(), (widths * weights).ravel()
+
+    def _judge(self) -> None:
+        """Sets the height of this part of the average, and its errors in density and in mass."""
+        positions, widths = self._probes()
+        segment, share = positions.astype(np.intp), positions % 1
+        places, table = map(np.array, zip(*self._at_draws(segment, share)))
+        self._positions, self._sizes = positions, np.abs(table).max(axis=(0, 1))
+        weight, last, middle = self.weights.sum(), self._matrix[-2:], self._degree // 2
+        lengths, windows = np.diff(self.landmarks[middle])[segment], np.ptp(places, axis=0)
+
+        def highest(values: Array, counts: Array) -> float:
+            means = _window_means(places[middle], widths * lengths, values / lengths, windows)
+            return float(means[counts].max(initial=0.0))
+
+        misses = weight * np.abs(np.tensordot(last, table, 1)).sum(axis=0).max(axis=0)
+        means = np.tensordot(self.weights, table, 1).max(axis=0)
+        self.height = highest(means, places[middle] <= self._limit)
+        self.density_error = highest(misses, places.min(axis=0) <= self._limit)
+        atom_misses = weight * np.abs(np.tensordot(last, self.atoms, 1)).sum(axis=(0, 2))
+        self.mass_error = float(misses @ widths + atom_misses.sum())
+        if self.moves.any():
+            self._judge_landmarks(atom_misses)
+        if self._strays:
+            where, masses = np.array(self._strays).T
+            self.mass_error += weight * masses.max()
+            self.density_error += weight * masses.max() / (np.ptp(where) or where[0])
+
+    def _judge_landmarks(self, atom_misses: Array) -> None:
+        travel = np.ptp(self.landmarks, axis=0)[self.moves]
+        slips = np.abs(self._series[-2:, self.moves]).sum(axis=0)
+        slips = np.maximum(slips - 1e-15 * np.abs(self.landmarks[0, self.moves]), 0.0)
+        atoms = np.tensordot(self.weights, self.atoms.sum(axis=2), 1)[self.moves]
+        self.height = max(
+            self.height, (atoms / travel * (self.landmarks[:, self.moves] <= self._limit).all(0)).max()
+        )
+        # A landmark's slip counts against its travel, or against the room beside it if it hardly travels.
+        room = np.where(atoms > 0, travel, np.maximum(travel, np.diff(self.landmarks).min()))
+        slip = self._degree * (slips / room).max()
+        self.density_error += slip * self.height + (atom_misses[self.moves] / travel).sum()
+        self.mass_error += slip * self.mass
+        steps = np.diff(self._tracks[self.moves])
+        is_monotone = ((steps > 0).all(axis=1) | (steps < 0).all(axis=1)).all()
+        if not (is_monotone and (np.diff(self._tracks, axis=0) > 0).all()):
+            self.density_error = self.mass_error = np.inf
+
+    @cached_property
+    def _tracks(self) -> Array:
+        """[landmark, point of the grid]"""
+        return chebyshev.chebval(_BLEND_GRID, self._series)
+
+    def _crossings(self, k: int, places: Array) -> Array:
+        """The y at which that landmark is at each place, or the nearer end."""
+        track, way = self._tracks[k], 1 if self._tracks[k, -1] > self._tracks[k, 0] else -1
+        after = np.clip(np.searchsorted(way * track, way * places), 1, len(track) - 1)
+        y = np.interp(way * places, way * track, _BLEND_GRID)
+        is_inside = np.abs(y) < 1
+        for _ in range(6):
+            step = (chebyshev.chebval(y, self._series[:, k]) - places) / chebyshev.chebval(
+                y, self._slopes[:, k]
+            )
+            y = np.where(is_inside, np.clip(y - step, _BLEND_GRID[after - 1], _BLEND_GRID[after]), y)
+        return y
+
+    def _located(self, places: Array, segment: Indices, y: Array) -> tuple[Array, Array]:
+        """The share of the way along that segment, and the segment's length."""
+        marks, each = chebyshev.chebval(y, self._series), np.arange(len(y))
+        start = marks[segment, each]
+        length = marks[segment + 1, each] - start
+        return np.clip((places - start) / length, 0.0, 1.0), length
+
+    def _live_spans(self, places: Array, cuts: Array, tol: float) -> tuple[Indices, Indices, Array, Array]:
+        """The ranges of y in which a place stays in one segment and has a density: whose, which, from, to."""
+        owner, column = np.nonzero(np.diff(cuts) > 0)
+        low, high = cuts[owner, column], cuts[owner, column + 1]
+        segment = (chebyshev.chebval((low + high) / 2, self._series) < places[owner]).sum(axis=0) - 1
+        is_live = (segment >= 0) & (segment < len(self.moves) - 1)
+        owner, segment, low, high = (own[is_live] for own in (owner, segment, low, high))
+        shortest = np.diff(self.landmarks).min(axis=0)[self._positions.astype(np.intp)]
+        live = np.flatnonzero(self._sizes * self.weights.sum() / shortest > tol)
+        if not len(live):
+            return owner[:0], segment[:0], low[:0], high[:0]
+        first, last = np.concatenate(([0], self._positions, [np.inf]))[[live[0], live[-1] + 2]]
+        seen = np.array(
+            [segment + self._located(places[owner], segment, y)[0] for y in (low, (low + high) / 2, high)]
+        )
+        is_live = (seen.max(axis=0) >= first) & (seen.min(axis=0) <= last)
+        return owner[is_live], segment[is_live], low[is_live], high[is_live]
+
+    def _moving_average(self, places: Array, tol: float) -> Array:
+        total, cuts = np.zeros((self._rows, len(places))), [-np.ones(len(places)), np.ones(len(places))]
+        for k in np.flatnonzero(self.moves):
+            cuts.append(y := self._crossings(int(k), places))
+            if self.atoms[:, k].any():  # an atom that moves is a density
+                rate = self._weight(y) / np.abs(chebyshev.chebval(y, self._slopes[:, k]))
+                total += np.where(np.abs(y) < 1, rate * (self._cardinals(y) @ self.atoms[:, k]).T, 0.0)
+        owner, segment, low, high = self._live_spans(places, np.sort(np.column_stack(cuts)), tol)
+
+        def integrand(spans: Indices, y: Array) -> tuple[Array, Array]:
+            own, where = segment[spans], places[owner[spans]]
+            share, length = self._located(where, own, y)
+            parts = zip(self._cardinals(y).T, self._at_draws(own, share))
+            values = sum(cardinal * values for cardinal, (_, values) in parts) * self._weight(y) / length
+            return values, 4e-16 * np.abs(where) / np.maximum(share * length, 4e-16 * np.abs(where) + 1e-300)
+
+        if len(owner):
+            total += [
+                np.bincount(owner, own, len(places)) for own in span_integrals(integrand, low, high, tol)
+            ]
+        return total
+
+    def average(self, places: Array, tol: float) -> Array:
+        """[row, place]: this part of the average, with an absolute error of `tol` beyond its own."""
+        if not self.moves.any():
+            return np.tensordot(self.weights, [own.values(places) for own in self.shapes], 1)
+        parts = np.array_split(places, 1 + len(places) // _PLACES_AT_ONCE)
+        return np.hstack([self._moving_average(own, tol) for own in parts])
+
+
+# ----------------------------------------------------------------------------------------------------
+# The laws of one random name's draws, each solved once.
+
+DRAW_MEDIANS = {"normal": 0.0, "uniform": 0.5}
+_DRAW_SHARE = 0.1  # of tol, for the error of each draw's own law
+_SECOND_TRY = 3.0  # times that, for a draw that is refused
+_REFUSAL_WORK = 50  # a refusal takes about as long as this many solves
+_LONGER_HORIZONS = (1.0, 1.5, 2.25)
+_CLEAR_OF_HORIZON = 0.85
+
+
+def kinks_of(case: Case) -> dict[float, bool]:
+    return {float(stop): bool(kink == JUMP) for stop, kink in zip(case.stops, case.kinks) if kink}
+
+
+@dataclass(eq=False)
+class Draws:
+    """Those of `name`, with the names in `given` held at their values and any other averaged over.
+
+    A draw is a value of a variable that is standard normal or uniform: usually the name itself.
+    """
+
+    solver: Any
+    case: Case
+    name: str
+    given: Mapping[str, float]
+    _solved: dict = field(default_factory=dict, repr=False)
+    work: int = 0  # solves for single draws so far
+
+    def __reduce__(self) -> tuple:
+        return Draws, (self.solver, self.case, self.name, self.given)
+
+    @property
+    def tol(self) -> float:
+        return max(_DRAW_SHARE * self.case.tol, 1e-12)
+
+    @property
+    def horizon(self) -> float:
+        return self.case.t_max - self.solver.geometry.t0
+
+    @property
+    def is_innermost(self) -> bool:
+        return len(self.given) + 1 == len(self.solver.laws)
+
+    @property
+    def rarity(self) -> float:
+        """About how much less than a typical draw the values in `given` weigh."""
+        squares = sum(value**2 for name, value in self.given.items() if self.solver.laws[name] == "normal")
+        return max(math.exp(min(squares / 2, 300.0)) / 4, 1.0)
+
+    @cached_property
+    def is_normal(self) -> bool:
+        """A uniform name is drawn through a normal one if the model fails at an end, as log(u) does."""
+        if self.solver.laws[self.name] == "normal":
+            return True
+        return any(isinstance(self._attempt(end, 1.0), Exception) for end in (0.0, 1.0))
+
+    def value(self, draw: Any) -> Any:
+        return special.ndtr(draw) if self.is_normal and self.solver.laws[self.name] == "uniform" else draw
+
+    @property
+    def median(self) -> float:
+        return DRAW_MEDIANS["normal" if self.is_normal else "uniform"]
+
+    def arguments(self, value: Any) -> list:
+        """The inner solver's, with the name at that value or array of them."""
+        return self.solver.with_draw(self.case.arguments, {**self.given, self.name: value})
+
+    def log_weight(self, draws: Array) -> Array:
+        return -(draws**2) / 2 - math.log(2 * math.pi) / 2 if self.is_normal else np.zeros_like(draws)
+
+    def chance(self, low: float, high: float) -> float:
+        if not self.is_normal:
+            return high - low
+        return float(
+            special.ndtr(-low) - special.ndtr(-high) if low > 0 else special.ndtr(high) - special.ndtr(low)
+        )
+
+    def inner_case(self, value: float, longer: float = 1.0) -> Case:
+        return self.solver.case_given(self._lengthened(longer), {**self.given, self.name: value})
+
+    def _lengthened(self, longer: float) -> Case:
+        return replace(self.case, t_max=self.case.t_max + (longer - 1) * self.horizon, tol=self.tol)
+
+    def _solve(self, value: float, longer: float) -> KinkedLaw:
+        case, given = self._lengthened(longer), {**self.given, self.name: value}
+        try:
+            return self.solver.law_given(case, given)
+        except AccuracyError:
+            self.work += _REFUSAL_WORK if self.is_innermost else _REFUSAL_WORK**2
+            if not self.is_innermost:
+                raise
+        return self.solver.law_given(replace(case, tol=_SECOND_TRY * case.tol), given)
+
+    def _attempt(self, value: float, longer: float) -> KinkedLaw | Exception:
+        if (value, longer) not in self._solved:
+            try:
+                self._solved[value, longer] = found = self._solve(value, longer)
+                self.work += found.work
+            except (ModelError, AccuracyError) as error:
+                self._solved[value, longer] = error.with_traceback(None)
+        return self._solved[value, longer]
+
+    def law(self, draw: float, longer: float = 1.0) -> KinkedLaw:
+        """On a horizon that many times as long."""
+        found = self._attempt(float(self.value(draw)), longer)
+        if isinstance(found, Exception):
+            raise found
+        return found
+
+    def horizon_for(self, low: float, high: float) -> float:
+        """How many times as long a horizon has to be for no kink to cross it, between those draws."""
+        for longer in _LONGER_HORIZONS if self.solver.moves_kinks(self.name) else ():
+            with suppress(ModelError, AccuracyError):
+                values = self.value(np.linspace(low, high, 3))
+                kinks = [list(kinks_of(self.inner_case(own, longer))) for own in values]
+                if len({len(own) for own in kinks}) == 1:
+                    times = np.array(kinks)
+                    if (
+                        times[:, np.ptp(times, axis=0) > 0] < _CLEAR_OF_HORIZON * longer * self.horizon
+                    ).all():
+                        return longer
+        return 1.0
+
+
+# ----------------------------------------------------------------------------------------------------
+# Finds what a formula does between two draws, such as a rare case, which no draw's law would show.
+
+_SURVEYED_DRAWS = 2_048
+_SURVEYED_DEVIATIONS = 6.0
+_SURVEYED_TIMES = (0.011, 0.19, 0.53, 0.97)  # shares of the horizon
+_UNFORESEEN = 100.0  # times what the last coefficients allow for
+
+
+class DrawSurvey:
+    """The formulas on a fine grid of draws."""
+
+    def __init__(self, draws: Draws) -> None:
+        self._draws = draws
+        low, high = (-_SURVEYED_DEVIATIONS, _SURVEYED_DEVIATIONS) if draws.is_normal else (0.0, 1.0)
+        step = (high - low) / _SURVEYED_DRAWS
+        self._grid = low + step * (np.arange(_SURVEYED_DRAWS) + 0.5)
+        self._chances, self._true = step * np.exp(draws.log_weight(self._grid)), self._formulas(self._grid)
+
+    def _formulas_at(self, draw: Array) -> Array:
+        """[probe, draw]: the start, and the boundaries and the process along them at a few times."""
+        draws, zero = self._draws, np.zeros(np.size(draw))
+        geometry = draws.solver.inner.geometry
+        arguments = draws.arguments(draws.value(draw))
+        probes = list(geometry.start(*arguments))
+        if geometry.random_start is not None:
+            probes.append(geometry.random_start(0.7 * probes[0] + 0.3 * probes[1] + zero, *arguments)[0])
+        for time in draws.horizon * np.array(_SURVEYED_TIMES):
+            for level, _ in geometry.boundaries(time + zero, time, *arguments):
+                probes += [level, *geometry.process(time + zero, level + zero, time, *arguments)[:2]]
+        return np.array([own + zero for own in probes])
+
+    def _formulas(self, draws: Array) -> Array:
+        try:
+            return self._formulas_at(draws)
+        except (TypeError, ValueError):  # a formula with cases in a name takes one value at a time
+            return np.hstack([self._formulas_at(own) for own in draws])
+
+    def unseen(self, low: float, high: float, degree: int) -> float:
+        """The chance of a draw at which a formula is not what the cell's own draws suggest, times how far."""
+        (nodes, _, matrix), inside = closed_rule(degree), (self._grid > low) & (self._grid < high)
+        series, true = self._formulas(low + (high - low) * nodes) @ matrix.T, self._true[:, inside]
+        y = 2 * (self._grid[inside] - low) / (high - low) - 1
+        misses, sizes = np.abs(chebyshev.chebval(y, series.T) - true), np.abs(true).max(axis=1, initial=0.0)
+        is_hidden = misses > (_UNFORESEEN * np.abs(series[:, -2:]).sum(axis=1) + 1e-13 * sizes)[:, None]
+        shares = np.where(is_hidden, np.minimum(misses / sizes[:, None], 1.0), 0.0)
+        return float(np.nan_to_num(shares, nan=1.0).max(axis=0) @ self._chances[inside])
+
+
+# ----------------------------------------------------------------------------------------------------
+# Piecewise polynomials through an averaged density.
+
+_FIT_NODES = 20
+_MOST_FIT_PIECES = 20_000
+_END_PROBES = np.array([1e-6, 1 - 1e-6])  # probes, which see the flank of a peak in the next piece
+
+
+def _seeded_edges(seeds: Array, kinks: Array) -> Array:
+    """The ends and the kinks, and the seeds that are clear of them and of each other."""
+    needed = np.union1d(seeds[[0, -1]], kinks)
+    edges = seeds[np.append(True, np.diff(seeds) > 1e-9 * np.abs(seeds[1:]))]
+    after = np.clip(np.searchsorted(needed, edges), 1, len(needed) - 1)
+    gaps = np.minimum(edges - needed[after - 1], needed[after] - edges)
+    return np.union1d(needed, edges[gaps > 1e-6 * np.abs(edges)])
+
+
+def fitted_pieces(
+    density: Callable[[Array], Array], seeds: Array, kinks: Mapping[float, bool], tol: float
+) -> tuple[list[Pieces], float]:
+    """One for each row of `density`, from the first of the sorted `seeds` to the last; and their error."""
+    starts = np.array(sorted(own for own in kinks if seeds[0] < own < seeds[-1] - SAME_PLACE * abs(own)))
+    starts = starts[np.append(np.diff(starts) > SAME_PLACE * np.abs(starts[1:]), True)[: len(starts)]]
+    poles = [own for own in starts if any(kinks[k] and abs(k - own) <= SAME_PLACE * abs(own) for k in kinks)]
+    edges, (nodes, weights) = _seeded_edges(seeds, starts), gauss_rule(_FIT_NODES)
+    v, at_ends = np.append(nodes, _END_PROBES), legendre_values(_END_PROBES, _FIT_NODES).T
+    low, high, kept, peak, settled = edges[:-1], edges[1:], [], 1e-280, 0.0
+    while len(low):
+        if len(low) > _MOST_FIT_PIECES:
+            raise AccuracyError("the averaged density is too rough, or has too few digits. Raise tol.")
+        width, is_root, is_pole = (
+            (high - low)[:, None],
+            np.isin(low, starts)[:, None],
+            np.isin(low, poles)[:, None],
+        )
+        # Just after a kink a place has too few digits for a probe.
+        own = np.where(is_root & (v == _END_PROBES[0]), nodes[0], v)
+        places = low[:, None] + width * np.where(is_root, own**2, own)
+        values = density(places.ravel()).reshape(-1, *places.shape)
+        values *= np.where(is_pole, np.sqrt((places - low[:, None]) / width), 1.0)
+        series = values[..., :_FIT_NODES] @ to_legendre(_FIT_NODES)
+        probes = np.abs(series @ at_ends - values[..., _FIT_NODES:]) * np.where(is_root, [0, 1], 1)
+        misses = np.maximum(np.abs(series[..., -2:]).sum(axis=2), probes.max(axis=2)).max(axis=0)
+        masses = (np.abs(values[..., :_FIT_NODES]) @ weights).sum(axis=0) * width[:, 0]
+        peak, total = max(peak, values.max()), settled + masses.sum() + 1e-280
+        is_rough = ~(misses <= tol * np.minimum(peak, total / (4 * width[:, 0])))
+        is_rough &= width[:, 0] > 10 * SAME_PLACE * np.abs(high) + 1e-200
+        settled += masses[~is_rough].sum()
+        parts = (low, is_root[:, 0], is_pole[:, 0], misses, series.swapaxes(0, 1))
+        kept.append([own[~is_rough] for own in parts])
+        middle = (low + width[:, 0] * np.where(is_root[:, 0] | (low == 0), 0.25, 0.5))[is_rough]
+        low, high = np.append(low[is_rough], middle), np.append(middle, high[is_rough])
+    columns = list(map(np.concatenate, zip(*kept)))
+    low, is_root, is_pole, misses, series = (own[np.argsort(columns[0])] for own in columns)
+    edges, powers = np.append(low, edges[-1]), 1.0 + is_root
+    pieces = [Pieces(edges, powers, own.copy(), is_pole if poles else None) for own in series.swapaxes(0, 1)]
+    # A miss changes sign along its piece, and adds far less than its size to the mass.
+    return pieces, float(max(misses.max() / peak, 0.1 * misses @ np.diff(edges) / total))
+
+
+# ----------------------------------------------------------------------------------------------------
+# Divides a random name's range into cells, until the blend of each is accurate.
+
+_MOST_DRAWS, _MOST_DRAW_WORK = 2_500, 15_000  # of one name; and solves, for both names together
+_LEAST_DEGREE, _USUAL_DEGREE, _MOST_DEGREE = 4, 8, 32
+_WORTH_A_DEGREE = 0.2  # a cell whose error fell by less than this is halved, and not given more draws
+_NORMAL_EDGES = (-5.0, -2.5, 0.0, 2.5, 5.0)
+_NORMAL_STRIDE, _NORMAL_REACH = 1.5, 37.0  # beyond that, a normal law's tail underflows
+# Shares of tol: for the blends, for the draws that have no law, and for those beyond the cells.
+_BLEND_SHARE, _FAILED_SHARE, _BEYOND_SHARE = 0.4, 0.2, 0.02
+
+
+class DrawCell:
+    """Has either `blends`, one for each choice of landmarks, or the `failures` of its draws."""
+
+    def __init__(
+        self, table: "DrawTable", low: float, high: float, degree: int, before: float = math.inf
+    ) -> None:
+        self.low, self.high, self.degree, self.error_before = low, high, degree, before
+        draws, nodes = table.draws, closed_rule(degree)[0]
+        self.chance, places = draws.chance(low, high), (low * (1 - nodes) + high * nodes).tolist()
+        for self.longer in sorted({draws.horizon_for(low, high) if table.limit < math.inf else 1.0, 1.0})[
+            ::-1
+        ]:
+            found = [table.shape(own, self.longer) for own in places]
+            self.failures = {own: error for own, error in zip(places, found) if isinstance(error, Exception)}
+            if not self.failures:
+                break
+        self.shapes = [own for own in found if isinstance(own, DrawShape)]
+
+        def weight(y: np.ndarray) -> np.ndarray:
+            return np.exp(draws.log_weight((low + high + y * (high - low)) / 2)) * (high - low) / 2
+
+        self._unseen = table.survey.unseen(low, high, degree)
+        choices = () if self.failures else landmark_choices(self.shapes)
+        self.blends = [Blend(self.shapes, own, weight, table.limit) for own in choices]
+
+    def choose(self, height: float, mass: float, good: float) -> None:
+        """Sets `blend`, the first that is good or else the best, and `error`, on the scale of tol."""
+        if self.failures:
+            is_invalid = all(isinstance(own, ModelError) for own in self.failures.values())
+            heaviest = max([own.mass for own in self.shapes], default=0.0 if is_invalid else 1.0)
+            self.error = self.chance * max(1.0, heaviest / mass)
+            return
+        errors = np.array([max(own.density_error / height, own.mass_error / mass) for own in self.blends])
+        best = int(np.argmin(np.maximum(np.nan_to_num(errors, nan=np.inf), good)))
+        self.blend, self.error = (
+            self.blends[best],
+            float(np.nan_to_num(errors[best], nan=np.inf)) + self._unseen,
+        )
+
+
+class DrawTable:
+    """`shape_of(draw, longer)` is on a horizon that many times as long. No draw's mass is above `most`."""
+
+    def __init__(
+        self, draws: Draws, shape_of: Callable[[float, float], DrawShape], limit: float, most: float = 1.0
+    ) -> None:
+        self.draws, self.limit, self._most, self._tol = draws, limit, most, draws.case.tol
+
+        @cache
+        def shape(draw: float, longer: float) -> DrawShape | Exception:
+            try:
+                return shape_of(draw, longer)
+            except (ModelError, AccuracyError) as error:
+                return error
+
+        self.shape, self.survey, work = shape, DrawSurvey(draws), draws.work
+        edges = _NORMAL_EDGES if draws.is_normal else (0.0, 1.0)
+        self.cells = [DrawCell(self, low, high, _USUAL_DEGREE) for low, high in zip(edges, edges[1:])]
+        while (step := self._next_step()) is not None:
+            if shape.cache_info().currsize > _MOST_DRAWS or draws.work - work > _MOST_DRAW_WORK:
+                raise self._unsettled(max(self.cells, key=lambda cell: cell.error))
+            step()
+
+    @property
+    def sound(self) -> list[DrawCell]:
+        return [cell for cell in self.cells if not cell.failures]
+
+    def _measure(self) -> None:
+        """The scales, from the blends that are best for their own size; then each cell's error."""
+        best = [
+            min(cell.blends, key=lambda own: np.nan_to_num(own.mass_error, nan=np.inf)) for cell in self.sound
+        ]
+        self.height = max([own.height for own in best] + [1e-280])
+        self.mass = max(sum(own.mass for own in best), 1e-280)
+        for cell in self.cells:
+            cell.choose(self.height, self.mass, _BLEND_SHARE * self._tol / len(self.cells))
+
+    def _next_step(self) -> Callable[[], None] | None:
+        """What most needs doing, if anything does."""
+        self._measure()
+        failed = [cell for cell in self.cells if cell.failures]
+        lost, missed = (sum(cell.error for cell in own) for own in (failed, self.sound))
+        beyond = [self._beyond(end) for end in (0, -1)] if self.draws.is_normal else [0.0]
+        solved = sum(abs(cell.blend.weights) @ [s.mass * s.error for s in cell.shapes] for cell in self.sound)
+        self.error = missed + sum(beyond) + solved / self.mass + lost / self.draws.rarity
+        allowed = min(_FAILED_SHARE * self._tol * self.draws.rarity, 0.01)
+        if lost > allowed:
+            hopeless = [cell for cell in failed if not cell.shapes]
+            if sum(cell.error for cell in hopeless) > 0.9 * allowed:
+                raise self._refusal(hopeless)
+            return partial(
+                self._refine, max((own for own in failed if own.shapes), key=lambda own: own.error)
+            )
+        if max(beyond) > _BEYOND_SHARE * self._tol:
+            return partial(self._extend, 0 if beyond[0] > beyond[1] else -1)
+        if missed > _BLEND_SHARE * self._tol:
+            return partial(self._refine, max(self.sound, key=lambda cell: cell.error))
+        return None
+
+    def _beyond(self, end: int) -> float:
+        """What the draws beyond the first or the last cell may add."""
+        cell = self.cells[end]
+        edge = cell.high if end else -cell.low
+        chance = self.draws.chance(edge, math.inf)
+        if edge > _NORMAL_REACH:
+            return 0.0
+        if cell.low in cell.failures if end == 0 else cell.high in cell.failures:
+            return chance / self.draws.rarity
+        peak = cell.shapes[end].bulk[2]
+        return chance * max(self._most / self.mass, peak / self.height)
+
+    def _extend(self, end: int) -> None:
+        low = self.cells[-1].high if end else self.cells[0].low - _NORMAL_STRIDE
+        self.cells.insert(
+            len(self.cells) if end else 0, DrawCell(self, low, low + _NORMAL_STRIDE, _LEAST_DEGREE)
+        )
+
+    def _refine(self, cell: DrawCell) -> None:
+        k, middle = self.cells.index(cell), (cell.low + cell.high) / 2
+        is_converging = cell.degree < _USUAL_DEGREE or cell.error < _WORTH_A_DEGREE * cell.error_before
+        if not cell.failures and cell.degree < _MOST_DEGREE and is_converging:
+            self.cells[k] = DrawCell(self, cell.low, cell.high, 2 * cell.degree, cell.error)
+        elif cell.high - cell.low < 1e-14:
+            raise self._unsettled(cell)
+        else:
+            halves = (cell.low, middle), (middle, cell.high)
+            self.cells[k : k + 1] = [DrawCell(self, *own, _LEAST_DEGREE) for own in halves]
+
+    def _refusal(self, hopeless: list[DrawCell]) -> Exception:
+        """Quotes the failure of a draw that is as near the median as any."""
+        failures = {own: error for cell in self.cells for own, error in cell.failures.items()}
+        draw = min(failures, key=lambda own: abs(own - self.draws.median))
+        name, error, chance = self.draws.name, failures[draw], sum(cell.chance for cell in hopeless)
+        if not any(cell.shapes for cell in self.cells):
+            return error  # the name is not to blame
+        where = f"for draws of {name} with a probability of at least {chance:.1e}"
+        example = f"At {name} = {self.draws.value(draw):.6g}, {error}"
+        if isinstance(error, ModelError):
+            return ModelError(
+                f"random: the model is invalid {where}, too much for tol = {self._tol:g}. {example} "
+                f"Write the formulas so that every {name} is valid, as exp({name}) does for a positive value."
+            )
+        return AccuracyError(f"tol = {self._tol:g} was not reached {where}. {example}")
+
+    def _unsettled(self, cell: DrawCell) -> Exception:
+        for draw, error in cell.failures.items():
+            return type(error)(f"random: at {self.draws.name} = {self.draws.value(draw):.6g}, {error}")
+        name, value = self.draws.name, self.draws.value((cell.low + cell.high) / 2)
+        return AccuracyError(
+            f"tol = {self._tol:g} was not reached: the average over {name} has an error of {self.error:.1e}, "
+            f"since the law changes too abruptly near {name} = {value:.6g}. Raise tol."
+        )
 
 
 # ----------------------------------------------------------------------------------------------------
@@ -2261,7 +3439,9 @@ _WORTH_COMPILING = 256  # values
 
 def _image_pair(centre: Any, offset: Any, z: Any, u: Any) -> tuple[Any, Any]:
     """The images at centre - offset and centre + offset: the nearer one's weight, and the other's less 1."""
-    return exp((z - centre + offset) * (z + centre - offset) / (2.0 * u)), expm1(-2.0 * centre * offset / u)
+    # The image at 1 - y is z itself. Its rounding, over a tiny u, would overflow the weight.
+    nearer = where(centre == 1.0, z, centre - offset)
+    return exp((z - nearer) * (z + nearer) / (2.0 * u)), expm1(-2.0 * centre * offset / u)
 
 
 def unhindered_terms(u: Any, z: Any, y: Any) -> Any:
@@ -2452,49 +3632,240 @@ def exit_cdf(
 
 
 # ----------------------------------------------------------------------------------------------------
-# A density in space, fitted by polynomials on cells so that it is cheap to evaluate and to integrate.
+# The logarithm of an averaged density far below its peak, from the logarithms of the draws' densities.
 
-_PROFILE_NODES = 16
-_MOST_PROFILE_CELLS = 5_000
-
-
-class Profile:
-    def __init__(self, edges: Array, coefficients: Array) -> None:
-        self.edges, self._pieces = edges, Pieces(edges, np.ones(len(coefficients)), coefficients)
-        self.mass = self._pieces.total
-
-    def __call__(self, x: Array) -> Array:
-        return self._pieces.at(*self._pieces.locate(x))
+DrawLogs = Callable[[Indices, Array], Array]  # (which of the times, a draw for each) -> log-densities
+_MOST_TAIL_DRAWS = 1_500  # for one call
+_TAIL_EDGES = np.array([-8.0, -4.0, 0.0, 4.0, 8.0])
+_FORMULA_TAIL_TOLERANCE = 1e-9
+_DEEPEST_ANCHOR = -600.0  # nearer to underflow, a marched logarithm has too few digits to be tilted
+_NEGLIGIBLE_DRAW = 20.0  # a logarithm this far below that of the draw that matters most
+_WELL_ABOVE_NOISE = 1e3  # times the least sound density; differences are taken of these logarithms
 
 
-def fitted_profile(density: Callable[[Array], Array], edges: Array, tol: float) -> Profile:
-    """Halves the cells until each is within `tol` of the density that a typical path sees, or of its own."""
-    nodes, low, high = gauss_rule(_PROFILE_NODES)[0], edges[:-1], edges[1:]
-    starts, series, typical = [], [], 0.0
-    while len(low):
-        if len(low) > _MOST_PROFILE_CELLS:
-            raise AccuracyError("the survivors' density is too rough, or has too few digits, at this tol.")
-        width = high - low
-        values = density((low[:, None] + width[:, None] * nodes).ravel()).reshape(len(low), -1)
-        own = values @ to_legendre(_PROFILE_NODES)
-        masses = np.abs(own[:, 0]) * width
-        typical = typical or float(np.abs(own[:, 0]) @ masses / (masses.sum() + 1e-300))
-        tails = np.abs(own[:, -2:]).sum(axis=1)
-        is_rough = ~(tails <= tol * np.maximum(typical, np.abs(own[:, 0])))
-        # Next to a pole at the end of the state space, only the mass counts.
-        is_rough &= ~(tails * width <= 1e-6 * tol * masses.sum()) | (width > 1e-9 * (edges[-1] - edges[0]))
-        is_rough &= width > 1e-13 * np.maximum(np.abs(low), np.abs(high))
-        starts.append(low[~is_rough])
-        series.append(own[~is_rough])
-        middle = (low + width / 2)[is_rough]
-        low, high = np.append(low[is_rough], middle), np.append(middle, high[is_rough])
-    order = np.argsort(low := np.concatenate(starts))
-    return Profile(np.append(low[order], edges[-1]), np.vstack(series)[order])
+def _closed_logs(draws: Draws, elapsed: Array, side: int, which: Indices, places: Array) -> Array:
+    form, arguments = draws.solver.inner.form, draws.arguments(draws.value(places))
+    logs = form.log_density(elapsed[which], side, arguments) + 0 * places
+    for distance, _ in form.lines(*arguments):
+        logs = np.where(distance > 0, logs, -np.inf)
+    return np.where(np.isnan(logs), -np.inf, logs)
 
 
-def doubling_steps(finest: float, length: float, ratio: float = 2.0) -> Array:
-    """From `finest` up to below `length`."""
-    return finest * ratio ** np.arange(0.0, max(np.log(length / finest), 0.0) / np.log(ratio))
+def _tilted_logs(
+    draws: Draws, elapsed: Array, side: int, anchor: Array, which: Indices, places: Array
+) -> Array:
+    """`anchor` is the median draw's."""
+    tilt, median, times = draws.solver.inner.tilt, draws.arguments(draws.value(draws.median)), elapsed[which]
+    drift, *heights = tilt.terms(times, *median)
+    change = tilt.terms(times, *draws.arguments(draws.value(places)))[0] - drift
+    logs = anchor[which] + change * (heights[side] - change * clock_time(tilt.clock(times, *median)[0]) / 2)
+    return np.where(np.isnan(logs), -np.inf, logs)
+
+
+class _SolvedLogs:
+    """Nothing from an invalid draw, and NaN from one whose tail is out of reach.
+
+    The draws that matter least have the costliest tails. So they are taken from the median outwards, and a
+    normal name's are left out beyond the one at which the integrand has fallen to nothing.
+    """
+
+    def __init__(self, draws: Draws, elapsed: Array, side: str) -> None:
+        self._draws, self._elapsed, self._side = draws, elapsed, side
+        self._seen: set[float] = set()
+        self._best, self._reach = np.full(len(elapsed), -np.inf), np.full((2, len(elapsed)), np.inf)
+
+    def _read(self, law: ExitLaw, which: Indices, weight: float) -> Array:
+        times, least = self._elapsed[which], _WELL_ABOVE_NOISE * law.least_sound_density()
+        density = law.density(times, self._side)
+        logs = np.log(np.maximum(density, 0.0))
+        is_needed = (density <= least) & (
+            np.log(least + 1e-300) + weight > self._best[which] - _NEGLIGIBLE_DRAW
+        )
+        if is_needed.any():
+            logs[is_needed] = law.tail_log_density(times[is_needed], self._side)
+        return logs
+
+    def __call__(self, which: Indices, places: Array) -> Array:
+        draws, logs = self._draws, np.full(len(places), -np.inf)
+        distinct, numbers = np.unique(places, return_inverse=True)
+        self._seen.update(distinct.tolist())
+        if len(self._seen) > _MOST_TAIL_DRAWS:
+            return logs + np.nan
+        groups = np.split(np.argsort(numbers), np.cumsum(np.bincount(numbers))[:-1])
+        previous = np.full(self._reach.shape, -np.inf)
+        for k in np.argsort(np.abs(distinct - draws.median)):
+            draw, half = distinct[k], int(distinct[k] > 0)
+            own = groups[k][abs(draw) <= self._reach[half, which[groups[k]]]]
+            times, weight = which[own], float(draws.log_weight(draw))
+            try:
+                logs[own] = self._read(draws.law(draw).law, times, weight) if len(own) else 0.0
+            except ModelError:
+                continue
+            except AccuracyError:
+                logs[own] = np.nan
+            terms = logs[own] + weight
+            self._best[times] = np.fmax(self._best[times], terms)
+            has_fallen = terms < np.minimum(previous[half, times], self._best[times] - _NEGLIGIBLE_DRAW)
+            self._reach[half, times[has_fallen & draws.is_normal]], previous[half, times] = abs(draw), terms
+        return logs
+
+
+def _formulas_for(draws: Draws, elapsed: Array, side: str) -> Iterator[DrawLogs]:
+    """The ways to many draws' logarithms that need no solve for each."""
+    solver, index = draws.solver, draws.solver.geometry.sides.index(side)
+    if draws.is_innermost and solver.geometry.random_start is None:
+        if solver.is_closed:
+            yield partial(_closed_logs, draws, elapsed, index)
+        elif solver.tilts(draws.name):
+            anchor = draws.law(draws.median).law.tail_log_density(elapsed, side)
+            if (anchor > _DEEPEST_ANCHOR).all():
+                yield partial(_tilted_logs, draws, elapsed, index, anchor)
+
+
+def _averaged_logs(draws: Draws, elapsed: Array, side: str) -> Array:
+    def averaged(logs: DrawLogs, tol: float) -> Array:
+        def weighted(which: Indices, places: Array) -> Array:
+            return logs(which, places) + draws.log_weight(places)
+
+        edges = _TAIL_EDGES if draws.is_normal else np.array([0.0, 1.0])
+        return log_integrals(weighted, len(elapsed), edges, tol, 16, draws.is_normal)
+
+    # A formula with cases in a name takes one value at a time.
+    with suppress(TypeError, ValueError, AccuracyError):
+        for logs in _formulas_for(draws, elapsed, side):
+            return averaged(logs, _FORMULA_TAIL_TOLERANCE)
+    return averaged(_SolvedLogs(draws, elapsed, side), LOG_TOLERANCE / 10)
+
+
+def averaged_tails(draws: Draws, unreached: tuple[float, float], elapsed: Array, side: str) -> Array:
+    """Between the times in `unreached` a moving jump adds a density that no single draw has."""
+    logs = np.where((elapsed >= unreached[0]) & (elapsed <= unreached[1]), np.nan, 0.0)
+    if len(logs) and not np.isnan(logs).any():
+        with np.errstate(all="ignore"):
+            logs = _averaged_logs(draws, elapsed, side)
+    if np.isnan(logs).any():
+        raise AccuracyError(
+            f"the log-density at t = {draws.solver.geometry.t0 + elapsed[np.isnan(logs)][0]:g} is out of "
+            f"reach of the average over {draws.name}. Use pdf there, or a lapse in a likelihood."
+        )
+    return logs
+
+
+# ----------------------------------------------------------------------------------------------------
+# The law, and the survivors, averaged over one name by a table of its draws.
+
+_FIT_SHARE, _SUM_SHARE = 0.15, 0.01  # of tol: for the polynomials, and for each integral along a blend
+
+
+def _averaged_kinks(table: DrawTable) -> dict[float, bool]:
+    """Those that stand still, and the places at which a moving one starts and ends."""
+    kinks: dict[float, bool] = defaultdict(bool)
+    for cell in table.sound:
+        blend = cell.blend
+        for place, has_pole in cell.shapes[0].kinks.items():
+            if (np.abs(blend.landmarks[0, ~blend.moves] - place) <= SAME_PLACE * abs(place)).any():
+                kinks[place] |= has_pole
+    for end in () if table.draws.is_normal else (0, -1):
+        if not table.cells[end].failures:
+            for place in table.cells[end].shapes[end].kinks:
+                kinks[place] |= False
+    return dict(kinks)
+
+
+def _fitted_average(
+    table: DrawTable, kinks: dict[float, bool], low: float, high: float
+) -> tuple[list[Pieces], float]:
+    """The pieces, and the whole error. They have to hold the draws' mass, so that no peak hides."""
+    tol, cells = table.draws.case.tol, table.sound
+    least = _SUM_SHARE * tol * min(table.height, 4 * table.mass / (high - low))
+
+    def density(places: Array) -> Array:
+        return np.sum([cell.blend.average(places, least) for cell in cells], axis=0)
+
+    heaviest = max(cells, key=lambda cell: cell.blend.mass)
+    few = [heaviest.shapes[heaviest.degree // 2].edges, [cell.shapes[0].bulk[0] for cell in cells]]
+    every = [cell.shapes[k].edges for cell in cells for k in (0, cell.degree // 2, -1)]
+    atoms = sum(
+        cell.blend.weights @ cell.blend.atoms[:, ~cell.blend.moves].sum(axis=(1, 2)) for cell in cells
+    )
+    for edges in (few, every):
+        seeds = np.unique(np.concatenate([*edges, [low, high]]))
+        pieces, error = fitted_pieces(
+            density, seeds[(seeds >= low) & (seeds <= high)], kinks, _FIT_SHARE * tol
+        )
+        if all(cell.longer == 1 for cell in cells):  # otherwise the mass is no smooth function of the draw
+            error = max(
+                error, abs(sum(own.total for own in pieces) + atoms - table.mass) / (table.mass + 1e-250)
+            )
+        if table.error + error <= tol:
+            return pieces, table.error + error
+    raise AccuracyError(
+        f"tol = {tol:g} was not reached: the average over {table.draws.name} has an error of "
+        f"{table.error + error:.1e}. Raise tol."
+    )
+
+
+def _still_atoms(table: DrawTable, sides: tuple[str, ...]) -> tuple[Atom, ...]:
+    masses: dict[tuple[float, str], float] = defaultdict(float)
+    for blend in (cell.blend for cell in table.sound):
+        for k, row in zip(*np.nonzero(blend.atoms.any(axis=0) & ~blend.moves[:, None])):
+            time = float(blend.landmarks[0, k])
+            time = next((own for own, _ in masses if abs(own - time) <= 2 * SAME_PLACE * time), time)
+            if time <= table.limit * (1 + SAME_PLACE):
+                masses[time, sides[row]] += float(blend.weights @ blend.atoms[:, k, row])
+    return tuple(Atom(*key, mass) for key, mass in sorted(masses.items()))
+
+
+def _moving_atom_times(table: DrawTable) -> tuple[float, float]:
+    blends = [cell.blend for cell in table.sound]
+    times = np.concatenate(
+        [own.landmarks[:, own.moves & own.atoms.any(axis=(0, 2))].ravel() for own in blends]
+    )
+    if len(times) and table.draws.is_normal:
+        return 0.0, math.inf
+    return times.min(initial=math.inf), times.max(initial=0.0)
+
+
+def tabulated_law(draws: Draws) -> KinkedLaw:
+    geometry, horizon = draws.solver.geometry, draws.horizon
+    table = DrawTable(draws, lambda draw, longer: exit_shape(draws.law(draw, longer), horizon), horizon)
+    kinks = {place: has_pole for place, has_pole in _averaged_kinks(table).items() if place <= horizon}
+    pieces, error = _fitted_average(table, kinks, 0.0, horizon)
+    law = ExitLaw(dict(zip(geometry.sides, pieces)), geometry.t0, draws.case.t_max, error)
+    law.atoms, law.survivors = _still_atoms(table, geometry.sides), partial(averaged_survivors, draws)
+    typical = max(table.sound, key=lambda cell: cell.chance)
+    if draws.law(typical.low, typical.longer).law.tails is not None:
+        law.tails = partial(averaged_tails, draws, _moving_atom_times(table))
+    return KinkedLaw(law, kinks, draws.work)
+
+
+def _survivors_scale(draws: Draws, elapsed: float) -> float:
+    """About the logarithm of the averaged density, which may be far below the smallest float."""
+    scales = []
+    for draw in (-5.0, 0.0, 5.0) if draws.is_normal else (0.0, 0.5, 1.0):
+        with suppress(ModelError, AccuracyError):
+            survivors = draws.law(draw).law.survivors_at(elapsed)
+            if len(survivors.edges) > 1:
+                scales.append(survivors.log_scale)
+    return max(scales, default=0.0)
+
+
+def averaged_survivors(draws: Draws, elapsed: float) -> Survivors:
+    log_scale = _survivors_scale(draws, elapsed)
+    if log_scale < -500:  # a tail draw, which may well survive, would overflow
+        log_scale = -500.0
+
+    def shape_of(draw: float, _: float) -> DrawShape:
+        law = draws.law(draw).law
+        return survivor_shape(law.survivors_at(elapsed), log_scale, draws.tol, law.error)
+
+    table = DrawTable(draws, shape_of, math.inf, math.exp(-log_scale))
+    ends = np.array([own.ends for cell in table.sound for own in cell.shapes])
+    low, high = ends[:, 0].min(), ends[:, 1].max()
+    if not low < high:
+        return Survivors(np.zeros(0), np.zeros_like)
+    (pieces,), _ = _fitted_average(table, _averaged_kinks(table), low, high)
+    return Survivors(pieces.edges, lambda x: pieces.at(*pieces.locate(x)), log_scale)
 
 
 # ----------------------------------------------------------------------------------------------------
@@ -2683,6 +4054,86 @@ def rounding_error(lines: tuple) -> float:
 
 
 # ----------------------------------------------------------------------------------------------------
+# A solution's derivatives in the parameters.
+
+# A derivative is a weighted sum of laws: one for a sensitivity, four for a difference.
+Terms = list[tuple[float, ExitLaw]]
+
+
+class LawSlopes(NamedTuple):
+    """What a method finds of the derivatives, for the code that builds on them."""
+
+    law: ExitLaw
+    method: str
+    terms: Mapping[str, Terms]  # by parameter
+
+
+def signed_cdf(law: ExitLaw, elapsed: Array, side: str) -> Array:
+    """The plain integral: a derivative, unlike a CDF, may fall."""
+    jumps = (atom.probability * (elapsed >= atom.elapsed) for atom in law.atoms if atom.side == side)
+    return sum(jumps, law.densities[side].integral(elapsed))
+
+
+class Gradient:
+    """`solution`, and its derivatives as dicts by parameter. `method` is "sensitivities" or "differences"."""
+
+    def __init__(self, slopes: LawSlopes) -> None:
+        self._slopes, self.solution, self.method = slopes, Solution(slopes.law), slopes.method
+
+    def _combined(self, evaluate: Callable[..., Array], t: ArrayLike, side: str | None) -> dict[str, Any]:
+        law = self._slopes.law
+        elapsed, sides = elapsed_time(t, law.t0, law.t_max), law.chosen(side)
+
+        def slope(terms: Terms) -> Array:
+            parts = (weight * evaluate(own, elapsed, name) for weight, own in terms for name in sides)
+            return sum(parts, 0.0 * (elapsed > 0))
+
+        return {name: like_input(slope(terms)) for name, terms in self._slopes.terms.items()}
+
+    def pdf(self, t: ArrayLike, side: str | None = None) -> dict[str, Any]:
+        return self._combined(lambda law, elapsed, name: law.density(elapsed, name), t, side)
+
+    def cdf(self, t: ArrayLike, side: str | None = None) -> dict[str, Any]:
+        return self._combined(signed_cdf, t, side)
+
+    def probability(self, side: str | None = None) -> dict[str, float]:
+        return self.cdf(self.solution.t_max, side)
+
+    def __repr__(self) -> str:
+        names = ", ".join(self._slopes.terms) or "no parameter"
+        return f"<Gradient in {names} by {self.method}, of {self.solution!r}>"
+
+
+# ----------------------------------------------------------------------------------------------------
+# What the methods that stand in front of the general one share.
+
+
+def _general_sensitivities(solver: "ShortCutSolver", case: Case, wanted: Sequence[int]) -> LawSlopes | None:
+    general = solver.general
+    return general.sensitivities(general, case, wanted) if general.sensitivities else None
+
+
+@dataclass(eq=False)
+class ShortCutSolver(SolverBase):
+    """`general` takes whatever the short cut does not, and names what is wrong with a bad model."""
+
+    general: SolverBase
+
+    def __post_init__(self) -> None:
+        self.table_passage, self.sensitivities = self.general.table_passage, _general_sensitivities
+        self.general.recipe = (getattr, (self, "general"))
+
+    def short_cut(self, case: Case) -> ExitLaw | None:
+        raise NotImplementedError
+
+    def solve_case(self, case: Case) -> ExitLaw:
+        return self.short_cut(case) or self.general.solve_case(case)
+
+    def restricted(self, side: int, sign: int, from_other: bool = False) -> SolverBase:
+        return self.general.restricted(side, sign, from_other)
+
+
+# ----------------------------------------------------------------------------------------------------
 # The solver for a model with a closed form.
 
 
@@ -2702,6 +4153,376 @@ class ClosedSolver(ShortCutSolver):
         log_time = self.form.clock(case.stops[-1], *arguments)[0]
         error = rounding_error(lines)
         return ClosedLaw(self, case, lines, error) if abs(log_time) < math.inf and error <= case.tol else None
+
+
+# ----------------------------------------------------------------------------------------------------
+# The average over a normal name that only adds a drift, in proportion, to the Brownian motion W.
+#
+# With s the drift per unit of the name, V the clock and D a boundary's height for W at the median draw, a draw
+# xi multiplies the density by exp(s xi D - (s xi)**2 V/2). Its normal average is a closed form.
+
+_CLOSED_FIT_TOLERANCE = 1e-11  # polynomials are cheap here, and differences are taken of them
+_FAINT_SHARE = 1e-4  # of the peak
+_TILT_PROBES = np.linspace(0.0, 1.0, 201)[1:]
+_TILT_SHARE = 0.3  # of tol, for the median's error once it is magnified, and again for the polynomials
+
+
+@dataclass(eq=False)
+class _Tilted:
+    draws: Draws
+
+    @cached_property
+    def slope(self) -> float:
+        terms, time = self.draws.solver.inner.tilt.terms, np.array([self.draws.horizon])
+        return float(
+            np.ravel(terms(time, *self.draws.arguments(1.0))[0] - terms(time, *self.draws.arguments(0.0))[0])[
+                0
+            ]
+        )
+
+    def terms(self, elapsed: Array, side: str) -> tuple[Array, Array]:
+        """D, and 1 + s**2 V."""
+        inner, median = self.draws.solver.inner, self.draws.arguments(0.0)
+        height = inner.tilt.terms(elapsed, *median)[1 + inner.geometry.sides.index(side)]
+        return height + 0 * elapsed, 1 + self.slope**2 * clock_time(inner.tilt.clock(elapsed, *median)[0])
+
+    def log_factor(self, elapsed: Array, side: str) -> Array:
+        height, spread = self.terms(elapsed, side)
+        return (self.slope * height) ** 2 / (2 * spread) - np.log(spread) / 2
+
+    def marched_tails(self, median: ExitLaw, elapsed: Array, side: str) -> Array:
+        with np.errstate(all="ignore"):
+            logs = median.tail_log_density(elapsed, side)
+            return np.where(logs > -np.inf, logs + self.log_factor(elapsed, side), logs)
+
+    def _from_start(self, elapsed: Array, side: str, height: Array, spread: Array, rise: Any) -> Array:
+        """From the likeliest draw, whose density is never far in a tail: so low noise costs no digits."""
+        inner, likeliest = self.draws.solver.inner, self.slope * (height - rise) / spread
+        sides = inner.geometry.sides
+        offset = rise if sides[-1] == "upper" else -rise
+        logs = inner.form.log_density(elapsed, sides.index(side), self.draws.arguments(likeliest), offset)
+        return np.where(np.isnan(logs), -np.inf, logs - likeliest**2 / 2 - np.log(spread) / 2)
+
+    def _starts(self, angles: Array) -> tuple[Array, Array]:
+        """The log-weight and the height in Z of the starts. In this variable, an end may be singular."""
+        geometry, median = self.draws.solver.inner.geometry, self.draws.arguments(0.0)
+        (low, high), angles = geometry.start(*median), np.clip(angles, 1e-7, math.pi / 2 - 1e-7)
+        density, rise = geometry.random_start(low + (high - low) * np.sin(angles) ** 2, *median)
+        return np.log(density * np.sin(2 * angles)), rise
+
+    def _over_starts(self, logs: Any, count: int) -> Array:
+        case = self.draws.inner_case(0.0)
+        low, high = self.draws.solver.inner.geometry.start(*case.arguments)
+        edges = np.arcsin(np.sqrt((np.array([low, *case.start_cuts, high]) - low) / (high - low)))
+        found = log_integrals(logs, count, edges, min(0.1 * self.draws.case.tol, 1e-10), 32)
+        if np.isnan(found).any():
+            raise AccuracyError("the average over the random start does not settle. Check x0_density.")
+        return found
+
+    @cached_property
+    def _log_start_mass(self) -> float:
+        def logs(_: Indices, angles: Array) -> Array:
+            weights = self._starts(angles)[0]
+            if not (weights < np.inf).all():
+                raise AccuracyError("x0_density is no density.")  # the solver of one draw says why
+            return weights
+
+        if not math.isfinite(mass := float(self._over_starts(logs, 1)[0])):
+            raise AccuracyError("x0_density has no mass.")
+        return mass
+
+    def closed_logs(self, elapsed: Array, side: str) -> Array:
+        with np.errstate(all="ignore"):
+            height, spread = self.terms(elapsed, side)
+            if self.draws.solver.geometry.random_start is None or not len(elapsed):
+                return self._from_start(elapsed, side, height, spread, 0.0)
+
+            def logs(which: Indices, angles: Array) -> Array:
+                weight, rise = self._starts(angles)
+                return weight + self._from_start(elapsed[which], side, height[which], spread[which], rise)
+
+            return -self._log_start_mass + self._over_starts(logs, len(elapsed))
+
+    def law(self, density: Any, seeds: Array, case: Case, tol: float) -> KinkedLaw:
+        geometry, kinks = self.draws.solver.geometry, kinks_of(case)
+        pieces, error = fitted_pieces(
+            lambda elapsed: np.array([density(elapsed, side) for side in geometry.sides]), seeds, kinks, tol
+        )
+        law = ExitLaw(dict(zip(geometry.sides, pieces)), geometry.t0, case.t_max, error)
+        law.survivors = partial(averaged_survivors, self.draws)
+        return KinkedLaw(law, kinks)
+
+
+class _LawWithFormula(ExitLaw):
+    """Where the polynomials have lost digits, densities come from `tails`, which is exact."""
+
+    def density(self, elapsed: Array, side: str) -> Array:
+        values = np.array(super().density(elapsed, side))
+        is_faint = (values < _FAINT_SHARE * self.highest_density()) & (elapsed > 0)
+        values[is_faint] = np.exp(self.tail_log_density(np.asarray(elapsed)[is_faint], side))
+        return values
+
+
+def _closed_average(tilted: _Tilted, case: Case) -> KinkedLaw | None:
+    inner, tol = tilted.draws.solver.inner, tilted.draws.case.tol
+    geometry = inner.geometry
+    lines = tuple((float(distance), float(away)) for distance, away in inner.form.lines(*case.arguments))
+    if geometry.standing(case.arguments).side < 0 or not np.isfinite(lines).all():
+        return None
+    geometry.check_start(case, tuple(1 if side == "upper" else -1 for side in geometry.sides))
+    geometry.check_formulas(case)
+    edges = ClosedLaw(inner, replace(case, tol=1e-2), lines, 1e-7).edges
+    found = tilted.law(
+        lambda elapsed, side: np.exp(tilted.closed_logs(elapsed, side)),
+        np.union1d(edges, case.stops),
+        case,
+        min(_TILT_SHARE * tol, _CLOSED_FIT_TOLERANCE),
+    )
+    found.law.tails = tilted.closed_logs
+    return found if tilted.draws.given else found._replace(law=_LawWithFormula(**vars(found.law)))
+
+
+def _marched_average(tilted: _Tilted, case: Case) -> KinkedLaw | None:
+    """None where the factor would magnify the median's error too much."""
+    inner, tol = tilted.draws.solver.inner, tilted.draws.case.tol
+    times = np.union1d(case.stops[-1] * np.append(_TILT_PROBES, 1e-9), case.stops)
+    if (case.kinks == JUMP).any() or inner.geometry.random_start is not None:
+        return None
+
+    def largest_factor(elapsed: Array) -> float:
+        return float(np.exp(np.max([tilted.log_factor(elapsed, side) for side in inner.geometry.sides])))
+
+    needed = _TILT_SHARE * tol / (4 * largest_factor(times))
+    if not needed >= 1e-12:
+        return None
+    median = inner.solve_case(replace(case, tol=min(needed, tol)))
+
+    def density(elapsed: Array, side: str) -> Array:
+        return median.density(elapsed, side) * np.exp(tilted.log_factor(elapsed, side))
+
+    found = tilted.law(density, median.edges, case, _TILT_SHARE * tol)
+    law, masses = found.law, [sum(map(own.mass, own.sides)) for own in (median, found.law)]
+    scale = max(median.highest_density() / (law.highest_density() + 1e-300), masses[0] / (masses[1] + 1e-300))
+    factor = largest_factor(np.append(times, median.plot_times()[1:]))
+    law.error += max(median.error, 1e-15) * factor * scale
+    law.tails = median.tails and partial(tilted.marched_tails, median)
+    return found if masses[0] > 0 else None
+
+
+def tilted_law(draws: Draws) -> KinkedLaw | None:
+    """None where a table of draws has to do it."""
+    average = _closed_average if isinstance(draws.solver.inner, ClosedSolver) else _marched_average
+    with suppress(AccuracyError):
+        found = average(_Tilted(draws), draws.inner_case(0.0))
+        if found and found.law.error <= draws.case.tol:
+            return found
+    return None
+
+
+# ----------------------------------------------------------------------------------------------------
+# Derivatives from solutions at nearby values, for any method.
+
+_DIFFERENCE_TOLERANCE = 1e-10
+_STEPS_TRIED = 9
+
+
+def _clear_of_moving_kinks(times: Array, first: Case, last: Case) -> Array:
+    """Right at a kink that the parameter moves, there is no derivative for differences to settle on."""
+    if len(first.stops) == len(last.stops):
+        for before, after in zip(first.stops[first.kinks > 0], last.stops[first.kinks > 0]):
+            times = times[(np.abs(times - before) >= 3 * abs(after - before)) | (times == times[-1])]
+    return times
+
+
+def _clear_of_kinks(times: Array, first: Case, last: Case) -> Array:
+    """Densities jump or are infinite at a kink, and for a long way behind one that moves they are steep."""
+    is_clear = np.ones(len(times), bool)
+    for before, after in zip(first.stops[first.kinks > 0], last.stops[last.kinks > 0]):
+        is_clear &= np.abs(times - before) > 30 * abs(after - before) + 1e-9 * before
+    return is_clear
+
+
+def _have_settled(values: Array, share: float) -> bool:
+    """Extrapolation leaves an error of about the square of the share by which the two differences differ."""
+    wide, narrow = values[3] - values[0], 2 * (values[2] - values[1])
+    noise = 4 * _DIFFERENCE_TOLERANCE * values.max(initial=0.0)
+    return bool(np.abs(wide - narrow).max(initial=0.0) <= share * np.abs(narrow).max(initial=0.0) + noise)
+
+
+def difference_terms(solver: SolverBase, case: Case, index: int, law: ExitLaw) -> Terms:
+    """Richardson's extrapolation of two central differences, with steps at which those two agree."""
+    times: Array = law.plot_times(100)
+    scale = abs(case.values[index]) or 1.0
+    step = 1e-3 * max(scale, 1e-25)
+
+    def moved(change: float) -> Case:
+        values = case.values + change * (np.arange(len(case.values)) == index)
+        return replace(
+            solver.case(case.t_max, case.tol, [*values, *case.inputs], {}),
+            tol=min(case.tol, _DIFFERENCE_TOLERANCE),
+        )
+
+    may_grow = True
+    for _ in range(_STEPS_TRIED):
+        try:
+            cases = [moved(multiple * step) for multiple in (-1, -0.5, 0.5, 1)]
+            solved = [solver.solve_case(own) for own in cases]
+        except ModelError:
+            step, may_grow = step / 10, False  # the parameter is near the end of its range
+            continue
+        smooth = _clear_of_moving_kinks(times, cases[0], cases[-1])
+        cdfs = np.array([[signed_cdf(own, smooth, side) for side in law.sides] for own in solved])
+        smooth = smooth[_clear_of_kinks(smooth, cases[0], cases[-1])]
+        densities = np.array([[own.density(smooth, side) for side in law.sides] for own in solved])
+        size = np.abs(cdfs[3] - cdfs[0]).max() / (cdfs.max() + 1e-300)
+        if may_grow and size < 1e-6 and step < 1e-4:
+            step = min(step * (1e3 if size > 1e-13 else 1e6), 1e-3)  # a value near zero is no scale
+        elif _have_settled(cdfs, 1e-4) and _have_settled(densities, 1e-3):
+            return [(weight / (6 * step), own) for weight, own in zip((1, -8, 8, -1), solved)]
+        else:
+            step, may_grow = step / 8, False
+    name = solver.geometry.parameters[index]
+    raise AccuracyError(
+        f"differences in {name} do not settle at {case.values[index]:g}: "
+        "the solution is not smooth in it there."
+    )
+
+
+# ----------------------------------------------------------------------------------------------------
+# Chooses how the derivatives are found.
+
+
+def law_slopes(solver: SolverBase, case: Case, wanted: Sequence[int]) -> LawSlopes:
+    """The law, and its derivatives in the parameters with those increasing indices."""
+    if wanted and solver.sensitivities and (slopes := solver.sensitivities(solver, case, wanted)):
+        return slopes
+    law, names = solver.solve_case(case), solver.geometry.parameters
+    return LawSlopes(law, "differences", {names[k]: difference_terms(solver, case, k, law) for k in wanted})
+
+
+def gradient_of(
+    solver: SolverBase, t_max: object, tol: object, values: Sequence[object], unknown: Mapping[str, object]
+) -> Gradient:
+    with np.errstate(all="ignore"):
+        if is_endless(t_max):
+            # Derivatives weigh late exits by their time, so they need a little longer than probabilities.
+            settled = settled_law(solver, tol, values := list(values), unknown)[0]
+            case = solver.case(solver.geometry.t0 + 2 * settled.stops[-1], tol, values, {})
+            slopes = law_slopes(solver, case, range(len(case.values)))
+            return Gradient(slopes._replace(law=without_horizon(solver, case, slopes.law)))
+        case = solver.case(t_max, tol, values, unknown)
+        return Gradient(law_slopes(solver, case, range(len(case.values))))
+
+
+# ----------------------------------------------------------------------------------------------------
+# The solver for a model with random names.
+
+_PROBE_DRAW = 0.37  # not a median, at which a deviation would drop out of the formulas
+# How many variables each function of a geometry takes before the parameters.
+_GEOMETRY_VARIABLES = {"process": 3, "boundaries": 2, "start": 0, "random_start": 1, "chart": 2, "unchart": 2}
+_GEOMETRY_VARIABLES |= {"state_space": 0, "conditions": 0}
+
+
+def _outer_geometry(inner: Geometry, names: int) -> Geometry:
+    """With the user's parameters alone. The formulas are those of one draw, and serve only as probes."""
+    count = len(inner.parameters) - names
+
+    def at_a_draw(function: Callable, variables: int) -> Callable:
+        place, draw = variables + count, (np.float64(_PROBE_DRAW),) * names
+        return lambda *given: function(*given[:place], *draw, *given[place:])
+
+    bound: dict[str, Any] = {
+        field: at_a_draw(function, variables)
+        for field, variables in _GEOMETRY_VARIABLES.items()
+        if (function := getattr(inner, field)) is not None
+    }
+    return replace(inner, parameters=inner.parameters[:count], in_time=None, in_start=None, **bound)
+
+
+class RandomSolver(SolverBase):
+    """`inner` solves for one draw: its parameters are the user's, and then the names in `laws`.
+
+    Each law is "normal" or "uniform". In the names in `linear`, the drift of `inner.tilt` is linear.
+    """
+
+    def __init__(self, inner: SolverBase, laws: Mapping[str, str], linear: Sequence[str] = ()) -> None:
+        super().__init__(_outer_geometry(inner.geometry, len(laws)), algebra=inner.algebra)
+        self.inner, self.laws, self.linear = inner, dict(laws), tuple(linear)
+        inner.recipe = (getattr, (self, "inner"))
+
+    def with_draw(self, arguments: Sequence[Any], given: Mapping[str, Any]) -> list[Any]:
+        """The inner solver's arguments. A name that is not given is at its median."""
+        count = len(self.geometry.parameters)
+        draw = [np.asarray(given.get(name, DRAW_MEDIANS[law]), float)[()] for name, law in self.laws.items()]
+        return [*arguments[:count], *draw, *arguments[count:]]
+
+    def case_given(self, case: Case, given: Mapping[str, float]) -> Case:
+        return self.inner.case(case.t_max, case.tol, self.with_draw(case.arguments, given), {})
+
+    def case(
+        self, t_max: object, tol: object, values: Sequence[object], unknown: Mapping[str, object]
+    ) -> Case:
+        """With the stops of the median draw."""
+        for name in unknown.keys() & self.laws.keys():
+            raise ModelError(f"{name} is random, and takes no value here. To fix it, make it a parameter.")
+        case = super().case(t_max, tol, values, unknown)
+        return replace(self.case_given(case, {}), values=case.values)
+
+    def solve(
+        self, t_max: object, tol: object, values: Sequence[object], unknown: Mapping[str, object]
+    ) -> Solution:
+        _require_horizon(t_max)
+        return super().solve(t_max, tol, values, unknown)
+
+    def solve_case(self, case: Case) -> ExitLaw:
+        return self.law_given(case, {}).law
+
+    def law_given(self, case: Case, given: Mapping[str, float]) -> KinkedLaw:
+        """Averaged over the other names. A tilt is innermost, and a name that moves a kink outermost."""
+        left = [name for name in self.laws if name not in given]
+        if not left:
+            inner = self.case_given(case, given)
+            return KinkedLaw(self.inner.solve_case(inner), kinks_of(inner))
+        name = min(left, key=lambda own: (self._has_normal_tilt(own), not self.moves_kinks(own)))
+        draws = Draws(self, case, name, given)
+        return (draws.is_innermost and self._has_normal_tilt(name) and tilted_law(draws)) or tabulated_law(
+            draws
+        )
+
+    def _has_normal_tilt(self, name: str) -> bool:
+        return name in self.linear and self.laws[name] == "normal"
+
+    def moves_kinks(self, name: str) -> bool:
+        survey = self.inner.geometry.in_time
+        return survey is not None and self.inner.geometry.parameters.index(name) in survey.parameters
+
+    @property
+    def is_closed(self) -> bool:
+        """Whether one formula gives every draw's density."""
+        return isinstance(self.inner, ClosedSolver) and self.inner.geometry.conditions is None
+
+    def tilts(self, name: str) -> bool:
+        tilt = self.inner.tilt
+        return tilt is not None and self.inner.geometry.parameters.index(name) in tilt.parameters
+
+
+def _require_horizon(t_max: object) -> None:
+    if is_endless(t_max):
+        raise ModelError("t_max is inf, and an average over random names needs a horizon. Give a finite one.")
+
+
+def averaged_gradient(
+    solver: SolverBase, t_max: object, tol: object, values: Sequence[object], unknown: Mapping[str, object]
+) -> Gradient:
+    _require_horizon(t_max)
+    return gradient_of(solver, t_max, tol, values, unknown)
+
+
+def no_joint_law(solver: SolverBase, *_: object) -> Any:
+    raise ModelError(
+        "random: the joint law is not offered for a model with random names. "
+        "Make them parameters, and average the joint laws of their values."
+    )
 
 
 # ----------------------------------------------------------------------------------------------------
@@ -3092,6 +4913,22 @@ def forward_quiet_time(problem: ForwardProblem) -> float:
     return float(t[first + np.argmin(np.append(quiet[first:], False)) - 1])
 
 
+def _mean_variance(problem: ForwardProblem, t: float) -> float:
+    """At the start, over the times up to t. It may be infinite at first, as t**-0.3 is."""
+    (nodes, weights), begins = gauss_rule(10), 0.5 ** np.arange(1, 400)
+    times = t * begins[:, None] * (1 + nodes)
+    variance = forward_coefficients(problem, times, np.mean(problem.start), problem.branch(0))[1]
+    return float(begins @ np.where(np.isfinite(variance), variance, 0.0) @ weights)
+
+
+def forward_first_time(problem: ForwardProblem, quiet: float, error: float) -> float:
+    """So early that the error of one Euler step, the square of its share of the spread, is below `error`."""
+    t, allowed = quiet * np.sqrt(error) / 2, quiet * _mean_variance(problem, quiet) * np.sqrt(error)
+    while t * _mean_variance(problem, t) > allowed and t > 1e-100 * quiet:
+        t /= 4
+    return t
+
+
 def forward_first_window(
     problem: ForwardProblem, t: float, degree: int, error: float, faint: float
 ) -> DensityWindow:
@@ -3100,9 +4937,13 @@ def forward_first_window(
     reach = np.sqrt(-2 * np.log(faint)) + 1
     cuts = np.unique(np.clip([low, *problem.start_cuts, high], low, high)) - low
 
+    lasting = (
+        t * _mean_variance(problem, t) / forward_coefficients(problem, t / 2, (low + high) / 2, branch)[1]
+    )
+
     def kernel(y: Array) -> tuple[Array, Array]:
         drift, variance, _ = forward_coefficients(problem, t / 2, low + y, branch)
-        return drift * t, np.sqrt(variance * t)
+        return drift * t, np.sqrt(variance * lasting)
 
     def density(x: Array) -> Array:
         """At x above `low`: a narrow density would lose its digits in absolute positions."""
@@ -3326,7 +5167,7 @@ class ForwardMarch:
         self.floor, self.peak, self.work = floor, peak, work
         digits = -np.log10(error)
         self.rule = radau_rule(int(4.9 + digits / 2))
-        self.t = self.width = self.ideal = quiet * np.sqrt(error) / 2
+        self.t = self.width = self.ideal = forward_first_time(problem, quiet, error)
         self.stretch, self.branch = 0, problem.branch(0)
         self.window = forward_first_window(problem, self.t, int(7 + digits), error, error * floor / 100)
         self.scale = float(np.ptp(forward_reach(problem)) or np.ptp(self.window.ends) * error**-0.25)
@@ -4394,74 +6235,6 @@ class ForwardSurvivors:
 
 
 # ----------------------------------------------------------------------------------------------------
-# Derivatives from solutions at nearby values, for any method.
-
-_DIFFERENCE_TOLERANCE = 1e-10
-_STEPS_TRIED = 9
-
-
-def _clear_of_moving_kinks(times: Array, first: Case, last: Case) -> Array:
-    """Right at a kink that the parameter moves, there is no derivative for differences to settle on."""
-    if len(first.stops) == len(last.stops):
-        for before, after in zip(first.stops[first.kinks > 0], last.stops[first.kinks > 0]):
-            times = times[(np.abs(times - before) >= 3 * abs(after - before)) | (times == times[-1])]
-    return times
-
-
-def _clear_of_kinks(times: Array, first: Case, last: Case) -> Array:
-    """Densities jump or are infinite at a kink, and for a long way behind one that moves they are steep."""
-    is_clear = np.ones(len(times), bool)
-    for before, after in zip(first.stops[first.kinks > 0], last.stops[last.kinks > 0]):
-        is_clear &= np.abs(times - before) > 30 * abs(after - before) + 1e-9 * before
-    return is_clear
-
-
-def _have_settled(values: Array, share: float) -> bool:
-    """Extrapolation leaves an error of about the square of the share by which the two differences differ."""
-    wide, narrow = values[3] - values[0], 2 * (values[2] - values[1])
-    noise = 4 * _DIFFERENCE_TOLERANCE * values.max(initial=0.0)
-    return bool(np.abs(wide - narrow).max(initial=0.0) <= share * np.abs(narrow).max(initial=0.0) + noise)
-
-
-def difference_terms(solver: SolverBase, case: Case, index: int, law: ExitLaw) -> Terms:
-    """Richardson's extrapolation of two central differences, with steps at which those two agree."""
-    times: Array = law.plot_times(100)
-    scale = abs(case.values[index]) or 1.0
-    step = 1e-3 * max(scale, 1e-25)
-
-    def moved(change: float) -> Case:
-        values = case.values + change * (np.arange(len(case.values)) == index)
-        return replace(
-            solver.case(case.t_max, case.tol, values, {}), tol=min(case.tol, _DIFFERENCE_TOLERANCE)
-        )
-
-    may_grow = True
-    for _ in range(_STEPS_TRIED):
-        try:
-            cases = [moved(multiple * step) for multiple in (-1, -0.5, 0.5, 1)]
-            solved = [solver.solve_case(own) for own in cases]
-        except ModelError:
-            step, may_grow = step / 10, False  # the parameter is near the end of its range
-            continue
-        smooth = _clear_of_moving_kinks(times, cases[0], cases[-1])
-        cdfs = np.array([[signed_cdf(own, smooth, side) for side in law.sides] for own in solved])
-        smooth = smooth[_clear_of_kinks(smooth, cases[0], cases[-1])]
-        densities = np.array([[own.density(smooth, side) for side in law.sides] for own in solved])
-        size = np.abs(cdfs[3] - cdfs[0]).max() / (cdfs.max() + 1e-300)
-        if may_grow and size < 1e-6 and step < 1e-4:
-            step = min(step * (1e3 if size > 1e-13 else 1e6), 1e-3)  # a value near zero is no scale
-        elif _have_settled(cdfs, 1e-4) and _have_settled(densities, 1e-3):
-            return [(weight / (6 * step), own) for weight, own in zip((1, -8, 8, -1), solved)]
-        else:
-            step, may_grow = step / 8, False
-    name = solver.geometry.parameters[index]
-    raise AccuracyError(
-        f"differences in {name} do not settle at {case.values[index]:g}: "
-        "the solution is not smooth in it there."
-    )
-
-
-# ----------------------------------------------------------------------------------------------------
 # The array operations that the marching is written in.
 #
 # The Numba target replaces each with a loop: NumPy's own slicing, broadcasting and reductions would make its
@@ -4537,6 +6310,12 @@ def factor_unit_minus(matrix: Array) -> tuple[Array, Any]:
 def solve_factored(factors: Array, pivots: Any, right_sides: Array) -> Array:
     """One solution per row of `right_sides`."""
     return lapack.dgetrs(factors, pivots, right_sides.T)[0].T
+
+
+def solve_bands(scale: float, bands: Array, right_sides: Array) -> Array:
+    """Of I - scale * T, where T has the rows of `bands` below, on and above its diagonal. One per row."""
+    below, diagonal, above = -scale * bands
+    return lapack.dgtsv(below[1:], 1.0 + diagonal, above[:-1], right_sides.T)[3].T
 
 
 # ----------------------------------------------------------------------------------------------------
@@ -4845,7 +6624,8 @@ def law_balance(
         gaps, spreads, *table[problem.rows.factor :, -1].reshape(-1, sides, 1)
     )
     free, returned = values[:, :count].dot(source[0]).tolist(), values[:, count:].dot(masses).tolist()
-    return abs(free[0] - returned[0]) + (abs(free[1] - returned[1]) if sides == 2 else 0.0), max(free)
+    miss = abs(free[0] - returned[0]) + (abs(free[1] - returned[1]) if sides == 2 else 0.0)
+    return miss, max(max(free), -min(free))
 
 
 def density_sums(problem: Problem, column: Array, places: Array, z_row: int, particles: Array) -> Array:
@@ -4863,10 +6643,253 @@ def density_sums(problem: Problem, column: Array, places: Array, z_row: int, par
 
 
 # ----------------------------------------------------------------------------------------------------
+# Operations on single numbers that the loops are written in, in forms that vectorise.
+#
+# The first six are what Numba lacks. They stand here in plain Python, and `_numba` compiles each from
+# machine instructions.
+
+
+def call_loop(address: int, a: Array, b: Array, c: Array, out: Array, count: int, selector: int) -> None:
+    """Every loop of a model takes three inputs, an output, a length and a selector."""
+    loop = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 4, ctypes.c_int64, ctypes.c_int64)(int(address))
+    loop(*(array.ctypes.data for array in (a, b, c, out)), count, selector)
+
+
+def borrowed(arrays: Any) -> Any:
+    """The same, with no reference counts, which are atomic and slow. They must outlive every use of this."""
+    return arrays
+
+
+def four_dots(
+    out: Array, out_first: int, left: Array, left_first: int, right: Array, right_first: int, quads: int
+) -> None:
+    """The products of one row of `left` with four consecutive rows of `right`, each of `quads` fours.
+
+    LLVM vectorises a loop sixteen doubles at a time, and leaves shorter ones scalar. Arrays count as flat.
+    """
+    rows = right.reshape(-1)[right_first : right_first + 16 * quads].reshape(4, 4 * quads)
+    out.reshape(-1)[out_first : out_first + 4] = rows @ left.reshape(-1)[left_first : left_first + 4 * quads]
+
+
+def subtract_by_fours(
+    out: Array, out_first: int, other: Array, other_first: int, quads: int, multiple: float
+) -> None:
+    term = other.reshape(-1)[other_first : other_first + 4 * quads].reshape(4 * quads)
+    out.reshape(-1)[out_first : out_first + 4 * quads] -= multiple * term
+
+
+def power_of_two(biased: float) -> float:
+    """2**k from the double 2**52 + 1023 + k, whose low bits are the exponent field of the result."""
+    return math.ldexp(1.0, int(min(max(biased - _BIAS, -1074), 1023))) if biased == biased else math.nan
+
+
+def exponent_of(u: float) -> float:
+    """The k for which u / 2**k lies from 1 up to 2."""
+    return float(math.frexp(u)[1] - 1)
+
+
+_BIAS = 2.0**52 + 1023
+_T2, _T3, _T4, _T5, _T6, _T7, _T8, _T9, _T10, _T11, _T12, _T13 = (1 / math.factorial(n) for n in range(2, 14))
+
+
+def _reduced_exp(u: float) -> tuple[float, float]:
+    """2**k and expm1(r), where u = k log(2) + r. By Estrin's scheme, whose chains of products are short."""
+    biased = u * 1.4426950408889634 + _BIAS
+    k = biased - _BIAS
+    r = (u - k * 0.6931471803691238) - k * 1.9082149292705877e-10
+    r2 = r * r
+    r4 = r2 * r2
+    low = (_T2 + _T3 * r) + (_T4 + _T5 * r) * r2
+    middle = (_T6 + _T7 * r) + (_T8 + _T9 * r) * r2
+    high = (_T10 + _T11 * r) + (_T12 + _T13 * r) * r2
+    return power_of_two(biased), r + r2 * (low + r4 * (middle + r4 * high))
+
+
+def vector_exp(u: float) -> float:
+    scale, rest = _reduced_exp(u)
+    value = scale + scale * rest
+    value = 0.0 if u < -708.0 else value
+    return math.inf if u > 709.0 else value
+
+
+def vector_expm1(u: float) -> float:
+    scale, rest = _reduced_exp(u)
+    value = (scale - 1.0) + scale * rest
+    value = -1.0 if u < -708.0 else value
+    return math.inf if u > 709.0 else value
+
+
+def vector_log(u: float) -> float:
+    """u = 2**k m with m within sqrt(2) of 1, and log(m) = 2 atanh((m - 1)/(m + 1))."""
+    is_tiny = u < 1e-290
+    scaled = u * 2.0**200 if is_tiny else u * 0.25
+    k = exponent_of(scaled * 1.4142135623730951)
+    m = scaled * power_of_two(_BIAS - k)
+    s = (m - 1.0) / (m + 1.0)
+    s2 = s * s
+    s4 = s2 * s2
+    s8 = s4 * s4
+    low = (2 / 3 + 2 / 5 * s2) + (2 / 7 + 2 / 9 * s2) * s4
+    middle = (2 / 11 + 2 / 13 * s2) + (2 / 15 + 2 / 17 * s2) * s4
+    k = k - 200.0 if is_tiny else k + 2.0
+    value = k * 0.6931471805599453 + s * (2.0 + s2 * (low + s8 * (middle + s8 * (2 / 19 + 2 / 21 * s2))))
+    value = value if u < math.inf else u
+    return value if u > 0.0 else -math.inf if u == 0.0 else math.nan
+
+
+def scalar_erf(u: float) -> float:
+    return math.erf(u)
+
+
+def scalar_erfc(u: float) -> float:
+    return math.erfc(u)
+
+
+def scalar_where(condition: bool, then: float, otherwise: float) -> float:
+    return then if condition else otherwise
+
+
+def vector_log1p(u: float) -> float:
+    """The logarithm of the rounded sum, and what the rounding took."""
+    total = 1.0 + u
+    return vector_log(total) + ((u - (total - 1.0)) / total if 0.0 < total < 2.0 else 0.0)
+
+
+def scalar_sin_cos_pi(u: float) -> tuple[float, float]:
+    """From the series at a quarter of the angle, doubled twice."""
+    a = 0.25 * math.pi * u
+    s = a * a
+    sine = a * (1.0 - s * (_T3 - s * (_T5 - s * (_T7 - s * (_T9 - s * (_T11 - s * _T13))))))
+    cosine = 1.0 - s * (_T2 - s * (_T4 - s * (_T6 - s * (_T8 - s * (_T10 - s * _T12)))))
+    sine, cosine = 2.0 * sine * cosine, 1.0 - 2.0 * sine * sine
+    return 2.0 * sine * cosine, 1.0 - 2.0 * sine * sine
+
+
+# ----------------------------------------------------------------------------------------------------
+# Fewer particles for the distant past, which keeps a long march linear in time.
+#
+# The kernel is smooth in a particle's gap and spread, and the flow only makes it smoother. So a group of old
+# particles can hand its mass to a small grid of Chebyshev nodes that covers it. Where a leak has made them
+# forget when they left, one node is enough.
+
+_WIDEST_SPREADS = 2.0  # the ratio within a group
+_WIDEST_GAPS = 1.5  # in deviations
+_SAME = 1e-13
+
+
+@cache
+def _chebyshev_grid(count: int) -> tuple[Array, Array]:
+    """Nodes on [-1, 1], and the map from a point's Chebyshev polynomials to its Lagrange weights."""
+    nodes = chebyshev.chebpts1(count)[::-1]
+    return nodes, np.linalg.inv(chebyshev.chebvander(nodes, count - 1))
+
+
+def _lagrange(values: Array, count: int) -> tuple[Array, Array]:
+    """Nodes over the range of each row of values, and the weights [..., value, node]."""
+    (nodes, inverse), low, high = (
+        _chebyshev_grid(count),
+        values.min(-1, keepdims=True),
+        values.max(-1, keepdims=True),
+    )
+    angles = np.arccos(np.clip((2 * values - low - high) / (high - low + 1e-300), -1.0, 1.0))
+    return (low + high + (high - low) * nodes) / 2, np.cos(angles[..., None] * np.arange(count)) @ inverse
+
+
+def _nodes_across(reach: float, error: float) -> int:
+    """For a normal density, over `reach` deviations either way."""
+    count, miss = 1, reach
+    while miss > error:
+        count += 1
+        miss *= reach / (2 * math.sqrt(count))
+    return count
+
+
+def _stand_ins(group: Array, sides: int, error: float) -> Array:
+    masses, gaps, spreads = group[:sides], group[sides:-1], group[-1]
+    deviation, offsets = math.sqrt(spreads.min()), spreads - spreads.mean()
+    share = np.ptp(spreads) / (2 * spreads.mean())
+    slopes = (gaps - gaps[:, :1]) @ offsets / (offsets @ offsets) if share > _SAME else np.zeros(sides)
+    rests = gaps - slopes[:, None] * offsets
+    along = _nodes_across(np.abs(slopes).max() * np.ptp(spreads) / (2 * deviation), error)
+    along = max(along, math.ceil(math.log(error) / math.log(0.6 * share + 1e-300))) + (along > 2)
+    across = _nodes_across(np.ptp(rests, axis=1).max() / (2 * deviation), error)
+    if along * across > 0.7 * len(spreads):
+        return group
+    (new_offsets, by_spread), (new_rests, by_gap) = _lagrange(offsets, along), _lagrange(rests, across)
+    new_masses = (by_spread.T * masses[:, None]) @ by_gap
+    new_gaps = new_rests[:, None] + slopes[:, None, None] * new_offsets[:, None]
+    new_spreads = np.repeat(spreads.mean() + new_offsets, across)
+    return np.vstack((new_masses.reshape(sides, -1), new_gaps.reshape(sides, -1), new_spreads))
+
+
+def _group_size(rest: Array, sides: int, ratio: float, width: float) -> int:
+    def ranges(rows: Array) -> tuple[Array, Array]:
+        return np.minimum.accumulate(rows, axis=-1), np.maximum.accumulate(rows, axis=-1)
+
+    (least, most), (low, high) = ranges(rest[2 * sides]), ranges(rest[sides : 2 * sides])
+    fits = (most <= ratio * least) & ((high - low).max(axis=0) <= width * np.sqrt(least))
+    return len(fits) if fits.all() else max(int(fits.argmin()), 1)
+
+
+def thinned_particles(particles: Array, sides: int, error: float) -> Array:
+    """With no `error`, only particles in one place are joined, as any law and its derivatives allow."""
+    if not error:
+        count = _group_size(particles, sides, 1 + _SAME / 10, _SAME)
+        kept, is_mass = particles[:, count - 1 :].copy(), np.arange(len(particles)) % (2 * sides + 1) < sides
+        kept[is_mass, 0] = particles[is_mass, :count].sum(axis=1)
+        return kept
+    groups = []
+    while particles.shape[1]:
+        count = _group_size(particles, sides, _WIDEST_SPREADS, _WIDEST_GAPS)
+        groups.append(_stand_ins(particles[:, :count], sides, error) if count > 16 else particles[:, :count])
+        particles = particles[:, count:]
+    return np.hstack(groups)
+
+
+# ----------------------------------------------------------------------------------------------------
+# Thinning the past is rare and pays for its Python, so compiled code calls back for it.
+
+_DOUBLES = ctypes.POINTER(ctypes.c_double)
+CALLBACK_FAILURES = threading.local()  # an exception, such as Ctrl-C, cannot pass through compiled code
+
+
+def thinned(problem: Problem, particles: Array, count: int, error: float) -> Array:
+    """The first `count` particles, or fewer that act alike."""
+    return thinned_particles(particles[:, :count], problem.rows.sides, error)
+
+
+def _thin_in_place(given: Any, settings: Any, _: Any, kept: Any, count: int, rows: int) -> None:
+    try:
+        particles = np.ctypeslib.as_array(given, (rows, count))
+        fewer = thinned_particles(particles, int(settings[0]), settings[1])
+        particles[:, : fewer.shape[1]], kept[0] = fewer, fewer.shape[1]
+    except BaseException as failure:
+        CALLBACK_FAILURES.last = failure
+
+
+@cache
+def thinning_callback() -> Any:
+    return ctypes.CFUNCTYPE(None, *[_DOUBLES] * 4, ctypes.c_int64, ctypes.c_int64)(_thin_in_place)
+
+
+def thinned_loop(problem: Problem, particles: Array, count: int, error: float) -> Array:
+    own, settings, kept = (
+        scaled_corner(1.0, particles, len(particles), count),
+        np.full(2, error),
+        np.full(1, 1.0 * count),
+    )
+    settings[0] = problem.rows.sides
+    call_loop(problem.formulas[-1], own, settings, settings, kept, count, len(own))
+    return scaled_corner(1.0, own, len(own), int(kept[0]))
+
+
+# ----------------------------------------------------------------------------------------------------
 # The past as particles.
 #
 # The newest panels are sampled on graded lags, since the kernel is not smooth near s = t. Once a panel lies
 # far enough back, its own few nodes take over. Sensitivities stack one more set of rows per parameter.
+
+_BETWEEN_THINNINGS = 500  # particles
 
 
 class History(NamedTuple):
@@ -4874,10 +6897,11 @@ class History(NamedTuple):
     coarse: int
     waiting: Array  # the recent panels' own nodes
     recent: Array  # [2, panel]: its number of graded particles, and the time from which it may go coarse
+    thinned_count: int  # of the coarse ones, after they were last thinned
 
 
 def empty_history(rows: int) -> History:
-    return History(np.empty((rows, 0)), 0, np.empty((rows, 0)), np.empty((2, 0)))
+    return History(np.empty((rows, 0)), 0, np.empty((rows, 0)), np.empty((2, 0)), 0)
 
 
 def with_panel(
@@ -4892,6 +6916,7 @@ def with_panel(
         history.coarse,
         spliced(history.waiting, panels * order, panels * order, newest, 0, order),
         spliced(history.recent, panels, panels, entry, 0, 1),
+        history.thinned_count,
     )
 
 
@@ -4911,8 +6936,8 @@ def _resolves_kernel(waiting: Array, sides: int, order: int) -> bool:
 
 
 def carried(history: History, moments: Array, growth: Array, now: float, order: int) -> History:
-    """The history at the end of a panel, thinned where that costs no accuracy."""
-    particles, coarse, waiting, recent = history
+    """The history at the end of a panel, with panels on their own nodes where that costs no accuracy."""
+    particles, coarse, waiting, recent, thinned_count = history
     sides = len(growth) - 1
     advance(particles, moments, growth)
     advance(waiting, moments, growth)
@@ -4920,33 +6945,17 @@ def carried(history: History, moments: Array, growth: Array, now: float, order: 
         particles = spliced(particles, coarse, coarse + int(recent[0, 0]), waiting, 0, order)
         waiting, recent = spliced(waiting, 0, order, waiting, 0, 0), spliced(recent, 0, 1, recent, 0, 0)
         coarse += order
-    return History(particles, coarse, waiting, recent)
+    return History(particles, coarse, waiting, recent, thinned_count)
 
 
-def merged(history: History, sides: int, order: int) -> History:
-    """A leak makes old particles forget when they left. Adding them up keeps long runs linear in time."""
-    particles, coarse, waiting, recent = history
-    count = 8 * order
-    if coarse > 2 * count and _merge_oldest(particles, sides, count):
-        return History(spliced(particles, 1, count, particles, 0, 0), coarse - count + 1, waiting, recent)
-    return history
-
-
-def _merge_oldest(particles: Array, sides: int, count: int) -> bool:
-    spread = abs(particles[2 * sides, 0])
-    for k in range(count - 1, 0, -1):
-        own = abs(particles[2 * sides, k])
-        # Of particles that a repelling drift has blown away, only the z-scores matter.
-        if not (min(own, spread) > 1e100 or abs(own - spread) <= 1e-14 * spread):
-            return False
-        for row in range(sides, 2 * sides):
-            score = particles[row, 0] / math.sqrt(spread + 1e-300)
-            if not abs(particles[row, k] / math.sqrt(own + 1e-300) - score) <= 1e-13 * (1.0 + abs(score)):
-                return False
-    for row in range(len(particles)):
-        for k in range(1, count if row % (2 * sides + 1) < sides else 0):
-            particles[row, 0] += particles[row, k]
-    return True
+def with_fewer(problem: Problem, history: History, error: float) -> History:
+    """Thins the coarse particles, each time that they have grown by a good part."""
+    particles, coarse, waiting, recent, last_count = history
+    if coarse < 1.3 * last_count + _BETWEEN_THINNINGS:
+        return history
+    fewer = thinned(problem, particles, coarse, error)
+    count = fewer.shape[1]
+    return History(spliced(particles, 0, coarse, fewer, 0, count), count, waiting, recent, count)
 
 
 def rein_in(source: Array, settled: History, history: History, sides: int) -> None:
@@ -4975,7 +6984,7 @@ class Goal(NamedTuple):
     floor: float  # a density that the peak is expected to reach
     max_work: float
     keeps_factors: bool = False
-    least_level: int = 1  # of the newest panel's particles; survivors near a boundary need a deep one
+    keeps_survivors: bool = False  # sample the last panel finely enough for places next to a boundary
     is_relative: bool = False  # hold each density to tol times itself, down to the floor, not times the peak
     follows_tail: bool = False  # drop the floor once a density is above it, and stop when digits cancel
     offset: float = 0.0
@@ -5157,6 +7166,8 @@ class Scheme(NamedTuple):
     times: Array  # [2, rate nodes + targets]: where the coefficients are evaluated
     integration: Array  # [rate node, rate node]: from values to integrals from 0
     rate_tail: Array  # [rate node, 3]: from values to the last Legendre coefficients
+    transforms: Array  # [2, rate node, rate node]: from values to all of those coefficients, and back
+    bands: Array  # [3, rate node]: `integration` on the coefficients, below, on and above the diagonal
     summary: Array  # [2, target, 5]: to the first value, the miss at the end, two last coefficients, the mass
     depth: int  # the deepest level available
     pool: Array  # compiled code cannot build rules on demand, so it finds them here
@@ -5197,12 +7208,15 @@ def scheme_of(order: int, cell_nodes: int) -> Scheme:
     summary[:, :order, 4] = weights, 2 * v * weights
     times = np.array([np.concatenate((nodes, _targets(order, power))) for power in (1, 2)])
     integration = np.ascontiguousarray(span_weights(order, nodes, nodes).T)
+    degree = np.arange(len(nodes))
     return Scheme(
         order,
         cell_nodes,
         times,
         integration,
         inverse[-3:].T.copy(),
+        np.array([inverse.T, legendre_values(nodes, len(nodes)).T]),
+        np.array([(degree > 0) / (4 * degree - 2), 0.5 * (degree == 0), -1 / (4 * degree + 6)]),
         summary,
         MAX_LEVEL,
         np.zeros(0),
@@ -5262,9 +7276,10 @@ def stocked_level(level: int) -> int:
 @lru_cache(maxsize=16)
 def pooled_scheme(order: int, cell_nodes: int, depth: int) -> Scheme:
     scheme = scheme_of(order, cell_nodes)
-    index, tables, filled = np.zeros((2, 2, depth + 1), np.int64), [], 0
-    for at_end, power, level in np.ndindex(2, 2, depth + 1):
-        if level == stocked_level(level):
+    index, tables, filled = np.zeros((2, 2, MAX_LEVEL + 1), np.int64), [], 0
+    for at_end, power, level in np.ndindex(2, 2, MAX_LEVEL + 1):
+        # Survivors need the deepest rule at a panel's end, which is small.
+        if level == stocked_level(level) and (level <= depth or (at_end and level == MAX_LEVEL)):
             index[at_end, power, level] = filled
             tables += [table.ravel() for table in panel_rule(scheme, bool(at_end), power + 1, level)]
             filled += tables[-2].size + tables[-1].size
@@ -5279,30 +7294,37 @@ def pooled_scheme(order: int, cell_nodes: int, depth: int) -> Scheme:
 # closed form, loses no digits at short lags or at alpha = 0, and does not overflow over long ones.
 
 
-def remove_transients(slopes: Array, origins: Array, integration: Array, rate_tail: Array) -> None:
+def _flow_solutions(slopes: Array, multiple: int, scheme: Scheme) -> Array:
+    """The slopes of the solutions that start from zero, and grow at `multiple` times alpha."""
+    alpha = slopes[-1]
+    if alpha[0] < 0.0 and smallest(alpha) == largest(alpha):
+        # In Legendre's polynomials, integration has three diagonals.
+        series = solve_bands(multiple * alpha[0], scheme.bands, matrix_product(slopes, scheme.transforms[0]))
+        return matrix_product(series, scheme.transforms[1])
+    factors, pivots = factor_unit_minus(scaled_rows(float(multiple), alpha, scheme.integration))
+    return solve_factored(factors, pivots, slopes)
+
+
+def remove_transients(slopes: Array, origins: Array, scheme: Scheme) -> None:
     """Turns rates into the slopes of solutions with no transient, which a long panel could not resolve."""
     spread = len(origins) - 1
     for multiple, first, last in ((1, 0, spread), (2, spread, spread + 1)):
-        factors, pivots = factor_unit_minus(scaled_rows(float(multiple), slopes[-1], integration))
         # The last row, from alpha, is the slope of a transient that starts at 1 / multiple.
-        solved = solve_factored(factors, pivots, slopes)
-        tails = as_scalars(matrix_product(solved, rate_tail))
+        solved = _flow_solutions(slopes, multiple, scheme)
+        tails = as_scalars(matrix_product(solved, scheme.rate_tail))
         a, b, c = tails[-1][0], tails[-1][1], tails[-1][2]
         for row in range(first, last):
-            amount = -(tails[row][0] * a + tails[row][1] * b + tails[row][2] * c) / (
-                a * a + b * b + c * c + 1e-26
-            )
+            overlap = tails[row][0] * a + tails[row][1] * b + tails[row][2] * c
+            amount = -overlap / (a * a + b * b + c * c + 1e-26)
             origins[row] = amount / multiple
             combine_into(slopes[row], solved[row], amount, solved[-1])
 
 
-def panel_flow(
-    table: Array, sides: int, width: float, has_leak: bool, integration: Array, rate_tail: Array
-) -> tuple[Array, Array]:
+def panel_flow(table: Array, sides: int, width: float, has_leak: bool, scheme: Scheme) -> tuple[Array, Array]:
     """slopes[gaps, spread, alpha; rate node] in the panel's own time, and the solutions' first values."""
-    slopes, origins = scaled_corner(width, table, sides + 2, len(integration)), np.zeros(sides + 1)
+    slopes, origins = scaled_corner(width, table, sides + 2, len(scheme.integration)), np.zeros(sides + 1)
     if has_leak:
-        remove_transients(slopes, origins, integration, rate_tail)
+        remove_transients(slopes, origins, scheme)
     return slopes, origins
 
 
@@ -5498,7 +7520,7 @@ def open_panel(
     width, level, roughness, shrink = end - start, 1, 0.0, UNUSABLE_SHRINK
     table = coefficient_table(problem, affine(goal.offset + start, width, scheme.times[power - 1]), branch)
     pace = kernel_pace(table, problem.rows, scheme.cell_nodes)
-    slopes, origins = panel_flow(table, sides, width, problem.has_leak, scheme.integration, scheme.rate_tail)
+    slopes, origins = panel_flow(table, sides, width, problem.has_leak, scheme)
     if start == 0.0 and largest(slopes[sides, 1:]) < _FAINT_SPREAD * goal.tol * slack * slack:
         for k in range(slopes.shape[1]):  # the noise may be infinite at the start, and hardly counts yet
             slopes[sides, k] = slopes[sides, -1]
@@ -5662,10 +7684,12 @@ def verdict_on_the_rest(
 
 _WORK_PER_ATTEMPT = 30_000  # in kernel values
 _NEGLIGIBLE = 0.01  # of tol: until the forcing is above this, the integral terms are nothing
+_THINNING_SHARE = 1e-3  # of tol
 DEEPEST_FLOOR = 1e-285
 
 
 def march(problem: Problem, scheme: Scheme, source: Array, goal: Goal) -> Outcome:
+    problem, scheme, goal = borrowed((problem, scheme, goal))
     sides, order = problem.rows.sides, scheme.order
     source, width, nearest = source.copy(), goal.first_width, 1e-300
     ends = np.full(
@@ -5676,6 +7700,8 @@ def march(problem: Problem, scheme: Scheme, source: Array, goal: Goal) -> Outcom
         nearest, noise = place_start(problem, source, float(goal.stops[0]))
         width = first_width(nearest, noise, goal.tol, order)
     negligible = _NEGLIGIBLE * goal.tol * min(goal.floor, 1.0 / goal.stops[-1])
+    # Only a Gaussian kernel is known to be smooth on the scale of the deviation.
+    slack = _THINNING_SHARE * goal.tol if problem.value_cost == 1.0 and not goal.follows_tail else 0.0
     nothing, table = empty_history(2 * sides + 1), np.empty((0, 0))
     past = Past(nothing, nothing, 0, 0.0, 0.0, 1, table, np.empty(0), table)
     cursor = Cursor(0.0, width, 1, 0, 0.0, 0.0, 0, False)
@@ -5704,7 +7730,7 @@ def march(problem: Problem, scheme: Scheme, source: Array, goal: Goal) -> Outcom
             )
         else:
             level, behind = level_for(width * panel.pace), level_behind(problem, scheme, past, panel)
-            if max(max(level, behind), goal.least_level) > scheme.depth:
+            if max(level, behind) > scheme.depth:
                 status = RULE_MISSING
                 break
             if behind > past.level:
@@ -5723,9 +7749,11 @@ def march(problem: Problem, scheme: Scheme, source: Array, goal: Goal) -> Outcom
         count, table, miss, free = count + 1, panel.table, 0.0, 0.0
         advance(source, panel.moments, panel.growth)
         if attempt.level:
-            settled = merged(carried(past.history, panel.moments, panel.growth, end, order), sides, order)
+            settled = with_fewer(
+                problem, carried(past.history, panel.moments, panel.growth, end, order), slack
+            )
             last = (start, width, panel.power, panel.slopes, panel.origins, attempt.values)
-            past = with_last_panel(problem, scheme, settled, max(attempt.level, goal.least_level), last)
+            past = with_last_panel(problem, scheme, settled, attempt.level, last)
             miss, free = law_balance(problem, DENSITY, table, source, past.history.particles)
         rein_in(source, past.settled, past.history, sides)
         deviation = free_deviation(problem.rows, table, source[2 * sides, 0])
@@ -5752,6 +7780,8 @@ def march(problem: Problem, scheme: Scheme, source: Array, goal: Goal) -> Outcom
             nodes = scheme.times[0, : len(scheme.integration)]
             status = verdict_on_the_rest(problem, nodes, goal, evidence, end, speed, deviation)
 
+    if goal.keeps_survivors and past.level:
+        past = with_last_panel(problem, scheme, past.settled, max(past.level, MAX_LEVEL), past[3:])
     mass_miss = abs(evidence.survival) if status == EXTINCT else 0.0
     if status <= EXTINCT and problem.has_cdf and past.level:
         mass_miss = max(mass_miss, law_balance(problem, BEYOND, table, source, past.history.particles)[0])
@@ -5763,8 +7793,6 @@ def march(problem: Problem, scheme: Scheme, source: Array, goal: Goal) -> Outcom
 
 # ----------------------------------------------------------------------------------------------------
 # Runs the march on either target.
-
-SURVIVOR_LEVEL = 16  # lags down to 1e-10 of a panel, which a place close to a boundary needs
 
 
 @dataclass(frozen=True)
@@ -5786,7 +7814,7 @@ class Marcher:
         if loops is None:
             scheme = scheme_of(order, cell_nodes)
             return Leg(self, goal.offset, march(problem, scheme, source, goal), scheme)
-        for depth in (4, SURVIVOR_LEVEL, MAX_LEVEL)[goal.least_level > 4 :]:
+        for depth in (4, 16, MAX_LEVEL):
             scheme = pooled_scheme(order, cell_nodes, depth)
             outcome = loops.run(march, problem, scheme, source, goal)
             if outcome.status != RULE_MISSING:
@@ -5798,11 +7826,10 @@ class Marcher:
         """In kernel values: some seconds' worth, but the same on every machine."""
         return 6e8 if self.formulas.loops is None else 4e9
 
-    def order_for(self, tol: float) -> int:
+    @property
+    def order(self) -> int:
         """NumPy pays by the call, so it takes fewer and longer panels."""
-        if self.formulas.loops is None:
-            return 16 if tol >= 1e-8 else 20
-        return 12 if tol >= 1e-7 else 14 if tol >= 1e-9 else 16
+        return 20 if self.formulas.loops is None else 16
 
     def restricted(self, side: int, sign: int, from_other: bool = False) -> "Marcher":
         return Marcher(
@@ -5857,9 +7884,7 @@ def accepted_leg(
     wanted, effort, least, previous = goal.tol, 0, math.inf, None
     for _ in range(_EFFORTS + _LOWERINGS):
         source, origin = start(effort)
-        leg = marcher.march(
-            case, marcher.order_for(goal.tol), cell_nodes_for(goal.tol) * 2**effort, source, goal
-        )
+        leg = marcher.march(case, marcher.order, cell_nodes_for(goal.tol) * 2**effort, source, goal)
         outcome = leg.outcome
         if outcome.status > EXTINCT:
             explain_failure(leg, case)
@@ -5943,11 +7968,6 @@ def _refusal_of(leg: Leg, case: Case, least: float) -> str:
 # Where paths begin, as particles: at the model's start, or where an earlier march left them.
 
 _MOST_EVEN_CELLS = 400
-
-
-def cell_quadrature(edges: Array, count: int) -> tuple[Array, Array]:
-    (nodes, weights), widths = gauss_rule(count), np.diff(edges)[:, None]
-    return (edges[:-1, None] + widths * nodes).ravel(), (widths * weights).ravel()
 
 
 def _start_density(geometry: Geometry, case: Case, total: float, x: Array) -> Array:
@@ -6043,9 +8063,7 @@ def transport(problem: Problem, case: Case, start: float, lag: float) -> tuple[A
         table = coefficient_table(
             problem, start + done + width * scheme.times[0], case.branch_at(start + done + width / 2)
         )
-        slopes, origins = panel_flow(
-            table, sides, width, problem.has_leak, scheme.integration, scheme.rate_tail
-        )
+        slopes, origins = panel_flow(table, sides, width, problem.has_leak, scheme)
         moments, own = lag_moments(slopes, origins, span, problem.has_leak)
         if flow_roughness(slopes, scheme.rate_tail, moments[sides, 0, -1], reach * (start == 0), 1e-11) > 1:
             width /= 3
@@ -6268,6 +8286,12 @@ def _zero_on_walls(density: Callable[[Array], Array], walls: Array, layers: Arra
     return density(x) - weights[len(walls) :] @ np.linalg.solve(weights[: len(walls)], density(walls))
 
 
+def _room_beside(geometry: Geometry, case: Case, edges: Array, side: str, level: float) -> float:
+    """In Z, the distance over which the survivors' density is smooth from that boundary."""
+    distances = np.abs(geometry.in_z(case, edges[:3] if side == "lower" else edges[:-4:-1], level)[1])
+    return float(distances[0] if distances[0] > 1e-11 * distances[-1] else distances[-1] / 2)
+
+
 @dataclass
 class Relay:
     """With a `tail_floor`, densities are held to their own size down to it, and legs restart as needed."""
@@ -6316,8 +8340,8 @@ class Relay:
         levels = dict(zip(geometry.sides, self._levels_after(time)[0]))
         first, last = profile.edges[[0, -1]]
         low, high = np.clip([levels.get("lower", first), levels.get("upper", last)], first, last)
-        if low >= high:  # the side that jumps across the other takes all that the other's own jump leaves
-            low = high = last if high == last else first if low == first else (low + high) / 2
+        if low >= high:  # if both have jumped, they share the paths that both have passed
+            low = high = (low + high) / 2
         is_inside = (profile.edges > low) & (profile.edges < high)
         parts = {
             "lower": np.append(profile.edges[profile.edges < low], low),
@@ -6351,7 +8375,7 @@ class Relay:
         stops, kinks = np.append(case.stops[ahead], end) - now, np.append(case.kinks[ahead], 0.0)
         known_peak = self.peak * math.exp(min(-self.log_mass, 600.0))
         floor = self.tail_floor or max(known_peak, expected_peak(end - now))
-        goal = Goal(stops, kinks, self.tol, floor, marcher.max_work, least_level=SURVIVOR_LEVEL, offset=now)
+        goal = Goal(stops, kinks, self.tol, floor, marcher.max_work, keeps_survivors=True, offset=now)
         start: Start = partial(model_source, marcher.geometry, case)
         if self.origin is not None:
             goal, start = self._from_survivors(marcher, goal, levels[watched], branch, before)
@@ -6376,11 +8400,11 @@ class Relay:
             layers = 200 * finest / np.abs(geometry.in_z(case, levels, levels[0])[2]) + 0 * levels
             origin = Survivors(origin.edges, partial(_zero_on_walls, origin.density, levels, layers))
         else:
-            cells = np.abs(np.diff(geometry.in_z(case, origin.edges, levels[0])[1]))
-            nearest = np.sort(cells[:2] if geometry.sides[0] == "lower" else cells[-2:])[-1]
-            if len(levels) == 2:
-                nearest = min(nearest, cells[-2:].max())
-            self.onsets[goal.offset] = onset = _ONSET_SHARE * min(goal.stops[0], 1 / pace, nearest**2 / noise)
+            nearest = min(
+                _room_beside(geometry, case, origin.edges, *wall) for wall in zip(geometry.sides, levels)
+            )
+            onset = _ONSET_SHARE * min(goal.stops[0], 1 / pace, nearest**2 / noise)
+            self.onsets[goal.offset] = onset = min(max(onset, 1e-12 * goal.offset), goal.stops[0] / 2)
             finest = 0.25 * math.sqrt(noise * ONSET_SETTLES * onset)
             width = first_width(1e-5 * finest, noise, goal.tol, 12)
             stops, kinks = np.append(onset, goal.stops), np.append(0.0, goal.kinks)
@@ -6731,7 +8755,12 @@ class VolterraSolver(SolverBase):
         with suppress(AccuracyError):
             if self.law_holds(case):
                 return self._marched(case)
-        return self.fallback(replace(self.geometry, state_space=None), self.formulas.signs).solve_case(case)
+        return self.fallen_back().solve_case(case)
+
+    def fallen_back(self) -> SolverBase:
+        assert self.fallback is not None
+        geometry, recipe = replace(self.geometry, state_space=None), (VolterraSolver.fallen_back, (self,))
+        return self.fallback(geometry, self.formulas.signs, recipe=recipe)
 
     def _marched(self, case: Case) -> ExitLaw:
         if has_legs(self.marcher, case):
@@ -6856,13 +8885,12 @@ def _tangent_flows(
     origins: Array,
     width: float,
     has_leak: bool,
-    integration: Array,
-    rate_tail: Array,
+    scheme: Scheme,
 ) -> tuple[Array, Array]:
     """Per parameter, a flow with the same alpha, whose slopes have the change in alpha as one more row."""
     rows, nodes = slopes.shape
     d_slopes, d_origins = np.empty((len(d_tables), rows + 1, nodes)), np.zeros((len(d_tables), rows - 1))
-    rises = matrix_product(slopes, integration.T.copy())
+    rises = matrix_product(slopes, scheme.integration.T.copy())
     for layer in range(len(d_tables)):
         own, rates = d_slopes[layer], scaled_corner(width, d_tables[layer], rows, nodes)
         copy_into(own.reshape(-1), nodes, rates)
@@ -6876,7 +8904,7 @@ def _tangent_flows(
                     2.0 if row == rows - 2 else 1.0,
                     own[rows] * (origins[row] + rises[row]),
                 )
-            remove_transients(own[:rows], d_origins[layer], integration, rate_tail)
+            remove_transients(own[:rows], d_origins[layer], scheme)
     return d_slopes, d_origins
 
 
@@ -6902,6 +8930,7 @@ def tangent_march(problem: Problem, scheme: Scheme, log: Array, wanted: Indices)
 
     And [size or last coefficient, panel, parameter, row]: how well the panels resolve the rates' derivatives.
     """
+    problem, scheme = borrowed((problem, scheme))
     sides, order, count, has_leak = len(problem.signs), scheme.order, len(wanted), problem.has_leak
     rows, unknowns = 2 * sides + 1, sides * (order + 1)
     source = np.zeros(((count + 1) * rows, 1))
@@ -6922,10 +8951,8 @@ def tangent_march(problem: Problem, scheme: Scheme, log: Array, wanted: Indices)
             coefficient_table(problem, times, row[BRANCH]),
             slope_tables(problem, times, row[BRANCH], wanted),
         )
-        slopes, origins = panel_flow(table, sides, width, has_leak, scheme.integration, scheme.rate_tail)
-        d_slopes, d_origins = _tangent_flows(
-            d_tables, slopes, origins, width, has_leak, scheme.integration, scheme.rate_tail
-        )
+        slopes, origins = panel_flow(table, sides, width, has_leak, scheme)
+        d_slopes, d_origins = _tangent_flows(d_tables, slopes, origins, width, has_leak, scheme)
         for layer in range(count):
             changes = scaled_corner(width, d_tables[layer], sides + 2, len(scheme.integration))
             sizes, tails = row_maxima(changes), row_maxima(matrix_product(changes, scheme.rate_tail))
@@ -6946,7 +8973,7 @@ def tangent_march(problem: Problem, scheme: Scheme, log: Array, wanted: Indices)
             advance_tangents(particles, growth, d_moments, d_growth)
         advance(source, moments, growth)
         if level and k + 1 < len(log):
-            history = merged(carried(history, moments, growth, log[k + 1, START], order), sides, order)
+            history = with_fewer(problem, carried(history, moments, growth, log[k + 1, START], order), 0.0)
             span, basis = panel_rule(scheme, True, power, int(log[k + 1, BEHIND]))
             moments, _, d_moments, _ = _moments_with_tangents(
                 slopes, origins, d_slopes, d_origins, span, has_leak
@@ -7021,29 +9048,75 @@ def volterra_sensitivities(solver: VolterraSolver, case: Case, wanted: Sequence[
 
 
 # ----------------------------------------------------------------------------------------------------
-# Chooses how the derivatives are found.
+# How generated formulas read an input: on arrays, over ranges, and in a compiled loop.
+
+_AT_A_KNOT = 1e-12  # of the time: wider than the rounding of a panel's end, and than what merges two stops
 
 
-def law_slopes(solver: SolverBase, case: Case, wanted: Sequence[int]) -> LawSlopes:
-    """The law, and its derivatives in the parameters with those increasing indices."""
-    if wanted and solver.sensitivities and (slopes := solver.sensitivities(solver, case, wanted)):
-        return slopes
-    law, names = solver.solve_case(case), solver.geometry.parameters
-    return LawSlopes(law, "differences", {names[k]: difference_terms(solver, case, k, law) for k in wanted})
+def sampled(u: Input, t: Any, branch: Any, order: int) -> Any:
+    """That derivative of the input at the elapsed time t. At a knot, the one on the side of `branch`."""
+    if isinstance(t, Interval):
+        return _sampled_range(u, t, branch, order)
+    near = _AT_A_KNOT * np.abs(t)
+    return u.at(
+        t, u.pieces_at(t if branch is t else np.minimum(np.maximum(branch, t - near), t + near)), order
+    )
 
 
-def gradient_of(
-    solver: SolverBase, t_max: object, tol: object, values: Sequence[object], unknown: Mapping[str, object]
-) -> Gradient:
-    with np.errstate(all="ignore"):
-        if is_endless(t_max):
-            # Derivatives weigh late exits by their time, so they need a little longer than probabilities.
-            settled = settled_law(solver, tol, values := list(values), unknown)[0]
-            case = solver.case(solver.geometry.t0 + 2 * settled.stops[-1], tol, values, {})
-            slopes = law_slopes(solver, case, range(len(case.values)))
-            return Gradient(slopes._replace(law=without_horizon(solver, case, slopes.law)))
-        case = solver.case(t_max, tol, values, unknown)
-        return Gradient(law_slopes(solver, case, range(len(case.values))))
+def sampled_loop(u: tuple[Any, int], t: float, branch: float, order: int) -> float:
+    """`u` is a case's packed arguments, and the input's place among the arguments."""
+    data, place = u
+    first = int(data[place])
+    count, terms, knots = int(data[first]), int(data[first + 1]), first + 2
+    near = _AT_A_KNOT * abs(t)
+    inside, piece, end = min(max(branch, t - near), t + near), 0, count
+    while end - piece > 1:
+        middle = (piece + end) // 2
+        if data[knots + middle] <= inside:
+            piece = middle
+        else:
+            end = middle
+    offset, row, total = t - data[knots + piece], knots + count + 1 + piece * terms, 0.0
+    for power in range(terms - 1, order - 1, -1):
+        term = data[row + power]
+        for k in range(order):
+            term *= power - k
+        total = total * offset + term
+    return total
+
+
+@lru_cache(maxsize=4)
+def _turning_points(u: Input, order: int) -> tuple[Array, Array, Array]:
+    """The times between which that derivative is monotone, with its lower and its higher value at each."""
+    times, pieces = u.knots[1:-1], np.arange(len(u.knots) - 2)
+    before, after = u.at(times, pieces, order), u.at(times, pieces + 1, order)
+    if u.degree > order + 1:
+        from scipy.interpolate import PPoly  # slow to import
+
+        turns = PPoly(u.coefficients.T[::-1], u.knots).derivative(order + 1).roots(False, False)
+        turns = turns[np.isfinite(turns)]
+        heights, rising = sampled(u, turns, turns, order), np.argsort(np.append(times, turns))
+        times, before, after = (
+            np.append(*pair)[rising] for pair in ((times, turns), (before, heights), (after, heights))
+        )
+    return times, np.minimum(before, after), np.maximum(before, after)
+
+
+def _sampled_range(u: Input, t: Interval, branch: Any, order: int) -> Interval:
+    """Exact bounds. A range that is a single time has a single value."""
+    first, last = np.broadcast_arrays(*map(np.atleast_1d, t.ends))
+    if not isinstance(branch, Interval):
+        inwards = np.minimum(_AT_A_KNOT * np.abs(last), (last - first) / 2)
+        first, last = first + inwards * (branch > first), last - inwards * (branch < last)
+    ends = sampled(u, first, first, order), sampled(u, last, last, order)
+    low, high = np.minimum(*ends), np.maximum(*ends)
+    times, lows, highs = _turning_points(u, order)
+    begins, stops = times.searchsorted(first, "right"), times.searchsorted(last, "right")
+    if (has_turns := stops > begins).any():
+        cuts = np.column_stack((begins[has_turns], stops[has_turns])).ravel()
+        for bound, extreme, values in ((low, np.minimum, lows), (high, np.maximum, highs)):
+            bound[has_turns] = extreme(bound[has_turns], extreme.reduceat(np.append(values, 0.0), cuts)[::2])
+    return Interval(low, high)
 
 
 # ----------------------------------------------------------------------------------------------------
@@ -7263,7 +9336,7 @@ class WholeMarginal(NamedTuple):
 
 
 def case_until(solver: SolverBase, case: Case, elapsed: float, tol: float) -> Case:
-    return solver.case(solver.geometry.t0 + elapsed, max(tol, 1e-12), list(case.values), {})
+    return solver.case(solver.geometry.t0 + elapsed, max(tol, 1e-12), list(case.arguments), {})
 
 
 def _judged(law: ExitLaw, since: float, tol: float) -> WholeMarginal:
@@ -7283,7 +9356,7 @@ def _model_end(solver: SolverBase, case: Case, low: float, high: float) -> float
             return False
         return True
 
-    if holds(high):
+    if any(own.knots[-1] < high for own in case.inputs) or holds(high):  # a process outlives its recording
         return None
     for _ in range(24):
         middle = (low + high) / 2
@@ -7949,7 +10022,7 @@ class _PassageMarch:
         pace, distances = kernel_pace(table, problem.rows, order), table[problem.rows.distance]
         if math.isnan(pace) or (newborn and (problem.signs[0] * distances).min() <= 0):
             return False, UNUSABLE_SHRINK
-        slopes, origins = panel_flow(table, 1, width, problem.has_leak, scheme.integration, scheme.rate_tail)
+        slopes, origins = panel_flow(table, 1, width, problem.has_leak, scheme)
         span = panel_rule(scheme, False, power, level := level_for(width * pace))[0]
         moments, growth = lag_moments(slopes, origins, span, problem.has_leak)
         roughness = flow_roughness(slopes, scheme.rate_tail, moments[1, -1, -1], abs(distances[0]), self.tol)
@@ -8293,7 +10366,7 @@ DEBYE = _debye_table(16)
 
 
 @lru_cache(maxsize=16)
-def _bessel_series(order: float) -> tuple[Array, Array]:
+def bessel_series(order: float) -> tuple[Array, Array]:
     """For one order: the power series in w**2/4, and Debye's in scale/R; each beside x d/dx of itself."""
     k = np.arange(SERIES_TERMS)
     power = np.cumprod(np.append(1.0, 1 / (k[1:] * (k[1:] + order))))
@@ -8337,7 +10410,7 @@ def scaled_bessel(order: Any, w: Any) -> tuple[Any, Any]:
     order, w = float(np.ravel(order)[0]), np.asarray(w)
     if not order > -1:
         return w * np.nan, w * np.nan
-    power, debye = _bessel_series(order)
+    power, debye = bessel_series(order)
     radius = np.hypot(order, w)
     near = radius < SERIES_RADIUS
     logarithm, slope = np.empty(w.shape), np.empty(w.shape)
@@ -8361,147 +10434,45 @@ def radial_beyond(index: Any, order: Any, z: Any, mean: Any, spread: Any, sign: 
 
 
 # ----------------------------------------------------------------------------------------------------
-# The scaled Bessel function for one argument at a time, on the Numba target.
+# The scaled Bessel function for one argument at a time, in a form that vectorises.
+
+
+def bessel_sums(
+    order: float, ratio: float, inverse_scale: float, u: float, is_near: bool
+) -> tuple[float, float]:
+    """The power series or Debye's at u, and u times its derivative. `_numba` compiles this one itself."""
+    series = bessel_series(order)[0 if is_near else 1]
+    total, weighted = series @ u ** np.arange(series.shape[1])
+    return total, weighted
+
+
+def _log_factorial(n: float) -> float:
+    """Stirling's series, twelve steps up. Unlike the C library's, this can be lifted out of a loop."""
+    a, b = n * (n + 13.0), n + 13.0
+    steps = (n + 1.0) * (n + 12.0) * (a + 22.0) * (a + 30.0) * (a + 36.0) * (a + 40.0) * (a + 42.0)
+    s = 1.0 / (b * b)
+    series = (
+        1 / 12 - s * (1 / 360 - s * (1 / 1260 - s * (1 / 1680 - s * (1 / 1188 - s * 691 / 360360))))
+    ) / b
+    return (b - 0.5) * log(b) - b + 0.5 * math.log(2 * math.pi) + series - log(steps)
 
 
 def scaled_bessel_loop(order: float, w: float) -> tuple[float, float]:
+    size = abs(order)
     radius = math.sqrt(order * order + w * w) if w < 1e150 else w
-    term, total, weighted = 1.0, 1.0, 0.0
-    if radius < SERIES_RADIUS:
-        for k in range(1, SERIES_TERMS):
-            term *= 0.25 * w * w / (k * (k + order))
-            total, weighted = total + term, weighted + k * term
-            if term < 1e-17 * total:
-                break
-        return bessel_from_series(order, w, total, weighted)
-    p2 = (order / radius) ** 2
-    for k in range(1, len(DEBYE)):
-        term /= radius
-        plain = stretched = 0.0
-        for j in range(k, -1, -1):
-            plain, stretched = plain * p2 + DEBYE[k, j], stretched * p2 + (k + 2 * j) * DEBYE[k, j]
-        total, weighted = total + term * plain, weighted + term * stretched
-        if term * DEBYE[k, 0] * (k + radius) < 1e-16:
-            break
-    return bessel_from_debye(order, w, radius, total, weighted)
-
-
-# ----------------------------------------------------------------------------------------------------
-# Operations on single numbers that the loops are written in, in forms that vectorise.
-#
-# The first five are what Numba lacks. They stand here in plain Python, and `_numba` compiles each from
-# machine instructions.
-
-
-def call_loop(address: int, a: Array, b: Array, c: Array, out: Array, count: int, selector: int) -> None:
-    """Every loop of a model takes three inputs, an output, a length and a selector."""
-    loop = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 4, ctypes.c_int64, ctypes.c_int64)(int(address))
-    loop(*(array.ctypes.data for array in (a, b, c, out)), count, selector)
-
-
-def four_dots(
-    out: Array, out_first: int, left: Array, left_first: int, right: Array, right_first: int, quads: int
-) -> None:
-    """The products of one row of `left` with four consecutive rows of `right`, each of `quads` fours.
-
-    LLVM vectorises a loop sixteen doubles at a time, and leaves shorter ones scalar. Arrays count as flat.
-    """
-    rows = right.reshape(-1)[right_first : right_first + 16 * quads].reshape(4, 4 * quads)
-    out.reshape(-1)[out_first : out_first + 4] = rows @ left.reshape(-1)[left_first : left_first + 4 * quads]
-
-
-def subtract_by_fours(
-    out: Array, out_first: int, other: Array, other_first: int, quads: int, multiple: float
-) -> None:
-    term = other.reshape(-1)[other_first : other_first + 4 * quads].reshape(4 * quads)
-    out.reshape(-1)[out_first : out_first + 4 * quads] -= multiple * term
-
-
-def power_of_two(biased: float) -> float:
-    """2**k from the double 2**52 + 1023 + k, whose low bits are the exponent field of the result."""
-    return math.ldexp(1.0, int(min(max(biased - _BIAS, -1074), 1023))) if biased == biased else math.nan
-
-
-def exponent_of(u: float) -> float:
-    """The k for which u / 2**k lies from 1 up to 2."""
-    return float(math.frexp(u)[1] - 1)
-
-
-_BIAS = 2.0**52 + 1023
-_T2, _T3, _T4, _T5, _T6, _T7, _T8, _T9, _T10, _T11, _T12, _T13 = (1 / math.factorial(n) for n in range(2, 14))
-
-
-def _reduced_exp(u: float) -> tuple[float, float]:
-    """2**k and expm1(r), where u = k log(2) + r. By Estrin's scheme, whose chains of products are short."""
-    biased = u * 1.4426950408889634 + _BIAS
-    k = biased - _BIAS
-    r = (u - k * 0.6931471803691238) - k * 1.9082149292705877e-10
-    r2 = r * r
-    r4 = r2 * r2
-    low = (_T2 + _T3 * r) + (_T4 + _T5 * r) * r2
-    middle = (_T6 + _T7 * r) + (_T8 + _T9 * r) * r2
-    high = (_T10 + _T11 * r) + (_T12 + _T13 * r) * r2
-    return power_of_two(biased), r + r2 * (low + r4 * (middle + r4 * high))
-
-
-def vector_exp(u: float) -> float:
-    scale, rest = _reduced_exp(u)
-    value = scale + scale * rest
-    value = 0.0 if u < -708.0 else value
-    return math.inf if u > 709.0 else value
-
-
-def vector_expm1(u: float) -> float:
-    scale, rest = _reduced_exp(u)
-    value = (scale - 1.0) + scale * rest
-    value = -1.0 if u < -708.0 else value
-    return math.inf if u > 709.0 else value
-
-
-def vector_log(u: float) -> float:
-    """u = 2**k m with m within sqrt(2) of 1, and log(m) = 2 atanh((m - 1)/(m + 1))."""
-    is_tiny = u < 1e-290
-    scaled = u * 2.0**200 if is_tiny else u * 0.25
-    k = exponent_of(scaled * 1.4142135623730951)
-    m = scaled * power_of_two(_BIAS - k)
-    s = (m - 1.0) / (m + 1.0)
-    s2 = s * s
-    s4 = s2 * s2
-    s8 = s4 * s4
-    low = (2 / 3 + 2 / 5 * s2) + (2 / 7 + 2 / 9 * s2) * s4
-    middle = (2 / 11 + 2 / 13 * s2) + (2 / 15 + 2 / 17 * s2) * s4
-    k = k - 200.0 if is_tiny else k + 2.0
-    value = k * 0.6931471805599453 + s * (2.0 + s2 * (low + s8 * (middle + s8 * (2 / 19 + 2 / 21 * s2))))
-    value = value if u < math.inf else u
-    return value if u > 0.0 else -math.inf if u == 0.0 else math.nan
-
-
-def scalar_erf(u: float) -> float:
-    return math.erf(u)
-
-
-def scalar_erfc(u: float) -> float:
-    return math.erfc(u)
-
-
-def scalar_where(condition: bool, then: float, otherwise: float) -> float:
-    return then if condition else otherwise
-
-
-def vector_log1p(u: float) -> float:
-    """The logarithm of the rounded sum, and what the rounding took."""
-    total = 1.0 + u
-    return vector_log(total) + ((u - (total - 1.0)) / total if 0.0 < total < 2.0 else 0.0)
-
-
-def scalar_sin_cos_pi(u: float) -> tuple[float, float]:
-    """From the series at a quarter of the angle, doubled twice."""
-    a = 0.25 * math.pi * u
-    s = a * a
-    sine = a * (1.0 - s * (_T3 - s * (_T5 - s * (_T7 - s * (_T9 - s * (_T11 - s * _T13))))))
-    cosine = 1.0 - s * (_T2 - s * (_T4 - s * (_T6 - s * (_T8 - s * (_T10 - s * _T12)))))
-    sine, cosine = 2.0 * sine * cosine, 1.0 - 2.0 * sine * sine
-    return 2.0 * sine * cosine, 1.0 - 2.0 * sine * sine
+    scale, is_near, inverse = max(size, SERIES_RADIUS), radius < SERIES_RADIUS, 1.0 / radius
+    u = 0.25 * w * w if is_near else scale * inverse
+    total, weighted = bessel_sums(float(order), (order / scale) * (order / scale), 1.0 / scale, u, is_near)
+    excess, share, lead = order * order / (radius + w), w * inverse, weighted / total
+    # Both forms are evaluated, so they share their logarithms. The first is a log1p in Debye's.
+    change = (size + excess) / w
+    argument = w if is_near else 1.0 + change
+    first = log(argument) + (0.0 if is_near or change > 1.0 else (change - (argument - 1.0)) / argument)
+    second = log(total * total * (1.0 if is_near else share))
+    constant = 0.5 * math.log(2 * math.pi) - order * math.log(2.0) - _log_factorial(order)
+    near = (order + 0.5) * first - w + constant, order + 0.5 - w + 2 * lead
+    far = excess - size * first, excess + 0.5 * (order * inverse) * (order * inverse) - share * share * lead
+    return 0.5 * second + (near[0] if is_near else far[0]), near[1] if is_near else far[1]
 
 
 # ----------------------------------------------------------------------------------------------------
@@ -8642,29 +10613,76 @@ def _emit_exponent_of(context: Any, builder: Any, signature: Any, values: Any) -
     )
 
 
-# Each with what emits it, and whether it returns a double.
-INTRINSICS = {
-    call_loop: (_emit_call_loop, False),
-    four_dots: (_emit_four_dots, False),
-    subtract_by_fours: (_emit_subtract_by_fours, False),
-    exponent_of: (_emit_exponent_of, True),
-    power_of_two: (_emit_power_of_two, True),
-}
+def _emit_borrowed(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    from numba import types
+
+    def bare(kind: Any, value: Any) -> Any:
+        if isinstance(kind, types.Array):
+            array = context.make_array(kind)(context, builder, value)
+            array.meminfo, array.parent = array.meminfo.type(None), array.parent.type(None)
+            return array._getvalue()
+        for k, member in enumerate(kind if isinstance(kind, types.BaseTuple) else ()):
+            value = builder.insert_value(value, bare(member, builder.extract_value(value, k)), k)
+        return value
+
+    return bare(signature.args[0], values[0])
+
+
+def _emit_bessel_sums(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    """With no loop, so that the caller's vectorises; LLVM lifts the coefficients out of that."""
+    order, ratio, inverse_scale, u, is_near = values
+    number, flags = order.type, ["contract"]
+
+    def fused(a: Any, b: Any, c: Any) -> Any:
+        return builder.fadd(builder.fmul(a, b, flags=flags), c, flags=flags)
+
+    count = max(SERIES_TERMS, 3 * len(DEBYE) - 2)
+    power, debye, height = [number(1.0)], [number(0.0)] * count, number(1.0)
+    for k in range(1, count):
+        power.append(builder.fdiv(power[-1], builder.fmul(number(k), builder.fadd(order, number(k)))))
+    for k, row in enumerate(DEBYE):
+        term = height
+        for j in range(k + 1):
+            debye[k + 2 * j], term = fused(term, number(row[j]), debye[k + 2 * j]), builder.fmul(term, ratio)
+        height = builder.fmul(height, inverse_scale)
+    total = slope = number(0.0)
+    for near, far in zip(power[::-1], debye[::-1]):
+        total, slope = fused(total, u, builder.select(is_near, near, far)), fused(slope, u, total)
+    return context.make_tuple(builder, signature.return_type, (total, builder.fmul(slope, u)))
+
+
+class Intrinsic(NamedTuple):
+    plain: Callable
+    emit: Callable
+    doubles: int | None  # how many it returns; None for its own argument
+
+
+# A standalone module keeps the rows whose first function it can reach.
+INTRINSICS = (
+    Intrinsic(call_loop, _emit_call_loop, 0),
+    Intrinsic(borrowed, _emit_borrowed, None),
+    Intrinsic(four_dots, _emit_four_dots, 0),
+    Intrinsic(subtract_by_fours, _emit_subtract_by_fours, 0),
+    Intrinsic(exponent_of, _emit_exponent_of, 1),
+    Intrinsic(power_of_two, _emit_power_of_two, 1),
+    Intrinsic(bessel_sums, _emit_bessel_sums, 2),
+)
 
 
 @cache
-def declare_intrinsic(function: Callable) -> None:
+def declare_intrinsic(intrinsic: Intrinsic) -> None:
     from numba import types
-    from numba.core.typing.templates import AbstractTemplate, infer_global
+    from numba.core.typing.templates import AbstractTemplate, infer_global, signature
     from numba.extending import lower_builtin
 
-    emit, returns_double = INTRINSICS[function]
+    function, emit, doubles = intrinsic
 
     def typed(_: Any, arguments: tuple, keywords: dict) -> Any:
         if any(getattr(kind, "layout", "C") != "C" for kind in arguments):
             return None
         kinds = (types.int64 if isinstance(kind, types.Integer) else kind for kind in arguments)
-        return (types.float64 if returns_double else types.void)(*kinds)
+        results = (types.void, types.float64, types.UniTuple(types.float64, 2))
+        return signature(arguments[0] if doubles is None else results[doubles], *kinds)
 
     infer_global(function)(type(function.__name__, (AbstractTemplate,), {"generic": typed}))
     lower_builtin(function, types.VarArg(types.Any))(emit)
@@ -8684,13 +10702,17 @@ def dot_product(left: Array, right: Array) -> float:
 def matrix_product_loop(left: Array, right: Array) -> Array:
     rows, inner, columns = left.shape[0], left.shape[1], right.shape[1]
     out = np.zeros((rows, columns))
-    for i in range(rows):
-        # Four terms a pass: the time goes into loading and storing `out`.
+    # Four terms of two rows a pass: the time goes into loading `right`, and loading and storing `out`.
+    for i in range(0, rows - 1, 2):
         for j in range(0, inner - 3, 4):
             a, b, c, d = left[i, j], left[i, j + 1], left[i, j + 2], left[i, j + 3]
+            e, f, g, h = left[i + 1, j], left[i + 1, j + 1], left[i + 1, j + 2], left[i + 1, j + 3]
             for k in range(columns):
-                out[i, k] += a * right[j, k] + b * right[j + 1, k] + c * right[j + 2, k] + d * right[j + 3, k]
-        for j in range(inner - inner % 4, inner):
+                p, q, r, s = right[j, k], right[j + 1, k], right[j + 2, k], right[j + 3, k]
+                out[i, k] += a * p + b * q + c * r + d * s
+                out[i + 1, k] += e * p + f * q + g * r + h * s
+    for i in range(rows):
+        for j in range(inner - inner % 4 if i < rows - rows % 2 else 0, inner):
             a = left[i, j]
             for k in range(columns):
                 out[i, k] += a * right[j, k]
@@ -8836,6 +10858,22 @@ def solve_factored_loop(factors: Array, pivots: Any, right_sides: Array) -> Arra
             for column in range(np.uint64(i + 1), np.uint64(size)):
                 total -= factors[i, column] * out[row, column]
             out[row, i] = total * factors[i, i]
+    return out
+
+
+def solve_bands_loop(scale: float, bands: Array, right_sides: Array) -> Array:
+    """With no pivots, which a leak does not need."""
+    out, size = right_sides.copy(), bands.shape[1]
+    ratios, ratio = np.empty(size), 0.0
+    for k in range(size):
+        below = -scale * bands[0, k]
+        inverse = 1.0 / (1.0 - scale * bands[1, k] - below * ratio)
+        ratios[k] = ratio = -scale * bands[2, k] * inverse
+        for row in range(len(out)):
+            out[row, k] = (out[row, k] - (below * out[row, k - 1] if k else 0.0)) * inverse
+    for k in range(size - 2, -1, -1):
+        for row in range(len(out)):
+            out[row, k] -= ratios[k] * out[row, k + 1]
     return out
 
 
@@ -9005,7 +11043,7 @@ def law_balance_loop(
             loop, source[sides + side], source[2 * sides], column, values, source.shape[1], 2 * law + side
         )
         miss = dot_product(source[0], values)
-        largest = max(largest, miss)
+        largest = max(largest, abs(miss))
         for origin in range(sides):
             offset = column[problem.rows.distance + side] - column[problem.rows.distance + origin]
             for k in range(count):
@@ -9205,6 +11243,7 @@ LOOP_PAIRS = (
     Pair(largest, largest_loop, allocates=False),
     Pair(row_maxima, row_maxima_loop),
     Pair(as_scalars, as_scalars_loop),
+    Pair(solve_bands, solve_bands_loop),
     Pair(factor_unit_minus, factor_unit_minus_loop),
     Pair(solve_factored, solve_factored_loop, reorder=True),
     Pair(panel_rule, panel_rule_loop),
@@ -9216,12 +11255,14 @@ LOOP_PAIRS = (
     Pair(integral_terms, integral_terms_loop, reorder=True),
     Pair(density_sums, density_sums_loop),
     Pair(split_series, split_series_loop),
+    Pair(thinned, thinned_loop),
     Pair(law_balance, law_balance_loop),
     Pair(slope_tables, slope_tables_loop),
     Pair(add_leak_change, add_leak_change_loop, allocates=False),
     Pair(advance_tangents, advance_tangents_loop, allocates=False),
     Pair(tangent_terms, tangent_terms_loop, reorder=True),
-    Pair(scaled_bessel, scaled_bessel_loop),
+    Pair(sampled, sampled_loop),
+    Pair(scaled_bessel, scaled_bessel_loop, inline=True),
     # These stand for themselves, with options.
     Pair(vector_expm1, vector_expm1, inline=True),
     Pair(dot_product, dot_product, reorder=True, allocates=False),
@@ -9235,6 +11276,7 @@ LOOP_PAIRS = (
 
 _COMPILING = threading.RLock()
 _DECLARED: set[Callable] = set()
+_BUILT_IN = {intrinsic.plain: intrinsic for intrinsic in INTRINSICS}
 _ENTRIES: dict[Callable, Callable] = {}
 
 
@@ -9251,7 +11293,7 @@ def _reached(function: Callable, inline: bool) -> dict[Callable, Pair]:
         for callee in _globals_used(caller):
             if isinstance(callee, FunctionType) and callee not in found:
                 found[callee] = pair = listed.get(callee) or Pair(callee, callee, inline=inline)
-                if callee not in INTRINSICS:
+                if callee not in _BUILT_IN:
                     visit(pair.loop, pair.inline)
 
     visit(function, inline)
@@ -9262,8 +11304,8 @@ def make_callable(function: Callable, inline: bool = False) -> None:
     """Lets Numba compile the function, with all that it calls, and a loop in place of each array step."""
     with _COMPILING:
         for callee, pair in _reached(function, inline).items():
-            if callee in INTRINSICS:
-                declare_intrinsic(callee)
+            if callee in _BUILT_IN:
+                declare_intrinsic(_BUILT_IN[callee])
             elif callee not in _DECLARED:
                 _DECLARED.add(callee)
                 compile_in_place_of(*pair)
@@ -9337,7 +11379,8 @@ class ModelLoops:
                 if not len(self._addresses):
                     # Kept, since the machine code lives as long as these objects do.
                     self._kept = [self._callback(loop) for loop in self._loops]
-                    self._addresses = np.array([loop.address for loop in self._kept], np.int64)
+                    thinning = ctypes.cast(thinning_callback(), ctypes.c_void_p).value
+                    self._addresses = np.array([*(loop.address for loop in self._kept), thinning], np.int64)
         return self._addresses
 
     def run(self, function: Callable, *arguments: Any, inline: bool = False) -> Any:
@@ -9347,7 +11390,10 @@ class ModelLoops:
                 if function not in _ENTRIES:
                     build = partial(compiled_entry, arguments=arguments)
                     _ENTRIES[function] = _through_cache(function, self.home, inline, build)
-        return _ENTRIES[function](*arguments)
+        result = _ENTRIES[function](*arguments)
+        if CALLBACK_FAILURES.__dict__:
+            raise CALLBACK_FAILURES.__dict__.pop("last")
+        return result
 
 
 # ----------------------------------------------------------------------------------------------------
@@ -9689,7 +11735,7 @@ class LawReader:
         def moved(change: float) -> tuple[float, Array]:
             values = case.values + change * (np.arange(len(case.values)) == index)
             try:
-                law = solver.solve_case(solver.case(case.t_max, case.tol, values, {}))
+                law = solver.solve_case(solver.case(case.t_max, case.tol, [*values, *case.inputs], {}))
             except ModelError:
                 return 0.0, here  # the parameter is at the end of its range
             return change, faint_logs(law, events)
@@ -9960,7 +12006,7 @@ def _fill_group(request: Request, batches: Sequence[Events], numbers: Indices, a
 
 def by_interpolation(request: Request, batches: Sequence[Events]) -> Sequence[Logs | None]:
     numbers = request_rows(request)
-    if numbers is None or numbers.max() < 2 * _DEGREES[0]:
+    if numbers is None or numbers.max() < 2 * _DEGREES[0] or request.solver.geometry.inputs:
         return [None] * len(batches)
     distinct = values_of(request.values, one_of_each(numbers))
     if (groups := grouping([own for own in distinct if isinstance(own, np.ndarray)])) is None:
@@ -10071,7 +12117,8 @@ def _broadcast_logs(
         return (own if own.shape == shape else np.broadcast_to(own, shape)).ravel()
 
     elapsed, codes = map(flat, given)
-    columns = [flat(own) if isinstance(own, np.ndarray) else own for own in numbers]
+    columns: list[Any] = [flat(own) if isinstance(own, np.ndarray) else own for own in numbers]
+    columns += geometry.checked_inputs(values)
     request = Request(solver, columns, checked_tolerance(tol), wanted)
     if len(geometry.sides) == 2 and codes.max(initial=0) < _EITHER_SIDE and elapsed.max(initial=0) < np.inf:
         return event_logs(request, [Events(EventKind.DENSITY, None, elapsed, codes)])[0], shape
@@ -10119,4 +12166,4 @@ def log_density_slopes(
     logs, shape = _broadcast_logs(solver, t, side, tol, values, range(len(names)))
     slopes = {name: like_input(own.reshape(shape)) for name, own in zip(names, logs.slopes)}
     return like_input(logs.values.reshape(shape)), slopes
-# symgen checksum fdbc11a50fad1810
+# symgen checksum 5e1eba106280e066

@@ -117,7 +117,7 @@ def _rates(t, offset, ageing, warranty, noise, band):
 
 def _moments(t, y, s, offset, ageing, warranty, noise, band):
     """The mean and the variance of X at t."""
-    log_growth, shift, variance = linear_flow(_SOLVER.geometry, _rates, t, s, offset, ageing, warranty, noise, band)
+    log_growth, shift, variance = linear_flow(_GEOMETRY, _rates, t, s, offset, ageing, warranty, noise, band)
     return (shift + y*exp(log_growth), variance)
 
 
@@ -161,7 +161,7 @@ def clock(t, offset, ageing, warranty, noise, band):
 
 def tilt(t, offset, ageing, warranty, noise, band):
     """The drift of W that these parameters add, and each boundary's height for W at t."""
-    log_growth, shift, spread = elapsed_flow(_SOLVER.geometry, _flow_rates, t, offset, ageing, warranty, noise, band)
+    log_growth, shift, spread = elapsed_flow(_GEOMETRY, _flow_rates, t, offset, ageing, warranty, noise, band)
     return (offset/noise**2, -shift - band, band - shift)
 
 
@@ -231,9 +231,9 @@ _FORMULAS = Formulas(
 )
 _SOLVER = VolterraSolver(_GEOMETRY, _FORMULAS, table_passage=table_passage)
 _SOLVER.tilt = Tilt((0,), tilt, clock)
-_SOLVER.recipe = (solver_of_module, (__name__,))  # for pickling
 # For users, the algebra checks and broadcasts its arguments.
 transition_pdf, transition_cdf, boundary, cdf_rate, gamma, eta, kernel = checked_algebra(
     _SOLVER, solve, transition_pdf, transition_cdf, boundary, cdf_rate, gamma, eta, kernel
 )
-# symgen checksum 00c9d4b1ba64f004
+_SOLVER.recipe = (solver_of_module, (__name__,))  # for pickling
+# symgen checksum 9efb14f8a741b700

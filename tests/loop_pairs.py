@@ -65,7 +65,7 @@ def _short_cut_calls(rng):
     scheme, log = pooled_scheme(16, 8, MAX_LEVEL), rng.uniform(0.1, 1, (3, VALUES + 17))
     log[:, POWER] = 1, 2, 1
     particles = np.array([rng.uniform(size=300), rng.uniform(1, 1.1, 300), np.linspace(2.2, 2, 300)])
-    rests = {"split_series": (scheme.times[:, -17:].copy(), log, rng.normal(size=(17, 17)))}
+    rests = {"split_series": (scheme.times[:, -17:].copy(), log, rng.normal(size=(16, 16)))}
     rests["thinned"] = (particles, 280, 1e-9)
     return {name: [tuple((problem, *rest) for problem in problems)] for name, rest in rests.items()}
 

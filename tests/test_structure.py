@@ -134,9 +134,6 @@ STRAIGHT = {
     "log of exp": {"drift": "v", "upper": "log(B*exp(1 + c*t))"},
     "log of a sum": {"drift": "v", "upper": "log(exp(c*t) + B*exp(c*t + 1))"},
     "cancelling": {"upper": "(1 + t)**2 - t**2 + sin(t)**2 + cos(t)**2", "x0": "c*B"},
-}
-# Their lines have cases in the parameters.
-STRAIGHT_IN_CASES = {
     "frame in cases": {"drift": "Piecewise((v, t < T), (-v, True))", "upper": "1 - v*abs(t - T)"},
     "in a parameter's cases": {"drift": "abs(v)", "upper": "Piecewise((1 + t, c < 0), (2 - c*t, True))"},
 }
@@ -184,11 +181,6 @@ def test_a_straight_boundary_is_found_in_disguise_and_solved(name):
     times = np.linspace(disguised.t0, disguised.t_max, 24)[1:]
     ours, theirs = (np.array([own.pdf(times, side) for side in own.sides]) for own in (short, general))
     assert np.abs(ours - theirs).max() < 2e-7 * theirs.max()
-
-
-@pytest.mark.parametrize("name", STRAIGHT_IN_CASES)
-def test_a_line_may_have_cases_in_the_parameters(name):
-    assert "closed-form" in model(**STRAIGHT_IN_CASES[name]).derive().structure
 
 
 @pytest.mark.parametrize("name", BENT)

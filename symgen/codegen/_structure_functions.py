@@ -19,7 +19,7 @@ from symgen.codegen._safe import from_start, through_divisors, without_overflow
 from symgen.derive._derivation import DerivationRecord
 from symgen.derive._law import reference
 from symgen.derive._special import exprel, kept_log, log_exprel
-from symgen.model._branches import Branch, derivative, has_cases
+from symgen.model._branches import Branch, derivative, has_cases, with_branches
 from symgen.model._symbols import t, x
 
 _elapsed_flow = sp.Function("elapsed_flow")
@@ -100,7 +100,7 @@ class _StructureWriter:
     def line_slopes(self) -> FunctionText:
         quantities = [*sp.flatten(self.line_formulas()), *self.clock_formulas()]
         variables = (*parameter_symbols(self.model), t)
-        slopes = [[derivative(own, variable) for own in quantities] for variable in variables]
+        slopes = [[with_branches(derivative(own, variable)) for own in quantities] for variable in variables]
         doc = "The derivatives of the lines and of the clock, in each parameter and then in t."
         return self.function("line_slopes", doc, [t], slopes)
 

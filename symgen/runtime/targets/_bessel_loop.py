@@ -33,7 +33,7 @@ def scaled_bessel_loop(order: float, w: float) -> tuple[float, float]:
     radius = math.sqrt(order * order + w * w) if w < 1e150 else w
     scale, is_near, inverse = max(size, SERIES_RADIUS), radius < SERIES_RADIUS, 1.0 / radius
     u = 0.25 * w * w if is_near else scale * inverse
-    total, weighted = bessel_sums(order, (order / scale) * (order / scale), 1.0 / scale, u, is_near)
+    total, weighted = bessel_sums(float(order), (order / scale) * (order / scale), 1.0 / scale, u, is_near)
     excess, share, lead = order * order / (radius + w), w * inverse, weighted / total
     # Both forms are evaluated, so they share their logarithms. The first is a log1p in Debye's.
     change = (size + excess) / w
