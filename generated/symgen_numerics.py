@@ -3362,179 +3362,6 @@ class DrawTable:
 
 
 # ----------------------------------------------------------------------------------------------------
-# Functions that generated formulas call. They take arrays; the Numba target swaps in scalar versions.
-
-
-def exp(u: Any) -> Any:
-    return np.exp(u)
-
-
-def log(u: Any) -> Any:
-    return np.log(u)
-
-
-def erf(u: Any) -> Any:
-    return special.erf(u)
-
-
-def erfc(u: Any) -> Any:
-    return special.erfc(u)
-
-
-def where(condition: Any, then: Any, otherwise: Any) -> Any:
-    return np.where(condition, then, otherwise)
-
-
-def exprel(u: Any) -> Any:
-    """(exp(u) - 1)/u, which is 1 at 0."""
-    return special.exprel(u)
-
-
-def log_ratio(top: Any, bottom: Any, difference: Any) -> Any:
-    """log(top/bottom). Near 1 it comes from their difference, which is known better."""
-    change = difference / bottom
-    return where(np.abs(change) < 0.5, log1p(change), log(top / bottom))
-
-
-def log1p(u: Any) -> Any:
-    return np.log1p(u)
-
-
-def nonzero(divisor: Any) -> Any:
-    """For formulas that have a limit at 0 and keep their digits near it, where 1e-30 is as good as 0."""
-    return where(np.abs(divisor) < 1e-30, 1e-30, divisor + 0.0)
-
-
-def expm1(u: Any) -> Any:
-    return np.expm1(u)
-
-
-def log_exprel(u: Any) -> Any:
-    return np.maximum(u, 0.0) + np.log(special.exprel(-np.abs(u)))
-
-
-def log_exprel_slope(u: Any) -> Any:
-    square = u * u
-    return np.where(square < 1e-4, 0.5 + u / 12 * (1 - square / 60), -1 / np.expm1(-u) - np.divide(1.0, u))
-
-
-def sin_cos_pi(u: Any) -> tuple[Any, Any]:
-    """Of pi u, for u from 0 to 1/2."""
-    return np.sin(np.pi * u), np.cos(np.pi * u)
-
-
-# ----------------------------------------------------------------------------------------------------
-# The share R of the paths to one side of the unit strip that the other side does not stop first.
-#
-# It is the exit density at the time u, from z away, over that of a single boundary:
-#
-#     R = sum_k (1 + 2 k/z) exp(-2 k (k + z)/u)                                  over all whole k, for small u
-#       = sqrt(2 pi u**3)/z exp(z**2/(2 u)) pi sum_k k sin(k pi z) exp(-k**2 pi**2 u/2)     k >= 1, for large u
-#
-# Images are summed in pairs about the side that is nearer to the start, so that none cancel when it is close.
-
-SERIES_SWITCH = 0.36  # on either side of this u, the terms that are left out are below 1e-16
-_WORTH_COMPILING = 256  # values
-
-
-def _image_pair(centre: Any, offset: Any, z: Any, u: Any) -> tuple[Any, Any]:
-    """The images at centre - offset and centre + offset: the nearer one's weight, and the other's less 1."""
-    # The image at 1 - y is z itself. Its rounding, over a tiny u, would overflow the weight.
-    nearer = where(centre == 1.0, z, centre - offset)
-    return exp((z - nearer) * (z + nearer) / (2.0 * u)), expm1(-2.0 * centre * offset / u)
-
-
-def unhindered_terms(u: Any, z: Any, y: Any) -> Any:
-    """log R, for u > 0. `y` is 1 - z, which keeps its digits."""
-    is_near = z <= y
-    offset, first, sign = where(is_near, z, y), where(is_near, 2.0, 1.0), where(is_near, -1.0, 1.0)
-    images = where(is_near, z, 0.0)
-    for k in range(3):
-        centre = first + 2.0 * k
-        weight, change = _image_pair(centre, offset, z, u)
-        images = images - sign * weight * (centre * change + offset * (2.0 + change))
-    sine, cosine = sin_cos_pi(offset)
-    decay, c = exp(-0.5 * np.pi * np.pi * u), -2.0 * sign * cosine
-    cube, square = decay * decay * decay, c * c
-    fifth = cube * decay * decay
-    waves = 1.0 + cube * (
-        2.0 * c + fifth * (3.0 * (square - 1.0) + fifth * decay * decay * 4.0 * c * (square - 2.0))
-    )
-    is_early = u < SERIES_SWITCH
-    total = where(is_early, images, np.pi * sine * waves * u * np.sqrt(2.0 * np.pi * u))
-    return log(total / z) + where(is_early, 0.0, 0.5 * z * z / u - 0.5 * np.pi * np.pi * u)
-
-
-def _each_unhindered(u: Array, z: Array, y: Array) -> Array:
-    logs = np.empty(len(u))
-    for k in range(len(u)):
-        logs[k] = unhindered_terms(u[k], z[k], y[k])
-    return logs
-
-
-def log_unhindered(u: Any, z: Any, y: Any, loops: Any = None) -> Any:
-    """log R; -inf once the boundaries have met, where u is negative. `loops` is there on the Numba target."""
-    if loops is not None and np.size(u) >= _WORTH_COMPILING:
-        flat = (np.array(own, float).ravel() for own in np.broadcast_arrays(u, z, y))
-        logs = loops.run(_each_unhindered, *flat, inline=True).reshape(np.broadcast(u, z, y).shape)
-    else:
-        logs = unhindered_terms(u, z, y)
-    return np.where((u >= 0) & (u < 1e200), logs, -np.inf)
-
-
-def unhindered_slopes(u: Any, z: Any, y: Any) -> tuple[Any, Any]:
-    """The derivatives of log R in u and in z."""
-    is_near = z <= y
-    offset, first, sign = np.minimum(z, y), np.where(is_near, 2.0, 1.0), np.where(is_near, -1.0, 1.0)
-    # The sums of x, of 1 - x**2/u and of x**3 over the images x, each times its weight.
-    plain, slopes, cubes = is_near * z, is_near * (1 - z * z / u), is_near * z**3
-    for k in range(3):
-        centre = first + 2.0 * k
-        weight, change = _image_pair(centre, offset, z, u)
-        squares = centre * centre + offset * offset
-        plain = plain - sign * weight * (centre * change + offset * (2 + change))
-        slopes = slopes + weight * ((2 + change) * (1 - squares / u) - 2 * centre * offset * change / u)
-        odd, even = centre * (squares + 2 * offset * offset), offset * (squares + 2 * centre * centre)
-        cubes = cubes - sign * weight * (odd * change + even * (2 + change))
-    sine, cosine = sin_cos_pi(offset)
-    decay, c = np.exp(-0.5 * np.pi * np.pi * u), -2 * sign * cosine
-    cube, square = decay**2 * decay, c * c
-    eighth = cube * cube * decay**2
-    weights = (2 * cube, 3 * eighth, 4 * eighth * cube * cube * decay)
-    sines = (c, square - 1, c * (square - 2))  # of k pi z, over that of pi z; then twice the cosines
-    cosines = (square - 2, c * (square - 3), (square - 2) ** 2 - 2)
-    waves = 1 + sum(weight * own for weight, own in zip(weights, sines))
-    in_u = (
-        -0.5 * np.pi**2 * (1 + sum(k * k * w * own for k, w, own in zip((2, 3, 4), weights, sines))) / waves
-    )
-    in_z = (
-        0.5
-        * np.pi
-        * (c + sum(k * w * own for k, w, own in zip((2, 3, 4), weights, cosines)))
-        / (sine * waves)
-    )
-    is_early, lead = u < SERIES_SWITCH, 0.5 * z * z / (u * u)
-    by_u = np.where(is_early, 0.5 * cubes / (plain * u * u), in_u + 1.5 / u) - lead
-    return by_u, np.where(is_early, slopes / plain, in_z) + z / u - 1 / z
-
-
-def log_unabsorbed(u: float, z: float, y: Array) -> Array:
-    """The log of the share of the paths from z <= 1/2 to y in the unit strip that touch neither side."""
-    if u < SERIES_SWITCH:
-        images = y + 2.0 * np.arange(-3, 4)[:, None]
-        size = np.abs(images)
-        weights = np.sign(images) * np.exp((y - size) * (y + size - 2 * z) / (2 * u))
-        return np.log(np.maximum((weights * -np.expm1(-2 * size * z / u)).sum(axis=0), 0.0))
-    k = np.pi * np.arange(1, 7)[:, None]
-    waves = (np.sin(k * z) * np.sin(k * y) * np.exp((np.pi**2 - k * k) * u / 2)).sum(axis=0)
-    return (
-        np.log(np.maximum(2 * np.sqrt(2 * np.pi * u) * waves, 0.0))
-        + (y - z) ** 2 / (2 * u)
-        - np.pi**2 * u / 2
-    )
-
-
-# ----------------------------------------------------------------------------------------------------
 # A module's closed form, for any arrays of times and parameters.
 
 _LAST_STRIP_TIME = 10.0  # of the unit strip, after which less than 1e-19 of the paths are left
@@ -3558,33 +3385,6 @@ class ClosedForm(NamedTuple):
         log_time, log_growth, noise = self.clock(elapsed, *arguments)
         lines = _own_line_first(sides, self.lines(*arguments), offset)
         return self.formula(log_time, np.log(noise) - 2 * log_growth, *lines)
-
-    def log_density_slopes(
-        self, elapsed: Any, sides: Any, arguments: Sequence, wanted: Sequence[int], offset: Any = None
-    ) -> list:
-        """In the parameters with those indices; the index -1 is the time."""
-        assert self.line_slopes is not None
-        log_time, _, noise = self.clock(elapsed, *arguments)
-        time, lines = clock_time(log_time), self.lines(*arguments)
-        distance, away, *others = _own_line_first(sides, lines, offset)
-        gap = distance + away * time
-        by_line, by_log_time = [1 / distance - gap / time, -gap], gap * (distance / time - away) / 2 - 1.5
-        if others:
-            start, opening = distance + others[0], away + others[1]
-            width = start + opening * time
-            u = time / (start * width)
-            by_u, by_z = unhindered_slopes(u, distance / start, others[0] / start)
-            by_u, by_z = by_u * u / width, by_z / (start * start)
-            by_start, by_opening = -by_u * (1 + width / start), -by_u * time
-            own = [by_line[0] + by_start + by_z * others[0], by_line[1] + by_opening]
-            other = [by_start - by_z * distance, by_opening]
-            by_line = [np.where(sides, b, a) for a, b in zip((*own, *other), (*other, *own))]
-            by_log_time = by_log_time + by_u * start
-        partials, slopes = (*by_line, by_log_time, -2.0, 1 / noise), self.line_slopes(elapsed, *arguments)
-        return [
-            sum((by * slope for by, slope in zip(partials, slopes[k]) if np.ndim(slope) or slope), 0.0 * gap)
-            for k in wanted
-        ]
 
 
 def _own_line_first(sides: Any, lines: tuple, offset: Any) -> tuple:
@@ -3866,6 +3666,174 @@ def averaged_survivors(draws: Draws, elapsed: float) -> Survivors:
         return Survivors(np.zeros(0), np.zeros_like)
     (pieces,), _ = _fitted_average(table, _averaged_kinks(table), low, high)
     return Survivors(pieces.edges, lambda x: pieces.at(*pieces.locate(x)), log_scale)
+
+
+# ----------------------------------------------------------------------------------------------------
+# Functions that generated formulas call. They take arrays; the Numba target swaps in scalar versions.
+
+
+def exp(u: Any) -> Any:
+    return np.exp(u)
+
+
+def log(u: Any) -> Any:
+    return np.log(u)
+
+
+def erf(u: Any) -> Any:
+    return special.erf(u)
+
+
+def erfc(u: Any) -> Any:
+    return special.erfc(u)
+
+
+def where(condition: Any, then: Any, otherwise: Any) -> Any:
+    return np.where(condition, then, otherwise)
+
+
+def exprel(u: Any) -> Any:
+    """(exp(u) - 1)/u, which is 1 at 0."""
+    return special.exprel(u)
+
+
+def log_ratio(top: Any, bottom: Any, difference: Any) -> Any:
+    """log(top/bottom). Near 1 it comes from their difference, which is known better."""
+    change = difference / bottom
+    return where(np.abs(change) < 0.5, log1p(change), log(top / bottom))
+
+
+def log1p(u: Any) -> Any:
+    return np.log1p(u)
+
+
+def nonzero(divisor: Any) -> Any:
+    """For formulas that have a limit at 0 and keep their digits near it, where 1e-30 is as good as 0."""
+    return where(np.abs(divisor) < 1e-30, 1e-30, divisor + 0.0)
+
+
+def expm1(u: Any) -> Any:
+    return np.expm1(u)
+
+
+def log_exprel(u: Any) -> Any:
+    return np.maximum(u, 0.0) + np.log(special.exprel(-np.abs(u)))
+
+
+def log_exprel_slope(u: Any) -> Any:
+    square = u * u
+    return np.where(square < 1e-4, 0.5 + u / 12 * (1 - square / 60), -1 / np.expm1(-u) - np.divide(1.0, u))
+
+
+def sin_cos_pi(u: Any) -> tuple[Any, Any]:
+    """Of pi u, for u from 0 to 1/2."""
+    return np.sin(np.pi * u), np.cos(np.pi * u)
+
+
+# ----------------------------------------------------------------------------------------------------
+# The share R of the paths to one side of the unit strip that the other side does not stop first.
+#
+# It is the exit density at the time u, from z away, over that of a single boundary:
+#
+#     R = sum_k (1 + 2 k/z) exp(-2 k (k + z)/u)                                  over all whole k, for small u
+#       = sqrt(2 pi u**3)/z exp(z**2/(2 u)) pi sum_k k sin(k pi z) exp(-k**2 pi**2 u/2)     k >= 1, for large u
+#
+# Images are summed in pairs about the side that is nearer to the start, so that none cancel when it is close.
+
+SERIES_SWITCH = 0.36  # on either side of this u, the terms that are left out are below 1e-16
+_WORTH_COMPILING = 256  # values
+
+
+def _image_pair(centre: Any, offset: Any, z: Any, u: Any) -> tuple[Any, Any]:
+    """The images at centre - offset and centre + offset: the nearer one's weight, and the other's less 1."""
+    # The image at 1 - y is z itself. Its rounding, over a tiny u, would overflow the weight.
+    nearer = where(centre == 1.0, z, centre - offset)
+    return exp((z - nearer) * (z + nearer) / (2.0 * u)), expm1(-2.0 * centre * offset / u)
+
+
+def unhindered_terms(u: Any, z: Any, y: Any) -> Any:
+    """log R, for u > 0. `y` is 1 - z, which keeps its digits."""
+    is_near = z <= y
+    offset, first, sign = where(is_near, z, y), where(is_near, 2.0, 1.0), where(is_near, -1.0, 1.0)
+    images = where(is_near, z, 0.0)
+    for k in range(3):
+        centre = first + 2.0 * k
+        weight, change = _image_pair(centre, offset, z, u)
+        images = images - sign * weight * (centre * change + offset * (2.0 + change))
+    sine, cosine = sin_cos_pi(offset)
+    decay, c = exp(-0.5 * np.pi * np.pi * u), -2.0 * sign * cosine
+    cube, square = decay * decay * decay, c * c
+    fifth = cube * decay * decay
+    waves = 1.0 + cube * (
+        2.0 * c + fifth * (3.0 * (square - 1.0) + fifth * decay * decay * 4.0 * c * (square - 2.0))
+    )
+    is_early = u < SERIES_SWITCH
+    total = where(is_early, images, np.pi * sine * waves * u * np.sqrt(2.0 * np.pi * u))
+    return log(total / z) + where(is_early, 0.0, 0.5 * z * z / u - 0.5 * np.pi * np.pi * u)
+
+
+def _each_unhindered(u: Array, z: Array, y: Array) -> Array:
+    logs = np.empty(len(u))
+    for k in range(len(u)):
+        logs[k] = unhindered_terms(u[k], z[k], y[k])
+    return logs
+
+
+def log_unhindered(u: Any, z: Any, y: Any, loops: Any = None) -> Any:
+    """log R; -inf once the boundaries have met, where u is negative. `loops` is there on the Numba target."""
+    if loops is not None and np.size(u) >= _WORTH_COMPILING:
+        flat = (np.array(own, float).ravel() for own in np.broadcast_arrays(u, z, y))
+        logs = loops.run(_each_unhindered, *flat, inline=True).reshape(np.broadcast(u, z, y).shape)
+    else:
+        logs = unhindered_terms(u, z, y)
+    return np.where((u >= 0) & (u < 1e200), logs, -np.inf)
+
+
+def unhindered_slopes(u: Any, z: Any, y: Any) -> tuple[Any, Any]:
+    """The derivatives of log R in u and in z."""
+    is_near = z <= y
+    offset, first, sign = where(is_near, z, y), where(is_near, 2.0, 1.0), where(is_near, -1.0, 1.0)
+    # The sums of x, of 1 - x**2/u and of x**3 over the images x, each times its weight.
+    plain, slopes = where(is_near, z, 0.0), where(is_near, 1.0 - z * z / u, 0.0)
+    cubes = plain * z * z
+    for k in range(3):
+        centre = first + 2.0 * k
+        weight, change = _image_pair(centre, offset, z, u)
+        squares, both = centre * centre + offset * offset, 2.0 + change
+        plain = plain - sign * weight * (centre * change + offset * both)
+        slopes = slopes + weight * (both * (1.0 - squares / u) - 2.0 * centre * offset * change / u)
+        odd, even = centre * (squares + 2.0 * offset * offset), offset * (squares + 2.0 * centre * centre)
+        cubes = cubes - sign * weight * (odd * change + even * both)
+    sine, cosine = sin_cos_pi(offset)
+    decay, c = exp(-0.5 * np.pi * np.pi * u), -2.0 * sign * cosine
+    cube, square = decay * decay * decay, c * c
+    eighth = cube * cube * decay * decay
+    second, third, fourth = 2.0 * cube, 3.0 * eighth, 4.0 * eighth * cube * cube * decay
+    # Each wave's sine of k pi z, over that of pi z; and then twice the cosines.
+    sine2, sine3, sine4 = second * c, third * (square - 1.0), fourth * c * (square - 2.0)
+    cosines = c + 2.0 * second * (square - 2.0) + 3.0 * third * c * (square - 3.0)
+    cosines = cosines + 4.0 * fourth * ((square - 2.0) * (square - 2.0) - 2.0)
+    waves = 1.0 + sine2 + sine3 + sine4
+    in_u = -0.5 * np.pi * np.pi * (1.0 + 4.0 * sine2 + 9.0 * sine3 + 16.0 * sine4) / waves
+    is_early, lead = u < SERIES_SWITCH, 0.5 * z * z / (u * u)
+    by_u = where(is_early, 0.5 * cubes / (plain * u * u), in_u + 1.5 / u) - lead
+    return by_u, where(is_early, slopes / plain, 0.5 * np.pi * cosines / (sine * waves)) + z / u - 1.0 / z
+
+
+def log_unabsorbed(u: float, z: float, y: Array) -> Array:
+    """The log of the share of the paths from z <= 1/2 to y in the unit strip that touch neither side."""
+    if u < SERIES_SWITCH:
+        images = y + 2.0 * np.arange(-3, 4)[:, None]
+        size = np.abs(images)
+        weights = np.sign(images) * np.exp((y - size) * (y + size - 2 * z) / (2 * u))
+        return np.log(np.maximum((weights * -np.expm1(-2 * size * z / u)).sum(axis=0), 0.0))
+    k = np.pi * np.arange(1, 7)[:, None]
+    waves = (np.sin(k * z) * np.sin(k * y) * np.exp((np.pi**2 - k * k) * u / 2)).sum(axis=0)
+    return (
+        np.log(np.maximum(2 * np.sqrt(2 * np.pi * u) * waves, 0.0))
+        + (y - z) ** 2 / (2 * u)
+        - np.pi**2 * u / 2
+    )
 
 
 # ----------------------------------------------------------------------------------------------------
@@ -4523,6 +4491,100 @@ def no_joint_law(solver: SolverBase, *_: object) -> Any:
         "random: the joint law is not offered for a model with random names. "
         "Make them parameters, and average the joint laws of their values."
     )
+
+
+# ----------------------------------------------------------------------------------------------------
+# The closed form for many trials, with a normal drift averaged out, and its partial derivatives.
+#
+# All is for the Brownian motion W, and a density is per unit of log V. A drift that is normal with some
+# variance leaves R as it is, and widens the free process by 1 + variance V.
+#
+# `times` are [time, event], `lines` are [quantity, start, event], and results are [time, start, event]. The
+# quantities are the distance and the speed away of each boundary, and then the variance.
+
+
+def _line_log(time: Any, distance: Any, away: Any, variance: Any) -> Any:
+    gap, spread = distance + away * time, time * (1.0 + variance * time)
+    return 0.5 * (log(distance * distance / (2.0 * np.pi * spread)) - gap * gap / spread)
+
+
+def _line_partials(time: Any, distance: Any, away: Any, variance: Any) -> tuple[Any, Any, Any, Any]:
+    """In the distance, the speed, the variance and log V."""
+    gap, widening = distance + away * time, 1.0 + variance * time
+    pull = gap / widening
+    by_variance = 0.5 * (pull * pull - time / widening)
+    by_log_time = 0.5 * (pull * (gap / time - 2.0 * away) - 1.0) + variance * by_variance
+    return 1.0 / distance - pull / time, -pull, by_variance, by_log_time
+
+
+def _strip_log(time: Any, is_upper: Any, below: Any, down: Any, above: Any, up: Any, variance: Any) -> Any:
+    distance, other = where(is_upper, above, below), where(is_upper, below, above)
+    start = below + above
+    width = start + (down + up) * time
+    share = unhindered_terms(time / (start * width), distance / start, other / start)
+    return where(width > 0.0, _line_log(time, distance, where(is_upper, up, down), variance) + share, -np.inf)
+
+
+def _strip_partials(
+    time: Any, is_upper: Any, below: Any, down: Any, above: Any, up: Any, variance: Any
+) -> tuple[Any, Any, Any, Any, Any, Any]:
+    distance, other = where(is_upper, above, below), where(is_upper, below, above)
+    start = below + above
+    width = start + (down + up) * time
+    u = time / (start * width)
+    by_u, by_z = unhindered_slopes(u, distance / start, other / start)
+    by_u, by_z = by_u * u / width, by_z / (start * start)
+    by_start, by_opening = -by_u * (1.0 + width / start), -by_u * time
+    own, speed, by_variance, by_log_time = _line_partials(time, distance, where(is_upper, up, down), variance)
+    own, others = own + by_z * other, -by_z * distance
+    return (
+        by_start + where(is_upper, others, own),
+        by_opening + where(is_upper, 0.0, speed),
+        by_start + where(is_upper, own, others),
+        by_opening + where(is_upper, speed, 0.0),
+        by_variance,
+        by_log_time + by_u * start,
+    )
+
+
+def _each_strip_log(times: Array, is_upper: Array, lines: Array) -> Array:
+    logs = np.empty((len(times), lines.shape[1], len(is_upper)))
+    for i in range(len(times)):
+        for j in range(lines.shape[1]):
+            for k in range(len(is_upper)):
+                below, down, above, up = lines[0, j, k], lines[1, j, k], lines[2, j, k], lines[3, j, k]
+                logs[i, j, k] = _strip_log(times[i, k], is_upper[k], below, down, above, up, lines[4, j, k])
+    return logs
+
+
+def _each_strip_partials(times: Array, is_upper: Array, lines: Array) -> Array:
+    out = np.empty((6, len(times), lines.shape[1], len(is_upper)))
+    for i in range(len(times)):
+        for j in range(lines.shape[1]):
+            for k in range(len(is_upper)):
+                below, down, above, up = lines[0, j, k], lines[1, j, k], lines[2, j, k], lines[3, j, k]
+                found = _strip_partials(times[i, k], is_upper[k], below, down, above, up, lines[4, j, k])
+                out[0, i, j, k], out[1, i, j, k], out[2, i, j, k] = found[0], found[1], found[2]
+                out[3, i, j, k], out[4, i, j, k], out[5, i, j, k] = found[3], found[4], found[5]
+    return out
+
+
+def closed_logs(times: Array, is_upper: Array, lines: Array, loops: Any) -> Array:
+    """`loops` is there on the Numba target."""
+    if len(lines) == 3:
+        return _line_log(times[:, None], *lines)
+    if loops is None:
+        return _strip_log(times[:, None], is_upper, *lines)
+    return loops.run(_each_strip_log, times, is_upper, lines, inline=True)
+
+
+def closed_partials(times: Array, is_upper: Array, lines: Array, loops: Any) -> Array:
+    """[each quantity and then log V, time, start, event]"""
+    if len(lines) == 3:
+        return np.array(_line_partials(times[:, None], *lines))
+    if loops is None:
+        return np.array(_strip_partials(times[:, None], is_upper, *lines))
+    return loops.run(_each_strip_partials, times, is_upper, lines, inline=True)
 
 
 # ----------------------------------------------------------------------------------------------------
@@ -10434,6 +10496,679 @@ def radial_beyond(index: Any, order: Any, z: Any, mean: Any, spread: Any, sign: 
 
 
 # ----------------------------------------------------------------------------------------------------
+# Runs a generated function on arrays, although it decides its cases with Python's `if`.
+
+
+class _DisagreementError(ValueError):
+    """A ValueError, like that of any array in an `if`."""
+
+    def __init__(self, holds: Array) -> None:
+        self.holds = holds
+
+
+class Unanimous(np.ndarray):
+    """An array whose comparisons can stand in an `if`, as long as all entries agree."""
+
+    def __bool__(self) -> bool:
+        holds = np.asarray(self, bool)
+        if holds.any() != holds.all():
+            raise _DisagreementError(holds)
+        return bool(holds.all())
+
+
+def case_by_case(function: Callable[[Any], Array], entries: Indices) -> Array:
+    """`function` gives [..., entry] for some entries. They are split wherever they take different cases."""
+    try:
+        return function(entries)
+    except _DisagreementError as error:
+        holds = error.holds
+    first, second = (case_by_case(function, entries[own]) for own in (holds, ~holds))
+    found = np.empty((*first.shape[:-1], len(entries)))
+    found[..., holds], found[..., ~holds] = first, second
+    return found
+
+
+# ----------------------------------------------------------------------------------------------------
+# Brownian motion with no drift in the unit strip, over a time u. Each step has a loop for Numba beside it.
+#
+# All values are times exp(pi**2 u/2), which undoes the slowest decay.
+
+# Before this time four images leave out exp(-40); after it, sines lose no more than exp(10) roundings.
+_FEW_IMAGES = 0.05
+_WAVE_DECAY = 0.5 * np.pi * np.pi
+
+
+def _four_images(z: Any, y: Any, u: float) -> Any:
+    apart, both, rate = np.abs(y - z), y + z, -0.5 / u
+    direct = exp(rate * apart * apart) - exp(rate * both * both)
+    return direct - exp(rate * (2.0 - both) * (2.0 - both)) + exp(rate * (2.0 - apart) * (2.0 - apart))
+
+
+def _image_scale(u: float) -> float:
+    return exp(_WAVE_DECAY * u) / np.sqrt(2.0 * np.pi * u)
+
+
+def _wave_count(u: float) -> int:
+    return 1 + int(np.sqrt(42.0 / (_WAVE_DECAY * u)))
+
+
+def carried_over(masses: Array, sources: Array, targets: Array, u: float) -> Array:
+    """The density at `targets` of the masses from `sources` that have touched neither side."""
+    if u < _FEW_IMAGES:
+        return _image_scale(u) * (masses @ _four_images(sources[:, None], targets, u))
+    k = np.arange(1.0, _wave_count(u) + 1)
+    waves = 2.0 * np.exp((1.0 - k * k) * _WAVE_DECAY * u) * (np.sin(np.outer(np.pi * k, sources)) @ masses)
+    return waves @ np.sin(np.outer(np.pi * k, targets))
+
+
+def _first_waves(places: Array) -> Array:
+    """[the sine before the first, the first, twice the cosine; place], for the recurrence of the sines."""
+    waves = np.zeros((3, len(places)))
+    for j in range(len(places)):
+        sine, cosine = sin_cos_pi(min(places[j], 1.0 - places[j]))
+        waves[1, j], waves[2, j] = sine, 2.0 * cosine if places[j] < 0.5 else -2.0 * cosine
+    return waves
+
+
+def carried_over_loop(masses: Array, sources: Array, targets: Array, u: float) -> Array:
+    out = np.zeros(len(targets))
+    if u < _FEW_IMAGES:
+        scale = _image_scale(u)
+        for i in range(len(sources)):
+            mass, z = scale * masses[i], sources[i]
+            for j in range(len(targets)):
+                out[j] += mass * _four_images(z, targets[j], u)
+        return out
+    here, there = _first_waves(sources), _first_waves(targets)
+    for k in range(1, _wave_count(u) + 1):
+        total = 0.0
+        for i in range(len(sources)):
+            total += masses[i] * here[1, i]
+            here[0, i], here[1, i] = here[1, i], here[2, i] * here[1, i] - here[0, i]
+        total *= 2.0 * exp((1.0 - k * k) * _WAVE_DECAY * u)
+        for j in range(len(targets)):
+            out[j] += total * there[1, j]
+            there[0, j], there[1, j] = there[1, j], there[2, j] * there[1, j] - there[0, j]
+    return out
+
+
+def _exit_rate(z: Any, u: float) -> Any:
+    exponent = unhindered_terms(u, z, 1.0 - z) + _WAVE_DECAY * u - 0.5 * z * z / u
+    return z * exp(exponent) / (u * np.sqrt(2.0 * np.pi * u))
+
+
+def exit_rates(sources: Array, u: float) -> Array:
+    """From each source, the density of leaving through 0."""
+    return _exit_rate(sources, u)
+
+
+def exit_rates_loop(sources: Array, u: float) -> Array:
+    out = np.empty(len(sources))
+    for j in range(len(sources)):
+        out[j] = _exit_rate(sources[j], u)
+    return out
+
+
+# ----------------------------------------------------------------------------------------------------
+# Carries the survivors through the stages of each trial, on Gauss nodes.
+#
+# In units of the strip's width, a stage is Brownian motion with no drift in the unit strip, for a time u. What
+# the drifts and the slopes of the boundaries add is a factor exp(a y + b y**2) at each stop. A trial's `stages`
+# have the rows u, a and b, with the factor at each stage's end; a trial that leaves does so through 0.
+
+_STAGE_EFFORTS = 6  # each takes the next rule at every stop, and a wider range
+_CHAIN_STEP = 1e-5  # relative, for the slopes in u and in the start
+_LEAST_CHAIN = 1e-250  # no step magnifies, so what has underflowed is nothing beside this
+
+
+class StageRules(NamedTuple):
+    sizes: Indices
+    nodes: Array  # [rule, node]
+    weights: Array
+
+
+@cache
+def stage_rules() -> StageRules:
+    """In fours, for the vectors. With more nodes than the last, a march is quicker."""
+    sizes = 4 * np.unique(np.append(np.arange(2, 10), np.rint(10 * 1.15 ** np.arange(19)))).astype(np.int64)
+    nodes, weights = np.zeros((2, len(sizes), sizes[-1]))
+    for k, size in enumerate(sizes):
+        own, masses = special.roots_legendre(size)
+        nodes[k, :size], weights[k, :size] = (own + 1) / 2, masses / 2
+    return StageRules(sizes, nodes, weights)
+
+
+def _stop_nodes(
+    stages: Array, stop: int, start: float, is_exit: bool, digits: float, effort: int
+) -> tuple[float, float, float]:
+    """The range of the paths that matter at that stop, and how many nodes it takes."""
+    done = left = pull = 0.0
+    for k in range(stages.shape[1]):
+        done, left = done + stages[0, k] * (k <= stop), left + stages[0, k] * (k > stop)
+        pull += abs(stages[1, k]) + 2.0 * abs(stages[2, k])
+    pull += start / (done + left) if is_exit else 0.0
+    deviations = math.sqrt(2.0 * digits) + 1.0 + 0.5 * effort
+    reach = deviations * math.sqrt(done) + pull * done
+    low, high = max(start - reach, 0.0), min(start + reach, 1.0)
+    if is_exit:
+        high = min(high, deviations * math.sqrt(left) + pull * left)
+    # The next stage's kernel has to be resolved throughout, and this one's layers only at the ends.
+    sharpness = 1.0 / done + (1.0 / stages[0, stop + 1] if left > 0.0 else 0.0) + 2.0 * abs(stages[2, stop])
+    steepness = abs(stages[1, stop]) + 1.0 / math.sqrt(stages[0, stop])
+    width = max(high - low, 0.0)
+    inner, edges = 0.11 * width * width * sharpness, 0.6 * width * steepness
+    return low, low + width, 2.0 + math.sqrt(digits * (inner + edges))
+
+
+def _forward(
+    stages: Array, start: float, is_exit: bool, digits: float, effort: int, rules: StageRules
+) -> tuple:
+    """The logarithm or NaN; and for the start and each stop, the nodes, their weights and their masses."""
+    places, weights, masses, scale = [np.full(1, start)], [np.ones(1)], [np.ones(1)], 0.0
+    for k in range(stages.shape[1] - int(is_exit)):
+        low, high, count = _stop_nodes(stages, k, start, is_exit, digits, effort)
+        rule = effort
+        while rule < len(rules.sizes) and not rules.sizes[rule - effort] >= count:
+            rule += 1
+        if rule >= len(rules.sizes):
+            return math.nan, places, weights, masses
+        y = low + (high - low) * rules.nodes[rule, : rules.sizes[rule]]
+        exponents = y * (stages[1, k] + stages[2, k] * y)
+        top = exponents.max()
+        weights.append((high - low) * rules.weights[rule, : len(y)] * np.exp(exponents - top))
+        masses.append(weights[-1] * carried_over(masses[-1], places[-1], y, stages[0, k]))
+        places.append(y)
+        scale += top
+    total = (masses[-1] * exit_rates(places[-1], stages[0, -1])).sum() if is_exit else masses[-1].sum()
+    return scale + math.log(total) if total > _LEAST_CHAIN else math.nan, places, weights, masses
+
+
+def _still_to_come(places: list, later: Array, stage: int, sources: Array, u: float) -> Array:
+    """From each source at the stage's beginning, the chance of the rest of the trial."""
+    if stage + 1 == len(places):
+        return exit_rates(sources, u)
+    return carried_over(later, places[stage + 1], sources, u)
+
+
+def _backward(stages: Array, places: list, weights: list, masses: list, slopes: Array) -> float:
+    """Puts the derivatives in u, a and b into `slopes`, and returns that in the start."""
+    later, total = weights[-1], masses[-1].sum()
+    shares, by_start = masses[-1] / total, 0.0
+    for k in range(stages.shape[1] - 1, -1, -1):
+        if k + 1 < len(places):
+            moments = shares * places[k + 1]
+            slopes[1, k], slopes[2, k] = moments.sum(), (moments * places[k + 1]).sum()
+        u, step = stages[0, k], _CHAIN_STEP * stages[0, k]
+        longer = _still_to_come(places, later, k, places[k], u + step)
+        shorter = _still_to_come(places, later, k, places[k], u - step)
+        rest = 0.5 * (longer + shorter)
+        total = (masses[k] * rest).sum()
+        slopes[0, k] = (masses[k] * (longer - shorter)).sum() / (2.0 * step * total)
+        if k == 0:
+            step = _CHAIN_STEP * min(places[0][0], 1.0 - places[0][0], math.sqrt(u))
+            above = _still_to_come(places, later, k, places[0] + step, u)
+            below = _still_to_come(places, later, k, places[0] - step, u)
+            by_start = (above[0] - below[0]) / (2.0 * step * total)
+        shares, later = masses[k] * rest / total, weights[k] * rest
+    return by_start
+
+
+def chain_logs(
+    stages: Array,
+    firsts: Indices,
+    starts: Array,
+    is_exit: bool,
+    allowed: float,
+    with_slopes: bool,
+    rules: StageRules,
+) -> tuple[Array, Array, Array]:
+    """Each trial's logarithm, once two efforts agree on it; its slopes in `stages`, and in its start.
+
+    Trial k has the stages from firsts[k] up to firsts[k + 1]. Those with a start of NaN are passed over.
+    """
+    logs, slopes, by_start = np.full(len(starts), np.nan), np.zeros(stages.shape), np.zeros(len(starts))
+    digits = -math.log(allowed)
+    for k in range(len(starts)):
+        own, before = stages[:, firsts[k] : firsts[k + 1]], math.nan
+        for effort in range(_STAGE_EFFORTS if starts[k] > 0.0 else 0):
+            found, places, weights, masses = _forward(own, starts[k], is_exit, digits, effort, rules)
+            if abs(found - before) <= allowed:
+                logs[k] = found
+                if with_slopes:
+                    by_start[k] = _backward(
+                        own, places, weights, masses, slopes[:, firsts[k] : firsts[k + 1]]
+                    )
+            if math.isnan(found) or not math.isnan(logs[k]):
+                break
+            before = found
+    return logs, slopes, by_start
+
+
+# ----------------------------------------------------------------------------------------------------
+# An input for each trial.
+
+
+class InputStack(NamedTuple):
+    """The pieces of several inputs, one input after another."""
+
+    firsts: Indices  # each input's first piece, and then their number
+    keys: (
+        Array  # [piece]: the input's number + 1j * the piece's start, which NumPy orders by that number first
+    )
+    coefficients: Array  # [piece, power]
+    ends: Array  # [input]
+
+
+@dataclass(frozen=True)
+class TrialInputs:
+    """Indexed like an array with an entry per trial."""
+
+    distinct: tuple[Input, ...]
+    codes: Indices
+    _stacks: list[InputStack] = field(default_factory=list, repr=False)  # shared with every selection
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.codes.shape
+
+    def __getitem__(self, chosen: Any) -> Any:
+        codes = self.codes[chosen]
+        return TrialInputs(self.distinct, codes, self._stacks) if np.ndim(codes) else self.distinct[codes]
+
+    @property
+    def stack(self) -> InputStack:
+        if not self._stacks:
+            counts = [len(own.coefficients) for own in self.distinct]
+            firsts = np.cumsum([0, *counts])
+            coefficients = np.zeros((firsts[-1], 1 + max(own.degree for own in self.distinct)))
+            for own, first, last in zip(self.distinct, firsts, firsts[1:]):
+                coefficients[first:last, : own.degree + 1] = own.coefficients
+            starts = np.concatenate([own.knots[:-1] for own in self.distinct])
+            keys = np.repeat(np.arange(len(counts)), counts) + 1j * starts
+            ends = np.array([own.knots[-1] for own in self.distinct])
+            self._stacks.append(InputStack(firsts, keys, coefficients, ends))
+        return self._stacks[0]
+
+
+def _is_whole_input(entry: Any) -> bool:
+    """As against the times of one, which are plain numbers."""
+    if isinstance(entry, tuple | list):
+        return len(entry) > 0 and (isinstance(entry[0], tuple | list) or np.ndim(entry[0]) > 0)
+    return np.ndim(entry) > 1 or isinstance(entry, Input) or hasattr(entry, "antiderivative")
+
+
+def one_or_many_inputs(name: str, given: Any, t0: float) -> Input | TrialInputs:
+    """One input in any of its forms, or a list or a column with one for each trial."""
+    is_column = hasattr(given, "dtype") and (given.dtype == object or given.ndim == 3)
+    entries = list(given) if is_column or isinstance(given, tuple | list) else []
+    if not any(map(_is_whole_input, entries[:2])):
+        return checked_input(name, given, t0)
+    numbers: dict[Input, int] = {}
+    codes = [
+        numbers.setdefault(checked_input(f"{name}[{k}]", entry, t0), len(numbers))
+        for k, entry in enumerate(entries)
+    ]
+    return TrialInputs(tuple(numbers), np.array(codes))
+
+
+# ----------------------------------------------------------------------------------------------------
+# What a likelihood asks about its trials, and what a route answers. Times count from t0.
+
+PerTrial = float | Array  # one value for all trials, or one for each
+_ALLOWANCE = 100.0
+
+
+class EventKind(Enum):
+    DENSITY = "an exit at `time`, through `sides`; atoms are left out"
+    MASS = "an exit after `since` and by `time`, through `sides`; atoms count"
+    SURVIVAL = "no exit by `time`"
+
+
+class Events(NamedTuple):
+    """Events of one kind, as arrays of one length. A route sees only those with 0 <= since < time."""
+
+    kind: EventKind
+    trials: Indices | None  # whose parameter values each event has; None for one event per trial, in order
+    time: Array
+    sides: Indices | None = None  # into the geometry's sides
+    since: Array | None = None
+    negligible: float = (
+        0.0  # the caller adds this much to each density or chance, so far less needs no digits
+    )
+
+    def owners(self) -> Indices:
+        return np.arange(len(self.time)) if self.trials is None else self.trials
+
+    def take(self, chosen: Indices) -> "Events":
+        sides, since = (None if own is None else own[chosen] for own in (self.sides, self.since))
+        trials = chosen if self.trials is None else self.trials[chosen]
+        return Events(self.kind, trials, self.time[chosen], sides, since, self.negligible)
+
+
+@dataclass(frozen=True)
+class Request:
+    """What all the events of one call share."""
+
+    solver: SolverBase
+    values: Sequence[Any]  # a finite PerTrial for each parameter; then an Input or TrialInputs for each input
+    tol: float
+    wanted: Sequence[int] = ()  # the parameters whose slopes are needed, in increasing order
+    is_timed: bool = False  # whether the slopes in `time` and `since` are needed
+    rows: Indices | None = None  # if known: a number per trial, from 0 up, shared by those with equal values
+
+    @property
+    def slope_count(self) -> int:
+        return len(self.wanted) + 2 * self.is_timed
+
+    @property
+    def allowed(self) -> float:
+        """How large an estimate of a logarithm's error may be. The error itself is far smaller."""
+        return min(_ALLOWANCE * self.tol, LOG_TOLERANCE)
+
+
+class Logs(NamedTuple):
+    """Logarithms of densities or chances. NaN leaves an event to the next route."""
+
+    values: Array
+    slopes: Array  # [each wanted parameter, then time and since if timed; event]; 0 where the value is -inf
+
+    def put(self, places: Indices | slice, other: "Logs") -> None:
+        self.values[places], self.slopes[:, places] = other
+
+
+# A way to the logarithms. It gives None for the events that it has nothing to say about.
+Route = Callable[[Request, Sequence[Events]], Sequence[Logs | None]]
+
+
+def blank_logs(request: Request, count: int, value: float = np.nan) -> Logs:
+    return Logs(np.full(count, value), np.zeros((request.slope_count, count)))
+
+
+def values_of(values: Sequence[Any], trials: Indices | slice | int | None) -> list[Any]:
+    if trials is None:
+        return list(values)
+    return [own[trials] if isinstance(own, np.ndarray | TrialInputs) else own for own in values]
+
+
+def varying_columns(values: Sequence[Any]) -> list[Array]:
+    """What tells the trials apart: their own values, and the numbers of their own inputs."""
+    columns = (own.codes if isinstance(own, TrialInputs) else own for own in values)
+    return [own for own in columns if isinstance(own, np.ndarray)]
+
+
+def runs_of(places: Indices, most: int) -> list[Indices]:
+    return [places[first : first + most] for first in range(0, len(places), most)]
+
+
+def mixed_logs(parts: Sequence[Logs]) -> Logs:
+    """The logarithm of a sum."""
+    if len(parts) == 1:
+        return parts[0]
+    values = np.array([part.values for part in parts])
+    largest = np.maximum(values.max(axis=0), -1e300)
+    shares = np.exp(values - largest)
+    total = shares.sum(axis=0)
+    slopes = np.sum([share * part.slopes for share, part in zip(shares, parts)], axis=0)
+    return Logs(largest + np.log(total), slopes / np.maximum(total, 1.0))
+
+
+# ----------------------------------------------------------------------------------------------------
+# What the quick routes read from a model's formulas, for all trials at once.
+
+_FORMULA_STEP = 1e-5  # relative: a central difference then has about ten digits
+
+
+class OneDraw(NamedTuple):
+    """The solver behind any random names. A model without them is its own."""
+
+    solver: Any
+    first: int  # the place of the first random name among its arguments
+    normal: tuple[int, ...] = ()  # the places of the normal names that add a drift in proportion
+    uniform: tuple[int, ...] = ()
+
+    @classmethod
+    def of(cls, solver: SolverBase) -> "OneDraw | None":
+        """None if a normal name does more than add a drift."""
+        first = len(solver.geometry.parameters)
+        if not isinstance(solver, RandomSolver):
+            return cls(solver, first)
+        places = {name: first + k for k, name in enumerate(solver.laws)}
+        normal = [name for name, law in solver.laws.items() if law == "normal"]
+        if not set(normal) <= set(solver.linear):
+            return None
+        uniform = tuple(place for name, place in places.items() if name not in normal)
+        return cls(solver.inner, first, tuple(places[name] for name in normal), uniform)
+
+    def arguments(self, values: Sequence[Any], normal: Sequence[Any] = (), uniform: Any = 0.5) -> list:
+        """Normal names that are not given are 0."""
+        draw = dict.fromkeys(self.normal, 0.0) | dict(zip(self.normal, normal))
+        draw |= dict.fromkeys(self.uniform, uniform)
+        given = [*values[: self.first], *(draw[k] for k in sorted(draw)), *values[self.first :]]
+        return [np.float64(own) if isinstance(own, float | int) else own for own in given]
+
+    def drift(self, values: Sequence[Any], normal: Sequence[Any] = (), uniform: Any = 0.5) -> Any:
+        return self.solver.tilt.terms(np.float64(0.0), *self.arguments(values, normal, uniform))[0]
+
+    def deviations(self, values: Sequence[Any], uniform: Any = 0.5) -> list:
+        """The drift that each normal name adds per unit; NaN where the two multiply each other."""
+        if not self.normal:
+            return []
+        mean, units = self.drift(values, (), uniform), np.eye(len(self.normal))
+        each = [self.drift(values, list(unit), uniform) - mean for unit in units]
+        if len(each) == 1:
+            return each
+        excess = self.drift(values, units.sum(axis=0), uniform) - mean - sum(each)
+        is_sum = np.abs(excess) <= 1e-14 * sum(map(np.abs, (mean, *each)))
+        return [np.where(is_sum, own, np.nan) for own in each]
+
+    def variance(self, values: Sequence[Any], uniform: Any = 0.5) -> Any:
+        return sum((own * own for own in self.deviations(values, uniform)), 0.0)
+
+
+def general_solver(solver: SolverBase) -> Any:
+    """The one behind any random names and short cut."""
+    inner = solver.inner if isinstance(solver, RandomSolver) else solver
+    return inner.general if isinstance(inner, ShortCutSolver) else inner
+
+
+def model_stands(
+    geometry: Geometry, arguments: Sequence[Any], times: Sequence[Any], branch: Any = None
+) -> Any:
+    """Whether the law's conditions hold, with the start and the boundaries at `times` in the state space."""
+    holds = np.True_ if geometry.conditions is None else geometry.conditions(*arguments)[0] >= 0
+    if geometry.state_space is not None:
+        (bottom, top), places = geometry.state_space(*arguments), list(geometry.start(*arguments))
+        for time in times:
+            places += [
+                own for own, _ in geometry.boundaries(time, time if branch is None else branch, *arguments)
+            ]
+        for place in places:
+            holds = holds & (bottom < place) & (place < top)
+    return holds
+
+
+def formula_slopes(formulas: Callable[[list], Sequence[Any]], values: Sequence[Any], index: int) -> list:
+    """The derivatives of some cheap formulas in one of the values, by central differences."""
+    value, size = values[index], np.abs(values[index])
+    step = _FORMULA_STEP * (size + 1e-3 * (np.mean(size) or 1e3))
+    while True:
+        below, above = (
+            formulas([*values[:index], value + change, *values[index + 1 :]]) for change in (-step, step)
+        )
+        changes = [high - low for low, high in zip(below, above)]
+        # A value near zero says nothing of the parameter's scale.
+        if np.max(step) >= 1e-2 * _FORMULA_STEP or any(
+            np.any(np.abs(change) > 1e-2 * _FORMULA_STEP * np.abs(high))
+            for change, high in zip(changes, above)
+        ):
+            return [change / (2 * step) for change in changes]
+        step = 100 * step
+
+
+# ----------------------------------------------------------------------------------------------------
+# Cuts each trial at its stops, and reads each stage from the model's formulas.
+#
+# The formulas are evaluated with NaN for the time, and with their cases decided within the stage. A rate that
+# still has a value does not depend on the time there, which no sample of times could prove.
+
+_LEAST_CLEARANCE = 1e-6  # of the start from a boundary, in widths: the images of a nearer one cancel
+_FAR_WALL = 40.0  # deviations: where a second boundary is put for a model that has one
+
+
+class _StageInput(NamedTuple):
+    """Stands for an Input in the formulas, with one polynomial for each stage."""
+
+    knots: Array
+    coefficients: Array  # [stage, power]
+
+    def pieces_at(self, elapsed: Any) -> None:
+        return None
+
+    def at(self, elapsed: Any, pieces: None, order: int = 0) -> Array:
+        total = np.zeros(len(self.knots))
+        for power in range(self.coefficients.shape[1] - 1, order - 1, -1):
+            higher = np.where(total == 0, 0.0, total * (elapsed - self.knots))
+            total = higher + math.perm(power, order) * self.coefficients[:, power]
+        return total
+
+
+class StageTerms(NamedTuple):
+    stages: Array  # [u, a, b; stage]
+    starts: Array  # [trial]: in widths, from the boundary that it leaves through
+    constants: Array  # [trial]: what is added to the chain's logarithm
+    jumps: Array  # [side, stage]: of each boundary as the stage begins, in widths
+
+
+def _repeated_ranges(firsts: Indices, counts: Indices) -> tuple[Indices, Indices]:
+    """For all the ranges in turn: which one each entry is from, and the entry."""
+    owners = np.repeat(np.arange(len(counts)), counts)
+    return owners, np.arange(len(owners)) + (firsts - np.cumsum(counts) + counts)[owners]
+
+
+class StageTable:
+    """`values` has the trials' parameters and inputs, and then their times. No `sides` asks for survival."""
+
+    def __init__(self, solver: VolterraSolver, values: Sequence[Any], sides: Indices | None) -> None:
+        self._solver, self._sides, count = solver, sides, len(values[-1])
+        self._numbers = len(solver.geometry.parameters)
+        inputs = [
+            TrialInputs((own,), np.zeros(count, int)) if isinstance(own, Input) else own
+            for own in values[self._numbers : -1]
+        ]
+        self.is_sound = np.ones(count, bool)
+        knots = [self._knots(own, values[-1]) for own in inputs]
+        self._fixed = np.concatenate([np.zeros(0), *(times for _, times in knots)])
+        stops = self._stops(values)
+        loose = np.tile(np.arange(count), (len(stops) - len(self._fixed)) // count)
+        owners = np.concatenate([loose, *(own for own, _ in knots)])
+        is_end = np.arange(len(stops)) < count
+        inside = np.flatnonzero(is_end | ((stops > 0) & (stops < values[-1][owners] * (1 - SAME_STOP))))
+        order = inside[np.lexsort((stops[inside], owners[inside]))]
+        is_double = (np.diff(owners[order]) == 0) & (np.diff(stops[order]) <= SAME_STOP * stops[order[1:]])
+        # A parameter that moves one of two stops that coincide would open a stage between them.
+        self.is_smooth = np.ones(count, bool)
+        is_corner = np.minimum(order[:-1], order[1:]) < len(loose)
+        self.is_smooth[owners[order[1:][is_double & is_corner]]] = False
+        self.is_smooth[loose[stops[: len(loose)] == 0]] = False
+        self.is_sound[owners[np.isnan(stops)]] = False
+        self._order = order[np.append(~is_double, True)]
+        self.owners = owners[self._order]
+        self.firsts = self.owners.searchsorted(np.arange(count + 1))
+        self._branches = np.mean(self._ends(values), axis=0)
+        self._inputs = [self._pieces(own) for own in inputs]
+
+    def _knots(self, inputs: TrialInputs, times: Array) -> tuple[Indices, Array]:
+        """The trial and the time of each knot before that trial's end."""
+        stack, first = inputs.stack, inputs.stack.firsts[inputs.codes]
+        self.is_sound &= (stack.keys.imag[first] <= 0) & (stack.ends[inputs.codes] >= times)
+        owners, pieces = _repeated_ranges(first, stack.keys.searchsorted(inputs.codes + 1j * times) - first)
+        return owners, stack.keys.imag[pieces]
+
+    def _pieces(self, inputs: TrialInputs) -> _StageInput:
+        stack = inputs.stack
+        pieces = stack.keys.searchsorted(inputs.codes[self.owners] + 1j * self._branches, "right") - 1
+        return _StageInput(stack.keys.imag[pieces], stack.coefficients[pieces])
+
+    def _stops(self, values: Sequence[Any]) -> Array:
+        """Every trial's end, each corner of the formulas for every trial, and the knots."""
+        survey, zero = self._solver.geometry.in_time, np.zeros(len(values[-1]))
+        corners = survey.corners(*values[:-1]) if survey and survey.corners else ()
+        return np.concatenate([values[-1], *(own + zero for own in corners), self._fixed])
+
+    def _before(self, own: Array, first: Any) -> Array:
+        """Each stage gets the value of the one before it."""
+        earlier = np.roll(own, 1)
+        earlier[self.firsts[:-1]] = first
+        return earlier
+
+    def _ends(self, values: Sequence[Any]) -> tuple[Array, Array]:
+        ends = self._stops(values)[self._order]
+        return self._before(ends, 1e-300), ends
+
+    def _arguments(self, values: Sequence[Any], stages: Any = slice(None)) -> list:
+        numbers = values_of(values[: self._numbers], self.owners[stages])
+        inputs = (_StageInput(own.knots[stages], own.coefficients[stages]) for own in self._inputs)
+        return [*(own.view(Unanimous) if np.ndim(own) else own for own in numbers), *inputs]
+
+    def _coefficients(self, values: Sequence[Any], times: Array) -> Array:
+        """[row, time, stage]: the rates, the noise, alpha and the distances."""
+        formulas = self._solver.formulas
+
+        def rows(stages: Indices) -> Array:
+            branches, table = (
+                self._branches[stages].view(Unanimous),
+                np.empty((formulas.rows.pace, 3, len(stages))),
+            )
+            for row, own in zip(
+                table, formulas.coefficients(times[:, stages], branches, *self._arguments(values, stages))
+            ):
+                row[:] = own
+            return table
+
+        return case_by_case(rows, np.arange(len(self.owners)))
+
+    def by_trial(self, own: Array) -> Array:
+        return np.add.reduceat(own, self.firsts[:-1], axis=-1)
+
+    def stands(self, values: Sequence[Any]) -> Array:
+        geometry, zero = self._solver.geometry, np.zeros(len(self.owners), bool)
+        holds = np.asarray(
+            model_stands(geometry, self._arguments(values), self._ends(values), self._branches)
+        )
+        return self.is_sound & (self.by_trial(~(holds | zero)) == 0)
+
+    def terms(self, values: Sequence[Any]) -> StageTerms:
+        """NaN where a stage has no closed form."""
+        formulas, (begins, ends), heads = self._solver.formulas, self._ends(values), self.firsts[:-1]
+        table, rows = self._coefficients(values, np.array([np.nan * ends, begins, ends])), formulas.rows
+        signs, noise = np.array(formulas.signs)[:, None], table[rows.noise][0]
+        clock = np.where(noise > 0, noise, np.nan) * (ends - begins)
+        speeds = signs * table[: rows.sides, 0] / noise
+        near, far = signs * table[rows.distance :, 1:].swapaxes(0, 1)
+        if rows.sides == 1:
+            reach = self.by_trial(np.abs(speeds[0]) * clock) + _FAR_WALL * np.sqrt(self.by_trial(clock))
+            first = last = (near[0, heads] + reach)[self.owners]
+            distance, away, opening = near[0], speeds[0], 0.0 * clock
+        else:
+            is_upper = False if self._sides is None else self._sides[self.owners] > 0
+            first, last, opening = near.sum(axis=0), far.sum(axis=0), speeds.sum(axis=0)
+            distance, away = np.where(is_upper, near[1], near[0]), np.where(is_upper, speeds[1], speeds[0])
+        jumps = np.array([after - self._before(before, after[heads]) for after, before in zip(near, far)])
+        tails, u = self.firsts[1:] - 1, np.where(last > 0, clock / (first * last), np.nan)
+        next_away, next_opening = np.roll(away, -1), np.roll(opening, -1)
+        next_away[tails] = next_opening[tails] = 0.0
+        stages = np.array([u, last * (away - next_away), 0.5 * last * (next_opening - opening)])
+        distance, width = distance[heads], first[heads]
+        constants = distance * (0.5 * opening[heads] * distance / width - away[heads])
+        constants -= 0.5 * (self.by_trial(away * away * clock + np.pi**2 * u) + np.log(width / last[tails]))
+        if self._sides is not None:
+            constants += np.log(noise[tails] / last[tails] ** 2)
+        is_clear = np.abs(distance / width - 0.5) < 0.5 - _LEAST_CLEARANCE
+        starts = np.where(is_clear & (width > 0), distance / width, np.nan)
+        return StageTerms(stages, starts, constants, jumps / first)
+
+
+# ----------------------------------------------------------------------------------------------------
 # The scaled Bessel function for one argument at a time, in a form that vectorises.
 
 
@@ -11262,6 +11997,8 @@ LOOP_PAIRS = (
     Pair(advance_tangents, advance_tangents_loop, allocates=False),
     Pair(tangent_terms, tangent_terms_loop, reorder=True),
     Pair(sampled, sampled_loop),
+    Pair(carried_over, carried_over_loop, inline=True),
+    Pair(exit_rates, exit_rates_loop, inline=True),
     Pair(scaled_bessel, scaled_bessel_loop, inline=True),
     # These stand for themselves, with options.
     Pair(vector_expm1, vector_expm1, inline=True),
@@ -11397,86 +12134,279 @@ class ModelLoops:
 
 
 # ----------------------------------------------------------------------------------------------------
-# What a likelihood asks about its trials, and what a route answers. Times count from t0.
-
-PerTrial = float | Array  # one value for all trials, or one for each
+# Gauss rules for many integrals at once, each with an estimate of its own error.
 
 
-class EventKind(Enum):
-    DENSITY = "an exit at `time`, through `sides`; atoms are left out"
-    MASS = "an exit after `since` and by `time`, through `sides`; atoms count"
-    SURVIVAL = "no exit by `time`"
+@cache
+def _last_degrees(order: int) -> Array:
+    return to_legendre(order)[:, -2:].T / gauss_rule(order)[1]
 
 
-class Events(NamedTuple):
-    """Events of one kind, as arrays of one length. A route sees only those with 0 <= since < time."""
+def gauss_miss(shares: Array, is_analytic: bool = True) -> Array:
+    """The relative error of the rules whose terms, as shares of their sums, are `shares` [node, integral].
 
-    kind: EventKind
-    trials: Indices | None  # whose parameter values each event has; None for one event per trial, in order
-    time: Array
-    sides: Indices | None = None  # into the geometry's sides
-    since: Array | None = None
-    negligible: float = (
-        0.0  # the caller adds this much to each density or chance, so far less needs no digits
-    )
-
-    def owners(self) -> Indices:
-        return np.arange(len(self.time)) if self.trials is None else self.trials
-
-    def take(self, chosen: Indices) -> "Events":
-        sides, since = (None if own is None else own[chosen] for own in (self.sides, self.since))
-        trials = chosen if self.trials is None else self.trials[chosen]
-        return Events(self.kind, trials, self.time[chosen], sides, since, self.negligible)
+    A rule of n nodes first misses the degree 2 n. The coefficients of an analytic integrand fall at least
+    geometrically, so the last two that the nodes show are carried on to 2 n - 2. Others stand as they are.
+    """
+    order = len(shares)
+    before, last = np.abs(_last_degrees(order) @ shares)
+    return np.maximum(before ** (2 + 2 / (order - 2)), last * last) if is_analytic else before + last
 
 
-@dataclass(frozen=True)
-class Request:
-    """What all the events of one call share."""
+# ----------------------------------------------------------------------------------------------------
+# The stretch of the Brownian clock V over which a closed form is integrated for a mass.
 
-    solver: SolverBase
-    values: Sequence[PerTrial]  # finite, and in the order of the geometry's parameters
-    tol: float
-    wanted: Sequence[int] = ()  # the parameters whose slopes are needed, in increasing order
-    is_timed: bool = False  # whether the slopes in `time` and `since` are needed
-    rows: Indices | None = None  # if known: a number per trial, from 0 up, shared by those with equal values
-
-    @property
-    def slope_count(self) -> int:
-        return len(self.wanted) + 2 * self.is_timed
+_FADED = 45.0  # a mass begins where the density's exponent is this far below its later values
+_EMPTY_STRIP = 10.0  # in squared widths: by then a strip that does not open has lost all but 1e-19
 
 
-class Logs(NamedTuple):
-    """Logarithms of densities or chances. NaN leaves an event to the next route."""
+class LogSpan(NamedTuple):
+    """In log V. An end is cut where the density is nil beyond it."""
 
-    values: Array
-    slopes: Array  # [each wanted parameter, then time and since if timed; event]; 0 where the value is -inf
+    first: Array
+    last: Array
+    is_first_whole: Array
+    is_last_whole: Array
 
-    def put(self, places: Indices, other: "Logs") -> None:
-        self.values[places], self.slopes[:, places] = other
+    @classmethod
+    def of(cls, events: Events, log_clock: Callable[[Array], Array], lines: Array) -> "LogSpan":
+        """`lines` are [quantity, end of the start's range, event]. A survival runs on from its time."""
+        assert events.sides is not None
+        meeting: Any = np.inf
+        width: Any = np.inf
+        if len(lines) == 5:
+            widths, opening = lines[0] + lines[2], lines[1] + lines[3]
+            meeting = np.where(opening < 0, -widths / opening, np.inf).max(axis=0)
+            width = np.where((opening <= 0).all(axis=0), widths.max(axis=0), np.inf)
+        if events.since is None:
+            earlier, later = log_clock(events.time), np.full(len(events.time), np.inf)
+        else:
+            earlier, later = (
+                np.where(events.since > 0, log_clock(events.since), -np.inf),
+                log_clock(events.time),
+            )
+        last = np.minimum(later, np.log(np.minimum(meeting, np.exp(earlier) + _EMPTY_STRIP * width**2)))
+        own = lines[:2] if len(lines) == 3 else np.where(events.sides, lines[2:4], lines[:2])
+        distance, speed = own[0].min(axis=0), np.abs(own[1]).max(axis=0) + np.sqrt(lines[-1].max(axis=0))
+        usual = np.minimum(np.minimum(np.exp(last), meeting / 2), np.minimum(distance / speed, distance**2))
+        first = np.maximum(earlier, -np.log(1 / usual + (speed**2 * usual + 2 * _FADED) / distance**2))
+        return cls(first, last, first == earlier, last == later)
+
+    def end_slopes(self, events: Events, places: Array, by_node: Array) -> list[tuple]:
+        """The events' time and then their since, each with the derivative of the logarithm in log V there.
+
+        `by_node` has those in log V at the rule's `places`, times each node's share.
+        """
+        stretch = 1 / (self.last - self.first)
+        by_first = self.is_first_whole * (((1 - places) * by_node).sum(axis=0) - stretch)
+        if events.since is None:
+            return [(events.time, by_first)]
+        by_last = self.is_last_whole * ((places * by_node).sum(axis=0) + stretch)
+        return [(events.time, by_last), (np.where(self.is_first_whole, events.since, events.time), by_first)]
 
 
-# A way to the logarithms. It gives None for the events that it has nothing to say about.
-Route = Callable[[Request, Sequence[Events]], Sequence[Logs | None]]
+# ----------------------------------------------------------------------------------------------------
+# The route for a closed form, which needs no solve.
+#
+# A normal drift is averaged exactly. A random start or a uniform name, and the time in a mass, take Gauss rules
+# whose orders rise for each event until its error is small enough. Every term is positive, so that error is
+# relative.
+
+_TIME_ORDERS, _START_ORDERS = (5, 8, 16, 32, 64, 128), (7, 10, 16, 32, 64)
+_TERMS_AT_ONCE, _CLOSED_EVENTS_AT_ONCE = 60_000, 8192  # these keep the arrays in the processor's cache
+_LONGEST_LOG_TIME = 300.0  # beyond it, the clock's square overflows
+_LINE_PROBES = np.linspace(0.0, 1.0, 1025)[:, None]
 
 
-def blank_logs(request: Request, count: int, value: float = np.nan) -> Logs:
-    return Logs(np.full(count, value), np.zeros((request.slope_count, count)))
+class _Answer(NamedTuple):
+    logs: Logs
+    is_rough: Array  # [in time, in the start; event]
 
 
-def values_of(values: Sequence[PerTrial], trials: Indices | int | None) -> list[PerTrial]:
-    return [own[trials] if isinstance(own, np.ndarray) and trials is not None else own for own in values]
+class _ClosedTrials:
+    def __init__(self, request: Request, draw: OneDraw) -> None:
+        self._request, self._draw = request, draw
+        self._geometry, self._form = draw.solver.geometry, draw.solver.form
+        self._loops = draw.solver.general.formulas.loops
+        self._is_spread = bool(draw.uniform) or self._geometry.random_start is not None
+
+    def _averaged(self, values: Sequence[Any], nodes: Any) -> tuple[Any, Any, Any]:
+        """At each node of the start: the drift's variance, the start's rise in Z, and its density."""
+        variance, geometry = self._draw.variance(values, nodes), self._geometry
+        if geometry.random_start is None:
+            return variance, 0.0, 1.0
+        arguments = self._draw.arguments(values)
+        low, high = geometry.start(*arguments)
+        density, rise = geometry.random_start(
+            low + np.where(high > low, high - low, np.nan) * nodes, *arguments
+        )
+        return variance, rise, density
+
+    def _lines(self, values: Sequence[Any], nodes: Any, count: int) -> tuple[Array, Any]:
+        """[quantity, node, event], and the start's density."""
+        variance, rise, density = self._averaged(values, nodes)
+        lines = np.empty((2 * len(self._geometry.sides) + 1, np.size(nodes), count))
+        given = self._form.lines(*self._draw.arguments(values, (), nodes))
+        for k, (side, (distance, away)) in enumerate(zip(self._geometry.sides, given)):
+            lines[2 * k], lines[2 * k + 1] = distance + rise if side == "lower" else distance - rise, away
+        lines[-1] = variance
+        return lines, density
+
+    def _is_plain_in_the_name(self, values: Sequence[Any], count: int) -> Any:
+        """Whether a uniform name only moves the lines, in proportion, so that nothing hides between nodes."""
+
+        def is_linear(values: Sequence[Any], nodes: Array, count: int) -> Array:
+            lines = self._lines(values, nodes, count)[0]
+            misses = lines - lines[:, :1] - nodes * (lines[:, -1:] - lines[:, :1])
+            return (np.abs(misses) <= 1e-14 * np.abs(lines).max(axis=(0, 1))).all(axis=(0, 1))
+
+        clock = self._form.clock(
+            np.float64(1.0), *self._draw.arguments(values_of(values, 0), (), _LINE_PROBES)
+        )
+        if any(map(np.ndim, clock)) or not is_linear(values_of(values, 0), _LINE_PROBES, 1)[0]:
+            return False
+        return is_linear(values, _LINE_PROBES[::256], count)
+
+    def _is_sound(self, values: Sequence[Any], events: Events, lines: Array) -> Array:
+        """Whether the model stands. `lines` are those at the ends of the start's range."""
+        geometry, arguments = self._geometry, self._draw.arguments(values)
+        distances, speeds = lines[:-1:2], lines[1::2]
+        # A strong drift makes the gap a small difference of large terms.
+        is_sound = (distances > 1e-140) & (np.abs(distances * speeds) < (self._request.tol / 4e-15) ** 2)
+        is_sound = is_sound.all(axis=(0, 1))
+        is_sound &= model_stands(geometry, arguments, (np.float64(1e-300), events.time))
+        return (
+            is_sound & self._is_plain_in_the_name(values, len(is_sound)) if self._draw.uniform else is_sound
+        )
+
+    def _by_rules(self, values: list, events: Events, span: LogSpan | None, orders: Sequence[int]) -> _Answer:
+        assert events.sides is not None
+        count, is_upper, tol = len(events.time), events.sides > 0, self._request.tol
+        (places, weights), (nodes, chances) = (
+            (own[:, None] for own in gauss_rule(order)) for order in orders
+        )
+        starts: Any = nodes if self._is_spread else 0.5
+        lines, density = self._lines(values, starts, count)
+        if span is None:
+            log_times, log_growth, noise = self._form.clock(events.time, *self._draw.arguments(values))
+            log_times, scale = log_times[None], np.log(noise) - 2 * log_growth - log_times
+        else:
+            log_times, scale = span.first + places * (span.last - span.first), np.log(span.last - span.first)
+        times = clock_time(log_times)
+        logs = closed_logs(times, is_upper, lines, self._loops)
+        total, is_rough, shares = logs[0, 0], np.zeros((2, count), bool), None
+        if logs.size > count:
+            top, chances = logs.max(axis=(0, 1)), chances * np.where(density >= 0, density, np.nan)
+            chances = chances / chances.sum(axis=0)
+            shares = np.exp(logs - top) * (weights[:, None] * chances)
+            sums = shares.sum(axis=(0, 1))
+            shares /= sums
+            total = np.where(top == -np.inf, top, top + np.log(sums))
+            if span is not None:
+                is_rough[0] = gauss_miss(shares.sum(axis=1)) > tol
+            if np.ndim(density) == 2:  # the user's own, which need not be analytic
+                miss = gauss_miss(shares.sum(axis=0), False) + gauss_miss(chances, False)
+                is_rough[1] = miss > self._request.allowed
+            elif self._is_spread:
+                is_rough[1] = gauss_miss(shares.sum(axis=0)) > tol
+        found = Logs(total + scale, np.zeros((self._request.slope_count, count)))
+        found.values[log_times[-1] > _LONGEST_LOG_TIME] = np.nan
+        if len(found.slopes):
+            partials, by_density = closed_partials(times, is_upper, lines, self._loops), None
+            if shares is not None:
+                partials = np.where(shares > 0, partials * shares, 0.0)
+                by_density = (shares.sum(axis=0) - chances) / density
+            ends: list[tuple] = (
+                [(events.time, partials[-1].sum(axis=(0, 1)) - 1, -2.0, 1 / noise)]
+                if span is None
+                else span.end_slopes(events, places, partials[-1].sum(axis=1))
+            )
+            self._chain(found.slopes, values, starts, partials[:-1].sum(axis=1), by_density, ends)
+            found.slopes[:, total == -np.inf] = 0.0
+            found.values[~np.isfinite(found.slopes).all(axis=0)] = np.nan
+        return _Answer(found, is_rough)
+
+    def _chain(
+        self, slopes: Array, values: list, nodes: Any, by_lines: Array, by_density: Any, ends: list[tuple]
+    ) -> None:
+        """Adds to `slopes`. `ends` has a time, and then the derivatives in the clock's quantities there."""
+        request, sides = self._request, self._geometry.sides
+        arguments = self._draw.arguments(values, (), nodes)
+        tables = [self._form.line_slopes(time, *arguments) for time, *_ in ends]
+        totals = by_lines.sum(axis=1)
+
+        def add(row: Array, partials: Sequence[Any], changes: Sequence[Any], by_node: Any = ()) -> None:
+            for k, (partial, change) in enumerate(zip(partials, changes)):
+                if np.ndim(change) == 2:
+                    row += (by_node[k] * change).sum(axis=0)
+                elif np.ndim(change) or change:
+                    row += partial * change
+
+        for row, index in zip(slopes, request.wanted):
+            add(row, totals[:-1], tables[0][index], by_lines)
+            for (_, *partials), table in zip(ends, tables):
+                add(row, partials, table[index][-3:])
+            if self._draw.normal or self._geometry.random_start is not None:
+                by_rise = sum(
+                    by_lines[2 * k] * (1 if side == "lower" else -1) for k, side in enumerate(sides)
+                )
+                changes = formula_slopes(lambda moved: self._averaged(moved, nodes), values, index)
+                add(row, (totals[-1], 0.0, 0.0), changes, (by_lines[-1], by_rise, by_density))
+        for row, (_, *partials), table in zip(slopes[len(request.wanted) :], ends, tables):
+            add(row, partials, table[-1][-3:])
+
+    def _exits(self, events: Events) -> Logs:
+        """A survival, which comes with a side here, is the mass that is still to come through it."""
+        values, count = values_of(self._request.values, events.trials), len(events.time)
+        lines = self._lines(values, _LINE_PROBES[::1024] if self._is_spread else 0.5, count)[0]
+        is_sound, span = self._is_sound(values, events, lines), None
+        if events.kind is not EventKind.DENSITY:
+            arguments = self._draw.arguments(values)
+            span = LogSpan.of(events, lambda time: self._form.clock(time, *arguments)[0], lines)
+            is_sound &= (span.first < span.last) & (span.last < np.inf)
+        elif not self._is_spread:
+            logs = self._by_rules(values, events, None, (1, 1)).logs
+            logs.values[~is_sound] = np.nan
+            return logs
+        ladders = (_TIME_ORDERS if span else (1,), _START_ORDERS if self._is_spread else (1,))
+        logs, rungs = blank_logs(self._request, count), np.zeros((2, count), int)
+        for rung in np.ndindex(*map(len, ladders)):
+            if not is_sound.any():
+                break
+            chosen = np.flatnonzero(is_sound & (rungs[0] == rung[0]) & (rungs[1] == rung[1]))
+            orders = [ladder[k] for ladder, k in zip(ladders, rung)]
+            for own in runs_of(chosen, _TERMS_AT_ONCE // (orders[0] * orders[1])):
+                part = span and LogSpan(*(each[own] for each in span))
+                found, is_rough = self._by_rules(values_of(values, own), events.take(own), part, orders)
+                is_sound[own], rungs[:, own] = is_rough.any(axis=0), rungs[:, own] + is_rough
+                found.values[is_sound[own]] = np.nan
+                logs.put(own, found)
+        return logs
+
+    def logs(self, events: Events) -> Logs:
+        if (count := len(events.time)) > _CLOSED_EVENTS_AT_ONCE:
+            logs = blank_logs(self._request, count)
+            for own in runs_of(np.arange(count), _CLOSED_EVENTS_AT_ONCE):
+                logs.put(own, self.logs(events.take(own)))
+            return logs
+        if events.sides is not None:
+            return self._exits(events)
+        sides = range(len(self._geometry.sides))
+        return mixed_logs([self._exits(events._replace(sides=np.full(count, side))) for side in sides])
 
 
-def mixed_logs(parts: Sequence[Logs]) -> Logs:
-    """The logarithm of a sum."""
-    if len(parts) == 1:
-        return parts[0]
-    values = np.array([part.values for part in parts])
-    largest = np.maximum(values.max(axis=0), -1e300)
-    shares = np.exp(values - largest)
-    total = shares.sum(axis=0)
-    slopes = np.sum([share * part.slopes for share, part in zip(shares, parts)], axis=0)
-    return Logs(largest + np.log(total), slopes / np.maximum(total, 1.0))
+def by_closed_form(request: Request, batches: Sequence[Events]) -> Sequence[Logs | None]:
+    draw, nothing = OneDraw.of(request.solver), [None] * len(batches)
+    if draw is None or not isinstance(draw.solver, ClosedSolver) or draw.solver.form.line_slopes is None:
+        return nothing
+    geometry = draw.solver.geometry
+    if geometry.inputs or geometry.in_start or len(draw.uniform) + (geometry.random_start is not None) > 1:
+        return nothing
+    trials = _ClosedTrials(request, draw)
+    try:
+        return [trials.logs(events) for events in batches]
+    except (TypeError, ValueError):  # a formula with cases in a parameter takes one value at a time
+        return nothing
 
 
 # ----------------------------------------------------------------------------------------------------
@@ -11663,9 +12593,17 @@ class LawReader:
         found = law_slopes(request.solver, self._case, list(request.wanted))
         self._law, self._terms = found.law, list(found.terms.values())
 
+    @property
+    def error(self) -> float:
+        return max(self._law.error, 1e-15)
+
+    def smooth_edges(self) -> Array | None:
+        """Of the law's pieces, unless it has kinks or atoms."""
+        return None if self._case.kinks.any() else self._law.edges
+
     def noise(self, events: Events) -> float | Array:
         """The absolute error of what is read straight from the law."""
-        error = max(self._law.error, 1e-15)
+        error = self.error
         if events.kind is EventKind.SURVIVAL:
             return error
         peak = self._law.highest_density()
@@ -11677,7 +12615,8 @@ class LawReader:
         """Below this, the noise is too much of a value for its logarithm."""
         return self.noise(events) / max(LOG_TOLERANCE, 10 * self._law.error)
 
-    def logs(self, events: Events) -> Logs:
+    def rough_logs(self, events: Events) -> Logs:
+        """Straight from the law, however much of them is noise."""
         count = len(events.time)
         if count <= EVENTS_AT_ONCE:
             plain = self._plain(events)
@@ -11686,8 +12625,11 @@ class LawReader:
             for places in np.array_split(np.arange(count), math.ceil(count / EVENTS_AT_ONCE)):
                 plain.put(places, self._plain(events.take(places)))
         values = np.maximum(plain.values, 0.0)
-        logs = Logs(np.log(values), np.where(values > 1e-290, plain.slopes / values, 0.0))
-        if len(faint := np.flatnonzero(values + events.negligible <= self.least_sound(events))):
+        return Logs(np.log(values), np.where(values > 1e-290, plain.slopes / values, 0.0))
+
+    def logs(self, events: Events) -> Logs:
+        logs = self.rough_logs(events)
+        if len(faint := np.flatnonzero(logs.values <= np.log(self.least_sound(events) - events.negligible))):
             logs.put(faint, self._far_below_the_peak(events.take(faint)))
         return logs
 
@@ -11775,7 +12717,7 @@ def one_of_each(numbers: Indices) -> Indices:
 
 def request_rows(request: Request) -> Indices | None:
     """None if all trials have the same values."""
-    columns = [own for own in request.values if isinstance(own, np.ndarray)]
+    columns = varying_columns(request.values)
     if not columns:
         return None
     return row_numbers(columns, len(columns[0])) if request.rows is None else request.rows
@@ -11797,7 +12739,9 @@ def split_by_number(batches: Sequence[Events], numbers: Indices | None) -> list[
 def on_all_cores(request: Request, work: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
     """Compiled solves release the interpreter lock. A caller in a thread is taken to be parallel already."""
     cores = int(os.environ.get("NUMBA_NUM_THREADS") or os.cpu_count() or 1)
-    is_compiled = getattr(request.solver, "compiled", None) is not None
+    is_compiled = (
+        getattr(getattr(general_solver(request.solver), "formulas", None), "loops", None) is not None
+    )
     is_alone = threading.current_thread() is threading.main_thread()
     if not (is_compiled and is_alone and cores > 1 and len(items) >= _LEAST_FOR_THREADS):
         return [work(item) for item in items]
@@ -11817,7 +12761,8 @@ def by_rows(request: Request, batches: Sequence[Events]) -> list[Logs]:
     def answer(group: dict[int, Indices]) -> None:
         parts = [batches[k].take(places) for k, places in group.items()]
         values = values_of(request.values, int(parts[0].owners()[0]))
-        reader = LawReader(request, values, max(least, *(events.time.max() for events in parts)))
+        padded = min([least, *(own.knots[-1] for own in request.solver.geometry.split(values)[1])])
+        reader = LawReader(request, values, max(padded, *(events.time.max() for events in parts)))
         for (k, places), events in zip(group.items(), parts):
             answers[k].put(places, reader.logs(events))
 
@@ -11855,15 +12800,16 @@ def box_around(rows: Array) -> Box:
     return Box(middle + fitted[0], fitted[1:], places)
 
 
-def grouping(columns: Sequence[Array]) -> Indices | None:
+def grouping(columns: Sequence[Array], inputs: Sequence[Array]) -> Indices | None:
     """For distinct rows: numbers for the groups that share their values in the columns with few of them, such
-    as a subject's. Each group is interpolated in the others. None if a solve per row is cheaper than that.
+    as a subject's, and the numbers of their inputs. Each group is interpolated in the other columns. None if
+    a solve per row is cheaper than that.
     """
     count = len(columns[0])
     ordered = sorted(columns, key=lambda column: len(np.unique(column))) if len(columns) > 1 else columns
     best, least = None, count / 2
     for k in range(len(ordered)):
-        groups = row_numbers(ordered[:k], count)
+        groups = row_numbers([*inputs, *ordered[:k]], count)
         if (groups.max() + 1) * _USUAL_NODES >= least:
             break
         largest = groups == np.bincount(groups).argmax()
@@ -11879,9 +12825,7 @@ def grouping(columns: Sequence[Array]) -> Indices | None:
 # The last coefficients estimate the error. The events that they do not vouch for are left to the next route.
 
 _DEGREES = (8, 16, 32)  # each grid holds the one before it
-# The last two coefficients may be this many times tol. The error is that of the next, which are far smaller.
-_ALLOWANCE = 100.0
-_SLOPE_ALLOWANCE = 1000.0  # times that again, as a share of the slope: sensitivities have fewer digits
+_SLOPE_ALLOWANCE = 1000.0  # times a logarithm's, as a share of the slope: sensitivities have fewer digits
 _MOST_READINGS = 64 * EVENTS_AT_ONCE  # held at a time
 
 
@@ -11910,11 +12854,12 @@ def _last_coefficients(table: Array, directions: int, degree: int) -> Array:
     return total.reshape(table.shape[1:])
 
 
-def _formula_values(request: Request, rows: Array, horizon: float) -> Array:
+def _formula_values(request: Request, rows: Array, inputs: tuple, horizon: float) -> Array:
     """[probe, row]: the start, and the boundaries and the process along them at a few times."""
     geometry = request.solver.geometry
 
-    def probed(values: Array, zero: Array) -> list[Array]:
+    def probed(numbers: Array, zero: Array) -> list[Array]:
+        values = (*numbers, *inputs)
         probes = list(geometry.start(*values))
         for time in horizon * np.array([0.013, 0.17, 0.71]):
             for level, _ in geometry.boundaries(time + zero, time, *values):
@@ -11928,11 +12873,11 @@ def _formula_values(request: Request, rows: Array, horizon: float) -> Array:
 
 
 class _Interpolant:
-    def __init__(self, request: Request, rows: Array, horizon: float) -> None:
-        self._request, self._rows, self._horizon = request, rows, horizon
+    def __init__(self, request: Request, rows: Array, inputs: tuple, horizon: float) -> None:
+        self._request, self._rows, self._inputs, self._horizon = request, rows, inputs, horizon
         self.box: Box = box_around(rows)
         self._solved: dict[tuple[float, ...], LawReader] = {}
-        self._allowed = min(_ALLOWANCE * request.tol, LOG_TOLERANCE)
+        self._allowed = request.allowed
 
     def solves_for(self, degree: int) -> int:
         return (degree + 1) ** len(self.box.axes) - len(self._solved)
@@ -11948,14 +12893,14 @@ class _Interpolant:
         nodes, keys = self.box.centre + grid @ self.box.axes, [tuple(own) for own in grid.tolist()]
         new = [k for k, key in enumerate(keys) if key not in self._solved]
         readers = on_all_cores(
-            self._request, lambda k: LawReader(self._request, nodes[k], self._horizon), new
+            self._request, lambda k: LawReader(self._request, [*nodes[k], *self._inputs], self._horizon), new
         )
         self._solved |= {keys[k]: reader for k, reader in zip(new, readers)}
         self._degree, self._readers = degree, [self._solved[key] for key in keys]
-        at_nodes, verdicts = _formula_values(self._request, nodes, self._horizon), []
+        at_nodes, verdicts = _formula_values(self._request, nodes, self._inputs, self._horizon), []
         allowed = self._allowed * np.abs(at_nodes).max(axis=1)[:, None] + 1e-14
         for own in self.chunks(np.arange(len(self._rows))):
-            true = _formula_values(self._request, self._rows[own], self._horizon)
+            true = _formula_values(self._request, self._rows[own], self._inputs, self._horizon)
             misses = _interpolated(at_nodes.T[:, :, None], self.box.places[own], degree) - true
             verdicts.append(~(np.abs(misses) > allowed).any(axis=0))
         return np.concatenate(verdicts)
@@ -11991,8 +12936,10 @@ def _fill_group(request: Request, batches: Sequence[Events], numbers: Indices, a
     """`numbers` are the trials' rows."""
     owners = np.concatenate([events.owners() for events in batches])
     _, first, rows = np.unique(numbers[owners], return_index=True, return_inverse=True)
-    table = np.column_stack(np.broadcast_arrays(*values_of(request.values, owners[first])))
-    interpolant = _Interpolant(request, table, max(events.time.max() for events in batches))
+    columns, inputs = request.solver.geometry.split(request.values)
+    table = np.column_stack(np.broadcast_arrays(*values_of(columns, owners[first])))
+    shared = tuple(values_of(inputs, int(owners[0])))
+    interpolant = _Interpolant(request, table, shared, max(events.time.max() for events in batches))
     rows_by_batch = np.split(rows, np.cumsum([len(events.time) for events in batches])[:-1])
     for degree in _DEGREES if len(interpolant.box.axes) else ():
         left = rows[np.isnan(np.concatenate([logs.values for logs in answers]))]
@@ -12009,7 +12956,8 @@ def by_interpolation(request: Request, batches: Sequence[Events]) -> Sequence[Lo
     if numbers is None or numbers.max() < 2 * _DEGREES[0] or request.solver.geometry.inputs:
         return [None] * len(batches)
     distinct = values_of(request.values, one_of_each(numbers))
-    if (groups := grouping([own for own in distinct if isinstance(own, np.ndarray)])) is None:
+    columns, inputs = map(varying_columns, request.solver.geometry.split(distinct))
+    if not columns or (groups := grouping(columns, inputs)) is None:
         return [None] * len(batches)
     answers = [blank_logs(request, len(events.time)) for events in batches]
     for group in split_by_number(batches, groups[numbers]):
@@ -12023,10 +12971,310 @@ def by_interpolation(request: Request, batches: Sequence[Events]) -> Sequence[Lo
 
 
 # ----------------------------------------------------------------------------------------------------
+# The route for trials with stops of their own, between which the model is closed-form.
+
+_MOST_PER_ROW = 16  # events; for more that share their values, one march is quicker
+_STAGED_AT_ONCE = 512  # events
+_NO_JUMP = 1e-13  # in widths
+_NO_JUMP_SLOPE = 1e-8  # above the rounding of a central difference
+
+
+def _staged_logs(request: Request, solver: VolterraSolver, events: Events) -> Logs:
+    values = [*values_of(request.values, events.trials), events.time]
+    values = [np.float64(own) if isinstance(own, float) else own for own in values]
+    table, logs = StageTable(solver, values, events.sides), blank_logs(request, len(events.time))
+    terms = table.terms(values)
+    is_sound = table.stands(values) & np.isfinite(terms.constants + table.by_trial(terms.stages.sum(axis=0)))
+    is_sound &= table.by_trial(np.abs(terms.jumps).sum(axis=0)) <= _NO_JUMP * np.diff(table.firsts)
+    if request.wanted:
+        is_sound &= table.is_smooth
+    if not is_sound.any():
+        return logs
+    starts, loops = np.where(is_sound, terms.starts, np.nan), solver.formulas.loops
+    settings = (events.sides is not None, request.allowed, request.slope_count > 0, stage_rules())
+    arguments: tuple[Any, ...] = (terms.stages, table.firsts.astype(np.int64), starts, *settings)
+    found, by_stage, by_start = loops.run(chain_logs, *arguments) if loops else chain_logs(*arguments)
+
+    def linearised(moved: list) -> tuple[Array, Array]:
+        """The logarithm to first order; and a sum of the jumps, with weights under which none cancel."""
+        stages, starts, constants, jumps = table.terms(moved)
+        mixed = jumps * np.cos(np.arange(jumps.size)).reshape(jumps.shape)
+        first_order = table.by_trial((by_stage * stages).sum(axis=0)) + by_start * starts + constants
+        return first_order, 1 + table.by_trial(mixed.sum(axis=0))
+
+    for row, index in zip(logs.slopes, [*request.wanted, *[len(values) - 1] * request.is_timed]):
+        row[:], opened = formula_slopes(linearised, values, index)
+        # Where the boundaries happen to be continuous, a parameter may still open a jump.
+        is_opened = np.abs(opened) * np.minimum(np.abs(values[index]) + 1e-3, 1.0) > _NO_JUMP_SLOPE
+        found[is_opened | ~np.isfinite(row)] = np.nan
+    return Logs(found + terms.constants, logs.slopes)
+
+
+def _has_stages(request: Request, solver: Any) -> bool:
+    """Whether the model may have: a Gaussian law with no leak, from a point, and stops that are known."""
+    if (
+        not isinstance(solver, VolterraSolver)
+        or solver.geometry.parameters != request.solver.geometry.parameters
+    ):
+        return False
+    formulas, survey = solver.formulas, solver.geometry.in_time
+    is_brownian = not (formulas.has_leak or formulas.is_radial or formulas.is_supplied)
+    return is_brownian and solver.geometry.random_start is None and survey is not None and not survey.switches
+
+
+def by_stages(request: Request, batches: Sequence[Events]) -> Sequence[Logs | None]:
+    solver, answers = general_solver(request.solver), list[Logs | None]([None] * len(batches))
+    if not _has_stages(request, solver) or (numbers := request_rows(request)) is None:
+        return answers
+    rows = [numbers if events.trials is None else numbers[events.trials] for events in batches]
+    # A row with a mass needs its march anyway.
+    costs = sum(
+        np.bincount(own, minlength=numbers.max() + 1) * (1 if events.since is None else _MOST_PER_ROW + 1)
+        for own, events in zip(rows, batches)
+    )
+    for k, (own, events) in enumerate(zip(rows, batches)):
+        runs = runs_of(np.flatnonzero(np.take(costs, own) <= _MOST_PER_ROW), _STAGED_AT_ONCE)
+        try:
+            found = on_all_cores(
+                request, partial(_staged_logs, request, solver), list(map(events.take, runs))
+            )
+        except (TypeError, ValueError):  # a formula with cases in a parameter takes one value at a time
+            continue
+        answers[k] = logs = blank_logs(request, len(own))
+        for run, part in zip(runs, found):
+            logs.put(run, part)
+    return answers
+
+
+# ----------------------------------------------------------------------------------------------------
+# The route for trials that differ only in a drift: one solve, and Girsanov's factor for each of them.
+#
+# The factor, which also averages a normal drift, multiplies the solve's error with the density. An event is
+# kept if that leaves it accurate, and the others get a solve nearer to their own drifts.
+
+_MOST_MAGNIFIED = 10.0  # times tol: what the factor may make of the solve's error
+_FEWEST_PER_SOLVE = 8  # events; fewer are better served by interpolation across solves, or by stages
+_MOST_REFERENCES = 12  # about what interpolation needs
+_MASS_ORDERS = (6, 20)  # on each piece of the law
+_MOST_PIECES_PER_MASS = 3  # on average; wider ones are quicker to interpolate
+
+
+class _Reference(NamedTuple):
+    values: list
+    normal: list  # the random names' values
+    reader: LawReader
+
+
+class _TiltedGroup:
+    """Events whose trials share all but the tilting parameters."""
+
+    def __init__(self, request: Request, draw: OneDraw, trial: int, horizon: float) -> None:
+        self._request, self._draw, self._horizon = request, draw, horizon
+        self._tilt, self._row = draw.solver.tilt, values_of(request.values, trial)
+        self._solved = [k for k in request.wanted if k not in self._tilt.parameters]
+
+    def _values(self, events: Events) -> list:
+        own = [k for k in self._tilt.parameters if k < self._draw.first]
+        varying = dict(zip(own, values_of([self._request.values[k] for k in own], events.trials)))
+        return [varying.get(k, shared) for k, shared in enumerate(self._row)]
+
+    def _path(self, arguments: list, times: Array, sides: Any) -> tuple[Array, Array]:
+        """The height of each event's boundary for W, and the clock."""
+        heights = self._tilt.terms(times, *arguments)[1:]
+        height = heights[0] if len(heights) == 1 else np.where(sides, heights[1], heights[0])
+        return height, clock_time(self._tilt.clock(times, *arguments)[0])
+
+    def likeliest(self, events: Events) -> Array:
+        """[the drift, then each normal name; event]: the draw that explains each event best."""
+        values, draw, zero = self._values(events), self._draw, np.zeros(len(events.time))
+        drift, deviations = draw.drift(values) + zero, draw.deviations(values)
+        if not deviations:
+            return drift[None]
+        height, time = self._path(draw.arguments(self._row), events.time, events.sides)
+        variance = sum(own * own for own in deviations)
+        pull = (height - (drift - draw.drift(self._row)) * time) / (1 + variance * time)
+        return np.array([drift + variance * pull, *(own * pull for own in deviations)])
+
+    def reference(self, trial: int, normal: Array) -> _Reference:
+        request, values = self._request, values_of(self._request.values, trial)
+        arguments = self._draw.arguments(values, list(normal))
+        inner = Request(self._draw.solver, arguments, request.tol, self._solved, request.is_timed)
+        return _Reference(values, list(normal), LawReader(inner, arguments, self._horizon))
+
+    def _factor(self, reference: _Reference, events: Events) -> Logs:
+        """The logarithm of Girsanov's factor at density events."""
+        request, draw, values = self._request, self._draw, self._values(events)
+        base, arguments = draw.drift(reference.values, reference.normal), draw.arguments(*reference[:2])
+        change, variance = draw.drift(values) - base, draw.variance(values)
+        height, time = self._path(arguments, events.time, events.sides)
+        logs, widening = change * (height - 0.5 * change * time), 1.0
+        if draw.normal:
+            widening = 1 + variance * time
+            logs = (logs + 0.5 * variance * height * height) / widening - 0.5 * np.log(widening)
+        slopes = np.zeros((request.slope_count, len(logs)))
+        if not len(slopes):
+            return Logs(logs, slopes)
+        by_change, by_height = (height - change * time) / widening, (change + variance * height) / widening
+        partials = [by_change, 0.5 * (by_change**2 - time / widening)]
+        partials += [by_height, -0.5 * (by_height**2 + variance / widening)]
+
+        def formulas(index: int, moved: list) -> Sequence[Any]:
+            if index not in self._solved:
+                return draw.drift(moved), draw.variance(moved)
+            row = [*reference.values[:index], moved[index], *reference.values[index + 1 :]]
+            path = self._path(draw.arguments(row, reference.normal), events.time, events.sides)
+            return draw.drift(moved) - draw.drift(row, reference.normal), draw.variance(moved), *path
+
+        for row, index in zip(slopes, request.wanted):
+            changes = formula_slopes(partial(formulas, index), values, index)
+            row += sum(by * own for by, own in zip(partials, changes))
+        if request.is_timed:
+            times = backward_times(events.time)
+            path = self._path(arguments, times, events.sides)
+            slopes[-2] = sum(
+                by * backward_slopes(times, own + 0 * times) for by, own in zip(partials[2:], path)
+            )
+        return Logs(logs, slopes)
+
+    def _tilted(self, factor: Logs, solved: Logs) -> Logs:
+        rows = [self._request.wanted.index(k) for k in self._solved] + [-2, -1] * self._request.is_timed
+        factor.slopes[rows] += solved.slopes
+        return Logs(factor.values + solved.values, factor.slopes)
+
+    def densities(self, reference: _Reference, events: Events) -> Logs:
+        reader, request, factor = reference.reader, self._request, self._factor(reference, events)
+        solved, noise = reader.rough_logs(events), reader.noise(events)
+        is_mild = factor.values <= np.log(_MOST_MAGNIFIED * request.tol / reader.error)
+        if len(faint := np.flatnonzero(is_mild & (solved.values <= np.log(reader.least_sound(events))))):
+            scaled = events.negligible * np.exp(-factor.values[faint].max())
+            solved.put(faint, reader.logs(events.take(faint)._replace(negligible=scaled)))
+        logs = self._tilted(factor, solved)
+        logs.values[~(is_mild | (solved.values >= np.log(noise / request.allowed)))] = np.nan
+        return logs
+
+    def masses(self, reference: _Reference, events: Events) -> Logs:
+        logs = self._masses_by(reference, events, _MASS_ORDERS[0])
+        if len(left := np.flatnonzero(np.isnan(logs.values))):
+            logs.put(left, self._masses_by(reference, events.take(left), _MASS_ORDERS[1]))
+        return logs
+
+    def _masses_by(self, reference: _Reference, events: Events, order: int) -> Logs:
+        """By a Gauss rule on each of the law's pieces."""
+        assert events.since is not None
+        reader, request, count = reference.reader, self._request, len(events.time)
+        edges, logs = reader.smooth_edges(), blank_logs(request, count)
+        if edges is None:
+            return logs
+        first = edges[1:-1].searchsorted(events.since, "right")
+        cells = edges[1:-1].searchsorted(events.time) - first + 1
+        if cells.sum() > _MOST_PIECES_PER_MASS * count + 1000:
+            return logs
+        owners, heads = np.repeat(np.arange(count), cells), np.cumsum(cells) - cells
+        piece = (first - heads)[owners] + np.arange(len(owners))
+        low, high = (
+            np.maximum(edges[piece], events.since[owners]),
+            np.minimum(edges[piece + 1], events.time[owners]),
+        )
+        nodes, weights = (own[:, None] for own in gauss_rule(order))
+        points = events.take(np.tile(owners, order))._replace(
+            kind=EventKind.DENSITY, time=(low + nodes * (high - low)).ravel(), since=None
+        )
+        factor = self._factor(reference, points)
+        values, slopes = self._tilted(factor, reader.rough_logs(points))
+
+        def terms(logs: Array) -> Array:
+            return np.exp(logs).reshape(order, -1) * weights * (high - low)
+
+        def total(cell_sums: Array) -> Array:
+            return np.add.reduceat(cell_sums, heads, axis=-1)
+
+        parts, magnified = terms(values), total(terms(factor.values).sum(axis=0))
+        sums = parts.sum(axis=0)
+        mass, miss = total(sums), total(sums * np.minimum(gauss_miss(parts / (sums + 1e-300)), 1.0))
+        size, noise = mass + events.negligible, reader.noise(points) * magnified
+        is_mild = magnified * reader.error <= _MOST_MAGNIFIED * request.tol * (events.time - events.since)
+        is_mild &= size > reader.least_sound(points) * magnified
+        is_kept = (mass > 1e-290) & (miss <= request.allowed * size + noise)
+        is_kept &= is_mild | (noise <= request.allowed * size)
+        logs = Logs(
+            np.log(mass), total((slopes.reshape(len(slopes), *parts.shape) * parts).sum(axis=1)) / mass
+        )
+        for row, times in ((-2, events.time), (-1, events.since)) if request.is_timed else ():
+            ends = events._replace(kind=EventKind.DENSITY, time=np.maximum(times, 1e-300), since=None)
+            density = np.exp(self._factor(reference, ends).values + reader.rough_logs(ends).values)
+            logs.slopes[row] = np.where(times > 0, density / mass, 0.0) * (1 if row == -2 else -1)
+        return Logs(np.where(is_kept, logs.values, np.nan), logs.slopes)
+
+
+def _fill_tilted(request: Request, draw: OneDraw, batches: Sequence[Events], answers: list[Logs]) -> None:
+    """Each solve is at the middle of the drifts that are left, and halves those that it cannot serve."""
+    owners = np.concatenate([events.owners() for events in batches])
+    group = _TiltedGroup(request, draw, int(owners[0]), max(events.time.max() for events in batches))
+    wishes = np.hstack([group.likeliest(events) for events in batches])
+    cuts, queue = np.cumsum([0, *(len(events.time) for events in batches)]), [np.arange(len(owners))]
+    for _ in range(_MOST_REFERENCES if np.isfinite(wishes).all() else 0):
+        left = queue.pop(0)
+        middle = left[np.argpartition(wishes[0, left], len(left) // 2)[len(left) // 2]]
+        reference, failed = group.reference(int(owners[middle]), wishes[1:, middle]), []
+        for events, logs, first, last in zip(batches, answers, cuts, cuts[1:]):
+            if len(own := left[left.searchsorted(first) : left.searchsorted(last)] - first):
+                is_whole = len(own) == len(events.time)
+                read = group.densities if events.since is None else group.masses
+                found = read(reference, events if is_whole else events.take(own))
+                found.values[~np.isfinite(found.slopes).all(axis=0)] = np.nan
+                logs.put(slice(None) if is_whole else own, found)
+                is_open = np.isnan(found.values)
+                # Where no mass was found, the drift is not what stands in the way.
+                failed.append(first + own[is_open & (events.since is None or not is_open.all())])
+        left = np.concatenate(failed)
+        offsets = wishes[0, left] - wishes[0, middle]
+        if not (queue := queue + [own for own in (left[offsets < 0], left[offsets > 0]) if len(own)]):
+            return
+
+
+def _tilted_groups(request: Request, draw: OneDraw, batches: Sequence[Events]) -> list[dict[int, Indices]]:
+    """None at all where the tilt saves no solves."""
+    tilting = draw.solver.tilt.parameters
+    fixed = varying_columns(
+        [own for k, own in enumerate(request.values) if k >= draw.first or k not in tilting]
+    )
+    if not draw.normal and len(fixed) == len(varying_columns(request.values)):
+        return []
+    numbers = row_numbers(fixed, len(fixed[0])) if fixed else None
+    count = 1 if numbers is None else numbers.max() + 1
+    if not draw.normal and count > max(1, sum(len(events.time) for events in batches) / _FEWEST_PER_SOLVE):
+        return []
+    return split_by_number(batches, numbers)
+
+
+def by_tilt(request: Request, batches: Sequence[Events]) -> Sequence[Logs | None]:
+    draw, answers = OneDraw.of(request.solver), dict[int, Logs]()
+    exits = [k for k, events in enumerate(batches) if events.sides is not None]
+    # From a random start, each starting point would need a factor of its own.
+    if exits and draw and draw.solver.tilt and not draw.uniform and draw.solver.geometry.random_start is None:
+        groups = _tilted_groups(request, draw, [batches[k] for k in exits])
+        answers = {k: blank_logs(request, len(batches[k].time)) for k in exits if groups}
+
+        def answer(group: dict[int, Indices]) -> None:
+            chosen = {exits[k]: places for k, places in group.items()}
+            is_all = len(groups) == 1
+            parts = [batches[k] if is_all else batches[k].take(places) for k, places in chosen.items()]
+            found = [answers[k] if is_all else blank_logs(request, len(own)) for k, own in chosen.items()]
+            # A formula with cases in a parameter takes one value at a time; the last route names any fault.
+            with suppress(ModelError, AccuracyError, TypeError, ValueError):
+                _fill_tilted(request, draw, parts, found)
+            for (k, places), logs in zip(chosen.items(), () if is_all else found):
+                answers[k].put(places, logs)
+
+        on_all_cores(request, answer, groups)
+    return [answers.get(k) for k in range(len(batches))]
+
+
+# ----------------------------------------------------------------------------------------------------
 # The one place where routes are chosen.
 
 # The cheapest first. Each gets what those before it left, and the last answers everything or raises.
-_ROUTES: tuple[Route, ...] = (by_interpolation, by_rows)
+_ROUTES: tuple[Route, ...] = (by_closed_form, by_tilt, by_interpolation, by_stages, by_rows)
 
 
 def event_logs(request: Request, batches: Sequence[Events]) -> list[Logs]:
@@ -12104,11 +13352,13 @@ def _broadcast_logs(
     geometry = solver.geometry
     given = [as_numbers(t, "t") - geometry.t0, _side_codes(side)]
     numbers = [number_or_array(name, value) for name, value in zip(geometry.parameters, values)]
-    shapes = [getattr(own, "shape", ()) for own in (*given, *numbers)]
+    data = [*values[len(numbers) :], *[None] * len(geometry.inputs)]
+    inputs = [one_or_many_inputs(name, own, geometry.t0) for name, own in zip(geometry.inputs, data)]
+    shapes = [getattr(own, "shape", ()) for own in (*given, *numbers, *inputs)]
     try:
         shape = np.broadcast_shapes(*shapes)
     except ValueError:
-        listed = zip(("t", "side", *geometry.parameters), shapes)
+        listed = zip(("t", "side", *geometry.parameters, *geometry.inputs), shapes)
         raise ModelError(
             f"the shapes do not broadcast: {', '.join(f'{name} has {own}' for name, own in listed if own)}."
         ) from None
@@ -12118,7 +13368,7 @@ def _broadcast_logs(
 
     elapsed, codes = map(flat, given)
     columns: list[Any] = [flat(own) if isinstance(own, np.ndarray) else own for own in numbers]
-    columns += geometry.checked_inputs(values)
+    columns += [own[flat(np.arange(*own.shape))] if isinstance(own, TrialInputs) else own for own in inputs]
     request = Request(solver, columns, checked_tolerance(tol), wanted)
     if len(geometry.sides) == 2 and codes.max(initial=0) < _EITHER_SIDE and elapsed.max(initial=0) < np.inf:
         return event_logs(request, [Events(EventKind.DENSITY, None, elapsed, codes)])[0], shape
@@ -12134,11 +13384,6 @@ def _broadcast_logs(
         return mixed_logs(parts), shape
 
 
-def _refuse_unknown(solver: SolverBase, unknown: Mapping[str, object]) -> None:
-    for name in unknown:
-        raise ModelError(f"{declared_name(name, solver.geometry.parameters)} is passed as {name}_.")
-
-
 def log_densities(
     solver: SolverBase,
     t: ArrayLike,
@@ -12147,7 +13392,7 @@ def log_densities(
     values: Sequence[Any],
     unknown: Mapping[str, object],
 ) -> Any:
-    _refuse_unknown(solver, unknown)
+    solver.geometry.refuse_unknown(unknown)
     logs, shape = _broadcast_logs(solver, t, side, tol, values, ())
     return like_input(logs.values.reshape(shape))
 
@@ -12161,9 +13406,9 @@ def log_density_slopes(
     unknown: Mapping[str, object],
 ) -> tuple[Any, dict[str, Any]]:
     """The log-densities, and by parameter the derivative of each."""
-    _refuse_unknown(solver, unknown)
+    solver.geometry.refuse_unknown(unknown)
     names = solver.geometry.parameters
     logs, shape = _broadcast_logs(solver, t, side, tol, values, range(len(names)))
     slopes = {name: like_input(own.reshape(shape)) for name, own in zip(names, logs.slopes)}
     return like_input(logs.values.reshape(shape)), slopes
-# symgen checksum 5e1eba106280e066
+# symgen checksum 025591c5e4484fca

@@ -56,7 +56,7 @@ def _draw(solver: Solver, solution: Solution, with_survivors: bool, figure: Any)
     solution.plot(axes[0])
     if with_survivors:
         axes[0].set_xlabel("")
-        draw_survivors(solver, solution, {}, axes[1])
+        draw_survivors(solver, solution, axes[1])
 
 
 @click.command(short_help="Compute the first-exit densities.")

@@ -45,14 +45,13 @@ def _limits(solution: Solution, times: Array, levels: Array) -> tuple[float, flo
     return ends.min() - margin, ends.max() + margin
 
 
-def draw_survivors(solver: Solver, solution: Solution, given: dict[str, Any], ax: Any) -> None:
-    """`given` is what the solver was called with."""
+def draw_survivors(solver: Solver, solution: Solution, ax: Any) -> None:
     from matplotlib.colors import PowerNorm
 
     edges = np.linspace(solution.t0, solution.t_max, _MAP_TIMES + 1)
     times, fine = (edges[1:] + edges[:-1]) / 2, np.linspace(solution.t0, solution.t_max, 2001)[1:]
     is_shown = (solution.survival(times) > _FAINTEST_SHOWN) | (times == times[0])
-    levels = np.array([solver.boundary(fine, side, **given) for side in solution.sides])
+    levels = np.array([solver.boundary(fine, side) for side in solution.sides])
     if len(levels) == 2:
         levels[:, np.logical_or.accumulate(levels[0] > levels[1])] = np.nan
     cells = np.linspace(*_limits(solution, times[is_shown], levels), _MAP_PLACES + 1)
