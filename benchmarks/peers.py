@@ -101,6 +101,10 @@ def main() -> None:
         "`collapsing` at tol=1e-6: times faster than PyDDM's default grid": lambda target: (
             points["PyDDM", 0.005].seconds / points[target, 1e-6].seconds
         ),
+        "`leaky-collapsing`, likewise": lambda target: (
+            results["leaky-collapsing"]["PyDDM", 0.005].seconds
+            / results["leaky-collapsing"][target, 1e-6].seconds
+        ),
         "`collapsing` at a measured 1e-6: times faster than the rectangle rule": lambda target: (
             _seconds_at(points, "rectangle", 1e-6) / _seconds_at(points, target, 1e-6)
         ),

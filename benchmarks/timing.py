@@ -2,6 +2,7 @@
 
 import itertools
 import time
+import tracemalloc
 from collections.abc import Callable, Mapping
 from typing import TypeVar
 
@@ -26,6 +27,20 @@ def seconds_each(
                 calls += 1
             times[key].append((time.perf_counter() - start) / calls)
     return {key: float(np.median(own)) for key, own in times.items()}
+
+
+def ratio_of(slow: Callable[[float], object], fast: Callable[[float], object], value: float = 0.0) -> str:
+    first, second = seconds_each({"slow": slow, "fast": fast}, value, rounds=9).values()
+    return f"{first / second:.3g} ({1e3 * first:.3g} ms over {1e3 * second:.3g} ms)"
+
+
+def peak_bytes(call: Callable[[], object]) -> int:
+    """NumPy's and Numba's arrays count too."""
+    tracemalloc.start()
+    call()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
 
 
 def print_table(title: str, header: list[str], rows: list[list[str]]) -> None:

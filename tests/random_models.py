@@ -445,12 +445,12 @@ def trial(seed, target="numpy", group="closed"):
         if kind is _slope_error:
             return "slope_of_a_wave", kind(seed, target, tailor, Draw(seed + 1).size(1e-10, 1e-4))
         model, values, tol, solution, law = solved(seed, kind, target, tailor)
+        if law:
+            has_window = round_ % 8 == 0 and solution.probability() > 1e-3
+            window = _window_error(solution, Draw(seed), law) if has_window else 0.0
+            return kind.__name__, max(_law_error(solution, values, law), window) / tol
     except AccuracyError:
         return kind.__name__, "refused"
-    if law:
-        has_window = round_ % 8 == 0 and solution.probability() > 1e-3
-        window = _window_error(solution, Draw(seed), law) if has_window else 0.0
-        return kind.__name__, max(_law_error(solution, values, law), window) / tol
     try:
         reference = generic.kolmogorov(
             model.with_parameters(**values), min(tol / 4, 1e-4), t_max=solution.t_max

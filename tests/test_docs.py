@@ -59,3 +59,11 @@ def test_every_public_name_is_in_the_manual():
     public = {name for each in objects for name in dir(each) if not name.startswith("_")}
     assert public - set(re.findall(r"`(\w+)", manual)) == set()
     assert [path for path in (ROOT / "symgen").rglob("*.py") if not path.name.startswith("_")] == []
+
+
+def test_the_readme_quotes_real_generated_code(tmp_path):
+    blocks = dict(re.findall(r"```(\w+)\n(.*?)```", PAGES[0].read_text("utf-8"), re.DOTALL))
+    (tmp_path / "model.toml").write_text(blocks["toml"], "utf-8")
+    module = Model.from_file(tmp_path / "model.toml").generate(tmp_path / "quoted.py").read_text("utf-8")
+    for function in blocks["py"].split("\n\n\n"):
+        assert function in module

@@ -100,6 +100,8 @@ class ClosedLaw(ExitLaw):
         low, high, peak = edges[:-1], edges[1:], 0.0
         starts, series = [], []
         while len(low):
+            if len(low) > _MOST_PIECES / 16:  # rounding may be all that is rough; `tol` has room for it
+                tol = max(tol, min(100 * tol, 0.05 * self._case.tol))
             if len(low) > _MOST_PIECES:
                 raise AccuracyError("the density varies too often within the horizon. Shorten t_max.")
             width = high - low
