@@ -252,3 +252,8 @@ def test_a_fault_of_every_draw_is_named_as_it_is():
     keys = {"drift": "xi", "diffusion": 1, "upper": 1, "x0_range": [0, 0.5], "x0_density": "c - x"}
     with pytest.raises(ModelError, match=r"^x0_density"):
         Model(**keys, t_max=1, random=NORMAL, parameters={"c": 1}).solve(c=0.4)
+
+
+def test_an_average_with_no_peak_is_refused():
+    with pytest.raises(AccuracyError, match="no highest value"):
+        model_with(drift=1, lower=0, x0="u", random=UNIFORM).solve()

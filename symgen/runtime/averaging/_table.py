@@ -18,6 +18,7 @@ _LEAST_DEGREE, _USUAL_DEGREE, _MOST_DEGREE = 4, 8, 32
 _WORTH_A_DEGREE = 0.2  # a cell whose error fell by less than this is halved, and not given more draws
 _NORMAL_EDGES = (-5.0, -2.5, 0.0, 2.5, 5.0)
 _NORMAL_STRIDE, _NORMAL_REACH = 1.5, 37.0  # beyond that, a normal law's tail underflows
+_NO_MASS, _UNBOUNDED_SHARE = 1e-14, 1e-3  # draws with that little of the mass add less to a finite peak
 # Shares of tol: for the blends, for the draws that have no law, and for those beyond the cells.
 _BLEND_SHARE, _FAILED_SHARE, _BEYOND_SHARE = 0.4, 0.2, 0.02
 
@@ -130,8 +131,15 @@ class DrawTable:
             return 0.0
         if cell.low in cell.failures if end == 0 else cell.high in cell.failures:
             return chance / self.draws.rarity
-        peak = cell.shapes[end].bulk[2]
-        return chance * max(self._most / self.mass, peak / self.height)
+        in_mass, in_density = chance * self._most / self.mass, chance * cell.shapes[end].bulk[2] / self.height
+        if in_mass < _NO_MASS and in_density > _UNBOUNDED_SHARE:
+            name = self.draws.name
+            raise AccuracyError(
+                f"the density averaged over {name} has no highest value: ever rarer draws, beyond {name} = "
+                f"{self.draws.value(edge if end else -edge):.6g}, have ever higher peaks. "
+                "Keep the start clear of the boundaries for every draw."
+            )
+        return max(in_mass, in_density)
 
     def _extend(self, end: int) -> None:
         low = self.cells[-1].high if end else self.cells[0].low - _NORMAL_STRIDE
