@@ -23,6 +23,7 @@ from scipy.special import logsumexp, ndtr
 from scipy.stats import norm
 
 from symgen import AccuracyError, Model, ModelError
+from symgen.runtime.averaging._fit import fitted_pieces
 
 WIDER = json.loads((ROOT / "tests/reference/wider_problems.json").read_text())
 PROBLEMS = {own["id"]: own for own in WIDER if own["topic"] == "random"}
@@ -70,12 +71,25 @@ def test_each_path_may_be_far_narrower_than_the_average(rate):
     assert solution.logpdf(far) == pytest.approx(expected, abs=1e-6)
 
 
+@pytest.mark.parametrize("rate", RATES)
+def test_the_average_may_be_narrow_too(rate):
+    (xi, weights), times = normal_rule(60), 1 + 3e-5 * np.linspace(-6, 6, 50)
+    expected = averaged_wald(times, weights, 1, RATES[rate](xi * 3e-5 / 0.2), 1e-5)
+    assert error_against(wear(rate).solve(tol=1e-7, sigma=1e-5, s=3e-5), times, expected) < 1e-7
+
+
+def test_a_flank_at_the_end_of_a_long_piece_is_fitted():
+    seeds = np.array([0, 1 - 3e-5, 1 + 3e-5, 3])
+    (pieces,), _ = fitted_pieces(lambda t: norm.pdf(t, 1, 1e-5)[None], seeds, {}, 1e-9)
+    assert pieces.total == pytest.approx(1, abs=1e-8)
+
+
 def test_a_tilt_that_would_magnify_the_error_is_not_used():
     """The boundary is straight, but with a case that hides it from the closed form."""
-    model = model_with(drift="1 + 0.3*xi", diffusion=0.1, upper="Piecewise((1, t < 5), (t - 4, True))")
+    model = model_with(drift="1 + 0.3*xi", diffusion=0.2, upper="Piecewise((1, t < 5), (t - 4, True))")
     assert model.derive().structure == ("tilt",)
     xi, weights = normal_rule(60)
-    expected = averaged_wald(TIMES, weights, 1, 1 + 0.3 * xi, 0.1)
+    expected = averaged_wald(TIMES, weights, 1, 1 + 0.3 * xi, 0.2)
     assert error_against(model.solve(tol=1e-6), TIMES, expected) < 1e-6
 
 

@@ -49,14 +49,11 @@ def landmark_choices(shapes: Sequence[DrawShape]) -> Iterator[Array]:
             yield np.sort(np.hstack([framed(kinks), bulk]), axis=1)
 
 
-def _window_means(places: Array, widths: Array, values: Array, windows: Array) -> Array:
+def _window_means(widths: Array, values: Array, windows: Array) -> Array:
     """Of a step function: what is left of it when it slides evenly over those distances."""
-    edges = np.append(0.0, np.cumsum(widths)) + places[0] - widths[0] / 2
-    sums = np.append(0.0, np.cumsum(values * widths))
-    means = (
-        np.interp(places + windows / 2, edges, sums) - np.interp(places - windows / 2, edges, sums)
-    ) / windows
-    return np.where(windows > widths, means, values)
+    edges, sums = np.append(0.0, np.cumsum(widths)), np.append(0.0, np.cumsum(values * widths))
+    before, after = (np.interp(edges[1:] - (widths + way * windows) / 2, edges, sums) for way in (1, -1))
+    return np.where(windows > widths, (after - before) / windows, values)
 
 
 class Blend:
@@ -120,7 +117,7 @@ class Blend:
         lengths, windows = np.diff(self.landmarks[middle])[segment], np.ptp(places, axis=0)
 
         def highest(values: Array, counts: Array) -> float:
-            means = _window_means(places[middle], widths * lengths, values / lengths, windows)
+            means = _window_means(widths * lengths, values / lengths, windows)
             return float(means[counts].max(initial=0.0))
 
         misses = weight * np.abs(np.tensordot(last, table, 1)).sum(axis=0).max(axis=0)

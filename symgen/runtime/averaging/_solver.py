@@ -88,9 +88,8 @@ class RandomSolver(SolverBase):
             return KinkedLaw(self.inner.solve_case(inner), kinks_of(inner))
         name = min(left, key=lambda own: (self._has_normal_tilt(own), not self.moves_kinks(own)))
         draws = Draws(self, case, name, given)
-        return (draws.is_innermost and self._has_normal_tilt(name) and tilted_law(draws)) or tabulated_law(
-            draws
-        )
+        tilted = tilted_law(draws) if draws.is_innermost and self._has_normal_tilt(name) else None
+        return tilted or tabulated_law(draws)
 
     def _has_normal_tilt(self, name: str) -> bool:
         return name in self.linear and self.laws[name] == "normal"

@@ -132,7 +132,8 @@ class DrawTable:
         if cell.low in cell.failures if end == 0 else cell.high in cell.failures:
             return chance / self.draws.rarity
         in_mass, in_density = chance * self._most / self.mass, chance * cell.shapes[end].bulk[2] / self.height
-        if in_mass < _NO_MASS and in_density > _UNBOUNDED_SHARE:
+        is_bounded = self.draws.solver.laws[self.draws.name] == "uniform"
+        if is_bounded and in_mass < _NO_MASS and in_density > _UNBOUNDED_SHARE:
             name = self.draws.name
             raise AccuracyError(
                 f"the density averaged over {name} has no highest value: ever rarer draws, beyond {name} = "

@@ -20,7 +20,7 @@ from symgen.runtime.averaging._quadrature import log_integrals
 from symgen.runtime.averaging._shapes import KinkedLaw
 from symgen.runtime.cases._geometry import JUMP, Case
 from symgen.runtime.closed._form import clock_time
-from symgen.runtime.closed._law import ClosedLaw
+from symgen.runtime.closed._law import ClosedLaw, rounding_error
 from symgen.runtime.closed._solver import ClosedSolver
 from symgen.runtime.results._law import ExitLaw
 from symgen.runtime.results._pieces import Array, Indices
@@ -140,7 +140,7 @@ def _closed_average(tilted: _Tilted, case: Case) -> KinkedLaw | None:
         lambda elapsed, side: np.exp(tilted.closed_logs(elapsed, side)),
         np.union1d(edges, case.stops),
         case,
-        min(_TILT_SHARE * tol, _CLOSED_FIT_TOLERANCE),
+        min(_TILT_SHARE * tol, max(_CLOSED_FIT_TOLERANCE, rounding_error(lines))),
     )
     found.law.tails = tilted.closed_logs
     return found if tilted.draws.given else found._replace(law=_LawWithFormula(**vars(found.law)))
