@@ -16,6 +16,7 @@ from symgen.runtime.trials import _routes, _tilted
 from symgen.runtime.trials._closed import by_closed_form
 from symgen.runtime.trials._rows import by_rows
 from symgen.runtime.trials._staged import by_stages
+from symgen.runtime.trials._starts import by_tilt_from_starts
 from symgen.runtime.trials._tilted import by_tilt
 
 RNG = np.random.default_rng(1)
@@ -150,6 +151,18 @@ def test_masses_of_the_closed_form_keep_their_digits_in_any_tail(only):
     assert like.pointwise(v=v, a=a, z=z, st=width) == pytest.approx(summed, abs=1e-8)
 
 
+def test_thin_layers_do_not_hide_behind_the_last_node(only):
+    closing = Model(**STRIP | {"upper": "7.2864 - 96.037*t", "drift": -7.7265, "x0_range": (0.392, 1.722)})
+    left = 1 - sum(closing.solve(0.04804).probability(side) for side in ("lower", "upper"))
+    like = Likelihood(closing, [0.04804], ["none"], target="numpy", tol=3e-5)
+    assert like() == pytest.approx(np.log(left), abs=3e-5)
+    # Only paths from within about 1/4000 of the lower boundary leave through it.
+    only(by_closed_form)
+    swept = Model(**STRIP | {"upper": 200, "drift": 2000, "x0_range": (1e-9, 0.1)}).compile("numpy")
+    exact = [brownian(0.1, 200 - x, 2000, 200)[0] for x in 0.1 * gauss_rule(400)[0]] @ gauss_rule(400)[1]
+    assert swept.logpdf(0.1, "upper") == pytest.approx(np.log(exact), abs=1e-7)
+
+
 @pytest.mark.parametrize(
     "keys",
     [
@@ -212,6 +225,25 @@ def test_the_tilt_averages_a_normal_drift(delay, only):
     like = likelihood(model, delay=delay)
     assert like.pointwise(**values) == pytest.approx(exact, abs=1e-7)
     assert like.gradient(**values) | {"sz": 0} == pytest.approx(slopes, rel=1e-5, abs=1e-5)
+
+
+def test_the_tilt_averages_a_uniform_start_too(only):
+    keys, values = STRIP | NORMAL | {"x0_range": ("a*z - 0.2", "a*z + 0.2")}, {"sz": 0}
+    straight = likelihood(Model(**keys), count=9, delay=RANGE)
+    exact, slope = straight.pointwise(), straight._problem.pointwise({}, ["z", "sv", "st"])[1]
+    only(by_tilt_from_starts)
+    like = likelihood(Model(**keys | {"upper": "a + sz*t**2"}), count=9, delay=RANGE)
+    found, scores = like._problem.pointwise(values, ["z", "sv", "st"])
+    assert found == pytest.approx(exact, abs=1e-7)
+    assert np.array(scores) == pytest.approx(np.array(slope), abs=1e-5)
+
+
+def test_a_wide_start_gets_more_nodes(only):
+    keys, times = STRIP | NORMAL | {"x0_range": (0.1, 1.5)}, [0.03, 0.05]
+    exact = Model(**keys).compile("numpy").logpdf(times, 1)
+    only(by_tilt_from_starts)
+    found = Model(**keys | {"upper": "a + sz*t**2"}).compile("numpy").logpdf(times, 1, sz=0)
+    assert found == pytest.approx(exact, abs=1e-7)
 
 
 def gazes(count, rng):

@@ -28,15 +28,25 @@ from symgen.runtime.trials._events import (
 from symgen.runtime.trials._formulas import OneDraw, formula_slopes, model_stands
 from symgen.runtime.trials._span import LogSpan
 
-_TIME_ORDERS, _START_ORDERS = (5, 8, 16, 32, 64, 128), (7, 10, 16, 32, 64)
+_TIME_ORDERS, _START_ORDERS = (5, 8, 14, 22, 32, 64, 128), (7, 10, 16, 32, 64)
+_SPANS_BY_ORDER = (0.3, 1.0, 2.0, 3.5)  # in log V: over more, the first orders are not worth trying
 _TERMS_AT_ONCE, _CLOSED_EVENTS_AT_ONCE = 60_000, 8192  # these keep the arrays in the processor's cache
 _LONGEST_LOG_TIME = 300.0  # beyond it, the clock's square overflows
+_NEAR_A_MEETING = 1e-4  # of tol: the density is not analytic there, and its coefficients fall more slowly
 _LINE_PROBES = np.linspace(0.0, 1.0, 1025)[:, None]
 
 
 class _Answer(NamedTuple):
     logs: Logs
     is_rough: Array  # [in time, in the start; event]
+
+
+def _hides_a_layer(lines: Array, first_node: Array) -> Array:
+    """Against a drift m, a boundary stops the paths that start within about 1/(2 m) of it."""
+    distances, speeds = lines[:-1:2, [0, -1]], np.abs(lines[1::2, [0, -1]]).max(axis=1)
+    unseen = first_node * np.abs(distances[:, 1] - distances[:, 0])
+    rates = 2 * (speeds + np.sqrt(lines[-1, 0]))
+    return ((rates * unseen > 2) & (rates * (distances.min(axis=1) - 2 * unseen) < 30)).any(axis=0)
 
 
 class _ClosedTrials:
@@ -119,12 +129,18 @@ class _ClosedTrials:
             shares /= sums
             total = np.where(top == -np.inf, top, top + np.log(sums))
             if span is not None:
-                is_rough[0] = gauss_miss(shares.sum(axis=1)) > tol
+                by_time = shares.sum(axis=1)
+                is_rough[0] = gauss_miss(by_time) > tol * np.where(
+                    span.meeting < np.inf, _NEAR_A_MEETING, 0.1
+                )
+                is_rough[0] |= span.hides_the_meeting(times[-1]) & (by_time[-1] > 1e-3 * tol)
             if np.ndim(density) == 2:  # the user's own, which need not be analytic
                 miss = gauss_miss(shares.sum(axis=0), False) + gauss_miss(chances, False)
                 is_rough[1] = miss > self._request.allowed
             elif self._is_spread:
                 is_rough[1] = gauss_miss(shares.sum(axis=0)) > tol
+            if self._is_spread:
+                is_rough[1] |= _hides_a_layer(lines, nodes[0])
         found = Logs(total + scale, np.zeros((self._request.slope_count, count)))
         found.values[log_times[-1] > _LONGEST_LOG_TIME] = np.nan
         if len(found.slopes):
@@ -186,6 +202,8 @@ class _ClosedTrials:
             return logs
         ladders = (_TIME_ORDERS if span else (1,), _START_ORDERS if self._is_spread else (1,))
         logs, rungs = blank_logs(self._request, count), np.zeros((2, count), int)
+        if span:
+            rungs[0] = np.searchsorted(_SPANS_BY_ORDER, span.last - span.first)
         for rung in np.ndindex(*map(len, ladders)):
             if not is_sound.any():
                 break

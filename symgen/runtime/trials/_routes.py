@@ -10,10 +10,18 @@ from symgen.runtime.trials._events import EventKind, Events, Logs, Request, Rout
 from symgen.runtime.trials._interpolation import by_interpolation
 from symgen.runtime.trials._rows import by_rows
 from symgen.runtime.trials._staged import by_stages
+from symgen.runtime.trials._starts import by_tilt_from_starts
 from symgen.runtime.trials._tilted import by_tilt
 
 # The cheapest first. Each gets what those before it left, and the last answers everything or raises.
-_ROUTES: tuple[Route, ...] = (by_closed_form, by_tilt, by_interpolation, by_stages, by_rows)
+_ROUTES: tuple[Route, ...] = (
+    by_closed_form,
+    by_tilt,
+    by_tilt_from_starts,
+    by_interpolation,
+    by_stages,
+    by_rows,
+)
 
 
 def event_logs(request: Request, batches: Sequence[Events]) -> list[Logs]:

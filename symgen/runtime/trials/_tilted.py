@@ -224,24 +224,28 @@ def _tilted_groups(request: Request, draw: OneDraw, batches: Sequence[Events]) -
     return split_by_number(batches, numbers)
 
 
-def by_tilt(request: Request, batches: Sequence[Events]) -> Sequence[Logs | None]:
-    draw, answers = OneDraw.of(request.solver), dict[int, Logs]()
+def tilted_logs(request: Request, draw: OneDraw, batches: Sequence[Events]) -> list[Logs | None]:
+    """For densities and masses from a start that is a point."""
     exits = [k for k, events in enumerate(batches) if events.sides is not None]
-    # From a random start, each starting point would need a factor of its own.
-    if exits and draw and draw.solver.tilt and not draw.uniform and draw.solver.geometry.random_start is None:
-        groups = _tilted_groups(request, draw, [batches[k] for k in exits])
-        answers = {k: blank_logs(request, len(batches[k].time)) for k in exits if groups}
+    groups = _tilted_groups(request, draw, [batches[k] for k in exits]) if exits else []
+    answers = {k: blank_logs(request, len(batches[k].time)) for k in exits if groups}
 
-        def answer(group: dict[int, Indices]) -> None:
-            chosen = {exits[k]: places for k, places in group.items()}
-            is_all = len(groups) == 1
-            parts = [batches[k] if is_all else batches[k].take(places) for k, places in chosen.items()]
-            found = [answers[k] if is_all else blank_logs(request, len(own)) for k, own in chosen.items()]
-            # A formula with cases in a parameter takes one value at a time; the last route names any fault.
-            with suppress(ModelError, AccuracyError, TypeError, ValueError):
-                _fill_tilted(request, draw, parts, found)
-            for (k, places), logs in zip(chosen.items(), () if is_all else found):
-                answers[k].put(places, logs)
+    def answer(group: dict[int, Indices]) -> None:
+        chosen, is_all = {exits[k]: places for k, places in group.items()}, len(groups) == 1
+        parts = [batches[k] if is_all else batches[k].take(places) for k, places in chosen.items()]
+        found = [answers[k] if is_all else blank_logs(request, len(own)) for k, own in chosen.items()]
+        # A formula with cases in a parameter takes one value at a time; the last route names any fault.
+        with suppress(ModelError, AccuracyError, TypeError, ValueError):
+            _fill_tilted(request, draw, parts, found)
+        for (k, places), logs in zip(chosen.items(), () if is_all else found):
+            answers[k].put(places, logs)
 
-        on_all_cores(request, answer, groups)
+    on_all_cores(request, answer, groups)
     return [answers.get(k) for k in range(len(batches))]
+
+
+def by_tilt(request: Request, batches: Sequence[Events]) -> Sequence[Logs | None]:
+    draw = OneDraw.of(request.solver)
+    if draw is None or draw.solver.tilt is None or draw.uniform or draw.solver.geometry.random_start:
+        return [None] * len(batches)
+    return tilted_logs(request, draw, batches)
