@@ -4,6 +4,7 @@ import mpmath as mp
 import numpy as np
 import pytest
 from random_structures import KINDS, MODELS, compared
+from scipy import special
 
 from symgen import Model
 from symgen._solver import engine_of
@@ -72,3 +73,10 @@ def test_slopes_of_log_densities_against_differences(kind, start):
             for n in (-2, -1, 1, 2)
         ]
         assert slope == pytest.approx(np.dot([1, -8, 8, -1], logs) / 12e-6, rel=1e-6, abs=1e-6)
+
+
+def test_a_clock_that_is_integrated_from_a_singular_rate():
+    model = Model(drift=0, variance="p*(t/c)**(p - 1)", upper=1, x0=0, t_max=2, parameters={"p": 0.4, "c": 1})
+    times = np.linspace(0, 2, 1001)
+    expected = np.append(0, special.erfc(1 / np.sqrt(2 * times[1:] ** 0.4)))
+    assert model.solve().cdf(times) == pytest.approx(expected, abs=1e-10)

@@ -2,6 +2,7 @@
 
 import importlib.util
 import os
+import re
 import subprocess
 import sys
 
@@ -196,6 +197,7 @@ def test_one_file_holds_only_what_its_model_reaches(tmp_path):
         "def tangent_march",
         "import numba",
         "def solve_forward",
+        "class RandomSolver",
     ):
         assert absent not in text
 
@@ -241,3 +243,20 @@ print(table[0])
     replaced = "import solver, os; os.replace('next.txt', 'solver.py')"
     options = {"cwd": tmp_path, "env": os.environ | {"PYTHONDONTWRITEBYTECODE": "1"}}
     assert [float(python(first + rate, **options)) for first in (replaced, "import solver")] == [-2, 0]
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"x0": None, "x0_range": [-0.2, 0.3], "drift": "-x"},
+        {"drift": "1 + xi", "random": {"xi": "normal"}},
+        {"drift": "x - x**3", "upper": "1 + Heaviside(t - 0.3)"},
+    ],
+)
+def test_no_pasted_name_replaces_one_of_the_models(keys, tmp_path, monkeypatch):
+    model = Model(**BASE | keys)
+    path = model.generate(tmp_path / "pasted.py")
+    names = re.findall(r"^(?:def|class) (\w+)", path.read_text("utf-8"), re.MULTILINE)
+    assert len(names) == len(set(names))
+    ours = imported(path, monkeypatch).solve(tol=1e-6).probability("upper")
+    assert ours == pytest.approx(model.solve(tol=1e-6).probability("upper"), abs=1e-12)

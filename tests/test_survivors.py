@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.polynomial import chebyshev
 from references import ROOT
-from scipy import integrate, stats
+from scipy import integrate, special, stats
 
 from symgen import AccuracyError, Model, ModelError
 
@@ -256,3 +256,10 @@ def test_the_command_shows_atoms_survivors_and_an_endless_mean(symgen, tmp_path)
     assert symgen("solve", "m.toml", "--survivors", "--plot", "s.png").exit_code == 0
     content = json.loads(symgen("solve", "m.toml", "--t-max", "inf", "--json", "--plot", "e.png").output)
     assert (content["t_max"], content["mean"]["upper"]) == ("inf", "inf")
+
+
+def test_a_jump_to_within_rounding_of_a_cell_of_the_survivors():
+    model = Model(drift=0, diffusion=1, upper="Piecewise((2, t < 1), (1, True))", x0=0, t_max=2)
+    [(_, _, atom)] = model.solve(tol=1e-9).atoms
+    inside = np.diff(special.ndtr([1, 2])) - np.diff(special.ndtr([-3, -2]))
+    assert atom == pytest.approx(inside[0], abs=1e-9)

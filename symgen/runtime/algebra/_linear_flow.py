@@ -48,7 +48,9 @@ def _cell_flows(rates: Callable[[Array], tuple], edges: Array) -> tuple[Array, A
         is_rough = (np.maximum(np.abs(series[:, :, -2:]).sum(axis=2), misses / 10) > 1e-13 * sizes).any(
             axis=0
         )
-        is_rough = (is_rough | (np.abs(alpha) @ weights > _MOST_DECAY)) & (width > 1e-13 * np.abs(low))
+        is_rough = (is_rough | (np.abs(alpha) @ weights > _MOST_DECAY)) & (
+            width > 1e-13 * np.abs(low) + 1e-295
+        )
         growth = np.exp(alpha @ _to_end_of_cell())
         starts.append(low[~is_rough])
         flows.append((np.array([alpha, beta * growth, noise * growth**2]) @ weights)[:, ~is_rough])

@@ -49,9 +49,13 @@ class ClosedLaw(ExitLaw):
         found = closed_survivors(self._solver, self._case, self._lines, elapsed)
         return found or self._solver.general.solve_case(self._case).survivors_at(elapsed)
 
+    def _inside(self, elapsed: Array) -> Array:
+        """A clock that is integrated from a singular rate cannot start at 0. The horizon stands in."""
+        return np.where(elapsed > 1e-300, np.minimum(elapsed, 1e300), self._case.stops[-1])
+
     def log_density(self, elapsed: Array, side: str) -> Array:
         with np.errstate(all="ignore"):
-            times = np.clip(elapsed, 1e-300, 1e300)
+            times = self._inside(elapsed)
             logs = self._solver.form.log_density(times, self.sides.index(side), self._case.arguments)
             return np.where((elapsed > 1e-300) & (elapsed < 1e300) & (logs == logs), logs, -np.inf)
 
@@ -61,9 +65,11 @@ class ClosedLaw(ExitLaw):
     def _summed_cdf(self, elapsed: Array, side: str) -> Array:
         index = self.sides.index(side)
         with np.errstate(all="ignore"):
-            log_time = self._solver.form.clock(np.maximum(elapsed, 1e-300), *self._case.arguments)[0]
+            log_time = self._solver.form.clock(self._inside(elapsed), *self._case.arguments)[0]
             lines = (number for line in self._lines[index:] + self._lines[:index] for number in line)
-            return np.maximum(exit_cdf(np.maximum(clock_time(log_time), 1e-290), *lines), 0.0) * (elapsed > 0)
+            return np.maximum(exit_cdf(np.maximum(clock_time(log_time), 1e-290), *lines), 0.0) * (
+                elapsed > 1e-300
+            )
 
     def mass(self, side: str) -> float:
         if side not in self._masses:

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from symgen.runtime.averaging._solver import RandomSolver
 from symgen.runtime.cases._geometry import Geometry
 from symgen.runtime.cases._short_cut import ShortCutSolver
 from symgen.runtime.cases._solver import SolverBase
@@ -22,10 +21,10 @@ class OneDraw(NamedTuple):
     uniform: tuple[int, ...] = ()
 
     @classmethod
-    def of(cls, solver: SolverBase) -> "OneDraw | None":
+    def of(cls, solver: Any) -> "OneDraw | None":
         """None if a normal name does more than add a drift."""
         first = len(solver.geometry.parameters)
-        if not isinstance(solver, RandomSolver):
+        if not _is_random(solver):
             return cls(solver, first)
         places = {name: first + k for k, name in enumerate(solver.laws)}
         normal = [name for name, law in solver.laws.items() if law == "normal"]
@@ -60,9 +59,14 @@ class OneDraw(NamedTuple):
         return sum((own * own for own in self.deviations(values, uniform)), 0.0)
 
 
-def general_solver(solver: SolverBase) -> Any:
+def _is_random(solver: SolverBase) -> bool:
+    """Naming the class would paste it into every module."""
+    return hasattr(solver, "inner")
+
+
+def general_solver(solver: Any) -> Any:
     """The one behind any random names and short cut."""
-    inner = solver.inner if isinstance(solver, RandomSolver) else solver
+    inner = solver.inner if _is_random(solver) else solver
     return inner.general if isinstance(inner, ShortCutSolver) else inner
 
 

@@ -20,7 +20,7 @@ def _start_density(geometry: Geometry, case: Case, total: float, x: Array) -> Ar
     return geometry.random_start(x, *case.arguments)[0] / total + 0 * x
 
 
-def random_start(geometry: Geometry, case: Case, effort: int) -> Survivors:
+def start_profile(geometry: Geometry, case: Case, effort: int) -> Survivors:
     """On cells that shrink towards the ends, which may be near a boundary or singular."""
     geometry.check_start(case)
     low, high = geometry.start(*case.arguments)
@@ -46,7 +46,7 @@ def model_source(geometry: Geometry, case: Case, effort: int) -> tuple[Array, Su
         source = np.zeros((2 * sides + 1, 1))
         source[0, 0] = 1.0
         return source, None
-    origin = random_start(geometry, case, effort)
+    origin = start_profile(geometry, case, effort)
     places, weights = cell_quadrature(origin.edges, cell_nodes_for(case.tol) * 2**effort)
     source = np.zeros((2 * sides + 1, len(places)))
     source[0] = weights * origin.density(places)
@@ -77,7 +77,10 @@ def survivors_source(
             coarsest / stretch, min(reach, high - low) / _MOST_EVEN_CELLS
         )
         cuts.append(level + inward * np.append(steps[steps < 2 * even[0]], even))
-    places, weights = cell_quadrature(np.unique(np.clip(np.concatenate(cuts), low, high)), count)
+    # A cut within rounding of an end would put particles on the boundary itself.
+    inner, sliver = np.concatenate(cuts), 1e-13 * np.abs([low, high])
+    edges = np.union1d(inner[(inner > low + sliver[0]) & (inner < high - sliver[1])], (low, high))
+    places, weights = cell_quadrature(edges, count)
     source = np.zeros((2 * len(levels) + 1, len(places)))
     source[0] = weights * origin.density(places)
     source[len(levels) : -1] = [-geometry.in_z(case, places, level)[1] for level in levels]
