@@ -368,6 +368,13 @@ def test_bad_inputs_are_named(conditions, words):
         likelihood(Model(**GAZE), conditions=conditions)()
 
 
+def test_a_fit_takes_recordings_that_end_with_their_trials():
+    gaze = [([0, t], [1, k / 6]) for k, t in enumerate(TIMES[:6])]
+    like = likelihood(Model(**GAZE), conditions={"gaze": gaze}, count=6, tol=1e-6)
+    fit = like.fit({"v": (-3, 3)}, starts=1)
+    assert like.gradient(**fit.parameters)["v"] == pytest.approx(0, abs=1e-2)
+
+
 def test_a_fit_needs_no_horizon():
     model = Model(**STRIP | {"t_max": np.inf}, x0="a*z")
     fits = [likelihood(model, t_max=own).fit({"v": (-3, 3), "a": (1, 4)}, starts=1) for own in (None, 9)]

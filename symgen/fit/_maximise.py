@@ -126,7 +126,7 @@ def _misfit(problem: FitProblem, estimates: Mapping[str, float]) -> str | None:
 
 def _failures(problem: FitProblem, verdict: Verdict, estimates: Mapping[str, float]) -> list[str]:
     """Why the fit cannot be called converged, the likeliest cause first."""
-    failures = [misfit] if (misfit := _misfit(problem.thinned(), estimates)) else []
+    failures = [misfit] if (misfit := _misfit(problem.sketch(), estimates)) else []
     if flat := [name for name, is_flat in zip(estimates, verdict.is_flat) if is_flat]:
         failures.append(
             f"the likelihood is flat or not smooth in {', '.join(flat)} at the estimate, "

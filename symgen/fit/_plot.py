@@ -105,7 +105,7 @@ def draw_panels(figure: Any, panels: Mapping[str, tuple[FitProblem, Mapping[str,
 
 
 def draw_fit(figure: Any, problem: FitProblem, estimates: Mapping[str, float]) -> Any:
-    problem = problem.thinned()
+    problem = problem.sketch()
     return draw_panels(
         figure, {title: (problem.take(own), estimates) for title, own in _panels(problem).items()}
     )

@@ -17,6 +17,7 @@ from symgen.model._symbols import symbol
 from symgen.runtime.cases._solver import SolverBase
 from symgen.runtime.results._pieces import Array, Indices
 from symgen.runtime.trials._events import PerTrial, Request
+from symgen.runtime.trials._inputs import held_for_ever
 
 _ROUGH_TOLERANCE = 1e-7
 _TRIALS_AT_ONCE = 250_000  # bounds the memory; reading so many takes far longer than solving again
@@ -37,11 +38,13 @@ class FitProblem:
     def take(self, chosen: Indices) -> "FitProblem":
         return replace(self, trials=self.trials.take(chosen), design=self.design.take(chosen))
 
-    def thinned(self) -> "FitProblem":
-        """With few enough trials for a picture or a rough comparison."""
+    def sketch(self) -> "FitProblem":
+        """For a picture or a rough comparison: with few enough trials, and inputs that do not end."""
+        held = {name: held_for_ever(own) for name, own in self.design.inputs.items()}
+        problem = replace(self, design=replace(self.design, inputs=held)) if held else self
         if (count := self.design.count) <= _TRIALS_AT_ONCE:
-            return self
-        return self.take(np.sort(np.random.default_rng(0).integers(count, size=_TRIALS_AT_ONCE)))
+            return problem
+        return problem.take(np.sort(np.random.default_rng(0).integers(count, size=_TRIALS_AT_ONCE)))
 
     @cached_property
     def _parts(self) -> list[tuple[slice, "FitProblem"]]:

@@ -52,6 +52,16 @@ class TrialInputs:
         return self._stacks[0]
 
 
+def held_for_ever(given: Any) -> Any:
+    """An Input or TrialInputs in which the last value holds on."""
+    if isinstance(given, TrialInputs):
+        return TrialInputs(tuple(map(held_for_ever, given.distinct)), given.codes)
+    if given.knots[-1] == np.inf:
+        return given
+    last = given.at(given.knots[-1], len(given.coefficients) - 1) * np.eye(1, given.degree + 1)
+    return Input(np.append(given.knots, np.inf), np.vstack([given.coefficients, last]), given.t0)
+
+
 def _is_whole_input(entry: Any) -> bool:
     """As against the times of one, which are plain numbers."""
     if isinstance(entry, tuple | list):
