@@ -168,11 +168,11 @@ class _ClosedTrials:
         totals = by_lines.sum(axis=1)
 
         def add(row: Array, partials: Sequence[Any], changes: Sequence[Any], by_node: Any = ()) -> None:
-            for k, (partial, change) in enumerate(zip(partials, changes)):
+            for k, (by, change) in enumerate(zip(partials, changes)):
                 if np.ndim(change) == 2:
                     row += (by_node[k] * change).sum(axis=0)
                 elif np.ndim(change) or change:
-                    row += partial * change
+                    row += by * change
 
         for row, index in zip(slopes, request.wanted):
             add(row, totals[:-1], tables[0][index], by_lines)
