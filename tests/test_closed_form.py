@@ -8,6 +8,8 @@ from scipy import special
 
 from symgen import Model
 from symgen._solver import engine_of
+from symgen.runtime.trials._closed import by_closed_form
+from symgen.runtime.trials._events import EventKind, Events, Request
 
 STRIP = Model(
     drift="v", diffusion=1, lower=0, upper="a - c*t", x0="z", parameters={"v": 0, "a": 1, "c": 0, "z": 0.5}
@@ -54,7 +56,7 @@ def test_log_densities_in_the_far_tails(values, times, target):
     for side in ("lower", "upper"):
         expected = [log_by_images(time, side, **values) for time in times]
         assert solver.solve(max(times), **values).logpdf(times, side) == pytest.approx(expected, 1e-12, 1e-11)
-        many = solver.logpdf(np.tile(times, 100), side, **values)  # enough for the compiled loop
+        many = solver.logpdf(np.tile(times, 100), side, **values)  # enough for the loop to vectorise
         assert many[: len(times)] == pytest.approx(expected, 1e-12, 1e-11)
 
 
@@ -65,13 +67,18 @@ def test_slopes_of_log_densities_against_differences(kind, start):
     values = np.array(list({**MODELS[kind].parameters, "z": start}.values()), float)
     times = np.repeat([0.003, 0.2, 1, 1.7], len(engine.geometry.sides))
     sides = np.arange(len(times)) % len(engine.geometry.sides)
-    wanted = [*range(len(values)), -1]
-    for k, slope in zip(wanted, engine.form.log_density_slopes(times, sides, values, wanted)):
-        step = 1e-6 * np.eye(len(values) + 1)[k]
-        logs = [
-            engine.form.log_density(times + n * step[-1], sides, values + n * step[:-1])
-            for n in (-2, -1, 1, 2)
+    request = Request(engine, list(values), 1e-9, range(len(values)), is_timed=True)
+    with np.errstate(all="ignore"):
+        (found,) = by_closed_form(request, [Events(EventKind.DENSITY, None, times, sides)])
+
+    def formula(step):
+        return [
+            engine.form.log_density(t + step[-1], side, values + step[:-1]) for t, side in zip(times, sides)
         ]
+
+    assert found.values == pytest.approx(formula(np.zeros(len(values) + 1)), 1e-12, 1e-11)
+    for slope, step in zip(found.slopes, 1e-6 * np.eye(len(values) + 1)):
+        logs = [formula(n * step) for n in (-2, -1, 1, 2)]
         assert slope == pytest.approx(np.dot([1, -8, 8, -1], logs) / 12e-6, rel=1e-6, abs=1e-6)
 
 

@@ -25,25 +25,20 @@ class ClosedForm(NamedTuple):
     formula: Callable[..., Any]  # (log V, log dV/dt, the side's own line, the other's) -> the log-density
     line_slopes: Callable[..., tuple] | None = None  # (t) -> per parameter and t, those of lines and clock
 
-    def log_density(self, elapsed: Any, sides: Any, arguments: Sequence, offset: Any = None) -> Any:
-        """`sides` are indices. `offset` moves the start towards the last boundary, in Z."""
+    def log_density(self, elapsed: Any, side: int, arguments: Sequence, offset: Any = None) -> Any:
+        """`side` is an index. `offset` moves the start towards the last boundary, in Z."""
         log_time, log_growth, noise = self.clock(elapsed, *arguments)
-        lines = _own_line_first(sides, self.lines(*arguments), offset)
+        lines = _own_line_first(side, self.lines(*arguments), offset)
         return self.formula(log_time, np.log(noise) - 2 * log_growth, *lines)
 
 
-def _own_line_first(sides: Any, lines: tuple, offset: Any) -> tuple:
+def _own_line_first(side: int, lines: tuple, offset: Any) -> tuple:
     if len(lines) == 1:
         return lines[0] if offset is None else (lines[0][0] - offset, lines[0][1])
     (below, down), (above, up) = lines
     if offset is not None:
         below, above = below + offset, above - offset
-    if np.ndim(sides) == 0:
-        return (above, up, below, down) if sides else (below, down, above, up)
-    is_upper = sides > 0
-    return tuple(
-        np.where(is_upper, b, a) for a, b in ((below, above), (down, up), (above, below), (up, down))
-    )
+    return (above, up, below, down) if side else (below, down, above, up)
 
 
 def exit_cdf(
