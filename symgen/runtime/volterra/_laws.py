@@ -88,11 +88,15 @@ def volterra_survivors(
     """Marches again up to that time: more tightly where few are left, and in legs where very few are."""
     marcher, t0 = solver.marcher, solver.geometry.t0
     elapsed = next((stop for stop in case.stops if abs(stop - elapsed) <= 4e-16 * (abs(t0) + stop)), elapsed)
-    left = 1 - sum(float(own.integral(np.array(elapsed))) for own in densities.values())
+    left = 1 - sum(
+        own.total if elapsed >= own.edges[-1] else float(own.integral(np.array(elapsed)))
+        for own in densities.values()
+    )
     left -= sum(atom.probability for atom in atoms if atom.elapsed <= elapsed)
     if left < case.tol and elapsed >= marcher.geometry.meeting_time(case):
         return NO_SURVIVORS
-    plain = 0.1 * case.tol * left if left > 10 * case.tol else 0.0
+    # A march at its tightest is far better than it promises, and the density on the boundaries shows it.
+    plain = max(0.1 * case.tol * left, TIGHTEST) if left > max(10 * case.tol, 1e-14 / case.tol) else 0.0
     in_tail = (max(min(1e-9, 1e-3 * case.tol), 1e-13), 1e-3 / elapsed)
     for tol, floor in [*((own, 0.0) for own in (plain, plain / 30) if own >= TIGHTEST / 3), in_tail]:
         relay = Relay(marcher, replace(case, tol=tol), tol, floor)
