@@ -47,3 +47,11 @@ def test_the_runtime_can_be_pasted_into_one_namespace_without_sympy():
             elif isinstance(node, ast.FunctionDef | ast.ClassDef):
                 names.append(node.name)
     assert {name for name in names if names.count(name) > 1} == set()
+
+
+def test_the_quick_index_of_the_runtime_agrees_with_its_syntax():
+    from symgen.codegen._paste import _files, runtime_homes
+
+    assert runtime_homes() == {
+        name: f.module for f in _files() for own in f.definitions for name in own.names
+    }

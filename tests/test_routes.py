@@ -45,7 +45,7 @@ GAZE = {
 @pytest.fixture
 def only(monkeypatch):
     """Whatever these routes leave is an AccuracyError."""
-    return lambda *routes: monkeypatch.setattr(_routes, "_ROUTES", routes)
+    return lambda *routes: monkeypatch.setattr(_routes, "routes_of", lambda _: routes)
 
 
 def likelihood(model, target="numpy", conditions=None, count=40, **options):

@@ -31,7 +31,7 @@ def exact(times, sides, v, a):
 def solves(monkeypatch):
     """Counts the solves, with only the routes that serve every model."""
     calls, solve = [], _reading.law_slopes
-    monkeypatch.setattr(_routes, "_ROUTES", (_interpolation.by_interpolation, _rows.by_rows))
+    monkeypatch.setattr(_routes, "routes_of", lambda _: (_interpolation.by_interpolation, _rows.by_rows))
     monkeypatch.setattr(_reading, "law_slopes", lambda *given: calls.append(1) or solve(*given))
     return calls
 

@@ -1,6 +1,7 @@
 """Gathers from the runtime just what a module can reach, into one namespace."""
 
 import ast
+import re
 import symtable
 import sys
 from collections import defaultdict
@@ -11,6 +12,7 @@ from pathlib import Path
 
 _PACKAGE = Path(__file__).parent.parent
 _TABLES = {"LOOP_PAIRS", "INTRINSICS"}  # whose rows are kept only for the functions that are reached
+_TOP_LEVEL = re.compile(r"^(?:(?:def|class) (\w+)|(\w+(?:, \w+)*)(?:: .+?)? = )", re.MULTILINE)
 Import = tuple[str, str | None, str | None]  # the module; the name taken from it, if any; its alias, if any
 
 
@@ -48,6 +50,10 @@ def _bound_names(node: ast.stmt) -> frozenset[str]:
     return frozenset(own.id for own in names if any(own in ast.walk(target) for target in targets))
 
 
+def _module_of(path: Path) -> str:
+    return ".".join(path.relative_to(_PACKAGE.parent).with_suffix("").parts)
+
+
 def _read(path: Path) -> _File:
     text = path.read_text(encoding="utf-8")
     tree, lines = ast.parse(text), text.split("\n")
@@ -69,16 +75,18 @@ def _read(path: Path) -> _File:
     heading = "\n".join(
         f"# {line}".rstrip() for line in ["-" * 100, *(ast.get_docstring(tree) or "").split("\n")]
     )
-    module = ".".join(path.relative_to(_PACKAGE.parent).with_suffix("").parts)
-    return _File(module, heading, imports, tuple(needs), tuple(definitions))
+    return _File(_module_of(path), heading, imports, tuple(needs), tuple(definitions))
+
+
+def _paths() -> list[Path]:
+    shared = [_PACKAGE / f"{name}.py" for name in ("_errors", "_names", "_version")]
+    return shared + sorted((_PACKAGE / "runtime").glob("*/_[a-z]*.py"))
 
 
 @cache
 def _files() -> tuple[_File, ...]:
     """Each after those that it imports."""
-    paths = [_PACKAGE / f"{name}.py" for name in ("_errors", "_names", "_version")]
-    paths += sorted((_PACKAGE / "runtime").glob("*/_[a-z]*.py"))
-    files, ordered = {file.module: file for file in map(_read, paths)}, {}
+    files, ordered = {file.module: file for file in map(_read, _paths())}, {}
 
     def visit(module: str) -> None:
         if module not in ordered:
@@ -93,8 +101,13 @@ def _files() -> tuple[_File, ...]:
 
 @cache
 def runtime_homes() -> dict[str, str]:
-    """The module of every top-level name."""
-    return {name: file.module for file in _files() for own in file.definitions for name in own.names}
+    """The module of every top-level name. Parsing would cost every new model half a second."""
+    return {
+        name: _module_of(path)
+        for path in _paths()
+        for match in _TOP_LEVEL.finditer(path.read_text(encoding="utf-8").split('"""', 2)[-1])
+        for name in (match[1] or match[2]).split(", ")
+    }
 
 
 def _pair_rows(table: _Definition, reached: set[str]) -> _Definition:

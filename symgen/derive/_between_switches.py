@@ -60,9 +60,18 @@ def _pieces(formula: sp.Basic, signs: _Signs, is_timed: bool) -> Iterator[sp.Bas
         yield from _pieces(formula, {**signs, quantity: is_negative}, is_timed)
 
 
+def _has_many_switches(formula: sp.Basic) -> bool:
+    """Finding even the first few of their pieces would take long."""
+    return len({branch.args[0] for branch in formula.atoms(Branch)}) > _MAX_PIECES
+
+
 def pieces(formulas: sp.Tuple, t0: sp.Expr) -> Iterator[sp.Tuple | None]:
     """The formulas between one switch and the next. If there are many, None stands for the rest."""
-    found = _pieces(with_branches(formulas), {t - t0: False}, is_timed=True)
+    branched = with_branches(formulas)
+    if _has_many_switches(branched):
+        yield None
+        return
+    found = _pieces(branched, {t - t0: False}, is_timed=True)
     yield from (with_piecewise(piece) for piece in islice(found, _MAX_PIECES))
     yield from (None for _ in islice(found, 1))
 
@@ -97,7 +106,9 @@ def is_continuous(formula: sp.Expr, t0: sp.Expr) -> bool:
         return False
     if not any(has_cases(step, t) for step in formula.atoms(sp.Piecewise, sp.Heaviside, sp.sign)):
         return True
-    jumps = islice(_jumps(with_branches(formula), {t - t0: False}), _MAX_PIECES + 1)
+    if _has_many_switches(branched := with_branches(formula)):
+        return False
+    jumps = islice(_jumps(branched, {t - t0: False}), _MAX_PIECES + 1)
     return all(k < _MAX_PIECES and jump is not sp.nan and is_zero(jump) for k, jump in enumerate(jumps))
 
 

@@ -45,9 +45,9 @@ def _cell_flows(rates: Callable[[Array], tuple], edges: Array) -> tuple[Array, A
         # At the ends, where a pulse whose flank is a cut still shows.
         series = table @ to_legendre(_FLOW_NODES)
         misses = np.abs(series @ legendre_values(_NEAR_ENDS, _FLOW_NODES).T - every[:, :, -2:]).max(axis=2)
-        is_rough = (np.maximum(np.abs(series[:, :, -2:]).sum(axis=2), misses / 10) > 1e-13 * sizes).any(
-            axis=0
-        )
+        # In a narrow pulse, the rounding of the times themselves shows in the rates.
+        allowed = 1e-13 * sizes + 1e-15 * np.abs(low) / width * np.ptp(every, axis=2)
+        is_rough = (np.maximum(np.abs(series[:, :, -2:]).sum(axis=2), misses / 10) > allowed).any(axis=0)
         is_rough = (is_rough | (np.abs(alpha) @ weights > _MOST_DECAY)) & (
             width > 1e-13 * np.abs(low) + 1e-295
         )

@@ -39,6 +39,8 @@ class SolverBase:
     # (solver, case, indices of parameters) -> LawSlopes or None, for a method with its own derivatives.
     sensitivities: Callable | None = field(default=None, kw_only=True)
     tilt: Tilt | None = field(default=None, kw_only=True)
+    # The ways to many trials' likelihoods.
+    routes: tuple[Callable, ...] = field(default=(), kw_only=True)
     # The module's transition_pdf, kernel and their kin, by name.
     algebra: dict[str, Callable] = field(default_factory=dict, kw_only=True)
     # How another process gets this solver.

@@ -1,34 +1,26 @@
-"""The one place where routes are chosen."""
+"""Hands the trials from route to route."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
 from symgen._errors import AccuracyError
-from symgen.runtime.trials._closed import by_closed_form
 from symgen.runtime.trials._events import EventKind, Events, Logs, Request, Route, blank_logs
-from symgen.runtime.trials._interpolation import by_interpolation
-from symgen.runtime.trials._rows import by_rows
-from symgen.runtime.trials._staged import by_stages
-from symgen.runtime.trials._starts import by_tilt_from_starts
-from symgen.runtime.trials._tilted import by_tilt
 
-# The cheapest first. Each gets what those before it left, and the last answers everything or raises.
-_ROUTES: tuple[Route, ...] = (
-    by_closed_form,
-    by_tilt,
-    by_tilt_from_starts,
-    by_interpolation,
-    by_stages,
-    by_rows,
-)
+
+def routes_of(request: Request) -> Sequence[Route]:
+    """The module lists those that its derivation allows, the cheapest first.
+
+    Each gets what those before it left, and the last answers everything or raises.
+    """
+    return request.solver.routes
 
 
 def event_logs(request: Request, batches: Sequence[Events]) -> list[Logs]:
     """The logarithm of each event's density or chance, accurate in relative terms, with its slopes."""
     with np.errstate(all="ignore"):
         started = [_after_the_start(events) for events in batches]
-        answers = _along(_ROUTES, request, [events for events, _ in started])
+        answers = _along(routes_of(request), request, [events for events, _ in started])
     for k, (events, (_, places)) in enumerate(zip(batches, started)):
         if places is not None:
             whole = blank_logs(
