@@ -36,6 +36,9 @@ def _singular_places(node: sp.Expr, variable: sp.Symbol) -> Iterator[tuple[sp.Ex
 
 
 def _keeps_its_sign(switch: sp.Expr, variable: sp.Symbol) -> bool:
+    constant, rest = switch.as_coeff_Add()
+    if rest.as_coeff_Mul()[1] == t:  # a table may have hundreds of these, and SymPy's own proof is slow
+        return bool(constant * rest.as_coeff_Mul()[0] >= 0)
     varying = switch.as_independent(variable, as_Add=False)[1].xreplace({t: sp.Dummy(positive=True)})
     return bool(varying.is_positive or varying.is_negative)
 

@@ -35,7 +35,7 @@ def _middle_start(effort: int) -> tuple[Array, None]:
     return _FROM_THE_MIDDLE, None
 
 
-def _split(problem: Problem, times: Array, log: Array, to_series: Array) -> tuple[Array, float, float]:
+def _split_sum(problem: Problem, times: Array, log: Array, to_series: Array) -> tuple[Array, float, float]:
     return split_series(problem, times, log, to_series)
 
 
@@ -79,7 +79,12 @@ class MirrorSolver(ShortCutSolver):
             return None
         outcome, scheme = leg.outcome, leg.scheme
         series, peak, misfit = marcher.run(
-            _split, marcher.problem(case), scheme.times, outcome.log, to_legendre(scheme.order)
+            _split_sum,
+            marcher.problem(case),
+            scheme.times,
+            outcome.log,
+            to_legendre(scheme.order),
+            is_brief=True,
         )
         error = max(leg.error * outcome.peak, misfit) / (peak + 1e-290)
         if not error <= case.tol:

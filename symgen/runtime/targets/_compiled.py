@@ -133,12 +133,15 @@ class ModelLoops:
                     self._addresses = np.array([*(loop.address for loop in self._kept), thinning], np.int64)
         return self._addresses
 
-    def run(self, function: Callable, *arguments: Any, inline: bool = False) -> Any:
-        """All calls of one function have to pass the same types. `inline` lets its loops vectorise."""
+    def run(self, function: Callable, *arguments: Any, inline: bool = False, is_brief: bool = False) -> Any:
+        """All calls of one function have to pass the same types. `inline` lets its loops vectorise.
+
+        One that `is_brief` keeps the interpreter lock, since getting that back would take longer.
+        """
         if function not in _ENTRIES:
             with _COMPILING:
                 if function not in _ENTRIES:
-                    build = partial(compiled_entry, arguments=arguments)
+                    build = partial(compiled_entry, arguments=arguments, nogil=not is_brief)
                     _ENTRIES[function] = _through_cache(function, self.home, inline, build)
         result = _ENTRIES[function](*arguments)
         if CALLBACK_FAILURES.__dict__:

@@ -39,11 +39,11 @@ def compile_in_place_of(
     overload(original, jit_options=options, strict=False)(lambda *arguments: replacement)
 
 
-def compiled_entry(function: Callable, arguments: tuple, use_cache: bool) -> Callable:
+def compiled_entry(function: Callable, arguments: tuple, nogil: bool, use_cache: bool) -> Callable:
     """Machine code for arguments of exactly these types, entered without a check of them."""
     import numba
 
-    dispatcher = numba.njit(function, cache=use_cache, nogil=True, no_cfunc_wrapper=True, **NUMBA_OPTIONS)
+    dispatcher = numba.njit(function, cache=use_cache, nogil=nogil, no_cfunc_wrapper=True, **NUMBA_OPTIONS)
     return dispatcher.compile(tuple(map(numba.typeof, arguments)))
 
 

@@ -23,10 +23,10 @@ class Marcher:
         formulas = self.formulas
         return formulas.on_loops(case.packed) if formulas.loops else formulas.on_arrays(case.arguments)
 
-    def run(self, function: Callable, *arguments: Any) -> Any:
+    def run(self, function: Callable, *arguments: Any, is_brief: bool = False) -> Any:
         """Calls one of the functions that are written for both targets."""
         loops = self.formulas.loops
-        return loops.run(function, *arguments) if loops else function(*arguments)
+        return loops.run(function, *arguments, is_brief=is_brief) if loops else function(*arguments)
 
     def march(self, case: Case, order: int, cell_nodes: int, source: Array, goal: Goal) -> "Leg":
         problem, loops = self.problem(case), self.formulas.loops
