@@ -30,8 +30,8 @@ import numpy as np
 # isort: off
 from symgen_numerics import (
     AccuracyError, ClosedForm, ClosedSolver, Formulas, Geometry, ModelError, Solution, VolterraSolver,
-    checked_algebra, clock_time, erfc, exp, joint_law, log, log_densities, log_density_slopes,
-    log_unhindered, require_release, solver_of_module,
+    by_closed_form, by_interpolation, by_rows, checked_algebra, clock_time, erfc, exp, joint_law, log,
+    log_densities, log_density_slopes, log_unhindered, require_release, solver_of_module,
 )
 
 __all__ = ["solve", "joint", "logpdf", "logpdf_gradient", "Solution", "ModelError", "AccuracyError"]
@@ -226,5 +226,6 @@ _SOLVER = ClosedSolver(_GEOMETRY, _GENERAL, ClosedForm(clock, lines, exit_log_de
 transition_pdf, transition_cdf, boundary, cdf_rate, gamma, eta, kernel = checked_algebra(
     _SOLVER, solve, transition_pdf, transition_cdf, boundary, cdf_rate, gamma, eta, kernel
 )
+_SOLVER.routes = (by_closed_form, by_interpolation, by_rows)
 _SOLVER.recipe = (solver_of_module, (__name__,))  # for pickling
-# symgen checksum 2b652abfb20abd29
+# symgen checksum f0db42108581679d

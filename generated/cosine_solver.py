@@ -29,9 +29,9 @@ import numpy as np
 
 # isort: off
 from symgen_numerics import (
-    AccuracyError, Formulas, Geometry, MirrorSolver, ModelError, Solution, VolterraSolver, checked_algebra,
-    erfc, exp, joint_law, log_densities, log_density_slopes, require_release, solver_of_module,
-    table_passage, where,
+    AccuracyError, Formulas, Geometry, MirrorSolver, ModelError, Solution, VolterraSolver, by_interpolation,
+    by_rows, checked_algebra, erfc, exp, joint_law, log_densities, log_density_slopes, require_release,
+    solver_of_module, table_passage, where,
 )
 
 __all__ = ["solve", "joint", "logpdf", "logpdf_gradient", "Solution", "ModelError", "AccuracyError"]
@@ -224,5 +224,6 @@ _SOLVER = MirrorSolver(_GEOMETRY, _GENERAL, folded_coefficients)
 transition_pdf, transition_cdf, boundary, cdf_rate, gamma, eta, kernel = checked_algebra(
     _SOLVER, solve, transition_pdf, transition_cdf, boundary, cdf_rate, gamma, eta, kernel
 )
+_SOLVER.routes = (by_interpolation, by_rows)
 _SOLVER.recipe = (solver_of_module, (__name__,))  # for pickling
-# symgen checksum 9de23740df85b12a
+# symgen checksum c0d6ff9726f3f8a3

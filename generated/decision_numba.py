@@ -25,9 +25,9 @@ import numpy as np
 
 # isort: off
 from symgen_numerics import (
-    AccuracyError, Formulas, Geometry, ModelError, ModelLoops, Solution, VolterraSolver, checked_algebra,
-    erfc, exp, exprel, joint_law, log_densities, log_density_slopes, require_release, solver_of_module,
-    table_passage,
+    AccuracyError, Formulas, Geometry, ModelError, ModelLoops, Solution, VolterraSolver, by_interpolation,
+    by_rows, checked_algebra, erfc, exp, exprel, joint_law, log_densities, log_density_slopes,
+    require_release, solver_of_module, table_passage,
 )
 
 __all__ = ["solve", "joint", "logpdf", "logpdf_gradient", "Solution", "ModelError", "AccuracyError"]
@@ -246,5 +246,6 @@ _SOLVER = VolterraSolver(_GEOMETRY, _FORMULAS, table_passage=table_passage)
 transition_pdf, transition_cdf, boundary, cdf_rate, gamma, eta, kernel = checked_algebra(
     _SOLVER, solve, transition_pdf, transition_cdf, boundary, cdf_rate, gamma, eta, kernel
 )
+_SOLVER.routes = (by_interpolation, by_rows)
 _SOLVER.recipe = (solver_of_module, (__name__,))  # for pickling
-# symgen checksum 0c2ac69a3fa2a7ab
+# symgen checksum f92e21324733f8e8

@@ -31,8 +31,9 @@ import numpy as np
 # isort: off
 from symgen_numerics import (
     AccuracyError, ClosedForm, ClosedSolver, Formulas, ForwardSolver, Geometry, ModelError, Solution, Tilt,
-    VolterraSolver, checked_algebra, clock_time, erfc, exp, joint_law, log, log_densities,
-    log_density_slopes, log_unhindered, require_release, solver_of_module,
+    VolterraSolver, by_closed_form, by_interpolation, by_rows, by_tilt, checked_algebra, clock_time, erfc,
+    exp, joint_law, log, log_densities, log_density_slopes, log_unhindered, require_release,
+    solver_of_module,
 )
 
 __all__ = ["solve", "joint", "logpdf", "logpdf_gradient", "Solution", "ModelError", "AccuracyError"]
@@ -261,5 +262,6 @@ _SOLVER.tilt = Tilt((0,), tilt, clock)
 transition_pdf, transition_cdf, boundary, cdf_rate, gamma, eta, kernel = checked_algebra(
     _SOLVER, solve, transition_pdf, transition_cdf, boundary, cdf_rate, gamma, eta, kernel
 )
+_SOLVER.routes = (by_closed_form, by_tilt, by_interpolation, by_rows)
 _SOLVER.recipe = (solver_of_module, (__name__,))  # for pickling
-# symgen checksum acf8a027df9074d7
+# symgen checksum a3218a3c5e830a23

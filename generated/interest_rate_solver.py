@@ -26,9 +26,9 @@ import numpy as np
 
 # isort: off
 from symgen_numerics import (
-    AccuracyError, Formulas, Geometry, ModelError, Solution, VolterraSolver, checked_algebra, exp, exprel,
-    log, log_densities, log_density_slopes, log1p, radial_beyond, require_release, scaled_bessel,
-    solver_of_module, where,
+    AccuracyError, Formulas, Geometry, ModelError, Solution, VolterraSolver, by_interpolation, by_rows,
+    checked_algebra, exp, exprel, log, log_densities, log_density_slopes, log1p, radial_beyond,
+    require_release, scaled_bessel, solver_of_module, where,
 )
 
 __all__ = ["solve", "logpdf", "logpdf_gradient", "Solution", "ModelError", "AccuracyError"]
@@ -221,5 +221,6 @@ _SOLVER = VolterraSolver(_GEOMETRY, _FORMULAS)
 transition_pdf, transition_cdf, boundary, cdf_rate, gamma, eta, kernel = checked_algebra(
     _SOLVER, solve, transition_pdf, transition_cdf, boundary, cdf_rate, gamma, eta, kernel
 )
+_SOLVER.routes = (by_interpolation, by_rows)
 _SOLVER.recipe = (solver_of_module, (__name__,))  # for pickling
-# symgen checksum c6c4ea5d1588580b
+# symgen checksum 2989ebcebbbceea5

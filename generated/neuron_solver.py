@@ -24,8 +24,9 @@ import numpy as np
 
 # isort: off
 from symgen_numerics import (
-    AccuracyError, Formulas, Geometry, ModelError, Solution, VolterraSolver, checked_algebra, erfc, exp,
-    linear_flow, log_densities, log_density_slopes, require_release, solver_of_module,
+    AccuracyError, Formulas, Geometry, ModelError, Solution, VolterraSolver, by_interpolation, by_rows,
+    checked_algebra, erfc, exp, linear_flow, log_densities, log_density_slopes, require_release,
+    solver_of_module,
 )
 
 __all__ = ["solve", "logpdf", "logpdf_gradient", "Solution", "ModelError", "AccuracyError"]
@@ -190,5 +191,6 @@ _SOLVER = VolterraSolver(_GEOMETRY, _FORMULAS)
 transition_pdf, transition_cdf, boundary, cdf_rate, gamma, eta, kernel = checked_algebra(
     _SOLVER, solve, transition_pdf, transition_cdf, boundary, cdf_rate, gamma, eta, kernel
 )
+_SOLVER.routes = (by_interpolation, by_rows)
 _SOLVER.recipe = (solver_of_module, (__name__,))  # for pickling
-# symgen checksum fb4b39e4e4a8ae73
+# symgen checksum bdb8fb5c03108d06

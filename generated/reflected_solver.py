@@ -24,8 +24,8 @@ import numpy as np
 
 # isort: off
 from symgen_numerics import (
-    AccuracyError, Formulas, Geometry, ModelError, Solution, VolterraSolver, checked_algebra, erf, exp,
-    log_densities, log_density_slopes, require_release, solver_of_module, where,
+    AccuracyError, Formulas, Geometry, ModelError, Solution, VolterraSolver, by_interpolation, by_rows,
+    checked_algebra, erf, exp, log_densities, log_density_slopes, require_release, solver_of_module, where,
 )
 
 __all__ = ["solve", "logpdf", "logpdf_gradient", "Solution", "ModelError", "AccuracyError"]
@@ -201,5 +201,6 @@ _SOLVER = VolterraSolver(_GEOMETRY, _FORMULAS)
 transition_pdf, transition_cdf, boundary, cdf_rate, gamma, eta, kernel = checked_algebra(
     _SOLVER, solve, transition_pdf, transition_cdf, boundary, cdf_rate, gamma, eta, kernel
 )
+_SOLVER.routes = (by_interpolation, by_rows)
 _SOLVER.recipe = (solver_of_module, (__name__,))  # for pickling
-# symgen checksum fbdb50bb42dee442
+# symgen checksum b555d01c9c169b62

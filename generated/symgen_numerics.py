@@ -2209,6 +2209,8 @@ class SolverBase:
     # (solver, case, indices of parameters) -> LawSlopes or None, for a method with its own derivatives.
     sensitivities: Callable | None = field(default=None, kw_only=True)
     tilt: Tilt | None = field(default=None, kw_only=True)
+    # The ways to many trials' likelihoods.
+    routes: tuple[Callable, ...] = field(default=(), kw_only=True)
     # The module's transition_pdf, kernel and their kin, by name.
     algebra: dict[str, Callable] = field(default_factory=dict, kw_only=True)
     # How another process gets this solver.
@@ -2399,10 +2401,12 @@ def _cell_flows(rates: Callable[[Array], tuple], edges: Array) -> tuple[Array, A
         # At the ends, where a pulse whose flank is a cut still shows.
         series = table @ to_legendre(_FLOW_NODES)
         misses = np.abs(series @ legendre_values(_NEAR_ENDS, _FLOW_NODES).T - every[:, :, -2:]).max(axis=2)
-        is_rough = (np.maximum(np.abs(series[:, :, -2:]).sum(axis=2), misses / 10) > 1e-13 * sizes).any(
-            axis=0
+        # In a narrow pulse, the rounding of the times themselves shows in the rates.
+        allowed = 1e-13 * sizes + 1e-15 * np.abs(low) / width * np.ptp(every, axis=2)
+        is_rough = (np.maximum(np.abs(series[:, :, -2:]).sum(axis=2), misses / 10) > allowed).any(axis=0)
+        is_rough = (is_rough | (np.abs(alpha) @ weights > _MOST_DECAY)) & (
+            width > 1e-13 * np.abs(low) + 1e-295
         )
-        is_rough = (is_rough | (np.abs(alpha) @ weights > _MOST_DECAY)) & (width > 1e-13 * np.abs(low))
         growth = np.exp(alpha @ _to_end_of_cell())
         starts.append(low[~is_rough])
         flows.append((np.array([alpha, beta * growth, noise * growth**2]) @ weights)[:, ~is_rough])
@@ -2783,14 +2787,11 @@ def landmark_choices(shapes: Sequence[DrawShape]) -> Iterator[Array]:
             yield np.sort(np.hstack([framed(kinks), bulk]), axis=1)
 
 
-def _window_means(places: Array, widths: Array, values: Array, windows: Array) -> Array:
+def _window_means(widths: Array, values: Array, windows: Array) -> Array:
     """Of a step function: what is left of it when it slides evenly over those distances."""
-    edges = np.append(0.0, np.cumsum(widths)) + places[0] - widths[0] / 2
-    sums = np.append(0.0, np.cumsum(values * widths))
-    means = (
-        np.interp(places + windows / 2, edges, sums) - np.interp(places - windows / 2, edges, sums)
-    ) / windows
-    return np.where(windows > widths, means, values)
+    edges, sums = np.append(0.0, np.cumsum(widths)), np.append(0.0, np.cumsum(values * widths))
+    before, after = (np.interp(edges[1:] - (widths + way * windows) / 2, edges, sums) for way in (1, -1))
+    return np.where(windows > widths, (after - before) / windows, values)
 
 
 class Blend:
@@ -2854,7 +2855,7 @@ class Blend:
         lengths, windows = np.diff(self.landmarks[middle])[segment], np.ptp(places, axis=0)
 
         def highest(values: Array, counts: Array) -> float:
-            means = _window_means(places[middle], widths * lengths, values / lengths, windows)
+            means = _window_means(widths * lengths, values / lengths, windows)
             return float(means[counts].max(initial=0.0))
 
         misses = weight * np.abs(np.tensordot(last, table, 1)).sum(axis=0).max(axis=0)
@@ -3203,6 +3204,7 @@ _LEAST_DEGREE, _USUAL_DEGREE, _MOST_DEGREE = 4, 8, 32
 _WORTH_A_DEGREE = 0.2  # a cell whose error fell by less than this is halved, and not given more draws
 _NORMAL_EDGES = (-5.0, -2.5, 0.0, 2.5, 5.0)
 _NORMAL_STRIDE, _NORMAL_REACH = 1.5, 37.0  # beyond that, a normal law's tail underflows
+_NO_MASS, _UNBOUNDED_SHARE = 1e-14, 1e-3  # draws with that little of the mass add less to a finite peak
 # Shares of tol: for the blends, for the draws that have no law, and for those beyond the cells.
 _BLEND_SHARE, _FAILED_SHARE, _BEYOND_SHARE = 0.4, 0.2, 0.02
 
@@ -3315,8 +3317,16 @@ class DrawTable:
             return 0.0
         if cell.low in cell.failures if end == 0 else cell.high in cell.failures:
             return chance / self.draws.rarity
-        peak = cell.shapes[end].bulk[2]
-        return chance * max(self._most / self.mass, peak / self.height)
+        in_mass, in_density = chance * self._most / self.mass, chance * cell.shapes[end].bulk[2] / self.height
+        is_bounded = self.draws.solver.laws[self.draws.name] == "uniform"
+        if is_bounded and in_mass < _NO_MASS and in_density > _UNBOUNDED_SHARE:
+            name = self.draws.name
+            raise AccuracyError(
+                f"the density averaged over {name} has no highest value: ever rarer draws, beyond {name} = "
+                f"{self.draws.value(edge if end else -edge):.6g}, have ever higher peaks. "
+                "Keep the start clear of the boundaries for every draw."
+            )
+        return max(in_mass, in_density)
 
     def _extend(self, end: int) -> None:
         low = self.cells[-1].high if end else self.cells[0].low - _NORMAL_STRIDE
@@ -3380,25 +3390,20 @@ class ClosedForm(NamedTuple):
     formula: Callable[..., Any]  # (log V, log dV/dt, the side's own line, the other's) -> the log-density
     line_slopes: Callable[..., tuple] | None = None  # (t) -> per parameter and t, those of lines and clock
 
-    def log_density(self, elapsed: Any, sides: Any, arguments: Sequence, offset: Any = None) -> Any:
-        """`sides` are indices. `offset` moves the start towards the last boundary, in Z."""
+    def log_density(self, elapsed: Any, side: int, arguments: Sequence, offset: Any = None) -> Any:
+        """`side` is an index. `offset` moves the start towards the last boundary, in Z."""
         log_time, log_growth, noise = self.clock(elapsed, *arguments)
-        lines = _own_line_first(sides, self.lines(*arguments), offset)
+        lines = _own_line_first(side, self.lines(*arguments), offset)
         return self.formula(log_time, np.log(noise) - 2 * log_growth, *lines)
 
 
-def _own_line_first(sides: Any, lines: tuple, offset: Any) -> tuple:
+def _own_line_first(side: int, lines: tuple, offset: Any) -> tuple:
     if len(lines) == 1:
         return lines[0] if offset is None else (lines[0][0] - offset, lines[0][1])
     (below, down), (above, up) = lines
     if offset is not None:
         below, above = below + offset, above - offset
-    if np.ndim(sides) == 0:
-        return (above, up, below, down) if sides else (below, down, above, up)
-    is_upper = sides > 0
-    return tuple(
-        np.where(is_upper, b, a) for a, b in ((below, above), (down, up), (above, below), (up, down))
-    )
+    return (above, up, below, down) if side else (below, down, above, up)
 
 
 def exit_cdf(
@@ -3942,9 +3947,13 @@ class ClosedLaw(ExitLaw):
         found = closed_survivors(self._solver, self._case, self._lines, elapsed)
         return found or self._solver.general.solve_case(self._case).survivors_at(elapsed)
 
+    def _inside(self, elapsed: Array) -> Array:
+        """A clock that is integrated from a singular rate cannot start at 0. The horizon stands in."""
+        return np.where(elapsed > 1e-300, np.minimum(elapsed, 1e300), self._case.stops[-1])
+
     def log_density(self, elapsed: Array, side: str) -> Array:
         with np.errstate(all="ignore"):
-            times = np.clip(elapsed, 1e-300, 1e300)
+            times = self._inside(elapsed)
             logs = self._solver.form.log_density(times, self.sides.index(side), self._case.arguments)
             return np.where((elapsed > 1e-300) & (elapsed < 1e300) & (logs == logs), logs, -np.inf)
 
@@ -3954,9 +3963,11 @@ class ClosedLaw(ExitLaw):
     def _summed_cdf(self, elapsed: Array, side: str) -> Array:
         index = self.sides.index(side)
         with np.errstate(all="ignore"):
-            log_time = self._solver.form.clock(np.maximum(elapsed, 1e-300), *self._case.arguments)[0]
+            log_time = self._solver.form.clock(self._inside(elapsed), *self._case.arguments)[0]
             lines = (number for line in self._lines[index:] + self._lines[:index] for number in line)
-            return np.maximum(exit_cdf(np.maximum(clock_time(log_time), 1e-290), *lines), 0.0) * (elapsed > 0)
+            return np.maximum(exit_cdf(np.maximum(clock_time(log_time), 1e-290), *lines), 0.0) * (
+                elapsed > 1e-300
+            )
 
     def mass(self, side: str) -> float:
         if side not in self._masses:
@@ -3993,6 +4004,8 @@ class ClosedLaw(ExitLaw):
         low, high, peak = edges[:-1], edges[1:], 0.0
         starts, series = [], []
         while len(low):
+            if len(low) > _MOST_PIECES / 16:  # rounding may be all that is rough; `tol` has room for it
+                tol = max(tol, min(100 * tol, 0.05 * self._case.tol))
             if len(low) > _MOST_PIECES:
                 raise AccuracyError("the density varies too often within the horizon. Shorten t_max.")
             width = high - low
@@ -4244,7 +4257,7 @@ def _closed_average(tilted: _Tilted, case: Case) -> KinkedLaw | None:
         lambda elapsed, side: np.exp(tilted.closed_logs(elapsed, side)),
         np.union1d(edges, case.stops),
         case,
-        min(_TILT_SHARE * tol, _CLOSED_FIT_TOLERANCE),
+        min(_TILT_SHARE * tol, max(_CLOSED_FIT_TOLERANCE, rounding_error(lines))),
     )
     found.law.tails = tilted.closed_logs
     return found if tilted.draws.given else found._replace(law=_LawWithFormula(**vars(found.law)))
@@ -4453,9 +4466,8 @@ class RandomSolver(SolverBase):
             return KinkedLaw(self.inner.solve_case(inner), kinks_of(inner))
         name = min(left, key=lambda own: (self._has_normal_tilt(own), not self.moves_kinks(own)))
         draws = Draws(self, case, name, given)
-        return (draws.is_innermost and self._has_normal_tilt(name) and tilted_law(draws)) or tabulated_law(
-            draws
-        )
+        tilted = tilted_law(draws) if draws.is_innermost and self._has_normal_tilt(name) else None
+        return tilted or tabulated_law(draws)
 
     def _has_normal_tilt(self, name: str) -> bool:
         return name in self.linear and self.laws[name] == "normal"
@@ -7866,10 +7878,10 @@ class Marcher:
         formulas = self.formulas
         return formulas.on_loops(case.packed) if formulas.loops else formulas.on_arrays(case.arguments)
 
-    def run(self, function: Callable, *arguments: Any) -> Any:
+    def run(self, function: Callable, *arguments: Any, is_brief: bool = False) -> Any:
         """Calls one of the functions that are written for both targets."""
         loops = self.formulas.loops
-        return loops.run(function, *arguments) if loops else function(*arguments)
+        return loops.run(function, *arguments, is_brief=is_brief) if loops else function(*arguments)
 
     def march(self, case: Case, order: int, cell_nodes: int, source: Array, goal: Goal) -> "Leg":
         problem, loops = self.problem(case), self.formulas.loops
@@ -8037,7 +8049,7 @@ def _start_density(geometry: Geometry, case: Case, total: float, x: Array) -> Ar
     return geometry.random_start(x, *case.arguments)[0] / total + 0 * x
 
 
-def random_start(geometry: Geometry, case: Case, effort: int) -> Survivors:
+def start_profile(geometry: Geometry, case: Case, effort: int) -> Survivors:
     """On cells that shrink towards the ends, which may be near a boundary or singular."""
     geometry.check_start(case)
     low, high = geometry.start(*case.arguments)
@@ -8063,7 +8075,7 @@ def model_source(geometry: Geometry, case: Case, effort: int) -> tuple[Array, Su
         source = np.zeros((2 * sides + 1, 1))
         source[0, 0] = 1.0
         return source, None
-    origin = random_start(geometry, case, effort)
+    origin = start_profile(geometry, case, effort)
     places, weights = cell_quadrature(origin.edges, cell_nodes_for(case.tol) * 2**effort)
     source = np.zeros((2 * sides + 1, len(places)))
     source[0] = weights * origin.density(places)
@@ -8094,7 +8106,10 @@ def survivors_source(
             coarsest / stretch, min(reach, high - low) / _MOST_EVEN_CELLS
         )
         cuts.append(level + inward * np.append(steps[steps < 2 * even[0]], even))
-    places, weights = cell_quadrature(np.unique(np.clip(np.concatenate(cuts), low, high)), count)
+    # A cut within rounding of an end would put particles on the boundary itself.
+    inner, sliver = np.concatenate(cuts), 1e-13 * np.abs([low, high])
+    edges = np.union1d(inner[(inner > low + sliver[0]) & (inner < high - sliver[1])], (low, high))
+    places, weights = cell_quadrature(edges, count)
     source = np.zeros((2 * len(levels) + 1, len(places)))
     source[0] = weights * origin.density(places)
     source[len(levels) : -1] = [-geometry.in_z(case, places, level)[1] for level in levels]
@@ -8584,11 +8599,15 @@ def volterra_survivors(
     """Marches again up to that time: more tightly where few are left, and in legs where very few are."""
     marcher, t0 = solver.marcher, solver.geometry.t0
     elapsed = next((stop for stop in case.stops if abs(stop - elapsed) <= 4e-16 * (abs(t0) + stop)), elapsed)
-    left = 1 - sum(float(own.integral(np.array(elapsed))) for own in densities.values())
+    left = 1 - sum(
+        own.total if elapsed >= own.edges[-1] else float(own.integral(np.array(elapsed)))
+        for own in densities.values()
+    )
     left -= sum(atom.probability for atom in atoms if atom.elapsed <= elapsed)
     if left < case.tol and elapsed >= marcher.geometry.meeting_time(case):
         return NO_SURVIVORS
-    plain = 0.1 * case.tol * left if left > 10 * case.tol else 0.0
+    # A march at its tightest is far better than it promises, and the density on the boundaries shows it.
+    plain = max(0.1 * case.tol * left, TIGHTEST) if left > max(10 * case.tol, 1e-14 / case.tol) else 0.0
     in_tail = (max(min(1e-9, 1e-3 * case.tol), 1e-13), 1e-3 / elapsed)
     for tol, floor in [*((own, 0.0) for own in (plain, plain / 30) if own >= TIGHTEST / 3), in_tail]:
         relay = Relay(marcher, replace(case, tol=tol), tol, floor)
@@ -10351,7 +10370,7 @@ def _middle_start(effort: int) -> tuple[Array, None]:
     return _FROM_THE_MIDDLE, None
 
 
-def _split(problem: Problem, times: Array, log: Array, to_series: Array) -> tuple[Array, float, float]:
+def _split_sum(problem: Problem, times: Array, log: Array, to_series: Array) -> tuple[Array, float, float]:
     return split_series(problem, times, log, to_series)
 
 
@@ -10395,7 +10414,12 @@ class MirrorSolver(ShortCutSolver):
             return None
         outcome, scheme = leg.outcome, leg.scheme
         series, peak, misfit = marcher.run(
-            _split, marcher.problem(case), scheme.times, outcome.log, to_legendre(scheme.order)
+            _split_sum,
+            marcher.problem(case),
+            scheme.times,
+            outcome.log,
+            to_legendre(scheme.order),
+            is_brief=True,
         )
         error = max(leg.error * outcome.peak, misfit) / (peak + 1e-290)
         if not error <= case.tol:
@@ -10790,6 +10814,16 @@ class TrialInputs:
         return self._stacks[0]
 
 
+def held_for_ever(given: Any) -> Any:
+    """An Input or TrialInputs in which the last value holds on."""
+    if isinstance(given, TrialInputs):
+        return TrialInputs(tuple(map(held_for_ever, given.distinct)), given.codes)
+    if given.knots[-1] == np.inf:
+        return given
+    last = given.at(given.knots[-1], len(given.coefficients) - 1) * np.eye(1, given.degree + 1)
+    return Input(np.append(given.knots, np.inf), np.vstack([given.coefficients, last]), given.t0)
+
+
 def _is_whole_input(entry: Any) -> bool:
     """As against the times of one, which are plain numbers."""
     if isinstance(entry, tuple | list):
@@ -10927,10 +10961,10 @@ class OneDraw(NamedTuple):
     uniform: tuple[int, ...] = ()
 
     @classmethod
-    def of(cls, solver: SolverBase) -> "OneDraw | None":
+    def of(cls, solver: Any) -> "OneDraw | None":
         """None if a normal name does more than add a drift."""
         first = len(solver.geometry.parameters)
-        if not isinstance(solver, RandomSolver):
+        if not _is_random(solver):
             return cls(solver, first)
         places = {name: first + k for k, name in enumerate(solver.laws)}
         normal = [name for name, law in solver.laws.items() if law == "normal"]
@@ -10965,9 +10999,14 @@ class OneDraw(NamedTuple):
         return sum((own * own for own in self.deviations(values, uniform)), 0.0)
 
 
-def general_solver(solver: SolverBase) -> Any:
+def _is_random(solver: SolverBase) -> bool:
+    """Naming the class would paste it into every module."""
+    return hasattr(solver, "inner")
+
+
+def general_solver(solver: Any) -> Any:
     """The one behind any random names and short cut."""
-    inner = solver.inner if isinstance(solver, RandomSolver) else solver
+    inner = solver.inner if _is_random(solver) else solver
     return inner.general if isinstance(inner, ShortCutSolver) else inner
 
 
@@ -11236,11 +11275,11 @@ def compile_in_place_of(
     overload(original, jit_options=options, strict=False)(lambda *arguments: replacement)
 
 
-def compiled_entry(function: Callable, arguments: tuple, use_cache: bool) -> Callable:
+def compiled_entry(function: Callable, arguments: tuple, nogil: bool, use_cache: bool) -> Callable:
     """Machine code for arguments of exactly these types, entered without a check of them."""
     import numba
 
-    dispatcher = numba.njit(function, cache=use_cache, nogil=True, no_cfunc_wrapper=True, **NUMBA_OPTIONS)
+    dispatcher = numba.njit(function, cache=use_cache, nogil=nogil, no_cfunc_wrapper=True, **NUMBA_OPTIONS)
     return dispatcher.compile(tuple(map(numba.typeof, arguments)))
 
 
@@ -12120,12 +12159,15 @@ class ModelLoops:
                     self._addresses = np.array([*(loop.address for loop in self._kept), thinning], np.int64)
         return self._addresses
 
-    def run(self, function: Callable, *arguments: Any, inline: bool = False) -> Any:
-        """All calls of one function have to pass the same types. `inline` lets its loops vectorise."""
+    def run(self, function: Callable, *arguments: Any, inline: bool = False, is_brief: bool = False) -> Any:
+        """All calls of one function have to pass the same types. `inline` lets its loops vectorise.
+
+        One that `is_brief` keeps the interpreter lock, since getting that back would take longer.
+        """
         if function not in _ENTRIES:
             with _COMPILING:
                 if function not in _ENTRIES:
-                    build = partial(compiled_entry, arguments=arguments)
+                    build = partial(compiled_entry, arguments=arguments, nogil=not is_brief)
                     _ENTRIES[function] = _through_cache(function, self.home, inline, build)
         result = _ENTRIES[function](*arguments)
         if CALLBACK_FAILURES.__dict__:
@@ -12167,13 +12209,13 @@ class LogSpan(NamedTuple):
     last: Array
     is_first_whole: Array
     is_last_whole: Array
+    meeting: Array  # V where the boundaries meet, or inf
 
     @classmethod
     def of(cls, events: Events, log_clock: Callable[[Array], Array], lines: Array) -> "LogSpan":
         """`lines` are [quantity, end of the start's range, event]. A survival runs on from its time."""
         assert events.sides is not None
-        meeting: Any = np.inf
-        width: Any = np.inf
+        meeting = width = np.full(len(events.time), np.inf)
         if len(lines) == 5:
             widths, opening = lines[0] + lines[2], lines[1] + lines[3]
             meeting = np.where(opening < 0, -widths / opening, np.inf).max(axis=0)
@@ -12185,12 +12227,18 @@ class LogSpan(NamedTuple):
                 np.where(events.since > 0, log_clock(events.since), -np.inf),
                 log_clock(events.time),
             )
-        last = np.minimum(later, np.log(np.minimum(meeting, np.exp(earlier) + _EMPTY_STRIP * width**2)))
+        # In the unit strip's time, u = V/(w(0) w(V)), which is infinite at the meeting.
+        left = np.exp(earlier) / np.maximum(1 - np.exp(earlier) / meeting, 0.0) + _EMPTY_STRIP * width**2
+        last = np.minimum(later, -np.log(1 / left + 1 / meeting))
         own = lines[:2] if len(lines) == 3 else np.where(events.sides, lines[2:4], lines[:2])
         distance, speed = own[0].min(axis=0), np.abs(own[1]).max(axis=0) + np.sqrt(lines[-1].max(axis=0))
         usual = np.minimum(np.minimum(np.exp(last), meeting / 2), np.minimum(distance / speed, distance**2))
         first = np.maximum(earlier, -np.log(1 / usual + (speed**2 * usual + 2 * _FADED) / distance**2))
-        return cls(first, last, first == earlier, last == later)
+        return cls(first, last, first == earlier, last == later, meeting)
+
+    def hides_the_meeting(self, last_node: Array) -> Array:
+        """Whether the density's fall to nothing, just before the boundaries meet, may lie past that node."""
+        return self.meeting - last_node > 2 * (self.meeting - np.exp(self.last))
 
     def end_slopes(self, events: Events, places: Array, by_node: Array) -> list[tuple]:
         """The events' time and then their since, each with the derivative of the logarithm in log V there.
@@ -12212,15 +12260,25 @@ class LogSpan(NamedTuple):
 # whose orders rise for each event until its error is small enough. Every term is positive, so that error is
 # relative.
 
-_TIME_ORDERS, _START_ORDERS = (5, 8, 16, 32, 64, 128), (7, 10, 16, 32, 64)
+_TIME_ORDERS, _START_ORDERS = (5, 8, 14, 22, 32, 64, 128), (7, 10, 16, 32, 64)
+_SPANS_BY_ORDER = (0.3, 1.0, 2.0, 3.5)  # in log V: over more, the first orders are not worth trying
 _TERMS_AT_ONCE, _CLOSED_EVENTS_AT_ONCE = 60_000, 8192  # these keep the arrays in the processor's cache
 _LONGEST_LOG_TIME = 300.0  # beyond it, the clock's square overflows
+_NEAR_A_MEETING = 1e-4  # of tol: the density is not analytic there, and its coefficients fall more slowly
 _LINE_PROBES = np.linspace(0.0, 1.0, 1025)[:, None]
 
 
 class _Answer(NamedTuple):
     logs: Logs
     is_rough: Array  # [in time, in the start; event]
+
+
+def _hides_a_layer(lines: Array, first_node: Array) -> Array:
+    """Against a drift m, a boundary stops the paths that start within about 1/(2 m) of it."""
+    distances, speeds = lines[:-1:2, [0, -1]], np.abs(lines[1::2, [0, -1]]).max(axis=1)
+    unseen = first_node * np.abs(distances[:, 1] - distances[:, 0])
+    rates = 2 * (speeds + np.sqrt(lines[-1, 0]))
+    return ((rates * unseen > 2) & (rates * (distances.min(axis=1) - 2 * unseen) < 30)).any(axis=0)
 
 
 class _ClosedTrials:
@@ -12303,12 +12361,18 @@ class _ClosedTrials:
             shares /= sums
             total = np.where(top == -np.inf, top, top + np.log(sums))
             if span is not None:
-                is_rough[0] = gauss_miss(shares.sum(axis=1)) > tol
+                by_time = shares.sum(axis=1)
+                is_rough[0] = gauss_miss(by_time) > tol * np.where(
+                    span.meeting < np.inf, _NEAR_A_MEETING, 0.1
+                )
+                is_rough[0] |= span.hides_the_meeting(times[-1]) & (by_time[-1] > 1e-3 * tol)
             if np.ndim(density) == 2:  # the user's own, which need not be analytic
                 miss = gauss_miss(shares.sum(axis=0), False) + gauss_miss(chances, False)
                 is_rough[1] = miss > self._request.allowed
             elif self._is_spread:
                 is_rough[1] = gauss_miss(shares.sum(axis=0)) > tol
+            if self._is_spread:
+                is_rough[1] |= _hides_a_layer(lines, nodes[0])
         found = Logs(total + scale, np.zeros((self._request.slope_count, count)))
         found.values[log_times[-1] > _LONGEST_LOG_TIME] = np.nan
         if len(found.slopes):
@@ -12336,11 +12400,11 @@ class _ClosedTrials:
         totals = by_lines.sum(axis=1)
 
         def add(row: Array, partials: Sequence[Any], changes: Sequence[Any], by_node: Any = ()) -> None:
-            for k, (partial, change) in enumerate(zip(partials, changes)):
+            for k, (by, change) in enumerate(zip(partials, changes)):
                 if np.ndim(change) == 2:
                     row += (by_node[k] * change).sum(axis=0)
                 elif np.ndim(change) or change:
-                    row += partial * change
+                    row += by * change
 
         for row, index in zip(slopes, request.wanted):
             add(row, totals[:-1], tables[0][index], by_lines)
@@ -12370,6 +12434,8 @@ class _ClosedTrials:
             return logs
         ladders = (_TIME_ORDERS if span else (1,), _START_ORDERS if self._is_spread else (1,))
         logs, rungs = blank_logs(self._request, count), np.zeros((2, count), int)
+        if span:
+            rungs[0] = np.searchsorted(_SPANS_BY_ORDER, span.last - span.first)
         for rung in np.ndindex(*map(len, ladders)):
             if not is_sound.any():
                 break
@@ -12407,6 +12473,154 @@ def by_closed_form(request: Request, batches: Sequence[Events]) -> Sequence[Logs
         return [trials.logs(events) for events in batches]
     except (TypeError, ValueError):  # a formula with cases in a parameter takes one value at a time
         return nothing
+
+
+# ----------------------------------------------------------------------------------------------------
+# Hands the trials from route to route.
+
+
+def routes_of(request: Request) -> Sequence[Route]:
+    """The module lists those that its derivation allows, the cheapest first.
+
+    Each gets what those before it left, and the last answers everything or raises.
+    """
+    return request.solver.routes
+
+
+def event_logs(request: Request, batches: Sequence[Events]) -> list[Logs]:
+    """The logarithm of each event's density or chance, accurate in relative terms, with its slopes."""
+    with np.errstate(all="ignore"):
+        started = [_after_the_start(events) for events in batches]
+        answers = _along(routes_of(request), request, [events for events, _ in started])
+    for k, (events, (_, places)) in enumerate(zip(batches, started)):
+        if places is not None:
+            whole = blank_logs(
+                request, len(events.time), 0.0 if events.kind is EventKind.SURVIVAL else -np.inf
+            )
+            whole.put(places, answers[k])
+            answers[k] = whole
+    return answers
+
+
+def _after_the_start(events: Events) -> tuple[Events, np.ndarray | None]:
+    """The events that need a law, and their places unless that is all of them."""
+    if events.since is not None:
+        events = events._replace(since=np.maximum(events.since, 0.0))
+    is_open = events.time > (0.0 if events.since is None else events.since)
+    if is_open.all():
+        return events, None
+    return events.take(places := np.flatnonzero(is_open)), places
+
+
+def _along(routes: Sequence[Route], request: Request, batches: Sequence[Events]) -> list[Logs]:
+    asked = [k for k, events in enumerate(batches) if len(events.time)]
+    if asked and not routes:
+        time = request.solver.geometry.t0 + batches[asked[0]].time[0]
+        raise AccuracyError(f"the likelihood of a trial at t = {time:g} is undefined at these values.")
+    found = dict(zip(asked, routes[0](request, [batches[k] for k in asked]))) if asked else {}
+    answers = [found.get(k) or blank_logs(request, len(events.time)) for k, events in enumerate(batches)]
+    gaps = [np.isnan(logs.values).nonzero()[0] for logs in answers]
+    if any(map(len, gaps)):
+        left = [own if len(gap) == len(own.time) else own.take(gap) for own, gap in zip(batches, gaps)]
+        for logs, gap, rest in zip(answers, gaps, _along(routes[1:], request, left)):
+            logs.put(gap, rest)
+    return answers
+
+
+# ----------------------------------------------------------------------------------------------------
+# `logpdf` and `logpdf_gradient`, which broadcast over times, sides and parameters.
+
+_LOWER_SIDE, _UPPER_SIDE, _EITHER_SIDE = range(3)
+
+
+def _side_codes(side: Any) -> Indices:
+    given = np.asarray(side)
+    if given.dtype.kind in "biuf":
+        is_lower, is_upper, is_either = given == 0, given == 1, np.False_
+    elif given.dtype.kind == "U":
+        is_lower, is_upper, is_either = given == "lower", given == "upper", np.False_
+    else:
+        is_lower, is_upper = (given == "lower") | (given == 0), (given == "upper") | (given == 1)
+        is_either = given == np.array(None)
+    if not (is_known := is_lower | is_upper | is_either).all():
+        unknown = given[~is_known].tolist()[0]
+        raise ModelError(f"side is {unknown!r:.60}. Use 'lower' or 0, 'upper' or 1, or None for both.")
+    return np.asarray(is_upper + _EITHER_SIDE * is_either, np.intp)
+
+
+def number_or_array(name: str, value: Any) -> PerTrial:
+    if isinstance(value, float | int | None) or np.ndim(numbers := as_numbers(value, name)) == 0:
+        return finite_number(name, value)
+    if not np.isfinite(numbers).all():
+        raise ModelError(f"{name} holds an infinity. Give finite numbers.")
+    return numbers
+
+
+def _broadcast_logs(
+    solver: SolverBase, t: ArrayLike, side: Any, tol: object, values: Sequence[Any], wanted: Sequence[int]
+) -> tuple[Logs, tuple[int, ...]]:
+    geometry = solver.geometry
+    given = [as_numbers(t, "t") - geometry.t0, _side_codes(side)]
+    numbers = [number_or_array(name, value) for name, value in zip(geometry.parameters, values)]
+    data = [*values[len(numbers) :], *[None] * len(geometry.inputs)]
+    inputs = [one_or_many_inputs(name, own, geometry.t0) for name, own in zip(geometry.inputs, data)]
+    shapes = [getattr(own, "shape", ()) for own in (*given, *numbers, *inputs)]
+    try:
+        shape = np.broadcast_shapes(*shapes)
+    except ValueError:
+        listed = zip(("t", "side", *geometry.parameters, *geometry.inputs), shapes)
+        raise ModelError(
+            f"the shapes do not broadcast: {', '.join(f'{name} has {own}' for name, own in listed if own)}."
+        ) from None
+
+    def flat(own: Any) -> Array:
+        return (own if own.shape == shape else np.broadcast_to(own, shape)).ravel()
+
+    elapsed, codes = map(flat, given)
+    columns: list[Any] = [flat(own) if isinstance(own, np.ndarray) else own for own in numbers]
+    columns += [own[flat(np.arange(*own.shape))] if isinstance(own, TrialInputs) else own for own in inputs]
+    request = Request(solver, columns, checked_tolerance(tol), wanted)
+    if len(geometry.sides) == 2 and codes.max(initial=0) < _EITHER_SIDE and elapsed.max(initial=0) < np.inf:
+        return event_logs(request, [Events(EventKind.DENSITY, None, elapsed, codes)])[0], shape
+    others = (_UPPER_SIDE if name == "lower" else _LOWER_SIDE for name in geometry.sides)
+    chosen = [np.flatnonzero((codes != other) & (elapsed < np.inf)) for other in others]
+    batches = [
+        Events(EventKind.DENSITY, own, elapsed[own], np.full(len(own), k)) for k, own in enumerate(chosen)
+    ]
+    parts = [blank_logs(request, len(elapsed), -np.inf) for _ in batches]
+    for part, own, logs in zip(parts, chosen, event_logs(request, batches)):
+        part.put(own, logs)
+    with np.errstate(all="ignore"):
+        return mixed_logs(parts), shape
+
+
+def log_densities(
+    solver: SolverBase,
+    t: ArrayLike,
+    side: Any,
+    tol: object,
+    values: Sequence[Any],
+    unknown: Mapping[str, object],
+) -> Any:
+    solver.geometry.refuse_unknown(unknown)
+    logs, shape = _broadcast_logs(solver, t, side, tol, values, ())
+    return like_input(logs.values.reshape(shape))
+
+
+def log_density_slopes(
+    solver: SolverBase,
+    t: ArrayLike,
+    side: Any,
+    tol: object,
+    values: Sequence[Any],
+    unknown: Mapping[str, object],
+) -> tuple[Any, dict[str, Any]]:
+    """The log-densities, and by parameter the derivative of each."""
+    solver.geometry.refuse_unknown(unknown)
+    names = solver.geometry.parameters
+    logs, shape = _broadcast_logs(solver, t, side, tol, values, range(len(names)))
+    slopes = {name: like_input(own.reshape(shape)) for name, own in zip(names, logs.slopes)}
+    return like_input(logs.values.reshape(shape)), slopes
 
 
 # ----------------------------------------------------------------------------------------------------
@@ -12953,7 +13167,7 @@ def _fill_group(request: Request, batches: Sequence[Events], numbers: Indices, a
 
 def by_interpolation(request: Request, batches: Sequence[Events]) -> Sequence[Logs | None]:
     numbers = request_rows(request)
-    if numbers is None or numbers.max() < 2 * _DEGREES[0] or request.solver.geometry.inputs:
+    if numbers is None or numbers.max() < 2 * _DEGREES[0]:
         return [None] * len(batches)
     distinct = values_of(request.values, one_of_each(numbers))
     columns, inputs = map(varying_columns, request.solver.geometry.split(distinct))
@@ -13247,168 +13461,90 @@ def _tilted_groups(request: Request, draw: OneDraw, batches: Sequence[Events]) -
     return split_by_number(batches, numbers)
 
 
-def by_tilt(request: Request, batches: Sequence[Events]) -> Sequence[Logs | None]:
-    draw, answers = OneDraw.of(request.solver), dict[int, Logs]()
+def tilted_logs(request: Request, draw: OneDraw, batches: Sequence[Events]) -> list[Logs | None]:
+    """For densities and masses from a start that is a point."""
     exits = [k for k, events in enumerate(batches) if events.sides is not None]
-    # From a random start, each starting point would need a factor of its own.
-    if exits and draw and draw.solver.tilt and not draw.uniform and draw.solver.geometry.random_start is None:
-        groups = _tilted_groups(request, draw, [batches[k] for k in exits])
-        answers = {k: blank_logs(request, len(batches[k].time)) for k in exits if groups}
+    groups = _tilted_groups(request, draw, [batches[k] for k in exits]) if exits else []
+    answers = {k: blank_logs(request, len(batches[k].time)) for k in exits if groups}
 
-        def answer(group: dict[int, Indices]) -> None:
-            chosen = {exits[k]: places for k, places in group.items()}
-            is_all = len(groups) == 1
-            parts = [batches[k] if is_all else batches[k].take(places) for k, places in chosen.items()]
-            found = [answers[k] if is_all else blank_logs(request, len(own)) for k, own in chosen.items()]
-            # A formula with cases in a parameter takes one value at a time; the last route names any fault.
-            with suppress(ModelError, AccuracyError, TypeError, ValueError):
-                _fill_tilted(request, draw, parts, found)
-            for (k, places), logs in zip(chosen.items(), () if is_all else found):
-                answers[k].put(places, logs)
+    def answer(group: dict[int, Indices]) -> None:
+        chosen, is_all = {exits[k]: places for k, places in group.items()}, len(groups) == 1
+        parts = [batches[k] if is_all else batches[k].take(places) for k, places in chosen.items()]
+        found = [answers[k] if is_all else blank_logs(request, len(own)) for k, own in chosen.items()]
+        # A formula with cases in a parameter takes one value at a time; the last route names any fault.
+        with suppress(ModelError, AccuracyError, TypeError, ValueError):
+            _fill_tilted(request, draw, parts, found)
+        for (k, places), logs in zip(chosen.items(), () if is_all else found):
+            answers[k].put(places, logs)
 
-        on_all_cores(request, answer, groups)
+    on_all_cores(request, answer, groups)
     return [answers.get(k) for k in range(len(batches))]
 
 
-# ----------------------------------------------------------------------------------------------------
-# The one place where routes are chosen.
-
-# The cheapest first. Each gets what those before it left, and the last answers everything or raises.
-_ROUTES: tuple[Route, ...] = (by_closed_form, by_tilt, by_interpolation, by_stages, by_rows)
-
-
-def event_logs(request: Request, batches: Sequence[Events]) -> list[Logs]:
-    """The logarithm of each event's density or chance, accurate in relative terms, with its slopes."""
-    with np.errstate(all="ignore"):
-        started = [_after_the_start(events) for events in batches]
-        answers = _along(_ROUTES, request, [events for events, _ in started])
-    for k, (events, (_, places)) in enumerate(zip(batches, started)):
-        if places is not None:
-            whole = blank_logs(
-                request, len(events.time), 0.0 if events.kind is EventKind.SURVIVAL else -np.inf
-            )
-            whole.put(places, answers[k])
-            answers[k] = whole
-    return answers
-
-
-def _after_the_start(events: Events) -> tuple[Events, np.ndarray | None]:
-    """The events that need a law, and their places unless that is all of them."""
-    if events.since is not None:
-        events = events._replace(since=np.maximum(events.since, 0.0))
-    is_open = events.time > (0.0 if events.since is None else events.since)
-    if is_open.all():
-        return events, None
-    return events.take(places := np.flatnonzero(is_open)), places
-
-
-def _along(routes: Sequence[Route], request: Request, batches: Sequence[Events]) -> list[Logs]:
-    asked = [k for k, events in enumerate(batches) if len(events.time)]
-    if asked and not routes:
-        time = request.solver.geometry.t0 + batches[asked[0]].time[0]
-        raise AccuracyError(f"the likelihood of a trial at t = {time:g} is undefined at these values.")
-    found = dict(zip(asked, routes[0](request, [batches[k] for k in asked]))) if asked else {}
-    answers = [found.get(k) or blank_logs(request, len(events.time)) for k, events in enumerate(batches)]
-    gaps = [np.isnan(logs.values).nonzero()[0] for logs in answers]
-    if any(map(len, gaps)):
-        left = [own if len(gap) == len(own.time) else own.take(gap) for own, gap in zip(batches, gaps)]
-        for logs, gap, rest in zip(answers, gaps, _along(routes[1:], request, left)):
-            logs.put(gap, rest)
-    return answers
+def by_tilt(request: Request, batches: Sequence[Events]) -> Sequence[Logs | None]:
+    draw = OneDraw.of(request.solver)
+    if draw is None or draw.solver.tilt is None or draw.uniform or draw.solver.geometry.random_start:
+        return [None] * len(batches)
+    return tilted_logs(request, draw, batches)
 
 
 # ----------------------------------------------------------------------------------------------------
-# `logpdf` and `logpdf_gradient`, which broadcast over times, sides and parameters.
+# The route for a normal drift together with a uniform start, where there is no closed form.
+#
+# Girsanov's factor depends on where a path begins, so the tilt is taken from each node of a Gauss rule.
 
-_LOWER_SIDE, _UPPER_SIDE, _EITHER_SIDE = range(3)
-
-
-def _side_codes(side: Any) -> Indices:
-    given = np.asarray(side)
-    if given.dtype.kind in "biuf":
-        is_lower, is_upper, is_either = given == 0, given == 1, np.False_
-    elif given.dtype.kind == "U":
-        is_lower, is_upper, is_either = given == "lower", given == "upper", np.False_
-    else:
-        is_lower, is_upper = (given == "lower") | (given == 0), (given == "upper") | (given == 1)
-        is_either = given == np.array(None)
-    if not (is_known := is_lower | is_upper | is_either).all():
-        unknown = given[~is_known].tolist()[0]
-        raise ModelError(f"side is {unknown!r:.60}. Use 'lower' or 0, 'upper' or 1, or None for both.")
-    return np.asarray(is_upper + _EITHER_SIDE * is_either, np.intp)
+_TILTED_START_ORDERS = (8, 16, 32)
+_AS_A_POINT = 1e-7  # of the start's range; the error is about its square
 
 
-def number_or_array(name: str, value: Any) -> PerTrial:
-    if isinstance(value, float | int | None) or np.ndim(numbers := as_numbers(value, name)) == 0:
-        return finite_number(name, value)
-    if not np.isfinite(numbers).all():
-        raise ModelError(f"{name} holds an infinity. Give finite numbers.")
-    return numbers
+def _from_node(draw: OneDraw, node: float) -> OneDraw:
+    """With the start's range narrowed to that share of the way along it."""
+    geometry, tilt = draw.solver.geometry, draw.solver.tilt
+
+    def start(*arguments: Any) -> tuple:
+        low, high = geometry.start(*arguments)
+        return tuple(low + (high - low) * (node + own) for own in (-_AS_A_POINT, _AS_A_POINT))
+
+    def terms(t: Any, *arguments: Any) -> tuple:
+        drift, *heights = tilt.terms(t, *arguments)
+        rise = geometry.random_start(sum(start(*arguments)) / 2, *arguments)[1]
+        return drift, *(height - rise for height in heights)
+
+    narrowed = replace(geometry, start=start)
+    return draw._replace(
+        solver=replace(general_solver(draw.solver), geometry=narrowed, tilt=tilt._replace(terms=terms))
+    )
 
 
-def _broadcast_logs(
-    solver: SolverBase, t: ArrayLike, side: Any, tol: object, values: Sequence[Any], wanted: Sequence[int]
-) -> tuple[Logs, tuple[int, ...]]:
-    geometry = solver.geometry
-    given = [as_numbers(t, "t") - geometry.t0, _side_codes(side)]
-    numbers = [number_or_array(name, value) for name, value in zip(geometry.parameters, values)]
-    data = [*values[len(numbers) :], *[None] * len(geometry.inputs)]
-    inputs = [one_or_many_inputs(name, own, geometry.t0) for name, own in zip(geometry.inputs, data)]
-    shapes = [getattr(own, "shape", ()) for own in (*given, *numbers, *inputs)]
-    try:
-        shape = np.broadcast_shapes(*shapes)
-    except ValueError:
-        listed = zip(("t", "side", *geometry.parameters, *geometry.inputs), shapes)
-        raise ModelError(
-            f"the shapes do not broadcast: {', '.join(f'{name} has {own}' for name, own in listed if own)}."
-        ) from None
-
-    def flat(own: Any) -> Array:
-        return (own if own.shape == shape else np.broadcast_to(own, shape)).ravel()
-
-    elapsed, codes = map(flat, given)
-    columns: list[Any] = [flat(own) if isinstance(own, np.ndarray) else own for own in numbers]
-    columns += [own[flat(np.arange(*own.shape))] if isinstance(own, TrialInputs) else own for own in inputs]
-    request = Request(solver, columns, checked_tolerance(tol), wanted)
-    if len(geometry.sides) == 2 and codes.max(initial=0) < _EITHER_SIDE and elapsed.max(initial=0) < np.inf:
-        return event_logs(request, [Events(EventKind.DENSITY, None, elapsed, codes)])[0], shape
-    others = (_UPPER_SIDE if name == "lower" else _LOWER_SIDE for name in geometry.sides)
-    chosen = [np.flatnonzero((codes != other) & (elapsed < np.inf)) for other in others]
-    batches = [
-        Events(EventKind.DENSITY, own, elapsed[own], np.full(len(own), k)) for k, own in enumerate(chosen)
-    ]
-    parts = [blank_logs(request, len(elapsed), -np.inf) for _ in batches]
-    for part, own, logs in zip(parts, chosen, event_logs(request, batches)):
-        part.put(own, logs)
-    with np.errstate(all="ignore"):
-        return mixed_logs(parts), shape
+def _by_start_rule(
+    request: Request, draw: OneDraw, batches: Sequence[Events], order: int
+) -> list[Logs | None]:
+    nodes, weights = gauss_rule(order)
+    averages: list[Logs | None] = []
+    for parts in zip(*(tilted_logs(request, _from_node(draw, node), batches) for node in nodes)):
+        terms = [Logs(own.values + np.log(weight), own.slopes) for own, weight in zip(parts, weights) if own]
+        averages.append(average := mixed_logs(terms) if terms else None)
+        if average:
+            shares = np.exp([own.values - average.values for own in terms])
+            average.values[~(gauss_miss(shares) <= request.allowed)] = np.nan
+    return averages
 
 
-def log_densities(
-    solver: SolverBase,
-    t: ArrayLike,
-    side: Any,
-    tol: object,
-    values: Sequence[Any],
-    unknown: Mapping[str, object],
-) -> Any:
-    solver.geometry.refuse_unknown(unknown)
-    logs, shape = _broadcast_logs(solver, t, side, tol, values, ())
-    return like_input(logs.values.reshape(shape))
-
-
-def log_density_slopes(
-    solver: SolverBase,
-    t: ArrayLike,
-    side: Any,
-    tol: object,
-    values: Sequence[Any],
-    unknown: Mapping[str, object],
-) -> tuple[Any, dict[str, Any]]:
-    """The log-densities, and by parameter the derivative of each."""
-    solver.geometry.refuse_unknown(unknown)
-    names = solver.geometry.parameters
-    logs, shape = _broadcast_logs(solver, t, side, tol, values, range(len(names)))
-    slopes = {name: like_input(own.reshape(shape)) for name, own in zip(names, logs.slopes)}
-    return like_input(logs.values.reshape(shape)), slopes
-# symgen checksum 025591c5e4484fca
+def by_tilt_from_starts(request: Request, batches: Sequence[Events]) -> Sequence[Logs | None]:
+    draw, nothing = OneDraw.of(request.solver), [None] * len(batches)
+    if draw is None or not draw.normal or draw.uniform:
+        return nothing
+    geometry, arguments = draw.solver.geometry, draw.arguments(values_of(request.values, 0))
+    if geometry.random_start is None or geometry.in_start is not None:
+        return nothing
+    if np.ndim(geometry.random_start(np.array(geometry.start(*arguments), float), *arguments)[0]):
+        return nothing  # the start's density is not flat
+    answers = [blank_logs(request, len(events.time)) for events in batches]
+    for order in _TILTED_START_ORDERS:
+        gaps = {k: own for k, logs in enumerate(answers) if len(own := np.flatnonzero(np.isnan(logs.values)))}
+        found = _by_start_rule(request, draw, [batches[k].take(own) for k, own in gaps.items()], order)
+        for (k, own), logs in zip(gaps.items(), found):
+            if logs:
+                answers[k].put(own, logs)
+    return answers
+# symgen checksum ec037b381555229e

@@ -28,8 +28,9 @@ import numpy as np
 # isort: off
 from symgen_numerics import (
     KINK, AccuracyError, Formulas, Geometry, ModelError, Solution, Survey, Tilt, VolterraSolver,
-    checked_algebra, elapsed_flow, erfc, exp, joint_law, linear_flow, log, log_densities,
-    log_density_slopes, require_release, solver_of_module, table_passage, where,
+    by_interpolation, by_rows, by_stages, by_tilt, checked_algebra, elapsed_flow, erfc, exp, joint_law,
+    linear_flow, log, log_densities, log_density_slopes, require_release, solver_of_module, table_passage,
+    where,
 )
 
 __all__ = ["solve", "joint", "logpdf", "logpdf_gradient", "Solution", "ModelError", "AccuracyError"]
@@ -235,5 +236,6 @@ _SOLVER.tilt = Tilt((0,), tilt, clock)
 transition_pdf, transition_cdf, boundary, cdf_rate, gamma, eta, kernel = checked_algebra(
     _SOLVER, solve, transition_pdf, transition_cdf, boundary, cdf_rate, gamma, eta, kernel
 )
+_SOLVER.routes = (by_tilt, by_interpolation, by_stages, by_rows)
 _SOLVER.recipe = (solver_of_module, (__name__,))  # for pickling
-# symgen checksum 9efb14f8a741b700
+# symgen checksum 512c6b5fb470de5e
