@@ -3,7 +3,9 @@ COUNT ?= 2400
 SEED ?= 0
 TARGET ?= numpy
 KINDS ?= closed
+TESTS ?= -n 2 --dist loadgroup
 BIN := .venv/bin
+LOWEST := build/lowest
 GENERATE := $(BIN)/symgen generate --numerics symgen_numerics
 EXAMPLES := $(basename $(notdir $(wildcard examples/*.toml)))
 
@@ -11,7 +13,7 @@ EXAMPLES := $(basename $(notdir $(wildcard examples/*.toml)))
 export OPENBLAS_NUM_THREADS := 1
 export OMP_NUM_THREADS := 1
 
-.PHONY: demo test lint generated figures bench sweep
+.PHONY: demo test lowest lint generated figures bench references sweep sweeps
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
@@ -32,7 +34,17 @@ demo: .venv/with-fast-plot
 	@echo "The solver is out/decision_solver.py, and its plot is out/decision.png."
 
 test: .venv/with-dev
-	$(BIN)/python -m pytest -q -n 2 --dist loadgroup
+	$(BIN)/python -m pytest -q $(TESTS)
+
+# Every floor in pyproject.toml becomes an exact pin, so floors that exclude each other fail to install.
+$(LOWEST)/installed: pyproject.toml
+	$(PYTHON) -m venv --clear $(LOWEST)
+	grep -oE '"[^" ]+>=[0-9.]+"' pyproject.toml | sed -E 's/"|\[.*\]//g; s/>=/==/' > $(LOWEST)/floors.txt
+	$(LOWEST)/bin/python -m pip install --quiet --no-compile --constraint $(LOWEST)/floors.txt --editable ".[dev]"
+	touch $@
+
+lowest: $(LOWEST)/installed
+	$(LOWEST)/bin/python -m pytest -q -o cache_dir=$(LOWEST)/cache $(TESTS)
 
 lint: .venv/with-dev
 	$(BIN)/ruff check .
@@ -52,5 +64,15 @@ figures: .venv/with-plot
 bench: .venv/with-bench
 	$(BIN)/python -m benchmarks
 
+references: .venv/with-dev
+	$(BIN)/python -m benchmarks.confirm_references
+
 sweep: .venv/with-dev
 	$(BIN)/python -m benchmarks.accuracy_sweep $(COUNT) $(SEED) $(TARGET) $(KINDS)
+
+sweeps: sweep
+	$(BIN)/python -m benchmarks.forward_sweep
+	$(BIN)/python -m benchmarks.tailoring_sweep
+	$(BIN)/python -m benchmarks.averaging_sweep
+	$(BIN)/python -m benchmarks.check_sweep
+	$(BIN)/python -m benchmarks.fit_coverage
