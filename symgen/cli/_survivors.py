@@ -63,4 +63,4 @@ def draw_survivors(solver: Solver, solution: Solution, ax: Any) -> None:
     for side, level in zip(solution.sides, levels):
         ax.plot(fine, np.where(np.isfinite(level), level, np.nan), **SIDE_STYLES[side])
     ax.set(xlabel="time $t$", ylabel="position $x$", xlim=edges[[0, -1]], ylim=cells[[0, -1]])
-    ax.figure.colorbar(image, ax=ax, label="density of the survivors")
+    ax.figure.colorbar(image, ax=ax, extend="max", label="density of the survivors")

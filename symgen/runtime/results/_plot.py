@@ -10,6 +10,7 @@ from symgen.runtime.results._quantiles import inverse_cdf
 
 SIDE_STYLES = {"upper": {"color": "C0"}, "lower": {"color": "C1", "linestyle": "--"}}
 _MOST_LABELS = 8
+_LABEL_HEIGHTS = {"upper": 0.55, "lower": 0.25}  # of the axis; both sides may jump at once
 
 
 def new_axis(projection: str | None = None) -> Any:
@@ -29,6 +30,25 @@ def shown_duration(law: ExitLaw) -> float:
     return float(1.05 * min(late, 10 * median))
 
 
+def _mark_atoms(law: ExitLaw, ax: Any) -> None:
+    """A label stands upright before its line, since the density's spike comes after it."""
+    for atom in law.atoms:
+        colour, time = SIDE_STYLES[atom.side]["color"], law.t0 + atom.elapsed
+        ax.axvline(time, color=colour, linestyle=":", linewidth=1)
+        if len(law.atoms) <= _MOST_LABELS:
+            ax.annotate(
+                f"atom {atom.probability:.3g}",
+                (time, _LABEL_HEIGHTS[atom.side]),
+                (-4, 0),
+                xycoords=ax.get_xaxis_transform(),
+                textcoords="offset points",
+                color=colour,
+                rotation=90,
+                horizontalalignment="right",
+                bbox={"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 1},
+            )
+
+
 def plot_densities(law: ExitLaw, ax: Any) -> Any:
     ax, duration = new_axis() if ax is None else ax, shown_duration(law)
     elapsed = np.union1d(law.plot_times(), np.linspace(0, duration, 300))
@@ -44,19 +64,7 @@ def plot_densities(law: ExitLaw, ax: Any) -> Any:
         )
         ax.plot(law.t0 + elapsed, density, **SIDE_STYLES[side], label=label)
         highest = max(highest, float(np.max(density * is_clear)))
-    for k, atom in enumerate(law.atoms):
-        colour, time = SIDE_STYLES[atom.side]["color"], law.t0 + atom.elapsed
-        ax.axvline(time, color=colour, linestyle=":", linewidth=1)
-        if len(law.atoms) <= _MOST_LABELS:
-            place, across = (time, 0.5 + 0.08 * (k % 3)), ax.get_xaxis_transform()
-            ax.annotate(
-                f"atom {atom.probability:.3g}",
-                place,
-                (4, 0),
-                xycoords=across,
-                textcoords="offset points",
-                color=colour,
-            )
+    _mark_atoms(law, ax)
     ax.set(xlabel="time $t$", ylabel="density of the first exit", xlim=(law.t0, law.t0 + duration))
     ax.set_ylim(0, 1.1 * highest if law.atoms and highest else None)
     ax.legend()
