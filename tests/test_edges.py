@@ -232,3 +232,15 @@ def test_the_error_estimate_is_about_the_true_error():
 def test_a_bump_in_a_boundary_against_the_kolmogorov_equation():
     model = Model(**BASE | {"lower": None, "upper": "2 - 1.5*exp(-((t-1)/0.001)**2)"})
     assert generic.kolmogorov(model, tol=1e-4).probability() == pytest.approx(0.332807, abs=1e-4)
+
+
+def test_the_error_with_no_horizon_covers_the_exits_left_out():
+    # Brownian motion hits every level, but so slowly that some mass lies beyond any horizon.
+    solution = Model(drift=0, diffusion=1, upper=1, x0=0).solve(t_max=np.inf, tol=1e-6)
+    assert 1 - solution.probability() <= solution.error <= 1e-6
+
+
+def test_a_boundary_that_is_watched_only_at_the_horizon():
+    model = Model(drift=0.5, diffusion=1, upper="Piecewise((inf, t < 1), (1, True))", x0=0)
+    assert model.solve(t_max=0.5).probability() == 0
+    assert model.solve(t_max=1).probability() == pytest.approx(special.ndtr(-0.5), abs=1e-8)

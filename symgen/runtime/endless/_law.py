@@ -65,6 +65,7 @@ def settled_law(
             break
         mass = sum(map(law.mass, law.sides))
         if mass > 1 - 0.5 * tolerance or (total and mass > total * (1 - 0.5 * tolerance)):
+            law.mass_left_out = (total or 1.0) - mass
             return case, law
         if not total and _arrivals_have_ended(law, tolerance):
             quiet = quiet or (case, law)

@@ -59,6 +59,7 @@ class ExitLaw:
     atoms: tuple[Atom, ...] = ()  # in order of time
     survivors: Callable[[float], SurvivorsLike] | None = None  # just after any jump at that time
     moments: Callable[[str | None], tuple[float, float]] | None = None  # where the pieces do not decide them
+    mass_left_out: float = 0.0  # with no horizon, a bound on the exits after the last piece
 
     @property
     def sides(self) -> tuple[str, ...]:

@@ -33,12 +33,13 @@ class Solution:
 
     def __init__(self, law: ExitLaw) -> None:
         self._law = law
-        self.sides, self.t0, self.t_max, self.error = law.sides, law.t0, law.t_max, law.error
+        self.sides, self.t0, self.t_max = law.sides, law.t0, law.t_max
+        self.error = max(law.error, law.mass_left_out)
 
     @property
     def atoms(self) -> list[tuple[float, str, float]]:
         """(time, side, probability) for each inward jump of a boundary. Only `pdf` leaves them out."""
-        return [(self.t0 + elapsed, side, mass) for elapsed, side, mass in self._law.atoms]
+        return [(float(self.t0 + elapsed), side, float(mass)) for elapsed, side, mass in self._law.atoms]
 
     def pdf(self, t: ArrayLike, side: str | None = None) -> Any:
         """The density of leaving first through `side` at `t`."""

@@ -33,7 +33,8 @@ def has_legs(marcher: Marcher, case: Case) -> bool:
 def _leg_pieces(leg: Leg, sides: tuple[str, ...], onset: float) -> tuple[Array, Array, Array, Array]:
     """The starts, powers, singular flags and series [side, piece, degree], with the leg's mass."""
     if not len(leg.outcome.log):
-        return np.array([leg.offset]), np.ones(1), np.zeros(1, bool), np.zeros((len(sides), 1, 1))
+        # Pieces need two coefficients, and there may be no other leg to pad these to.
+        return np.array([leg.offset]), np.ones(1), np.zeros(1, bool), np.zeros((len(sides), 1, 2))
     own = leg.densities()
     mesh = next(iter(own.values()))
     kept = np.flatnonzero(mesh.edges[:-1] >= onset)
