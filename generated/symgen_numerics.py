@@ -1478,6 +1478,7 @@ class ExitLaw:
     atoms: tuple[Atom, ...] = ()  # in order of time
     survivors: Callable[[float], SurvivorsLike] | None = None  # just after any jump at that time
     moments: Callable[[str | None], tuple[float, float]] | None = None  # where the pieces do not decide them
+    mass_left_out: float = 0.0  # with no horizon, a bound on the exits after the last piece
 
     @property
     def sides(self) -> tuple[str, ...]:
@@ -1797,6 +1798,7 @@ def settled_law(
             break
         mass = sum(map(law.mass, law.sides))
         if mass > 1 - 0.5 * tolerance or (total and mass > total * (1 - 0.5 * tolerance)):
+            law.mass_left_out = (total or 1.0) - mass
             return case, law
         if not total and _arrivals_have_ended(law, tolerance):
             quiet = quiet or (case, law)
@@ -1983,6 +1985,7 @@ def _bracketed_newton(law: ExitLaw, levels: Array, sides: list[str]) -> Array:
 
 SIDE_STYLES = {"upper": {"color": "C0"}, "lower": {"color": "C1", "linestyle": "--"}}
 _MOST_LABELS = 8
+_LABEL_HEIGHTS = {"upper": 0.55, "lower": 0.25}  # of the axis; both sides may jump at once
 
 
 def new_axis(projection: str | None = None) -> Any:
@@ -2002,6 +2005,25 @@ def shown_duration(law: ExitLaw) -> float:
     return float(1.05 * min(late, 10 * median))
 
 
+def _mark_atoms(law: ExitLaw, ax: Any) -> None:
+    """A label stands upright before its line, since the density's spike comes after it."""
+    for atom in law.atoms:
+        colour, time = SIDE_STYLES[atom.side]["color"], law.t0 + atom.elapsed
+        ax.axvline(time, color=colour, linestyle=":", linewidth=1)
+        if len(law.atoms) <= _MOST_LABELS:
+            ax.annotate(
+                f"atom {atom.probability:.3g}",
+                (time, _LABEL_HEIGHTS[atom.side]),
+                (-4, 0),
+                xycoords=ax.get_xaxis_transform(),
+                textcoords="offset points",
+                color=colour,
+                rotation=90,
+                horizontalalignment="right",
+                bbox={"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 1},
+            )
+
+
 def plot_densities(law: ExitLaw, ax: Any) -> Any:
     ax, duration = new_axis() if ax is None else ax, shown_duration(law)
     elapsed = np.union1d(law.plot_times(), np.linspace(0, duration, 300))
@@ -2017,19 +2039,7 @@ def plot_densities(law: ExitLaw, ax: Any) -> Any:
         )
         ax.plot(law.t0 + elapsed, density, **SIDE_STYLES[side], label=label)
         highest = max(highest, float(np.max(density * is_clear)))
-    for k, atom in enumerate(law.atoms):
-        colour, time = SIDE_STYLES[atom.side]["color"], law.t0 + atom.elapsed
-        ax.axvline(time, color=colour, linestyle=":", linewidth=1)
-        if len(law.atoms) <= _MOST_LABELS:
-            place, across = (time, 0.5 + 0.08 * (k % 3)), ax.get_xaxis_transform()
-            ax.annotate(
-                f"atom {atom.probability:.3g}",
-                place,
-                (4, 0),
-                xycoords=across,
-                textcoords="offset points",
-                color=colour,
-            )
+    _mark_atoms(law, ax)
     ax.set(xlabel="time $t$", ylabel="density of the first exit", xlim=(law.t0, law.t0 + duration))
     ax.set_ylim(0, 1.1 * highest if law.atoms and highest else None)
     ax.legend()
@@ -2052,12 +2062,13 @@ class Solution:
 
     def __init__(self, law: ExitLaw) -> None:
         self._law = law
-        self.sides, self.t0, self.t_max, self.error = law.sides, law.t0, law.t_max, law.error
+        self.sides, self.t0, self.t_max = law.sides, law.t0, law.t_max
+        self.error = max(law.error, law.mass_left_out)
 
     @property
     def atoms(self) -> list[tuple[float, str, float]]:
         """(time, side, probability) for each inward jump of a boundary. Only `pdf` leaves them out."""
-        return [(self.t0 + elapsed, side, mass) for elapsed, side, mass in self._law.atoms]
+        return [(float(self.t0 + elapsed), side, float(mass)) for elapsed, side, mass in self._law.atoms]
 
     def pdf(self, t: ArrayLike, side: str | None = None) -> Any:
         """The density of leaving first through `side` at `t`."""
@@ -7446,7 +7457,8 @@ def level_for(ratio: float) -> int:
 
 PANEL_SHARE = 0.4  # of tol; the rest is for what a panel inherits from those before it
 _TAIL_WEIGHT = 0.03  # the last coefficients overstate the error, and back up the misses at the ends
-_BLIND_TAIL_WEIGHT = 0.5  # where there is no value before the panel to compare with
+# With no value before the panel to compare with; a series that falls slowly omits more than its last terms.
+_BLIND_TAIL_WEIGHT = 1.5
 _SMOOTH_RISE = 4.0  # of the exponent from one target to the next
 # The identities have errors of their own. A miss this many times tol stops the march at once.
 _HOPELESS_MISS, _HOPELESS_RELATIVE_MISS = 30.0, 1e3
@@ -7696,9 +7708,11 @@ def is_cancelling(ends: Array, forcing: Array, evidence: Evidence, floors: Array
 
 def seems_extinct(evidence: Evidence, goal: Goal, ends: Array, error: float) -> bool:
     scale = min(evidence.peak, goal.floor) if goal.is_relative else evidence.peak
-    return evidence.survival < 0.1 * goal.tol + 1e-13 and largest(ends) <= max(
-        1e-3 * goal.tol * scale, 2.0 * error
-    )
+    # Before two boundaries meet, an error grows that has opposite signs on them. Their sum is free of it.
+    highest = largest(ends)
+    if highest < 0.1 * goal.tol * scale:
+        highest = min(highest, ends[0] + ends[-1])
+    return evidence.survival < 0.1 * goal.tol + 1e-13 and highest <= max(1e-3 * goal.tol * scale, 2.0 * error)
 
 
 def _removal_rate(problem: Problem, table: Array, column: int, deviation: float) -> float:
@@ -8544,7 +8558,8 @@ def has_legs(marcher: Marcher, case: Case) -> bool:
 def _leg_pieces(leg: Leg, sides: tuple[str, ...], onset: float) -> tuple[Array, Array, Array, Array]:
     """The starts, powers, singular flags and series [side, piece, degree], with the leg's mass."""
     if not len(leg.outcome.log):
-        return np.array([leg.offset]), np.ones(1), np.zeros(1, bool), np.zeros((len(sides), 1, 1))
+        # Pieces need two coefficients, and there may be no other leg to pad these to.
+        return np.array([leg.offset]), np.ones(1), np.zeros(1, bool), np.zeros((len(sides), 1, 2))
     own = leg.densities()
     mesh = next(iter(own.values()))
     kept = np.flatnonzero(mesh.edges[:-1] >= onset)
@@ -13547,4 +13562,4 @@ def by_tilt_from_starts(request: Request, batches: Sequence[Events]) -> Sequence
             if logs:
                 answers[k].put(own, logs)
     return answers
-# symgen checksum ec037b381555229e
+# symgen checksum 38015d06c487bfac

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import random_models
 import sympy
 from closed_forms import brownian, error_against, probing_times, strip
 from random_models import CLOSED, solved
@@ -244,3 +245,8 @@ def test_a_boundary_that_is_watched_only_at_the_horizon():
     model = Model(drift=0.5, diffusion=1, upper="Piecewise((inf, t < 1), (1, True))", x0=0)
     assert model.solve(t_max=0.5).probability() == 0
     assert model.solve(t_max=1).probability() == pytest.approx(special.ndtr(-0.5), abs=1e-8)
+
+
+def test_a_long_panel_after_a_surge_of_the_noise():
+    """Its series falls so slowly that the last coefficients understate the error."""
+    assert random_models.trial(19716)[1] <= 1

@@ -52,7 +52,6 @@ def difference(ours, theirs, times=TIMES):
     )
 
 
-@pytest.mark.parametrize("target", ["numpy", "numba"])
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_reference_problems(name, target):
     problem = PROBLEMS[name]
@@ -90,6 +89,7 @@ def test_an_input_is_the_same_as_its_formula(place):
         assert [atom[:2] for atom in ours.atoms] == [atom[:2] for atom in theirs.atoms]
 
 
+@pytest.mark.xdist_group("numba")
 def test_two_inputs_and_parameters_after_a_late_start_on_numba():
     keys = {"diffusion": "c", "lower": -1, "x0": 0, "t0": 7.3, "t_max": 9.3, "parameters": {"a": 0.5, "c": 1}}
     model = Model(drift="a*u(t) - x", upper="bound(t)", functions=["u", "bound"], **keys)

@@ -172,9 +172,6 @@ def test_reference_moments(name, target):
     endless, long = solver.solve(math.inf), solver.solve(400, 1e-12)
     for side, probability in problem["probability"].items():
         expected = problem["mean"][side], problem["std"][side]
-        if name == "rate-corridor":  # its listed deviations are 0.2% off
-            found = moments_by_collocation(lambda x: 1.5 * (1 - x), lambda x: 0.64 * x, 0.3, 2, 1, side)
-            expected = expected[0], found[1]
         assert endless.probability(side) == pytest.approx(probability, abs=1e-8)
         for solution in (endless, long):
             assert (solution.mean(side), solution.std(side)) == pytest.approx(expected, rel=1e-7)

@@ -174,7 +174,10 @@ def maximum_likelihood(
     notes = [f"the fit did not converge: {own}" for own in _failures(problem, verdict, estimates)]
     converged = not notes
     if on_bound:
-        notes.append(f"{', '.join(on_bound)} ended on a bound, and has no standard error. Widen the bounds.")
+        notes.append(
+            f"{', '.join(on_bound)} ended on a bound, and has no standard error. Widen the bounds, "
+            "unless that is a natural limit."
+        )
     if notes:
         notes[0] += _unit_hint(problem)
     if summit.agreeing == 1 < summit.starts:

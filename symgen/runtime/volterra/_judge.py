@@ -9,7 +9,8 @@ from symgen.runtime.volterra._state import Attempt, Evidence, Goal
 
 PANEL_SHARE = 0.4  # of tol; the rest is for what a panel inherits from those before it
 _TAIL_WEIGHT = 0.03  # the last coefficients overstate the error, and back up the misses at the ends
-_BLIND_TAIL_WEIGHT = 0.5  # where there is no value before the panel to compare with
+# With no value before the panel to compare with; a series that falls slowly omits more than its last terms.
+_BLIND_TAIL_WEIGHT = 1.5
 _SMOOTH_RISE = 4.0  # of the exponent from one target to the next
 # The identities have errors of their own. A miss this many times tol stops the march at once.
 _HOPELESS_MISS, _HOPELESS_RELATIVE_MISS = 30.0, 1e3

@@ -33,9 +33,11 @@ def is_cancelling(ends: Array, forcing: Array, evidence: Evidence, floors: Array
 
 def seems_extinct(evidence: Evidence, goal: Goal, ends: Array, error: float) -> bool:
     scale = min(evidence.peak, goal.floor) if goal.is_relative else evidence.peak
-    return evidence.survival < 0.1 * goal.tol + 1e-13 and largest(ends) <= max(
-        1e-3 * goal.tol * scale, 2.0 * error
-    )
+    # Before two boundaries meet, an error grows that has opposite signs on them. Their sum is free of it.
+    highest = largest(ends)
+    if highest < 0.1 * goal.tol * scale:
+        highest = min(highest, ends[0] + ends[-1])
+    return evidence.survival < 0.1 * goal.tol + 1e-13 and highest <= max(1e-3 * goal.tol * scale, 2.0 * error)
 
 
 def _removal_rate(problem: Problem, table: Array, column: int, deviation: float) -> float:
