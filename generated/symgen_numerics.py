@@ -7552,6 +7552,12 @@ def is_unbalanced(evidence: Evidence, goal: Goal) -> bool:
     )
 
 
+def is_chasing_error(evidence: Evidence, goal: Goal, ends: Array) -> bool:
+    """No path is left, and a density is far below zero: an error that grows until two boundaries meet."""
+    allowed = _HOPELESS_MISS * goal.tol * max(evidence.peak, goal.floor)
+    return not goal.is_relative and evidence.survival < goal.tol and min(ends[0], ends[-1]) < -allowed
+
+
 def final_errors(evidence: Evidence, goal: Goal, mass_miss: float) -> tuple[float, float]:
     """The densities' own error, and the worst of the others. `mass_miss` is a known error in probability."""
     peak = evidence.peak + 1e-290
@@ -7856,7 +7862,7 @@ def march(problem: Problem, scheme: Scheme, source: Array, goal: Goal) -> Outcom
                 floors[side] = DEEPEST_FLOOR
             ends[side] = math.nan if is_transient or cursor.power == 2 else attempt.values[side, order]
 
-        if is_unbalanced(evidence, goal):
+        if is_unbalanced(evidence, goal) or is_chasing_error(evidence, goal, ends):
             status = UNBALANCED
         elif cursor.segment == len(goal.stops):
             status = FINISHED
@@ -13562,4 +13568,4 @@ def by_tilt_from_starts(request: Request, batches: Sequence[Events]) -> Sequence
             if logs:
                 answers[k].put(own, logs)
     return answers
-# symgen checksum 38015d06c487bfac
+# symgen checksum ca29e39d5f6f6e71

@@ -87,3 +87,9 @@ def test_a_clock_that_is_integrated_from_a_singular_rate():
     times = np.linspace(0, 2, 1001)
     expected = np.append(0, special.erfc(1 / np.sqrt(2 * times[1:] ** 0.4)))
     assert model.solve().cdf(times) == pytest.approx(expected, abs=1e-10)
+
+
+@pytest.mark.parametrize("seed", [614, 665, 1353])
+def test_an_error_that_grows_before_boundaries_meet_is_not_followed(seed):
+    outcome = compared(seed)
+    assert not outcome.refusals and max(outcome.misses.values()) <= 1

@@ -104,6 +104,12 @@ def is_unbalanced(evidence: Evidence, goal: Goal) -> bool:
     )
 
 
+def is_chasing_error(evidence: Evidence, goal: Goal, ends: Array) -> bool:
+    """No path is left, and a density is far below zero: an error that grows until two boundaries meet."""
+    allowed = _HOPELESS_MISS * goal.tol * max(evidence.peak, goal.floor)
+    return not goal.is_relative and evidence.survival < goal.tol and min(ends[0], ends[-1]) < -allowed
+
+
 def final_errors(evidence: Evidence, goal: Goal, mass_miss: float) -> tuple[float, float]:
     """The densities' own error, and the worst of the others. `mass_miss` is a known error in probability."""
     peak = evidence.peak + 1e-290

@@ -26,6 +26,7 @@ from symgen.runtime.volterra._history import carried, empty_history, rein_in, wi
 from symgen.runtime.volterra._judge import (
     final_errors,
     free_deviation,
+    is_chasing_error,
     is_unbalanced,
     sweeping_speed,
     with_attempt,
@@ -137,7 +138,7 @@ def march(problem: Problem, scheme: Scheme, source: Array, goal: Goal) -> Outcom
                 floors[side] = DEEPEST_FLOOR
             ends[side] = math.nan if is_transient or cursor.power == 2 else attempt.values[side, order]
 
-        if is_unbalanced(evidence, goal):
+        if is_unbalanced(evidence, goal) or is_chasing_error(evidence, goal, ends):
             status = UNBALANCED
         elif cursor.segment == len(goal.stops):
             status = FINISHED
