@@ -46,6 +46,14 @@ def _masked(expression: sp.Expr, nodes: set[sp.Basic]) -> tuple[sp.Expr, dict[sp
     return expression.xreplace(masks), {mask: node for node, mask in masks.items()}
 
 
+def as_rational_function(expression: sp.Expr) -> tuple[sp.Expr, dict[sp.Basic, sp.Basic]]:
+    """The expression with a new symbol for each function call and root, and the map that restores them."""
+    opaque = expression.atoms(sp.Function, sp.Derivative, sp.Integral, *CASES)
+    return _masked(
+        expression, opaque | {power for power in expression.atoms(sp.Pow) if not power.exp.is_Integer}
+    )
+
+
 @lru_cache(maxsize=512)
 def expanded(expression: sp.Expr) -> sp.Expr:
     """Multiplied out with like powers combined, if that stays small."""
@@ -63,9 +71,7 @@ def expanded(expression: sp.Expr) -> sp.Expr:
 @lru_cache(maxsize=512)
 def cancelled(expression: sp.Expr) -> sp.Expr:
     """As one fraction in lowest terms, if its polynomials are of low degree in few unknowns."""
-    opaque = expression.atoms(sp.Function, sp.Derivative, sp.Integral, *CASES)
-    opaque |= {power for power in expression.atoms(sp.Pow) if not power.exp.is_Integer}
-    masked, masks = _masked(expression, opaque)
+    masked, masks = as_rational_function(expression)
     if size(masked) > _MAX_SIZE or len(masked.free_symbols) > 12:
         return expression
     if any(abs(power.exp) > 8 for power in masked.atoms(sp.Pow)):

@@ -7,7 +7,7 @@ import sympy as sp
 from sympy.core.function import AppliedUndef
 
 from symgen.derive._algebra import is_zero
-from symgen.model._branches import Branch, has_cases, with_branches, with_piecewise
+from symgen.model._branches import Branch, has_cases, innermost_switches, with_branches, with_piecewise
 from symgen.model._symbols import t
 
 _MAX_PIECES = 32
@@ -44,9 +44,8 @@ def _resolved(formula: sp.Basic, signs: _Signs) -> sp.Basic:
 
 
 def _undecided(formula: sp.Basic) -> sp.Expr | None:
-    switches = {branch.args[0] for branch in formula.atoms(Branch)}
-    plain = sp.ordered(switch for switch in switches if not switch.has(Branch))
-    return min((_quantity(switch)[0] for switch in plain), key=lambda own: not own.has(t), default=None)
+    quantities = (_quantity(switch)[0] for switch in sp.ordered(innermost_switches(formula)))
+    return min(quantities, key=lambda quantity: not quantity.has(t), default=None)
 
 
 def _pieces(formula: sp.Basic, signs: _Signs, is_timed: bool) -> Iterator[sp.Basic]:

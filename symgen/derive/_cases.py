@@ -1,14 +1,16 @@
 """Algebra on formulas with cases, one case at a time."""
 
+import math
 from collections.abc import Callable
 from functools import lru_cache
 
 import sympy as sp
 
 from symgen.derive._algebra import is_zero
-from symgen.model._branches import Branch, with_branches
-from symgen.model._record import ModelRecord
+from symgen.model._branches import Branch, innermost_switches, with_branches
+from symgen.model._record import ModelRecord, exact
 from symgen.model._symbols import t
+from symgen.model._unwatched import may_be_infinite
 
 _MAX_LISTED = 8
 _MAX_BLIND_SPLITS = 6  # on conditions that are not t against a number, each of which doubles the work
@@ -57,7 +59,7 @@ def is_zero_in_every_case(formula: sp.Expr, model: ModelRecord, level: sp.Expr =
         case, boundary = pair = sp.Tuple(*(chosen(part, _judge(low, high, known)) for part in pair))
         if case == 0 or boundary.is_infinite:
             return True
-        switches = {node.args[0] for node in pair.atoms(Branch) if not node.args[0].has(Branch)}
+        switches = innermost_switches(pair)
         if roots := sorted({line[0] for line in map(_root, switches) if line and low < line[0] < high}):
             middle = roots[len(roots) // 2]
             return holds(pair, low, middle, known) and holds(pair, middle, high, known)
@@ -69,12 +71,8 @@ def is_zero_in_every_case(formula: sp.Expr, model: ModelRecord, level: sp.Expr =
         u = blind[0]
         return all(holds(pair, low, high, {**known, u: sign, -u: not sign}) for sign in (True, False))
 
-    ends = (
-        sp.Rational(repr(end)) if end not in (None, float("inf")) else sp.oo
-        for end in (model.t0, model.t_max)
-    )
-    low, high = ends
-    return holds(sp.Tuple(formula, level if level.has(sp.oo, -sp.oo) else 0), low, high, {})
+    horizon = sp.oo if model.t_max is None or model.t_max == math.inf else exact(model.t_max)
+    return holds(sp.Tuple(formula, level if may_be_infinite(level) else 0), exact(model.t0), horizon, {})
 
 
 def as_one_piecewise(formula: sp.Expr) -> sp.Expr:
@@ -85,7 +83,7 @@ def as_one_piecewise(formula: sp.Expr) -> sp.Expr:
         case: sp.Expr, low: sp.Expr, high: sp.Expr, known: dict[sp.Expr, bool], path: list[sp.Expr]
     ) -> None:
         case = chosen(case, _judge(low, high, known))
-        switches = {node.args[0] for node in case.atoms(Branch) if not node.args[0].has(Branch)}
+        switches = innermost_switches(case)
         if not switches or len(leaves) > _MAX_LISTED:
             leaves.append((case, path))
         elif roots := sorted(line[0] for line in map(_root, switches) if line):

@@ -14,7 +14,7 @@ from symgen.derive._kernels import Boundary, boundary_terms, kernel_formula
 from symgen.derive._law import Law, gap, sign, spread, z
 from symgen.derive._special import in_sympy_terms, radial_beyond
 from symgen.derive._structure import Structure, find_structure
-from symgen.model._record import FrozenMap, ModelRecord, boundaries, free_symbol
+from symgen.model._record import FrozenMap, ModelRecord, boundaries, declared_names, free_symbol
 from symgen.model._symbols import t, x
 
 SIGNS = {"lower": -1, "upper": 1}
@@ -42,7 +42,7 @@ class DerivationRecord:
         return self._structure.names
 
     def _symbol(self, name: str) -> sp.Symbol:
-        return free_symbol(name, self._model.parameters)
+        return free_symbol(name, declared_names(self._model))
 
     def _growth(self, start: sp.Expr) -> sp.Expr:
         exponent = definite(self._law.frame.alpha.xreplace({t: (u := self._symbol("u"))}), u, start, t)

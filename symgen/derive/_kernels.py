@@ -14,6 +14,7 @@ from symgen.derive._law import Law, d_dz, gap, spread, z
 from symgen.model._branches import derivative, has_cases
 from symgen.model._record import ModelRecord, boundaries, input_calls
 from symgen.model._symbols import t, x
+from symgen.model._unwatched import made_finite
 
 # Values on the boundary at time t, in the coordinate Z.
 velocity = sp.Symbol("_velocity", real=True)  # the boundary's slope minus the drift
@@ -89,8 +90,7 @@ class Boundary:
 
 def boundary_terms(model: ModelRecord, law: Law, side: str) -> Boundary:
     frame, given_level = law.frame, boundaries(model)[side]
-    # While a boundary is not watched, the start stands in for it: the linear flow needs some level to go by.
-    level = given_level.xreplace({sp.oo: model.x0, -sp.oo: model.x0})
+    level = made_finite(given_level, model.x0)
     slope, on_boundary = derivative(level, t), {x: level}
     position = frame.coordinate.xreplace(on_boundary)
     stretch = sp.powsimp(frame.coordinate.diff(x)).xreplace(on_boundary)

@@ -11,7 +11,7 @@ from symgen.derive._law import Conditions, Frame, reference, z
 from symgen.derive._special import log_ratio
 from symgen.model._branches import derivative, has_cases
 from symgen.model._record import ModelRecord
-from symgen.model._start import value_at_start
+from symgen.model._start import is_negative_at_start
 from symgen.model._symbols import t, x
 
 _LINE = (-sp.oo, sp.oo)
@@ -98,7 +98,7 @@ def transform(model: ModelRecord) -> Transformed | None:
 
 def _on_side_of_start(formula: sp.Expr, model: ModelRecord) -> sp.Expr:
     """sqrt(abs(x)) and sqrt(max(x, 0)) are common spellings of sqrt(x) in the noise."""
-    if formula is not model.variance or (value_at_start(x, model) or 1) < 0:
+    if formula is not model.variance or is_negative_at_start(x, model):
         return formula
     guards = {node for node in formula.atoms(sp.Abs, sp.Max) if set(node.args) - {0} == {x}}
     return formula.xreplace(dict.fromkeys(guards, x)) if guards else formula
@@ -154,7 +154,7 @@ def _power_chart(origin: sp.Expr, power: sp.Expr, model: ModelRecord) -> _Chart:
     Where the parameters move the origin, distances are in units of the start's own, with its sign. One law
     then serves both sides, and has a limit as the origin goes to infinity.
     """
-    side = -1 if (value_at_start(x - origin, model) or 1) < 0 else 1
+    side = -1 if is_negative_at_start(x - origin, model) else 1
     is_moving = bool(origin.free_symbols)
     length = model.x0 - origin if is_moving else sp.Integer(side)
     w, exponent = _distance, expanded(1 - power / 2)

@@ -1,7 +1,7 @@
 """Laplace transforms of the exit densities, in the time since the start, where nothing depends on time."""
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
 import sympy as sp
@@ -10,11 +10,18 @@ from symgen._errors import AccuracyError, ModelError
 from symgen.derive._algebra import without
 from symgen.derive._derivation import DerivationRecord, derive
 from symgen.derive._fundamental import Basis, in_mpmath, linear_basis, radial_basis, rate
-from symgen.derive._special import radial_beyond
 from symgen.model._precision import at_digits, mp
-from symgen.model._record import FrozenMap, ModelRecord, boundaries, default_values, require_values
-from symgen.model._start import require_moderate, value_at_start
+from symgen.model._record import (
+    FrozenMap,
+    ModelRecord,
+    boundaries,
+    default_values,
+    field_values,
+    require_values,
+)
+from symgen.model._start import is_negative_at_start, require_moderate, value_at_start
 from symgen.model._symbols import t, x
+from symgen.model._unwatched import may_be_infinite
 
 # The boundaries, the start, and for each boundary any point on or beyond it.
 LEVELS = {side: sp.Symbol(f"_{side}", real=True) for side in ("lower", "upper")}
@@ -64,7 +71,7 @@ def _check_applies(derivation: DerivationRecord) -> None:
         _constant(name, formula)
     if model.random:
         raise ModelError("random: the Laplace transforms are for a model without random names. Use solve.")
-    if any(level.has(sp.oo, -sp.oo) for level in boundaries(model).values()):
+    if any(map(may_be_infinite, boundaries(model).values())):
         raise ModelError(
             "a boundary may be infinite, and the Laplace transforms need finite ones. Use solve."
         )
@@ -134,11 +141,11 @@ def laplace_transforms(
     z = short.get(frame.coordinate, frame.coordinate)
 
     def basis(sign: int) -> Basis:
-        if not isinstance(law.beyond, radial_beyond):
+        if not law.index_and_order:
             return linear_basis(sign, z, alpha, beta, noise)
-        index, order = (short.get(value, value) for value in law.beyond.args[:2])
+        index, order = (short.get(value, value) for value in law.index_and_order)
         return radial_basis(
-            sign, z, alpha, noise, index, order, (value_at_start(frame.coordinate, model) or 1) < 0
+            sign, z, alpha, noise, index, order, is_negative_at_start(frame.coordinate, model)
         )
 
     possible = {-1: alpha.is_negative, 0: alpha.is_zero, 1: alpha.is_positive}
@@ -157,10 +164,7 @@ def at_defaults(model: ModelRecord) -> DerivationRecord:
     """Derived afresh with the values written in, since a special value can change the family."""
     require_values(model)
     require_moderate(model)
-    values, keys = (
-        default_values(model),
-        {field.name: getattr(model, field.name) for field in fields(ModelRecord)},
-    )
+    values, keys = default_values(model), field_values(model)
     for name, formula in keys.items():
         if isinstance(formula, sp.Expr):
             keys[name] = formula.xreplace(values)
@@ -188,10 +192,9 @@ def representation_residual(derivation: DerivationRecord) -> tuple[float, str]:
         return representation_residual(special)
     try:
         with at_digits(40):
-            residual, place = max(_residuals(transforms, derivation), key=lambda found: found[0])
+            return max(_residuals(transforms, derivation), key=lambda found: found[0])
     except NOT_CONVERGED:
         raise AccuracyError("the special functions in the Laplace transforms did not converge.") from None
-    return residual, place
 
 
 def _relative(*terms: Any) -> float:

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 
 import sympy as sp
 
+from symgen.derive._special import radial_beyond
 from symgen.model._symbols import x
 
 # The leading underscore keeps these apart from every parameter.
@@ -70,6 +71,11 @@ class Law:
     pace: sp.Expr = sp.S.Zero  # one over the shortest lag on which the law departs from a Gaussian
     is_gaussian: bool = False
     covers_line: bool = True  # False: the law holds only between two boundaries
+
+    @property
+    def index_and_order(self) -> tuple[sp.Expr, ...]:
+        """The Bessel index of a square-root law, and the order of its Bessel function. Empty for others."""
+        return self.beyond.args[:2] if isinstance(self.beyond, radial_beyond) else ()
 
 
 def d_dz(expression: sp.Expr) -> sp.Expr:

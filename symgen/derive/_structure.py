@@ -14,8 +14,9 @@ from symgen.derive._between_switches import is_continuous, just_after, pieces
 from symgen.derive._kernels import Boundary
 from symgen.derive._law import Law, reference
 from symgen.model._branches import derivative, has_cases, size
-from symgen.model._record import FrozenMap, ModelRecord
+from symgen.model._record import FrozenMap, ModelRecord, declared_names, exact
 from symgen.model._symbols import symbol, t, x
+from symgen.model._unwatched import may_be_infinite
 
 
 @dataclass(frozen=True)
@@ -69,10 +70,6 @@ def reduced(formula: sp.Expr) -> sp.Expr:
     )
 
 
-def _start(model: ModelRecord) -> sp.Expr:
-    return sp.Rational(repr(model.t0))
-
-
 def _may_change_sign(ratio: sp.Expr, alpha: sp.Expr) -> bool:
     """A root hides a switch where its base touches 0: the slope of acos(cos(t)) has the derivative 0."""
     poles = {power.base for power in alpha.atoms(sp.Pow) if power.exp.is_integer and power.exp.is_negative}
@@ -91,7 +88,7 @@ def _steady_piece(rate: sp.Expr, noise: sp.Expr, alpha: sp.Expr) -> sp.Expr | No
 
 def _steady(rate: sp.Expr, model: ModelRecord, law: Law) -> sp.Expr | None:
     """rate / noise, if that times P(t) is proved constant: in each piece, and from one to the next."""
-    formulas, t0 = sp.Tuple(rate, law.frame.noise, law.frame.alpha), _start(model)
+    formulas, t0 = sp.Tuple(rate, law.frame.noise, law.frame.alpha), exact(model.t0)
     if (ratio := _steady_piece(*formulas)) is not None or not has_cases(formulas, t):
         return ratio
     ratios = []
@@ -105,9 +102,9 @@ def _steady(rate: sp.Expr, model: ModelRecord, law: Law) -> sp.Expr | None:
 
 
 def _lines(model: ModelRecord, law: Law, boundaries: Mapping[str, Boundary]) -> Mapping | None:
-    lines, t0 = {}, _start(model)
+    lines, t0 = {}, exact(model.t0)
     for side, boundary in boundaries.items():
-        ratio = None if boundary.level.has(sp.oo, -sp.oo) else _steady(boundary.rate, model, law)
+        ratio = None if may_be_infinite(boundary.level) else _steady(boundary.rate, model, law)
         if ratio is None or not is_continuous(boundary.level, t0):
             return None
         height = law.frame.rise.xreplace({x: boundary.level, reference: model.x0})
@@ -120,14 +117,14 @@ def _lines(model: ModelRecord, law: Law, boundaries: Mapping[str, Boundary]) -> 
 
 def _only_tilts(own: sp.Symbol, model: ModelRecord, law: Law, boundaries: Mapping[str, Boundary]) -> bool:
     """By the change from one value to any other. A derivative would miss a switch in the parameter."""
-    other, t0 = {own: sp.Symbol("_other", **own.assumptions0)}, _start(model)
+    other, t0 = {own: sp.Symbol("_other", **own.assumptions0)}, exact(model.t0)
     changes = [boundary.rate.xreplace(other) - boundary.rate for boundary in boundaries.values()]
     if not _steady(changes[0], model, law) or _steady(changes[0] - changes[-1], model, law) != 0:
         return False
     for boundary in boundaries.values():
         if boundary.level.has(own):
             move = reduced(boundary.position.xreplace(other) - boundary.position)
-            at_start = None if boundary.level.has(sp.oo, -sp.oo) else just_after(move, t0)
+            at_start = None if may_be_infinite(boundary.level) else just_after(move, t0)
             if at_start is None or not (is_zero(at_start) and is_continuous(move, t0)):
                 return False
     return True
@@ -140,7 +137,7 @@ def _tilt(
     fixed = sp.Tuple(
         frame.alpha, frame.noise, frame.coordinate, model.x0, *(model.x0_range or ()), model.x0_density or 1
     )
-    candidates = map(symbol, (*model.parameters, *model.random))
+    candidates = map(symbol, declared_names(model))
     tilting = [
         own
         for own in candidates
@@ -149,20 +146,20 @@ def _tilt(
     if not tilting:
         return (), sp.S.Zero
     varying = expanded(rate).as_independent(*tilting, as_Add=True)[1]
-    drift = just_after(-(_steady(varying, model, law) or varying / frame.noise), _start(model))
+    drift = just_after(-(_steady(varying, model, law) or varying / frame.noise), exact(model.t0))
     return (tuple(own.name for own in tilting), drift) if drift else ((), sp.S.Zero)
 
 
 def _mirror(model: ModelRecord, law: Law, boundaries: Mapping[str, Boundary]) -> sp.Expr | None:
-    if len(boundaries) < 2 or any(own.level.has(sp.oo, -sp.oo) for own in boundaries.values()):
+    if len(boundaries) < 2 or any(may_be_infinite(boundary.level) for boundary in boundaries.values()):
         return None
     lower, upper = boundaries.values()
     if law.is_gaussian:
         middle = reduced(sp.expand_log(lower.position + upper.position, force=True))
         ratio = _steady(lower.rate + upper.rate, model, law)
-        return None if ratio is None or not is_continuous(middle, _start(model)) else -ratio / 2
+        return None if ratio is None or not is_continuous(middle, exact(model.t0)) else -ratio / 2
     middle = reduced((lower.level + upper.level) / 2)
-    if law.family != "general" or not is_continuous(middle, _start(model)):
+    if law.family != "general" or not is_continuous(middle, exact(model.t0)):
         return None
     offset = sp.Dummy(positive=True)
     drifts, variances = (

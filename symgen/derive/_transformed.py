@@ -1,11 +1,10 @@
 """Processes that Lamperti's change of variable makes linear, such as geometric Brownian motion."""
 
-import sympy as sp
-
 from symgen.derive._gaussian import gaussian_law
 from symgen.derive._lamperti import transform
 from symgen.derive._law import Law
 from symgen.model._record import ModelRecord, boundaries
+from symgen.model._unwatched import may_be_infinite
 
 
 def recognise(model: ModelRecord) -> Law | None:
@@ -14,7 +13,7 @@ def recognise(model: ModelRecord) -> Law | None:
         return None
     covers_line = process.chart.image == "line"
     # A Gaussian would run past the end of Z's range, unless boundaries stop it first.
-    if not covers_line and sum(not level.has(sp.oo, -sp.oo) for level in boundaries(model).values()) < 2:
+    if not covers_line and sum(not may_be_infinite(level) for level in boundaries(model).values()) < 2:
         return None
     alpha = process.constant(process.d_dz(process.drift))
     beta = None if alpha is None else process.constant(process.drift - alpha * process.chart.coordinate)

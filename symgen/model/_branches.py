@@ -12,6 +12,7 @@ import sympy as sp
 from sympy.core.relational import Relational
 
 from symgen._errors import ModelError
+from symgen.model._symbols import t
 
 _MAX_NODES = 30_000
 _MAX_CHAIN = 4  # cases tested one after another; SymPy's work on a chain is exponential in its length
@@ -221,6 +222,17 @@ def derivative(expression: sp.Expr, variable: sp.Symbol) -> sp.Expr:
     return slope.replace(
         _Listed, lambda key, *values: sp.Piecewise(*zip(values, conditions[key]), evaluate=False)
     )
+
+
+def time_derivative(expression: sp.Expr, order: int) -> sp.Expr:
+    for _ in range(order):
+        expression = derivative(expression, t)
+    return expression
+
+
+def innermost_switches(expression: sp.Basic) -> set[sp.Expr]:
+    """The switches of its Branches that have no cases themselves, and so can be decided first."""
+    return {branch.args[0] for branch in expression.atoms(Branch) if not branch.args[0].has(Branch)}
 
 
 def has_cases(expression: sp.Expr, variable: sp.Symbol) -> bool:

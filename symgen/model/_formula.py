@@ -66,11 +66,12 @@ class Scope:
         return value
 
     def look_up(self, name: str) -> sp.Expr:
-        for known, value in {"pi": sp.pi, **self.names}.items():
+        names = {"pi": sp.pi, **self.names}
+        for known, value in names.items():
             if known == name or (keyword.iskeyword(known) and name == known + "_"):
                 return value
-        for known, value in {"pi": sp.pi, **self.names}.items():
-            if _spelt_out(known) == _spelt_out(name.removesuffix("_") if name == "lambda_" else name):
+        for known, value in names.items():
+            if _spelt_out(known) == _spelt_out("lambda" if name == "lambda_" else name):
                 return value
         if name in ("t", "x"):
             cure = "Use the parameters" + (" and t." if "t" in self.names else " alone.")

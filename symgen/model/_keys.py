@@ -35,12 +35,11 @@ def read_keys(given: Mapping[str, Any]) -> dict[str, Any]:
         unspecified = _functions(keys.get("functions", ()), parameters)
     with located("random"):
         random = _random(keys.get("random", {}), [*parameters, *unspecified])
-    declared: dict[str, object] = {**parameters, **random}
-    names = {name: symbol(name) for name in declared}
+    names = {name: symbol(name) for name in (*parameters, *random)}
     constant = Scope(names)
     in_time = Scope({**names, "t": t}, unspecified)
     in_space = Scope({**in_time.names, "x": x}, unspecified)
-    source = _free_symbols(("y", "s"), declared)
+    source = {variable.name: variable for variable in (free_symbol("y", names), free_symbol("s", names))}
     transition = Scope({**in_space.names, **source}, unspecified, DENSITY_FUNCTIONS)
 
     def read(key: str, scope: Scope) -> sp.Expr | None:
@@ -77,10 +76,6 @@ def read_keys(given: Mapping[str, Any]) -> dict[str, Any]:
     }
     algebra = {key: keys.get(key) for key in ALGEBRA_KEYS}
     return plain | read_algebra(ModelRecord(**plain), algebra, unspecified)
-
-
-def _free_symbols(names: tuple[str, ...], parameters: Mapping[str, object]) -> dict[str, sp.Symbol]:
-    return {free.name: free for free in (free_symbol(name, parameters) for name in names)}
 
 
 def _check_presence(keys: Mapping[str, Any]) -> None:
@@ -138,6 +133,10 @@ def _name(given: object) -> str:
     return name
 
 
+def _parameter_name(key: object) -> str:
+    return "lambda" if key == "lambda_" else _name(key)
+
+
 def parameter_value(name: str, value: object) -> float | None:
     with located(name):
         return None if isinstance(value, str | None) and value in _NO_VALUE else number(value)
@@ -152,7 +151,7 @@ def _parameters(given: object) -> dict[str, float | None]:
         raise ModelError(f"there are more than the limit of {_MAX_PARAMETERS}. Write some as numbers.")
     parameters: dict[str, float | None] = {}
     for key, value in given.items():
-        name = "lambda" if key == "lambda_" else _name(key)
+        name = _parameter_name(key)
         if argument_name(name) in map(argument_name, parameters):
             raise ModelError(f"two of them would be passed as {argument_name(name)}. Rename one.")
         parameters[name] = parameter_value(name, value)
@@ -175,7 +174,7 @@ def _random(given: object, taken: list[str]) -> dict[str, str]:
         raise ModelError(f"there are more than the limit of {_MAX_RANDOM} names. Make some parameters.")
     laws: dict[str, str] = {}
     for key, law in given.items():
-        name = "lambda" if key == "lambda_" else _name(key)
+        name = _parameter_name(key)
         if argument_name(name) in map(argument_name, [*taken, *laws]):
             raise ModelError(f"{name} is also a parameter, a function or a random name. Declare it once.")
         if not isinstance(law, str) or law not in MEDIANS:

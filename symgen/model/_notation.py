@@ -6,7 +6,7 @@ import sympy as sp
 from sympy.core.function import AppliedUndef
 
 from symgen.model._branches import size
-from symgen.model._record import ModelRecord, boundaries, formulas, free_symbol
+from symgen.model._record import ModelRecord, boundaries, declared_names, free_symbol, input_names
 from symgen.model._symbols import function, symbol, t
 
 _LOWER = (
@@ -44,10 +44,9 @@ def name_parts(name: str) -> tuple[str, str, str]:
 
 class Notation:
     def __init__(self, model: ModelRecord) -> None:
-        self._levels, declared = boundaries(model), {**model.parameters, **model.random}
-        calls = set().union(*(formula.atoms(AppliedUndef) for formula in formulas(model)))
+        self._levels, declared = boundaries(model), declared_names(model)
         # By looks, since alpha and α, or x0 and x_0, are typeset alike.
-        self._taken = {name_parts(name) for name in (*declared, *(call.name for call in calls))}
+        self._taken = {name_parts(name) for name in (*declared, *input_names(model))}
         self.y, self.s = (free_symbol(name, declared) for name in "ys")
 
     def __call__(self, name: str) -> sp.Symbol:

@@ -12,10 +12,17 @@ import sympy as sp
 
 from symgen._errors import ModelError
 from symgen._names import suggestion
-from symgen.model._branches import derivative
+from symgen.model._branches import derivative, time_derivative
 from symgen.model._formula import MAX_LENGTH, Scope, plain_text
 from symgen.model._notation import Notation
-from symgen.model._record import FrozenMap, ModelRecord, boundaries, free_symbol, unspecified_functions
+from symgen.model._record import (
+    FrozenMap,
+    ModelRecord,
+    boundaries,
+    declared_names,
+    free_symbol,
+    input_names,
+)
 from symgen.model._symbols import function, symbol, t, x
 from symgen.model._values import expression, located
 from symgen.model._vocabulary import DENSITY_FUNCTIONS, MAX_DEPTH
@@ -36,7 +43,7 @@ def read_algebra(
 ) -> dict[str, FrozenMap[sp.Expr]]:
     """The model's gamma, eta and kernel, with those given on top: one formula by side, or one for both."""
     sides, read = list(boundaries(model)), {}
-    unspecified = (*unspecified, *(call.partition("(")[0] for call in unspecified_functions(model)))
+    unspecified = (*unspecified, *input_names(model))
     for key, value in given.items():
         if value is None:
             continue
@@ -116,9 +123,7 @@ def _of_one(name: str, build: Callable[[int, sp.Expr], sp.Expr]) -> Callable[...
 def _slope_at(formula: sp.Expr, primes: int, time: sp.Expr) -> sp.Expr:
     if primes and not time.is_Symbol:
         raise ModelError("a slope is taken at a plain variable, as in b'(t) or b'(s).")
-    for _ in range(primes):
-        formula = derivative(formula, t)
-    return formula.xreplace({t: time})
+    return time_derivative(formula, primes).xreplace({t: time})
 
 
 class _Vocabulary:
@@ -126,7 +131,7 @@ class _Vocabulary:
 
     def __init__(self, model: ModelRecord, side: str, unspecified: tuple[str, ...]) -> None:
         self._model, self._unspecified, self._notation = model, unspecified, Notation(model)
-        self._declared = {**model.parameters, **model.random}
+        self._declared = declared_names(model)
         self._levels = {each: level.xreplace(_AS_SYMBOL) for each, level in boundaries(model).items()}
         self._level = self._levels[side]
 

@@ -1,8 +1,8 @@
 """The model as plain, immutable data."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, fields, replace
-from typing import NamedTuple, TypeVar
+from collections.abc import Container, Iterator, Mapping
+from dataclasses import dataclass, fields
+from typing import Any, NamedTuple, TypeVar
 
 import sympy as sp
 from sympy.core.function import AppliedUndef
@@ -62,6 +62,25 @@ class ModelRecord:
     random: Mapping[str, str] = FrozenMap({})  # noqa: RUF009 (it is immutable)
 
 
+def field_values(model: ModelRecord) -> dict[str, Any]:
+    return {field.name: getattr(model, field.name) for field in fields(ModelRecord)}
+
+
+def changed(model: ModelRecord, **changes: Any) -> ModelRecord:
+    """Like `dataclasses.replace`, which fails on a `Model`, whose constructor takes keys and not fields."""
+    return ModelRecord(**field_values(model) | changes)
+
+
+def exact(value: float) -> sp.Rational:
+    """The decimal that the float prints as: 1/10 for 0.1, and not the nearest binary fraction."""
+    return sp.Rational(repr(value))
+
+
+def declared_names(model: ModelRecord) -> tuple[str, ...]:
+    """The names of the parameters, then those of the random effects."""
+    return (*model.parameters, *model.random)
+
+
 def boundaries(model: ModelRecord) -> dict[str, sp.Expr]:
     """The boundaries that the model has, lower first."""
     both = {"lower": model.lower, "upper": model.upper}
@@ -78,7 +97,7 @@ def formulas(model: ModelRecord) -> list[sp.Expr]:
     ]
 
 
-def free_symbol(name: str, parameters: Mapping[str, object]) -> sp.Symbol:
+def free_symbol(name: str, parameters: Container[str]) -> sp.Symbol:
     """The symbol for y, s, F and their kin, which give way to a parameter of the same name."""
     while name in parameters:
         name += "_"
@@ -111,7 +130,7 @@ def input_names(model: ModelRecord) -> tuple[str, ...]:
 def default_values(model: ModelRecord) -> dict[sp.Symbol, sp.Rational]:
     """The parameters that have a value, as exact decimals ready for `xreplace`."""
     known = {name: value for name, value in model.parameters.items() if value is not None}
-    return {symbol(name): sp.Rational(repr(value)) for name, value in known.items()}
+    return {symbol(name): exact(value) for name, value in known.items()}
 
 
 def given_random(model: ModelRecord) -> ModelRecord:
@@ -119,8 +138,7 @@ def given_random(model: ModelRecord) -> ModelRecord:
     if not model.random:
         return model
     medians = {name: MEDIANS[law] for name, law in model.random.items()}
-    plain = ModelRecord(*(getattr(model, field.name) for field in fields(model)))
-    return replace(plain, parameters=FrozenMap({**model.parameters, **medians}), random=FrozenMap({}))
+    return changed(model, parameters=FrozenMap({**model.parameters, **medians}), random=FrozenMap({}))
 
 
 def require_values(model: ModelRecord) -> None:

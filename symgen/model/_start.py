@@ -33,6 +33,12 @@ def value_at_start(formula: sp.Expr, model: ModelRecord) -> float | None:
     return value if math.isfinite(value) else None
 
 
+def is_negative_at_start(formula: sp.Expr, model: ModelRecord) -> bool:
+    """False also where the value is not known."""
+    value = value_at_start(formula, model)
+    return value is not None and value < 0
+
+
 def require_moderate(model: ModelRecord) -> None:
     """Raises where writing in the parameters' exact values would make a number of astronomical length."""
     powers = {node for formula in formulas(model) for node in formula.atoms(sp.Pow, sp.exp, sp.sinh, sp.cosh)}

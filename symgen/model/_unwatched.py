@@ -8,9 +8,22 @@ from sympy.core.relational import Relational
 from symgen.model._symbols import t
 
 
+def may_be_infinite(boundary: sp.Expr) -> bool:
+    return boundary.has(sp.oo, -sp.oo)
+
+
+def made_finite(boundary: sp.Expr, x0: sp.Expr) -> sp.Expr:
+    """The boundary with the start in place of each infinity.
+
+    Solvers integrate a boundary's offset from the mean at all times, so it needs a finite value while it is
+    not watched. Any would do, and the start is sure to lie in the state space.
+    """
+    return boundary.xreplace({sp.oo: x0, -sp.oo: x0})
+
+
 def is_never_watched(boundary: sp.Expr, t0: float) -> bool:
     """Whether it is infinite from t0 on. False where its conditions are more than t against a number."""
-    if not boundary.has(sp.oo, -sp.oo):
+    if not may_be_infinite(boundary):
         return False
     tests = [test.canonical for test in boundary.atoms(Relational)]
     if not all(test.lhs == t and test.rhs.is_number for test in tests):

@@ -38,12 +38,14 @@ def _exp(argument: sp.Expr) -> sp.Expr:
     return sp.exp(argument)
 
 
-_PLAIN = "sin cos tan sinh cosh tanh asin acos atan asinh acosh atanh erf erfc sqrt sign".split()  # noqa: SIM905
+_INVERSE = ("asin", "acos", "atan", "asinh", "acosh", "atanh")
+_CIRCULAR = ("sin", "cos", "tan", "cot", "sec", "csc")
+_UNARY = (*_CIRCULAR, *(name + "h" for name in _CIRCULAR), *_INVERSE, "erf", "erfc", "sqrt", "sign")
 
 # name -> (constructor, fewest arguments, most arguments)
 FUNCTIONS: dict[str, tuple[Callable[..., sp.Expr], int, int]] = {
-    **{name: (getattr(sp, name), 1, 1) for name in _PLAIN},
-    **{"arc" + name[1:]: (getattr(sp, name), 1, 1) for name in _PLAIN if name.startswith("a")},
+    **{name: (getattr(sp, name), 1, 1) for name in _UNARY},
+    **{"arc" + name[1:]: (getattr(sp, name), 1, 1) for name in _INVERSE},
     "exp": (_exp, 1, 1),
     "expm1": (lambda u: _exp(u) - 1, 1, 1),
     "log": (sp.log, 1, 2),
@@ -51,12 +53,6 @@ FUNCTIONS: dict[str, tuple[Callable[..., sp.Expr], int, int]] = {
     "log1p": (lambda u: sp.log(1 + u), 1, 1),
     "log2": (lambda u: sp.log(u, 2), 1, 1),
     "log10": (lambda u: sp.log(u, 10), 1, 1),
-    "cot": (sp.cot, 1, 1),
-    "sec": (sp.sec, 1, 1),
-    "csc": (sp.csc, 1, 1),
-    "coth": (sp.coth, 1, 1),
-    "sech": (sp.sech, 1, 1),
-    "csch": (sp.csch, 1, 1),
     "abs": (sp.Abs, 1, 1),
     "Abs": (sp.Abs, 1, 1),
     # Left unevaluated: SymPy compares the arguments in pairs, which can take minutes.

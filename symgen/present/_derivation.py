@@ -8,8 +8,9 @@ from typing import Any
 import sympy as sp
 
 from symgen.derive._derivation import DerivationRecord, derivation_fields
-from symgen.model._record import FrozenMap, free_symbol
+from symgen.model._record import FrozenMap, declared_names
 from symgen.model._symbols import symbol, t, x
+from symgen.model._unwatched import made_finite, may_be_infinite
 from symgen.present import _kernel_steps, _laplace_steps, _law_steps, _structure_steps
 from symgen.present._html import steps_page
 from symgen.present._latex import steps_document, steps_notebook
@@ -46,21 +47,17 @@ class Derivation(DerivationRecord):
         names = Names(self._model)
         first, *others = (Step(title, tuple(lines(self, names))) for title, lines in _STEPS.items())
         # A boundary that may be infinite is not written into formulas, where it would read as a number.
-        stand_ins = dict.fromkeys((sp.oo, -sp.oo), self._model.x0)  # as in the kernels
         levels = {
-            each.level.xreplace(stand_ins): names.level(side)
-            for side, each in self._boundaries.items()
-            if each.level.has(sp.oo, -sp.oo)
+            made_finite(boundary.level, self._model.x0): names.level(side)
+            for side, boundary in self._boundaries.items()
+            if may_be_infinite(boundary.level)
         }
         return (first, *(step.renamed(levels) for step in others if step.lines))
-
-    def _symbol(self, name: str) -> sp.Symbol:
-        return free_symbol(name, {**self._model.parameters, **self._model.random})
 
     @cached_property
     def symbols(self) -> Mapping[str, sp.Symbol]:
         """Every symbol in the formulas, by name. To SymPy, a plain Symbol("t") is another symbol."""
-        named = {x, t, *map(self._symbol, "ys"), *map(symbol, (*self._model.parameters, *self._model.random))}
+        named = {x, t, *map(self._symbol, "ys"), *map(symbol, declared_names(self._model))}
         by_side = (formula for key in _BY_SIDE for formula in getattr(self, key).values())
         laws = (formula for key in _LAWS if (formula := getattr(self, key)) is not None)
         found = named.union(*(formula.atoms(sp.Symbol) for formula in (*laws, *by_side)))

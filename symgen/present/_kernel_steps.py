@@ -4,11 +4,22 @@ import sympy as sp
 
 from symgen.derive._derivation import SIGNS, DerivationRecord
 from symgen.model._branches import derivative, has_cases
-from symgen.model._record import formulas
+from symgen.model._record import exact, formulas
 from symgen.model._symbols import t, x
-from symgen.present._law_steps import Lines, coordinate, named_index_and_order, start_time
+from symgen.model._unwatched import may_be_infinite
+from symgen.present._law_steps import Lines, coordinate, named_index_and_order
 from symgen.present._names import Names
-from symgen.present._nodes import Equation, Factors, Over, Rate, Slope, Terms, say
+from symgen.present._nodes import (
+    Equation,
+    Factors,
+    Over,
+    Rate,
+    Slope,
+    Terms,
+    say,
+    sqrt,
+    sum_of,
+)
 from symgen.present._short import divided, halved, short
 
 
@@ -16,13 +27,12 @@ def _on_boundary(d: DerivationRecord, side: str, formula: sp.Expr) -> sp.Expr:
     return formula.xreplace({x: d._boundaries[side].level})
 
 
-def _sum(*terms: sp.Expr) -> sp.Expr:
-    kept = [term for term in terms if term != 0]
-    return Terms(*kept) if len(kept) > 1 else sp.Add(*kept)
-
-
 def _psi(names: Names, side: str, source: tuple | None = None) -> sp.Expr:
     return names.given(f"psi_{side}", (t,), source)
+
+
+def _cdf_rate(names: Names, level: sp.Expr, source: tuple | None = None) -> sp.Expr:
+    return Rate(names.given("F", (level, t), source), t)
 
 
 def _beyond(names: Names, side: str) -> sp.Expr:
@@ -38,17 +48,17 @@ def _rate_plus(d: DerivationRecord, names: Names, side: str, gamma: sp.Expr) -> 
         own = _on_boundary(d, side, derivative(model.variance, x) / 2 - model.drift)
         spreading = Factors(short(_on_boundary(d, side, model.variance) / 2), Rate(pdf, x))
         factor = short(relative + own)
-        return _sum(Factors(factor, pdf) if factor != 0 else factor, spreading)
+        return sum_of(Factors(factor, pdf) if factor != 0 else factor, spreading)
     (z, slope), m, variance = coordinate(d, names, level), names("m"), names("V")
     relative -= _on_boundary(d, side, model.drift + law.frame.ito)
     relative = short(relative) if gamma == 0 else halved(2 * relative)
     if law.is_gaussian:
         gap = Terms(m, -z) if z.could_extract_minus_sign() else -Terms(z, -m)
-        return Factors(pdf, _sum(relative, short(law.frame.noise) * gap / (2 * variance * slope)))
+        return Factors(pdf, sum_of(relative, short(law.frame.noise) * gap / (2 * variance * slope)))
     index, order = named_index_and_order(d, names)
     above, at = (sp.besseli(order + k, z * m / variance, evaluate=False) for k in (1, 0))
-    score = _sum((index + order + 1) / z, -z / variance, Factors(m / variance, Over(above, at)))
-    return Factors(pdf, _sum(relative, Factors(short(law.frame.noise) / (2 * slope), score)))
+    score = sum_of((index + order + 1) / z, -z / variance, Factors(m / variance, Over(above, at)))
+    return Factors(pdf, sum_of(relative, Factors(short(law.frame.noise) / (2 * slope), score)))
 
 
 def cdf_rate(d: DerivationRecord, names: Names) -> Lines:
@@ -61,13 +71,11 @@ def cdf_rate(d: DerivationRecord, names: Names) -> Lines:
         level,
     )
     flux = Factors(Terms(Slope(names("S"), t), -drift), pdf)
-    rate = Rate(names.given("F", (level, t)), t)
+    rate = _cdf_rate(names, level)
     yield Equation(rate, Terms(flux, Factors(sp.S.Half, Rate(Factors(variance, pdf), x))))
     yield say("For this model:")
     for side in d._boundaries:
-        yield Equation(
-            Rate(names.given("F", (names.level(side), t)), t), _rate_plus(d, names, side, sp.S.Zero)
-        )
+        yield Equation(_cdf_rate(names, names.level(side)), _rate_plus(d, names, side, sp.S.Zero))
 
 
 def _lag(names: Names) -> sp.Expr:
@@ -83,7 +91,7 @@ def _like_f(d: DerivationRecord, names: Names, side: str, doubled: sp.Expr) -> s
     if (doubled := short(doubled)) == 0:
         return doubled
     variance = short(_on_boundary(d, side, d._model.variance))
-    root = sp.sqrt(2 * sp.pi * variance * _lag(names), evaluate=False)
+    root = sqrt(2 * sp.pi * variance * _lag(names))
     return Over(doubled, Factors(2, root)) if doubled.is_Add else Factors(halved(doubled), Over(1, root))
 
 
@@ -92,16 +100,16 @@ def _order(names: Names, power: sp.Expr) -> sp.Expr:
 
 
 def expansion(d: DerivationRecord, names: Names) -> Lines:
-    growth = Over(1, sp.sqrt(_lag(names), evaluate=False))
+    growth = Over(1, sqrt(_lag(names)))
     yield say(
         "From a boundary to itself, {} grows like {} as the lag vanishes. That gives the singular term:",
         names("f"),
         growth,
     )
     for side, boundary in d._boundaries.items():
-        rate = Rate(names.given("F", (names.level(side), t), _own_source(names, side)), t)
+        rate = _cdf_rate(names, names.level(side), _own_source(names, side))
         singular = _like_f(d, names, side, -2 * boundary.regularising_gamma)
-        yield Equation(rate, _sum(singular, _order(names, sp.S.Half)))
+        yield Equation(rate, sum_of(singular, _order(names, sp.S.Half)))
         if singular == 0:
             yield say(f"On the {side} boundary it is zero already.")
     if any(has_cases(formula, t) for formula in formulas(d._model)):
@@ -115,7 +123,7 @@ def gamma_and_eta(d: DerivationRecord, names: Names) -> Lines:
         level = names.level(side)
         extra = Factors(names.call(f"gamma_{side}", t), names.given("f", (level, t)))
         mass = Factors(names.call(f"eta_{side}", t), _beyond(names, side))
-        yield Equation(_psi(names, side), Terms(Rate(names.given("F", (level, t)), t), extra, mass))
+        yield Equation(_psi(names, side), Terms(_cdf_rate(names, level), extra, mass))
     if d._model.gamma or d._model.eta:
         yield say("With the model's own choices, and otherwise the {} that cancels the singular term:", gamma)
     else:
@@ -133,7 +141,7 @@ def gamma_and_eta(d: DerivationRecord, names: Names) -> Lines:
 def kernel(d: DerivationRecord, names: Names) -> Lines:
     for side, boundary in d._boundaries.items():
         mass = Factors(boundary.eta, _beyond(names, side)) if boundary.eta != 0 else sp.S.Zero
-        yield Equation(_psi(names, side), _sum(_rate_plus(d, names, side, boundary.user_gamma), mass))
+        yield Equation(_psi(names, side), sum_of(_rate_plus(d, names, side, boundary.user_gamma), mass))
     for side, boundary in d._boundaries.items():
         own = _psi(names, side, _own_source(names, side))
         if boundary.self_kernel_is_zero:
@@ -146,17 +154,17 @@ def kernel(d: DerivationRecord, names: Names) -> Lines:
         if boundary.leading is None or not boundary.is_regular or boundary.eta != 0:
             excess = sp.S.Zero if boundary.is_regular else boundary.user_gamma - boundary.regularising_gamma
             terms = (_like_f(d, names, side, 2 * excess), halved(boundary.eta), _order(names, sp.S.Half))
-            yield Equation(own, _sum(*terms))
+            yield Equation(own, sum_of(*terms))
             continue
         leading = divided(4 * boundary.leading, 4)
-        root = sp.sqrt(Over(_lag(names), 2 * sp.pi * short(d._law.frame.noise)), evaluate=False)
+        root = sqrt(Over(_lag(names), 2 * sp.pi * short(d._law.frame.noise)))
         is_shared = leading.is_Mul and len(leading.args) == 2 and leading.args[0] == sp.Rational(1, 4)
         first = Factors(*(leading.args if is_shared else [leading]), root) if leading != 0 else leading
-        yield Equation(own, _sum(first, _order(names, sp.Rational(3, 2))))
+        yield Equation(own, sum_of(first, _order(names, sp.Rational(3, 2))))
 
 
 def system(d: DerivationRecord, names: Names) -> Lines:
-    record, s, t0 = d._model, names.s, start_time(d._model)
+    record, s, t0 = d._model, names.s, exact(d._model.t0)
     yield say("The density of leaving first through each boundary solves")
     for side, boundary in d._boundaries.items():
         if record.x0_range is None:
@@ -166,14 +174,14 @@ def system(d: DerivationRecord, names: Names) -> Lines:
             forcing = sp.Integral(weighted, (names.y, *record.x0_range))
         sources = [other for other in d._boundaries if other != side or not boundary.self_kernel_is_zero]
         terms = [Factors(_psi(names, side, _own_source(names, j)), names.call(f"g_{j}", s)) for j in sources]
-        history = sp.Integral(_sum(*terms), (s, t0, t)) if terms else sp.S.Zero
+        history = sp.Integral(sum_of(*terms), (s, t0, t)) if terms else sp.S.Zero
         yield Equation(
-            names.call(f"g_{side}", t), _sum(-2 * SIGNS[side] * forcing, 2 * SIGNS[side] * history)
+            names.call(f"g_{side}", t), sum_of(-2 * SIGNS[side] * forcing, 2 * SIGNS[side] * history)
         )
         if not terms:
             yield say("No integral over the past is left, so this is the density itself.")
     levels = [boundary.level for boundary in d._boundaries.values()]
-    if any(level.has(sp.oo, -sp.oo) for level in levels):
+    if any(map(may_be_infinite, levels)):
         yield say(
             "Where a boundary is infinite it is not watched: its density is 0, and its formulas do not apply."
         )

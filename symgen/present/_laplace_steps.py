@@ -8,7 +8,15 @@ from symgen.derive._derivation import DerivationRecord
 from symgen.model._symbols import t, x
 from symgen.present._law_steps import Lines, bessel_names, coordinate
 from symgen.present._names import Names
-from symgen.present._nodes import Equation, Factors, Indexed, Slope, Terms, say
+from symgen.present._nodes import (
+    Equation,
+    Factors,
+    Indexed,
+    Slope,
+    Terms,
+    equals,
+    say,
+)
 from symgen.present._short import short
 
 _CASES = {-1: sp.Lt, 0: sp.Eq, 1: sp.Gt}
@@ -66,7 +74,7 @@ def transforms(d: DerivationRecord, names: Names) -> Lines:
     yield say(
         "A hat marks a transform in the time since the start. "
         "The rising and the falling solution of {} are {} and {}.",
-        sp.Eq(ode, lam * u, evaluate=False),
+        equals(ode, lam * u),
         names("u"),
         names("v"),
     )

@@ -5,18 +5,24 @@ from collections.abc import Iterator
 import sympy as sp
 
 from symgen.derive._derivation import DerivationRecord
-from symgen.derive._special import radial_beyond
-from symgen.model._record import ModelRecord, boundaries, default_values, unspecified_functions
+from symgen.model._record import ModelRecord, boundaries, default_values, exact, unspecified_functions
 from symgen.model._symbols import symbol, t, x
 from symgen.present._names import Names
-from symgen.present._nodes import Equation, Factors, Over, Prose, Slope, Terms, say
+from symgen.present._nodes import (
+    Equation,
+    Factors,
+    Over,
+    Prose,
+    Slope,
+    Terms,
+    equals,
+    exp,
+    say,
+    sqrt,
+)
 from symgen.present._short import short, shortest, term_by_term
 
 Lines = Iterator[Equation | Prose]
-
-
-def start_time(record: ModelRecord) -> sp.Expr:
-    return sp.Rational(repr(record.t0))
 
 
 def coordinate(d: DerivationRecord, names: Names, point: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
@@ -26,18 +32,14 @@ def coordinate(d: DerivationRecord, names: Names, point: sp.Expr) -> tuple[sp.Ex
     return names.call("Z", point), Slope(names("Z"), point)
 
 
-def _index_and_order(d: DerivationRecord) -> tuple[sp.Expr, ...]:
-    return d._law.beyond.args[:2] if isinstance(d._law.beyond, radial_beyond) else ()
-
-
 def bessel_names(d: DerivationRecord, names: Names) -> dict[sp.Expr, sp.Expr]:
     """Names for the square-root law's index and Bessel order, unless they are plain numbers."""
-    pairs = reversed(list(zip(_index_and_order(d), ("nu", "q"))))
+    pairs = reversed(list(zip(d._law.index_and_order, ("nu", "q"))))
     return {value: value if value.is_Number else names(name) for value, name in pairs}
 
 
 def named_index_and_order(d: DerivationRecord, names: Names) -> list[sp.Expr]:
-    return [bessel_names(d, names)[value] for value in _index_and_order(d)]
+    return [bessel_names(d, names)[value] for value in d._law.index_and_order]
 
 
 def _differential(names: Names, variable: str, drift: sp.Expr, diffusion: sp.Expr) -> Equation:
@@ -54,9 +56,9 @@ def statement(record: ModelRecord, names: Names) -> Lines:
     if record.description:
         yield say("{}", record.description)
     yield _differential(names, "X", record.drift, record.diffusion)
-    begin = sp.Eq(t, start_time(record), evaluate=False)
+    begin = equals(t, exact(record.t0))
     if record.x0_range is None:
-        yield say("The process starts at {} when {}.", sp.Eq(x, record.x0, evaluate=False), begin)
+        yield say("The process starts at {} when {}.", equals(x, record.x0), begin)
     else:
         low, high = record.x0_range
         yield say("When {} the start is random, from {} to {}, with the density", begin, low, high)
@@ -69,7 +71,7 @@ def statement(record: ModelRecord, names: Names) -> Lines:
         else:
             yield from (say(f"The {side} boundary is"), Equation(name, level))
     values = default_values(record)
-    listed = [sp.Eq(name, value, evaluate=False) for name, value in values.items()]
+    listed = [equals(name, value) for name, value in values.items()]
     free = [symbol(name) for name in record.parameters if symbol(name) not in values]
     for label, items in (("Default values", listed), ("Without a value", free)):
         if items:
@@ -103,12 +105,12 @@ def change_of_variable(d: DerivationRecord, names: Names) -> Lines:
         yield Equation(names.call("Z", x), frame.coordinate)
         drift = short(frame.alpha) * z + short(frame.beta)
         if short_names:
-            drift += short((short_names[_index_and_order(d)[0]] + sp.S.Half) * frame.noise) / z
+            drift += short((short_names[d._law.index_and_order[0]] + sp.S.Half) * frame.noise) / z
         yield _differential(names, "Z", drift, sp.sqrt(frame.noise))
     elif short_names:
         yield say("None is needed: Z is X itself.")
     if short_names:
-        index, order = _index_and_order(d)
+        index, order = d._law.index_and_order
         yield say(
             "The index is {} and the Bessel function's order is {}.", short_names[index], short_names[order]
         )
@@ -128,7 +130,7 @@ def moments(d: DerivationRecord, names: Names) -> Lines:
     subject = "X" if d._law.frame.coordinate == x else "Z"
     if d.family == "square-root":
         subject += ", with only the linear part of its drift,"
-    begin = sp.Eq(x, names.y, evaluate=False)
+    begin = equals(x, names.y)
     yield say(f"From {{}} at time {{}}, {subject} has at time {{}} the mean and variance", begin, names.s, t)
     mean, variance = d._moments
     forced, carried = mean.as_independent(names.y, as_Add=True)
@@ -157,18 +159,16 @@ def transition_law(d: DerivationRecord, names: Names) -> Lines:
         gap = Terms(z, -m)
         yield Equation(
             cdf,
-            Factors(
-                sp.S.Half, Terms(1, sp.erf(Over(gap, sp.sqrt(2 * variance, evaluate=False)), evaluate=False))
-            ),
+            Factors(sp.S.Half, Terms(1, sp.erf(Over(gap, sqrt(2 * variance)), evaluate=False))),
         )
-        height = Over(slope, sp.sqrt(2 * sp.pi * variance, evaluate=False))
-        yield Equation(pdf, Factors(height, sp.exp(-Over(gap**2, 2 * variance), evaluate=False)))
+        height = Over(slope, sqrt(2 * sp.pi * variance))
+        yield Equation(pdf, Factors(height, exp(-Over(gap**2, 2 * variance))))
         return
     if d.family == "supplied":
         yield Equation(pdf, d.transition_pdf)
     else:
         index, order = named_index_and_order(d, names)
-        decay = sp.exp(-Over(Terms(z**2, m**2), 2 * variance), evaluate=False)
+        decay = exp(-Over(Terms(z**2, m**2), 2 * variance))
         power = [sp.Pow(Over(z, m), index, evaluate=False)] if index != 0 else []
         bessel = sp.besseli(order, z * m / variance, evaluate=False)
         yield Equation(pdf, Factors(Over(slope * sp.Abs(z, evaluate=False), variance), *power, decay, bessel))

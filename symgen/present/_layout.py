@@ -15,7 +15,7 @@ _SUM, _PRODUCT, _POWER, _ATOM = range(4)  # how tightly a piece holds together
 _Piece = tuple[str, int]
 _MAX_SIZE = 1_500
 _MAX_EXPONENT_SIZE = 24
-_FUNCTION_NAMES = {"Min": "min", "Max": "max", "Not": "not", "conjugate": "conj"}
+_FUNCTION_NAMES = {"Abs": "abs", "Min": "min", "Max": "max", "Not": "not", "conjugate": "conj"}
 _SIGNS = {sp.Lt: "<", sp.Gt: "<", sp.Le: "<=", sp.Ge: "<="}
 
 
@@ -164,7 +164,7 @@ class Layout(ABC):
             case sp.Heaviside() if rest == [sp.S.Half]:
                 return self._call(self.word("Heaviside"), first)
         name = type(node).__name__
-        return self._call(self.word("abs" if name == "Abs" else _FUNCTION_NAMES.get(name, name)), *node.args)
+        return self._call(self.word(_FUNCTION_NAMES.get(name, name)), *node.args)
 
     def _sum(self, terms: Sequence[sp.Expr]) -> _Piece:
         parts = (

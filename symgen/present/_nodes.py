@@ -1,6 +1,7 @@
 """What a derivation is written in: steps, and the notation that SymPy has no node for."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import sympy as sp
 
@@ -40,6 +41,26 @@ class Rate(_Notation):
 
 class Slope(_Notation):
     """(name, argument): the function's derivative, written with a prime."""
+
+
+def sum_of(*terms: sp.Expr) -> sp.Expr:
+    """`Terms` without the zeros."""
+    kept = [term for term in terms if term != 0]
+    return Terms(*kept) if len(kept) > 1 else sp.Add(*kept)
+
+
+def product_of(*factors: sp.Expr) -> sp.Expr:
+    """`Factors` without the ones."""
+    kept = [factor for factor in factors if factor != 1]
+    return Factors(*kept) if len(kept) > 1 else sp.Mul(*kept)
+
+
+def quotient_of(top: sp.Expr, bottom: sp.Expr) -> sp.Expr:
+    return top if bottom == 1 else Over(top, bottom)
+
+
+# SymPy's own nodes, kept from rearranging their arguments.
+exp, sqrt, equals = (partial(node, evaluate=False) for node in (sp.exp, sp.sqrt, sp.Eq))
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ from functools import lru_cache
 
 import sympy as sp
 
-from symgen.derive._algebra import CASES, cancelled, expanded, is_small
+from symgen.derive._algebra import CASES, as_rational_function, cancelled, expanded, is_small
 from symgen.derive._cases import as_one_piecewise
 from symgen.model._branches import size
 from symgen.model._symbols import t
@@ -84,11 +84,7 @@ def _factored(formula: sp.Expr) -> sp.Expr:
 
 def _factorised(formula: sp.Expr) -> sp.Expr:
     """Over one denominator, in factors, with the terms of each function gathered."""
-    calls = formula.atoms(sp.Function, sp.Derivative) | {
-        p for p in formula.atoms(sp.Pow) if not p.exp.is_Integer
-    }
-    masks = {call: sp.Symbol(f"_call{k}", real=True) for k, call in enumerate(sp.ordered(calls))}
-    masked = formula.xreplace(masks)
+    masked, masks = as_rational_function(formula)
     if formula.has(sp.Integral, *CASES) or len(masked.free_symbols) > _MAX_UNKNOWNS:
         return formula
     if not is_small(masked := cancelled(masked)):
@@ -96,12 +92,8 @@ def _factorised(formula: sp.Expr) -> sp.Expr:
     if size(masked) > _MAX_FACTORED or any(abs(power.exp) > 4 for power in masked.atoms(sp.Pow)):
         return formula
     number, factors = sp.factor(masked).as_coeff_mul()
-    gathered = [
-        sp.collect(f, list(masks.values()), _factored) if f.is_Add and f.has(*masks.values()) else f
-        for f in factors
-    ]
-    restored = {mask: call for call, mask in masks.items()}
-    product = _oriented(sp.Mul(number, *(factor.xreplace(restored) for factor in gathered), evaluate=False))
+    gathered = [sp.collect(f, list(masks), _factored) if f.is_Add and f.has(*masks) else f for f in factors]
+    product = _oriented(sp.Mul(number, *(factor.xreplace(masks) for factor in gathered), evaluate=False))
     return formula if _has_large_numbers(product, formula) else product
 
 

@@ -2,10 +2,13 @@
 
 import re
 import unicodedata
+from decimal import Context
 
 import sympy as sp
 
 _MAX_DIGITS = 6  # of a decimal that is longer than its fraction, as 0.00025 is than 1/4000
+_MAX_BITS = 3_000  # of a numerator or denominator; beyond it no decimal is worked out
+_PLAIN_EXPONENTS = range(-4, 7)  # 0.0001 and 1000000 are written out; 1e-5 and 1e7 are not
 
 
 def visible(text: str) -> str:
@@ -20,14 +23,10 @@ def visible(text: str) -> str:
 def decimal(number: sp.Rational) -> str | None:
     """A positive number as an exact decimal, unless people would write its fraction."""
     places = number.q.bit_length()
-    if number == sp.S.Half or max(number.p.bit_length(), places) > 3_000 or 10**places % number.q:
+    if number == sp.S.Half or max(number.p.bit_length(), places) > _MAX_BITS or 10**places % number.q:
         return None
-    padded = str(number.p * 10**places // number.q)
-    digits, power = padded.rstrip("0"), len(padded) - places - 1
-    if not -5 < power < 7:
-        text = f"{digits[0]}.{digits[1:]}".rstrip(".") + f"e{power}"
-    else:
-        padded = padded.rjust(places + 1, "0")
-        text = f"{padded[:-places]}.{padded[-places:]}".rstrip("0").rstrip(".")
-    is_brief = len(digits) <= _MAX_DIGITS and number.q % 5 == 0
+    context = Context(prec=2 * _MAX_BITS)  # enough for the quotient to be exact
+    value = context.normalize(context.divide(number.p, number.q))
+    text = format(value, "f" if value.adjusted() in _PLAIN_EXPONENTS else "e").replace("+", "")
+    is_brief = len(value.as_tuple().digits) <= _MAX_DIGITS and number.q % 5 == 0
     return text if is_brief or len(text) <= len(str(number)) else None

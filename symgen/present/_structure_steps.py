@@ -8,17 +8,26 @@ from symgen.derive._derivation import DerivationRecord
 from symgen.derive._integrals import definite
 from symgen.derive._special import in_sympy_terms
 from symgen.derive._structure import reduced
+from symgen.model._record import exact
 from symgen.model._symbols import symbol, t, x
-from symgen.present._law_steps import Lines, coordinate, start_time
+from symgen.present._law_steps import Lines, coordinate
 from symgen.present._names import Names
-from symgen.present._nodes import Equation, Factors, Over, Slope, Terms, say
+from symgen.present._nodes import (
+    Equation,
+    Factors,
+    Over,
+    Slope,
+    Terms,
+    equals,
+    exp,
+    product_of,
+    quotient_of,
+    say,
+    sqrt,
+)
 from symgen.present._short import short
 
 _UNDEFINED = (sp.nan, sp.zoo, sp.oo, -sp.oo)
-
-
-def _exp(exponent: sp.Expr) -> sp.Expr:
-    return sp.exp(exponent, evaluate=False)
 
 
 def _plain(formula: sp.Expr) -> sp.Expr:
@@ -26,19 +35,10 @@ def _plain(formula: sp.Expr) -> sp.Expr:
     return short(reduced(in_sympy_terms(formula).replace(expm1, lambda power: sp.exp(power) - 1)))
 
 
-def _product(*factors: sp.Expr) -> sp.Expr:
-    kept = [factor for factor in factors if factor != 1]
-    return Factors(*kept) if len(kept) > 1 else sp.Mul(*kept)
-
-
-def _over(top: sp.Expr, bottom: sp.Expr) -> sp.Expr:
-    return top if bottom == 1 else Over(top, bottom)
-
-
 class _StructureStep:
     def __init__(self, d: DerivationRecord, names: Names) -> None:
         self.d, self.names, self.structure, self.frame = d, names, d._structure, d._law.frame
-        self.t0, self.tau = start_time(d._model), self.free("tau", "Theta", "Lambda")
+        self.t0, self.tau = exact(d._model.t0), self.free("tau", "Theta", "Lambda")
         self.scale = sp.S.One if self.frame.alpha == 0 else names.call("P", t)
         is_plain = self.scale == 1 and self.frame.noise == 1 and self.t0 == 0
         self.clock = t if is_plain else names.call(self.tau.name, t)
@@ -50,7 +50,7 @@ class _StructureStep:
         return next((own for own in map(self.names, letters) if own.name in letters), self.names(letters[0]))
 
     def slope(self, side: str) -> sp.Expr:
-        return _over(Slope(self.names(f"h_{side}"), t), self.speed)
+        return quotient_of(Slope(self.names(f"h_{side}"), t), self.speed)
 
     def time_change(self) -> Lines:
         d, names, r = self.d, self.names, self.d._symbol("r")
@@ -59,11 +59,11 @@ class _StructureStep:
             "With {} the mean from the start, and {} a standard Brownian motion,", names("m"), names("W")
         )
         yield Equation(
-            names.call(subject, t), Terms(names("m"), _product(self.scale, names.call("W", self.clock)))
+            names.call(subject, t), Terms(names("m"), product_of(self.scale, names.call("W", self.clock)))
         )
         growth = d._growth(self.t0)
         if growth.has(*_UNDEFINED):
-            growth = _exp(sp.Integral(self.frame.alpha.xreplace({t: r}), (r, self.t0, t)))
+            growth = exp(sp.Integral(self.frame.alpha.xreplace({t: r}), (r, self.t0, t)))
         if self.scale != 1:
             yield Equation(self.scale, short(growth))
         if self.clock != t:
@@ -77,7 +77,7 @@ class _StructureStep:
         for side, boundary in d._boundaries.items():
             position = coordinate(d, names, names.level(side))[0]
             height = Terms(position, -names("m")) if position != 0 else -names("m")
-            yield Equation(names.call(f"h_{side}", t), _over(height, self.scale))
+            yield Equation(names.call(f"h_{side}", t), quotient_of(height, self.scale))
             ratio = short(reduced(boundary.rate / self.frame.noise))
             yield Equation(self.slope(side), self.scale * ratio)
 
@@ -91,18 +91,18 @@ class _StructureStep:
         for side, line in lines.items():
             yield from (Equation(names(f"{letter}_{side}"), _plain(own)) for letter, own in zip("dc", line))
         if self.d._model.x0_range is not None:
-            begin = sp.Eq(x, self.d._model.x0, evaluate=False)
+            begin = equals(x, self.d._model.x0)
             yield say("These distances are from {}. The solution averages over the start.", begin)
         distance, clock = names(f"d_{self.side}"), self.clock
         away = names(f"c_{self.side}") if any(speed != 0 for _, speed in lines.values()) else sp.S.Zero
         gap = Terms(distance, Factors(away, clock)) if away else distance
-        bell, root = _exp(-Over(gap**2, 2 * clock)), sp.sqrt(2 * sp.pi * clock**3, evaluate=False)
+        bell, root = exp(-Over(gap**2, 2 * clock)), sqrt(2 * sp.pi * clock**3)
         if len(lines) == 2:
             yield from self.series(distance, away, Factors(Over(self.speed, root), bell))
             return
         yield say("For a positive distance the density is Wald's, on that clock:")
         yield Equation(
-            names.call(f"g_{self.side}", t), Factors(Over(_product(distance, self.speed), root), bell)
+            names.call(f"g_{self.side}", t), Factors(Over(product_of(distance, self.speed), root), bell)
         )
 
     def series(self, distance: sp.Expr, away: sp.Expr, lead: sp.Expr) -> Lines:
@@ -117,17 +117,17 @@ class _StructureStep:
             yield Equation(width, Terms(start, Factors(opening, clock)))
         yield say("While that is positive, the method of images gives for either side {}", symbol("i"))
         detour = Over(Factors(2, k, Terms(distance, Factors(k, start)), width), clock)
-        image = Factors(Terms(distance, Factors(2, k, start)), _exp(-detour))
+        image = Factors(Terms(distance, Factors(2, k, start)), exp(-detour))
         yield Equation(density, Factors(*lead.args, sp.Sum(image, (k, -sp.oo, sp.oo))))
         yield say("or, in a series that converges faster at late times,")
         exponents = [Over(Factors(opening, distance**2), 2 * start)] if opening else []
         exponents += [-away * distance, -Over(Factors(away**2, clock), 2)] if away else []
         decay = Over(Factors(k**2, sp.pi**2, clock), 2 * start * width)
-        wave = Factors(k, sp.sin(Over(Factors(k, sp.pi, distance), start), evaluate=False), _exp(-decay))
-        size = start**2 if is_parallel else sp.sqrt(start * width**3, evaluate=False)
-        weight = _exp(Terms(*exponents)) if exponents else sp.S.One
+        wave = Factors(k, sp.sin(Over(Factors(k, sp.pi, distance), start), evaluate=False), exp(-decay))
+        size = start**2 if is_parallel else sqrt(start * width**3)
+        weight = exp(Terms(*exponents)) if exponents else sp.S.One
         waves = sp.Sum(wave, (k, 1, sp.oo))
-        yield Equation(density, _product(Over(_product(sp.pi, self.speed), size), weight, waves))
+        yield Equation(density, product_of(Over(product_of(sp.pi, self.speed), size), weight, waves))
 
     def tilt(self) -> Lines:
         names, tilting = self.names, [symbol(name) for name in self.structure.tilting]
@@ -142,9 +142,7 @@ class _StructureStep:
         yield say("By Girsanov's theorem, the densities at one {} then give those at any other:", drift)
         before, after = (names.given(f"g_{side}", (t,), (own,)) for own in (drift, Terms(drift, change)))
         cost = Over(Factors(change**2, self.clock), 2)
-        yield Equation(
-            after, Factors(before, _exp(Terms(Factors(change, names.call(f"h_{side}", t)), -cost)))
-        )
+        yield Equation(after, Factors(before, exp(Terms(Factors(change, names.call(f"h_{side}", t)), -cost))))
 
     def mirror(self) -> Lines:
         d, names, lean = self.d, self.names, short(self.structure.mirror)
@@ -161,8 +159,8 @@ class _StructureStep:
         yield say(f"From a start in that middle, {how}one density gives the other:")
         lower, upper = (coordinate(d, names, names.level(side))[0] for side in d._boundaries)
         width = Terms(upper, -lower) if (upper - lower).is_Add else upper - lower
-        odds = _exp(_product(lean, width)) if lean != 0 else sp.S.One
-        yield Equation(names.call("g_upper", t), _product(names.call("g_lower", t), odds))
+        odds = exp(product_of(lean, width)) if lean != 0 else sp.S.One
+        yield Equation(names.call("g_upper", t), product_of(names.call("g_lower", t), odds))
 
 
 def structure(d: DerivationRecord, names: Names) -> Lines:

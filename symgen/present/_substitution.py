@@ -1,7 +1,7 @@
 """What `Derivation.subs` has been given: values for the model, and the caller's own symbols."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import sympy as sp
@@ -9,9 +9,17 @@ from sympy.core.function import AppliedUndef, UndefinedFunction
 
 from symgen._errors import ModelError
 from symgen._names import argument_name, suggestion
-from symgen.model._branches import derivative
+from symgen.model._branches import time_derivative
 from symgen.model._formula import Scope
-from symgen.model._record import FrozenMap, ModelRecord, formulas, free_symbol
+from symgen.model._record import (
+    FrozenMap,
+    ModelRecord,
+    changed,
+    declared_names,
+    field_values,
+    free_symbol,
+    input_names,
+)
 from symgen.model._start import require_moderate
 from symgen.model._symbols import function, symbol, t
 from symgen.model._values import expression, located
@@ -27,13 +35,9 @@ class Substitution:
 
     def _names(self) -> tuple[list[str], list[str], list[str]]:
         """The parameters and random names, the variables, and the unspecified functions."""
-        declared = {**self.model.parameters, **self.model.random}
-        calls = {call.name for formula in formulas(self.model) for call in formula.atoms(AppliedUndef)}
-        return (
-            list(declared),
-            ["x", "t", *(free_symbol(name, declared).name for name in _OWN_LETTERS)],
-            sorted(calls),
-        )
+        declared = declared_names(self.model)
+        variables = ["x", "t", *(free_symbol(name, declared).name for name in _OWN_LETTERS)]
+        return list(declared), variables, list(input_names(self.model))
 
     def extended(self, symbols: Iterable[Any], values: Mapping[str, Any]) -> "Substitution":
         declared, variables, calls = self._names()
@@ -95,11 +99,10 @@ class Substitution:
 def _with_values(model: ModelRecord, values: Mapping[sp.Expr, sp.Expr]) -> ModelRecord:
     if not values:
         return model
-    record = ModelRecord(*(getattr(model, each.name) for each in fields(model)))
     numbers = {
         str(name): float(value) for name, value in values.items() if name.is_Symbol and value.is_number
     }
-    require_moderate(replace(record, parameters=numbers, random={}))
+    require_moderate(changed(model, parameters=numbers, random={}))
 
     def written(key: str, formula: Any) -> Any:
         if isinstance(formula, tuple):
@@ -109,7 +112,7 @@ def _with_values(model: ModelRecord, values: Mapping[sp.Expr, sp.Expr]) -> Model
         if not isinstance(formula, sp.Expr):
             return formula
         slopes = {
-            node: _slope(values[node.expr], node.derivative_count)
+            node: time_derivative(values[node.expr], node.derivative_count)
             for node in formula.atoms(sp.Derivative)
             if node.expr in values
         }
@@ -118,7 +121,7 @@ def _with_values(model: ModelRecord, values: Mapping[sp.Expr, sp.Expr]) -> Model
             raise ModelError(f"{key}: it is not finite and real with these values. Change them.")
         return result
 
-    keys = {each.name: written(each.name, getattr(record, each.name)) for each in fields(record)}
+    keys = {key: written(key, value) for key, value in field_values(model).items()}
     if keys["variance"].is_zero or keys["variance"].is_negative:
         raise ModelError("diffusion: the noise is zero with these values. Change them.")
     # A parameter that one of our variables gave way to stays declared, so that the variable keeps its name.
@@ -135,7 +138,3 @@ def _with_values(model: ModelRecord, values: Mapping[sp.Expr, sp.Expr]) -> Model
         name: numbers.get(name) for name in model.random if name not in random and name in tuple(_OWN_LETTERS)
     }
     return replace(ModelRecord(**keys), parameters=FrozenMap(parameters), random=FrozenMap(random))
-
-
-def _slope(formula: sp.Expr, order: int) -> sp.Expr:
-    return _slope(derivative(formula, t), order - 1) if order else formula
