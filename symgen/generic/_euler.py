@@ -1,8 +1,9 @@
-"""The algorithm of Sacerdote, Telve and Zucca: a quadrature rule on the first-kind system
+"""The algorithm of Sacerdote, Telve and Zucca: a quadrature rule on Fortet's equations of the first kind,
 
-    P(X(t) is beyond S_i(t)) = sum_j integral P(X(t) is beyond S_i(t) | S_j(s), s) g_j(s) ds.
+    P(X(t) is beyond S_i(t)) = sum_j integral P(X(t) is beyond S_i(t) | S_j(s), s) g_j(s) ds,
 
-It needs the transition CDF alone: no density, no kernel and no gamma.
+where S_i is a boundary and g_i the density of the exit through it. The rule has one node in each step, so the
+system is block lower triangular. It needs the transition CDF alone: no density, no kernel and no gamma.
 """
 
 import math
@@ -18,6 +19,7 @@ from symgen._names import suggestion
 from symgen.derive._derivation import SIGNS
 from symgen.derive._families import find_law
 from symgen.derive._law import Frame, gap, sign, spread, z
+from symgen.generic._formulas import branch
 from symgen.generic._recordings import with_recordings
 from symgen.generic._supported import finite_horizon, first_jump, require_supported
 from symgen.model._branches import with_branches
@@ -29,10 +31,13 @@ from symgen.runtime.results._pieces import Array, Pieces, gauss_rule
 from symgen.runtime.results._solution import Solution
 from symgen.runtime.special._bessel import radial_beyond
 
-MAX_KNOTS = 20_000
+_MAX_KNOTS = 20_000  # the work grows with the square of their number
+_DEFAULT_STEPS = 1000
+_FLOW_NODES = 10  # of Gauss's rule within one step, whose error is then far below the scheme's
+_START_NODES = 100  # of Gauss's rule over a random start
 _RULES = ("euler", "midpoint")
 _FUNCTIONS = {
-    "Branch": lambda switch, below, above: np.where(switch < 0, below, above),
+    "Branch": branch,
     "radial_beyond": radial_beyond,
     "erf": special.erf,
     "erfc": special.erfc,
@@ -70,28 +75,31 @@ def euler(
         masses = _masses(model, law.frame, law.beyond, times, nodes)
     densities = masses / np.diff(times)
     pieces = {
-        side: _polyline(nodes - model.t0, own, times[-1] - model.t0)
-        for side, own in zip(boundaries(model), densities)
+        side: _polyline(nodes - model.t0, density, times[-1] - model.t0)
+        for side, density in zip(boundaries(model), densities)
     }
     return Solution(ExitLaw(pieces, model.t0, horizon, math.nan))
 
 
 def _knots(model: ModelRecord, step: float | None, knots: Any, t_max: float | None) -> tuple[Array, float]:
+    """The ends of the steps, from t0 on, and the horizon. The last knot may lie past the horizon."""
     if knots is None:
         horizon = finite_horizon(model, t_max)
-        step = (horizon - model.t0) / 1000 if step is None else finite_number("step", step)
-        if not step >= (horizon - model.t0) / MAX_KNOTS:
-            raise ModelError(f"step is {step:g}. Give a positive one that makes at most {MAX_KNOTS:,} knots.")
+        step = (horizon - model.t0) / _DEFAULT_STEPS if step is None else finite_number("step", step)
+        if not step >= (horizon - model.t0) / _MAX_KNOTS:
+            raise ModelError(
+                f"step is {step:g}. Give a positive one that makes at most {_MAX_KNOTS:,} knots."
+            )
         times = model.t0 + step * np.arange(math.ceil((horizon - model.t0) / step - 1e-9) + 1)
-        # A last step of another length would change the error of the last value.
+        # The last step is not cut short at the horizon: that would give the last value another error.
         return np.append(times[:-1], max(times[-1], horizon)), horizon
     if step is not None or t_max is not None:
         raise ModelError("knots fix the steps and the horizon. Leave step and t_max out.")
     times = as_numbers(knots, "knots").ravel()
     times = times if len(times) and times[0] == model.t0 else np.append(model.t0, times)
-    if not (2 <= len(times) <= MAX_KNOTS + 1 and (np.diff(times) > 0).all() and np.isfinite(times[-1])):
+    if not (2 <= len(times) <= _MAX_KNOTS + 1 and (np.diff(times) > 0).all() and np.isfinite(times[-1])):
         raise ModelError(
-            f"knots must be 1 to {MAX_KNOTS:,} finite times that increase from t0 = {model.t0:g}."
+            f"knots must be 1 to {_MAX_KNOTS:,} finite times that increase from t0 = {model.t0:g}."
         )
     return times, float(times[-1])
 
@@ -103,9 +111,13 @@ def _function(model: ModelRecord, formula: sp.Expr, *variables: sp.Symbol) -> Ca
 
 
 def _flow(model: ModelRecord, frame: Frame, start: Array, end: Array) -> Array:
-    """[growth, mean, variance; step] of the linear flow from 0, by Gauss's rule within each step."""
+    """The Gaussian transition of dZ = (alpha Z + beta) dt + sqrt(noise) dW over each step, as [3, step].
+
+    From Z(start) = z, Z(end) has the mean growth z + mean and the given variance. With G(r) = exp(integral of
+    alpha from r to end), growth = G(start), mean = integral of G beta, and variance = integral of G**2 noise.
+    """
     alpha, beta, noise = (_function(model, rate, t) for rate in (frame.alpha, frame.beta, frame.noise))
-    nodes, weights = gauss_rule(10)
+    nodes, weights = gauss_rule(_FLOW_NODES)
 
     def integral(rate: Callable[[Array], Array], low: Array, high: Array) -> Array:
         return rate(low[..., None] + (high - low)[..., None] * nodes) @ weights * (high - low)
@@ -119,18 +131,19 @@ def _flow(model: ModelRecord, frame: Frame, start: Array, end: Array) -> Array:
 
 
 def _start(model: ModelRecord) -> tuple[Array, Array]:
+    """The starting law, as the nodes and the weights of a quadrature rule."""
     values = default_values(model)
     if model.x0_range is None:
         return np.array([float(model.x0.xreplace(values))]), np.ones(1)
     low, high = (float(end.xreplace(values)) for end in model.x0_range)
-    nodes, weights = gauss_rule(100)
+    nodes, weights = gauss_rule(_START_NODES)
     points = low + (high - low) * nodes
     weights = weights * _function(model, model.x0_density or sp.S.One, x)(points)
     return points, weights / weights.sum()
 
 
 def _masses(model: ModelRecord, frame: Frame, beyond_formula: sp.Expr, times: Array, nodes: Array) -> Array:
-    """[side, step]: the probability of leaving within each step."""
+    """[side, step]: the probability of leaving within each step, by forward substitution."""
     coordinate, beyond = (
         _function(model, frame.coordinate, x),
         _function(model, beyond_formula, gap, spread, z, t, sign),
@@ -146,7 +159,8 @@ def _masses(model: ModelRecord, frame: Frame, beyond_formula: sp.Expr, times: Ar
         raise ModelError("x0: the start is not between the boundaries. Move it inside.")
     whole, last_part = _flow(model, frame, times[:-1], times[1:]), _flow(model, frame, nodes, times[1:])
 
-    # The start's points come first, with negative weights; then each step adds a path from each boundary.
+    # Each term of the equation is a point source, whose mean and variance are carried from step to step.
+    # The left side's sources come first, with negative weights. Each step then adds one on each boundary.
     count, sides = len(points), len(signs)
     means, variances, masses = np.zeros((3, count + sides * len(nodes)))
     means[:count], masses[:count] = coordinate(points), -weights
@@ -160,20 +174,21 @@ def _masses(model: ModelRecord, frame: Frame, beyond_formula: sp.Expr, times: Ar
             whole[0, k] ** 2 * variances[old] + whole[2, k],
         )
         means[new], variances[new] = last_part[0, k] * at_nodes[:, k] + last_part[1, k], last_part[2, k]
-        chances = beyond(level - means[:count], variances[:count], level, now, signs[:, None])
+        probabilities = beyond(level - means[:count], variances[:count], level, now, signs[:, None])
         # At no lag, a path on a boundary is beyond it half the time, and never beyond the other.
-        own = np.eye(sides) / 2 if nodes[k] == now else chances[:, new]
-        known = -chances[:, old] @ masses[old]
-        if not (np.isfinite(known).all() and (np.diag(own) > 0).all() and whole[2, k] > 0):
+        diagonal = np.eye(sides) / 2 if nodes[k] == now else probabilities[:, new]
+        known = -probabilities[:, old] @ masses[old]
+        if not (np.isfinite(known).all() and (np.diag(diagonal) > 0).all() and whole[2, k] > 0):
             raise ModelError(
                 f"the transition CDF is undefined or degenerate at t = {now:g}. Check the formulas there, "
                 "or take a shorter step."
             )
-        masses[new] = np.linalg.solve(own, known)
+        masses[new] = np.linalg.solve(diagonal, known)
     return masses[len(points) :].reshape(-1, sides).T
 
 
 def _polyline(elapsed: Array, values: Array, end: float) -> Pieces:
+    """The broken line through (0, 0) and the values at the nodes, extrapolated to `end`."""
     edges, heights = np.append(0.0, elapsed), np.append(0.0, values)
     if end > edges[-1]:
         slope = (heights[-1] - heights[-2]) / (edges[-1] - edges[-2])

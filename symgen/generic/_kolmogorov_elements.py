@@ -1,4 +1,12 @@
-"""One step of the forward equation: Legendre elements on a moving mesh, Radau collocation in time."""
+"""One step of the forward equation: Legendre-Galerkin elements on a moving mesh, and Radau IIA in time.
+
+On an element of width w(t), for each basis function phi of the local coordinate,
+
+    d/dt integral p phi dx = integral J dphi/dx dx,    J = velocity p - diffusivity dp/dx,
+
+apart from terms at its ends, which cancel between neighbours. J is the flux relative to the mesh. This
+conservative form of the arbitrary Lagrangian-Eulerian method keeps the total mass exactly.
+"""
 
 from dataclasses import dataclass
 from functools import cache
@@ -22,7 +30,7 @@ class Density:
         return self.series[:, 0] * np.diff(self.edges)
 
     def on(self, edges: Array) -> "Density":
-        """The projection on another mesh."""
+        """The L2 projection on another mesh, by Gauss's rule on the cells that the two meshes cut."""
         count = self.series.shape[1]
         nodes, weights = gauss_rule(count)
         cuts = np.union1d(edges, self.edges)
@@ -39,19 +47,25 @@ class Density:
 
 
 def _from_moments(edges: Array, element: Indices, moments: Array) -> Density:
+    """Row k of `moments` adds to the integrals of p times the Legendre polynomials on element[k]."""
     series = np.zeros((len(edges) - 1, moments.shape[1]))
     np.add.at(series, element, moments)
     return Density(edges, series * (2 * np.arange(moments.shape[1]) + 1) / np.diff(edges)[:, None])
 
 
-def from_atoms(edges: Array, places: Array, masses: Array, count: int) -> Density:
+def from_point_masses(edges: Array, places: Array, masses: Array, count: int) -> Density:
+    """The L2 projection of a sum of point masses, with `count` terms on each element."""
     element = np.searchsorted(edges[1:-1], places)
     local = (places - edges[element]) / np.diff(edges)[element]
     return _from_moments(edges, element, legendre_values(local, count) * masses[:, None])
 
 
 class Scheme:
-    """The matrices of the unit element and the unit step. The basis is two hats, then P_k - P_{k+2}."""
+    """The matrices of the unit element and the unit step.
+
+    The basis is two hat functions, then Shen's differences of Legendre polynomials P_k - P_{k+2}, which
+    vanish at both ends. `integral` is the Butcher matrix of Radau IIA, and `rate` is its inverse.
+    """
 
     def __init__(self, modes: int, stages: int) -> None:
         self.modes, self.stages = modes, stages
@@ -59,11 +73,11 @@ class Scheme:
         self.basis[:2, :2] = [[0.5, -0.5], [0.5, 0.5]]
         self.points, weights = gauss_rule(modes + 1)
         values = legendre_values(self.points, modes) @ self.basis.T
-        slopes = legendre_values(self.points, modes - 1) @ legendre.legder(self.basis.T, scl=2)
+        derivatives = legendre_values(self.points, modes - 1) @ legendre.legder(self.basis.T, scl=2)
         self.load = self.basis / (2 * np.arange(modes) + 1)
         self.mass = self.load @ self.basis.T
-        self.transport = np.einsum("q,qa,qb->qab", weights, slopes, values).reshape(modes + 1, -1)
-        self.stiffness = np.einsum("q,qa,qb->qab", weights, slopes, slopes).reshape(modes + 1, -1)
+        self.advection = np.einsum("q,qa,qb->qab", weights, derivatives, values).reshape(modes + 1, -1)
+        self.stiffness = np.einsum("q,qa,qb->qab", weights, derivatives, derivatives).reshape(modes + 1, -1)
 
         self.nodes = (legendre.legroots([0] * (stages - 1) + [1, -1]).real + 1) / 2
         self.nodes[-1] = 1
@@ -75,21 +89,21 @@ class Scheme:
         self.inertia = np.kron(self.mass, self.rate)
 
     def step(
-        self, start: Density, widths: Array, carry: Array, spread: Array, absorbing: list[bool]
+        self, start: Density, widths: Array, velocity: Array, diffusivity: Array, absorbing: list[bool]
     ) -> tuple[Array, Array]:
         """The series [element, degree, stage], and the flux out of each end [end, stage] times the step.
 
-        The flux relative to the mesh, times the step, is carry * p - spread * dp/dx. These two are given
-        as [element, stage, point], and the widths as [element, stage].
+        `velocity` and `diffusivity` are multiplied by the step, and given as [element, stage, point]. The
+        widths are [element, stage]. p is 0 at an absorbing end, and the flux is 0 at any other.
         """
         count, n, s = len(widths), self.modes, self.stages
-        operator = (spread / widths[..., None]) @ self.stiffness - carry @ self.transport
+        operator = (diffusivity / widths[..., None]) @ self.stiffness - velocity @ self.advection
         system = self.inertia * np.tile(widths, n)[:, None, :]
         np.einsum("eaibi->eiab", system.reshape(count, n, s, n, s))[...] += operator.reshape(count, s, n, n)
         moments = start.series @ self.load.T * np.diff(start.edges)[:, None]
         load = (moments[..., None] * self.rate.sum(axis=1)).reshape(count, -1, 1)
 
-        # Each element's interior is eliminated, which leaves a banded system for the edges.
+        # Static condensation: eliminating each element's interior leaves a banded system for the edges.
         hats = 2 * s
         coupled = np.concatenate((system[:, :, :hats], load), axis=2)
         interior = np.linalg.solve(system[:, hats:, hats:], coupled[:, hats:])
@@ -110,7 +124,8 @@ class Scheme:
         pairs = np.hstack((heights[:-s].reshape(count, s), heights[s:].reshape(count, s)))
         known = np.hstack((-pairs, np.ones((count, 1))))[..., None]
         modes = np.hstack((pairs, (interior @ known)[..., 0])).reshape(count, n, s)
-        # What the end rows leave unbalanced is the flux: this conserves mass and beats differentiating p.
+        # The flux is the residual of the two end rows (the consistent boundary flux). It conserves mass, and
+        # is more accurate than the derivative of p.
         residual = (reduced @ known)[..., 0]
         return self.basis.T @ modes, np.array([residual[0, :s], residual[-1, s:]])
 

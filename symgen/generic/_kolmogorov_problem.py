@@ -4,7 +4,7 @@ import numpy as np
 import sympy as sp
 
 from symgen._errors import AccuracyError, ModelError
-from symgen.generic._kolmogorov_formulas import landmarks, numeric
+from symgen.generic._formulas import breakpoints_in_time, find_breakpoints, numeric, strictly_between
 from symgen.generic._recordings import recorded_knots
 from symgen.model._branches import Branch, with_branches
 from symgen.model._record import ModelRecord, boundaries
@@ -12,27 +12,35 @@ from symgen.model._symbols import t, x
 from symgen.runtime.results._pieces import Array, gauss_rule
 
 SIDES = ("lower", "upper")
-OUTWARD = (-1, 1)
-MAX_INPUT_KNOTS = 2_000  # some minutes' worth
+OUTWARD = (-1, 1)  # the direction out of the strip at each end
+_MAX_INPUT_KNOTS = 2_000  # the steps start short again after each, and so many take minutes
 
 
 class Problem:
-    """Ends are numbered 0 (lower) and 1 (upper). A wall is where the state space ends."""
+    """The formulas as functions of (x, t - t0), and what the march has to know of them in advance.
+
+    Ends are numbered 0 (lower) and 1 (upper), so `edges[-end]` is the outermost edge at that end.
+
+    - `levels`, `speeds`: each boundary and its derivative in time, by end.
+    - `start`: the ends of the starting range. `clearance`: its distance from the nearest boundary.
+    - `walls`: the ends of the state space, which may be infinite.
+    - `time_breaks`: the breakpoints in time, then the horizon. `space_breaks`: those in x.
+    """
 
     def __init__(self, model: ModelRecord, span: float) -> None:
         self.model, self.span = model, span
         drift, variance = with_branches(model.drift), with_branches(model.variance)
         levels = {SIDES.index(side): with_branches(level) for side, level in boundaries(model).items()}
         self.drift, self.variance = numeric(drift, model), numeric(variance, model)
-        self.variance_slope = numeric(variance.diff(x), model)
+        self.variance_dx = numeric(variance.diff(x), model)
         self.levels = {end: numeric(level, model) for end, level in levels.items()}
         self.speeds = {end: numeric(level.diff(t), model) for end, level in levels.items()}
         self.start = np.array([self._number(end) for end in model.x0_range or (model.x0, model.x0)])
         self.x0 = float(self.start.mean())
         self._check_start()
-        self._survey_time([drift, variance, *levels.values()])
-        self._survey_space([drift, variance])
-        self._survey_escape(self.times if drift.has(t) or variance.has(t) else self.times[:1])
+        self._find_time_breaks([drift, variance, *levels.values()])
+        self._find_space_breaks([drift, variance])
+        self._tabulate_return_exponent(self.times if drift.has(t) or variance.has(t) else self.times[:1])
 
     def _number(self, formula: sp.Expr) -> float:
         return float(numeric(with_branches(formula), self.model)(0, 0))
@@ -47,41 +55,50 @@ class Problem:
         for end, level in self.levels.items():
             # Formulas such as t*log(t) have only a limit at the start.
             at = next((v for v in level(0, [0, 1e-100 * self.span]) if np.isfinite(v)), np.nan)
-            if not (gap := OUTWARD[end] * (at - self.start[end])) > 0:
+            if not (distance := OUTWARD[end] * (at - self.start[end])) > 0:
                 raise ModelError(
                     f"x0: the start {self.start[end]:g} is not strictly inside the {SIDES[end]} boundary, "
                     f"which is {at:g} at t0. Move it."
                 )
-            self.clearance = min(self.clearance, gap)
+            self.clearance = min(self.clearance, distance)
 
-    def _survey_time(self, formulas: list[sp.Expr]) -> None:
-        """Finds the kinks, and tabulates what varies in time so that no step can pass over a pulse."""
-        grid = self.span * np.union1d(np.linspace(0, 1, 20_001)[1:], np.geomspace(1e-15, 1, 1_000))
-        cuts, _, self.times = landmarks(formulas, t, grid, self.model)
-        self.breaks = np.append(cuts[cuts < self.span * (1 - 1e-13)], self.span)
-        self.knot_count = int(np.isin(self.breaks, recorded_knots(formulas)).sum())
-        if self.knot_count > MAX_INPUT_KNOTS:
+    def _find_time_breaks(self, formulas: list[sp.Expr]) -> None:
+        """Also tabulates each formula and each function call in it that depends on time, at x0.
+
+        The march compares its steps with this table of `watched` values, so that none can pass over a pulse.
+        """
+        cuts, self.times = breakpoints_in_time(formulas, self.span, self.model)
+        self.time_breaks = np.append(cuts, self.span)
+        self.knot_count = int(np.isin(self.time_breaks, recorded_knots(formulas)).sum())
+        if self.knot_count > _MAX_INPUT_KNOTS:
             raise AccuracyError(
                 f"the inputs have {self.knot_count:,} knots by t_max, and the Kolmogorov solver follows at "
-                f"most {MAX_INPUT_KNOTS:,}. Shorten it, or use solve."
+                f"most {_MAX_INPUT_KNOTS:,}. Shorten it, or use solve."
             )
         calls = {call for formula in formulas for call in formula.atoms(sp.Function)}
         varying = {*formulas, *(call for call in calls if not isinstance(call, Branch))}
-        self.signals = [numeric(signal, self.model) for signal in varying if signal.has(t)]
-        self.table = self.signals_at(self.times)
-        self.sizes = np.where(np.isfinite(self.table), np.abs(self.table), 0).max(axis=0)
+        self.watched = [numeric(signal, self.model) for signal in varying if signal.has(t)]
+        self.watched_values = self.watched_at(self.times)
+        self.watched_sizes = np.where(np.isfinite(self.watched_values), np.abs(self.watched_values), 0).max(
+            axis=0
+        )
 
-    def signals_at(self, elapsed: Array) -> Array:
-        return np.array([signal(self.x0, elapsed) for signal in self.signals]).reshape(-1, len(elapsed)).T
+    def watched_at(self, elapsed: Array) -> Array:
+        return np.array([signal(self.x0, elapsed) for signal in self.watched]).reshape(-1, len(elapsed)).T
 
-    def _survey_space(self, formulas: list[sp.Expr]) -> None:
+    def _find_space_breaks(self, formulas: list[sp.Expr]) -> None:
+        """Also finds the walls: the declared ends of the state space, or the nearest singular points.
+
+        A zero of a subexpression is singular if the noise vanishes there, or the drift or the noise is
+        unbounded. That is judged against the values a little way towards the start.
+        """
         early = self.times[:1000:100]
         if not np.isfinite(self.drift(self.x0, early) + self.variance(self.x0, early)).any():
             raise ModelError(f"x0: the drift or the noise is undefined at {self.x0:g}. Correct it.")
         offsets = np.outer([-1, 1], np.geomspace(1e-15, 1e15, 3_000) * self.clearance).ravel()
         grid = np.union1d(self.x0 + offsets, np.append(offsets, 0))
-        cuts, zeros, _ = landmarks(formulas, x, grid, self.model)
-        zeros, moment = np.append(zeros, 0.0), self.breaks[0] / np.e
+        cuts, zeros, _ = find_breakpoints(formulas, x, grid, self.model)
+        zeros, moment = np.append(zeros, 0.0), self.time_breaks[0] / np.e
         beside = zeros + 1e-4 * (self.x0 - zeros)
         noise, drift = self.variance(zeros, moment), np.abs(self.drift(zeros, moment))
         usual_noise = self.variance(beside, moment)
@@ -93,27 +110,36 @@ class Problem:
         # A bump in x that is narrower than the mesh can only sit near one of the other zeros.
         smooth = all(formula.is_polynomial(x) for formula in formulas)
         nearby = np.outer([-1, 1], self.clearance * 0.4 ** np.arange(24))
-        self.probes = np.add.outer([] if smooth else zeros[regular], nearby).ravel()
+        self.bump_probes = np.add.outer([] if smooth else zeros[regular], nearby).ravel()
         self.walls = [ends[ends <= self.x0].max(initial=-np.inf), ends[ends >= self.x0].min(initial=np.inf)]
-        self.mirrors = [False, False]
+        self.is_declared_wall = [False, False]
         for end, given in enumerate(self.model.state_space or ()):
             if (
                 not given.is_infinite
                 and OUTWARD[end] * ((wall := self._number(given)) - self.walls[end]) <= 0
             ):
-                self.walls[end], self.mirrors[end] = wall, True
+                self.walls[end], self.is_declared_wall[end] = wall, True
         for end in (0, 1):
             if OUTWARD[end] * (self.walls[end] - self.start[end]) <= 0:
                 raise ModelError(f"x0: the state space ends at x = {self.walls[end]:g}. Start inside it.")
         self.check_strip(1e-100 * self.span)
-        self.pins = cuts[(cuts > self.walls[0]) & (cuts < self.walls[1])]
-        nudge = 1e-13 * (np.abs(self.pins) + self.clearance)
-        below, above = (self.variance(self.pins + sign * nudge, self.times[::200, None]) for sign in OUTWARD)
-        self.noise_jumps = self.pins[(np.abs(below - above) > 1e-10 * above).any(axis=0)]
+        self.space_breaks = strictly_between(cuts, self.walls[0], self.walls[1])
+        nudge = 1e-13 * (np.abs(self.space_breaks) + self.clearance)
+        below, above = (
+            self.variance(self.space_breaks + sign * nudge, self.times[::200, None]) for sign in OUTWARD
+        )
+        self.noise_jumps = self.space_breaks[(np.abs(below - above) > 1e-10 * above).any(axis=0)]
 
-    def _survey_escape(self, times: Array) -> None:
-        """Tabulates `remoteness` from the scale function of the least outward drift at any time."""
-        self.escape = np.zeros(1), np.zeros(1)
+    def _tabulate_return_exponent(self, times: Array) -> None:
+        """On an unbounded side with no boundary, bounds the probability that a path comes back.
+
+        Let r(x) be the least over time of 2 drift/variance, counted away from the boundary, and S(x) the
+        integral from x to infinity of the scale density exp(-integral of r). By comparison with that
+        diffusion, a path from x reaches the boundary's furthest position b with probability at most
+        S(x)/S(b). The table holds log(S(b)/S(x)), with r taken as constant on each cell. It stays 0 unless r
+        is positive far out.
+        """
+        self._return_table = np.zeros(1), np.zeros(1)
         end, sign = min(self.levels), -OUTWARD[min(self.levels)]
         if len(self.levels) == 2 or np.isfinite(self.walls[1 - end]):
             return
@@ -130,13 +156,14 @@ class Problem:
         potential = np.append(0, np.cumsum(rates[:-1] * widths))
         cells = np.log(-np.expm1(-falls) / falls * widths) - np.minimum(potential[:-1], potential[1:])
         beyond = np.logaddexp.accumulate(np.append(cells, -potential[-1] - np.log(rates[-1]))[::-1])[::-1]
-        self.escape = places[::sign], (beyond[0] - beyond)[::sign]
+        self._return_table = places[::sign], (beyond[0] - beyond)[::sign]
 
-    def remoteness(self, places: Array | float) -> Array:
-        """The chance of ever reaching a boundary from these places is at most exp(-remoteness)."""
-        return np.asarray(np.interp(places, *self.escape))
+    def return_exponent(self, places: Array | float) -> Array:
+        """The probability of ever reaching a boundary from these places is at most exp(-return_exponent)."""
+        return np.asarray(np.interp(places, *self._return_table))
 
     def check_strip(self, elapsed: float) -> None:
+        """Refuses a boundary that has reached a wall."""
         for end, level in self.levels.items():
             if OUTWARD[end] * (level(0, elapsed) - self.walls[end]) >= 0:
                 raise ModelError(
@@ -146,6 +173,7 @@ class Problem:
                 )
 
     def check_continuous(self, elapsed: float) -> None:
+        """Refuses a boundary that moves further across a breakpoint than its speed and rounding explain."""
         nudge = 128 * np.spacing(elapsed)
         around = np.array([elapsed - nudge, elapsed + nudge])
         for end, level in self.levels.items():
@@ -159,20 +187,20 @@ class Problem:
 
     def reflects(self, end: int, elapsed: float) -> bool:
         """Whether the wall was declared, or the drift there points inwards and does not vanish."""
-        if self.mirrors[end] or np.isinf(self.walls[end]):
-            return self.mirrors[end]
+        if self.is_declared_wall[end] or np.isinf(self.walls[end]):
+            return self.is_declared_wall[end]
         near = self.walls[end] + np.array([1e-13, 1e-10]) * (self.x0 - self.walls[end])
         nearest, further = -OUTWARD[end] * self.drift(near, elapsed)
         return bool(nearest > 0.9 * further > 0)
 
-    def atoms(self, edges: Array) -> tuple[Array, Array]:
-        """The starting law as places and masses that integrate polynomials between the edges."""
+    def starting_masses(self, edges: Array) -> tuple[Array, Array]:
+        """The starting law as a quadrature rule, for polynomials on the elements between `edges`."""
         low, high = self.start
         if low == high:
             return self.start[:1], np.ones(1)
         formula = with_branches(sp.S.One if self.model.x0_density is None else self.model.x0_density)
         density = numeric(formula, self.model)
-        cuts, zeros, _ = landmarks([formula], x, np.linspace(low, high, 2_001), self.model)
+        cuts, zeros, _ = find_breakpoints([formula], x, np.linspace(low, high, 2_001), self.model)
         graded = np.outer([low - high, high - low], 0.5 ** np.arange(8, 44)).ravel()
         near = np.add.outer([low, high, *cuts, *zeros[:20]], np.append(graded, 0)).ravel()
         panels = np.union1d(np.linspace(low, high, 8 * len(edges)), np.clip([*edges, *near], low, high))

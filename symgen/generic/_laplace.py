@@ -1,4 +1,9 @@
-"""Exit densities by numerical inversion of their Laplace transforms."""
+"""Exit densities by numerical inversion of their Laplace transforms.
+
+Chernoff's bound on the transform finds the onset, before which next to no mass leaves. The time from there to
+the horizon is cut into bands whose ends are in a ratio of at most 4. Each band is inverted by
+`_inversion.Band`, and bisected until Legendre series represent the densities.
+"""
 
 import math
 from collections.abc import Iterator
@@ -29,10 +34,11 @@ from symgen.runtime.results._law import ExitLaw
 from symgen.runtime.results._pieces import Array, Pieces, gauss_rule, to_legendre
 from symgen.runtime.results._solution import Solution
 
-_NODES = 24
-_FIRST_TERMS, _MAX_TERMS = 44, 600
-_MAX_BISECTIONS = 8
-_MAX_DIGITS = 1_000
+_NODES = 24  # Gauss nodes, and so Legendre coefficients, of each piece
+# Limits on work. Past one of them, the error is reported or the model is refused.
+_FIRST_TERMS, _MAX_TERMS = 44, 600  # values of the transform for one band
+_MAX_BISECTIONS = 8  # of one band
+_MAX_DIGITS = 1_000  # that may cancel in the transform
 _MAX_BANDS = 60
 _MARGIN = 1e-4  # the share of tol left to each error that is bounded in advance
 _LOG_TINY = -750.0  # below the logarithm of every double
@@ -52,10 +58,10 @@ def laplace(model: ModelRecord, *, t_max: float | None = None, tol: float = 1e-1
     t_max, tol = finite_horizon(model, t_max), checked_tolerance(tol)
     transform, horizon = _transform(transforms), t_max - model.t0
     try:
-        spare = _digits_lost(transform, horizon)
-        with at_digits(15 + spare):
+        guard_digits = _digits_lost(transform, horizon)
+        with at_digits(15 + guard_digits):
             bounds = _chernoff_bounds(transform, horizon, tol)
-        edges, series, error = _invert(transform, bounds, horizon, tol, spare)
+        edges, series, error = _invert(transform, bounds, horizon, tol, guard_digits)
     except NOT_CONVERGED:
         raise AccuracyError(
             "the special functions in the Laplace transforms did not converge. Use solve."
@@ -96,17 +102,20 @@ def _digits_lost(transform: Transform, horizon: float) -> int:
             except ZeroDivisionError:
                 return mp.nan
 
-    spare = 3
-    while spare < _MAX_DIGITS:
+    guard_digits = 3
+    while guard_digits < _MAX_DIGITS:
         with at_digits(15):
-            if abs(probe(15 + spare) - (close := probe(35 + spare))) < 1e-15 * abs(close):
-                return spare
-        spare *= 2
+            if abs(probe(15 + guard_digits) - (close := probe(35 + guard_digits))) < 1e-15 * abs(close):
+                return guard_digits
+        guard_digits *= 2
     raise AccuracyError(f"more than {_MAX_DIGITS} digits cancel in the Laplace transforms. Use solve.")
 
 
 def _chernoff_bounds(transform: Transform, horizon: float, tol: float) -> tuple[Array, Array]:
-    """Rates and log-transforms: each pair bounds the mass that has left by t by exp(log + rate t)."""
+    """Rates r and log G(r), with G the exit time's transform: P(T <= t) <= exp(log G(r) + r t) for each.
+
+    The rate doubles until the onset that it gives has passed its maximum.
+    """
     rates, logs = [], []
     for doubling in range(-2, 2 * _MAX_BANDS):
         rates.append(2.0**doubling / horizon)
@@ -119,6 +128,7 @@ def _chernoff_bounds(transform: Transform, horizon: float, tol: float) -> tuple[
 
 
 def _log_mass(bounds: tuple[Array, Array], time: float) -> float:
+    """The least of the bounds on log P(T <= time)."""
     return float((bounds[1] + bounds[0] * time).min())
 
 
@@ -128,7 +138,7 @@ def _onsets(bounds: tuple[Array, Array], horizon: float, tol: float) -> Array:
 
 
 def _invert(
-    transform: Transform, bounds: tuple[Array, Array], horizon: float, tol: float, spare: int
+    transform: Transform, bounds: tuple[Array, Array], horizon: float, tol: float, guard_digits: int
 ) -> tuple[Array, Array, float]:
     """Edges, Legendre coefficients by [side, piece, degree], and the error on the scale of tol."""
     if _log_mass(bounds, horizon) < _LOG_TINY:
@@ -145,7 +155,7 @@ def _invert(
     def shifted(lam: Any) -> list[Any]:
         return [value * mp.exp(lam * origin) for value in transform(lam)]
 
-    with at_digits(spare + math.ceil((damping / 2 - math.log(_MARGIN * tol)) / math.log(10)) + 4):
+    with at_digits(guard_digits + math.ceil((damping / 2 - math.log(_MARGIN * tol)) / math.log(10)) + 4):
         bands = [Band(shifted, float(end), damping, _FIRST_TERMS) for end in ends[1:]]
         samples = [band.densities(np.linspace(low, band.period, 8)) for low, band in zip(ends, bands)]
         # A lower bound on the peak, which sets the accuracy that each piece needs.
@@ -161,10 +171,10 @@ def _invert(
                 edges.append(high)
                 rows.append(series)
         # The CDF's own inverse shows any mass that fell between the nodes.
-        missed = np.abs(bands[-1].integrals(ends[-1:])[0][:, 0] - mass).max()
+        mass_residual = np.abs(bands[-1].integrals(ends[-1:])[0][:, 0] - mass).max()
     all_series = np.stack(rows, axis=1)
     peak = np.polynomial.legendre.legval(np.linspace(-1, 1, 9), all_series.T).max()
-    worst = max(density_error / peak if density_error else 0.0, mass_error, missed)
+    worst = max(density_error / peak if density_error else 0.0, mass_error, mass_residual)
     error = float(worst) + 2 * _MARGIN * tol
     return np.array([0.0, *(origin + np.array(edges[:-1])), horizon]), all_series, error
 
@@ -186,7 +196,7 @@ def _pieces(
     series = values @ to_legendre(_NODES)
     tail = float(np.abs(series[:, -2:]).sum(axis=1).max())
     if tail <= allowed or depth == _MAX_BISECTIONS:
-        # A time is known only to its last bit, which matters on the flank of a narrow peak.
+        # A time is known only to its last bit, which matters where the density is steep.
         rounding = np.abs(np.diff(values) / np.diff(times)).max() * np.spacing(origin + high)
         yield high, series, error + tail + float(rounding)
         return

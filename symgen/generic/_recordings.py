@@ -1,4 +1,7 @@
-"""A model with its inputs written in, as SymPy functions that SciPy evaluates."""
+"""Writes a model's measured inputs into its formulas, as SymPy functions that SciPy's `PPoly` evaluates.
+
+The generic solvers then treat an input like any other function of time.
+"""
 
 from collections.abc import Mapping
 from dataclasses import fields
@@ -17,7 +20,7 @@ from symgen.runtime.results._pieces import Array
 
 
 class Recording(sp.Function):
-    """Recording(elapsed, order): that derivative of the input, which each subclass has as `data`."""
+    """Recording(t - t0, n) is the n-th derivative of an input. Each input has a subclass, with its `data`."""
 
     is_real = True
     data: Input
@@ -28,6 +31,7 @@ class Recording(sp.Function):
 
 
 def _recording(index: int, data: Input) -> type:
+    """The subclass for one input. `lambdify` evaluates a function by its attribute `_imp_`."""
     curve = PPoly(data.coefficients.T[::-1].copy(), np.nan_to_num(data.knots))
     return type(f"recording_{index}", (Recording,), {"data": data, "_imp_": staticmethod(curve)})
 
@@ -35,13 +39,16 @@ def _recording(index: int, data: Input) -> type:
 def recorded_knots(formulas: list[sp.Expr]) -> Array:
     """The elapsed times at which an input in these formulas changes its polynomial."""
     inputs = {call.data for formula in formulas for call in formula.atoms(Recording)}
-    return np.unique(np.concatenate([[], *(own.knots[1:-1][own.breaks != UNBROKEN] for own in inputs)]))
+    return np.unique(np.concatenate([[], *(data.knots[1:-1][data.breaks != UNBROKEN] for data in inputs)]))
 
 
 def named_inputs(model: ModelRecord, given: Mapping[str, Any]) -> dict[str, Input]:
-    """All of the model's. A name that is taken by another argument is passed with _ after it."""
+    """Every input of the model, checked, from the keyword arguments of a call.
+
+    A trailing underscore is dropped, so that an input called `step` can be passed as `step_`.
+    """
     names = input_names(model)
-    by_name = {key if key in names else key.removesuffix("_"): own for key, own in given.items()}
+    by_name = {key if key in names else key.removesuffix("_"): data for key, data in given.items()}
     for key in sorted(by_name.keys() - names):
         cure = (
             "It is a parameter: use with_parameters." if key in model.parameters else suggestion(key, names)
@@ -51,6 +58,7 @@ def named_inputs(model: ModelRecord, given: Mapping[str, Any]) -> dict[str, Inpu
 
 
 def with_recordings(model: ModelRecord, given: Mapping[str, Any], horizon: float) -> ModelRecord:
+    """The model with a `Recording` in place of each call of an input, which must last to `horizon`."""
     functions, t0 = {}, sp.Rational(repr(model.t0))
     for index, (name, data) in enumerate(named_inputs(model, given).items()):
         data.require_range(name, 0.0, horizon - model.t0)
@@ -60,7 +68,9 @@ def with_recordings(model: ModelRecord, given: Mapping[str, Any], horizon: float
         if not isinstance(value, sp.Expr):
             return value
         calls = input_calls(value).items()
-        return value.xreplace({call: functions[own.name](own.time - t0, own.order) for call, own in calls})
+        return value.xreplace(
+            {call: functions[parts.name](parts.time - t0, parts.order) for call, parts in calls}
+        )
 
     if not functions:
         return model

@@ -5,7 +5,7 @@ import sympy as sp
 from sympy.core.function import AppliedUndef
 
 from symgen._errors import ModelError
-from symgen.generic._kolmogorov_formulas import landmarks, numeric
+from symgen.generic._formulas import breakpoints_in_time, numeric
 from symgen.generic._recordings import Recording
 from symgen.model._branches import has_cases, with_branches
 from symgen.model._record import ModelRecord, boundaries, default_values, require_values
@@ -35,7 +35,7 @@ def finite_horizon(model: ModelRecord, t_max: float | None) -> float:
 
 
 def first_jump(model: ModelRecord, t_max: float | None = None) -> str | None:
-    """Says where a boundary jumps within a finite horizon, if the default values show that."""
+    """A phrase that says where a boundary first jumps, at the default values and by a finite horizon."""
     horizon = model.t_max if t_max is None else t_max
     if horizon is None or not np.isfinite(horizon):
         return None
@@ -47,11 +47,9 @@ def first_jump(model: ModelRecord, t_max: float | None = None) -> str | None:
         ):
             continue
         level = with_branches(boundary)
-        grid = (horizon - model.t0) * np.union1d(np.linspace(0, 1, 20_001)[1:], np.geomspace(1e-15, 1, 1_000))
         with np.errstate(all="ignore"):
-            cuts = landmarks([level], t, grid, model)[0]
-            cuts = cuts[cuts < grid[-1] * (1 - 1e-13)]
-            # A steep but continuous boundary closes the gap as the two times close in.
+            cuts = breakpoints_in_time([level], horizon - model.t0, model)[0]
+            # Over an interval a hundredth as wide, a jump keeps its size, and a steep slope's rise shrinks.
             height = numeric(level, model)
             near, far = (abs(height(0, cuts * (1 + e)) - height(0, cuts * (1 - e))) for e in (1e-14, 1e-12))
             jumps = cuts[(near > far / 2) & (near > 1e-11 * np.abs(height(0, cuts)) + 1e-300)]

@@ -1,4 +1,4 @@
-"""A model's formulas as NumPy functions, and the places where they change abruptly."""
+"""A model's formulas as NumPy functions, and their breakpoints in time or in space."""
 
 from collections.abc import Callable
 
@@ -15,12 +15,28 @@ from symgen.runtime.results._pieces import Array
 
 Field = Callable[[ArrayLike, ArrayLike], Array]  # of x and the time elapsed
 
-_MAX_ROOTS = 2_000
-_MODULES = [{"Branch": lambda switch, below, above: np.where(switch < 0, below, above)}, "scipy", "numpy"]
+_MAX_ROOTS = 2_000  # of one subexpression; each breakpoint in time restarts the march with short steps
+_MAX_REFINED = 100  # roots of one subexpression about which the grid is refined, to bound its size
+_BISECTIONS = 64  # more than the bits of a double
+_SAME_BREAKPOINT = 64  # roots within so many units in the last place are one breakpoint
+_AT_HORIZON = 1e-13  # a breakpoint within this relative distance of the horizon is the horizon, rounded
+
+
+def branch(switch: ArrayLike, below: ArrayLike, above: ArrayLike) -> Array:
+    """The NumPy form of `Branch`."""
+    return np.where(np.less(switch, 0), below, above)
+
+
+def strictly_between(values: Array, low: float, high: float) -> Array:
+    return values[(values > low) & (values < high)]
 
 
 def numeric(formula: sp.Expr, model: ModelRecord) -> Field:
-    """Constants are folded to doubles: SymPy would factorise exact ones and overflow on exp(Float + t)."""
+    """The formula as a function of x and t - t0, at the parameters' default values.
+
+    Constant subexpressions are evaluated first and passed in as doubles. Left in the formula, exact ones
+    would make SymPy factorise large integers, and exp(Float + t) would be split into factors that overflow.
+    """
     values = {name: sp.Float(value, 30) for name, value in default_values(model).items()}
     constants: dict[sp.Dummy, np.float64] = {}
 
@@ -35,7 +51,9 @@ def numeric(formula: sp.Expr, model: ModelRecord) -> Field:
         return node.func(*map(fold, parts if parts[0] != 0 else node.args))
 
     folded = fold(formula.xreplace({t: t + sp.Rational(repr(model.t0))}))
-    function = sp.lambdify((x, t, *constants), folded, _MODULES, dummify=True, docstring_limit=0)
+    function = sp.lambdify(
+        (x, t, *constants), folded, [{"Branch": branch}, "scipy", "numpy"], dummify=True, docstring_limit=0
+    )
 
     def field(place: ArrayLike, elapsed: ArrayLike) -> Array:
         result = np.empty(np.broadcast(place, elapsed).shape)
@@ -45,26 +63,30 @@ def numeric(formula: sp.Expr, model: ModelRecord) -> Field:
     return field
 
 
-def _roots(function: Callable[[Array], Array], grid: Array) -> Array:
+def _roots(function: Callable[[Array], Array], grid: Array) -> Array | None:
+    """Every change of sign between grid points, by bisection. None if there are over _MAX_ROOTS."""
     values = function(grid)
     negative = values < 0
     at = np.flatnonzero((negative[1:] != negative[:-1]) & ~np.isnan(values[1:] + values[:-1]))
     if len(at) > _MAX_ROOTS:
-        return np.full(1, np.nan)
+        return None
     low, high = grid[at], grid[at + 1]
-    for _ in range(64 if len(at) else 0):
+    for _ in range(_BISECTIONS if len(at) else 0):
         middle = (low + high) / 2
         before = (function(middle) < 0) == negative[at]
         low, high = np.where(before, middle, low), np.where(before, high, middle)
     return np.where(negative[at], high, low)
 
 
-def landmarks(
+def find_breakpoints(
     formulas: list[sp.Expr], variable: sp.Symbol, grid: Array, model: ModelRecord
 ) -> tuple[Array, Array, Array]:
-    """Where cases or an input's pieces switch, where any sum vanishes, and the grid refined around both.
+    """The breakpoints along `variable`, the zeros of all sums, and the grid refined about those zeros.
 
-    A narrow pulse or a double root sits where some inner sum is zero, so those are found first.
+    A breakpoint is where a formula switches between cases, or an input between polynomials. A narrow pulse
+    such as exp(-((t - c)/w)**2), or a double root, lies at a zero of an inner sum, here t - c. So inner
+    subexpressions are searched first, and the grid is refined geometrically about their zeros before outer
+    ones are searched.
     """
     other = x if variable == t else t
     switches = {branch.args[0] for formula in formulas for branch in formula.atoms(Branch)}
@@ -72,18 +94,25 @@ def landmarks(
         raise AccuracyError("a condition mixes x and t, and the Kolmogorov solver cannot follow such a line.")
     nodes = dict.fromkeys(node for formula in formulas for node in sp.postorder_traversal(formula))
     cuts, zeros = recorded_knots(formulas if variable == t else []), np.empty(0)
-    cuts = cuts[(cuts > grid[0]) & (cuts < grid[-1])]
+    cuts = strictly_between(cuts, grid[0], grid[-1])
     grid = np.union1d(grid, cuts)
     for node in nodes:
         if not (node.is_Add or node in switches) or not node.has(variable) or node.has(other):
             continue
         field = numeric(node, model)
         roots = _roots(lambda u, field=field: field(u, u), grid)  # type: ignore[misc]
-        if np.isnan(roots).any():
+        if roots is None:
             if node in switches:
                 raise AccuracyError(f"a formula switches between cases more than {_MAX_ROOTS:,} times.")
             continue
         cuts, zeros = np.union1d(cuts, roots if node in switches else []), np.union1d(zeros, roots)
-        near = np.outer(roots[:100], 1 + np.outer([-1, 1], 0.5 ** np.arange(1, 44, 0.5))).ravel()
-        grid = np.union1d(grid, near[(near > grid[0]) & (near < grid[-1])])
-    return cuts[np.diff(cuts, prepend=-np.inf) > 64 * np.spacing(np.abs(cuts))], zeros, grid
+        near = np.outer(roots[:_MAX_REFINED], 1 + np.outer([-1, 1], 0.5 ** np.arange(1, 44, 0.5))).ravel()
+        grid = np.union1d(grid, strictly_between(near, grid[0], grid[-1]))
+    return cuts[np.diff(cuts, prepend=-np.inf) > _SAME_BREAKPOINT * np.spacing(np.abs(cuts))], zeros, grid
+
+
+def breakpoints_in_time(formulas: list[sp.Expr], span: float, model: ModelRecord) -> tuple[Array, Array]:
+    """The breakpoints in 0 < t - t0 < span, and a grid of such times that shows every pulse."""
+    grid = span * np.union1d(np.linspace(0, 1, 20_001)[1:], np.geomspace(1e-15, 1, 1_000))
+    cuts, _, grid = find_breakpoints(formulas, t, grid, model)
+    return cuts[cuts < span * (1 - _AT_HORIZON)], grid
