@@ -20,9 +20,10 @@ from symgen.runtime.volterra._transport import transport
 
 CODE = "the emitted code equals the symbolic kernels"
 
+# Relative to the kernel's terms: room for rounding and for the quadrature of the linear flow.
 _TOLERANCE = 1e-10
-_SHORT_LAGS = (1e-12, 1e-9, 1e-6, 1e-3)
-_UNDERFLOW = 1e-280
+_SHORT_LAGS = (1e-12, 1e-9, 1e-6, 1e-3)  # where a naive formula would lose its digits to cancellation
+_UNDERFLOW = 1e-280  # doubles have no relative accuracy much below this
 
 
 def _terms_size(trial: Trial, side: str, point: Point) -> Number:
@@ -38,6 +39,7 @@ def _terms_size(trial: Trial, side: str, point: Point) -> Number:
 
 
 def code_finding(trial: Trial) -> Finding:
+    """Compares the two from each boundary and from x0, at short lags and at the lag of arrival."""
     model, runtime = trial.model, engine_of(trial.model, tailor=False)
     assert isinstance(runtime, VolterraSolver)
     sides, formulas = list(trial.levels), runtime.formulas.unshielded()
@@ -48,7 +50,7 @@ def code_finding(trial: Trial) -> Finding:
         """[target, origin]; the last origin is x0, and means something only for a start at t0."""
         horizon = max(model.t0 + 1.001 * (start + lag), np.nextafter(model.t0, np.inf))
         inputs = trial.measured.inputs.values()
-        horizon = min([horizon, *(model.t0 + own.knots[-1] for own in inputs)])
+        horizon = min([horizon, *(model.t0 + data.knots[-1] for data in inputs)])
         case = runtime.case(horizon, 1e-8, [*values, *inputs], {})
         problem = formulas.on_arrays(case.arguments)
         growth, shift, column = transport(problem, case, start, lag)

@@ -20,12 +20,13 @@ MOST_CHANGES = 40  # each costs generic.kolmogorov about a tenth of a second, in
 
 
 def _changes(data: Input, span: float) -> Array:
+    """The breakpoints of an input within 0 < t - t0 < span."""
     inner = data.knots[1:-1]
     return inner[(data.breaks != UNBROKEN) & (inner > 0) & (inner < span)]
 
 
-def _thinned(name: str, data: Input, span: float) -> Input:
-    """Steps or lines through a few of its values, over the whole span: exits may all come late."""
+def _subsampled(name: str, data: Input, span: float) -> Input:
+    """The input with at most MOST_CHANGES breakpoints, from the whole span: exits may all come late."""
     changes = _changes(data, span)
     if len(changes) <= MOST_CHANGES:
         return data
@@ -36,33 +37,33 @@ def _thinned(name: str, data: Input, span: float) -> Input:
 
 
 class Measured:
-    """With no data given, it changes nothing."""
+    """The inputs' data, subsampled if need be. If none are given, models pass through it unchanged."""
 
     def __init__(self, model: ModelRecord, given: Mapping[str, Any]) -> None:
         whole = named_inputs(model, given) if given else {}
         self._t0, span = model.t0, math.inf if model.t_max is None else model.t_max - model.t0
-        for name, own in whole.items():
-            own.require_range(name, 0.0, 0.0 if model.t_max is None else span)
-        self.inputs = {name: _thinned(name, own, span) for name, own in whole.items()}
-        self.knots = np.unique(np.concatenate([[], *(_changes(own, span) for own in self.inputs.values())]))
-        thinned = " and ".join(name for name, own in whole.items() if self.inputs[name] is not own)
+        for name, data in whole.items():
+            data.require_range(name, 0.0, 0.0 if model.t_max is None else span)
+        self.inputs = {name: _subsampled(name, data, span) for name, data in whole.items()}
+        self.knots = np.unique(np.concatenate([[], *(_changes(data, span) for data in self.inputs.values())]))
+        thinned = " and ".join(name for name, data in whole.items() if self.inputs[name] is not data)
         self.remark = thinned and f" For this, {thinned} was thinned to at most {MOST_CHANGES} changes."
 
     def written_in(self, model: ModelRecord) -> ModelRecord:
-        """For the generic solvers."""
+        """The model with the data in its formulas, as the generic solvers take it."""
         return with_recordings(model, self.inputs, model.t0) if self.inputs else model
 
     def solve(
         self, model: ModelRecord, tol: float, t_max: float | None = None, tailor: bool = True
     ) -> Solution:
-        keywords = {argument_name(name): own for name, own in self.inputs.items()}
+        keywords = {argument_name(name): data for name, data in self.inputs.items()}
         return compile_solver(model, tailor=tailor).solve(t_max, tol, **keywords)
 
     def value(self, name: str, order: int, time: Number) -> Number:
-        """In many digits."""
-        own, elapsed = self.inputs[name], time - self._t0
-        piece = own.pieces_at(float(elapsed))
-        offset, terms = elapsed - float(own.knots[piece]), enumerate(own.coefficients[piece].tolist())
+        """An input's derivative of that order, at mpmath's current precision."""
+        data, elapsed = self.inputs[name], time - self._t0
+        piece = data.pieces_at(float(elapsed))
+        offset, terms = elapsed - float(data.knots[piece]), enumerate(data.coefficients[piece].tolist())
         return mp.fsum(
             math.perm(k, order) * mp.mpf(c) * offset ** (k - order) for k, c in terms if k >= order
         )

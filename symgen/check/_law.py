@@ -1,4 +1,4 @@
-"""The claims about the transition law."""
+"""The claims about the transition density f(x, t | y, s) and its CDF F, each as residuals at a point."""
 
 from collections.abc import Iterator
 
@@ -7,8 +7,8 @@ import sympy as sp
 from symgen._errors import ModelError
 from symgen.check._numbers import Number, Point
 from symgen.check._proofs import Proofs
-from symgen.check._report import Finding, evidence
-from symgen.check._trial import Field, Sample, Trial, balance
+from symgen.check._report import Finding, residual_text
+from symgen.check._trial import Field, Sample, Trial, sum_to_zero
 from symgen.derive._derivation import DerivationRecord
 from symgen.model._precision import mp
 from symgen.model._symbols import t, x
@@ -21,18 +21,19 @@ LIMITS = "F tends to 1/2 from this boundary, and the mass beyond it to 0 from in
 CDF_RATE = "dF/dt along the boundary is the CDF's derivative"
 LAW_CLAIMS = (FORWARD, BACKWARD, POINT_MASS, INTEGRAL, LIMITS, CDF_RATE)
 
-# F is 1/2 plus a multiple of the square root of the lag.
+# Limits at s = t are approached only like the square root of the lag, and some need a quadrature.
 _LIMIT_TOLERANCE = 1e-12
 
 
-def backward_balance(trial: Trial, field: Field, point: Point) -> Sample:
+def backward_residual(trial: Trial, field: Field, point: Point) -> Sample:
+    """Kolmogorov's backward equation for u = field: du/ds + drift du/dy + variance d2u/dy2 / 2 = 0."""
     y, s, model = trial.y, trial.s, trial.model
     source = {**point, x: point[y], t: point[s]}
-    return balance(
+    return sum_to_zero(
         point,
-        trial.slope(field, point, s),
-        trial.at(model.drift, source) * trial.slope(field, point, y),
-        trial.at(model.variance, source) * trial.slope(field, point, y, 2) / 2,
+        trial.derivative(field, point, s),
+        trial.at(model.drift, source) * trial.derivative(field, point, y),
+        trial.at(model.variance, source) * trial.derivative(field, point, y, 2) / 2,
         floor=field(point) / trial.lag(point),
     )
 
@@ -45,30 +46,31 @@ class LawClaims:
             derivation.transition_cdf or sp.S.Zero,
         )
         self.f, self.F = trial.field(self.density), trial.field(self.cdf)
-        self.is_integral = any(trial.v in each.variables for each in self.cdf.atoms(sp.Integral))
+        self.is_integral = trial.has_space_integral(self.cdf)
 
     def _times_f(self, formula: sp.Expr) -> Field:
         return lambda point: self.trial.at(formula, point) * self.f(point)
 
     def _flux(self, point: Point) -> tuple[Number, Number]:
-        """The terms of the flow of mass upwards through x."""
+        """The two terms of the upward flux J = drift f - d(variance f)/dx / 2."""
         model = self.trial.model
-        return self._times_f(model.drift)(point), -self.trial.slope(
+        return self._times_f(model.drift)(point), -self.trial.derivative(
             self._times_f(model.variance), point, x
         ) / 2
 
     def forward(self, point: Point) -> Iterator[Sample]:
+        """Kolmogorov's forward equation: df/dt + dJ/dx = 0."""
         trial = self.trial
-        yield balance(
+        yield sum_to_zero(
             point,
-            trial.slope(self.f, point, t),
-            trial.slope(self._times_f(trial.model.drift), point, x),
-            -trial.slope(self._times_f(trial.model.variance), point, x, 2) / 2,
+            trial.derivative(self.f, point, t),
+            trial.derivative(self._times_f(trial.model.drift), point, x),
+            -trial.derivative(self._times_f(trial.model.variance), point, x, 2) / 2,
             floor=self.f(point) / trial.lag(point),
         )
 
     def backward(self, point: Point) -> Iterator[Sample]:
-        yield backward_balance(self.trial, self.f, point)
+        yield backward_residual(self.trial, self.f, point)
 
     def _mass(self, point: Point, low: Number, high: Number) -> Number:
         trial, ends = self.trial, sp.symbols("_low _high")
@@ -76,6 +78,7 @@ class LawClaims:
         return trial.value(integral, {**point, ends[0]: low, ends[1]: high})
 
     def point_mass(self, point: Point) -> Iterator[Sample]:
+        """As the lag vanishes, the mass near y tends to 1, and the density elsewhere to 0."""
         trial, y = self.trial, point[self.trial.y]
         instant = trial.shortened(point)
         reach = 100 * trial.spread(instant)
@@ -95,38 +98,42 @@ class LawClaims:
             yield max(self._mass(later, min(ends), max(ends)) - 1, 0), 1, later
 
     def integral(self, point: Point) -> Iterator[Sample]:
+        """dF/dx = f. Then dF/dt = -J and the step at s = t fix the constant of integration."""
         trial = self.trial
         if self.is_integral:
-            yield balance(point, trial.value(self.cdf.diff(x), point), -self.f(point))
+            yield sum_to_zero(point, trial.value(self.cdf.diff(x), point), -self.f(point))
             return
-        # Far in a tail, F has no digits left for its slope.
-        yield balance(point, trial.slope(self.F, point, x), -self.f(point), floor=1e-30 / trial.spread(point))
-        # The constant of integration does not move, and is right at the start.
-        yield balance(
-            point, trial.slope(self.F, point, t), *self._flux(point), floor=1e-30 / trial.lag(point)
+        # Far in a tail, F has no digits left for a difference.
+        yield sum_to_zero(
+            point, trial.derivative(self.F, point, x), -self.f(point), floor=1e-30 / trial.spread(point)
+        )
+        yield sum_to_zero(
+            point, trial.derivative(self.F, point, t), *self._flux(point), floor=1e-30 / trial.lag(point)
         )
         instant = trial.shortened(point)
         yield self.F(instant) - int(point[x] > point[trial.y]), 1, instant
 
     def limits(self, side: str, point: Point) -> Iterator[Sample]:
+        """As the lag vanishes, F on a boundary tends to 1/2 from that boundary, and else to 0 or 1."""
         trial = self.trial
         inside = trial.on(side, trial.shortened(point))
-        own = trial.source(side, inside)
-        yield self.F(own) - mp.mpf(0.5), 1, own
+        on_boundary = trial.source(side, inside)
+        yield self.F(on_boundary) - mp.mpf(0.5), 1, on_boundary
         for start in (inside, *trial.sources(inside, but=side)):
             yield self.F(start) - int(start[x] > start[trial.y]), 1, start
 
     def cdf_rate(self, side: str, point: Point) -> Iterator[Sample]:
+        """The derived dF/dt is the total derivative of F(S(t), t | y, s) along the boundary S."""
         trial, end = self.trial, self.trial.on(side, point)
         for start in (end, *trial.sources(end)):
             if self.is_integral:
-                # The forward equation does the integral.
-                speed = trial.slope(trial.field(trial.levels[side]), start, t)
+                # By the forward equation it is S' f - J, which needs no quadrature.
+                speed = trial.derivative(trial.field(trial.levels[side]), start, t)
                 terms = [-speed * self.f(start), *self._flux(start)]
             else:
-                terms = [-trial.slope(lambda near: self.F(trial.on(side, near)), start, t)]
+                terms = [-trial.derivative(lambda near: self.F(trial.on(side, near)), start, t)]
             rate = trial.value(trial.derivation.cdf_rate[side], start)
-            yield balance(start, rate, *terms, floor=trial.rate_scale(start))
+            yield sum_to_zero(start, rate, *terms, floor=trial.rate_scale(start))
 
 
 def law_findings(trial: Trial, proofs: Proofs) -> Iterator[Finding]:
@@ -161,6 +168,6 @@ def require_valid_law(derivation: DerivationRecord) -> None:
             key = "transition_cdf" if finding.claim == INTEGRAL else "transition_pdf"
             verdict = "it is false" if finding.status == "refuted" else "it could not be verified"
             raise ModelError(
-                f"{key}: {verdict} that {finding.claim}. {evidence(finding) or finding.detail} "
+                f"{key}: {verdict} that {finding.claim}. {residual_text(finding) or finding.detail} "
                 f"Correct the formula, or leave {key} out."
             )

@@ -1,4 +1,7 @@
-"""Integrals and unspecified functions in many digits, with a limit on work."""
+"""Evaluates formulas with integrals and unspecified functions, in extended precision.
+
+`mpmath.quad` would neither find the breakpoints and narrow peaks of an integrand, nor bound its own work.
+"""
 
 from collections.abc import Callable, Iterator
 from functools import lru_cache
@@ -8,7 +11,7 @@ import sympy as sp
 from mpmath.calculus.quadrature import GaussLegendre
 from sympy.core.function import AppliedUndef
 
-from symgen.check._specimens import specimen
+from symgen.check._stand_ins import stand_in
 from symgen.model._branches import Branch, with_branches
 from symgen.model._evaluate import Evaluator, Point
 from symgen.model._precision import Number, mp
@@ -17,10 +20,16 @@ from symgen.model._record import InputCall, input_calls
 # A point carries the place and the width of the density's peak, which quadrature could otherwise miss.
 centre, width = sp.symbols("_centre _width")
 
-_BRACKET = 1e-12  # relative distance, from a switch found in doubles, of the ends of its bracket
-_SECANTS = 14
+_BRACKET = 1e-12  # a breakpoint found in doubles is within this relative distance of the true one
+_SECANTS = 14  # ample for the secant method to take 12 digits to hundreds, at order 1.6
 _NARROW = 50  # a feature so many times narrower than an interval might fall between its nodes
-_MAX_WORK = 300_000  # values of integrands
+_MAX_WORK = 300_000  # values of integrands, after which a claim is undecided
+_SPACE_CUTS = (0, 3, 8, 100, 1e4)  # widths from the density's peak; the last one ends the integral
+_SPACE_FLOOR = 1e-12  # an absolute tolerance for integrals of a density, whose total mass is 1
+_AGREEMENT = 1e-16  # of the two rules; the finer is then right to about the square of this
+# Degrees of mpmath's Gauss rules: 12 and 24 nodes, or 3 and 6 on a time interval under _BRIEF.
+_USUAL_RULES, _BRIEF_RULES = (3, 4), (1, 2)
+_BRIEF = 3e-3
 
 
 def finite(value: Number) -> Number:
@@ -38,9 +47,11 @@ class Integrator(Evaluator):
         features: Callable[[Point], list[tuple[Number, float]]],
         data: Callable[[str, int, Number], Number] | None = None,
     ) -> None:
-        """`features` gives the time and the width of each pulse and scale, and each switch with width 0.
+        """An integral in `space_variable` runs over the end point, and any other over time.
 
-        `data` gives an input's derivative of some order at a time. Without it, a specimen stands in.
+        `features` gives the time and the width of each steep transition, and each breakpoint with width 0.
+        `data` gives an input's derivative of some order at a time. Without it, a stand-in takes the input's
+        place.
         """
         self._data = data
         self._space_variable, self._features, self._work = space_variable, features, 0
@@ -72,10 +83,11 @@ class Integrator(Evaluator):
             if self._data is not None:
                 name, order, time = _call_of(node)
                 return self._data(name, order, self._value(time, point, known))
-            return specimen(node, lambda part: self._value(part, point, known), mp.sin, mp.mpf)
+            return stand_in(node, lambda part: self._value(part, point, known), mp.sin, mp.mpf)
         return super()._compound(node, point, known)
 
     def _integral(self, node: sp.Integral, point: Point) -> Number:
+        """The outermost integral, with its interval cut at every breakpoint and narrow feature."""
         variable, *ends = node.limits[-1]
         integrand = node.function if len(node.limits) == 1 else sp.Integral(node.function, *node.limits[:-1])
         low, high = (self._value(end, point, {}) for end in ends)
@@ -86,14 +98,13 @@ class Integrator(Evaluator):
         def along(formula: sp.Expr) -> Callable[[Number], Number]:
             return lambda place: self._value(formula, {**point, variable: place}, dict(fixed))
 
-        cuts, floor = [], 0.0
-        if variable == self._space_variable:
-            cuts = [point[centre] + k * sign * point[width] for k in (0, 3, 8, 100, 1e4) for sign in (-1, 1)]
-            low, high, floor = max(low, min(cuts)), min(high, max(cuts)), 1e-12
+        is_in_space, hints = variable == self._space_variable, None
+        if is_in_space:
+            cuts = [point[centre] + k * sign * point[width] for k in _SPACE_CUTS for sign in (-1, 1)]
+            low, high = max(low, min(cuts)), min(high, max(cuts))
             if low >= high:
                 return mp.mpf(0)
-        hints = None
-        if not floor:
+        else:
             first, last, narrow = min(low, high), max(low, high), float(abs(high - low)) / _NARROW
             found = [(mp.mpf(time), size) for time, size in self._features(point) if size < narrow]
             cuts = [time for time, size in found if size]
@@ -102,8 +113,9 @@ class Integrator(Evaluator):
         for switch, is_linear in _layout(node)[1]:
             cuts += _zeros(along(switch), is_linear, low, high, hints)
         edges = sorted({low, high, *(cut for cut in cuts if low < cut < high)}, reverse=low > high)
-        is_brief = not floor and abs(high - low) < 3e-3 * min(abs(high), 1)
-        return self._quadrature(along(integrand), edges, floor, (1, 2) if is_brief else (3, 4))
+        is_brief = not is_in_space and abs(high - low) < _BRIEF * min(abs(high), 1)
+        floor = _SPACE_FLOOR if is_in_space else 0.0
+        return self._quadrature(along(integrand), edges, floor, _BRIEF_RULES if is_brief else _USUAL_RULES)
 
     def _quadrature(
         self,
@@ -112,7 +124,10 @@ class Integrator(Evaluator):
         floor: float,
         degrees: tuple[int, int],
     ) -> Number:
-        """Gauss's rule has about twice the digits in which the rule of half its nodes agrees with it."""
+        """Adaptive Gauss-Legendre quadrature: bisects a panel until two rules agree on it.
+
+        The finer rule has twice the nodes, and so about twice the digits in which the two agree.
+        """
         panels, total, size = [(*ends, degrees) for ends in pairwise(edges)], mp.mpf(0), mp.mpf(0)
         while panels:
             low, high, degrees = panels.pop()
@@ -125,10 +140,10 @@ class Integrator(Evaluator):
             if self._work > _MAX_WORK:
                 raise ArithmeticError("the limit on the work of quadrature was reached")
             size = max(size, mp.fsum(fine, absolute=True))
-            if abs(mp.fsum(fine) - mp.fsum(coarse)) <= 1e-16 * size + floor:
+            if abs(mp.fsum(fine) - mp.fsum(coarse)) <= _AGREEMENT * size + floor:
                 total += mp.fsum(fine)
             else:
-                panels += [(low, middle, (3, 4)), (middle, high, (3, 4))]
+                panels += [(low, middle, _USUAL_RULES), (middle, high, _USUAL_RULES)]
         return total
 
 
@@ -145,7 +160,7 @@ def _gauss_rule(degree: int, bits: int) -> list[tuple[Number, Number]]:
 
 @lru_cache(maxsize=256)
 def _layout(node: sp.Integral) -> tuple[list[sp.Symbol], list[tuple[sp.Expr, bool]], list[sp.Expr]]:
-    """An integral's free symbols, its switches and whether each is linear, and its constant calls."""
+    """An integral's free symbols, its switches with whether each is linear, and its constant calls."""
     variable = node.limits[-1][0]
     inner = {name: variable for integral in node.atoms(sp.Integral) for name in integral.variables}
     switches = {branch.args[0].xreplace(inner) for branch in node.function.atoms(Branch)}
@@ -168,6 +183,7 @@ def _zeros(
     high: Number,
     hints: list[Number] | None,
 ) -> Iterator[Number]:
+    """The changes of sign of a switch, bracketed by `hints` if there are any, or else by an even grid."""
     if is_linear:
         if rise := function(high) - function(low):
             yield low - function(low) * (high - low) / rise
@@ -181,7 +197,10 @@ def _zeros(
 def _root(
     function: Callable[[Number], Number], left: Number, right: Number, before: Number, after: Number
 ) -> Number:
-    """By secants while they stay in the bracket and gain, which is soon from a hint; else by halving."""
+    """The change of sign in a bracket: by secants while they stay inside it, and else by bisection.
+
+    A switch may jump across zero, where `mpmath.findroot` would find no root.
+    """
     old, new = (left, before), (right, after)
     for _ in range(_SECANTS):
         if (

@@ -1,7 +1,13 @@
-"""Proofs by bounded algebra. Each returns True only when it has one.
+"""Proofs by algebra of bounded size. True means proved, and False only that no proof was found.
 
-The law's mean and variance are proved once to solve their own differential equations. Everything else is then
-an identity in two symbols, however long their closed forms are, and whether or not they have any.
+The mean m and the variance V of the linear flow dZ = (alpha Z + beta) dt + sqrt(noise) dW are proved once to
+solve their differential equations. With P = dm/dZ(y), these are
+
+    dm/dt = alpha m + beta           dV/dt = 2 alpha V + noise       (rates at t)
+    dm/ds = -P (alpha Z(y) + beta)   dV/ds = -noise P**2             (rates at s)
+
+with m = Z(y) and V = 0 at s = t. Every other claim is then an identity in the two symbols m and V, however
+long their closed forms are, and whether or not they have any.
 """
 
 from dataclasses import replace
@@ -19,11 +25,14 @@ from symgen.model._symbols import function, symbol, t, x
 
 _mean, _growth = sp.symbols("_mean _growth", real=True)
 _variance, _end, _source = sp.symbols("_moment _end _source", positive=True)
-_MAX_SIZE = 1500
+_MAX_SIZE = 1500  # of an expression's tree; work is bounded by size, so that every machine proves the same
 
 
 def regularising(derivation: DerivationRecord, side: str) -> sp.Expr:
-    """Minus the limit of (dF/dt)/f along a boundary, in the closed form that holds for every diffusion."""
+    """The gamma that cancels the singularity of dF/dt: (drift - d variance/dx / 4 - S')/2 on the boundary S.
+
+    It holds for every diffusion. The derivation solves for gamma instead, so this is an independent check.
+    """
     model = derivation._model
     level = boundaries(model)[side]
     return ((model.drift - derivative(model.variance, x) / 4).xreplace({x: level}) - derivative(level, t)) / 2
@@ -34,17 +43,19 @@ def mass_beyond(side: str, below: sp.Expr) -> sp.Expr:
 
 
 class Proofs:
+    """`symbolic` is the derivation with symbols for m and V, and `_rates[u]` holds their derivatives in u."""
+
     def __init__(self, derivation: DerivationRecord) -> None:
         self._derivation, self._model = derivation, derivation._model
         self._y, self._s = y, s = tuple(map(derivation._symbol, "ys"))
-        self.twin = DerivationRecord(derivation._model, derivation._law, derivation._boundaries)
+        self.symbolic = DerivationRecord(derivation._model, derivation._law, derivation._boundaries)
         self.cdf_rate, self.kernel = cache(self._cdf_rate), cache(self._kernel)
         self._cases: dict[sp.Basic, sp.FunctionClass] = {}
         self._rates: dict[sp.Symbol, dict[sp.Symbol, sp.Expr]] = {x: {}, t: {}, y: {}, s: {}}
         frame, self._source = derivation._law.frame, {x: y, t: s}
         self._start = frame.coordinate.xreplace(self._source)
         if derivation.family not in ("supplied", "general"):
-            vars(self.twin)["_moments"] = (_mean, _variance)
+            vars(self.symbolic)["_moments"] = (_mean, _variance)
             alpha, beta, noise = (rate.xreplace({t: s}) for rate in (frame.alpha, frame.beta, frame.noise))
             growth = _growth if derivation._law.is_gaussian else _mean / self._start
             self._rates[t] = {_mean: frame.alpha * _mean + frame.beta}
@@ -54,8 +65,9 @@ class Proofs:
 
     @cached_property
     def _moments_hold(self) -> bool:
+        """Whether the derived m and V solve their equations. A law without them need only be small."""
         if not self._rates[t]:
-            return size(self.twin.transition_pdf) <= _MAX_SIZE / 5
+            return size(self.symbolic.transition_pdf) <= _MAX_SIZE / 5
         mean, variance = map(self._opaque, self._moments())
         if size(mean) + size(variance) > _MAX_SIZE:
             return False
@@ -73,7 +85,10 @@ class Proofs:
         return with_branches(self._masked(formula))
 
     def _masked(self, formula: sp.Expr) -> sp.Expr:
-        """With an unknown function for each part that has cases in time: what holds for all holds for it."""
+        """Replaces each part that has cases in time by an unspecified function.
+
+        An identity that holds for every function holds for that part, and its cases need not be gone through.
+        """
         constants = set(map(symbol, self._model.parameters))
 
         def masked(node: sp.Basic) -> sp.Basic:
@@ -93,7 +108,11 @@ class Proofs:
         return masked(formula)
 
     def _moments(self) -> tuple[sp.Expr, sp.Expr]:
-        """SymPy spreads a Piecewise over the rest of its integrand. These are the same, before it has."""
+        """The derived m and V, with the rates' cases masked before they enter an integral.
+
+        SymPy folds a Piecewise into the rest of its integrand, after which `_masked` cannot recognise it. So
+        the moments are derived again from masked rates, and used if unmasking them gives the original ones.
+        """
         derivation, frame = self._derivation, self._derivation._law.frame
         if not any(
             integral.has(sp.Piecewise) for each in derivation._moments for integral in each.atoms(sp.Integral)
@@ -108,11 +127,13 @@ class Proofs:
         return apart if tuple(restored) == derivation._moments else derivation._moments
 
     def _d(self, formula: sp.Expr, variable: sp.Symbol) -> sp.Expr:
+        """The total derivative, through m and V by the chain rule."""
         formula = self._opaque(formula)
         chain = (formula.diff(moment) * self._opaque(rate) for moment, rate in self._rates[variable].items())
         return formula.diff(variable) + sp.Add(*chain)
 
     def _d_log(self, factor: sp.Expr, variable: sp.Symbol) -> sp.Expr:
+        """The logarithmic derivative. For Bessel's function, I_n'(w) = n I_n(w)/w + I_{n+1}(w)."""
         if isinstance(factor, sp.exp):
             return self._d(factor.args[0], variable)
         if isinstance(factor, sp.besseli) and not factor.order.has(*self._rates):
@@ -122,21 +143,27 @@ class Proofs:
 
     def _over_f(self, variable: sp.Symbol, order: int = 1) -> sp.Expr:
         """A derivative of the density over the density, factor by factor so that exponentials drop out."""
-        factors = sp.Mul.make_args(self.twin.transition_pdf)
+        factors = sp.Mul.make_args(self.symbolic.transition_pdf)
         if any(factor.is_Add and factor.has(sp.exp) for factor in factors):
-            first = self._d(self.twin.transition_pdf, variable)
-            return (first if order == 1 else self._d(first, variable)) / self.twin.transition_pdf
+            first = self._d(self.symbolic.transition_pdf, variable)
+            return (first if order == 1 else self._d(first, variable)) / self.symbolic.transition_pdf
         score = sp.Add(*(self._d_log(factor, variable) for factor in factors))
         return score if order == 1 else self._d(score, variable) + score**2
 
     def _is_zero(self, formula: sp.Expr) -> bool:
+        """Tries first with a symbol for each Gaussian factor, which keeps the expansion small."""
         if size(formula) > 4 * _MAX_SIZE:
             return False
         if self._derivation._law.frame.state_space[0] == 0:
             formula = formula.xreplace({x: _end, self._y: _source})
         formula = self._opaque(_with_ratios(formula))
-        bells = [bell for bell in formula.atoms(sp.exp) if bell.has(_variance, self._y, _source)]
-        masks = {bell: sp.Symbol(f"_bell{k}", positive=True) for k, bell in enumerate(sp.ordered(bells))}
+        gaussians = [
+            gaussian for gaussian in formula.atoms(sp.exp) if gaussian.has(_variance, self._y, _source)
+        ]
+        masks = {
+            gaussian: sp.Symbol(f"_bell{k}", positive=True)
+            for k, gaussian in enumerate(sp.ordered(gaussians))
+        }
         beyond = self._derivation._law.beyond
         cases: list[dict[sp.Expr, sp.Expr]] = [{}]
         if isinstance(beyond, radial_beyond) and not beyond.args[1].is_number:
@@ -145,13 +172,14 @@ class Proofs:
         return all(is_zero(formula.xreplace(masks).xreplace(case)) or is_zero(formula) for case in cases)
 
     def _over_f_is_zero(self, formula: sp.Expr) -> bool:
-        density = self.twin.transition_pdf
+        density = self.symbolic.transition_pdf
         return self._is_zero(formula) or self._is_zero(
             sp.Add(*(a * density for a in sp.Add.make_args(formula)))
         )
 
     @cached_property
     def forward(self) -> bool:
+        """Kolmogorov's forward equation, divided by f."""
         if not self._moments_hold:
             return False
         drift, half = self._model.drift, self._model.variance / 2
@@ -164,6 +192,7 @@ class Proofs:
 
     @cached_property
     def backward(self) -> bool:
+        """Kolmogorov's backward equation, divided by f."""
         drift, variance = (each.xreplace(self._source) for each in (self._model.drift, self._model.variance))
         return self._moments_hold and self._over_f_is_zero(
             self._over_f(self._s) + drift * self._over_f(self._y) + variance * self._over_f(self._y, 2) / 2
@@ -172,7 +201,7 @@ class Proofs:
     @cached_property
     def integral(self) -> bool:
         """dF/dx = f, with a constant of integration that is known to be right."""
-        cdf, density = self.twin.transition_cdf, self.twin.transition_pdf
+        cdf, density = self.symbolic.transition_cdf, self.symbolic.transition_pdf
         if cdf is None or density is None or not cdf.has(sp.Integral):
             return self.normal
         low, high = self._derivation._law.frame.state_space
@@ -187,13 +216,15 @@ class Proofs:
         """
         if not (self._derivation._law.is_gaussian and self._moments_hold):
             return False
-        gap = sp.Dummy(real=True)
-        value = {gap: self._derivation._law.frame.coordinate - _mean}
-        cdf = ((1 + sp.erf(gap / sp.sqrt(2 * _variance))) / 2).xreplace(value)
-        return is_zero(self.twin.transition_cdf - cdf) and is_zero(cdf.diff(x) - self.twin.transition_pdf)
+        offset = sp.Dummy(real=True)
+        value = {offset: self._derivation._law.frame.coordinate - _mean}
+        cdf = ((1 + sp.erf(offset / sp.sqrt(2 * _variance))) / 2).xreplace(value)
+        return is_zero(self.symbolic.transition_cdf - cdf) and is_zero(
+            cdf.diff(x) - self.symbolic.transition_pdf
+        )
 
     def _cdf_rate(self, side: str) -> bool:
-        """The forward equation, integrated once in x."""
+        """The forward equation, integrated: dF/dt = (S' - drift) f + d(variance f)/dx / 2 on S."""
         if not (self.forward and self.integral):
             return False
         level, variance = boundaries(self._model)[side], self._model.variance
@@ -201,16 +232,17 @@ class Proofs:
             derivative(level, t) - self._model.drift + (self._d(variance, x) + variance * self._over_f(x)) / 2
         )
         return self._is_zero(
-            self.twin.cdf_rate[side] - (flux * self.twin.transition_pdf).xreplace({x: level})
+            self.symbolic.cdf_rate[side] - (flux * self.symbolic.transition_pdf).xreplace({x: level})
         )
 
     def _kernel(self, side: str) -> bool:
-        twin, given = self.twin, self._derivation
-        terms = given.gamma[side] * twin.transition_pdf + given.eta[side] * mass_beyond(
-            side, twin.transition_cdf
+        """The derived kernel is dF/dt + gamma f + eta (mass beyond)."""
+        symbolic, given = self.symbolic, self._derivation
+        terms = given.gamma[side] * symbolic.transition_pdf + given.eta[side] * mass_beyond(
+            side, symbolic.transition_cdf
         )
         level = boundaries(self._model)[side]
-        return self._is_zero(twin.kernel[side] - twin.cdf_rate[side] - terms.xreplace({x: level}))
+        return self._is_zero(symbolic.kernel[side] - symbolic.cdf_rate[side] - terms.xreplace({x: level}))
 
 
 class _BesselRatio(sp.Function):

@@ -33,7 +33,7 @@ class Finding:
     coefficient: sp.Expr | None = None  # of f in a self-kernel at s = t: its singular term
     gamma: sp.Expr | None = None  # the one for which dF/dt + gamma f is not singular
     factor: sp.Expr | None = None  # a valid kernel over dF/dt + gamma f + eta (mass beyond)
-    yours: bool = False  # whether it judges a gamma, an eta or a kernel of the user's
+    yours: bool = False  # whether it is about a gamma, an eta or a kernel of the user's
 
     @property
     def passed(self) -> bool:
@@ -69,7 +69,7 @@ class Report:
             claim = f"with your gamma or eta, {finding.claim}" if is_unmarked else finding.claim
             claim = f"{finding.side}: {claim}" if finding.side else claim
             status = finding.status if finding.passed else finding.status.upper()
-            yield status, claim, visible(f"{finding.detail} {evidence(finding)}".strip())
+            yield status, claim, visible(f"{finding.detail} {residual_text(finding)}".strip())
         shared: dict[str, list[str]] = {}
         for claim, reason in self.not_checked.items():
             shared.setdefault(reason, []).append(claim)
@@ -99,7 +99,7 @@ class Report:
         return {"passed": self.passed, "findings": findings, "not_checked": dict(self.not_checked)}
 
 
-def evidence(finding: Finding) -> str:
+def residual_text(finding: Finding) -> str:
     if finding.passed or finding.residual is None:
         return ""
     place = ", ".join(f"{name} = {value:.12g}" for name, value in (finding.point or {}).items())

@@ -39,16 +39,17 @@ from symgen.runtime.cases._short_cut import ShortCutSolver
 
 
 def check(model: ModelRecord, inputs: Mapping[str, Any]) -> Report:
-    """With random names, the algebra is that of the model given their values.
+    """Decides every claim that applies to the model.
 
-    It is claimed for every function in an input's place, so only the numerical claims read the data.
+    With random effects, the algebra is that of the model given their values. It is claimed for every function
+    in an input's place, so only the numerical claims read the inputs' data.
     """
     measured, derivation = Measured(model, inputs), derive(given_random(model))
     trial = Trial(derivation, model.random)
     findings = algebra_findings(trial)
     if measured.inputs:
         trial = Trial(derivation, model.random, measured)
-    reasons = dict(_exclusions(model, trial))
+    reasons = _not_applicable(model, trial)
     for finding in _numerical_findings(model, trial, reasons):
         findings.append(replace(finding, detail=finding.detail + measured.remark))
     decided = {finding.claim for finding in findings}
@@ -58,7 +59,7 @@ def check(model: ModelRecord, inputs: Mapping[str, Any]) -> Report:
 
 
 def _numerical_findings(model: ModelRecord, trial: Trial, reasons: dict[str, str]) -> Iterator[Finding]:
-    """Adds to `reasons` those for which a structure cannot be tried."""
+    """The claims that run a solver, but for those in `reasons`, to which it adds untestable short cuts."""
     derivation, measured = trial.derivation, trial.measured
     solution = cache(partial(measured.solve, model, TOL))
     reference = cache(lambda record: generic.kolmogorov(measured.written_in(record), TOL))
@@ -76,8 +77,8 @@ def _numerical_findings(model: ModelRecord, trial: Trial, reasons: dict[str, str
         EULER: lambda: euler_finding(trial, solution()),
         LAPLACE: lambda: laplace_finding(derivation),
     }
-    # A structure is that of the model given its random names, which the generic solver does take.
-    obstacle = (dict(_exclusions(trial.model, trial)) if model.random else reasons).get(KOLMOGOROV)
+    # A structure is that of the model given its random effects, which the generic solver does take.
+    obstacle = (_not_applicable(trial.model, trial) if model.random else reasons).get(KOLMOGOROV)
     for name in derivation.structure:
         numerical[STRUCTURE_CLAIMS[name]] = partial(structure_finding, trial, reference, name)
         reasons |= {STRUCTURE_CLAIMS[name]: obstacle} if obstacle else {}
@@ -117,45 +118,47 @@ def _jump(model: ModelRecord) -> str | None:
         return None  # the solvers will give their own reason
 
 
-def _exclusions(model: ModelRecord, trial: Trial) -> Iterator[tuple[str, str]]:
+def _not_applicable(model: ModelRecord, trial: Trial) -> dict[str, str]:
     """Each claim that does not apply, and why. A later reason replaces an earlier one."""
+    return {claim: reason for claims, reason in _exclusions(model, trial) for claim in claims}
+
+
+def _exclusions(model: ModelRecord, trial: Trial) -> Iterator[tuple[tuple[str, ...], str]]:
     levels, derivation, measured = boundaries(model), trial.derivation, trial.measured
     if len(levels) == 1:
-        yield CROSS, "The model has one boundary."
+        yield (CROSS,), "The model has one boundary."
     if model.t_max is None:
-        yield from dict.fromkeys((KOLMOGOROV, EULER), "The model has no t_max.").items()
+        yield (KOLMOGOROV, EULER), "The model has no t_max."
     if model.t_max == math.inf:
         reason = "The generic solvers need a finite t_max. Check with one to compare them."
-        yield from dict.fromkeys((KOLMOGOROV, EULER), reason).items()
+        yield (KOLMOGOROV, EULER), reason
     if model.random:
         reason = "The generic solvers do not average over random names."
-        yield from dict.fromkeys((KOLMOGOROV, EULER, LAPLACE), reason).items()
+        yield (KOLMOGOROV, EULER, LAPLACE), reason
     if any(level.has(sp.oo, -sp.oo) for level in levels.values()):
         reason = "That needs boundaries that are finite throughout."
-        yield from dict.fromkeys((CODE, KOLMOGOROV, EULER), reason).items()
+        yield (CODE, KOLMOGOROV, EULER), reason
     elif (jump := _jump(measured.written_in(model))) is not None:
-        yield from dict.fromkeys(
-            (CODE, KOLMOGOROV, EULER), f"That needs continuous boundaries, and {jump}."
-        ).items()
+        yield (CODE, KOLMOGOROV, EULER), f"That needs continuous boundaries, and {jump}."
     heights = [value_at_start(level - x, model) or 0 for level in levels.values()]
     if len(heights) == 2 and heights[0] * heights[1] > 0:
         reason = "The start is beyond both boundaries, so there is no exit from between them."
-        yield from dict.fromkeys((KOLMOGOROV, EULER), reason).items()
+        yield (KOLMOGOROV, EULER), reason
     missing = [
         *(() if measured.inputs else unspecified_functions(model)),
         *(name for name, value in model.parameters.items() if value is None),
     ]
     if missing:
         reason = f"Numbers are needed, and the model leaves {', '.join(missing)} unspecified."
-        yield from dict.fromkeys((CODE, KOLMOGOROV, EULER, LAPLACE), reason).items()
+        yield (CODE, KOLMOGOROV, EULER, LAPLACE), reason
     if derivation.family == "general":
         reason = (
             "No closed form was found for the transition law, so the solver uses no density and no kernel."
         )
-        yield from dict.fromkeys((*LAW_CLAIMS, *KERNEL_CLAIMS, CODE, EULER), reason).items()
+        yield (*LAW_CLAIMS, *KERNEL_CLAIMS, CODE, EULER), reason
     elif derivation._law.beyond is None:
-        yield EULER, "It needs the transition CDF, and the model gives no transition_cdf."
+        yield (EULER,), "It needs the transition CDF, and the model gives no transition_cdf."
     try:
         laplace_transforms(derivation)
     except ModelError as refusal:
-        yield LAPLACE, str(refusal)
+        yield (LAPLACE,), str(refusal)

@@ -35,7 +35,7 @@ STRUCTURE_CLAIMS = {
 }
 
 _DIGITS = 80  # a parameter that is nudged off a singular value costs 24 of them, twice over
-_TIMES = 16
+_TIMES = 16  # at which a structure is tried; each costs an evaluation in _DIGITS digits
 _EMPTY_STRIP = 20  # on the unit strip's clock; a share of exp(-10 pi**2) is left by then
 
 # Two tables by side and time that should be equal, the times, and the densities' peak.
@@ -77,7 +77,7 @@ class _Identities:
         return np.array([solution.pdf(times, side) for side in self.sides])
 
     def clock(self, time: float) -> tuple[Number, Number]:
-        """V and P."""
+        """V and P, where the process is written m(t) + P(t) W(V(t)) with W a standard Brownian motion."""
         growth = self.at(self.derivation._growth(self.trial.s), time)
         return self.at(self.derivation._moments[1], time) / growth**2, growth
 
@@ -87,7 +87,10 @@ class _Identities:
     def closed_form(self) -> _Comparison:
         times, densities, peak = self.sampled(self.solved(self.values))
         t0, formula = self.model.t0, np.zeros_like(densities)
-        lines = [[self.at(own, t0) for own in line] for line in (self.structure.lines or {}).values()]
+        lines = [
+            [self.at(coefficient, t0) for coefficient in line]
+            for line in (self.structure.lines or {}).values()
+        ]
         for k, time in enumerate(times):
             clock, growth = self.clock(time)
             speed = self.at(self.frame.noise, time) / growth**2
@@ -95,6 +98,7 @@ class _Identities:
         return formula, densities, times, peak
 
     def tilt(self) -> _Comparison:
+        """Girsanov: adding a drift v to W multiplies a density by exp(v h - v**2 V/2), at the height h."""
         if not self.structure.tilting:
             return self.mirror()  # no parameter holds the drift, and the tilt only turns it into its opposite
         t0, moved = self.model.t0, {**self.values}
@@ -110,11 +114,12 @@ class _Identities:
         return *_levelled(before, after, exponents), times, max(peak, after.max())
 
     def mirror(self) -> _Comparison:
+        """From the middle of mirrored boundaries, the two densities differ by Girsanov's factor alone."""
         lower, upper = self.trial.levels.values()
         half = self.frame.rise.xreplace({x: upper, reference: lower}) / 2
         middle = self.at(self.frame.inverse.xreplace({reference: lower, z: half}), self.model.t0)
-        is_own = abs(middle - self.at(self.model.x0, self.model.t0)) < 1e-30
-        solution = self.solved(self.values, None if is_own else sp.Rational(float(middle)))
+        starts_there = abs(middle - self.at(self.model.x0, self.model.t0)) < 1e-30
+        solution = self.solved(self.values, None if starts_there else sp.Rational(float(middle)))
         times, densities, peak = self.sampled(solution)
         exponents = np.array([[float(self.at(2 * half * self.structure.mirror, time)) for time in times]])
         return *_levelled(densities[:1], densities[1:], exponents), times, peak
@@ -126,7 +131,10 @@ def _levelled(first: Array, second: Array, exponents: Array) -> tuple[Array, Arr
 
 
 def _on_the_clock(clock: Number, line: list[Number], lines: list[list[Number]]) -> Number:
-    """The density of W's exit through a line, by images."""
+    """The density of W's exit through a line at time `clock`, by Anderson's series of images.
+
+    A line is its distance from the start and the speed at which it recedes. With one line this is Wald's law.
+    """
     (distance, away), (start, opening) = line, map(sum, zip(*lines))
     width, count = start + opening * clock, 0
     if len(lines) == 2:
@@ -159,7 +167,7 @@ def _finding(trial: Trial, solve: Reference, name: str, is_shifted: bool) -> Fin
     finding = compared(STRUCTURE_CLAIMS[name], misses.max() <= 2 * TOL, detail, misses, times, sides)
     if finding.point is None or not is_shifted:
         return finding
-    moved = {own.name: float(value) for own, value in values.items()}
+    moved = {parameter.name: float(value) for parameter, value in values.items()}
     return replace(finding, point=FrozenMap({**finding.point, **moved}))
 
 

@@ -25,13 +25,13 @@ MARCH = "with no short cut, the generated solver agrees with generic.kolmogorov"
 EULER = "the generated solver agrees with generic.euler"
 LAPLACE = "the three Laplace representations agree"
 
-TOL = 1e-7
-_LAPLACE_TOLERANCE = 1e-20
+TOL = 1e-7  # asked of both solvers, which may therefore differ by twice this
+_LAPLACE_TOLERANCE = 1e-20  # the transforms are evaluated in extended precision
 # Euler's scheme decides nothing until its own error is well below the 2% of a typical slip of sign.
 _RESOLUTION = 0.005
-_RESOLVED_LAGS = 400  # how many of the kernel's own lags the knots can cover, at a dozen each
-_MAX_SHORTENINGS = 4
-_FIRST_KNOTS, _MAX_KNOTS = 60, 5000
+_RESOLVED_LAGS = 400  # time scales of the kernel that _MAX_KNOTS cover, at a dozen knots each
+_MAX_SHORTENINGS = 4  # of the horizon, each to a quarter
+_FIRST_KNOTS, _MAX_KNOTS = 60, 5000  # the scheme's work grows with the square of their number
 
 Reference = Callable[[ModelRecord], Solution]  # generic.kolmogorov at TOL
 
@@ -41,7 +41,7 @@ def _edges(solution: Solution) -> Array:
 
 
 def compared(claim: str, passed: bool, detail: str, misses: Array, times: Array, sides: tuple) -> Finding:
-    """`misses` is by side and time."""
+    """The finding of a comparison. `misses` holds the residuals by [side, time]."""
     if passed:
         return Finding(claim, "confirmed", detail, residual=float(misses.max()))
     side, k = np.unravel_index(misses.argmax(), misses.shape)
@@ -53,6 +53,7 @@ def compared(claim: str, passed: bool, detail: str, misses: Array, times: Array,
 def kolmogorov_finding(
     model: ModelRecord, solution: Solution, reference: Solution, claim: str = KOLMOGOROV
 ) -> Finding:
+    """Compares densities, relative to the peak, and CDFs, within every panel of both solutions."""
     sides = solution.sides
     edges = np.union1d(_edges(solution), _edges(reference))
     inside = edges[:-1, None] + np.outer(np.diff(edges), np.linspace(0.05, 0.95, 7))
@@ -70,7 +71,7 @@ def kolmogorov_finding(
 
 
 def _pace(trial: Trial) -> float:
-    """One over the lag within which the drift carries a path off a boundary."""
+    """The kernel's inverse time scale: the largest (drift - S')**2/(4 variance) + |d drift/dx| found."""
     model, paces = trial.model, [0.0]
     for side, level in trial.levels.items():
         pace = (model.drift - derivative(level, t)) ** 2 / (4 * model.variance)

@@ -1,4 +1,8 @@
-"""Tries a derivation's claims at seeded points, in far more digits than their cancellations cost."""
+"""Decides a claim by its residuals at seeded points, in far more digits than cancellation costs.
+
+A point gives values to the parameters, to a start (y, s) and to an end (x, t). The lag is t - s. A claim is a
+function from a point to residuals, each with the size against which it is measured.
+"""
 
 import random
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -11,7 +15,7 @@ import sympy as sp
 
 from symgen.check._inputs import Measured
 from symgen.check._numbers import Integrator, Number, Point, centre, finite, width
-from symgen.check._places import Places
+from symgen.check._regimes import Regimes
 from symgen.check._report import Finding
 from symgen.derive._derivation import DerivationRecord
 from symgen.model._evaluate import UNDEFINED
@@ -23,35 +27,40 @@ Field = Callable[[Point], Number]
 # A residual, the size against which it is measured, and where.
 Sample = tuple[Number, Number, Point]
 
-DIGITS = 150
+DIGITS = 150  # a second difference costs 60, and a nudged 0/0 costs 24 each time it cancels
 INSTANT = 1e-40  # the share of the elapsed time that stands for the limit s = t
-_STEP = 1e-30
-_KNOT_WIDTH = 1e-300  # as a feature so narrow, a knot cuts every integral over it
-_LAGS = (0.6, 0.3, 0.1, 0.02, 1e-3, 1e-5)
-
-
-_RESOLVED = 1e-100  # of a formula's terms
-_FEW = 6  # further points for a claim of symgen's own
-_EARLY = (1e-8, 1e-4, 0.97)  # shares of the horizon that are tried whatever the formulas
+_DIFFERENCE_STEP = 1e-30  # relative; a central difference is then right to about 60 digits
+_TOLERANCE = 1e-20  # of a residual: far below any slip in a formula, and above the quadrature's error
+_NUDGE, _SHIFT = 1e-24, 0.1  # relative changes of a parameter: off a singular value, and to another model
+_KNOT_WIDTH = 1e-300  # an input's knot counts as a transition this narrow, so that integrals are cut there
+_LAGS = (0.6, 0.3, 0.1, 0.02, 1e-3, 1e-5)  # of the first points, as shares of the elapsed time
+_ATTEMPTS = 40  # to find each of those inside the state space; as many again follow, with no shift
+_RESOLVED = 1e-100  # a value below this share of its formula's terms may be rounding error
+_FURTHER_POINTS = 6  # for an unproved claim about the derived algebra; the user's is tried at all of them
+_FIXED_TIMES = (1e-8, 1e-4, 0.97)  # shares of the horizon that are tried whatever the formulas
 
 
 class Trial:
-    """Points alternate between the parameters' values and others nearby, since a solver takes any."""
+    """The points at which one derivation's claims are tried, and the evaluation of formulas there.
+
+    `points` alternate between the default parameters and shifted ones, since a solver has to be right for
+    all. `at(formula, point)` evaluates a formula, and `levels` holds the boundaries by side.
+    """
 
     def __init__(
         self,
         derivation: DerivationRecord,
-        random_names: Mapping[str, str] = FrozenMap({}),
+        random_effects: Mapping[str, str] = FrozenMap({}),
         measured: Measured | None = None,
     ) -> None:
-        """`random_names` gives the law of those parameters that stand for a random name.
+        """`random_effects` gives the distribution of each parameter that stands for a random effect.
 
-        Where `measured` has data, they take the place of the specimens.
+        Where `measured` has data, they take the place of the stand-ins for unspecified functions.
         """
         self.derivation, self.model = derivation, derivation._model
         self.y, self.s, self.v = map(derivation._symbol, "ysv")
         self.levels = boundaries(self.model)
-        self._places = Places(self.model, random_names, derivation._law.frame.state_space)
+        self._regimes = Regimes(self.model, random_effects, derivation._law.frame.state_space)
         self.measured = measured or Measured(self.model, {})
         self.at = Integrator(self.v, self._features, self.measured.value if self.measured.inputs else None)
         is_specified = bool(self.measured.inputs) or not unspecified_functions(self.model)
@@ -61,37 +70,42 @@ class Trial:
 
     def _features(self, point: Point) -> list[tuple[Number, float]]:
         knots = [(time, _KNOT_WIDTH) for time in self.measured.knots.tolist()]
-        found = [*self._places.in_time(point)[0].features, *knots]
+        found = [*self._regimes.in_time(point)[0].features, *knots]
         return [(self.model.t0 + time, size) for time, size in found]
 
     def _candidates(self, k: int) -> Iterator[Point]:
-        chance, model = random.Random(k), self.model
-        for attempt in range(80):
-            point = self.parameters(chance, shifted=k % 2 == 1 and attempt < 40)
+        """Usable points with the k-th of _LAGS, at ever earlier times."""
+        rng, model = random.Random(k), self.model
+        for attempt in range(2 * _ATTEMPTS):
+            point = self.parameters(rng, shifted=k % 2 == 1 and attempt < _ATTEMPTS)
             # Boundaries may meet, or leave the state space, long before the horizon.
-            elapsed = mp.mpf((self._places.span or 1) * chance.uniform(0.1, 1) * 0.7 ** (attempt % 40))
+            elapsed = mp.mpf((self._regimes.span or 1) * rng.uniform(0.1, 1) * 0.7 ** (attempt % _ATTEMPTS))
             point |= {t: model.t0 + elapsed, self.s: model.t0 + elapsed - elapsed * _LAGS[k]}
-            if self._place(point, chance, is_near=attempt % 4 != 3):
+            if self._set_positions(point, rng, is_near=attempt % 4 != 3):
                 yield point
 
-    def _place(self, point: dict[sp.Symbol, Number], chance: random.Random, is_near: bool) -> bool:
-        """Gives a point that has its times a start y and an end x, and says whether it is then usable."""
+    def _set_positions(self, point: dict[sp.Symbol, Number], rng: random.Random, is_near: bool) -> bool:
+        """Adds a start y and an end x to a point that has its times, and says whether it is then usable.
+
+        With `is_near`, x is within two standard deviations of where the drift takes y, so the density is not
+        small.
+        """
         with suppress(*UNDEFINED):
             ends = [start[self.y] for start in self.sources(point)]
             if len(ends) < 2:
                 ends += [self.at(self.model.x0, point)] * (2 - len(ends))
-            point[self.y] = point[x] = ends[0] + chance.uniform(0.1, 0.9) * (ends[1] - ends[0])
+            point[self.y] = point[x] = ends[0] + rng.uniform(0.1, 0.9) * (ends[1] - ends[0])
             carried = self.at(self.model.drift, point) * self.lag(point)
-            point[x] += carried + self.spread(point) * chance.uniform(-2, 2)
+            point[x] += carried + self.spread(point) * rng.uniform(-2, 2)
             if not is_near:
-                point[x] = ends[0] + chance.uniform(0.1, 0.9) * (ends[1] - ends[0])
+                point[x] = ends[0] + rng.uniform(0.1, 0.9) * (ends[1] - ends[0])
             return self.is_usable(point)
         return False
 
-    def _through_time(self, values: Point, chance: random.Random, is_fine: bool) -> Iterator[Point]:
-        """A point in every piece, and on every time scale if `is_fine`. Each starts at the one before."""
-        found, span = self._places.in_time(values)
-        times = sorted({*found.pieces, *[*found.scales, *(span * share for share in _EARLY)] * is_fine})
+    def _through_time(self, values: Point, rng: random.Random, is_fine: bool) -> Iterator[Point]:
+        """A point with t in every piece, and at every transition if `is_fine`. Its s is the t before it."""
+        found, span = self._regimes.in_time(values)
+        times = sorted({*found.pieces, *[*found.scales, *(span * share for share in _FIXED_TIMES)] * is_fine})
         for before, now in pairwise(map(mp.mpf, [times[0] / 2, *times])):
             # A shorter lag serves where the longer one starts outside the state space.
             for attempt, share in enumerate((1, 1, 1, 1e-3, 1e-3, 1e-9)):
@@ -100,47 +114,50 @@ class Trial:
                     t: self.model.t0 + now,
                     self.s: self.model.t0 + now - (now - before) * share,
                 }
-                if now > before and self._place(point, chance, is_near=attempt % 2 == 0):
+                if now > before and self._set_positions(point, rng, is_near=attempt % 2 == 0):
                     yield point
                     break
 
     @cached_property
-    def _surveyed(self) -> list[Point]:
-        chance = random.Random(len(_LAGS))
+    def _in_every_piece(self) -> list[Point]:
+        rng = random.Random(len(_LAGS))
         with at_digits(DIGITS):
-            own, shifted = self.parameters(chance), self.parameters(chance, shifted=True)
-            points = list(self._through_time(own, chance, is_fine=True))
+            defaults, shifted = self.parameters(rng), self.parameters(rng, shifted=True)
+            points = list(self._through_time(defaults, rng, is_fine=True))
             if self.model.parameters:
-                points += self._through_time(shifted, chance, is_fine=True)
-            for name, value in self._places.other_regimes(own):
-                points += self._through_time({**own, name: mp.mpf(value)}, chance, is_fine=False)
+                points += self._through_time(shifted, rng, is_fine=True)
+            for name, value in self._regimes.other_regimes(defaults):
+                points += self._through_time({**defaults, name: mp.mpf(value)}, rng, is_fine=False)
         return points
 
-    def _watching(self, side: str | None, points: Iterable[Point]) -> list[Point]:
+    def _where_finite(self, side: str | None, points: Iterable[Point]) -> list[Point]:
         if side is None or not self.levels[side].has(sp.oo, -sp.oo):
             return list(points)
         with at_digits(DIGITS):
             return [point for point in points if mp.isfinite(self.on(side, point)[x])]
 
     def everywhere(self, side: str | None) -> list[Point]:
-        """Points in every piece and on every time scale of the formulas, where the side is watched."""
-        return self._watching(side, self._surveyed)
+        """Points in every piece and at every transition of the formulas, where that boundary is finite."""
+        return self._where_finite(side, self._in_every_piece)
 
     def points_on(self, side: str | None) -> list[Point]:
-        """The first few points, with others in place of those at which the side is not watched."""
-        points = self._watching(side, self.points)
+        """The first few points, with others in place of those at which that boundary is infinite."""
+        points = self._where_finite(side, self.points)
         missing = len(_LAGS) - len(points)
         return points + self.everywhere(side)[:missing] if missing else points
 
-    def parameters(self, chance: random.Random, shifted: bool = False) -> dict[sp.Symbol, Number]:
-        """Even the model's own values are nudged, since closed forms are 0/0 at a leak of exactly 0."""
+    def parameters(self, rng: random.Random, shifted: bool = False) -> dict[sp.Symbol, Number]:
+        """The defaults, shifted or only nudged: a closed form may be 0/0 at one, as at a leak of 0."""
         values = {}
         for name, given in self.model.parameters.items():
-            value = mp.mpf(repr(chance.uniform(0.3, 1.7) if given is None else given))
-            values[symbol(name)] = value + (value or 1) * chance.uniform(0.3, 1) * (0.1 if shifted else 1e-24)
+            value = mp.mpf(repr(rng.uniform(0.3, 1.7) if given is None else given))
+            values[symbol(name)] = value + (value or 1) * rng.uniform(0.3, 1) * (
+                _SHIFT if shifted else _NUDGE
+            )
         return values
 
     def is_usable(self, point: Point) -> bool:
+        """Whether the start, the end and the boundaries are in the state space, and the strip is open."""
         then = {**point, t: point[self.s]}
         places = [point, {**then, x: point[self.y]}]
         for when in (point, then):
@@ -163,11 +180,12 @@ class Trial:
         return {**point, self.y: self.at(self.levels[side], {**point, t: point[self.s]})}
 
     def sources(self, point: Point, but: str | None = None) -> list[Point]:
-        """From each boundary that is watched at s."""
+        """The point with y on each boundary that is finite at s."""
         starts = (self.source(side, point) for side in self.levels if side != but)
         return [start for start in starts if mp.isfinite(start[self.y])]
 
     def shortened(self, point: Point, share: float = INSTANT) -> Point:
+        """With the lag cut to that share of the elapsed time."""
         return {**point, self.s: point[t] - share * self.elapsed(point)}
 
     def elapsed(self, point: Point) -> Number:
@@ -177,7 +195,7 @@ class Trial:
         return point[t] - point[self.s]
 
     def spread(self, point: Point) -> Number:
-        """How far the noise carries a path from y over the lag."""
+        """sqrt(variance * lag): the standard deviation of a path from y, to first order in the lag."""
         variance = self.at(self.model.variance, {**point, x: point[self.y]})
         return mp.sqrt(abs(variance) * self.lag(point))
 
@@ -185,21 +203,25 @@ class Trial:
         """A formula of the transition law, which may integrate over the end point."""
         return self.at(formula, {**point, centre: point[self.y], width: self.spread(point)})
 
+    def has_space_integral(self, formula: sp.Expr) -> bool:
+        """Whether it integrates over the end point, as a CDF with no closed form does."""
+        return any(self.v in integral.variables for integral in formula.atoms(sp.Integral))
+
     def rate_scale(self, point: Point) -> Number:
-        """A size for dF/dt that holds where it happens to vanish, and where 1 - F has no digits left."""
+        """A size for dF/dt, f * spread / lag, with a floor for the tails, where 1 - F has no digits left."""
         density = self.value(self.derivation.transition_pdf, point)
         return (1e-30 + abs(density) * self.spread(point)) / self.lag(point)
 
     def field(self, formula: sp.Expr) -> Field:
         return partial(self.value, formula)
 
-    def slope(self, field: Field, point: Point, variable: sp.Symbol, order: int = 1) -> Number:
-        """By central differences, which share no step with the derivation."""
-        step = _STEP * (self.lag(point) if variable in (t, self.s) else self.spread(point))
+    def derivative(self, field: Field, point: Point, variable: sp.Symbol, order: int = 1) -> Number:
+        """The first or the second, by central differences, which are independent of SymPy's derivatives."""
+        step = _DIFFERENCE_STEP * (self.lag(point) if variable in (t, self.s) else self.spread(point))
         before, after = (field({**point, variable: point[variable] + k * step}) for k in (-1, 1))
         return (after - before) / (2 * step) if order == 1 else (after - 2 * field(point) + before) / step**2
 
-    def place(self, point: Point) -> FrozenMap[float]:
+    def shown(self, point: Point) -> FrozenMap[float]:
         """The point as users see it, with a lag in place of s, which a double cannot tell from t."""
         shown = {"t": point[t], "lag": self.lag(point), "x": point[x], self.y.name: point[self.y]}
         return FrozenMap({name: float(value) for name, value in shown.items()} | self._moved(point))
@@ -214,26 +236,28 @@ class Trial:
         }
 
     def nonzero(self, claim: str, formula: sp.Expr, side: str) -> tuple[Finding, Point] | None:
-        """Refutes that a formula in t is zero, where it is largest; or says where it is undefined.
+        """Tests the claim that a formula in t is zero. None if no point speaks against it.
 
-        A value is not rounding if it stands clear of its terms' last digits, and survives more digits.
+        Otherwise the finding is a refutation where the formula is largest, at the default parameters if
+        possible, or is undecided where the formula is undefined. A value counts as nonzero if it is well
+        above the rounding of its terms, and stays the same in twice the digits.
         """
-        misses, obstacle = [], None
+        residuals, obstacle = [], None
         for point in [*self.points_on(side), *self.everywhere(side)] if formula != 0 else ():
             try:
                 with at_digits(DIGITS):
-                    rough, terms = finite(self.at(formula, point)), self.at.before_cancelling(formula, point)
+                    value, terms = finite(self.at(formula, point)), self.at.before_cancelling(formula, point)
                 with at_digits(2 * DIGITS):
-                    if abs(rough) > _RESOLVED * terms and abs(self.at(formula, point) - rough) < 1e-3 * abs(
-                        rough
-                    ):
-                        misses.append((bool(float(rough)), not self._moved(point), abs(rough), point))
+                    size = abs(value)
+                    if size > _RESOLVED * terms and abs(self.at(formula, point) - value) < 1e-3 * size:
+                        fits_a_double, is_at_defaults = bool(float(value)), not self._moved(point)
+                        residuals.append((fits_a_double, is_at_defaults, size, point))
             except UNDEFINED as failure:
                 reason = f"It could not be tried at t = {float(point[t]):.12g}: {_cause(failure)}."
                 obstacle = obstacle or (Finding(claim, "undecided", reason, side), point)
-        if not misses:
+        if not residuals:
             return obstacle
-        *_, size, point = max(misses, key=lambda miss: miss[:3])
+        *_, size, point = max(residuals, key=lambda residual: residual[:3])
         where = FrozenMap({"t": float(point[t]), **self._moved(point)})
         return Finding(claim, "refuted", "", side, float(size), where), point
 
@@ -244,33 +268,35 @@ class Trial:
         proof: Callable[[], bool] = lambda: False,
         *,
         side: str | None = None,
-        tolerance: float = 1e-20,
+        tolerance: float = _TOLERANCE,
         points: Sequence[Point] | None = None,
         further: Callable[[str | None], Sequence[Point]] | None = None,
     ) -> Finding:
-        """The first points come before the proof, so that it never outweighs a counterexample.
+        """Tries `measure` at the first points, then `proof`, and failing that at further points.
 
-        An unproved claim must then hold at every `further` point. One of symgen's own, with no `points`
-        named, is tried at a few of them.
+        The first points come before the proof, so that a faulty proof never outweighs a counterexample. They
+        are `points`, or by default `points_on(side)`. An unproved claim must then hold at every `further`
+        point; under a supplied law, that is `everywhere` by default. With neither argument, a few further
+        points are tried.
         """
-        first = self.points_on(side) if points is None else self._watching(side, points)
+        first = self.points_on(side) if points is None else self._where_finite(side, points)
         tally = _Tally(self, claim, side, measure, tolerance)
         if (refuted := tally.run(first)) is not None:
             return refuted
         if proof():
             return Finding(claim, "proved", "", side)
-        is_short, failed = tally.tried < max(min(2, len(first)), len(first) - 1, 1), tally.failed
+        lacks_points, failed = tally.tried < max(min(2, len(first)), len(first) - 1, 1), tally.failed
         if further is None and self.derivation.family == "supplied":
             further = self.everywhere
         if further is not None:
             refuted = tally.run(further(side))
-            is_short = is_short or tally.failed > failed
+            lacks_points = lacks_points or tally.failed > failed
         elif points is None:
             more = [point for point in self.everywhere(side) if not self._moved(point) or not self.is_numeric]
-            refuted = tally.run(more[:: len(more) // _FEW + 1])
+            refuted = tally.run(more[:: len(more) // _FURTHER_POINTS + 1])
         if refuted is not None:
             return refuted
-        if is_short:
+        if lacks_points:
             return Finding(
                 claim, "undecided", f"It is unproved, and could not be tried: {tally.obstacle}.", side
             )
@@ -281,6 +307,8 @@ class Trial:
 
 @dataclass
 class _Tally:
+    """Counts the points at which one claim held, and those at which it could not be evaluated."""
+
     trial: Trial
     claim: str
     side: str | None
@@ -292,7 +320,7 @@ class _Tally:
     obstacle: str = "no point inside the state space was found"
 
     def run(self, points: Iterable[Point]) -> Finding | None:
-        """The first refutation."""
+        """The first refutation, if there is one."""
         for point in points:
             try:
                 error, where = _worst(self.measure, point, DIGITS)
@@ -306,7 +334,7 @@ class _Tally:
                 )
                 continue
             if error > self.tolerance:
-                return Finding(self.claim, "refuted", "", self.side, error, self.trial.place(where))
+                return Finding(self.claim, "refuted", "", self.side, error, self.trial.shown(where))
             self.worst, self.tried = max(self.worst, error), self.tried + 1
         return None
 
@@ -315,12 +343,15 @@ def _cause(failure: Exception) -> str:
     return str(failure).rstrip(".") or "a formula divides by zero"
 
 
-def balance(point: Point, *terms: Number, floor: Number = 0) -> Sample:
-    """Terms that should add up to zero."""
+def sum_to_zero(point: Point, *terms: Number, floor: Number = 0) -> Sample:
+    """The residual of terms that should add up to zero, against the sum of their sizes plus `floor`."""
     return mp.fsum(terms), mp.fsum(terms, absolute=True) + abs(floor), point
 
 
 def _worst(measure: Callable[[Point], Iterable[Sample]], point: Point, digits: int) -> tuple[float, Point]:
     with at_digits(digits):
-        errors = [(float(abs(miss) / size) if miss else 0.0, where) for miss, size, where in measure(point)]
+        errors = [
+            (float(abs(residual) / size) if residual else 0.0, where)
+            for residual, size, where in measure(point)
+        ]
     return max(errors, key=lambda error: error[0], default=(0.0, point))

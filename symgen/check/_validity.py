@@ -1,4 +1,9 @@
-"""Whether the user's kernel gives the right densities."""
+"""Whether the user's kernel gives the right densities.
+
+It does if it is c (dF/dt + gamma(t) f + eta(t) (mass beyond)) with a constant c other than 0. That is read
+off its weights, or else tested by fitting them. A kernel of another form is refuted only if it breaks a
+necessary condition: the backward equation in (y, s), or the limit 0 inside the strip at s = t.
+"""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -6,14 +11,14 @@ from dataclasses import replace
 
 import sympy as sp
 
-from symgen.check._kernel import Kernel
-from symgen.check._law import LawClaims, backward_balance
+from symgen.check._breakpoints import parts_of
+from symgen.check._kernel_formula import Kernel
+from symgen.check._law import backward_residual
 from symgen.check._numbers import Number, Point
-from symgen.check._places import across
 from symgen.check._proofs import mass_beyond
+from symgen.check._regimes import across
 from symgen.check._report import Finding
-from symgen.check._survey import parts_of
-from symgen.check._trial import DIGITS, Sample, balance
+from symgen.check._trial import DIGITS, Sample, sum_to_zero
 from symgen.derive._algebra import without
 from symgen.derive._cases import is_zero_in_every_case
 from symgen.model._branches import derivative, has_cases
@@ -28,28 +33,28 @@ _FIT_LAG = 1e-18  # of the elapsed time: within any piece, and so brief that qua
 
 
 def _fitted(kernel: Kernel, point: Point) -> tuple[Number, list[Sample]]:
-    """Fits dF/dt, f and the mass beyond to the kernel at one t: the factor of dF/dt, and misses elsewhere."""
+    """Finds the weights of dF/dt, f and the mass beyond at one t, by collocation at starts near the boundary.
+
+    Returns the weight of dF/dt, and the residuals of that combination from other starts.
+    """
     trial, side = kernel.trial, kernel.side
     basis = [kernel.rate, kernel.f]
-    if kernel.formula.has(kernel.F) or not LawClaims(trial).is_integral or _has_space_integral(kernel):
+    is_cdf_cheap = not trial.has_space_integral(trial.derivation.transition_cdf or sp.S.Zero)
+    if kernel.formula.has(kernel.F) or is_cdf_cheap or trial.has_space_integral(kernel.formula):
         basis.append(mass_beyond(side, kernel.F))
     inward = -1 if side == "upper" else 1
-    near = [kernel.own(point, _FIT_LAG * (k + 1)) for k in range(len(basis))]
+    near = [kernel.from_boundary(point, _FIT_LAG * (k + 1)) for k in range(len(basis))]
     near = [
-        {**own, trial.y: own[trial.y] + inward * (k + 1) * trial.spread(own) / 2}
-        for k, own in enumerate(near)
+        {**node, trial.y: node[trial.y] + inward * (k + 1) * trial.spread(node) / 2}
+        for k, node in enumerate(near)
     ]
-    rows = [[kernel.value(each, own) for each in basis] for own in near]
-    weights = mp.lu_solve(rows, [kernel(own) for own in near])
-    end, misses = trial.on(side, point), []
+    rows = [[kernel.value(each, node) for each in basis] for node in near]
+    weights = mp.lu_solve(rows, [kernel(node) for node in near])
+    end, residuals = trial.on(side, point), []
     for start in (end, *trial.sources(end)):
         terms = [weight * kernel.value(each, start) for weight, each in zip(weights, basis)]
-        misses.append(balance(start, -kernel(start), *terms, floor=trial.rate_scale(start)))
-    return mp.chop(weights[0], 1e-30), misses
-
-
-def _has_space_integral(kernel: Kernel) -> bool:
-    return any(kernel.trial.v in each.variables for each in kernel.formula.atoms(sp.Integral))
+        residuals.append(sum_to_zero(start, -kernel(start), *terms, floor=trial.rate_scale(start)))
+    return mp.chop(weights[0], 1e-30), residuals
 
 
 def _points(kernel: Kernel) -> Iterator[Point]:
@@ -74,31 +79,35 @@ def _points(kernel: Kernel) -> Iterator[Point]:
         yield from found
 
 
-def _by_weights(parts: Kernel) -> Finding | None:
+def _by_weights(weighted: Kernel) -> Finding | None:
     """With weights in t, the factor of dF/dt must be constant, and F must come as the mass beyond."""
-    trial, side, weights = parts.trial, parts.side, parts.weights
+    trial, side, weights = weighted.trial, weighted.side, weighted.weights
     if weights is None:
         return None
-    excess = weights[3] + (weights[2] if side == "upper" else 0)
-    if not is_zero_in_every_case(excess, trial.model, trial.levels[side]):
-        miss = None if excess.has(sp.Integral) else trial.nonzero(USER_VALID, excess, side)
-        fault = f"Besides dF/dt, f and the mass beyond, it has the term {formula_text(excess)}."
-        return None if miss is None or miss[0].status != "refuted" else replace(miss[0], detail=fault)
+    extra_term = weights[3] + (weights[2] if side == "upper" else 0)
+    if not is_zero_in_every_case(extra_term, trial.model, trial.levels[side]):
+        counterexample = None if extra_term.has(sp.Integral) else trial.nonzero(USER_VALID, extra_term, side)
+        fault = f"Besides dF/dt, f and the mass beyond, it has the term {formula_text(extra_term)}."
+        return (
+            None
+            if counterexample is None or counterexample[0].status != "refuted"
+            else replace(counterexample[0], detail=fault)
+        )
     if factor := without(weights[0], t):
         return _with_factor(Finding(USER_VALID, "proved", "", side), factor)
     if weights[0] != 0 and not has_cases(weights[0], t) and not weights[0].has(sp.Integral):
-        miss = trial.nonzero(USER_VALID, derivative(weights[0], t), side)
-        if miss is not None and miss[0].status == "refuted":
+        counterexample = trial.nonzero(USER_VALID, derivative(weights[0], t), side)
+        if counterexample is not None and counterexample[0].status == "refuted":
             return replace(
-                miss[0], detail=f"Its factor of dF/dt, {formula_text(weights[0])}, changes with t."
+                counterexample[0], detail=f"Its factor of dF/dt, {formula_text(weights[0])}, changes with t."
             )
     return None
 
 
-def validity(kernel: Kernel, parts: Kernel) -> Finding:
-    """`parts` is the kernel in terms of dFdt, f and F, where algebra found that form."""
+def validity(kernel: Kernel, weighted: Kernel) -> Finding:
+    """`weighted` is the same kernel with weights, where algebra found them."""
     trial, side = kernel.trial, kernel.side
-    if (finding := _by_weights(parts)) is not None:
+    if (finding := _by_weights(weighted)) is not None:
         return finding
     if not kernel.has_law:
         reason = "It is not a multiple of dFdt + gamma f + eta (mass beyond), and the law has no closed form."
@@ -112,17 +121,17 @@ def validity(kernel: Kernel, parts: Kernel) -> Finding:
     def constant_factor(point: Point) -> Iterator[Sample]:
         now = _fitted(kernel, point)[0]
         values = tuple(point[symbol(name)] for name in trial.model.parameters)
-        yield balance(point, -now, factors.setdefault(values, now)) if now else (1, 1, point)
+        yield sum_to_zero(point, -now, factors.setdefault(values, now)) if now else (1, 1, point)
 
     def necessary(point: Point) -> Iterator[Sample]:
-        yield backward_balance(trial, kernel, trial.on(side, point))
+        yield backward_residual(trial, kernel, trial.on(side, point))
         yield kernel(instant := trial.on(side, trial.shortened(point))) * trial.elapsed(point), 1, instant
 
     spanned = trial.decide(USER_VALID, in_span, side=side, further=lambda _: points)
     if spanned.passed:
         finding = trial.decide(USER_VALID, constant_factor, side=side, further=trial.everywhere)
         if finding.passed:
-            return _unless_hidden(kernel, finding, next(iter(factors.values())))
+            return _unless_cases_untried(kernel, finding, next(iter(factors.values())))
         fault = "Its factor of dF/dt is zero, or changes with t."
     else:
         finding = trial.decide(USER_VALID, necessary, side=side, further=lambda _: points)
@@ -139,13 +148,13 @@ def validity(kernel: Kernel, parts: Kernel) -> Finding:
     return replace(finding, detail=fault) if finding.status == "refuted" else finding
 
 
-def _unless_hidden(kernel: Kernel, finding: Finding, factor: Number) -> Finding:
-    """No survey reaches the cases of a condition on the law's own values."""
+def _unless_cases_untried(kernel: Kernel, finding: Finding, factor: Number) -> Finding:
+    """The finding with its factor, unless a case depends on f or F: no search covers such cases."""
     trial = kernel.trial
     given = trial.model.kernel[kernel.side]
-    surveyed = {t, trial.y, trial.s, *map(symbol, trial.model.parameters)}
+    searched = {t, trial.y, trial.s, *map(symbol, trial.model.parameters)}
     for switch in (part.formula for part in parts_of(given) if part.is_switch):
-        if switch.has(sp.Integral) or (switch.free_symbols - surveyed) & given.free_symbols:
+        if switch.has(sp.Integral) or (switch.free_symbols - searched) & given.free_symbols:
             reason = "It has cases that depend on the transition law, and not all of them could be tried."
             return Finding(USER_VALID, "undecided", reason, kernel.side)
     return _with_factor(finding, sp.nsimplify(float(factor), rational=True, tolerance=1e-12))

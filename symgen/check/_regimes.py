@@ -7,75 +7,81 @@ import numpy as np
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
-from symgen.check._survey import Part, Survey, parts_of, survey
+from symgen.check._breakpoints import Breakdown, Part, parts_of, search_along
 from symgen.model._branches import with_branches
 from symgen.model._evaluate import Point
 from symgen.model._record import ModelRecord, boundaries, formulas, free_symbol
 from symgen.model._symbols import symbol, t, x
 
-_SHARES = np.union1d(np.linspace(0, 1, 2001)[1:], np.geomspace(1e-15, 1, 600))
-_FAR = np.geomspace(1, 1e15, 600)
-_SUPPORT = {"normal": (-8.0, 8.0), "uniform": (0.0, 1.0)}
-_REACH = 1e3  # how many times its default a parameter is followed
-_FACTORS = (0.2, 5.0)  # enough to change the order of two switches
+# Grids for the search. They are geometric towards 0, since a formula may have any time scale.
+_SHARES = np.union1d(np.linspace(0, 1, 2001)[1:], np.geomspace(1e-15, 1, 600))  # of a finite range
+_FAR = np.geomspace(1, 1e15, 600)  # later times, where there is no horizon
+_SUPPORT = {"normal": (-8.0, 8.0), "uniform": (0.0, 1.0)}  # of a random effect, up to a mass of 1e-15
+_REACH = 1e3  # a parameter is searched up to this multiple of its default
+_FACTORS = (0.2, 5.0)  # a parameter that moves a breakpoint is also scaled so, to reorder the breakpoints
 
 
-class Places:
-    """Times are counted from t0."""
+class Regimes:
+    """Where the cases of a model's formulas change, in time and in each parameter. Times count from t0."""
 
     def __init__(
         self, model: ModelRecord, random: Mapping[str, str], state_space: tuple[sp.Expr, sp.Expr]
     ) -> None:
         self._model, self._random, self._state_space = model, random, state_space
+        self._time = t + sp.Rational(repr(model.t0))  # in the parts, t stands for the time since t0
         self._names = [symbol(name) for name in model.parameters]
-        self._surveys: dict[tuple[float, ...], tuple[Survey, float]] = {}
+        self._found: dict[tuple[float, ...], tuple[Breakdown, float]] = {}
         self.span = None if model.t_max in (None, np.inf) else model.t_max - model.t0
 
     @cached_property
     def _parts(self) -> list[Part]:
-        """Those that depend on one time alone, which is then t, or on parameters alone."""
+        """Those that depend on parameters and at most one time, rewritten as the time since t0."""
         model = self._model
         along = [
             f.xreplace({x: b}) for f in (model.drift, model.variance) for b in boundaries(model).values()
         ]
         others = {x, *(free_symbol(name, model.parameters) for name in ("y", "f", "F", "dFdt"))}
-        elapsed, parts = t + sp.Rational(repr(model.t0)), []
+        parts = []
         for formula in (*formulas(model), *along, *model.kernel.values()):
             for part in parts_of(formula):
                 free = part.formula.free_symbols.difference(self._names)
                 if len(free) <= 1 and not free & others:
                     shifted = part.formula.xreplace(dict.fromkeys(free, t))
-                    shifted = shifted if shifted.has(AppliedUndef) else shifted.xreplace({t: elapsed})
+                    shifted = shifted if shifted.has(AppliedUndef) else shifted.xreplace({t: self._time})
                     parts.append(Part(shifted, part.is_switch, part.is_argument))
         return parts
 
     @cached_property
     def _parts_and_limits(self) -> list[Part]:
-        """A piece ends early where the boundaries meet, or one leaves the state space."""
-        levels, elapsed = list(boundaries(self._model).values()), t + sp.Rational(repr(self._model.t0))
-        gaps = [level - end for level in levels for end in self._state_space if not end.is_infinite]
-        gaps += [levels[-1] - levels[0]] * (len(levels) == 2)
-        usable = (gap for gap in gaps if gap.has(t) and not gap.has(AppliedUndef))
+        """Those, and switches for where the boundaries meet or one leaves the state space."""
+        levels = list(boundaries(self._model).values())
+        distances = [level - end for level in levels for end in self._state_space if not end.is_infinite]
+        distances += [levels[-1] - levels[0]] * (len(levels) == 2)
+        usable = (distance for distance in distances if distance.has(t) and not distance.has(AppliedUndef))
         return [
             *self._parts,
-            *(Part(with_branches(gap.xreplace({t: elapsed})), True, False) for gap in usable),
+            *(Part(with_branches(distance.xreplace({t: self._time})), True, False) for distance in usable),
         ]
 
     def _doubles(self, point: Point) -> dict[sp.Symbol, float]:
         return {name: float(point[name]) for name in self._names}
 
-    def in_time(self, point: Point) -> tuple[Survey, float]:
-        """At the point's parameters, with the span covered: without a horizon, past all that happens."""
+    def in_time(self, point: Point) -> tuple[Breakdown, float]:
+        """The breakdown in time at the point's parameters, and the span that it covers.
+
+        Without a finite horizon, the span is three times the last time at which anything changes, and at
+        least 1.
+        """
         values = self._doubles(point)
-        if (key := tuple(values.values())) not in self._surveys:
+        if (key := tuple(values.values())) not in self._found:
             span = self.span
             if span is None:
-                span = max(3 * survey(self._parts, t, np.union1d(_SHARES, _FAR), values).last, 1.0)
-            self._surveys[key] = survey(self._parts_and_limits, t, span * _SHARES, values), span
-        return self._surveys[key]
+                span = max(3 * search_along(self._parts, t, np.union1d(_SHARES, _FAR), values).last, 1.0)
+            self._found[key] = search_along(self._parts_and_limits, t, span * _SHARES, values), span
+        return self._found[key]
 
     def other_regimes(self, point: Point) -> Iterator[tuple[sp.Symbol, float]]:
-        """Values of one parameter at which other cases hold. A parameter keeps its sign, as meant."""
+        """Values of one parameter at a time for which other cases hold. Each keeps its default's sign."""
         values = self._doubles(point)
         for name, value in values.items():
             switches = [part for part in self._parts if part.is_switch and part.formula.has(name)]
@@ -87,7 +93,7 @@ class Places:
             else:
                 size = value if self._model.parameters[name.name] != 0 else 1.0
                 grid, others = np.sort(size * _REACH * _SHARES), [size * factor for factor in _FACTORS]
-            found = survey(self._parts, name, grid, values).pieces
+            found = search_along(self._parts, name, grid, values).pieces
             is_timed = any(part.formula.has(t) for part in switches)
             yield from ((name, other) for other in [*found * (len(found) > 1), *others * is_timed])
 
@@ -97,5 +103,5 @@ def across(formula: sp.Expr, variable: sp.Symbol, ends: tuple[float, float], poi
     low, high = sorted(ends)
     shares = np.union1d(_SHARES[:-1], 1 - _SHARES[:-1])
     values = {name: float(value) for name, value in point.items()}
-    found = survey(parts_of(formula), variable, np.unique(low + (high - low) * shares), values)
+    found = search_along(parts_of(formula), variable, np.unique(low + (high - low) * shares), values)
     return [*found.pieces * (len(found.pieces) > 1), *found.scales]

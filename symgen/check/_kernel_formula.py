@@ -1,4 +1,9 @@
-"""A kernel on one boundary: its values, and its weights of dF/dt, f and F where algebra finds them."""
+"""A kernel on one boundary: its values, and its weights if it has the form
+
+    w0(t) dF/dt + w1(t) f + w2(t) F + w3(t).
+
+With weights, the claims about a kernel become claims about functions of t alone, which algebra can decide.
+"""
 
 from functools import cached_property
 
@@ -19,6 +24,8 @@ from symgen.model._symbols import symbol, t, x
 
 _Weights = list[sp.Expr]  # the factors of dFdt, f and F, and the rest
 
+_HOPITAL_ROUNDS = 3  # enough for a denominator with a double zero at s = t
+
 
 class Kernel:
     """A formula in t, y, s, F, f and dFdt on one boundary."""
@@ -32,7 +39,7 @@ class Kernel:
         if self.has_law:
             laws = derivation.cdf_rate[side], derivation.transition_pdf, derivation.transition_cdf
         else:
-            # What every diffusion tends to, from a boundary to itself.
+            # The leading terms as s tends to t, from a boundary to itself. They hold for every diffusion.
             density = 1 / sp.sqrt(2 * sp.pi * trial.model.variance * (t - trial.s))
             laws = -self.gamma * density, density, sp.S.Half
         self.laws = dict(zip(self.names, laws))
@@ -45,19 +52,24 @@ class Kernel:
     def __call__(self, point: Point) -> Number:
         return finite(self.value(self.formula, point))
 
-    def own(self, point: Point, share: float = INSTANT) -> Point:
+    def from_boundary(self, point: Point, share: float = INSTANT) -> Point:
+        """The point at which this is a self-kernel: y and x on its boundary, and a short lag."""
         trial = self.trial
         return trial.source(self.side, trial.on(self.side, trial.shortened(point, share)))
 
     @cached_property
     def weights(self) -> _Weights | None:
-        """If they depend on t alone."""
+        """w0 to w3, or None if the kernel is not linear in dF/dt, f and F, or a weight depends on y or s."""
         parts = _linear(self.formula, self.names)
         forms = [without(part, self.trial.y, self.trial.s) for part in parts or ()]
         return None if parts is None or None in forms else forms
 
     def coefficient(self) -> sp.Expr | None:
-        """The limit of kernel/f. Without weights, a candidate for it by l'Hopital's rule."""
+        """The limit of kernel/f at s = t, the coefficient of its singular term.
+
+        dF/dt tends to -gamma f, so with weights it is w1 - w0 gamma. Without them, l'Hopital's rule gives a
+        candidate, which the caller has to test.
+        """
         if self.weights is not None:
             return self.weights[1] - self.weights[0] * self.gamma
         trial, level = self.trial, self.trial.levels[self.side]
@@ -71,7 +83,7 @@ class Kernel:
         if not ratio.has(trial.y, trial.s, self.f):
             return ratio
         top, bottom = ratio.xreplace({trial.y: level.xreplace({t: trial.s})}).as_numer_denom()
-        for _ in range(3):
+        for _ in range(_HOPITAL_ROUNDS):
             if ratio.has(self.f, sp.Integral) or not (is_small(top) and is_small(bottom)):
                 break
             if not is_zero(divisor := bottom.xreplace({trial.s: t})):
@@ -81,6 +93,8 @@ class Kernel:
 
 
 def _linear(formula: sp.Expr, names: tuple[sp.Symbol, ...]) -> _Weights | None:
+    """The factor of each name, then the rest; None unless the formula is linear as it is written."""
+
     def is_linear(node: sp.Expr) -> bool:
         holding = [part for part in node.args if part.has(*names)]
         if isinstance(node, sp.Piecewise):
@@ -121,7 +135,7 @@ def derived_parts(trial: Trial, side: str) -> Kernel:
     )
 
 
-def _filled(formula: sp.Expr, derivation: DerivationRecord) -> sp.Expr:
+def _with_definitions(formula: sp.Expr, derivation: DerivationRecord) -> sp.Expr:
     """The user's kernel with the derivation's formulas in place of their printed names."""
     notation, law = Notation(derivation._model), derivation._law
     z = notation("Z").name
@@ -159,8 +173,8 @@ def _filled(formula: sp.Expr, derivation: DerivationRecord) -> sp.Expr:
     )
 
 
-def _apart_from_space(formula: sp.Expr, trial: Trial) -> sp.Expr:
-    """An integral in v is evaluated as one over the end point, so one over time gets another letter."""
+def _with_standard_variables(formula: sp.Expr, trial: Trial) -> sp.Expr:
+    """`Integrator` takes v for the end point. So integrals with an infinite limit get v, and no others."""
 
     def renamed(integral: sp.Integral) -> sp.Expr:
         is_in_space = integral.limits[-1].has(sp.oo, -sp.oo)
@@ -172,14 +186,16 @@ def _apart_from_space(formula: sp.Expr, trial: Trial) -> sp.Expr:
 
 
 def users_kernel(trial: Trial, proofs: Proofs, side: str) -> tuple[Kernel, Kernel]:
-    """As it was given, and the same in dF/dt, f and F with weights in t, if algebra finds that form."""
+    """The user's kernel as given, and the same with weights if algebra finds them, or else as given again."""
     derivation, given = trial.derivation, trial.model.kernel[side]
-    kernel = Kernel(trial, side, _apart_from_space(_filled(given, derivation), trial))
+    kernel = Kernel(trial, side, _with_standard_variables(_with_definitions(given, derivation), trial))
     if kernel.weights is not None or not kernel.has_law:
         return kernel, kernel
     is_gaussian = derivation._law.is_gaussian
     # In symbols, the mean and the variance stay short whatever their closed forms are.
-    if is_gaussian and (reduced := _through_rate(kernel, _filled(given, proofs.twin), proofs.twin)):
+    if is_gaussian and (
+        reduced := _through_rate(kernel, _with_definitions(given, proofs.symbolic), proofs.symbolic)
+    ):
         return kernel, reduced
     if is_zero(kernel.formula - derivation.kernel[side]):
         return kernel, derived_parts(trial, side)
@@ -187,7 +203,11 @@ def users_kernel(trial: Trial, proofs: Proofs, side: str) -> tuple[Kernel, Kerne
 
 
 def _through_rate(kernel: Kernel, formula: sp.Expr, record: DerivationRecord) -> Kernel | None:
-    """Finds the multiple of dF/dt that is written out in the factor of f."""
+    """Rewrites a kernel in which dF/dt is spelt out as a multiple of f, as published kernels are.
+
+    Under a Gaussian law, dF/dt = R f, where R depends on the start. If the kernel's factor of f is c(t) R +
+    w(t), then c is the ratio of the two's derivatives in the start, and the kernel is c dF/dt + w f.
+    """
     trial, side = kernel.trial, kernel.side
     density = record.transition_pdf.xreplace({x: trial.levels[side]})  # type: ignore[union-attr]
     if not formula.has(kernel.f, kernel.rate, kernel.F):
