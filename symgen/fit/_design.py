@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from symgen._errors import ModelError
-from symgen._names import argument_name, declared_name
-from symgen.fit._trials import Coded, column_of, headings, number_column
+from symgen._names import declared_name
+from symgen.fit._formula import spellings
+from symgen.fit._trials import Coded, column_of, decimal, headings, number_column
 from symgen.model._record import ModelRecord, input_names
 from symgen.runtime.inputs._input import Input
 from symgen.runtime.results._pieces import Array, Indices
@@ -23,8 +24,9 @@ _MOST_LABELS = 1000  # a column with more is a regressor, or the trial's number
 
 
 def in_natural_order(label: str) -> tuple[float, str]:
+    """A key for sorting: numbers by value, then other labels by their text."""
     try:
-        number = float(label.replace(",", "."))
+        number = decimal(label)
     except ValueError:
         number = math.inf
     return math.inf if math.isnan(number) else number, label
@@ -37,13 +39,13 @@ def _is_missing(value: Any) -> bool:
 def label_column(data: Any, key: str, given: Any, count: int) -> Coded:
     """From one label per trial, a column's name, or a list of names whose labels are then joined."""
     names = headings(data)
-    is_several = isinstance(given, list | tuple) and given and all(own in names for own in given)
+    is_several = isinstance(given, list | tuple) and given and all(source in names for source in given)
     parts = []
-    for own in given if is_several else [given]:
-        column = column_of(data, key, own)
+    for source in given if is_several else [given]:
+        column = column_of(data, key, source)
         parts.append(Coded.of(key, column, count))
-        if not isinstance(column, Coded) and (gaps := [k for k, v in enumerate(column) if _is_missing(v)]):
-            raise ModelError(f"{key}: the label at index {gaps[0]} is missing. Drop that trial.")
+        if not isinstance(column, Coded) and (missing := [k for k, v in enumerate(column) if _is_missing(v)]):
+            raise ModelError(f"{key}: the label at index {missing[0]} is missing. Drop that trial.")
     return joined_labels(parts)
 
 
@@ -61,7 +63,11 @@ def joined_labels(parts: list[Coded]) -> Coded:
 
 @dataclass(frozen=True)
 class Design:
-    """A parameter that depends on a label is spelt out as `v[LL]`, `v[WL]` and so on."""
+    """A parameter has one value, one per trial (`conditions`), or one per label (`labels`).
+
+    The free names are what a caller gives values to or fits: `v` for a parameter with one value, and `v[LL]`,
+    `v[WL]` and so on for one with labels.
+    """
 
     count: int
     defaults: Mapping[str, float | None]  # in the model's order
@@ -95,14 +101,15 @@ class Design:
         return cls(count, dict(defaults), columns, labels, inputs)
 
     def take(self, chosen: Indices) -> "Design":
+        """For the chosen trials, with only the labels that occur among them."""
         conditions = {name: column[chosen] for name, column in self.conditions.items()}
         labels = {name: column.take(chosen) for name, column in self.labels.items()}
         return replace(
             self, count=len(chosen), conditions=conditions, labels=labels, inputs=self._inputs_of(chosen)
         )
 
-    def part(self, span: slice) -> "Design":
-        """For a run of the trials, with every label kept."""
+    def chunk(self, span: slice) -> "Design":
+        """For consecutive trials, with every label kept, so that the free names stay the same."""
         conditions = {name: column[span] for name, column in self.conditions.items()}
         labels = {name: Coded(column.labels, column.codes[span]) for name, column in self.labels.items()}
         count = len(range(self.count)[span])
@@ -111,26 +118,30 @@ class Design:
     def _inputs_of(self, chosen: Indices | slice) -> dict[str, Any]:
         return dict(zip(self.inputs, values_of(list(self.inputs.values()), chosen)))
 
-    def spelt_out(self, parameter: str) -> list[str]:
+    def free_names(self, parameter: str) -> list[str]:
         if parameter not in self.labels:
             return [parameter]
         return [f"{parameter}[{label}]" for label in self.labels[parameter].labels]
 
     @cached_property
-    def owners(self) -> dict[str, tuple[str, int | None]]:
+    def free_parameters(self) -> dict[str, tuple[str, int | None]]:
         """For each free name: its parameter, and its label's code if it has one."""
         return {
             name: (parameter, code if parameter in self.labels else None)
             for parameter in self.defaults
             if parameter not in self.conditions
-            for code, name in enumerate(self.spelt_out(parameter))
+            for code, name in enumerate(self.free_names(parameter))
         }
+
+    def parameter_of(self, name: str) -> str:
+        """`v` for `v[LL]`, and for `v` itself."""
+        return self.free_parameters.get(name, (name,))[0]
 
     def checked_name(self, given: str) -> str:
         """A free name, or a parameter that stands for all of its labels."""
-        if given in self.owners:
+        if given in self.free_parameters:
             return given
-        name = declared_name(given, dict.fromkeys([*self.defaults, *self.owners, *self.inputs]))
+        name = declared_name(given, dict.fromkeys([*self.defaults, *self.free_parameters, *self.inputs]))
         if name in self.inputs:
             raise ModelError(f"{name} is an input. Give it in the Likelihood's conditions.")
         if name in self.conditions:
@@ -138,25 +149,26 @@ class Design:
         return name
 
     def checked(self, given: Mapping[str, Any]) -> dict[str, PerTrial]:
+        """The caller's values by declared name, each a number or an array with one per trial."""
         checked = {}
         for key, value in given.items():
             name = self.checked_name(key)
-            checked[name] = own = number_or_array(name, value)
+            checked[name] = number = number_or_array(name, value)
             is_label = name not in self.defaults
-            if isinstance(own, np.ndarray) and (is_label or own.shape != (self.count,)):
+            if isinstance(number, np.ndarray) and (is_label or number.shape != (self.count,)):
                 each = "" if is_label else f", or one for each of the {self.count:,} trials"
-                raise ModelError(f"{name} has shape {own.shape}. Give a single number{each}.")
+                raise ModelError(f"{name} has shape {number.shape}. Give a single number{each}.")
         return checked
 
     def values(self, given: Mapping[str, PerTrial]) -> dict[str, PerTrial]:
-        """By parameter, from checked values."""
+        """Each parameter's value or values per trial, from `checked` values and the defaults."""
         values: dict[str, Any] = {**self.defaults, **self.conditions}
         values |= {name: given[name] for name in self.defaults if name in given}
         for parameter, column in self.labels.items():
-            own = [given.get(name, values[parameter]) for name in self.spelt_out(parameter)]
+            by_label = [given.get(name, values[parameter]) for name in self.free_names(parameter)]
             if not isinstance(values[parameter], np.ndarray):
-                values[parameter] = None if None in own else np.array(own)[column.codes]
-            elif any(value is not values[parameter] for value in own):
+                values[parameter] = None if None in by_label else np.array(by_label)[column.codes]
+            elif any(value is not values[parameter] for value in by_label):
                 raise ModelError(f"{parameter} has a value per trial. Give none for its labels.")
         for name, value in values.items():
             if value is None:
@@ -170,12 +182,14 @@ class Design:
         numbers = row_numbers([*chosen, *varying_columns(list(self.inputs.values()))], self.count)
         return numbers.astype(np.min_scalar_type(-numbers.max() - 2))  # short integers sort far faster
 
-    def scores(self, names: Iterable[str], slopes: Mapping[str, Array]) -> list[Array]:
-        """Each trial's derivative in each name, from those in the parameters."""
-        owners = (self.owners.get(name, (name, None)) for name in names)
+    def scores(self, names: Iterable[str], derivatives: Mapping[str, Array]) -> list[Array]:
+        """The derivative of each trial's log-likelihood in each name, from those in the parameters."""
+        parameters = (self.free_parameters.get(name, (name, None)) for name in names)
         return [
-            slopes[own] if code is None else np.where(self.labels[own].codes == code, slopes[own], 0.0)
-            for own, code in owners
+            derivatives[parameter]
+            if code is None
+            else np.where(self.labels[parameter].codes == code, derivatives[parameter], 0.0)
+            for parameter, code in parameters
         ]
 
 
@@ -208,16 +222,15 @@ def _by_parameter(key: str, given: Any, parameters: Iterable[str]) -> dict[str, 
 
 
 def unused_column_notes(columns: Iterable[Any], design: Design, parameters: Iterable[str]) -> list[str]:
-    """`columns` are the headings that nothing uses, and `parameters` those that matter."""
-    spellings = {
-        spelt.casefold(): name
-        for name in parameters
-        if name not in design.conditions and name not in design.labels
-        for spelt in (name, argument_name(name))
-    }
+    """Warnings of columns that have a parameter's name but are not used for it.
+
+    `columns` are the headings that nothing uses, and `parameters` those on which the likelihood depends.
+    """
+    constant = (name for name in parameters if name not in design.conditions and name not in design.labels)
+    by_heading = {spelt.casefold(): name for spelt, name in spellings(constant).items()}
     return [
         f"the column {heading!r} has a parameter's name but is not used, so {name} is one value throughout. "
         f"To use it, give --condition {name} (conditions={{{name!r}: {heading!r}}} in Python)."
         for heading in columns
-        if (name := spellings.get(str(heading).casefold()))
+        if (name := by_heading.get(str(heading).casefold()))
     ]

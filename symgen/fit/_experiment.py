@@ -1,4 +1,8 @@
-"""What stands between an exit and its record: a delay, lapses, a window, and a side that nobody sees."""
+"""What stands between an exit and its record.
+
+A response comes a `delay` after the exit, unless the exit is through the `unseen` side. On a share `lapse` of
+the trials, the time and the side are uniformly random instead. Only records within the `window` were kept.
+"""
 
 import math
 from collections.abc import Mapping
@@ -61,10 +65,14 @@ class Experiment:
 
     @cached_property
     def lapse_density(self) -> float:
+        """Of a lapse's time and side: uniform over [t0, t_max] and over the boundaries."""
         return 1 / ((self.t_max - self.t0) * len(self.sides))
 
     def lapses_between(self, start: PerTrial, end: float) -> PerTrial:
-        """The share of lapses with no response by `start` and one by `end`; if that is inf, one or none."""
+        """The probability that a lapse gives a response after `start` and by `end`.
+
+        If `end` is inf, a lapse on the unseen side, which gives no response at all, counts too.
+        """
         rate, start = self.lapse_density * len(self.seen), np.clip(start, self.t0, self.t_max)
         later = rate * (min(end, self.t_max) - start) if rate else 0.0 * start
         return later + (1 - len(self.seen) / len(self.sides)) * (end == math.inf)

@@ -17,6 +17,11 @@ from symgen.runtime.cases._arguments import finite_number
 from symgen.runtime.trials._events import PerTrial
 
 
+def spellings(parameters: Iterable[str]) -> dict[str, str]:
+    """The parameter for each way to write one: as it is declared, or as a keyword argument."""
+    return {spelt: name for name in parameters for spelt in (name, argument_name(name))}
+
+
 @lru_cache(maxsize=256)
 def _function(formula: sp.Expr, names: tuple[str, ...], by: str | None) -> Callable[..., Any]:
     if by is not None:
@@ -35,9 +40,9 @@ class TrialFormula:
         if not isinstance(given, str | sp.Expr):
             number = finite_number("it", given)
             return cls(f"{number:g}", (), number)
-        symbols = {spelt: symbol(name) for name in parameters for spelt in (argument_name(name), name)}
+        symbols = {spelt: symbol(name) for spelt, name in spellings(parameters).items()}
         formula = expression(given, Scope(symbols))
-        names = tuple(sorted(own.name for own in formula.free_symbols))
+        names = tuple(sorted(parameter.name for parameter in formula.free_symbols))
         form = names[0] if formula.is_Symbol else formula if names else float(formula)
         return cls(" ".join(str(given).split()), names, form)
 

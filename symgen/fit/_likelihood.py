@@ -1,4 +1,4 @@
-"""The exact log-likelihood of response times and sides: the public door to this folder."""
+"""The exact log-likelihood of response times and sides: this folder's public interface."""
 
 import math
 import warnings
@@ -14,14 +14,14 @@ from symgen.fit._experiment import Experiment
 from symgen.fit._maximise import checked_bounds, maximum_likelihood
 from symgen.fit._problem import FitProblem
 from symgen.fit._progress import explaining_compilation, reporting
-from symgen.fit._result import Fit
+from symgen.fit._result import warnings_of
 from symgen.fit._subjects import fit_each
 from symgen.fit._trials import checked_trials, column_of, headings
 from symgen.model._record import ModelRecord
 from symgen.runtime.cases._arguments import checked_tolerance
 from symgen.runtime.results._pieces import Array
 
-MOST_STARTS = 1000
+MOST_STARTS = 1000  # that a user may ask for; more is taken for a slip
 
 
 class Likelihood:
@@ -73,7 +73,7 @@ class Likelihood:
         target = target or ("numba" if numba_works() else "numpy")
         self._problem = FitProblem(model, experiment, trials, design, checked_tolerance(tol), target)
         self._data = data
-        used = [own for own in (times, sides, censored) if isinstance(own, str)]
+        used = [given for given in (times, sides, censored) if isinstance(given, str)]
         others = [heading for heading in headings(data) if heading not in used]
         _warn([*notes, *unused_column_notes(others, design, self._problem.in_use)])
 
@@ -91,17 +91,20 @@ class Likelihood:
         design = self._problem.design
         given = design.checked(parameters)
         per_trial = [name for name, value in given.items() if isinstance(value, np.ndarray)]
-        names = list({own if own in per_trial else name: None for name, (own, _) in design.owners.items()})
-        parts = []
-        for logs, scores in self._problem.in_parts(given, names):
+        free = design.free_parameters.items()
+        names = list(
+            dict.fromkeys(parameter if parameter in per_trial else name for name, (parameter, _) in free)
+        )
+        chunks: dict[str, list[Any]] = {name: [] for name in names}
+        for logs, scores in self._problem.in_chunks(given, names):
             if logs.min() == -math.inf:
                 raise ModelError(
                     "a trial is impossible at these values, as one before the delay is. Add a lapse."
                 )
-            parts.append([own if name in per_trial else float(own.sum()) for name, own in zip(names, scores)])
+            for name, score in zip(names, scores):
+                chunks[name].append(score if name in per_trial else float(score.sum()))
         return {
-            name: np.concatenate(own) if name in per_trial else sum(own)
-            for name, own in zip(names, zip(*parts))
+            name: np.concatenate(parts) if name in per_trial else sum(parts) for name, parts in chunks.items()
         }
 
     def fit(
@@ -140,8 +143,8 @@ class Likelihood:
         subjects = label_column(self._data, "by", by, problem.design.count)
         with explaining_compilation(problem.target), reporting(progress, len(subjects.labels)) as report:
             fits = fit_each(problem, subjects, search, report, workers, executor)
-        for label, own in fits.items():
-            _warn(f"{label}: {note}" for note in (own.warnings if isinstance(own, Fit) else [own]))
+        for label, outcome in fits.items():
+            _warn(f"{label}: {note}" for note in warnings_of(outcome))
         return fits
 
     def to_pymc(self, name: str, /, **parameters: Any) -> Any:
@@ -156,7 +159,7 @@ class Likelihood:
     def __repr__(self) -> str:
         design = self._problem.design
         conditions = int(design.rows(design.defaults).max()) + 1
-        names = ", ".join(design.owners)
+        names = ", ".join(design.free_parameters)
         return f"<Likelihood of {design.count} trials in {conditions} condition(s), in {names}>"
 
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from symgen.fit._trials import NO_RESPONSE, Coded, Trials
 from symgen.runtime.results._pieces import Array, Indices
 from symgen.runtime.results._plot import SIDE_STYLES, new_axis
 
-_MOST_PANELS = 24
+_MOST_PANELS = 24  # to stay legible; the first split by labels may make four times as many
 _MOST_LEVELS = 12  # a condition with more values is a regressor, and is cut into thirds
 _MOST_ROWS = 30  # of parameter values, that a curve is averaged over
 _PANEL_INCHES = (3.4, 2.6)
@@ -28,7 +29,7 @@ def _levels(column: Array) -> Coded:
     if len(values) <= _MOST_LEVELS:
         return Coded(tuple(f"{value:.10g}" for value in values), codes)
     cuts = np.quantile(column, [0, 1 / 3, 2 / 3, 1])
-    return Coded(tuple(f"{a:.3g} to {b:.3g}" for a, b in zip(cuts, cuts[1:])), cuts[1:3].searchsorted(column))
+    return Coded(tuple(f"{a:.3g} to {b:.3g}" for a, b in pairwise(cuts)), cuts[1:3].searchsorted(column))
 
 
 def _panels(problem: FitProblem) -> dict[str, Indices]:
@@ -39,9 +40,11 @@ def _panels(problem: FitProblem) -> dict[str, Indices]:
     factors += [(f"{name} = ", _levels(column)) for name, column in design.conditions.items()]
     for prefix, column in factors:
         split = {
-            ", ".join(filter(None, (title, prefix + column.labels[code]))): own[column.codes[own] == code]
-            for title, own in titles.items()
-            for code in np.unique(column.codes[own])
+            ", ".join(filter(None, (title, prefix + column.labels[code]))): trials[
+                column.codes[trials] == code
+            ]
+            for title, trials in titles.items()
+            for code in np.unique(column.codes[trials])
         }
         if len(titles) < len(split) <= (_MOST_PANELS if prefix or len(titles) > 1 else 4 * _MOST_PANELS):
             titles = split
@@ -49,7 +52,7 @@ def _panels(problem: FitProblem) -> dict[str, Indices]:
 
 
 def _mean_density(problem: FitProblem, estimates: Mapping[str, float], times: Array, side: int) -> Array:
-    """The density of a record, over the trials' own parameter values."""
+    """The density of a response, averaged over the trials' parameter values, or over a sample of them."""
     rows = problem.design.rows(problem.in_use)
     _, chosen, counts = np.unique(rows, return_index=True, return_counts=True)
     if len(chosen) > _MOST_ROWS:
@@ -57,11 +60,12 @@ def _mean_density(problem: FitProblem, estimates: Mapping[str, float], times: Ar
         chosen, counts = np.argsort(rows)[middles], np.ones(_MOST_ROWS, int)
     trials = Trials(np.tile(times, len(chosen)), np.full(len(times) * len(chosen), side))
     grid = replace(problem, trials=trials, design=problem.design.take(np.repeat(chosen, len(times))))
-    logs = grid.pointwise(estimates, is_rough=True)[0].reshape(len(chosen), -1)
+    logs = grid.pointwise(estimates, is_approximate=True)[0].reshape(len(chosen), -1)
     return np.average(np.exp(logs), axis=0, weights=counts)
 
 
 def draw_pooled(ax: Any, problem: FitProblem, estimates: Mapping[str, float], last: float = 0.0) -> Any:
+    """All the trials on one axis, up to the time `last`; if that is 0, up to the latest trial."""
     experiment, trials = problem.experiment, problem.trials
     first, last = max(experiment.t0, experiment.window[0]), last or trials.times.max()
     grid = np.linspace(first, last, 301)[1:]
@@ -91,7 +95,7 @@ def draw_panels(figure: Any, panels: Mapping[str, tuple[FitProblem, Mapping[str,
     if len(panels) > 1:
         figure.set_size_inches(_PANEL_INCHES[0] * columns, _PANEL_INCHES[1] * rows + 0.6)
     every = [problem.trials for problem, _ in panels.values()]
-    last = max(own.times[own.sides != NO_RESPONSE].max(initial=own.times.min()) for own in every)
+    last = max(trials.times[trials.sides != NO_RESPONSE].max(initial=trials.times.min()) for trials in every)
     for k, (title, (problem, estimates)) in enumerate(panels.items()):
         ax = draw_pooled(figure.add_subplot(rows, columns, k + 1), problem, estimates, last)
         shown = "".join(c for c in title if c.isprintable())
@@ -105,7 +109,7 @@ def draw_panels(figure: Any, panels: Mapping[str, tuple[FitProblem, Mapping[str,
 
 
 def draw_fit(figure: Any, problem: FitProblem, estimates: Mapping[str, float]) -> Any:
-    problem = problem.sketch()
+    problem = problem.for_display()
     return draw_panels(
-        figure, {title: (problem.take(own), estimates) for title, own in _panels(problem).items()}
+        figure, {title: (problem.take(trials), estimates) for title, trials in _panels(problem).items()}
     )

@@ -19,8 +19,8 @@ from symgen.runtime.results._pieces import Array, Indices
 from symgen.runtime.trials._events import PerTrial, Request
 from symgen.runtime.trials._inputs import held_for_ever
 
-_ROUGH_TOLERANCE = 1e-7
-_TRIALS_AT_ONCE = 250_000  # bounds the memory; reading so many takes far longer than solving again
+_APPROXIMATE_TOL = 1e-7  # for the search, which only has to come near a maximum
+_TRIALS_AT_ONCE = 250_000  # bounds the memory; evaluating so many takes far longer than solving again
 
 
 @dataclass(frozen=True)
@@ -33,33 +33,40 @@ class FitProblem:
     target: str
 
     def __getstate__(self) -> dict[str, Any]:
+        """Leaves out the cached solvers, which another process builds for itself."""
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
 
     def take(self, chosen: Indices) -> "FitProblem":
         return replace(self, trials=self.trials.take(chosen), design=self.design.take(chosen))
 
-    def sketch(self) -> "FitProblem":
-        """For a picture or a rough comparison: with few enough trials, and inputs that do not end."""
-        held = {name: held_for_ever(own) for name, own in self.design.inputs.items()}
+    def for_display(self) -> "FitProblem":
+        """For a plot or a coarse comparison with the data, which evaluate at times other than the trials'.
+
+        Each input keeps its last value for ever, and too many trials are replaced by a random sample.
+        """
+        held = {name: held_for_ever(data) for name, data in self.design.inputs.items()}
         problem = replace(self, design=replace(self.design, inputs=held)) if held else self
         if (count := self.design.count) <= _TRIALS_AT_ONCE:
             return problem
         return problem.take(np.sort(np.random.default_rng(0).integers(count, size=_TRIALS_AT_ONCE)))
 
     @cached_property
-    def _parts(self) -> list[tuple[slice, "FitProblem"]]:
+    def _chunks(self) -> list[tuple[slice, "FitProblem"]]:
         spans = [slice(k, k + _TRIALS_AT_ONCE) for k in range(0, self.design.count, _TRIALS_AT_ONCE)]
         return [
-            (own, replace(self, trials=self.trials.take(own), design=self.design.part(own))) for own in spans
+            (span, replace(self, trials=self.trials.take(span), design=self.design.chunk(span)))
+            for span in spans
         ]
 
     @cached_property
     def in_formulas(self) -> list[str]:
+        """The parameters on which the exit law depends."""
         every = formulas(self.model)
-        return [name for name in self.model.parameters if any(own.has(symbol(name)) for own in every)]
+        return [name for name in self.model.parameters if any(formula.has(symbol(name)) for formula in every)]
 
     @cached_property
     def in_use(self) -> list[str]:
+        """Those, and the parameters of the delay and the lapse."""
         others = {*self.in_formulas, *self.experiment.delay_names, *self.experiment.lapse.names}
         return [name for name in self.model.parameters if name in others]
 
@@ -69,6 +76,7 @@ class FitProblem:
 
     @cached_property
     def _engines(self) -> dict[bool, SolverBase]:
+        """The solvers built so far, by whether they have gradients."""
         return {}
 
     def _engine(self, gradients: bool) -> SolverBase:
@@ -79,13 +87,16 @@ class FitProblem:
         return engines[True in engines]
 
     def prepare_gradients(self) -> None:
-        for _, part in self._parts:
-            part._engine(gradients=True)
+        for _, chunk in self._chunks:
+            chunk._engine(gradients=True)
         self._engine(gradients=True)
 
     def records(
-        self, given: Mapping[str, PerTrial], wanted: Iterable[str] = (), is_rough: bool = False
+        self, given: Mapping[str, PerTrial], wanted: Iterable[str] = (), is_approximate: bool = False
     ) -> tuple[Records, dict[str, PerTrial]]:
+        """The likelihood at `given`, with derivatives in the `wanted` parameters; and every parameter's
+        value.
+        """
         experiment, values, wanted = self.experiment, self.design.values(given), set(wanted)
         used = self.in_formulas
         indices = [k for k, name in enumerate(values) if name in wanted and name in used]
@@ -95,49 +106,52 @@ class FitProblem:
                 *(value if name in used else 0.0 for name, value in values.items()),
                 *self.design.inputs.values(),
             ],
-            max(self.tol, _ROUGH_TOLERANCE) if is_rough else self.tol,
+            max(self.tol, _APPROXIMATE_TOL) if is_approximate else self.tol,
             indices,
             not wanted.isdisjoint(experiment.delay_names),
             None if any(isinstance(given.get(name), np.ndarray) for name in used) else self._rows,
         )
         delay, lapse = experiment.delay_at(values), experiment.lapse_at(values)
         wants_lapse = not wanted.isdisjoint(experiment.lapse.names)
-        return Records(experiment, request, self.design.count, *delay, lapse, wants_lapse, is_rough), values
+        return Records(
+            experiment, request, self.design.count, *delay, lapse, wants_lapse, is_approximate
+        ), values
 
-    def in_parts(
-        self, given: Mapping[str, PerTrial], names: Sequence[str] = (), is_rough: bool = False
+    def in_chunks(
+        self, given: Mapping[str, PerTrial], names: Sequence[str] = (), is_approximate: bool = False
     ) -> Iterator[tuple[Array, list[Array]]]:
-        """`pointwise` for one run of trials after another."""
-        for span, part in self._parts:
-            own = {
+        """`pointwise` for one chunk of trials after another."""
+        for span, chunk in self._chunks:
+            sliced = {
                 name: value[span] if isinstance(value, np.ndarray) else value for name, value in given.items()
             }
-            yield part._all_at_once(own, names, is_rough)
+            yield chunk._all_at_once(sliced, names, is_approximate)
 
     def pointwise(
-        self, given: Mapping[str, PerTrial], names: Sequence[str] = (), is_rough: bool = False
+        self, given: Mapping[str, PerTrial], names: Sequence[str] = (), is_approximate: bool = False
     ) -> tuple[Array, list[Array]]:
         """Each trial's log-likelihood, and its derivative in each of `names`. `given` has been checked."""
-        logs, scores = zip(*self.in_parts(given, names, is_rough))
+        logs, scores = zip(*self.in_chunks(given, names, is_approximate))
         if len(logs) == 1:
             return logs[0], scores[0]
-        return np.concatenate(logs), [np.concatenate(own) for own in zip(*scores)]
+        return np.concatenate(logs), [np.concatenate(chunks) for chunks in zip(*scores)]
 
     def _all_at_once(
-        self, given: Mapping[str, PerTrial], names: Sequence[str], is_rough: bool
+        self, given: Mapping[str, PerTrial], names: Sequence[str], is_approximate: bool
     ) -> tuple[Array, list[Array]]:
         experiment, design = self.experiment, self.design
-        wanted = {design.owners.get(name, (name,))[0] for name in names}
+        wanted = {design.parameter_of(name) for name in names}
         with np.errstate(all="ignore"):
-            records, values = self.records(given, wanted, is_rough)
+            records, values = self.records(given, wanted, is_approximate)
             (logs, rows), by_lapse = records.of(self.trials)
             if not names:
                 return logs, []
             parameters = list(values)
-            slopes = {parameters[k]: row for k, row in zip(records.request.wanted, rows)}
+            derivatives = {parameters[k]: row for k, row in zip(records.request.wanted, rows)}
+            # The chain rule, through the delay's two ends and the lapse.
             chained = [*zip(experiment.delay, rows[-2:])] if records.request.is_timed else []
             for formula, row in chained if by_lapse is None else [*chained, (experiment.lapse, by_lapse)]:
                 for name in wanted.intersection(formula.names):
-                    slopes[name] = slopes.get(name, 0.0) + row * formula(values, by=name)
-            slopes |= {name: np.zeros(design.count) for name in wanted - set(slopes)}
-            return logs, design.scores(names, slopes)
+                    derivatives[name] = derivatives.get(name, 0.0) + row * formula(values, by=name)
+            derivatives |= {name: np.zeros(design.count) for name in wanted - set(derivatives)}
+            return logs, design.scores(names, derivatives)

@@ -30,6 +30,7 @@ def progress_bar(description: str, total: int | None) -> Iterator[Callable[..., 
 
 @contextmanager
 def reporting(progress: Any, subjects: int | None) -> Iterator[Callable[[int, float], None]]:
+    """The function that a fit calls as it goes, from the user's `progress` argument."""
     if progress is True:
         with progress_bar("Fitting", subjects) as update:
             if subjects:
@@ -44,7 +45,7 @@ def reporting(progress: Any, subjects: int | None) -> Iterator[Callable[[int, fl
 
 @contextmanager
 def explaining_compilation(target: str) -> Iterator[None]:
-    """Speaks only if Numba does compile, and not when it loads from its cache."""
+    """Explains the wait if Numba compiles within the block, but not if it loads from its cache."""
     if target != "numba" or not numba_works():
         yield
         return

@@ -1,6 +1,18 @@
-"""The chance of each trial's record, built from the events of the process.
+"""The likelihood of each trial's record, from the exit law.
 
-Slopes have a row for each wanted parameter of the solver, then, if any is timed, for the delay's two ends.
+With g_i the exit density through side i, d the delay, q the lapse and u the lapses' uniform density, a
+response at t on side i has the density
+
+    (1 - q) g_i(t - d) + q u.
+
+If d is uniform on a range, g_i is averaged over it: that is the exit's probability in an interval, over the
+interval's width. A trial with no response by t has the probability of that, mixed with the lapses' likewise.
+With a window, each is divided by the probability of being kept. A "chance" below is a density or a
+probability.
+
+All is done in logarithms. Derivatives have a row for each wanted parameter of the solver. If the delay's are
+wanted too (`is_timed`), two more rows follow. They come from the solver as derivatives in an event's `time`
+and `since`, and are turned into those in the delay's low and high end.
 """
 
 import math
@@ -29,29 +41,37 @@ from symgen.runtime.trials._events import (
 from symgen.runtime.trials._routes import event_logs
 from symgen.runtime.trials._rows import one_of_each, row_numbers
 
-_POINT_RANGE = 1e-5  # a range of delays narrower than this share of the exit time is its midpoint
-# Pairs of Gauss rules over each part of a range of delays; the second checks the first.
+# A range of delays narrower than this share of the exit time is replaced by its midpoint. The error is of
+# the order of its square, whereas the probability of so short an interval would lose digits to cancellation.
+_POINT_RANGE = 1e-5
+# Nodes of Gauss rules over each part of a range of delays. In each pair, the second checks the first.
 _DELAY_RULES = ((8, 6), (32, 24), (128, 96))
-_USUAL_CHANCE = 1e-3
-# A rough likelihood, for searching, gives every record some chance, and follows nothing into a tail.
-_ROUGH_SHARE = 1e-3
-_ROUGH_NEGLIGIBLE = 1e4
+_USUAL_CHANCE = 1e-3  # the first guess at `_Effort.least_sum`
+# The approximate likelihood, for searching, has at least this lapse, so that no record is impossible.
+_LEAST_LAPSE = 1e-3
+_APPROXIMATE_SLACK = 1e4  # and it raises the negligible chance so many times, which spares solves for tails
+_NEAR_UNDERFLOW = -600  # a logarithm; doubles begin to lose digits at -708
 
 
 class _Query(NamedTuple):
-    """All of a likelihood's events are asked for together, so that they share their solves."""
+    """Events to ask the solver for, and how to combine their logarithms into one chance per trial.
+
+    All of a likelihood's queries are asked together, so that they share their solves.
+    """
 
     batches: list[Events]
     finish: Callable[[list[Logs]], Logs]
 
 
 class _Effort(NamedTuple):
-    rules: tuple[int, int]
-    presumed: float  # the least that a sum of chances is taken to be, so that its rare terms need no digits
+    rules: tuple[int, int]  # one of _DELAY_RULES
+    # A sum of probabilities is assumed to be at least this, so that far smaller terms need no relative
+    # accuracy. If the sum turns out smaller, it is computed again with 0 here.
+    least_sum: float
 
 
-class _UnsettledError(Exception):
-    """Asks for another attempt."""
+class _Retry(Exception):
+    """The result was not accurate enough, and is to be computed again with this effort."""
 
     def __init__(self, effort: _Effort) -> None:
         self.effort = effort
@@ -64,18 +84,18 @@ def _split_rules(counts: tuple[int, int], cuts: Array) -> tuple[Array, Array]:
     """
     cuts = np.where((cuts > 0) & (cuts < 1), cuts, 0.5)
     parts = [(gauss_rule(count), *part) for count in counts for part in ((0.0, cuts), (cuts, 1 - cuts))]
-    nodes = np.vstack([first + np.outer(own, width) for (own, _), first, width in parts])
-    return nodes, np.vstack([np.outer(own, width) for (_, own), _, width in parts])
+    nodes = np.vstack([first + np.outer(points, width) for (points, _), first, width in parts])
+    return nodes, np.vstack([np.outer(weights, width) for (_, weights), _, width in parts])
 
 
 class Chances(NamedTuple):
     logs: Logs
-    by_lapse: Array | None
+    by_lapse: Array | None  # the logarithms' derivative in the lapse, if it is wanted
 
 
 @dataclass
 class Records:
-    """One experiment at one set of values."""
+    """The likelihood of one experiment's records, at one set of parameter values."""
 
     experiment: Experiment
     request: Request
@@ -84,16 +104,16 @@ class Records:
     high: PerTrial
     lapse: PerTrial
     wants_lapse: bool = False
-    is_rough: bool = False
+    is_approximate: bool = False
 
     def __post_init__(self) -> None:
-        if self.is_rough:
-            self.lapse = np.maximum(self.lapse, _ROUGH_SHARE) if self.experiment.lapse_density else 0.0
+        if self.is_approximate:
+            self.lapse = np.maximum(self.lapse, _LEAST_LAPSE) if self.experiment.lapse_density else 0.0
         self._least_lapse = self.lapse.min() if isinstance(self.lapse, np.ndarray) else self.lapse
 
     def of(self, trials: Trials) -> Chances:
         """Each trial's log-likelihood."""
-        return self._settled(lambda effort: self._of(trials, effort))
+        return self._with_retries(lambda effort: self._of(trials, effort))
 
     def responses_by(self, time: float) -> Array:
         """Each trial's chance of a response by then, given that it is kept."""
@@ -101,21 +121,22 @@ class Records:
 
         def attempt(effort: _Effort) -> Array:
             everyone, end = np.arange(self.count), self.experiment.window[1]
-            found = self._answers([self._between(everyone, start, own, effort) for own in (time, end)])
+            found = self._answers([self._between(everyone, start, until, effort) for until in (time, end)])
             early, kept = (
-                self._with_lapses(logs, self.experiment.lapses_between(start, own)).logs.values
-                for logs, own in zip(found, (time, end))
+                self._with_lapses(logs, self.experiment.lapses_between(start, until)).logs.values
+                for logs, until in zip(found, (time, end))
             )
             return np.exp(early - kept)
 
-        return self._settled(attempt)
+        return self._with_retries(attempt)
 
-    def _settled(self, attempt: Callable[[_Effort], Any]) -> Any:
-        effort = _Effort(_DELAY_RULES[0], 0.0 if self.is_rough else _USUAL_CHANCE)
+    def _with_retries(self, attempt: Callable[[_Effort], Any]) -> Any:
+        """Repeats an attempt until it succeeds. Each retry takes a finer rule, or sets `least_sum` to 0."""
+        effort = _Effort(_DELAY_RULES[0], 0.0 if self.is_approximate else _USUAL_CHANCE)
         while True:
             try:
                 return attempt(effort)
-            except _UnsettledError as error:
+            except _Retry as error:
                 effort = error.effort
 
     def _answers(self, queries: list[_Query]) -> list[Logs]:
@@ -124,49 +145,55 @@ class Records:
 
     def _of(self, trials: Trials, effort: _Effort) -> Chances:
         experiment, (earliest, latest) = self.experiment, self.experiment.window
-        silent = (trials.sides == NO_RESPONSE).nonzero()[0]
-        guesses: PerTrial = experiment.lapse_density
-        answered = np.flatnonzero(trials.sides != NO_RESPONSE) if len(silent) else None
+        censored = (trials.sides == NO_RESPONSE).nonzero()[0]
+        lapse_chances: PerTrial = experiment.lapse_density
+        answered = np.flatnonzero(trials.sides != NO_RESPONSE) if len(censored) else None
         queries = [self._responses(answered, trials if answered is None else trials.take(answered))]
-        if len(silent):
-            queries.append(self._between(silent, trials.times[silent], latest, effort))
+        if len(censored):
+            queries.append(self._between(censored, trials.times[censored], latest, effort))
         if experiment.window != NO_WINDOW:
             queries.append(self._between(np.arange(self.count), earliest, latest, effort))
         found = self._answers(queries)
         logs = found[0]
         if answered is not None:
-            logs, guesses = blank_logs(self.request, self.count), np.full(self.count, guesses)
+            logs, lapse_chances = blank_logs(self.request, self.count), np.full(self.count, lapse_chances)
             logs.put(answered, found[0])
-            logs.put(silent, found[1])
-            guesses[silent] = self._lapses_between(trials.times[silent], latest)
-        own = self._with_lapses(logs, guesses)
+            logs.put(censored, found[1])
+            lapse_chances[censored] = self._lapses_between(trials.times[censored], latest)
+        recorded = self._with_lapses(logs, lapse_chances)
         if experiment.window == NO_WINDOW:
-            return own
+            return recorded
         kept = self._with_lapses(found[-1], self._lapses_between(earliest, latest))
-        values = np.where(own.logs.values > -np.inf, own.logs.values - kept.logs.values, -np.inf)
-        by_lapse = None if own.by_lapse is None else own.by_lapse - kept.by_lapse
-        return Chances(Logs(values, own.logs.slopes - kept.logs.slopes), by_lapse)
+        values = np.where(recorded.logs.values > -np.inf, recorded.logs.values - kept.logs.values, -np.inf)
+        by_lapse = None if recorded.by_lapse is None else recorded.by_lapse - kept.by_lapse
+        return Chances(Logs(values, recorded.logs.slopes - kept.logs.slopes), by_lapse)
 
     def _lapses_between(self, start: PerTrial, end: float) -> PerTrial:
         share = self.experiment.lapses_between(start, end)
-        return np.maximum(share, _ROUGH_SHARE) if self.is_rough else share
+        return np.maximum(share, _LEAST_LAPSE) if self.is_approximate else share
 
-    def _negligible(self, guess: PerTrial) -> float:
+    def _negligible(self, lapse_chance: PerTrial) -> float:
+        """The least that lapses add to a chance. Far smaller chances need no relative accuracy."""
         if not self._least_lapse:
             return 0.0
-        return float(np.min(guess)) * self._least_lapse * (_ROUGH_NEGLIGIBLE if self.is_rough else 1.0)
+        return (
+            float(np.min(lapse_chance))
+            * self._least_lapse
+            * (_APPROXIMATE_SLACK if self.is_approximate else 1.0)
+        )
 
-    def _with_lapses(self, logs: Logs, guesses: PerTrial) -> Chances:
+    def _with_lapses(self, logs: Logs, lapse_chances: PerTrial) -> Chances:
+        """log((1 - lapse) chance + lapse * lapse_chance), and its derivatives."""
         lapse = self.lapse
         if not (self.wants_lapse or isinstance(lapse, np.ndarray) or lapse):
             return Chances(logs, None)
-        total = np.log((1 - lapse) * np.exp(logs.values) + lapse * guesses)
-        if total.min() < -600:  # near underflow; otherwise the plain sum is three times as quick
-            total = np.logaddexp(np.log1p(-lapse) + logs.values, np.log(lapse * guesses))
+        total = np.log((1 - lapse) * np.exp(logs.values) + lapse * lapse_chances)
+        if total.min() < _NEAR_UNDERFLOW:  # otherwise the plain sum serves, and is three times as quick
+            total = np.logaddexp(np.log1p(-lapse) + logs.values, np.log(lapse * lapse_chances))
         if not (len(logs.slopes) or self.wants_lapse):
             return Chances(Logs(total, logs.slopes), None)
         share = np.exp(logs.values - total)
-        by_lapse = np.exp(np.log(guesses) - total) - share if self.wants_lapse else None
+        by_lapse = np.exp(np.log(lapse_chances) - total) - share if self.wants_lapse else None
         return Chances(Logs(total, (1 - lapse) * share * logs.slopes), by_lapse)
 
     def _responses(self, chosen: Indices | None, trials: Trials) -> _Query:
@@ -181,6 +208,7 @@ class Records:
 
         def at_points(found: list[Logs]) -> Logs:
             if is_timed:
+                # The exit time is t - (low + high)/2.
                 found[0].slopes[-2:] = -0.5 * found[0].slopes[-2]
             return found[0]
 
@@ -200,6 +228,7 @@ class Records:
         def finish(found: list[Logs]) -> Logs:
             logs, (masses, slopes) = blank_logs(self.request, len(trials.times)), found[1]
             if is_timed:
+                # The exit is between t - high and t - low, and its probability is divided by high - low.
                 slopes[-2:] = np.array([1 / widths, -1 / widths]) - slopes[-2:]
             logs.put(narrow, at_points(found))
             logs.put(wide, Logs(masses - np.log(widths), slopes))
@@ -207,43 +236,50 @@ class Records:
 
         return _Query([points.take(narrow), ranges], finish)
 
-    def _cells(self, chosen: Indices, start: PerTrial) -> Indices:
-        """A number for each of those trials, shared by those that have the same chances."""
+    def _groups(self, chosen: Indices, start: PerTrial) -> Indices:
+        """A number for each chosen trial, shared by those with the same parameters, delay and `start`."""
         rows = self.request.rows
         keys = [
             *values_of([*(self.request.values if rows is None else [rows]), self.low, self.high], chosen),
             start,
         ]
-        columns = [own for own in keys if isinstance(own, np.ndarray)]
+        columns = [key for key in keys if isinstance(key, np.ndarray)]
         if rows is not None and len(columns) == 1 and len(chosen) == self.count:
             return rows
         return row_numbers(columns, len(chosen))
 
     def _between(self, chosen: Indices, start: PerTrial, end: float, effort: _Effort) -> _Query:
-        """The chance of no response by `start` and one by `end`; if that is inf, one or none."""
+        """The probability of a response after `start` and by `end`; if that is inf, of none by `start`.
+
+        It is computed once for each group of like trials, and averaged over a range of delays by Gauss's
+        rule.
+        """
         experiment, request, rules = self.experiment, self.request, effort.rules
-        cells = self._cells(chosen, start)
-        firsts = one_of_each(cells)
-        owners, zero = chosen[firsts], np.zeros(len(firsts))
-        low, high = values_of((self.low, self.high), owners)
+        groups = self._groups(chosen, start)
+        firsts = one_of_each(groups)
+        event_trials, zero = chosen[firsts], np.zeros(len(firsts))
+        low, high = values_of((self.low, self.high), event_trials)
         is_range = self.low is not self.high
         starts = values_of([start], firsts)[0] + zero
-        nodes = weights = np.ones((1, 1))  # [node, cell]
+        nodes = weights = np.ones((1, 1))  # [node, group]
         if is_range:
             nodes, weights = _split_rules(rules, (starts - experiment.t0 - low) / (high - low + zero))
         origins = (experiment.t0 + low + zero + nodes * (high - low)).ravel()
         since = np.tile(starts, len(nodes)) - origins
-        owners, negligible = np.tile(owners, len(nodes)), self._negligible(self._lapses_between(start, end))
+        event_trials, negligible = (
+            np.tile(event_trials, len(nodes)),
+            self._negligible(self._lapses_between(start, end)),
+        )
         is_sum = is_range or (experiment.unseen is not None if end == math.inf else len(experiment.seen) > 1)
-        ignored = max(negligible, effort.presumed * is_sum)
+        ignored = max(negligible, effort.least_sum * is_sum)
 
         def mass(side: int, since: Array, until: Array) -> Events:
-            return Events(EventKind.MASS, owners, until, np.full(len(until), side), since, ignored)
+            return Events(EventKind.MASS, event_trials, until, np.full(len(until), side), since, ignored)
 
         if end < math.inf:
             batches = [mass(side, since, end - origins) for side in experiment.seen]
         else:
-            batches = [Events(EventKind.SURVIVAL, owners, since, None, None, ignored)]
+            batches = [Events(EventKind.SURVIVAL, event_trials, since, None, None, ignored)]
             if experiment.unseen is not None:
                 batches.append(mass(experiment.unseen, np.zeros(len(since)), since))
 
@@ -254,26 +290,28 @@ class Records:
                 slopes.reshape(len(slopes), len(nodes), len(zero)),
             )
             if request.is_timed:
+                # Both ends of the interval move back with the delay, which is (1 - node) low + node high.
                 slopes[-2:] = -(slopes[-2] + slopes[-1]) * np.array([1 - nodes, nodes])
             terms = [
-                Logs(own + np.log(weight), slopes[:, k])
-                for k, (own, weight) in enumerate(zip(values, weights))
+                Logs(at_node + np.log(weight), slopes[:, k])
+                for k, (at_node, weight) in enumerate(zip(values, weights))
             ]
             average = mixed_logs(terms[: 2 * rules[0]])
             if ignored > negligible and average.values.min() < math.log(ignored):
-                raise _UnsettledError(effort._replace(presumed=0.0))
+                raise _Retry(effort._replace(least_sum=0.0))
             if is_range:
-                self._compare(average, mixed_logs(terms[2 * rules[0] :]), negligible, effort)
-            return Logs(average.values[cells], average.slopes[:, cells])
+                self._check_delay_rule(average, mixed_logs(terms[2 * rules[0] :]), negligible, effort)
+            return Logs(average.values[groups], average.slopes[:, groups])
 
         return _Query(batches, finish)
 
-    def _compare(self, fine: Logs, coarse: Logs, negligible: float, effort: _Effort) -> None:
-        first, second = (np.logaddexp(own.values, np.log(negligible)) for own in (fine, coarse))
+    def _check_delay_rule(self, fine: Logs, coarse: Logs, negligible: float, effort: _Effort) -> None:
+        """Asks for the next pair of rules if these two disagree, and refuses if there is none."""
+        first, second = (np.logaddexp(logs.values, np.log(negligible)) for logs in (fine, coarse))
         finer = _DELAY_RULES[_DELAY_RULES.index(effort.rules) + 1 :]
         if (np.abs(first - second) > (100 * self.request.tol if finer else LOG_TOLERANCE)).any():
             if finer:
-                raise _UnsettledError(effort._replace(rules=finer[0]))
+                raise _Retry(effort._replace(rules=finer[0]))
             raise AccuracyError(
                 "the chance of a window or of no response jumps within the range of delays. Use one delay."
             )

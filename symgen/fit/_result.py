@@ -35,7 +35,7 @@ class Fit:
         design = self._problem.design
         return {
             name: design.defaults[parameter]
-            for name, (parameter, _) in design.owners.items()
+            for name, (parameter, _) in design.free_parameters.items()
             if parameter in self._problem.in_use and name not in self.parameters
         }
 
@@ -56,7 +56,7 @@ class Fit:
         return draw_pooled(ax, self._problem, self.parameters)
 
     def __repr__(self) -> str:
-        lines = aligned([("parameter", "estimate", "std. error"), *_estimates(self)], 1)
+        lines = _aligned([("parameter", "estimate", "std. error"), *_estimates(self)], 1)
         verdict = "Converged" if self.converged else "DID NOT CONVERGE, so these are not estimates"
         return "\n".join(
             [
@@ -65,7 +65,7 @@ class Fit:
                 f"log-likelihood {self.log_likelihood:.5f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}",
                 f"{verdict}; {self.agreeing_starts} of {self.starts} starts agreed.",
                 "",
-                *settings(self),
+                *_settings(self),
             ]
         )
 
@@ -86,17 +86,22 @@ class Fits(dict[str, Fit | Exception]):
                 "converged",
             )
         ]
-        fits = {label: own for label, own in self.items() if isinstance(own, Fit)}
+        fits = self._fitted()
         for label, fit in fits.items():
             agreed, converged = f"{fit.agreeing_starts} of {fit.starts}", "yes" if fit.converged else "NO"
             whole = (f"{fit.trials:,}", f"{fit.log_likelihood:.4f}", agreed, converged)
-            rows += [
-                (label, *own, *(("", "", "", "") if k else whole)) for k, own in enumerate(_estimates(fit))
-            ]
-        lines = aligned(rows, 2) + [
-            f"{label} failed: {own}" for label, own in self.items() if label not in fits
-        ]
-        return "\n".join([*lines, "", *settings(next(iter(fits.values())))] if fits else lines[1:])
+            for k, estimate in enumerate(_estimates(fit)):
+                rows.append((label, *estimate, *(("", "", "", "") if k else whole)))
+        lines = _aligned(rows, 2)
+        lines += [f"{label} failed: {error}" for label, error in self.items() if label not in fits]
+        return "\n".join([*lines, "", *_settings(next(iter(fits.values())))] if fits else lines[1:])
+
+    def _fitted(self) -> dict[str, Fit]:
+        return {label: fit for label, fit in self.items() if isinstance(fit, Fit)}
+
+
+def warnings_of(outcome: Fit | Exception) -> tuple[str, ...]:
+    return outcome.warnings if isinstance(outcome, Fit) else (str(outcome),)
 
 
 def _estimates(fit: Fit) -> Iterator[tuple[str, str, str]]:
@@ -108,19 +113,19 @@ def _estimates(fit: Fit) -> Iterator[tuple[str, str, str]]:
         )
 
 
-def aligned(rows: list[Any], texts: int) -> list[str]:
+def _aligned(rows: list[Any], texts: int) -> list[str]:
     """The first `texts` columns to the left, and the rest to the right."""
     cells = [[" ".join(cell.splitlines()) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells)]
     return [
         "   ".join(
-            own.ljust(w) if k < texts else own.rjust(w) for k, (own, w) in enumerate(zip(row, widths))
+            cell.ljust(w) if k < texts else cell.rjust(w) for k, (cell, w) in enumerate(zip(row, widths))
         ).rstrip()
         for row in cells
     ]
 
 
-def settings(fit: Fit) -> list[str]:
+def _settings(fit: Fit) -> list[str]:
     """All that shaped the estimates besides the data."""
     facts = fit._problem.experiment.described()
     delay, window = facts["delay"], facts["window"]

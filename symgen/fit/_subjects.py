@@ -44,7 +44,7 @@ def fit_each(
         if hasattr(executor, "get_executor"):
             executor = stack.enter_context(executor.get_executor(pure=False))
         elif executor is None:
-            # NumPy's many small calls hold the interpreter lock.
+            # Threads gain nothing on NumPy, whose many small calls hold the interpreter lock.
             threads = workers or (os.cpu_count() if problem.target == "numba" else 1)
             executor, stop = ThreadPoolExecutor(threads), Event()
             # Ctrl-C does not wait for the fits under way, and they stop at their next step.
@@ -63,7 +63,7 @@ def fit_each(
         total = 0.0
         for done, future in enumerate(as_completed(futures), 1):
             # A worker that dies loses its own subject only.
-            found[futures[future]] = own = future.exception() or future.result()
-            total += own.log_likelihood if isinstance(own, Fit) else 0.0
+            found[futures[future]] = outcome = future.exception() or future.result()
+            total += outcome.log_likelihood if isinstance(outcome, Fit) else 0.0
             progress(done, total)
     return Fits({label: found[label] for label in subjects.labels})

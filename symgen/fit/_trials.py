@@ -75,6 +75,7 @@ def column_of(data: Any, key: str, given: Any) -> Any:
 
 
 def number_column(name: str, values: Any, count: int | None, missing: float = math.nan) -> Array:
+    """One number per trial. NaN is replaced by `missing`, and refused if that is NaN too."""
     try:
         column = np.array(values, dtype=float, ndmin=1)
     except (TypeError, ValueError) as error:
@@ -88,44 +89,54 @@ def number_column(name: str, values: Any, count: int | None, missing: float = ma
     return column
 
 
+def decimal(text: str) -> float:
+    """A number with a decimal point or a decimal comma."""
+    return float(text.replace(",", "."))
+
+
 def is_same_label(first: str, second: str) -> bool:
     """As numbers if both are, and else in any letter case."""
     try:
-        return float(first.replace(",", ".")) == float(second.replace(",", "."))
+        return decimal(first) == decimal(second)
     except ValueError:
         return first.strip().casefold() == second.strip().casefold()
 
 
 def meaning_of(label: str, meanings: Mapping[str, tuple[str, ...]]) -> str | None:
+    """The one meaning that has this label among its spellings, if there is exactly one."""
     found = [
-        meaning for meaning, known in meanings.items() if any(is_same_label(label, own) for own in known)
+        meaning
+        for meaning, known in meanings.items()
+        if any(is_same_label(label, spelling) for spelling in known)
     ]
     return found[0] if len(found) == 1 else None
 
 
 def side_meanings(sides: tuple[str, ...], given: Mapping[str, Any]) -> dict[str, tuple[str, ...]]:
-    """`given` holds the user's own labels, by side."""
-    own = {side: (str(label),) for side, label in given.items() if label is not None}
-    return {side: own.get(side, SIDE_LABELS[side]) for side in (*sides, "none")}
+    """The labels of each side and of no response. Those in `given` replace the usual ones."""
+    custom = {side: (str(label),) for side, label in given.items() if label is not None}
+    return {side: custom.get(side, SIDE_LABELS[side]) for side in (*sides, "none")}
 
 
-def _side_indices(experiment: Experiment, sides: Any, labels: Mapping[str, Any], is_open: Array) -> Indices:
-    """The labels of the trials that are known to be open need not be understood."""
+def _side_indices(
+    experiment: Experiment, sides: Any, labels: Mapping[str, Any], is_censored: Array
+) -> Indices:
+    """Each trial's side as in `Trials.sides`. A censored trial may have any label."""
     names, seen = experiment.sides, experiment.seen
     if sides is None and len(seen) == 2:
         raise ModelError("sides: the model has two boundaries. Say which one each trial reached.")
     if sides is None:
-        return np.full(len(is_open), seen[0], np.int8)
+        return np.full(len(is_censored), seen[0], np.int8)
     if not isinstance(sides, Coded) and np.ndim(sides) == 0:
-        sides = Coded((str(sides),), np.zeros(len(is_open), np.int8))
-    column, meanings = Coded.of("sides", sides, len(is_open)), side_meanings(names, labels)
-    indices = np.full(len(is_open), NO_RESPONSE, np.int8)
+        sides = Coded((str(sides),), np.zeros(len(is_censored), np.int8))
+    column, meanings = Coded.of("sides", sides, len(is_censored)), side_meanings(names, labels)
+    indices = np.full(len(is_censored), NO_RESPONSE, np.int8)
     for code, label in enumerate(column.labels):
         side, chosen = meaning_of(label, meanings), column.codes == code
         if side in names and names.index(side) in seen:
             indices[chosen] = names.index(side)
         may_be_blank = len(seen) < len(names) and label.casefold() in _MISSING_LABELS
-        if side is None and not may_be_blank and (unknown := chosen & ~is_open).any():
+        if side is None and not may_be_blank and (unknown := chosen & ~is_censored).any():
             allowed = " or ".join(f"{name!r} ({int(name == 'upper')})" for name in names)
             raise ModelError(
                 f"sides: {label!r} at index {unknown.argmax()} is not a side. "
@@ -142,26 +153,26 @@ def checked_trials(
     times = number_column("times", times, None, math.nan if experiment.unseen is None else math.inf)
     if not len(times):
         raise ModelError("times: there are no trials.")
-    is_open, at_horizon = times == math.inf, (times == t_max) & (censored is None and latest > t_max)
+    is_censored, at_horizon = times == math.inf, (times == t_max) & (censored is None and latest > t_max)
     if censored is not None:
-        is_open |= number_column("censored", censored, len(times)) != 0
-    indices = _side_indices(experiment, sides, labels, is_open | at_horizon)
+        is_censored |= number_column("censored", censored, len(times)) != 0
+    indices = _side_indices(experiment, sides, labels, is_censored | at_horizon)
     notes = []
     if sides is not None and (doubtful := np.count_nonzero(at_horizon & (indices != NO_RESPONSE))):
         notes.append(
             f"{doubtful:,} trial(s) with a side and a time of exactly t_max = {t_max:g} count as censored. "
             "If they ended there, raise t_max, or mark the censored trials yourself."
         )
-    indices[is_open | at_horizon], times[times == math.inf] = NO_RESPONSE, t_max
+    indices[is_censored | at_horizon], times[times == math.inf] = NO_RESPONSE, t_max
     if (outside := (times <= t0) | (times > t_max) | (times == math.inf)).any():
         raise ModelError(
             f"times: {times[outside][0]:g} at index {outside.argmax()} is not after t0 = {t0:g} and by "
             f"t_max = {t_max:g}. Check the units, raise t_max, or give inf for a trial that had not ended."
         )
-    is_silent = indices == NO_RESPONSE
+    has_no_response = indices == NO_RESPONSE
     if (
         latest < math.inf
-        and (late := is_silent & ((times >= latest) | (experiment.unseen is not None))).any()
+        and (late := has_no_response & ((times >= latest) | (experiment.unseen is not None))).any()
     ):
         raise ModelError(
             f"window: the trial at index {late.argmax()} had no response by {latest:g}; it was kept though "
