@@ -14,7 +14,7 @@ _FORMATS = (".tex", ".html", ".htm", ".json", ".txt")
 
 
 def _with_sides(algebra: dict[str, tuple[str, ...]]) -> dict[str, list[str]]:
-    """A pasted line names its own side."""
+    """Puts SIDE= before a line pasted from `derive`, whose left side names its boundary."""
     return {
         key: [f"{side}={text}" if (side := printed_side(text)) else text for text in texts]
         for key, texts in algebra.items()

@@ -19,6 +19,7 @@ from symgen.model._values import located, number
 from symgen.runtime.cases._arguments import checked_horizon
 
 FILE = click.Path(path_type=Path)
+SIDES = ("lower", "upper")
 
 model_argument = click.argument("model_file", metavar="MODEL.toml", type=FILE)
 set_option = click.option(
@@ -43,7 +44,7 @@ def target_option(default: str | None = "numpy") -> Callable:
 
 
 def out_option(text: str) -> Callable:
-    """The endings that the help names are the formats on offer."""
+    """`text` is the option's help. The file endings that it names are the formats that are accepted."""
     offered = re.findall(r"\.[a-z]+", text)
     return click.option(
         "--out",
@@ -64,6 +65,7 @@ def algebra_option(name: str) -> Callable:
 
 
 def assignments(option: str, texts: Iterable[str], form: str = "NAME=VALUE") -> dict[str, str]:
+    """The NAME=VALUE pairs of a repeated option. `form` is how an error says to write one."""
     pairs: dict[str, str] = {}
     for text in texts:
         name, equals, value = (part.strip() for part in text.partition("="))
@@ -76,13 +78,14 @@ def assignments(option: str, texts: Iterable[str], form: str = "NAME=VALUE") -> 
 
 
 def _by_side(model: Model, texts: Iterable[str]) -> dict[str, str]:
+    """From [SIDE=]FORMULA: a formula with no side is for every boundary that the model has."""
     formulas = {}
     for text in texts:
         side, equals, formula = text.partition("=")
         if equals and side.strip().isidentifier():
             formulas[side.strip()] = formula
         else:
-            formulas |= {side: text for side in ("lower", "upper") if getattr(model, side) is not None}
+            formulas |= {side: text for side in SIDES if getattr(model, side) is not None}
     return formulas
 
 
@@ -107,9 +110,9 @@ def load_model(
                 model = model.with_parameters(**values)
         if t_max is not None:
             with located("--t-max"):
-                is_endless = t_max.strip().lower() in ("inf", "+inf", "infinity")
+                is_infinite = t_max.strip().lower() in ("inf", "+inf", "infinity")
                 model = model._replaced(
-                    t_max=math.inf if is_endless else checked_horizon(number(t_max), model.t0)
+                    t_max=math.inf if is_infinite else checked_horizon(number(t_max), model.t0)
                 )
         return (
             model._with_algebra(**{key: _by_side(model, texts) for key, texts in algebra.items()})
@@ -119,32 +122,54 @@ def load_model(
 
 
 def printable(text: str) -> str:
-    """Users' text cannot move the cursor or recolour a terminal."""
+    """Escapes control characters, so that text from a file cannot move the cursor or recolour a terminal."""
     return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
 
 
 def say(text: str) -> None:
-    """On standard error, if `--out` has taken standard output."""
+    """Prints the summary: on standard error if `--out` has taken standard output."""
     options = click.get_current_context().params
     click.echo(printable(text), err=is_stdout(options.get("out")) and not options.get("as_json"))
 
 
-def _finite(value: Any) -> Any:
+def _with_nulls(value: Any) -> Any:
     if isinstance(value, dict):
-        return {key: _finite(own) for key, own in value.items()}
+        return {key: _with_nulls(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_finite(own) for own in value]
+        return [_with_nulls(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def json_text(content: Any) -> str:
     """JSON has no NaN, so a missing number is null."""
-    return json.dumps(_finite(content), allow_nan=False) + "\n"
+    return json.dumps(_with_nulls(content), allow_nan=False) + "\n"
 
 
 def heading(model: Model) -> str:
     values = ", ".join(f"{name} = {value:g}" for name, value in model.parameters.items())
     return " ".join(model.name.split()) + (f" ({values})" if values else "")
+
+
+def opening_lines(model: Model, t0: float, t_max: float, tol: float, error: float) -> list[str]:
+    """With which the summary of a solution begins."""
+    return [
+        heading(model),
+        f"From t = {t0:.15g} to {t_max:.15g}; tol {tol:g}, estimated error {error:.1e}.",
+        "",
+    ]
+
+
+def opening_facts(model: Model, t0: float, t_max: float | str, tol: float, error: float) -> dict[str, Any]:
+    """The same for JSON."""
+    parameters = dict(model.parameters)
+    return {
+        "name": model.name,
+        "parameters": parameters,
+        "t0": t0,
+        "t_max": t_max,
+        "tol": tol,
+        "error": error,
+    }
 
 
 def written(*paths: Path | None) -> list[str]:

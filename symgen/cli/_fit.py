@@ -33,7 +33,7 @@ def _bounds(texts: tuple[str, ...]) -> dict[str, Any]:
 def _columns(options: dict[str, Any]) -> Columns:
     conditions = (text if "=" in text else f"{text}={text}" for text in options["condition"])
     return Columns(
-        labels={side: options[side] for side in ("lower", "upper")},
+        labels={side: options[side] for side in common.SIDES},
         conditions=common.assignments("--condition", conditions, "NAME[=COLUMN]"),
         depends_on=common.assignments("--depends-on", options["depends_on"], "NAME=COLUMN"),
         where=common.assignments("--where", options["where"], "COLUMN=VALUE[,VALUE]"),
@@ -46,7 +46,7 @@ def _fitted(
     model: Model, trials: FileTrials, bounds: dict[str, Any], options: dict[str, Any]
 ) -> tuple[Fit | Fits, list[str]]:
     """The result, and warnings about the data."""
-    # A column that --where holds to the model's own value is as good as used.
+    # No warning of an unused column, if --where keeps only the rows with that parameter's default.
     defaults = {name.casefold(): value for name, value in model.parameters.items()}
     unused = [
         name for name, held in trials.unused.items() if held is None or held != defaults.get(name.casefold())
@@ -66,7 +66,10 @@ def _fitted(
             **{key: options[key] for key in ("unseen", "tol", "target")},
             censored=trials.censored,
         )
-        notes = [*trials.notes, *(str(own.message) for own in caught if own.category is UserWarning)]
+        notes = [
+            *trials.notes,
+            *(str(warning.message) for warning in caught if warning.category is UserWarning),
+        ]
         search = {key: options[key] for key in ("starts", "seed", "workers")}
         result = like.fit(bounds, by=trials.subjects, progress=True, **search)
     if trials.failed:
@@ -115,9 +118,7 @@ def _fitted(
 @click.option(
     "--lapse", default="0", metavar="FORMULA", help="The share of trials spread evenly.  [default: 0]"
 )
-@click.option(
-    "--unseen", type=click.Choice(["lower", "upper"]), help="Go/no-go: the side that gives no response."
-)
+@click.option("--unseen", type=click.Choice(common.SIDES), help="Go/no-go: the side that gives no response.")
 @click.option(
     "--starts", type=click.IntRange(1, MOST_STARTS), help="Of the search.  [default: until enough agree]"
 )

@@ -7,11 +7,11 @@ from typing import Any
 
 from symgen.cli._trials import FileTrials, account
 from symgen.fit._plot import draw_fit, draw_panels
-from symgen.fit._result import Fit, Fits
+from symgen.fit._result import Fit, Fits, warnings_of
 
 _ESTIMATE = ("parameter", "estimate", "standard_error")
 _OF_A_FIT = ("trials", "log_likelihood", "aic", "bic", "starts", "agreeing_starts", "converged")
-_MOST_PANELS = 100
+_MOST_PANELS = 100  # subjects that are drawn, ten by ten
 
 
 def _estimates(fit: Fit) -> Iterator[tuple[str, float, float]]:
@@ -32,12 +32,12 @@ class FitReport:
 
     @property
     def succeeded(self) -> bool:
-        return all(isinstance(own, Fit) and own.converged for own in self._by_label.values())
+        return all(isinstance(outcome, Fit) and outcome.converged for outcome in self._by_label.values())
 
     def warnings(self) -> Iterator[str]:
         yield from self.notes
-        for label, own in self._by_label.items():
-            for note in own.warnings if isinstance(own, Fit) else [str(own)]:
+        for label, outcome in self._by_label.items():
+            for note in warnings_of(outcome):
                 yield f"{self.trials.headings['by']} {label}: {note}" if label else note
 
     def _facts(self, fit: Fit | Exception) -> dict[str, Any]:
@@ -56,7 +56,7 @@ class FitReport:
     def as_json(self) -> dict[str, Any]:
         if isinstance(self.result, Fit):
             return self._facts(self.result)
-        return {label: self._facts(own) for label, own in self.result.items()}
+        return {label: self._facts(outcome) for label, outcome in self.result.items()}
 
     def table(self) -> tuple[list[str], list[Any]]:
         if isinstance(self.result, Fit):
@@ -68,20 +68,17 @@ class FitReport:
                     *(getattr(fit, key) for key in _OF_A_FIT),
                     None if fit.converged else fit.warnings[0],
                 ]
-                rows += [[label, *own, *whole] for own in _estimates(fit)]
+                rows += [[label, *estimate, *whole] for estimate in _estimates(fit)]
             else:
                 rows.append([label, *[None] * (len(header) - 3), False, str(fit)])
         return header, rows
 
     def draw(self, figure: Any) -> None:
-        fits = [(label, own) for label, own in self._by_label.items() if isinstance(own, Fit)]
         if isinstance(self.result, Fit):
             draw_fit(figure, self.result._problem, self.result.parameters)
-        elif fits:
-            titled = {
-                label + " (not converged)" * (not own.converged): own for label, own in fits[:_MOST_PANELS]
-            }
-            draw_panels(figure, {title: (own._problem, own.parameters) for title, own in titled.items()})
+        elif fits := list(self.result._fitted().items())[:_MOST_PANELS]:
+            titled = {label + " (not converged)" * (not fit.converged): fit for label, fit in fits}
+            draw_panels(figure, {title: (fit._problem, fit.parameters) for title, fit in titled.items()})
 
     def summary(self) -> str:
         trials, count = self.trials, self.trials.left_out.total()

@@ -38,11 +38,11 @@ class FileInputs(NamedTuple):
 
     @property
     def keywords(self) -> dict[str, Any]:
-        return {argument_name(name): own for name, own in self.by_name.items()}
+        return {argument_name(name): data for name, data in self.by_name.items()}
 
 
 class _SampleTable(Table):
-    """Its headings may be any, or absent."""
+    """A table whose headings may be any, or absent: then its first row of numbers shows the layout."""
 
     def _find_layout(self, head: list[str], is_known: Callable[[str], bool]) -> Layout:
         usual = super()._find_layout(head, is_known)
@@ -50,15 +50,17 @@ class _SampleTable(Table):
 
 
 def _columns(table: Table, name: str, others: Iterable[str]) -> tuple[int, int]:
-    """Of the times and of the values. In a file of two columns, their order decides what headings do not."""
+    """The columns of times and of values. With only two, their order decides if headings do not."""
 
     def find(headings: Iterable[str]) -> int | None:
         present = set(map(str.casefold, table.header))
-        return next((table.column(own) for own in headings if own.casefold() in present), None)
+        return next(
+            (table.column(candidate) for candidate in headings if candidate.casefold() in present), None
+        )
 
     used = [k for k, heading in enumerate(table.header) if heading]
     values = find((name, *_VALUE_HEADINGS))
-    times = find(own for own in _TIME_HEADINGS if own != name.casefold())
+    times = find(candidate for candidate in _TIME_HEADINGS if candidate != name.casefold())
     rest = [k for k in used if k not in (times, values)]
     if len(used) == 2 and not any(is_number(table.header[k]) or table.header[k] in others for k in rest):
         times = rest.pop(0) if times is None else times
@@ -72,7 +74,7 @@ def _columns(table: Table, name: str, others: Iterable[str]) -> tuple[int, int]:
 
 
 def _samples(path: Path, name: str, names: Iterable[str]) -> tuple[Array, Array]:
-    known = {own.casefold() for own in (name, *_TIME_HEADINGS, *_VALUE_HEADINGS)}
+    known = {heading.casefold() for heading in (name, *_TIME_HEADINGS, *_VALUE_HEADINGS)}
     table = _SampleTable(path, lambda heading: heading.casefold() in known)
     columns = _columns(table, name, set(names))
     blocks: list[Any] = [
@@ -90,7 +92,7 @@ def _samples(path: Path, name: str, names: Iterable[str]) -> tuple[Array, Array]
 
 
 def _path_and_kind(text: str) -> tuple[Path, str]:
-    """A file's own name may hold a colon."""
+    """From FILE[:KIND], where a file's name may itself hold a colon."""
     file, _, kind = text.rpartition(":")
     if file and kind.lower() in INPUT_KINDS:
         return Path(file), kind.lower()
@@ -100,7 +102,7 @@ def _path_and_kind(text: str) -> tuple[Path, str]:
 
 
 def load_inputs(model: Model, texts: Iterable[str]) -> FileInputs:
-    """All that the model has, as far as its horizon."""
+    """Reads every input that the model has, and checks that each lasts to its horizon."""
     given, names, inputs = assignments("--input", texts, _FORM), input_names(model), FileInputs({}, [])
     for name in sorted(given.keys() - names):
         raise ModelError(f"--input: the model uses no function {name!r}. {suggestion(name, names)}")
@@ -112,8 +114,8 @@ def load_inputs(model: Model, texts: Iterable[str]) -> FileInputs:
             with located(path):
                 samples = _samples(path, name, names)
         with located(path):
-            inputs.by_name[name] = own = checked_input(name, (*samples, kind), model.t0)
-            own.require_range(name, 0.0, (model.t0 if model.t_max is None else model.t_max) - model.t0)
+            inputs.by_name[name] = data = checked_input(name, (*samples, kind), model.t0)
+            data.require_range(name, 0.0, (model.t0 if model.t_max is None else model.t_max) - model.t0)
         if not any(is_same_file(path, other) for other in inputs.paths):
             inputs.paths.append(path)
     return inputs

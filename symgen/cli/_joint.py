@@ -13,8 +13,6 @@ from symgen.cli._outputs import Outputs
 from symgen.runtime.joint._copula import CopulaExtent
 from symgen.runtime.joint._law import JointLaw, copula_extent, depends_on_time
 
-_SIDES = ("lower", "upper")
-
 
 def _draw_joint(law: JointLaw, with_copula: bool, figure: Any) -> None:
     for row in range(1 + with_copula):
@@ -25,6 +23,7 @@ def _draw_joint(law: JointLaw, with_copula: bool, figure: Any) -> None:
 
 
 def _defect(law: JointLaw, side: str) -> float | None:
+    """The probability that this boundary is never hit, or None if that cannot be computed to `tol`."""
     try:
         return law.defect(side)
     except AccuracyError:
@@ -37,7 +36,7 @@ def _columns(law: JointLaw, extent: CopulaExtent | None, points: int) -> dict[st
     first, second = np.meshgrid(*(np.linspace(low, high, points) for low, high in ranges), indexing="ij")
     functions = (law.copula, law.copula_density) if extent else (law.pdf, law.cdf)
     values = (first, second, *(function(first, second) for function in functions))
-    return {name: own.ravel().tolist() for name, own in zip(names, values)}
+    return {name: column.ravel().tolist() for name, column in zip(names, values)}
 
 
 def _describe_copula(extent: CopulaExtent) -> list[str]:
@@ -90,10 +89,12 @@ def joint(
     with Outputs([model_file, *inputs.paths], out, plot) as outputs:
         with common.about(model_file):
             law = model.compile(target).joint(tol=tol, **inputs.keywords)
-            hit = {side: law.marginal(side).probability() for side in _SIDES} | {
+            hit = {side: law.marginal(side).probability() for side in common.SIDES} | {
                 "both": law.cdf(law.t_max, law.t_max)
             }
-            defects = {side: _defect(law, side) for side in _SIDES if copula or not depends_on_time(law)}
+            defects = {
+                side: _defect(law, side) for side in common.SIDES if copula or not depends_on_time(law)
+            }
             extent = copula_extent(law) if copula else None
             columns = _columns(law, extent, points) if out or as_json else {}
             outputs.figure(
@@ -101,14 +102,7 @@ def joint(
                 common.heading(model),
                 (10.5, 4.5 * (1 + copula)),
             )
-        facts = {
-            "name": model.name,
-            "parameters": dict(model.parameters),
-            "t0": law.t0,
-            "t_max": law.t_max,
-            "tol": tol,
-            "error": law.error,
-        }
+        facts = common.opening_facts(model, law.t0, law.t_max, tol, law.error)
         if extent:
             facts |= {"u_range": extent.u, "v_range": extent.v, "given_both_hit": extent.both_hit}
         content = common.json_text({**facts, "probability": hit, "defect": defects, **columns})
@@ -119,11 +113,7 @@ def joint(
     if as_json:
         click.echo(content, nl=False)
         return
-    lines = [
-        common.heading(model),
-        f"From t = {law.t0:.15g} to {law.t_max:.15g}; tol {tol:g}, estimated error {law.error:.1e}.",
-        "",
-    ]
+    lines = common.opening_lines(model, law.t0, law.t_max, tol, law.error)
     lines.append(f"{'':10}{'hit by t_max':>18}{'never hit' if defects else '':>18}".rstrip())
     for side, mass in hit.items():
         never = (

@@ -51,7 +51,10 @@ def check_distinct(paths: Iterable[Path | None]) -> None:
 
 
 class Outputs(ExitStack):
-    """Made before the work starts, so that a bad name is reported at once."""
+    """The files of `--out` and `--plot`. Methods for a file that was not asked for do nothing.
+
+    It is made before the work starts, so that a bad name is reported at once.
+    """
 
     def __init__(self, inputs: Sequence[Path | None], out: Path | None, plot: Path | None = None) -> None:
         super().__init__()
@@ -106,7 +109,7 @@ class Outputs(ExitStack):
 
 
 def _wrapped(title: str, inches: float) -> str:
-    """A parameter stays on one line with its value."""
+    """Breaks a title into lines, but never between a parameter and its value."""
     joined = "".join(c for c in title if c.isprintable()).replace(
         " = ", "\N{NO-BREAK SPACE}=\N{NO-BREAK SPACE}"
     )
@@ -116,7 +119,7 @@ def _wrapped(title: str, inches: float) -> str:
 
 
 def _cell(value: Any) -> Any:
-    """A spreadsheet runs text that starts like a formula. A signed number is harmless."""
+    """Puts ' before text that a spreadsheet would run as a formula. A signed number is harmless."""
     if not (isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r"))):
         return value
     return value if value[0] in "+-" and value[1:].replace(".", "", 1).isdecimal() else f"'{value}"

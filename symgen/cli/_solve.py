@@ -17,13 +17,13 @@ from symgen.cli._survivors import draw_survivors, survivor_table
 from symgen.runtime.results._plot import shown_duration
 from symgen.runtime.results._solution import Solution, law_of
 
-_SIDES = ("lower", "upper")
-MAX_POINTS = 1_000_000
+_MAX_POINTS = 1_000_000  # the table is held in memory as Python's floats
+_LEAST_SHARE = 1e3  # times the error: a rarer side's moments would not have three digits
 
 
 def _moments(solution: Solution, side: str) -> tuple[float, float] | None:
-    """None for a side far rarer than the error, or where the tail is not settled."""
-    if solution.probability(side) > 1e3 * max(solution.error, 1e-15) * solution.probability():
+    """The mean and the standard deviation; None for too rare a side, or a tail that cannot be followed."""
+    if solution.probability(side) > _LEAST_SHARE * max(solution.error, 1e-15) * solution.probability():
         with suppress(AccuracyError, ModelError):
             return solution.mean(side), solution.std(side)
     return None
@@ -47,7 +47,8 @@ def _curves(solution: Solution, points: int) -> dict[str, Any]:
     times = np.linspace(solution.t0, end, points)
     kinds = {"pdf": solution.pdf, "cdf": solution.cdf}
     return {"t": times.tolist()} | {
-        kind: {side: own(times, side).tolist() for side in _SIDES} for kind, own in kinds.items()
+        kind: {side: function(times, side).tolist() for side in common.SIDES}
+        for kind, function in kinds.items()
     }
 
 
@@ -70,7 +71,7 @@ def _draw(solver: Solver, solution: Solution, with_survivors: bool, figure: Any)
 @click.option(
     "--survivors", is_flag=True, help="Tabulate the paths still inside at t_max instead, and draw them."
 )
-@common.points_option(501, MAX_POINTS, "Evenly spaced times, or places, in the table and the JSON.")
+@common.points_option(501, _MAX_POINTS, "Evenly spaced times, or places, in the table and the JSON.")
 @common.out_option(
     "Write t, pdf_lower, pdf_upper, cdf_lower, cdf_upper (with --survivors: x, pdf) as CSV or .json."
 )
@@ -105,16 +106,11 @@ def solve(
         curves = _curves(solution, points) if out or as_json else {}
         inside = survivor_table(solution, points) if survivors else None
         content = {
-            "name": model.name,
-            "parameters": dict(model.parameters),
-            "t0": solution.t0,
-            "t_max": _number_or_inf(solution.t_max),
-            "tol": tol,
-            "error": solution.error,
-            "probability": {side: solution.probability(side) for side in _SIDES},
+            **common.opening_facts(model, solution.t0, _number_or_inf(solution.t_max), tol, solution.error),
+            "probability": {side: solution.probability(side) for side in common.SIDES},
             "survival": 1 - solution.probability(),
             **{
-                key: {side: own and _number_or_inf(own[k]) for side, own in moments.items()}
+                key: {side: pair and _number_or_inf(pair[k]) for side, pair in moments.items()}
                 for k, key in enumerate(("mean", "std"))
             },
             "atoms": solution.atoms,
@@ -126,15 +122,16 @@ def solve(
         elif out and inside:
             outputs.table(list(inside), zip(*inside.values()))
         elif out:
-            columns = {f"{kind}_{side}": curves[kind][side] for kind in ("pdf", "cdf") for side in _SIDES}
+            columns = {
+                f"{kind}_{side}": curves[kind][side] for kind in ("pdf", "cdf") for side in common.SIDES
+            }
             outputs.table(["t", *columns], zip(curves["t"], *columns.values()))
         size = (7, 7.0 if survivors else 4.2)
         outputs.figure(lambda figure: _draw(solver, solution, survivors, figure), common.heading(model), size)
     if as_json:
         click.echo(common.json_text(content), nl=False)
         return
-    span = f"From t = {solution.t0:.15g} to {solution.t_max:.15g}"
-    lines = [common.heading(model), f"{span}; tol {tol:g}, estimated error {solution.error:.1e}.", ""]
+    lines = common.opening_lines(model, solution.t0, solution.t_max, tol, solution.error)
     lines += _summary(solution, moments) + (_survivor_lines(solution, inside) if inside else [])
     common.say("\n".join([*lines, *common.written(out, plot)]))
 

@@ -12,12 +12,15 @@ from symgen.runtime.results._profile import cell_quadrature
 from symgen.runtime.results._solution import Solution, law_of
 
 _TAIL_LEFT_OUT = 1e-5  # of the survivors, on a side with no boundary
-_MAP_TIMES, _MAP_PLACES = 60, 240
-_FAINTEST_SHOWN = 1e-4  # of the paths; fewer would be white on the map, and are slow to place
+_MAP_TIMES, _MAP_PLACES = 60, 240  # cells of the map; each time costs a quadrature over the past
+_LEAST_SURVIVAL = 1e-4  # fewer survivors would be white on the map, and their density is slow to compute
 
 
 def _range_at(solution: Solution, time: float) -> tuple[float, float] | None:
-    """From boundary to boundary; without one, as far as nearly all survivors are. None if there are none."""
+    """The range of x that holds nearly all survivors at that time, or None if there are none.
+
+    An end that falls within an eighth of that range from a boundary is moved to the boundary.
+    """
     survivors = law_of(solution).survivors_at(time - solution.t0)
     if len(survivors.edges) < 2:
         return None
@@ -40,7 +43,7 @@ def survivor_table(solution: Solution, points: int) -> dict[str, list[float]]:
 
 def _limits(solution: Solution, times: Array, levels: Array) -> tuple[float, float]:
     ranges = [_range_at(solution, time) for time in times[[0, len(times) // 2, -1]]]
-    ends = np.append([end for own in ranges if own for end in own], levels[np.isfinite(levels)])
+    ends = np.append([end for pair in ranges if pair for end in pair], levels[np.isfinite(levels)])
     margin = 0.04 * np.ptp(ends)
     return ends.min() - margin, ends.max() + margin
 
@@ -50,14 +53,14 @@ def draw_survivors(solver: Solver, solution: Solution, ax: Any) -> None:
 
     edges = np.linspace(solution.t0, solution.t_max, _MAP_TIMES + 1)
     times, fine = (edges[1:] + edges[:-1]) / 2, np.linspace(solution.t0, solution.t_max, 2001)[1:]
-    is_shown = (solution.survival(times) > _FAINTEST_SHOWN) | (times == times[0])
+    is_shown = (solution.survival(times) > _LEAST_SURVIVAL) | (times == times[0])
     levels = np.array([solver.boundary(fine, side) for side in solution.sides])
     if len(levels) == 2:
         levels[:, np.logical_or.accumulate(levels[0] > levels[1])] = np.nan
     cells = np.linspace(*_limits(solution, times[is_shown], levels), _MAP_PLACES + 1)
     heights = np.zeros((_MAP_PLACES, _MAP_TIMES))
     heights[:, is_shown] = solution.survivor_pdf((cells[1:, None] + cells[:-1, None]) / 2, times[is_shown])
-    # The first few moments are far higher than all the rest.
+    # The colour scale leaves out the first three times, when the density is still near a point mass.
     colours = PowerNorm(0.6, 0.0, heights[:, min(3, is_shown.sum() - 1) :].max() or 1.0)
     image = ax.pcolormesh(edges, cells, heights, cmap="Purples", norm=colours, rasterized=True)
     for side, level in zip(solution.sides, levels):

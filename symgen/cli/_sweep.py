@@ -21,12 +21,13 @@ from symgen.cli import _common as common
 from symgen.cli._inputs import input_option, load_inputs
 from symgen.cli._outputs import Outputs
 from symgen.cli._table import Table, each_cell, is_number, label_cell
+from symgen.fit._formula import spellings
 from symgen.fit._progress import progress_bar
 from symgen.model._values import located, number
 from symgen.runtime.cases._arguments import checked_horizon, checked_tolerance
 from symgen.runtime.results._solution import Solution
 
-_MAX_ROWS = 100_000_000
+_MAX_ROWS = 100_000_000  # more is taken for a slip in a range
 _NEAR = 0.7  # how alike a heading and a parameter's name are when one letter of four is wrong
 _RESULTS = ("probability_lower", "probability_upper", "mean_exit_time", "error_estimate", "failure")
 
@@ -49,6 +50,8 @@ def _range(text: str) -> list[float]:
 
 @dataclass(frozen=True)
 class _Plan:
+    """The rows of a sweep: each row of the table, with each combination of the ranges' values."""
+
     headings: list[str]  # of the output's first columns
     parameters: dict[str, int]  # the place of each among them; the other columns are text
     table: Sequence[Sequence[Any]]  # by column
@@ -66,31 +69,34 @@ class _Plan:
 
 def _parameter(heading: str, model: Model) -> str | None:
     """The parameter that a heading stands for, or None for a column of labels or notes."""
-    spellings = {own: name for name in model.parameters for own in (name, argument_name(name))}
-    alike = {name for own, name in spellings.items() if own.casefold() == heading.casefold()}
-    if heading in spellings or alike:
+    names = spellings(model.parameters)
+    alike = {name for spelt, name in names.items() if spelt.casefold() == heading.casefold()}
+    if alike:
         return declared_name(alike.pop() if len(alike) == 1 else heading, model.parameters)
     return None
 
 
 def _check_carried(heading: str, others: Iterable[str]) -> None:
-    """A misspelt parameter would silently keep its default. `others` are those that it may stand for."""
+    """Refuses a column of text whose heading is reserved, or nearly spells one of the parameters `others`.
+
+    A misspelt parameter would otherwise be carried through as a label, and silently keep its default.
+    """
     if heading in _RESULTS:
         raise ModelError(f"the output has a column {heading!r} of its own. Rename this one.")
     if heading.casefold() in ("t_max", "tol"):
         raise ModelError(f"{heading} is the same for every row. Give it as an option, and rename the column.")
-    ours = heading.casefold()
+    folded = heading.casefold()
     for name in others:
-        theirs = name.casefold()
-        is_decorated = re.sub(r"[\W\d_]+$|\s*[(\[].*", "", ours) == theirs
-        is_mistyped = len(ours) == len(theirs) > 1 and sum(map(str.__ne__, ours, theirs)) == 1
-        is_swapped = len(ours) > 1 and sorted(ours) == sorted(theirs)
+        parameter = name.casefold()
+        is_decorated = re.sub(r"[\W\d_]+$|\s*[(\[].*", "", folded) == parameter
+        is_mistyped = len(folded) == len(parameter) > 1 and sum(map(str.__ne__, folded, parameter)) == 1
+        is_swapped = len(folded) > 1 and sorted(folded) == sorted(parameter)
         if (
             is_decorated
             or is_swapped
             or is_mistyped
-            or ours == 2 * theirs
-            or SequenceMatcher(None, ours, theirs).ratio() >= _NEAR
+            or folded == 2 * parameter
+            or SequenceMatcher(None, folded, parameter).ratio() >= _NEAR
         ):
             raise ModelError(
                 f"unknown parameter {heading!r}. Did you mean {name!r}? If it is a label, rename the column."
@@ -99,7 +105,7 @@ def _check_carried(heading: str, others: Iterable[str]) -> None:
 
 def _table_columns(path: Path, model: Model) -> tuple[list[str], list[Any]]:
     """The headings, with each parameter's as it is declared, and the columns."""
-    known = {spelling.casefold() for name in model.parameters for spelling in (name, argument_name(name))}
+    known = set(map(str.casefold, spellings(model.parameters)))
     with located(path):
         table = Table(path, lambda heading: heading.casefold() in known)
         names = {k: _parameter(heading, model) for k, heading in enumerate(table.header) if heading}
@@ -192,7 +198,10 @@ def sweep(
             failed += isinstance(result, Exception)
             if done % 16 == 0:
                 update(completed=done)
-            yield [*row, *([None] * 4 + [str(result)] if isinstance(result, Exception) else result)]
+            yield [
+                *row,
+                *([None] * (len(_RESULTS) - 1) + [str(result)] if isinstance(result, Exception) else result),
+            ]
 
     with (
         Outputs([model_file, table, *inputs.paths], out or Path("-")) as outputs,

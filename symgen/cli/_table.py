@@ -15,19 +15,20 @@ import numpy as np
 from symgen._errors import ModelError
 from symgen._files import first_foreign_line, read_bytes, text_stream
 from symgen._names import suggestion
+from symgen.fit._trials import decimal
 from symgen.runtime.results._pieces import Array
 
 Row = tuple[int, list[str]]  # the line in the file, and one cell per heading, as written
 
-_MAX_BYTES = 200_000_000
-_BLOCK_CELLS = 100_000
+_MAX_BYTES = 200_000_000  # the file's bytes are held in memory
+_BLOCK_CELLS = 100_000  # that are Python's strings at any one time
 _HEAD_LINES = 30  # within which the headings are looked for
 _BLANKS = " "  # as a delimiter: any run of spaces and tabs
 _DELIMITERS = ",;\t|" + _BLANKS
 _MISSING = {"", "na", "n/a", "nan", "null", "#n/a", "-", "."}
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?|\+?inf(inity)?", re.ASCII)
-_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
-_PLAIN_NUMBERS = re.compile(r"[-+.0-9eE]*")
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")  # as in 1,234, where the comma may separate thousands
+_PLAIN_NUMBERS = re.compile(r"[-+.0-9eE]*")  # text that `float` can be trusted with
 
 
 class Layout(NamedTuple):
@@ -37,11 +38,12 @@ class Layout(NamedTuple):
 
 
 def label_cell(cell: str) -> str:
-    """The user's own text, without what cannot be seen."""
+    """A label as it was written, without outer blanks and zero-width characters."""
     return unicodedata.normalize("NFC", cell).replace("\u200b", "").replace("\ufeff", "").strip()
 
 
 def plain_cell(cell: str) -> str:
+    """For headings and numbers: also with full-width digits, the minus sign and the like in ASCII."""
     if cell.isascii():
         return cell.strip()
     return unicodedata.normalize("NFKC", label_cell(cell)).replace("−", "-").strip()
@@ -55,8 +57,13 @@ def is_number(cell: str) -> bool:
     return bool(_NUMBER.fullmatch(plain_cell(cell).lower()))
 
 
+def number_cell(cell: str) -> float:
+    """The value of a cell for which `is_number` holds."""
+    return decimal(plain_cell(cell))
+
+
 def each_cell(rows: Sequence[Row], column: int, function: Callable[[str], Any], dtype: Any = bool) -> Array:
-    """Calls the function once for each distinct cell."""
+    """The function's value for each row's cell. It is called once for each distinct cell."""
     cells = [row[column] for _, row in rows]
     results = {cell: function(cell) for cell in dict.fromkeys(cells)}
     return np.fromiter(map(results.__getitem__, cells), dtype, len(cells))
@@ -87,14 +94,18 @@ def _filled_rows(head: list[str], delimiter: str) -> list[Row]:
 
 
 def _layout(head: list[str], is_known: Callable[[str], bool]) -> Layout:
-    """By the early row with the most headings that are looked for."""
+    """Chooses the delimiter and the row of headings, among the first lines.
+
+    The best row has the most known headings. Ties go to a row as wide as the next, then to one that is not
+    split by blanks alone, then to the earliest, then to the widest.
+    """
     best: tuple[Any, str, int, list[str]] | None = None
     for delimiter in _DELIMITERS:
         rows = _filled_rows(head, delimiter)
         for (line, cells), (_, below) in zip(rows, [*rows[1:], (0, [])]):
             names = _headings(cells, delimiter)
             known = sum(map(is_known, names))
-            # The words of a title are separated by blanks too.
+            # Blanks also separate the words of a title, so they count only if a row of numbers follows.
             is_table = known and len(names) == len(below) > 1 and any(map(is_number, below))
             if (delimiter != _BLANKS or is_table) and not cells[0].lower().startswith("sep="):
                 is_bare = delimiter == _BLANKS and not cells[0].startswith("#")
@@ -107,7 +118,7 @@ def _layout(head: list[str], is_known: Callable[[str], bool]) -> Layout:
 
 
 def layout_by_numbers(head: list[str]) -> Layout | None:
-    """By the first row that holds only numbers. The one above it, if as wide, has the headings."""
+    """The data begin at the first row of numbers. The row above, if as wide, has the headings."""
     for delimiter in _DELIMITERS:
         rows = _filled_rows(head, delimiter)
         for k, (line, cells) in enumerate(rows):
@@ -116,7 +127,9 @@ def layout_by_numbers(head: list[str]) -> Layout | None:
                 above = _headings(rows[k - 1][1], delimiter) if k else []
                 if len(above) == len(cells):
                     return Layout(delimiter, line - 1, above)
-                return Layout(delimiter, line - 1, [f"no. {n}" * bool(own) for n, own in enumerate(cells, 1)])
+                return Layout(
+                    delimiter, line - 1, [f"no. {n}" * bool(cell) for n, cell in enumerate(cells, 1)]
+                )
             if is_number(cells[0]):
                 break  # data with a fault, or with another delimiter: never to be passed over as a title
     return None
@@ -191,6 +204,7 @@ class Table:
         return self._delimiter == ";" or any(is_number(c) and not _GROUPED.fullmatch(c) for c in cells)
 
     def _check_marks(self, rows: Sequence[Row], column: int, text: str) -> None:
+        """Refuses a column that has both decimal points and decimal commas, in any of its blocks."""
         marks = self._marks.setdefault(column, {})
         for mark in {".", ","} - set(marks):
             lines = (line for line, row in rows if mark in row[column] and is_number(row[column]))
@@ -219,4 +233,4 @@ class Table:
                     f"{self.place(row, column)}: {cell.strip()[:40]!r} may have a decimal comma or a "
                     "thousands separator. Write it without a comma."
                 )
-        return each_cell(rows, column, lambda cell: float(plain_cell(cell).replace(",", ".")), float)
+        return each_cell(rows, column, number_cell, float)

@@ -10,7 +10,16 @@ from pathlib import Path
 import numpy as np
 
 from symgen._errors import ModelError
-from symgen.cli._table import Row, Table, each_cell, is_missing, is_number, label_cell, plain_cell
+from symgen.cli._table import (
+    Row,
+    Table,
+    each_cell,
+    is_missing,
+    is_number,
+    label_cell,
+    number_cell,
+    plain_cell,
+)
 from symgen.fit._design import joined_labels
 from symgen.fit._trials import Coded, is_same_label, meaning_of, side_meanings
 from symgen.runtime.cases._arguments import finite_number
@@ -58,6 +67,7 @@ class FileTrials:
 
 
 def account(left_out: Counter[str]) -> str:
+    """How many rows were left out for each reason, as a phrase."""
     return "; ".join(
         f"{count:,} {'blank' if reason == 'blank' else 'with ' + reason}"
         for reason, count in (+left_out).items()
@@ -69,6 +79,12 @@ def _is_among(cell: str, values: Sequence[str]) -> bool:
 
 
 class _Reader:
+    """Reads a file block by block, so that only the columns in use are ever held whole.
+
+    `_rows` are the rows of the block at hand that are still kept, and `_read` has the arrays read from them
+    so far. `_parts` collects those arrays over all blocks, by the same keys.
+    """
+
     def __init__(
         self, path: Path, columns: Columns, sides: tuple[str, ...], span: tuple[float, float]
     ) -> None:
@@ -85,12 +101,12 @@ class _Reader:
         self._side = self._find(columns.side, _SIDE_NAMES, "--side") if columns.side or has_sides else None
         self._censored = None if columns.censored is None else table.column(columns.censored)
         self._conditions = {name: table.column(heading) for name, heading in columns.conditions.items()}
-        self._depends_on = {name: self._several(text) for name, text in columns.depends_on.items()}
-        self._by = self._several(columns.by) if columns.by else []
-        labelled = [column for own in (*self._depends_on.values(), self._by) for column in own]
+        self._depends_on = {name: self._columns_named(text) for name, text in columns.depends_on.items()}
+        self._by = self._columns_named(columns.by) if columns.by else []
+        labelled = [column for group in (*self._depends_on.values(), self._by) for column in group]
         self._codes: dict[int, dict[str, int]] = {column: {} for column in labelled}
         self._where = {
-            (k := table.column(own)): self._choices(k, text) for own, text in columns.where.items()
+            (k := table.column(heading)): self._choices(k, text) for heading, text in columns.where.items()
         }
         self._unmatched = {(column, value) for column, values in self._where.items() for value in values}
         self._left_out, self._parts = Counter({"blank": 0}), defaultdict[object, list[Array]](list)
@@ -98,6 +114,7 @@ class _Reader:
         self._failed: dict[str, str] = {}
 
     def _find(self, given: str | None, usual: tuple[str, ...], option: str) -> int:
+        """The column that the option names, or else the only one with a usual heading."""
         header = self._table.header
         found = [given] if given else [heading for heading in header if heading.casefold() in usual]
         if len(found) != 1:
@@ -106,23 +123,24 @@ class _Reader:
             )
         return self._table.column(found[0])
 
-    def _several(self, text: str) -> list[int]:
+    def _columns_named(self, text: str) -> list[int]:
+        """The one column with this heading, or else those in a list separated by commas."""
         is_one = plain_cell(text).casefold() in map(str.casefold, self._table.header)
-        return [self._table.column(own) for own in ([text] if is_one else text.split(","))]
+        return [self._table.column(heading) for heading in ([text] if is_one else text.split(","))]
 
     def _choices(self, column: int, text: str) -> list[str]:
         """A comma separates values, unless the column holds the whole text, as a label or as a decimal."""
         found = (
             each_cell(rows, column, lambda cell: _is_among(cell, [text])) for rows in self._table.blocks()
         )
-        return [text] if "," not in text or any(own.any() for own in found) else text.split(",")
+        return [text] if "," not in text or any(matches.any() for matches in found) else text.split(",")
 
     def _keep(self, reason: str, is_kept: Array) -> None:
-        """Narrows the block at hand: its rows, and the columns that have been read of them."""
+        """Drops the other rows from the block at hand, and counts them under `reason`."""
         self._left_out[reason] += len(is_kept) - int(is_kept.sum())
         if not is_kept.all():
             self._rows: list[Row] = list(compress(self._rows, is_kept))
-            self._read: dict[object, Array] = {key: own[is_kept] for key, own in self._read.items()}
+            self._read: dict[object, Array] = {key: values[is_kept] for key, values in self._read.items()}
 
     def _is_blank(self, column: int) -> Array:
         return each_cell(self._rows, column, is_missing)
@@ -151,9 +169,12 @@ class _Reader:
         return ",".join(label_cell(row[1][column]) for column in self._by)
 
     def _select(self) -> None:
+        """Applies --where, and drops the rows that lack a label."""
         for column, values in self._where.items():
             cells = {row[column] for _, row in self._rows}
-            self._unmatched -= {(column, own) for own in values if any(_is_among(c, [own]) for c in cells)}
+            self._unmatched -= {
+                (column, value) for value in values if any(_is_among(c, [value]) for c in cells)
+            }
             is_kept = each_cell(self._rows, column, {c for c in cells if _is_among(c, values)}.__contains__)
             self._keep(f"{self._table.header[column]} other than {' or '.join(values)}", is_kept)
         for column in self._codes:
@@ -162,22 +183,22 @@ class _Reader:
         self._subjects.update(map(self._subject, self._rows if self._by else ()))
 
     def _read_times(self) -> None:
-        """A missing time is inf, for no response, where something else says that there was none."""
+        """A missing time becomes inf if --censored, --unseen or the side says that there was no response."""
         options, is_blank = self._options, self._is_blank(self._time)
         times = np.full(len(self._rows), math.inf)
         times[~is_blank] = self._table.numbers(list(compress(self._rows, ~is_blank)), self._time)
-        is_open = np.full(len(times), options.unseen is not None)
+        is_censored = np.full(len(times), options.unseen is not None)
         if self._censored is not None:
             self._read["censored"] = self._coded(self._censored, _YES_OR_NO, ["no", "yes"], "Write 1 or 0.")
-            is_open |= self._read["censored"] == 1
+            is_censored |= self._read["censored"] == 1
         if self._side is not None:
-            is_open |= each_cell(
+            is_censored |= each_cell(
                 self._rows, self._side, lambda cell: meaning_of(cell, self._meanings) == "none"
             )
         if options.signed:
             self._read["sides"], times = (times > 0).astype(np.int8), np.abs(times)
         self._read["times"] = times / TICKS_PER_SECOND[options.time_unit]
-        self._keep_filled(self._time, ~is_blank | is_open)
+        self._keep_filled(self._time, ~is_blank | is_censored)
         earliest, latest = options.window
         if earliest is not None:
             self._keep(f"a time of {earliest:g} or less", self._read["times"] > earliest)
@@ -190,11 +211,12 @@ class _Reader:
         if self._side is not None:
             cure = "Give the sides' labels with --upper and --lower."
             sides = self._read["sides"] = self._coded(self._side, self._meanings, _SIDES, cure)
-            is_open = (self._read["times"] == math.inf) | (self._read.get("censored", 0) == 1)
-            sides[(sides < 0) & (is_open | (self._options.unseen is not None))] = _NONE
+            is_censored = (self._read["times"] == math.inf) | (self._read.get("censored", 0) == 1)
+            sides[(sides < 0) & (is_censored | (self._options.unseen is not None))] = _NONE
             self._keep_filled(self._side, sides >= 0)
 
     def _check_times(self) -> None:
+        """Refuses a time outside (t0, t_max]. With --by, only that subject fails."""
         (t0, t_max), times = self._span, self._read["times"]
         for k in np.flatnonzero(((times <= t0) | (times > t_max)) & (times != math.inf)):
             cure = "Check the units, raise --t-max, or leave such trials out with --min-time and --max-time."
@@ -256,10 +278,8 @@ class _Reader:
         for column, cells in self._codes.items():
             spellings = defaultdict(set)
             for label in map(label_cell, cells):
-                spellings[
-                    float(plain_cell(label).replace(",", ".")) if is_number(label) else label.casefold()
-                ].add(label)
-            if alike := next((sorted(own) for own in spellings.values() if len(own) > 1), None):
+                spellings[number_cell(label) if is_number(label) else label.casefold()].add(label)
+            if alike := next((sorted(labels) for labels in spellings.values() if len(labels) > 1), None):
                 notes.append(
                     f"in column {header[column]!r}, {alike[0]!r} and {alike[1]!r} are different labels."
                 )
@@ -270,16 +290,19 @@ class _Reader:
         return notes + self._table.doubts_about(cell for cells in self._codes.values() for cell in cells)
 
     def _described(self) -> tuple[dict[str, str], dict[str, float | None]]:
+        """`FileTrials.headings` and `FileTrials.unused`."""
         header, options = self._table.header, self._options
         roles: dict[str, Sequence[int | None]]
         roles = {"time": [self._time], "side": [self._side], "censored": [self._censored], "by": self._by}
-        roles |= {f"{name} per trial": [own] for name, own in self._conditions.items()}
-        roles |= {f"{name} per label": list(own) for name, own in self._depends_on.items()}
-        headings = {role: ", ".join(header[k] for k in own if k is not None) for role, own in roles.items()}
+        roles |= {f"{name} per trial": [column] for name, column in self._conditions.items()}
+        roles |= {f"{name} per label": list(columns) for name, columns in self._depends_on.items()}
+        headings = {
+            role: ", ".join(header[k] for k in columns if k is not None) for role, columns in roles.items()
+        }
         headings["time"] += " in ms" * (options.time_unit == "ms")
         headings["side"] += "the time's sign" * options.signed
         held = {
-            column: float(plain_cell(values[0]).replace(",", "."))
+            column: number_cell(values[0])
             for column, values in self._where.items()
             if len(values) == 1 and is_number(values[0])
         }
@@ -303,7 +326,7 @@ class _Reader:
             if not is_kept.any():
                 raise ModelError(next(iter(self._failed.values())))
             self._left_out["a subject that cannot be fitted"] = int((~is_kept).sum())
-            whole = {key: own[is_kept] for key, own in whole.items()}
+            whole = {key: values[is_kept] for key, values in whole.items()}
         return FileTrials(
             whole["times"],
             Coded(_SIDES, whole["sides"]) if "sides" in whole else None,
