@@ -1,6 +1,8 @@
-"""One light form for every formula with cases, so that it can be differentiated and printed.
+"""Piecewise formulas in one form, `Branch`, that can be differentiated, evaluated and printed.
 
-SymPy turns `Abs` and `Heaviside` into Dirac deltas, and can spend minutes on a `Piecewise`.
+Abs, sign, Heaviside, Min, Max and Piecewise all become nested Branch(u, a, b): a where u < 0, and b
+elsewhere. u is called the switch, and a and b the cases. SymPy's own forms do not serve: it differentiates
+`sign` and `Heaviside` into Dirac deltas, and can spend minutes on the conditions of a `Piecewise`.
 """
 
 from collections.abc import Mapping, Sequence
@@ -14,7 +16,7 @@ from sympy.core.relational import Relational
 from symgen._errors import ModelError
 from symgen.model._symbols import t
 
-_MAX_NODES = 30_000
+_MAX_NODES = 30_000  # Abs, Min and Max repeat their arguments, so nesting makes a formula grow exponentially
 _MAX_CHAIN = 4  # cases tested one after another; SymPy's work on a chain is exponential in its length
 
 _Cases = Sequence[tuple[sp.Expr, sp.Basic]]
@@ -49,6 +51,7 @@ def _bounded(expression: sp.Expr) -> sp.Expr:
 
 
 def _choose(condition: sp.Basic, then: sp.Expr, otherwise: sp.Expr) -> sp.Expr:
+    """`then` where the condition holds, and `otherwise` elsewhere."""
     if condition in (sp.true, sp.false):
         return then if condition else otherwise
     if isinstance(condition, sp.Not):
@@ -69,6 +72,7 @@ def _choose(condition: sp.Basic, then: sp.Expr, otherwise: sp.Expr) -> sp.Expr:
 
 
 def _extreme(values: list[sp.Expr], sign: int) -> sp.Expr:
+    """The minimum (sign = 1) or the maximum (sign = -1), as a balanced tree of comparisons."""
     if len(values) == 1:
         return values[0]
     first, second = _extreme(values[::2], sign), _extreme(values[1::2], sign)
@@ -76,6 +80,7 @@ def _extreme(values: list[sp.Expr], sign: int) -> sp.Expr:
 
 
 def _first_that_holds(cases: _Cases) -> sp.Expr:
+    """The value of the first case whose condition holds, or NaN. A long list is halved."""
     if len(cases) <= _MAX_CHAIN:
         result = sp.nan
         for value, condition in reversed(cases):
@@ -88,6 +93,10 @@ def _first_that_holds(cases: _Cases) -> sp.Expr:
 
 
 def _holds(condition: sp.Basic, lines: Mapping[sp.Basic, tuple[Fraction, Fraction]], at: Fraction) -> bool:
+    """Whether the condition holds where the quantity q that it tests equals `at`.
+
+    `lines` writes each comparison as slope * (q - root) < 0, or <= 0.
+    """
     if condition.is_Relational:
         slope, root = lines[condition]
         return "=" in condition.rel_op if at == root else (at < root) == (slope > 0)
@@ -119,7 +128,8 @@ def _by_bisection(cases: _Cases) -> sp.Expr | None:
     def value_at(at: Fraction) -> sp.Expr:
         return next((value for value, condition in cases if _holds(condition, lines, at)), sp.nan)
 
-    # Each cut is a root, and whether the root itself belongs to the case on its left.
+    # The value is constant between neighbouring roots, so one point of each interval gives it exactly.
+    # A cut is a root at which the value changes, and whether the root belongs to the case on its left.
     values, cuts = [value_at(roots[0] - 1)], []
     for root, following in pairwise([*roots, roots[-1] + 1]):
         for is_closed, at in ((False, root), (True, (root + following) / 2)):
@@ -144,10 +154,11 @@ def _tree(cases: _Cases) -> sp.Expr:
 
 @lru_cache(maxsize=4096)
 def with_branches(expression: sp.Expr) -> sp.Expr:
+    """The same formula with every kind of case written as a `Branch`."""
     if isinstance(expression, sp.Piecewise):
         cases = [(with_branches(value), condition) for value, condition in expression.args]
         if len(cases) > _MAX_CHAIN and cases[0][0] == 0:
-            # It stays on top, where it switches off the other factors of a product.
+            # A first case of 0 stays outermost, where the rule for products below can see it.
             return _choose(cases[0][1], sp.S.Zero, _tree(cases[1:]))
         return _tree(cases)
     if not expression.args:
@@ -161,7 +172,8 @@ def with_branches(expression: sp.Expr) -> sp.Expr:
         return _bounded(Branch(parts[0], 0, Branch(-parts[0], 1, parts[1])))
     if isinstance(expression, sp.Min | sp.Max):
         return _extreme(parts, 1 if isinstance(expression, sp.Min) else -1)
-    # Heaviside(t - 1) * sqrt(t - 1) is 0 before t = 1, not 0 times NaN; likewise a root of max(t - 1, 0).
+    # Products and powers move inside a Branch that has a case of 0. Then Heaviside(t - 1) * sqrt(t - 1) is 0
+    # before t = 1, and not 0 times NaN; likewise the derivative of sqrt(max(t - 1, 0)).
     switched_off = [part for part in parts if isinstance(part, Branch) and 0 in part.args[1:]]
     is_root = expression.is_Pow and parts[0] in switched_off and not parts[1].is_negative
     if is_root or (expression.is_Mul and switched_off):
@@ -175,7 +187,10 @@ def with_branches(expression: sp.Expr) -> sp.Expr:
 
 
 def with_piecewise(expression: sp.Expr) -> sp.Expr:
-    """Back in SymPy's own terms. A switch that itself has cases is left inside a Heaviside."""
+    """The formula with `Piecewise` in place of `Branch`.
+
+    A switch that itself has cases goes into a Heaviside, since SymPy would expand it within a condition.
+    """
 
     def cases(switch: sp.Expr, below: sp.Expr, above: sp.Expr) -> sp.Expr:
         if switch.has(sp.Piecewise, _Listed):
@@ -188,7 +203,7 @@ def with_piecewise(expression: sp.Expr) -> sp.Expr:
 
 
 class _Listed(sp.Function):
-    """(key, values): a Piecewise whose conditions are put aside under the key."""
+    """_Listed(key, *values): a Piecewise while it is differentiated. The key looks up its conditions."""
 
     def _eval_derivative(self, variable: sp.Symbol) -> sp.Expr:
         slopes = [value.diff(variable) for value in self.args[1:]]
@@ -197,10 +212,11 @@ class _Listed(sp.Function):
 
 @lru_cache(maxsize=1024)
 def derivative(expression: sp.Expr, variable: sp.Symbol) -> sp.Expr:
-    """The derivative between jumps; solvers treat the jumps themselves."""
+    """The derivative case by case, without Dirac deltas. Solvers treat the jumps themselves."""
     if not expression.has(variable):
         return sp.S.Zero
-    # Conditions that Branches would spell beyond recognition come back as they were written.
+    # Long or compound conditions are put aside and restored, so that the result shows them as the user wrote
+    # them, and not as a tree of Branches.
     conditions: list[tuple[sp.Basic, ...]] = []
 
     def put_aside(node: sp.Expr) -> sp.Expr:
@@ -236,4 +252,5 @@ def innermost_switches(expression: sp.Basic) -> set[sp.Expr]:
 
 
 def has_cases(expression: sp.Expr, variable: sp.Symbol) -> bool:
+    """Whether some switch depends on the variable, so that there may be a kink or a jump in it."""
     return any(branch.args[0].has(variable) for branch in with_branches(expression).atoms(Branch))

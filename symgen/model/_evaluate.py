@@ -1,4 +1,7 @@
-"""A formula's value in many digits. Unlike SymPy's `evalf`, this refuses what it could not finish."""
+"""Evaluates a formula in extended precision, and raises where it is undefined or not real.
+
+SymPy's `evalf` would return a complex number or an unevaluated expression there.
+"""
 
 from collections.abc import Mapping
 from functools import lru_cache
@@ -10,13 +13,13 @@ from symgen.model._precision import Number, mp
 
 Point = Mapping[sp.Symbol, Number]
 
-# What an evaluation raises where a formula is undefined, or the work is spent.
+# What an evaluation raises where a formula is undefined, or where a limit on work is reached.
 UNDEFINED = (ArithmeticError, ValueError, mp.NoConvergence)
-_MAX_ARGUMENT = 1e200  # reducing an argument takes as many digits as it has
+_MAX_ARGUMENT = 1e200  # the range reduction of sin or exp at 10**n needs n more digits
 
 
 class Evaluator:
-    """Works at the current precision of `mp`."""
+    """Call it with a formula and a value for each symbol. It works at the current precision of `mp`."""
 
     def __call__(self, formula: sp.Expr, point: Point) -> Number:
         return self._value(with_branches(formula), point, {})
@@ -51,13 +54,19 @@ class Evaluator:
 
 @lru_cache(maxsize=4096)
 def _constant(node: sp.Expr, bits: int) -> Number:
+    """`bits` is the current precision, which has to be part of the cache's key."""
     if node is sp.nan or not node.is_extended_real:
         raise ArithmeticError("a formula is undefined")
     return mp.mpf(node.p) / node.q if node.is_Rational else mp.mpf(node._to_mpmath(bits))
 
 
 def _besseli(order: Number, w: Number) -> Number:
-    """Hankel's series at short lags, where mpmath's own route is many times slower."""
+    """The modified Bessel function I_order(w).
+
+    For large w this sums Hankel's expansion (NIST DLMF 10.40.1), since mpmath's `besseli` is many times
+    slower there. Above the threshold the terms fall from the first, and the part that the expansion leaves
+    out, of relative size exp(-2 w), is below the precision.
+    """
     if w < 2 * (mp.dps + order**2):
         return mp.besseli(order, w, force_series=True)
     terms = [mp.mpf(1)]

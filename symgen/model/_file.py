@@ -1,4 +1,4 @@
-"""The model file: TOML, as people save it."""
+"""Reads a model file: TOML, forgiving the curly quotes and dashes that a word processor puts in."""
 
 import re
 import tomllib
@@ -8,7 +8,7 @@ from typing import Any
 from symgen._errors import ModelError
 from symgen._files import read_text
 
-_MAX_BYTES = 1_000_000
+_MAX_BYTES = 1_000_000  # a hundred formulas of the greatest length; more is a file given by mistake
 _ASSIGNMENT = re.compile(r"^[^\S\n]*+(\w++)[^\S\n]*+=(.*)$", re.MULTILINE)
 
 
@@ -28,6 +28,7 @@ def read_model_file(path: Path) -> dict[str, Any]:
         try:
             keys = tomllib.loads(text)
         except tomllib.TOMLDecodeError:
+            # No-break spaces come from pasting, and a final Ctrl-Z from old Windows tools.
             keys = tomllib.loads(_ASSIGNMENT.sub(_mended, text.replace("\xa0", " ").rstrip("\x1a")))
     except (ValueError, RecursionError) as error:
         place = re.search(r"at line (\d+)", str(error))

@@ -3,6 +3,7 @@
 import ast
 import keyword
 import re
+import sys
 import unicodedata
 import warnings
 from collections.abc import Callable, Iterator, Mapping
@@ -18,7 +19,7 @@ from symgen._names import suggestion
 from symgen.model._symbols import function, symbol, t
 from symgen.model._vocabulary import (
     FUNCTIONS,
-    MAX_CHOICES,
+    MAX_CASES,
     MAX_DEPTH,
     MAX_LENGTH,
     RESERVED,
@@ -30,7 +31,9 @@ _TYPOGRAPHY = str.maketrans(
     {"−": "-", "–": "-", "‐": "-", "×": "*", "·": "*", "⋅": "*", "∗": "*", "÷": "/", "⁄": "/"}
     | {"≤": "<=", "≥": ">=", "^": "**", "\u200b": "", "\ufeff": ""}
 )
-MAX_PRIMES = 4
+MAX_PRIMES = 4  # the highest derivative that a formula may write, as b''''(t)
+_MAX_DECIMAL_EXPONENT = sys.float_info.max_10_exp
+_EXCERPT = 100  # characters of a formula that an error quotes: one line of a terminal
 _INFINITY = ("inf", "infinity", "oo")
 _COMPARISONS = {ast.Lt: sp.Lt, ast.LtE: sp.Le, ast.Gt: sp.Gt, ast.GtE: sp.Ge}
 _PRIME = "ʹ"  # a letter to Python's parser, so that b'(t) reads as a call
@@ -42,12 +45,12 @@ class Scope:
     """What one formula may mention."""
 
     names: Mapping[str, sp.Expr]
-    unspecified: tuple[str, ...] = ()
+    unspecified: tuple[str, ...] = ()  # names of functions of t that have no formula, such as b
     functions: Mapping = field(default_factory=lambda: FUNCTIONS)
-    unwatched: sp.Expr | None = None  # the infinity that a case of this boundary may be
-    # Calls that take their number of primes, then their arguments.
+    unwatched: sp.Expr | None = None  # for a boundary: the infinity, +oo or -oo, that switches it off
+    # Functions of a printed derivation, as in b'(s). Each takes the number of primes, then the arguments.
     notation: Mapping[str, Callable[..., sp.Expr]] = field(default_factory=dict)
-    has_integrals: bool = False
+    has_integrals: bool = False  # whether integrals are allowed
     bound: tuple[str, ...] = ()  # the variables of the integrals around this place
 
     def within_integral(self, name: str) -> "Scope":
@@ -66,6 +69,7 @@ class Scope:
         return value
 
     def look_up(self, name: str) -> sp.Expr:
+        """An exact match comes first, then one between a Greek letter and its name."""
         names = {"pi": sp.pi, **self.names}
         for known, value in names.items():
             if known == name or (keyword.iskeyword(known) and name == known + "_"):
@@ -111,7 +115,7 @@ def exact_decimal(text: str) -> sp.Rational:
     number = Decimal(text)
     if not number.is_finite():
         raise ModelError(f"{text} is not a finite number. Give a finite value.")
-    if number and abs(number.adjusted()) > 308:
+    if number and abs(number.adjusted()) > _MAX_DECIMAL_EXPONENT:
         raise ModelError(f"{text[:30]} is outside the range of double precision. Rescale the model.")
     return sp.Rational(*number.as_integer_ratio()) if number else sp.S.Zero
 
@@ -119,6 +123,7 @@ def exact_decimal(text: str) -> sp.Rational:
 def read_formula(text: str, scope: Scope) -> sp.Expr:
     if len(text) > MAX_LENGTH:
         raise ModelError(f"the formula is longer than the limit of {MAX_LENGTH:,} characters. Shorten it.")
+    # A parameter may be named like a Python keyword: lambda is parsed as lambda_.
     text = re.sub(
         r"\b[a-z]+\b",
         lambda word: word[0] + "_" * (keyword.iskeyword(word[0]) and word[0] not in RESERVED),
@@ -140,21 +145,25 @@ def read_formula(text: str, scope: Scope) -> sp.Expr:
     except (RecursionError, MemoryError, ValueError):
         raise ModelError("the formula is nested too deeply, or is not text. Simplify it.") from None
     reader = _Reader(text, scope)
-    return reader.value(tree.body, 0) if scope.unwatched is None else reader.level(tree.body, 0)
+    return reader.value(tree.body, 0) if scope.unwatched is None else reader.boundary(tree.body, 0)
 
 
 def _fail(text: str, column: int, message: str) -> NoReturn:
-    first = max(0, column - 50)
-    excerpt = "".join(c if c.isprintable() else "?" for c in text[first : first + 100]).replace(_PRIME, "'")
+    """Raises with the text around the column, and a caret under it."""
+    first = max(0, column - _EXCERPT // 2)
+    quoted = text[first : first + _EXCERPT].replace(_PRIME, "'")
+    excerpt = "".join(c if c.isprintable() else "?" for c in quoted)
     raise _LocatedError(f"{message}\n    {excerpt}\n    {' ' * (column - first)}^") from None
 
 
 class _LocatedError(ModelError):
-    """Already carries its caret."""
+    """An error that already points at its place in the formula, so outer nodes pass it on."""
 
 
 @dataclass(frozen=True)
 class _Reader:
+    """Turns the nodes of Python's syntax tree into SymPy, and refuses every kind that it does not list."""
+
     text: str
     scope: Scope
 
@@ -163,6 +172,7 @@ class _Reader:
 
     @contextmanager
     def _at(self, node: ast.expr, depth: int) -> Iterator[None]:
+        """Limits the nesting, and points any error inside the block at this node."""
         if depth > MAX_DEPTH:
             self.fail(node, f"the formula is nested more than {MAX_DEPTH} deep. Simplify it.")
         try:
@@ -176,12 +186,12 @@ class _Reader:
         with self._at(node, depth):
             return checked(self._build(node, depth + 1))
 
-    def level(self, node: ast.expr, depth: int) -> sp.Expr:
+    def boundary(self, node: ast.expr, depth: int) -> sp.Expr:
         """A boundary, or one of its cases, which may be infinite."""
         with self._at(node, depth):
             match node:
                 case ast.Call(func=ast.Name(id="Piecewise"), args=arguments, keywords=[]):
-                    level = self._piecewise(arguments, depth + 1, self.level)
+                    level = self._piecewise(arguments, depth + 1, self.boundary)
                     return level if isinstance(level, sp.Piecewise) or level.is_infinite else checked(level)
                 case (
                     ast.Name(id=name) | ast.UnaryOp(op=ast.USub() | ast.UAdd(), operand=ast.Name(id=name))
@@ -224,7 +234,7 @@ class _Reader:
         raise ModelError("this is not allowed in a formula. Use numbers, names, + - * / ** and functions.")
 
     def _chain(self, node: ast.expr, direct: type, inverse: type, depth: int) -> list[tuple[sp.Expr, bool]]:
-        """The operands of a + b - c + ...; a long sum is not deep nesting."""
+        """The operands of a + b - c + ..., each with whether it is inverted. Length is not depth."""
         operands = []
         while isinstance(node, ast.BinOp) and isinstance(node.op, direct | inverse):
             operands.append((node.right, isinstance(node.op, inverse)))
@@ -277,8 +287,8 @@ class _Reader:
     def _piecewise(
         self, arguments: list[ast.expr], depth: int, case: Callable[[ast.expr, int], sp.Expr]
     ) -> sp.Expr:
-        if not 1 <= len(arguments) <= 4 * MAX_CHOICES:
-            raise ModelError(f"Piecewise takes 1 to {4 * MAX_CHOICES} pairs (value, condition).")
+        if not 1 <= len(arguments) <= MAX_CASES:
+            raise ModelError(f"Piecewise takes 1 to {MAX_CASES} pairs (value, condition).")
         pairs = []
         for pair in arguments:
             if not (isinstance(pair, ast.Tuple) and len(pair.elts) == 2):

@@ -19,7 +19,7 @@ from symgen.model._vocabulary import DENSITY_FUNCTIONS, RESERVED
 
 KEYS = (*(field.name for field in fields(ModelRecord)), "functions")
 _NO_VALUE = (None, "?")
-_MAX_PARAMETERS = 200
+_MAX_PARAMETERS = 200  # each is an argument of every generated function
 _MAX_RANDOM = 2  # each one multiplies the number of solves by the size of a quadrature rule
 
 
@@ -74,6 +74,7 @@ def read_keys(given: Mapping[str, Any]) -> dict[str, Any]:
         "state_space": _interval(keys, "state_space", constant, infinite=True),
         **dict.fromkeys(ALGEBRA_KEYS, FrozenMap({})),
     }
+    # gamma, eta and kernel may mention the boundaries, so they are read last.
     algebra = {key: keys.get(key) for key in ALGEBRA_KEYS}
     return plain | read_algebra(ModelRecord(**plain), algebra, unspecified)
 
@@ -112,6 +113,8 @@ def _times(keys: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _interval(keys: Mapping[str, Any], key: str, scope: Scope, infinite: bool) -> tuple | None:
+    """The pair [low, high] under the key, if given. `infinite` allows an infinite end."""
+
     def end(value: object) -> sp.Expr:
         is_declared = isinstance(value, str) and value.lstrip("-+") in scope.names.keys() - {"inf"}
         return (infinite and not is_declared and infinity(value)) or expression(value, scope)
@@ -176,7 +179,7 @@ def _random(given: object, taken: list[str]) -> dict[str, str]:
     for key, law in given.items():
         name = _parameter_name(key)
         if argument_name(name) in map(argument_name, [*taken, *laws]):
-            raise ModelError(f"{name} is also a parameter, a function or a random name. Declare it once.")
+            raise ModelError(f"{name} is also a parameter, a function or a random effect. Declare it once.")
         if not isinstance(law, str) or law not in MEDIANS:
             raise ModelError(
                 f'{name}: unknown law {str(law)[:40]!r}. Write "normal" (standard) or "uniform" (on 0 to 1), '

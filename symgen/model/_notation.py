@@ -1,4 +1,7 @@
-"""The names in which a derivation is written, and read back. They give way to the user's."""
+"""The names that a printed derivation uses, such as m, V and b(t), and that a user's kernel may use too.
+
+Where the model already has such a name, the derivation takes a second choice, or else appends _.
+"""
 
 import re
 
@@ -24,11 +27,12 @@ _SECOND_CHOICE = {
     **{"F": "cdf", "f": "pdf", "Z": "Y", "nu": "index", "q": "order", "gamma": "gamma_i", "eta": "eta_i"},
     **{"lambda": "z", "u": "phi_up", "v": "phi_down", "w": "zeta", "H": "Wr", "x0": "x_start", "p": "rho"},
 }
-_MAX_UNNAMED = 5  # the size of -a/2, which is shorter than any second choice
+# A constant boundary up to this size, that of -a/2, is written out when its letter is taken.
+_MAX_UNNAMED = 5
 
 
 def name_parts(name: str) -> tuple[str, str, str]:
-    """The letter or word, its subscript and its accent. The _ of a name that gave way becomes a tilde."""
+    """The base, subscript and accent for typesetting: tau_m gives (τ, m, ""). A final _ is a tilde."""
     match = re.fullmatch(r"([^\W_]+?)(?:_([^\W_]+)|([0-9]+))?(_hat|_)?", name)
     if match is None:
         return name, "", ""
@@ -43,9 +47,11 @@ def name_parts(name: str) -> tuple[str, str, str]:
 
 
 class Notation:
+    """Call it with the usual name of a quantity, to get a symbol that does not clash with the model."""
+
     def __init__(self, model: ModelRecord) -> None:
         self._levels, declared = boundaries(model), declared_names(model)
-        # By looks, since alpha and α, or x0 and x_0, are typeset alike.
+        # Names are compared by their parts, since alpha and α, or x0 and x_0, are typeset alike.
         self._taken = {name_parts(name) for name in (*declared, *input_names(model))}
         self.y, self.s = (free_symbol(name, declared) for name in "ys")
 

@@ -1,7 +1,8 @@
-"""Reads the user's gamma, eta and kernel, which may be written as a derivation prints them.
+"""Reads the gamma, eta and kernel that a user supplies, which may be pasted from a printed derivation.
 
-Boundaries are written out here. What only a derivation knows (the mean, the variance, Lamperti's coordinate)
-stays in a kernel under its printed name, for `check` to fill in.
+The kernel is psi = dF/dt + gamma f + eta B; `derive/_kernels.py` defines these. A boundary's name, such as
+b(t), is replaced here by its formula. What only a derivation knows (the mean, the variance, the Lamperti
+transform) keeps its printed name, for `check` to fill in.
 """
 
 import re
@@ -28,9 +29,15 @@ from symgen.model._values import expression, located
 from symgen.model._vocabulary import DENSITY_FUNCTIONS, MAX_DEPTH
 
 ALGEBRA_KEYS = ("gamma", "eta", "kernel")
-DERIVED_VALUES = ("m", "V", "nu", "q")
+DERIVED_VALUES = (
+    "m",
+    "V",
+    "nu",
+    "q",
+)  # the mean, the variance, the Bessel index, the Bessel function's order
 
-# Stand-ins while a formula is read; none is left in the result.
+# Symbols that exist only while a formula is read. With them inf passes the test for finite values, and
+# dF(...)/dt is an ordinary quotient, in which dt cancels.
 _infinity, _dt, _dx = symbol("∞"), symbol("_dt"), symbol("_dx")
 _AS_SYMBOL = {sp.oo: _infinity, -sp.oo: -_infinity}
 _HEADING = re.compile(r"^(?:psi|gamma|eta)_(lower|upper)_*\([^()]*\) ?= ?")
@@ -80,7 +87,13 @@ def _read(formula: object, scope: Scope) -> sp.Expr:
 
 
 def _as_python(text: str) -> str:
-    """Respells what derivations and SymPy print, where Python's parser would not take it."""
+    """Respells what derivations and SymPy print, where Python's parser would not take it.
+
+    {a if c; b otherwise}       Piecewise((a, c), (b, True))
+    Derivative(b(t), t)         b'(t)
+    f(x, t | y, s)              f(x, t, y, s)
+    integral(g, r = s..t)       integral(g, r, s, t)
+    """
 
     def piecewise(found: re.Match[str]) -> str:
         cases = (
@@ -97,7 +110,7 @@ def _as_python(text: str) -> str:
 
 
 def _with_infinities(value: sp.Expr) -> sp.Expr:
-    """Infinity ends an integral, or is a case in which a boundary is not watched."""
+    """Restores infinity, which may only be a limit of an integral or a whole case of a boundary."""
 
     def is_misplaced(node: sp.Basic) -> bool:
         if isinstance(node, sp.Tuple):  # an integral's limits, or a case and its condition
@@ -112,6 +125,8 @@ def _with_infinities(value: sp.Expr) -> sp.Expr:
 
 
 def _of_one(name: str, build: Callable[[int, sp.Expr], sp.Expr]) -> Callable[..., sp.Expr]:
+    """An entry for `Scope.notation` that takes exactly one argument."""
+
     def call(primes: int, *arguments: sp.Expr) -> sp.Expr:
         if len(arguments) != 1:
             raise ModelError(f"{name} takes 1 argument, not {len(arguments)}.")
@@ -136,7 +151,7 @@ class _Vocabulary:
         self._level = self._levels[side]
 
     def _scope(self, names: Mapping[str, sp.Expr], calls: Mapping[str, Callable], **more: object) -> Scope:
-        """The user's own names come before ours."""
+        """The model's names take precedence over those of the derivation."""
         letters = {self._notation.letter(side): level for side, level in self._levels.items()}
         names = {"E": sp.E, **dict.fromkeys(("∞", "inf", "oo"), _infinity), **names}
         names |= {letter: level for letter, level in letters.items() if not level.has(t)}
@@ -147,7 +162,7 @@ class _Vocabulary:
         return Scope(names, self._unspecified, notation={**ours, **calls}, **more)  # type: ignore[arg-type]
 
     def weight(self) -> Scope:
-        """Of gamma and eta."""
+        """The scope of gamma and eta, which depend on t alone."""
         return self._scope({}, {})
 
     def kernel(self) -> Scope:
@@ -170,13 +185,14 @@ class _Vocabulary:
         return self._scope(names, calls, functions=DENSITY_FUNCTIONS, has_integrals=True)
 
     def _law(self, name: str, value: sp.Expr, primes: int, *arguments: sp.Expr) -> sp.Expr:
+        """The symbol for f, F or a derivative, once its arguments are seen to be (S(t), t | y, s)."""
         y, s = self._notation.y, self._notation.s
         if primes or arguments != (self._level, t, y, s):
             raise ModelError(f"in a kernel, {name} is taken on its own boundary at t, from {y} at {s}.")
         return value
 
     def _density_slope(self, rate: sp.Symbol, density: sp.Symbol) -> sp.Expr:
-        """df/dx on the boundary, from the forward equation."""
+        """df/dx on the boundary S, from dF/dt = (S' - drift) f + d(variance f)/dx / 2."""
         model = self._model
         carried = derivative(self._level, t) - model.drift + derivative(model.variance, x) / 2
         return (2 * (rate - carried * density) / model.variance).xreplace({x: self._level})

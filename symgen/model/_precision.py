@@ -10,7 +10,7 @@ import mpmath
 Number = Any  # a number of `mp`
 
 mp = mpmath.mp.clone()
-mp.dps = 15
+mp.dps = 15  # mpmath's default, whatever the user has set before this import
 _lock = threading.RLock()
 
 

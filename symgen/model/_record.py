@@ -11,7 +11,7 @@ from symgen._errors import ModelError
 from symgen.model._symbols import function, symbol, t
 
 _Value = TypeVar("_Value")
-MEDIANS = {"normal": 0.0, "uniform": 0.5}  # of the laws that a random name may have
+MEDIANS = {"normal": 0.0, "uniform": 0.5}  # of the distributions that a random effect may have
 
 
 class FrozenMap(Mapping[str, _Value]):
@@ -98,26 +98,33 @@ def formulas(model: ModelRecord) -> list[sp.Expr]:
 
 
 def free_symbol(name: str, parameters: Container[str]) -> sp.Symbol:
-    """The symbol for y, s, F and their kin, which give way to a parameter of the same name."""
+    """The symbol for a variable such as y, s or F, with _ appended while a parameter has its name."""
     while name in parameters:
         name += "_"
     return symbol(name)
 
 
 def unspecified_functions(model: ModelRecord) -> list[str]:
+    """The functions that have no formula, as they are called: ["b(t)"]."""
     return sorted({str(call) for formula in formulas(model) for call in formula.atoms(AppliedUndef)})
 
 
 class InputCall(NamedTuple):
+    """A use of an unspecified function, whose values a solver takes as data."""
+
     name: str
     order: int  # of the derivative
     time: sp.Expr
 
 
 def input_calls(formula: sp.Basic) -> dict[sp.Expr, InputCall]:
-    """The unspecified functions in a formula, and their slopes. Calls of the runtime are not `real`."""
-    ours = (call for call in formula.atoms(AppliedUndef) if call.func == function(call.name))
-    calls = {call: InputCall(call.name, 0, call.args[0]) for call in ours}
+    """The unspecified functions in a formula, and their derivatives.
+
+    Code generation writes calls of the runtime as undefined functions too. Those lack the assumption `real`,
+    which tells them apart.
+    """
+    inputs = (call for call in formula.atoms(AppliedUndef) if call.func == function(call.name))
+    calls = {call: InputCall(call.name, 0, call.args[0]) for call in inputs}
     slopes = [slope for slope in formula.atoms(sp.Derivative) if slope.expr in calls]
     return calls | {slope: calls[slope.expr]._replace(order=int(slope.derivative_count)) for slope in slopes}
 
@@ -134,7 +141,7 @@ def default_values(model: ModelRecord) -> dict[sp.Symbol, sp.Rational]:
 
 
 def given_random(model: ModelRecord) -> ModelRecord:
-    """The model for one draw of its random names, which become parameters with their medians as values."""
+    """The model conditional on its random effects: they become parameters, set to their medians."""
     if not model.random:
         return model
     medians = {name: MEDIANS[law] for name, law in model.random.items()}

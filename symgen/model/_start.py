@@ -1,4 +1,4 @@
-"""Mistakes that show at the start, with the parameters' default values."""
+"""Evaluates formulas at the start (x0, t0) with the default parameters, and checks that it is valid."""
 
 import math
 
@@ -11,7 +11,7 @@ from symgen.model._record import ModelRecord, boundaries, default_values, formul
 from symgen.model._symbols import t, x
 from symgen.model._vocabulary import MAX_BITS
 
-_DIGITS = 30
+_DIGITS = 30  # twice those of a double, so that cancellation does not decide a sign
 
 
 def _defaults(model: ModelRecord) -> dict[sp.Symbol, Number]:
@@ -24,7 +24,9 @@ def value_at_start(formula: sp.Expr, model: ModelRecord) -> float | None:
         point, value_of = {**_defaults(model), t: mp.mpf(repr(model.t0))}, Evaluator()
         try:
             if not model.x0.free_symbols <= point.keys():
-                formula = formula.xreplace({x: model.x0})  # what has no value may cancel
+                formula = formula.xreplace(
+                    {x: model.x0}
+                )  # a parameter without a value may cancel, as in x - x0
             elif formula.has(x):
                 point[x] = value_of(model.x0, point)
             value = float(value_of(formula, point))
@@ -40,7 +42,7 @@ def is_negative_at_start(formula: sp.Expr, model: ModelRecord) -> bool:
 
 
 def require_moderate(model: ModelRecord) -> None:
-    """Raises where writing in the parameters' exact values would make a number of astronomical length."""
+    """Raises where a power such as a**b, with exact values put in, would have over MAX_BITS bits."""
     powers = {node for formula in formulas(model) for node in formula.atoms(sp.Pow, sp.exp, sp.sinh, sp.cosh)}
     with at_digits(_DIGITS):
         point = _defaults(model)
@@ -55,7 +57,11 @@ def require_moderate(model: ModelRecord) -> None:
 
 
 def check_start(model: ModelRecord) -> None:
-    """A start beyond both of two boundaries passes: the joint law is defined for it."""
+    """Raises if the noise, the order of the boundaries or the start is invalid at t0.
+
+    A start outside the strip between two boundaries passes, since the joint law of the hitting times is
+    defined for it.
+    """
     if model.variance.is_zero or model.variance.is_negative:
         raise ModelError("diffusion: the noise is zero, or its variance negative. Give a positive one.")
     start = value_at_start(model.x0, model)

@@ -1,4 +1,7 @@
-"""The one way in which symbols are made: mixing assumptions makes derivatives silently zero."""
+"""Makes every symbol of a model, always real.
+
+To SymPy, symbols of one name but different assumptions are different, so a derivative would silently be 0.
+"""
 
 import sympy as sp
 

@@ -1,4 +1,4 @@
-"""Boundaries that are infinite for a while: a barrier that is not watched then."""
+"""Boundaries that are infinite at some times. Such a boundary is "not watched": no path leaves through it."""
 
 from itertools import pairwise
 
@@ -22,7 +22,11 @@ def made_finite(boundary: sp.Expr, x0: sp.Expr) -> sp.Expr:
 
 
 def is_never_watched(boundary: sp.Expr, t0: float) -> bool:
-    """Whether it is infinite from t0 on. False where its conditions are more than t against a number."""
+    """Whether the boundary is infinite at almost all times from t0 on.
+
+    Decided only where every condition compares t with a number. The case that holds is then the same
+    throughout each interval between those numbers, so one time in each is enough. False for other conditions.
+    """
     if not may_be_infinite(boundary):
         return False
     tests = [test.canonical for test in boundary.atoms(Relational)]

@@ -17,6 +17,8 @@ from symgen.model._symbols import function, symbol, t
 from symgen.model._vocabulary import MAX_DEPTH, checked, power
 
 _STRUCTURE = (sp.Add, sp.Mul, sp.Piecewise, ExprCondPair, sp.And, sp.Or, sp.Not, sp.Lt, sp.Le, sp.Gt, sp.Ge)
+# SymPy takes two levels for one of the text: a/b is Mul(a, Pow(b, -1)).
+_MAX_TREE_DEPTH = 2 * MAX_DEPTH
 
 
 @contextmanager
@@ -32,7 +34,7 @@ def expression(value: object, scope: Scope) -> sp.Expr:
     if isinstance(value, str):
         return read_formula(value, scope)
     if isinstance(value, sp.Piecewise) and scope.unwatched is not None:
-        return _level(value, scope, 0)
+        return _boundary(value, scope, 0)
     if isinstance(value, sp.Expr):
         return checked(_rebuilt(value, scope, 0))
     if isinstance(value, numbers.Rational) and not isinstance(value, bool):
@@ -59,20 +61,22 @@ def infinity(value: object) -> sp.Expr | None:
     return None
 
 
-def _level(node: sp.Expr, scope: Scope, depth: int) -> sp.Expr:
+def _boundary(node: sp.Expr, scope: Scope, depth: int) -> sp.Expr:
     """A boundary, or one of its cases, which may be infinite."""
     if node in (sp.oo, -sp.oo):
         return scope.infinite_case(node)
-    if not isinstance(node, sp.Piecewise) or depth > 2 * MAX_DEPTH:
+    if not isinstance(node, sp.Piecewise) or depth > _MAX_TREE_DEPTH:
         return checked(_rebuilt(node, scope, depth))
-    cases = [(_level(value, scope, depth + 2), _rebuilt(test, scope, depth + 2)) for value, test in node.args]
+    cases = [
+        (_boundary(value, scope, depth + 2), _rebuilt(test, scope, depth + 2)) for value, test in node.args
+    ]
     return sp.Piecewise(*cases)
 
 
 def _rebuilt(node: sp.Basic, scope: Scope, depth: int) -> sp.Basic:
-    """The same tree in our symbols, held to the vocabulary of formula strings."""
-    if depth > 2 * MAX_DEPTH:
-        raise ModelError(f"the expression is nested more than {2 * MAX_DEPTH} deep. Simplify it.")
+    """A user's SymPy expression in symgen's symbols, with only the functions that text may use."""
+    if depth > _MAX_TREE_DEPTH:
+        raise ModelError(f"the expression is nested more than {_MAX_TREE_DEPTH} deep. Simplify it.")
     if isinstance(node, sp.Symbol):
         return scope.look_up(plain_text(node.name) or "?")
     if isinstance(node, sp.Float):
@@ -82,7 +86,7 @@ def _rebuilt(node: sp.Basic, scope: Scope, depth: int) -> sp.Basic:
     if node.is_Number or node in (sp.I, sp.zoo):
         return checked(node)
     if isinstance(node, sp.Derivative):
-        return _slope(node, scope, depth)
+        return _derivative(node, scope, depth)
     if isinstance(node, sp.Integral):
         return _integral(node, scope, depth)
     parts = [_rebuilt(part, scope, depth + 1) for part in node.args]
@@ -104,7 +108,7 @@ def _rebuilt(node: sp.Basic, scope: Scope, depth: int) -> sp.Basic:
     raise ModelError(f"{name} is not allowed in a formula. Use the elementary functions, erf and Piecewise.")
 
 
-def _slope(node: sp.Derivative, scope: Scope, depth: int) -> sp.Expr:
+def _derivative(node: sp.Derivative, scope: Scope, depth: int) -> sp.Expr:
     call, order = node.expr, node.derivative_count
     if isinstance(call, AppliedUndef) and order.is_Integer and order <= MAX_PRIMES:
         variables = {variable for variable, _ in node.variable_count}

@@ -6,11 +6,15 @@ import sympy as sp
 
 from symgen._errors import ModelError
 
-MAX_LENGTH = 10_000
-MAX_DEPTH = 40
-MAX_EXPONENT = 1_000
-MAX_CHOICES = 50
-MAX_BITS = 20_000
+# Far above what a model needs, these bound the time and memory that reading one can take.
+# The manual lists them under "Limits on input".
+MAX_LENGTH = 10_000  # characters in a formula
+MAX_DEPTH = 40  # levels of nesting; SymPy recurses through several Python frames for each
+MAX_EXPONENT = 1_000  # 2**1000 is near the largest double
+MAX_CHOICES = 50  # arguments of min or max
+MAX_CASES = 200  # of a Piecewise
+MAX_BITS = 20_000  # of an exact number that a power may produce
+_MAX_CONSTANT = 1e308  # the largest power of ten that a double holds
 
 
 def _check_exponent(base: sp.Expr, exponent: sp.Expr) -> None:
@@ -76,6 +80,6 @@ def checked(value: sp.Expr) -> sp.Expr:
     is_constant = value.is_number and not value.has(sp.Integral)
     if value.has(sp.I) or (is_constant and not value.evalf().is_real):
         raise ModelError("this is not a real number. Look for a root or a logarithm of a negative value.")
-    if is_constant and abs(value.evalf()) > 1e308:
+    if is_constant and abs(value.evalf()) > _MAX_CONSTANT:
         raise ModelError("this is too large for double precision. Rescale the model.")
     return value
