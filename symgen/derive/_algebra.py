@@ -1,4 +1,8 @@
-"""Simplification that always ends: the bounds are on an expression's size, never on a clock."""
+"""Simplification whose work is bounded by the size of the expression.
+
+SymPy's `simplify` has no such bound, and a time limit would make the result depend on the machine. Past a
+limit, a function here returns its argument unchanged, so "not proved" never means "false".
+"""
 
 import math
 from collections.abc import Iterator
@@ -8,9 +12,17 @@ import sympy as sp
 
 from symgen.model._branches import size
 
-_MAX_TERMS = 300
-_MAX_SIZE = 400
-_unit = sp.Symbol("_unit")
+# Expansion grows exponentially with nesting, and a polynomial gcd with the number of unknowns.
+_MAX_TERMS = 300  # after multiplying out
+_MAX_SIZE = 400  # nodes, before multiplying out
+_MAX_UNKNOWNS = 12  # of a fraction that is cancelled
+_MAX_DEGREE = 8  # of any power in it
+_TABLE_SIZE = (
+    _MAX_SIZE // 8
+)  # the most that one Piecewise counts for, so that a few long ones are still small
+_MAX_COMMON_DENOMINATOR = 8  # (a + b)/8 reads better than a/8 + b/8; (a + 500*b)/1000 does not
+_TRIGONOMETRIC = (sp.sin, sp.cos, sp.tan, sp.sinh, sp.cosh, sp.tanh)
+_unit = sp.Symbol("_unit")  # stands for the imaginary unit
 CASES = (sp.Piecewise, sp.Min, sp.Max, sp.Heaviside, sp.Abs, sp.sign)
 
 
@@ -28,20 +40,21 @@ def _terms(expression: sp.Basic) -> int:
 
 
 def _size_outside_tables(expression: sp.Basic) -> int:
-    """A long Piecewise counts once, since no algebra here looks inside it."""
-    if isinstance(expression, sp.Piecewise) and size(expression) > _MAX_SIZE / 8:
-        return _MAX_SIZE // 8
+    """The size, with a long Piecewise capped, since no algebra here looks inside one."""
+    if isinstance(expression, sp.Piecewise) and size(expression) > _TABLE_SIZE:
+        return _TABLE_SIZE
     return 1 + sum(map(_size_outside_tables, expression.args))
 
 
 def is_small(expression: sp.Expr) -> bool:
+    """Whether multiplying the expression out is affordable."""
     is_tabled = size(expression) > _MAX_SIZE and expression.has(sp.Piecewise)
-    return (_size_outside_tables if is_tabled else size)(expression) <= _MAX_SIZE and _terms(
-        expression
-    ) <= _MAX_TERMS
+    nodes = _size_outside_tables(expression) if is_tabled else size(expression)
+    return nodes <= _MAX_SIZE and _terms(expression) <= _MAX_TERMS
 
 
 def _masked(expression: sp.Expr, nodes: set[sp.Basic]) -> tuple[sp.Expr, dict[sp.Basic, sp.Basic]]:
+    """The expression with a new symbol for each of the nodes, and the map that restores them."""
     masks = {node: sp.Symbol(f"_mask{k}", real=True) for k, node in enumerate(sp.ordered(nodes))}
     return expression.xreplace(masks), {mask: node for node, mask in masks.items()}
 
@@ -72,9 +85,9 @@ def expanded(expression: sp.Expr) -> sp.Expr:
 def cancelled(expression: sp.Expr) -> sp.Expr:
     """As one fraction in lowest terms, if its polynomials are of low degree in few unknowns."""
     masked, masks = as_rational_function(expression)
-    if size(masked) > _MAX_SIZE or len(masked.free_symbols) > 12:
+    if size(masked) > _MAX_SIZE or len(masked.free_symbols) > _MAX_UNKNOWNS:
         return expression
-    if any(abs(power.exp) > 8 for power in masked.atoms(sp.Pow)):
+    if any(abs(power.exp) > _MAX_DEGREE for power in masked.atoms(sp.Pow)):
         return expression
     parts = masked.as_numer_denom()
     if not all(map(is_small, parts)):
@@ -98,20 +111,16 @@ def _collected(expression: sp.Expr) -> sp.Expr:
 
 
 def _forms(expression: sp.Expr) -> Iterator[sp.Expr]:
+    """Equal forms of the expression, the cheapest first."""
     yield expression
     yield (multiplied := expanded(expression))
     yield (fraction := cancelled(multiplied))
     yield expanded(fraction)
     yield cancelled(expression)
     yield _collected(multiplied)
-    if (
-        size(expression) <= _MAX_SIZE
-        and is_small(expression)
-        and expression.has(sp.sin, sp.cos, sp.sinh, sp.cosh, sp.tanh, sp.tan)
-    ):
-        yield cancelled(
-            expanded(expression.rewrite([sp.sin, sp.cos, sp.tan, sp.sinh, sp.cosh, sp.tanh], sp.exp))
-        )
+    if size(expression) <= _MAX_SIZE and is_small(expression) and expression.has(*_TRIGONOMETRIC):
+        # In exponentials, trigonometric identities become identities of rational functions.
+        yield cancelled(expanded(expression.rewrite(list(_TRIGONOMETRIC), sp.exp)))
 
 
 def without(expression: sp.Expr, *variables: sp.Symbol) -> sp.Expr | None:
@@ -129,5 +138,5 @@ def tidy(expression: sp.Expr) -> sp.Expr:
     """The short form that a person would write, with a common fraction in front."""
     shortest = min(expression, expanded(expression), key=size)
     content, rest = shortest.as_content_primitive(clear=True)
-    is_simple_fraction = shortest.is_Add and content.p == 1 and 1 < content.q <= 8
+    is_simple_fraction = shortest.is_Add and content.p == 1 and 1 < content.q <= _MAX_COMMON_DENOMINATOR
     return sp.Mul(content, rest, evaluate=False) if is_simple_fraction else shortest

@@ -1,4 +1,8 @@
-"""A formula with cases, taken apart at the times when it switches. Only times after the start count."""
+"""Splits a piecewise formula at its breakpoints in time, and proves continuity across them.
+
+A switch is the u of Branch(u, a, b), whose sign selects the case (`model/_branches.py`). The breakpoints may
+depend on parameters, so every order of them that cannot be excluded is tried. Only times after t0 count.
+"""
 
 from collections.abc import Iterator, Mapping
 from itertools import islice
@@ -10,31 +14,37 @@ from symgen.derive._algebra import is_zero
 from symgen.model._branches import Branch, has_cases, innermost_switches, with_branches, with_piecewise
 from symgen.model._symbols import t
 
-_MAX_PIECES = 32
-_WITH_POLES = (sp.tan, sp.cot, sp.sec, sp.csc, sp.coth, sp.csch)  # at a pole, the arctangent jumps
+_MAX_PIECES = 32  # n switches can give 2**n pieces, each needing a proof; beyond this none is attempted
+_WITH_POLES = (sp.tan, sp.cot, sp.sec, sp.csc, sp.coth, sp.csch)  # atan of these jumps at their poles
 
-# Whether each of some quantities is negative. That of a switch at a known time is t less that time.
+# Assumptions: for each quantity, whether it is negative. A breakpoint at time c has the quantity t - c.
 _Signs = Mapping[sp.Expr, bool]
 
 
 def _quantity(switch: sp.Expr) -> tuple[sp.Expr, bool]:
-    """The switch in a form that its other spellings share, and whether that has the opposite sign."""
+    """The switch without its constant factor, and whether that factor is negative.
+
+    So 2*t - 2 and 1 - t both give t - 1, and one assumption decides both.
+    """
     slope = switch.diff(t)
     if slope.is_number and slope.is_nonzero:
         return t + switch.xreplace({t: sp.S.Zero}) / slope, bool(slope < 0)
     if not switch.has(t):
-        return switch, False  # a parameter may rest at 0, where the opposite is not negative either
+        # u < 0 and -u < 0 are both false at u = 0. Time only passes there, but a parameter may stay.
+        return switch, False
     content, rest = switch.as_content_primitive()
     return (-rest, content > 0) if rest.could_extract_minus_sign() else (rest, content < 0)
 
 
 def _resolved(formula: sp.Basic, signs: _Signs) -> sp.Basic:
+    """The formula without the cases that the assumptions exclude."""
+
     def chosen(switch: sp.Expr, below: sp.Expr, above: sp.Expr) -> sp.Expr:
         if switch.free_symbols and not switch.has(Branch):
             quantity, is_opposite = _quantity(switch)
             for known, is_negative in signs.items():
-                excess = quantity - known
-                if excess.is_nonpositive if is_negative else excess.is_nonnegative:
+                difference = quantity - known
+                if difference.is_nonpositive if is_negative else difference.is_nonnegative:
                     return below if is_negative != bool(is_opposite) else above
                 if is_negative and not switch.has(t) and (switch + known).is_nonnegative:
                     return above
@@ -44,12 +54,16 @@ def _resolved(formula: sp.Basic, signs: _Signs) -> sp.Basic:
 
 
 def _undecided(formula: sp.Basic) -> sp.Expr | None:
+    """The next quantity whose sign to assume. Those that depend on t come first."""
     quantities = (_quantity(switch)[0] for switch in sp.ordered(innermost_switches(formula)))
     return min(quantities, key=lambda quantity: not quantity.has(t), default=None)
 
 
 def _pieces(formula: sp.Basic, signs: _Signs, is_timed: bool) -> Iterator[sp.Basic]:
-    """Every combination of cases that is not known to be impossible."""
+    """Every combination of cases that is not known to be impossible.
+
+    With `is_timed`, splitting ends once no switch depends on t.
+    """
     formula = _resolved(formula, signs)
     quantity = _undecided(formula)
     if quantity is None or (is_timed and not has_cases(formula, t)):
@@ -60,12 +74,12 @@ def _pieces(formula: sp.Basic, signs: _Signs, is_timed: bool) -> Iterator[sp.Bas
 
 
 def _has_many_switches(formula: sp.Basic) -> bool:
-    """Finding even the first few of their pieces would take long."""
+    """Whether there are so many that even the first few pieces would take long to find."""
     return len({branch.args[0] for branch in formula.atoms(Branch)}) > _MAX_PIECES
 
 
 def pieces(formulas: sp.Tuple, t0: sp.Expr) -> Iterator[sp.Tuple | None]:
-    """The formulas between one switch and the next. If there are many, None stands for the rest."""
+    """The formulas on each interval between breakpoints. A final None says that some are left out."""
     branched = with_branches(formulas)
     if _has_many_switches(branched):
         yield None
@@ -94,7 +108,7 @@ def _jumps(formula: sp.Expr, signs: _Signs) -> Iterator[sp.Expr]:
 
 
 def is_continuous(formula: sp.Expr, t0: sp.Expr) -> bool:
-    """True only when proved. An unspecified function may be an input that comes in steps."""
+    """Whether continuity in t after t0 is proved. Never with an input, which may be a step function."""
     for angle in formula.atoms(sp.atan):
         poles = [
             power for power in angle.atoms(sp.Pow) if power.exp.is_negative and not power.base.is_nonzero
@@ -112,7 +126,7 @@ def is_continuous(formula: sp.Expr, t0: sp.Expr) -> bool:
 
 
 def just_after(formula: sp.Expr, t0: sp.Expr) -> sp.Expr | None:
-    """The value as t falls to t0, where that is found by putting t0 in."""
+    """The limit as t falls to t0, or None if substituting t0 does not give it."""
 
     def right_continuous(switch: sp.Expr, below: sp.Expr, above: sp.Expr) -> sp.Expr:
         quantity, is_opposite = _quantity(switch) if not switch.has(Branch) else (switch, False)

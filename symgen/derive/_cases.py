@@ -1,4 +1,8 @@
-"""Algebra on formulas with cases, one case at a time."""
+"""Proves identities between piecewise formulas case by case, and flattens nested cases for display.
+
+Unlike `_between_switches.py`, this orders only breakpoints that are numbers, by bisection of the time
+interval, and so copes with long tables.
+"""
 
 import math
 from collections.abc import Callable
@@ -12,12 +16,12 @@ from symgen.model._record import ModelRecord, exact
 from symgen.model._symbols import t
 from symgen.model._unwatched import may_be_infinite
 
-_MAX_LISTED = 8
-_MAX_BLIND_SPLITS = 6  # on conditions that are not t against a number, each of which doubles the work
+_MAX_LISTED = 8  # cases in a flattened formula; a longer list is no easier to read than the nested form
+_MAX_ASSUMED_SIGNS = 6  # of switches whose breakpoints are not known numbers; each doubles the work
 
 
 def chosen(formula: sp.Expr, is_below: Callable[[sp.Expr], bool | None]) -> sp.Expr:
-    """The formula without the cases that do not hold. `is_below` judges a switch, or says None."""
+    """The formula without the cases that do not hold. `is_below` says if a switch is negative, or None."""
 
     def walk(node: sp.Expr) -> sp.Expr:
         if not node.has(Branch) or isinstance(node, sp.Integral):
@@ -35,14 +39,14 @@ def chosen(formula: sp.Expr, is_below: Callable[[sp.Expr], bool | None]) -> sp.E
 
 @lru_cache(maxsize=4096)
 def _root(switch: sp.Expr) -> tuple[sp.Expr, bool] | None:
-    """Where a switch that is linear in t vanishes, and whether it rises."""
+    """For a switch a*t + b with numbers a and b: its root, and whether a > 0."""
     constant, varying = switch.as_coeff_Add()
     slope, rest = varying.as_coeff_Mul()
     return (-constant / slope, bool(slope > 0)) if rest == t else None
 
 
-def _judge(low: sp.Expr, high: sp.Expr, known: dict[sp.Expr, bool]) -> Callable[[sp.Expr], bool | None]:
-    """For times from low to high at which the known switches have those signs."""
+def _sign_test(low: sp.Expr, high: sp.Expr, known: dict[sp.Expr, bool]) -> Callable[[sp.Expr], bool | None]:
+    """An `is_below` for low < t < high, given whether each switch in `known` is negative."""
 
     def is_below(switch: sp.Expr) -> bool | None:
         if (line := _root(switch)) is None:
@@ -53,10 +57,10 @@ def _judge(low: sp.Expr, high: sp.Expr, known: dict[sp.Expr, bool]) -> Callable[
 
 
 def is_zero_in_every_case(formula: sp.Expr, model: ModelRecord, level: sp.Expr = sp.S.Zero) -> bool:
-    """Proves it for almost all times of the model at which the boundary `level` is finite."""
+    """Whether the formula is proved 0 for almost all t from t0 to t_max at which `level` is finite."""
 
     def holds(pair: sp.Tuple, low: sp.Expr, high: sp.Expr, known: dict[sp.Expr, bool]) -> bool:
-        case, boundary = pair = sp.Tuple(*(chosen(part, _judge(low, high, known)) for part in pair))
+        case, boundary = pair = sp.Tuple(*(chosen(part, _sign_test(low, high, known)) for part in pair))
         if case == 0 or boundary.is_infinite:
             return True
         switches = innermost_switches(pair)
@@ -65,10 +69,10 @@ def is_zero_in_every_case(formula: sp.Expr, model: ModelRecord, level: sp.Expr =
             return holds(pair, low, middle, known) and holds(pair, middle, high, known)
         if is_zero(case):
             return True
-        blind = [u for u in sp.ordered(switches - known.keys()) if u.has(t) and not _root(u)]
-        if not blind or len(known) >= 2 * _MAX_BLIND_SPLITS:
+        undecided = [u for u in sp.ordered(switches - known.keys()) if u.has(t) and not _root(u)]
+        if not undecided or len(known) >= 2 * _MAX_ASSUMED_SIGNS:  # `known` holds both u and -u
             return False
-        u = blind[0]
+        u = undecided[0]
         return all(holds(pair, low, high, {**known, u: sign, -u: not sign}) for sign in (True, False))
 
     horizon = sp.oo if model.t_max is None or model.t_max == math.inf else exact(model.t_max)
@@ -82,7 +86,7 @@ def as_one_piecewise(formula: sp.Expr) -> sp.Expr:
     def split(
         case: sp.Expr, low: sp.Expr, high: sp.Expr, known: dict[sp.Expr, bool], path: list[sp.Expr]
     ) -> None:
-        case = chosen(case, _judge(low, high, known))
+        case = chosen(case, _sign_test(low, high, known))
         switches = innermost_switches(case)
         if not switches or len(leaves) > _MAX_LISTED:
             leaves.append((case, path))

@@ -1,8 +1,12 @@
-"""Confluent hypergeometric functions at mpmath's precision, for the orders that transforms need.
+"""Kummer's, the parabolic cylinder and the Bessel K functions, at the current precision of `mp`.
 
-mpmath's own are slow at complex orders, and do not converge at large ones.
+Inverting a Laplace transform needs them at large complex orders, where mpmath's `hyperu` and `pcfd` take
+seconds or do not converge. There the Liouville-Green (WKB) expansion is used (Olver, Asymptotics and Special
+Functions, 1974, chapter 10), and elsewhere power series with guard bits. DLMF is the NIST Digital Library of
+Mathematical Functions.
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Iterator
 from functools import lru_cache
@@ -11,8 +15,13 @@ from typing import Any
 
 from symgen.model._precision import mp
 
-_MAX_TERMS = 60
-_MAX_BITS = 3_000
+_MAX_TERMS = 60  # of the Liouville-Green expansion, which is asymptotic; then the power series is used
+_MAX_BITS = 3_000  # bounds the guard bits and the length of a power series, and so the time for one value
+_HUGE_ORDER = 1e6  # from this |a| on, mpmath's hyp1f1 is avoided: see `_series`
+_GUARD_BITS = 10  # against the rounding of the few operations that follow a sum
+_BITS_PER_E = 1.5  # 1/log(2) rounded up: cancellation by a factor exp(u) loses this times u bits
+_BITS_PER_DECAY = 2.8  # 2/log(2) rounded down: exp(-2 u) is below 2**(-this * u)
+_PRECISION_STEP = 128  # working precisions are multiples of this, so that nearby points share cached values
 
 
 def kummer_m(a: Any, b: Any, z: Any) -> Any:
@@ -42,6 +51,7 @@ def parabolic_cylinder(order: Any, w: Any) -> Any:
 
 
 def bessel_k(order: Any, w: Any) -> Any:
+    """K_n(w) = sqrt(pi) (2 w)**n exp(-w) U(n + 1/2, 2 n + 1, 2 w), DLMF 10.39.6; mpmath's for large w."""
     n = abs(mp.mpf(order))
     if abs(w) > mp.prec / 2:
         return mp.besselk(n, w)
@@ -49,15 +59,19 @@ def bessel_k(order: Any, w: Any) -> Any:
 
 
 def _series(a: Any, b: Any, z: Any) -> Any:
-    """M by its power series. mpmath sums in fixed point, where a huge a magnifies the rounding for ever."""
-    if abs(a) < 1e6:
+    """M(a, b, z) by its power series, DLMF 13.2.2.
+
+    mpmath sums it in fixed point, where a huge a magnifies the rounding of each term, so that the sum never
+    ends. The terms grow until about n = `peak`, to at most exp(2 peak), which sets the guard bits.
+    """
+    if abs(a) < _HUGE_ORDER:
         return mp.hyp1f1(a, b, z)
-    bits, hump = mp.prec, int(mp.sqrt(abs(a * z)) + abs(z) + abs(b)) + 1
-    if hump > _MAX_BITS:
+    bits, peak = mp.prec, int(mp.sqrt(abs(a * z)) + abs(z) + abs(b)) + 1
+    if peak > _MAX_BITS:
         raise mp.NoConvergence
-    with mp.extraprec(3 * hump):
+    with mp.extraprec(int(2 * _BITS_PER_E * peak)):
         total, term, n = 1, 1, 0
-        while n < 2 * hump or mp.mag(term) > mp.mag(total) - bits:
+        while n < 2 * peak or mp.mag(term) > mp.mag(total) - bits:
             term *= (a + n) * (z / ((b + n) * (n + 1)))
             total, n = total + term, n + 1
     return +total
@@ -69,12 +83,18 @@ def _is_far(a: Any, z: Any) -> bool:
 
 
 def _from_regular_solutions(a: Any, b: Any, z: Any, branch: int) -> Any:
-    """U as a sum of two M, which cancel. `branch` is the sign of z**(1 - b)."""
-    bits, is_pole = mp.prec + 10, mp.isint(b)
-    extra = int(1.5 * (abs(z) + 4 * mp.sqrt(abs(a * z)))) + bits * is_pole
+    """U(a, b, z) from two Kummer functions M, DLMF 13.2.42:
+
+        U = Gamma(1 - b)/Gamma(a - b + 1) M(a, b, z)
+            + Gamma(b - 1)/Gamma(a) z**(1 - b) M(a - b + 1, 2 - b, z).
+
+    The terms cancel, so the precision is raised until enough bits are left. A whole b is a pole of both, and
+    is moved by 2**-bits. `branch` is the sign given to z**(1 - b), which is that of w for D(w).
+    """
+    bits, is_pole = mp.prec + _GUARD_BITS, mp.isint(b)
+    extra = int(_BITS_PER_E * (abs(z) + 4 * mp.sqrt(abs(a * z)))) + bits * is_pole
     while extra < _MAX_BITS:
-        # Rounded up, so that neighbouring points share their gamma functions.
-        working = (bits + extra + 127) // 128 * 128
+        working = math.ceil((bits + extra) / _PRECISION_STEP) * _PRECISION_STEP
         with mp.workprec(working):
             near = b + mp.ldexp(is_pole, -bits)
             first, second = (w * m for w, m in zip(_weights(a, near, working), _regular(a, near, z, working)))
@@ -98,10 +118,13 @@ def _regular(a: Any, b: Any, z: Any, bits: int) -> tuple[Any, Any]:
 def _liouville_green(k2: Any, r: Any, c: Any, sign: int = -1) -> Any:
     """The solution of y'' = (k2 + r**2 + c/r**2) y that tends to r**((sign k2 - 1)/2) exp(sign r**2/2).
 
-    None where the expansion in 1/k2 cannot reach the current precision.
+    With z = r**2 this is Kummer's equation in normal form, and with c = 0 it is Weber's. The solution is
+    expanded in powers of 1/k2, whose coefficients are Laurent polynomials in r/s, with s = sqrt(k2 + r**2).
+    Returns None where that cannot reach the current precision.
     """
-    # The second bound is the size of the other solution, which the expansion leaves out.
-    reach = min(abs(k2), 2.8 * mp.re(mp.sqrt(k2)) * r) if c or sign > 0 else abs(k2)
+    # The bits that the expansion can give. Its smallest term allows about |k2|, and it leaves out the other
+    # solution, of relative size exp(-2 Re(sqrt(k2)) r). The second test avoids the turning point s = 0.
+    reach = min(abs(k2), _BITS_PER_DECAY * mp.re(mp.sqrt(k2)) * r) if c or sign > 0 else abs(k2)
     if reach < mp.prec + abs(c) / 4 or mp.re(k2) + r**2 < -abs(mp.im(k2)):
         return None
     s, bits = mp.sqrt(k2 + r**2), mp.prec
@@ -125,7 +148,7 @@ def _liouville_green(k2: Any, r: Any, c: Any, sign: int = -1) -> Any:
 
 
 def _powers(z: Any, bits: int) -> Iterator[tuple[int, int]]:
-    """z, z**2, ... as scaled integers, which are many times faster than mpc."""
+    """z, z**2, ... as real and imaginary parts times 2**bits. Integers are many times faster than mpc."""
     p, q = a, b = int(mp.ldexp(mp.re(z), bits)), int(mp.ldexp(mp.im(z), bits))
     while True:
         yield p, q
@@ -134,6 +157,7 @@ def _powers(z: Any, bits: int) -> Iterator[tuple[int, int]]:
 
 @lru_cache(maxsize=1024)
 def _fixed_term(n: int, c: Any, bits: int) -> list[int]:
+    """`_term` for the powers -n to 3 n, as integers scaled by 2**bits."""
     return [int(mp.ldexp(_term(n, c, bits).get(k, 0), bits)) for k in range(-n, 3 * n + 1)]
 
 

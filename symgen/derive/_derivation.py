@@ -1,4 +1,4 @@
-"""The derivation of one model: what code generation needs, and the same in the user's own variables."""
+"""The derivation of one model: its transition law, and the kernel at each boundary."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -17,12 +17,16 @@ from symgen.derive._structure import Structure, find_structure
 from symgen.model._record import FrozenMap, ModelRecord, boundaries, declared_names, free_symbol
 from symgen.model._symbols import t, x
 
-SIGNS = {"lower": -1, "upper": 1}
+SIGNS = {"lower": -1, "upper": 1}  # the outward direction
 
 
 @dataclass(frozen=True, repr=False)
 class DerivationRecord:
-    """The formulas in x, t, y and s are worked out on first use: solvers do not need their closed forms."""
+    """The law and the boundaries, in the law's coordinate Z, which is all that code generation needs.
+
+    The public formulas are the same in the user's variables, from y at time s to x at time t. They need the
+    mean and the variance in closed form, which solvers do not, so they are worked out on first use.
+    """
 
     _model: ModelRecord
     _law: Law
@@ -45,13 +49,17 @@ class DerivationRecord:
         return free_symbol(name, declared_names(self._model))
 
     def _growth(self, start: sp.Expr) -> sp.Expr:
+        """exp(integral of alpha from `start` to t): the factor by which the linear flow stretches."""
         exponent = definite(self._law.frame.alpha.xreplace({t: (u := self._symbol("u"))}), u, start, t)
         logarithms, rest = sp.sift(sp.Add.make_args(exponent), lambda term: term.has(sp.log), binary=True)
         return sp.Mul(*map(sp.exp, logarithms)) * sp.exp(sp.Add(*rest))
 
     @cached_property
     def _moments(self) -> tuple[sp.Expr, sp.Expr]:
-        """The linear flow's mean and variance at t, from y at s."""
+        """The linear flow's mean and variance at t, from y at s. With P(r) = `_growth(r)`,
+
+        mean = Z(y) P(s) + integral of P(r) beta(r) dr,    variance = integral of P(r)**2 noise(r) dr.
+        """
         frame, (y, s, r) = self._law.frame, map(self._symbol, "ysr")
         growth = self._growth(r)
         forced = definite(growth * frame.beta.xreplace({t: r}), r, s, t)
@@ -59,7 +67,7 @@ class DerivationRecord:
         return frame.coordinate.xreplace({x: y}) * self._growth(s) + forced, variance
 
     def _in_user_terms(self, formula: sp.Expr, level: sp.Expr = x) -> sp.Expr:
-        """A formula in z, gap and spread, at the end point `level`."""
+        """A formula of the law, written in t, y and s, at the end point x = `level`."""
         position = self._law.frame.coordinate.xreplace({x: level})
         mean, variance = self._moments
         return in_sympy_terms(formula).xreplace({z: position, gap: position - mean, spread: variance})
@@ -77,7 +85,7 @@ class DerivationRecord:
             return self._model.transition_cdf
         if beyond is not None and not beyond.has(radial_beyond):
             return self._in_user_terms(beyond.xreplace({sign: -1}).rewrite(sp.erf))
-        # Integrating from the far end counts any mass that is absorbed at the near one.
+        # Mass may be absorbed at a finite lower end. 1 less the integral above x counts it in F.
         low, high = self._law.frame.state_space
         density = self.transition_pdf.xreplace({x: (v := self._symbol("v"))})
         if low.is_infinite:
@@ -85,6 +93,7 @@ class DerivationRecord:
         return 1 - sp.Integral(density, (v, x, high))
 
     def _psi(self, side: str, gamma: sp.Expr) -> sp.Expr:
+        """dF/dt + gamma f along the boundary."""
         boundary = self._boundaries[side]
         values = {_kernels.velocity: boundary.velocity, _kernels.variance: boundary.variance}
         formula = kernel_formula(self._law, self._law.density).xreplace({**values, _kernels.gamma: gamma})

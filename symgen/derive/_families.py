@@ -4,6 +4,7 @@ from symgen.derive import _gaussian, _general, _square_root, _supplied, _transfo
 from symgen.derive._law import Law
 from symgen.model._record import ModelRecord
 
+# The first that recognises the model is taken.
 _FAMILIES = (_supplied, _gaussian, _square_root, _transformed)
 
 

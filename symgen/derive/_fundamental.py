@@ -1,4 +1,7 @@
-"""The rising and the falling solution of (variance/2) u'' + drift u' = rate u, in the law's coordinate."""
+"""The increasing and the decreasing solution of (variance/2) u'' + drift u' = rate u, in the coordinate Z.
+
+Laplace transforms of first-passage densities are ratios of these (Darling and Siegert, 1953).
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,7 +13,7 @@ import sympy as sp
 from symgen.derive import _confluent
 from symgen.model._precision import mp
 
-rate = sp.Symbol("_lambda")  # the variable of the transform
+rate = sp.Symbol("_lambda")  # the Laplace variable
 argument = sp.Symbol("_argument", real=True)
 cylinder_d = sp.Function("_cylinder_d")  # (order, w)
 kummer_m, kummer_u = sp.Function("_kummer_m"), sp.Function("_kummer_u")  # (a, b, w)
@@ -37,7 +40,10 @@ class Basis:
 
 
 def linear_basis(sign: int, z: sp.Expr, alpha: sp.Expr, beta: sp.Expr, noise: sp.Expr) -> Basis:
-    """For the drift alpha z + beta, where alpha has the given sign."""
+    """For the drift alpha z + beta, where alpha has the given sign.
+
+    These are exponentials for Brownian motion, and parabolic cylinder functions for Ornstein-Uhlenbeck.
+    """
     w = argument
     if sign == 0:
         root = sp.sqrt(beta**2 + 2 * noise * rate)
@@ -50,7 +56,11 @@ def linear_basis(sign: int, z: sp.Expr, alpha: sp.Expr, beta: sp.Expr, noise: sp
 def radial_basis(
     sign: int, z: sp.Expr, alpha: sp.Expr, noise: sp.Expr, index: sp.Expr, order: sp.Expr, is_negative: bool
 ) -> Basis:
-    """For the drift alpha z + (index + 1/2) noise/z. `order` is index, or -index where zero absorbs."""
+    """For the drift alpha z + (index + 1/2) noise/z, where alpha has the given sign.
+
+    These are Bessel functions for alpha = 0, and otherwise Kummer's. `order` is index, or -index where zero
+    absorbs. `is_negative` says that Z ranges over the negative half-line.
+    """
     w = argument
     if sign == 0:
         scaled, size = -z if is_negative else z, sp.sqrt(2 * rate / noise) * w

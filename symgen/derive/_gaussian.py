@@ -1,4 +1,4 @@
-"""Linear drift and noise that depends on time alone."""
+"""Gauss-Markov processes, dX = (alpha(t) X + beta(t)) dt + sigma(t) dW, whose transition law is normal."""
 
 import sympy as sp
 

@@ -1,4 +1,10 @@
-"""Any diffusion, known only through the short-lag form of its law."""
+"""Any diffusion. Its transition density has no closed form, but its limit at short lags gives gamma.
+
+As t - s vanishes, the Lamperti transform of the process is Brownian motion with drift. Transforming that
+density back gives, with A the variance rate and x - y of the order of t - s,
+
+    d(log f)/dx = (drift - 3 A'/4 - (x - y)/(t - s)) / A + o(1).
+"""
 
 import sympy as sp
 
@@ -10,13 +16,12 @@ from symgen.model._symbols import x
 
 def recognise(model: ModelRecord) -> Law:
     drift, variance = model.drift.xreplace({x: z}), model.variance.xreplace({x: z})
-    # Over a short lag every diffusion is Brownian motion with drift in Lamperti's coordinate.
     short_score = (drift - 3 * derivative(variance, z) / 4 - gap / spread) / variance
     return Law(
         "general",
         "No closed form was found for the transition law. The generated module solves Kolmogorov's forward "
         "equation between the boundaries, with the model's coefficients built in.",
-        # With this flow, gap is x - y and spread is t - s.
+        # With this flow, the offset from the mean is x - y and the variance is t - s.
         Frame(alpha=sp.S.Zero, beta=sp.S.Zero, noise=sp.S.One),
         drift,
         variance,

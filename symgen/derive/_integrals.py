@@ -1,4 +1,7 @@
-"""Definite integrals in closed form for a few classes of integrand, on which integration cannot hang."""
+"""Definite integrals from a short table, for the means and variances that a derivation shows.
+
+SymPy's `integrate` knows more, but has no bound on its time. Solvers do not depend on these closed forms.
+"""
 
 import sympy as sp
 from sympy.simplify.fu import TR8
@@ -6,7 +9,10 @@ from sympy.simplify.fu import TR8
 from symgen.derive._algebra import expanded, is_small, without
 from symgen.model._branches import derivative
 
-_MAX_DEGREE = 6
+# Past these, a closed form is longer than the integral that it replaces.
+_MAX_DEGREE = 6  # of r**n in an integration by parts, which takes n + 1 steps
+_MAX_WAVES = 3  # different sines and cosines whose products are turned into sums
+_MAX_WAVE_POWER = 4  # of any power in such a product
 
 
 def definite(integrand: sp.Expr, r: sp.Symbol, low: sp.Expr, high: sp.Expr) -> sp.Expr:
@@ -33,9 +39,11 @@ def _separate_terms(integrand: sp.Expr, r: sp.Symbol) -> tuple[sp.Expr, ...]:
         return (integrand,)
     multiplied = expanded(integrand)
     waves = [wave for wave in multiplied.atoms(sp.sin, sp.cos) if wave.has(r)]
-    low_degree = all(power.exp.is_Number and abs(power.exp) <= 4 for power in multiplied.atoms(sp.Pow))
-    if 0 < len(waves) <= 3 and low_degree and is_small(multiplied):
-        multiplied = expanded(TR8(multiplied))
+    low_degree = all(
+        power.exp.is_Number and abs(power.exp) <= _MAX_WAVE_POWER for power in multiplied.atoms(sp.Pow)
+    )
+    if 0 < len(waves) <= _MAX_WAVES and low_degree and is_small(multiplied):
+        multiplied = expanded(TR8(multiplied))  # the product-to-sum formulas
     return sp.Add.make_args(multiplied)
 
 
@@ -47,7 +55,7 @@ def _slope(argument: sp.Expr, r: sp.Symbol) -> sp.Expr | None:
 
 
 def _linear_power(term: sp.Expr, r: sp.Symbol, low: sp.Expr, high: sp.Expr) -> sp.Expr | None:
-    """(a r + b)**p."""
+    """The integral of (a r + b)**p, or None if the term has another form."""
     if not term.has(r):
         return term * (high - low)
     base, exponent = term.as_base_exp()
@@ -61,6 +69,7 @@ def _linear_power(term: sp.Expr, r: sp.Symbol, low: sp.Expr, high: sp.Expr) -> s
 
 
 def _primitive(term: sp.Expr, r: sp.Symbol) -> sp.Expr | None:
+    """An antiderivative of tanh, sinh or cosh(a r + b), of 1/(a + b r**2), or of a damped wave."""
     if isinstance(term, sp.tanh | sp.sinh | sp.cosh) and (slope := _slope(term.args[0], r)):
         u = term.args[0]
         return {sp.tanh: sp.log(sp.cosh(u)), sp.sinh: sp.cosh(u), sp.cosh: sp.sinh(u)}[term.func] / slope
@@ -73,7 +82,7 @@ def _primitive(term: sp.Expr, r: sp.Symbol) -> sp.Expr | None:
 
 
 def _damped_wave(term: sp.Expr, r: sp.Symbol) -> sp.Expr | None:
-    """r**n * exp(a r + b) * sin or cos(w r + c), by parts."""
+    """An antiderivative of r**n exp(a r + b) times sin(w r + c), cos(w r + c) or 1, by parts."""
     polynomial, exponent, wave = sp.S.One, sp.S.Zero, sp.S.One
     for factor in sp.Mul.make_args(term):
         base, degree = factor.as_base_exp()

@@ -1,6 +1,16 @@
-"""The kernel psi along a boundary, its expansion about s = t, and the gamma that regularises it.
+"""The kernel psi of the Volterra equations, and the gamma that removes its singularity.
 
-The forward equation gives dF/dt = (S' - drift) f + d(variance f)/dz / 2, so the kernel needs only f.
+Let F and f be the transition CDF and density, from y at time s to a boundary S(t), and B the mass beyond it.
+Differentiating Fortet's (1943) identity gives equations of the second kind, with the kernel
+
+    psi = dF/dt + gamma(t) f + eta(t) B.
+
+Any gamma and eta give the same first-passage densities. From a boundary to itself (the self-kernel), dF/dt
+and f both grow like 1/sqrt(t - s). One gamma makes these terms cancel, and psi then vanishes like sqrt(t - s)
+(Buonocore, Nobile and Ricciardi, 1987). It is solved for here, from the expansion in the lag t - s.
+
+The forward equation gives dF/dt = (S' - drift) f + d(variance f)/dz / 2, so that only the term in eta needs
+F.
 """
 
 from dataclasses import dataclass
@@ -20,10 +30,10 @@ from symgen.model._unwatched import made_finite
 velocity = sp.Symbol("_velocity", real=True)  # the boundary's slope minus the drift
 gamma = sp.Symbol("_gamma", real=True)
 eta = sp.Symbol("_eta", real=True)
-variance = sp.Symbol("_variance", positive=True)
+variance = sp.Symbol("_variance", positive=True)  # per unit of time
 
 _lag = sp.Symbol("_lag", positive=True)
-_rate = sp.Symbol("_rate", real=True)
+_rate = sp.Symbol("_rate", real=True)  # `Boundary.rate`, and below its derivative in t
 _rate_slope = sp.Symbol("_rate_slope", real=True)
 
 
@@ -41,10 +51,11 @@ def kernel_formula(law: Law, density: sp.Expr) -> sp.Expr:
 
 @lru_cache(maxsize=8)
 def _expansion(law: Law) -> tuple[sp.Expr, sp.Expr]:
-    """The first two terms of (dF/dt) / f in the lag, from a boundary to itself."""
+    """c0 and c1 in (dF/dt) / f = c0 + c1 (t - s) + ..., from a boundary to itself."""
     frame = law.frame
     alpha, noise, noise_slope = sp.symbols("_alpha _noise _noise_slope", real=True)
-    # Taylor series of d(gap)/dt = alpha gap + rate and d(spread)/dt = 2 alpha spread + noise, from 0 at s.
+    # Taylor series, about t, of the offset from the mean and of the variance. Both are 0 at s, and
+    # offset' = alpha offset + rate, variance' = 2 alpha variance + noise.
     short = {
         gap: _lag * (_rate + _lag * (alpha * _rate - _rate_slope) / 2),
         spread: _lag * (noise + _lag * (2 * alpha * noise - noise_slope) / 2),
@@ -61,7 +72,7 @@ def _nonlinear_drift(law: Law) -> sp.Expr:
 
 @lru_cache(maxsize=8)
 def regularising_gamma(law: Law) -> sp.Expr:
-    """Solves for the gamma that cancels the term of psi that grows like f, that is, 1/sqrt(t - s)."""
+    """The gamma that cancels the term of psi that grows like f, that is, like 1/sqrt(t - s)."""
     singular = _expansion(law)[0].xreplace({_rate: velocity + _nonlinear_drift(law)}) + gamma
     solution = -singular.xreplace({gamma: sp.S.Zero}) / singular.diff(gamma)
     if (bare := without(solution, z, t)) is not None:
@@ -71,20 +82,20 @@ def regularising_gamma(law: Law) -> sp.Expr:
 
 @dataclass(frozen=True)
 class Boundary:
-    """One boundary, as functions of t. All but `level`, `slope` and the `user_` fields are in Z."""
+    """One boundary, as functions of t. They are in the coordinate Z unless their comment says otherwise."""
 
-    level: sp.Expr
-    slope: sp.Expr
-    position: sp.Expr
-    rate: sp.Expr  # the gap's growth: slope minus the linear flow's drift
-    velocity: sp.Expr
-    variance: sp.Expr
+    level: sp.Expr  # S(t) in x, as the model gives it
+    slope: sp.Expr  # S'(t), in x
+    position: sp.Expr  # Z(S(t))
+    rate: sp.Expr  # position' - (alpha position + beta), which drives the offset from the mean
+    velocity: sp.Expr  # position' minus the whole drift of Z
+    variance: sp.Expr  # of Z, per unit of time
     gamma: sp.Expr
     eta: sp.Expr
-    user_gamma: sp.Expr  # gamma for the density of X
-    regularising_gamma: sp.Expr  # likewise, but the derived one even where the model gives its own
-    leading: sp.Expr | None  # the regularised self-kernel is f * leading * (t - s) + ...
-    is_regular: bool  # whether gamma is known to be the regularising one
+    user_gamma: sp.Expr  # gamma as the factor of the density of X
+    regularising_gamma: sp.Expr  # likewise, but the derived one even where the model supplies a gamma
+    leading: sp.Expr | None  # the regularised self-kernel is f * leading * (t - s) + ...; None if not known
+    is_regular: bool  # whether gamma is proved to be the regularising one
     self_kernel_is_zero: bool
 
 
@@ -93,49 +104,47 @@ def boundary_terms(model: ModelRecord, law: Law, side: str) -> Boundary:
     level = made_finite(given_level, model.x0)
     slope, on_boundary = derivative(level, t), {x: level}
     position = frame.coordinate.xreplace(on_boundary)
-    stretch = sp.powsimp(frame.coordinate.diff(x)).xreplace(on_boundary)
-    relative = slope - (model.drift + frame.ito).xreplace(on_boundary)
-    if any(formula.has(sp.zoo, sp.I) or formula is sp.nan for formula in (position, stretch, relative)):
+    dz_dx = sp.powsimp(frame.coordinate.diff(x)).xreplace(on_boundary)
+    velocity_in_x = slope - (model.drift + frame.ito).xreplace(on_boundary)
+    if any(formula.has(sp.zoo, sp.I) or formula is sp.nan for formula in (position, dz_dx, velocity_in_x)):
         low, high = frame.state_space
         raise ModelError(
             f"{side}: the boundary x = {level} is not inside the state space ({low}, {high}), where the "
             "drift is finite and the noise positive. Move it inside."
         )
     if frame.coordinate == x:
-        own_velocity, rate = relative, relative + _nonlinear_drift(law).xreplace({z: position})
+        velocity_in_z, rate = velocity_in_x, velocity_in_x + _nonlinear_drift(law).xreplace({z: position})
     else:
-        rate = stretch * slope - frame.alpha * position - frame.beta
-        own_velocity = rate - _nonlinear_drift(law).xreplace({z: position})
+        rate = dz_dx * slope - frame.alpha * position - frame.beta
+        velocity_in_z = rate - _nonlinear_drift(law).xreplace({z: position})
     solved = regularising_gamma(law)
-    at_boundary = {z: position, velocity: own_velocity}
-    # gamma * f is the same in either coordinate, so gamma changes as a velocity does.
-    derived = solved.xreplace({z: position, velocity: relative})
+    at_boundary = {z: position, velocity: velocity_in_z}
+    # gamma f is the same in either coordinate, and f_X = Z' f_Z. So gamma scales by Z', as a velocity does.
+    derived = solved.xreplace({z: position, velocity: velocity_in_x})
     given = model.gamma.get(side)
     is_regular = given is None or is_zero(given - derived)
     leading = None
     if law.short_score_order > 0:
         leading = _expansion(law)[1].xreplace({**at_boundary, _rate: rate, _rate_slope: derivative(rate, t)})
-    own_eta = model.eta.get(side, sp.S.Zero)
-    # A Gaussian self-kernel whose leading term is zero at all times belongs to a straight line in disguise.
+    given_eta = model.eta.get(side, sp.S.Zero)
     is_smooth = not any(has_cases(formula, t) for formula in (level, model.drift, model.variance))
-    # An input may come in steps, whose slope does not show that it changes.
+    # An input may be a step function, which changes although its derivative is 0.
     is_smooth &= not (input_calls(level) or sp.Tuple(model.drift, model.variance).has(sp.Derivative))
+    # A Gauss-Markov process is a time-changed Brownian motion, for which `leading` is proportional to the
+    # boundary's curvature. If that is 0 throughout, the boundary is straight and the whole self-kernel is 0.
+    may_vanish = law.is_gaussian and is_smooth and is_regular and given_eta == 0
     return Boundary(
         given_level,
         slope,
         position,
         rate,
-        own_velocity,
+        velocity_in_z,
         law.variance.xreplace(at_boundary),
-        gamma=solved.xreplace(at_boundary) if given is None else given * stretch,
-        eta=own_eta,
+        gamma=solved.xreplace(at_boundary) if given is None else given * dz_dx,
+        eta=given_eta,
         user_gamma=derived if given is None else given,
         regularising_gamma=derived,
         leading=leading,
         is_regular=is_regular,
-        self_kernel_is_zero=law.is_gaussian
-        and is_smooth
-        and is_regular
-        and own_eta == 0
-        and is_zero(leading),
+        self_kernel_is_zero=may_vanish and is_zero(leading),
     )

@@ -1,7 +1,15 @@
-"""Lamperti's change of variable, which makes the noise depend on time alone."""
+"""The Lamperti transform: the change of variable Z(x) after which the noise depends on time alone.
+
+If the variance rate is noise(t) unit(x)**2, then Z is the integral of dx/unit(x), and Ito's formula gives
+
+    dZ = (drift/unit - noise unit'/2) dt + sqrt(noise) dW.
+
+Z is taken from a table, for a variance that is a power of x - c, an exponential, a quadratic or its square.
+"""
 
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from typing import Literal
 
 import sympy as sp
 from sympy.codegen.cfunctions import expm1, log1p
@@ -14,23 +22,24 @@ from symgen.model._record import ModelRecord
 from symgen.model._start import is_negative_at_start
 from symgen.model._symbols import t, x
 
+_Image = Literal["line", "half-line", "interval"]  # what Z ranges over
 _LINE = (-sp.oo, sp.oo)
 # The distance from the point where the noise vanishes: positive, so that its powers combine.
 _distance = sp.Symbol("_distance", positive=True)
 
 
 @dataclass(frozen=True)
-class _Chart:
+class _LampertiMap:
     """Z as a function of a variable w, which is x itself or the distance of x from a singular point."""
 
     w: sp.Symbol
     x_of_w: sp.Expr
     w_of_x: sp.Expr
-    coordinate: sp.Expr
-    unit: sp.Expr  # dx/dZ
+    coordinate: sp.Expr  # Z, in w
+    unit: sp.Expr  # dx/dZ, in w
     state_space: tuple[sp.Expr, sp.Expr]
-    image: str  # what Z ranges over: "line", "half-line" or "interval"
-    rise: sp.Expr  # as in a Frame, like the next three
+    image: _Image
+    rise: sp.Expr  # this and the next three are as in `Frame`
     inverse: sp.Expr
     origin: sp.Expr | None = None
     conditions: Conditions = Conditions()
@@ -38,27 +47,37 @@ class _Chart:
 
 @dataclass(frozen=True)
 class Transformed:
-    """dZ = drift dt + sqrt(noise) dW, with the drift written in the chart's variable."""
+    """dZ = drift dt + sqrt(noise) dW, with the drift written in the variable w of `lamperti`."""
 
-    chart: _Chart
+    lamperti: _LampertiMap
     drift: sp.Expr
     noise: sp.Expr
     ito: sp.Expr
 
     def d_dz(self, expression: sp.Expr) -> sp.Expr:
-        chart = self.chart
-        return expanded(expression).diff(chart.w) * chart.unit / chart.x_of_w.diff(chart.w)
+        lamperti = self.lamperti
+        return expanded(expression).diff(lamperti.w) * lamperti.unit / lamperti.x_of_w.diff(lamperti.w)
 
     def constant(self, expression: sp.Expr) -> sp.Expr | None:
         """The expression as a function of time alone, if it is one."""
-        return without(expression, self.chart.w)
+        return without(expression, self.lamperti.w)
 
     def frame(self, alpha: sp.Expr, beta: sp.Expr) -> Frame:
-        chart = self.chart
-        coordinate = chart.coordinate.xreplace({chart.w: chart.w_of_x})
-        divisors = _divisors(chart.coordinate, chart.x_of_w, *chart.state_space)
-        known = (chart.rise, chart.inverse, chart.origin, replace(chart.conditions, divisors=divisors))
-        return Frame(alpha, beta, self.noise, coordinate, self.ito, chart.state_space, *known)
+        lamperti = self.lamperti
+        coordinate = lamperti.coordinate.xreplace({lamperti.w: lamperti.w_of_x})
+        divisors = _divisors(lamperti.coordinate, lamperti.x_of_w, *lamperti.state_space)
+        return Frame(
+            alpha,
+            beta,
+            self.noise,
+            coordinate=coordinate,
+            ito=self.ito,
+            state_space=lamperti.state_space,
+            rise=lamperti.rise,
+            inverse=lamperti.inverse,
+            origin=lamperti.origin,
+            conditions=replace(lamperti.conditions, divisors=divisors),
+        )
 
 
 def _divisors(*formulas: sp.Expr) -> tuple[sp.Expr, ...]:
@@ -76,28 +95,32 @@ def _divisors(*formulas: sp.Expr) -> tuple[sp.Expr, ...]:
 
 @lru_cache(maxsize=8)
 def transform(model: ModelRecord) -> Transformed | None:
+    """The process in its Lamperti coordinate, or None if the table has no entry for its noise."""
     variance, drift = (_on_side_of_start(formula, model) for formula in (model.variance, model.drift))
     if has_cases(drift, x) or has_cases(variance, x) or not (is_small(variance) and is_small(drift)):
         return None
-    chart = _chart(variance, drift, model)
-    if chart is None:
+    lamperti = _find_map(variance, drift, model)
+    if lamperti is None:
         return None
     if variance is not model.variance and model.x0.free_symbols:
-        chart = replace(chart, conditions=Conditions(side=model.x0))  # abs(x) was taken for x
+        lamperti = replace(lamperti, conditions=Conditions(side=model.x0))  # abs(x) was taken for x
 
-    def in_chart(formula: sp.Expr) -> sp.Expr:
-        return _split_powers(formula.xreplace({x: chart.x_of_w}), chart.w)
+    def in_w(formula: sp.Expr) -> sp.Expr:
+        return _split_powers(formula.xreplace({x: lamperti.x_of_w}), lamperti.w)
 
-    noise = without(in_chart(variance) / chart.unit**2, chart.w)
+    noise = without(in_w(variance) / lamperti.unit**2, lamperti.w)
     if noise is None:
         return None
     ito = -derivative(variance, x) / 4
-    unit_slope = chart.unit.diff(chart.w) / chart.x_of_w.diff(chart.w)
-    return Transformed(chart, in_chart(drift) / chart.unit - noise * unit_slope / 2, noise, ito)
+    unit_slope = lamperti.unit.diff(lamperti.w) / lamperti.x_of_w.diff(lamperti.w)
+    return Transformed(lamperti, in_w(drift) / lamperti.unit - noise * unit_slope / 2, noise, ito)
 
 
 def _on_side_of_start(formula: sp.Expr, model: ModelRecord) -> sp.Expr:
-    """sqrt(abs(x)) and sqrt(max(x, 0)) are common spellings of sqrt(x) in the noise."""
+    """The variance with x for abs(x) and max(x, 0), unless the start is negative. Other formulas stay.
+
+    sqrt(abs(x)) and sqrt(max(x, 0)) are common spellings of the noise sqrt(x).
+    """
     if formula is not model.variance or is_negative_at_start(x, model):
         return formula
     guards = {node for node in formula.atoms(sp.Abs, sp.Max) if set(node.args) - {0} == {x}}
@@ -121,25 +144,30 @@ def _split_powers(expression: sp.Expr, w: sp.Symbol) -> sp.Expr:
     return expression.replace(lambda node: (node.is_Pow or isinstance(node, sp.log)) and node.has(w), split)
 
 
-def _chart(variance: sp.Expr, drift: sp.Expr, model: ModelRecord) -> _Chart | None:
-    """Reads the shape of the noise off its logarithmic derivative, however it is written."""
+def _find_map(variance: sp.Expr, drift: sp.Expr, model: ModelRecord) -> _LampertiMap | None:
+    """Recognises the variance A by d(log A)/dx, which does not depend on how A is written.
+
+    That is a constant for an exponential, and p/(x - c) for a power. Where it is 0, Z is x measured from a
+    pole of the drift, as for a Bessel process.
+    """
     logarithm = sp.expand_log(
         sp.log(sp.factor_terms(variance.as_independent(x, as_Add=False)[1])), force=True
     )
-    growth = without(cancelled(derivative(logarithm, x)), t)
-    if growth is None:
+    log_slope = without(cancelled(derivative(logarithm, x)), t)
+    if log_slope is None:
         return None
-    if growth == 0:
+    if log_slope == 0:
         pole = _root(sp.denom(cancelled(drift)))
-        return None if pole is None else _power_chart(pole, sp.S.Zero, model)
-    if not growth.has(x):
-        unit = sp.exp(growth * x / 2)
-        size = -2 / (growth * unit.xreplace({x: reference}))
-        rise, inverse = size * expm1(growth * (reference - x) / 2), reference - 2 * log1p(z / size) / growth
-        return _Chart(x, x, x, -2 / (growth * unit), unit, _LINE, "half-line", rise, inverse)
-    if (origin := _root(cancelled(1 / growth))) is not None:
-        return _power_chart(origin, cancelled(growth * (x - origin)), model)
-    return _quadratic_chart(growth)
+        return None if pole is None else _power_map(pole, sp.S.Zero, model)
+    if not log_slope.has(x):
+        unit = sp.exp(log_slope * x / 2)
+        size = -2 / (log_slope * unit.xreplace({x: reference}))
+        rise = size * expm1(log_slope * (reference - x) / 2)
+        inverse = reference - 2 * log1p(z / size) / log_slope
+        return _LampertiMap(x, x, x, -2 / (log_slope * unit), unit, _LINE, "half-line", rise, inverse)
+    if (origin := _root(cancelled(1 / log_slope))) is not None:
+        return _power_map(origin, cancelled(log_slope * (x - origin)), model)
+    return _quadratic_map(log_slope)
 
 
 def _root(formula: sp.Expr) -> sp.Expr | None:
@@ -148,11 +176,12 @@ def _root(formula: sp.Expr) -> sp.Expr | None:
     return without(x - formula / slope, x, t) if slope else None
 
 
-def _power_chart(origin: sp.Expr, power: sp.Expr, model: ModelRecord) -> _Chart:
-    """The variance is a power of the distance from `origin`, on the side where the process starts.
+def _power_map(origin: sp.Expr, power: sp.Expr, model: ModelRecord) -> _LampertiMap:
+    """For a variance proportional to w**power, with w the distance from `origin` on the side of the start.
 
-    Where the parameters move the origin, distances are in units of the start's own, with its sign. One law
-    then serves both sides, and has a limit as the origin goes to infinity.
+    Z is proportional to w**(1 - power/2), or to log(w) if power = 2. Where the origin depends on parameters,
+    w = (x - origin)/(x0 - origin). One formula then serves both sides, and has a limit as the origin goes to
+    infinity, as it does for the noise 1 + b x when b vanishes.
     """
     side = -1 if is_negative_at_start(x - origin, model) else 1
     is_moving = bool(origin.free_symbols)
@@ -161,14 +190,15 @@ def _power_chart(origin: sp.Expr, power: sp.Expr, model: ModelRecord) -> _Chart:
     coordinate = length * (sp.log(w) if exponent == 0 else w**exponent / exponent)
     w_of_x = cancelled((x - origin) / length) if is_moving else side * (x - origin)
     logarithm = log_ratio(x - origin, reference - origin, x - reference)
+    # log_stretch is log((x - origin)/(reference - origin)), at the x whose rise is z.
     if exponent == 0:
-        rise, growth = length * logarithm, z / length
+        rise, log_stretch = length * logarithm, z / length
     else:
         size = coordinate.xreplace({w: w_of_x.xreplace({x: reference})})
-        rise, growth = size * expm1(exponent * logarithm), log1p(z / size) / exponent
+        rise, log_stretch = size * expm1(exponent * logarithm), log1p(z / size) / exponent
     if not (is_moving or exponent.free_symbols):
         rise = coordinate.xreplace({w: w_of_x}) - coordinate.xreplace({w: w_of_x.xreplace({x: reference})})
-    return _Chart(
+    return _LampertiMap(
         w,
         origin + length * w,
         w_of_x,
@@ -177,51 +207,55 @@ def _power_chart(origin: sp.Expr, power: sp.Expr, model: ModelRecord) -> _Chart:
         (origin, sp.oo) if side == 1 else (-sp.oo, origin),
         "line" if exponent == 0 else "half-line",
         rise,
-        origin + (reference - origin) * sp.exp(growth)
+        origin + (reference - origin) * sp.exp(log_stretch)
         if not is_moving
-        else reference + (reference - origin) * expm1(growth),
+        else reference + (reference - origin) * expm1(log_stretch),
         origin if is_moving else None,
         Conditions(side=side * (model.x0 - origin) if model.x0.free_symbols and not is_moving else None),
     )
 
 
-def _explicit_chart(
-    coordinate: sp.Expr, x_of_z: sp.Expr, unit: sp.Expr, state_space: tuple, image: str
-) -> _Chart:
+def _explicit_map(
+    coordinate: sp.Expr, x_of_z: sp.Expr, unit: sp.Expr, state_space: tuple, image: _Image
+) -> _LampertiMap:
     at_reference = coordinate.xreplace({x: reference})
     inverse = x_of_z.xreplace({z: at_reference + z})
-    return _Chart(x, x, x, coordinate, unit, state_space, image, coordinate - at_reference, inverse)
+    return _LampertiMap(x, x, x, coordinate, unit, state_space, image, coordinate - at_reference, inverse)
 
 
-def _quadratic_chart(growth: sp.Expr) -> _Chart | None:
-    """The variance is a quadratic or its square, as with x (1 - x) and 1 + x**2."""
-    denominator = sp.denom(growth)
+def _quadratic_map(log_slope: sp.Expr) -> _LampertiMap | None:
+    """For a variance that is a quadratic or its square, as with x (1 - x) and 1 + x**2.
+
+    Without real roots Z is an asinh or an atan. With them it is an asin or a logit, on the interval between
+    them.
+    """
+    denominator = sp.denom(log_slope)
     if not denominator.is_polynomial(x) or sp.degree(denominator, x) != 2:
         return None
     _, linear, constant = (cancelled(c) for c in sp.Poly(denominator, x).monic().all_coeffs())
-    u, offset = x + linear / 2, cancelled(constant - linear**2 / 4)
-    power = without(growth * (u**2 + offset) / (2 * u), x)
+    u, vertex = x + linear / 2, cancelled(constant - linear**2 / 4)
+    power = without(log_slope * (u**2 + vertex) / (2 * u), x)
     if power not in (1, 2):
         return None
-    if offset.is_nonnegative:
-        radius, shape = sp.sqrt(offset), expanded(u**2 + offset)
+    if vertex.is_nonnegative:
+        radius, shape = sp.sqrt(vertex), expanded(u**2 + vertex)
         if power == 1:
-            return _explicit_chart(
+            return _explicit_map(
                 sp.asinh(u / radius), radius * sp.sinh(z) - linear / 2, sp.sqrt(shape), _LINE, "line"
             )
-        return _explicit_chart(
+        return _explicit_map(
             sp.atan(u / radius) / radius, radius * sp.tan(radius * z) - linear / 2, shape, _LINE, "interval"
         )
-    if not offset.is_nonpositive:
+    if not vertex.is_nonpositive:
         return None
-    radius = sp.powdenest(sp.sqrt(-offset), force=True)
+    radius = sp.powdenest(sp.sqrt(-vertex), force=True)
     low, high = -linear / 2 - radius, -linear / 2 + radius
     shape = (x - low) * (high - x)
     if power == 1:
-        return _explicit_chart(
+        return _explicit_map(
             sp.asin(u / radius), radius * sp.sin(z) - linear / 2, sp.sqrt(shape), (low, high), "interval"
         )
     logit, x_of_z = sp.log((x - low) / (high - x)), radius * sp.tanh(z / 2) - linear / 2
-    chart = _explicit_chart(logit, x_of_z, shape / (2 * radius), (low, high), "line")
+    lamperti = _explicit_map(logit, x_of_z, shape / (2 * radius), (low, high), "line")
     from_low, from_high = (log_ratio(x - end, reference - end, x - reference) for end in (low, high))
-    return replace(chart, rise=from_low - from_high)
+    return replace(lamperti, rise=from_low - from_high)

@@ -1,4 +1,16 @@
-"""Laplace transforms of the exit densities, in the time since the start, where nothing depends on time."""
+"""Laplace transforms of the exit densities of a time-homogeneous process with constant boundaries.
+
+Let u and v be the increasing and the decreasing solution of the backward equation (`_fundamental.py`), and
+g_i the transform, in t - t0, of the density of leaving through the boundary S_i. For w = u and for w = v, the
+strong Markov property gives (Darling and Siegert, 1953)
+
+    w(x0) = g_lower w(S_lower) + g_upper w(S_upper).
+
+As functions of the start, three other transforms are multiples of u or v, and may take the place of w: those
+of a boundary's hitting density, of the mass beyond it, and of the transition density at a point beyond it.
+These are the representations of Sacerdote, Telve and Zucca, "Joint densities of first hitting times of a
+diffusion process through two time dependent boundaries", which `representation_residual` compares.
+"""
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
@@ -27,7 +39,7 @@ from symgen.model._unwatched import may_be_infinite
 LEVELS = {side: sp.Symbol(f"_{side}", real=True) for side in ("lower", "upper")}
 OUTSIDE = {side: sp.Symbol(f"_beyond_{side}", real=True) for side in ("lower", "upper")}
 start = sp.Symbol("_start", real=True)
-source = sp.Symbol("_source", real=True)
+source = sp.Symbol("_source", real=True)  # the point from which a transition starts
 
 # Functions of a point: the fundamental solutions, their slopes, their Wronskian and the process's variance.
 u, v, du, dv, wronskian, variance = map(sp.Function, ("_u", "_v", "_du", "_dv", "_wronskian", "_variance"))
@@ -37,19 +49,28 @@ hitting, cdf, pdf = map(sp.Function, ("_hitting", "_cdf", "_pdf"))
 # What mpmath raises when a series does not converge.
 NOT_CONVERGED = (mp.NoConvergence, ValueError, ZeroDivisionError, OverflowError)
 
+# For `representation_residual`. Second differences with a relative step of 1e-20 have a truncation error of
+# 1e-40, and lose 40 digits to cancellation.
+_DIGITS = 40
+_DIFFERENCE_DIGITS = 2 * _DIGITS + 5
+# Values of the Laplace variable, per diffusion time to the nearest boundary: one real, and two complex ones
+# such as an inversion uses.
+_TEST_RATES = (0.3, 2 + 5j, 1 - 20j)
+
 
 @dataclass(frozen=True)
 class Representation:
+    """The transforms of the exit densities, written in those of another quantity."""
+
     name: str
-    ingredients: tuple[
-        tuple[sp.Expr, sp.Expr], ...
-    ]  # each a transform from `source`, and its value in u and v
+    # Pairs of a transform from `source` and its value in u and v.
+    ingredients: tuple[tuple[sp.Expr, sp.Expr], ...]
     exits: Mapping[str, sp.Expr]  # by side, in the ingredients
 
 
 @dataclass(frozen=True)
 class Transforms:
-    alpha: sp.Expr
+    alpha: sp.Expr  # the slope of the linear drift
     bases: Mapping[int, Basis]  # in x, for each sign that alpha may have
     points: Mapping[sp.Symbol, sp.Expr]  # the values of LEVELS and of start
     exits: Mapping[str, sp.Expr]  # by side, in u and v
@@ -70,7 +91,7 @@ def _check_applies(derivation: DerivationRecord) -> None:
     for name, formula in {"drift": model.drift, "diffusion": model.variance, **boundaries(model)}.items():
         _constant(name, formula)
     if model.random:
-        raise ModelError("random: the Laplace transforms are for a model without random names. Use solve.")
+        raise ModelError("random: the Laplace transforms are for a model without random effects. Use solve.")
     if any(map(may_be_infinite, boundaries(model).values())):
         raise ModelError(
             "a boundary may be infinite, and the Laplace transforms need finite ones. Use solve."
@@ -95,18 +116,18 @@ def _check_applies(derivation: DerivationRecord) -> None:
             raise ModelError(f"x0: the start is not inside the {side} boundary. Move it, or use joint.")
 
 
-def _solved(probes: Mapping[str, sp.Expr]) -> Mapping[str, sp.Expr]:
-    """Solves probe(start) = sum of exit * probe(level), the strong Markov property, by Cramer's rule."""
+def _solved(solutions: Mapping[str, sp.Expr]) -> Mapping[str, sp.Expr]:
+    """Solves w(start) = sum of g_i w(S_i) for the g_i by Cramer's rule, with one solution w for each side."""
 
     def at(side: str, point: sp.Symbol) -> sp.Expr:
-        value = probes[side].xreplace({source: point})
+        value = solutions[side].xreplace({source: point})
         return sp.S.One if value == hitting(point, point) else value
 
     def determinant(first: sp.Symbol, second: sp.Symbol) -> sp.Expr:
         return at("lower", first) * at("upper", second) - at("lower", second) * at("upper", first)
 
-    if len(probes) == 1:
-        return FrozenMap({side: at(side, start) / at(side, LEVELS[side]) for side in probes})
+    if len(solutions) == 1:
+        return FrozenMap({side: at(side, start) / at(side, LEVELS[side]) for side in solutions})
     a, b = LEVELS.values()
     whole = determinant(a, b)
     return FrozenMap({"lower": determinant(start, b) / whole, "upper": determinant(a, start) / whole})
@@ -133,7 +154,10 @@ def _representations(sides: list[str]) -> Iterator[Representation]:
 def laplace_transforms(
     derivation: DerivationRecord, names: Mapping[sp.Expr, sp.Expr] | None = None
 ) -> Transforms:
-    """`names` stand in for the coordinate, the Bessel index and the order, to keep shown formulas short."""
+    """The transforms, or a ModelError that says why the model has none.
+
+    `names` replace the coordinate, the Bessel index and the order, to keep printed formulas short.
+    """
     _check_applies(derivation)
     model, law, frame = derivation._model, derivation._law, derivation._law.frame
     alpha, beta = _constant("drift", frame.alpha), _constant("drift", frame.beta)
@@ -150,18 +174,18 @@ def laplace_transforms(
 
     possible = {-1: alpha.is_negative, 0: alpha.is_zero, 1: alpha.is_positive}
     levels = {LEVELS[side]: _constant(side, level) for side, level in boundaries(model).items()}
-    sides, probes = list(boundaries(model)), {"lower": v(source), "upper": u(source)}
+    sides, solutions = list(boundaries(model)), {"lower": v(source), "upper": u(source)}
     return Transforms(
         alpha,
         {sign: basis(sign) for sign, may in possible.items() if may is not False},
         {**levels, start: model.x0},
-        _solved({side: probes[side] for side in sides}),
+        _solved({side: solutions[side] for side in sides}),
         tuple(_representations(sides)),
     )
 
 
 def at_defaults(model: ModelRecord) -> DerivationRecord:
-    """Derived afresh with the values written in, since a special value can change the family."""
+    """The derivation with the default values substituted first: a special value can change the family."""
     require_values(model)
     require_moderate(model)
     values, keys = default_values(model), field_values(model)
@@ -184,21 +208,24 @@ def numeric_basis(transforms: Transforms, values: Mapping[sp.Symbol, sp.Expr]) -
 
 
 def representation_residual(derivation: DerivationRecord) -> tuple[float, str]:
-    """The largest relative disagreement, at default values, among the transforms and with their equation."""
+    """The largest relative residual at the default parameters, and where it occurs.
+
+    It tests that u and v solve their equation, and that the representations agree with each other.
+    """
     transforms, model = laplace_transforms(derivation), derivation._model
     special, values = at_defaults(model), default_values(model)
     frame = derivation._law.frame
     if any(part.xreplace(values).has(sp.zoo, sp.nan) for part in (frame.coordinate, frame.alpha, frame.beta)):
         return representation_residual(special)
     try:
-        with at_digits(40):
+        with at_digits(_DIGITS):
             return max(_residuals(transforms, derivation), key=lambda found: found[0])
     except NOT_CONVERGED:
         raise AccuracyError("the special functions in the Laplace transforms did not converge.") from None
 
 
 def _relative(*terms: Any) -> float:
-    """How far the terms are from adding up to zero."""
+    """The size of the sum, relative to its largest term."""
     residual = abs(mp.fsum(terms)) / max(map(abs, terms))
     return float(residual) if mp.isfinite(residual) else float("inf")
 
@@ -216,18 +243,19 @@ def _residuals(transforms: Transforms, derivation: DerivationRecord) -> Iterator
         in_mpmath((x,), _constant("drift", f).xreplace(values)) for f in (model.drift, model.variance)
     )
     solutions = [in_mpmath((x, rate), solution) for solution in numeric_basis(transforms, values)]
-    for factor in (mp.mpf(0.3), mp.mpc(2, 5), mp.mpc(1, -20)):
+    for factor in map(mp.convert, _TEST_RATES):
         lam = factor * noise(points[start]) / mp.mpf(reach.evalf(15)) ** 2
         at = f"lambda = {mp.nstr(lam, 4)}"
-        jets = {
-            name: [_jet(solution, point, lam) for solution in solutions] for name, point in points.items()
+        derivatives = {
+            name: [_with_derivatives(solution, point, lam) for solution in solutions]
+            for name, point in points.items()
         }
         known = {rate: lam}
         for name, point in points.items():
-            (up, up_slope, _), (down, down_slope, _) = jets[name]
+            (up, up_slope, _), (down, down_slope, _) = derivatives[name]
             known |= {u(name): up, v(name): down, du(name): up_slope, dv(name): down_slope}
             known |= {wronskian(name): up_slope * down - up * down_slope, variance(name): noise(point)}
-            for label, (value, slope, curve) in zip(("rising", "falling"), jets[name]):
+            for label, (value, slope, curve) in zip(("rising", "falling"), derivatives[name]):
                 residual = _relative(noise(point) * curve / 2, drift(point) * slope, -lam * value)
                 yield residual, f"the {label} solution in its equation at x = {mp.nstr(point, 6)}, {at}"
         for form in transforms.representations:
@@ -239,10 +267,10 @@ def _residuals(transforms: Transforms, derivation: DerivationRecord) -> Iterator
                 yield residual, f"the {side} transform from {form.name} at {at}"
 
 
-def _jet(solution: Callable[[Any, Any], Any], point: Any, lam: Any) -> tuple[Any, Any, Any]:
+def _with_derivatives(solution: Callable[[Any, Any], Any], point: Any, lam: Any) -> tuple[Any, Any, Any]:
     """The value and two derivatives, by central differences with digits to spare."""
-    step = (abs(point) or 1) * mp.mpf(10) ** -20
-    with at_digits(85):
+    step = (abs(point) or 1) * mp.mpf(10) ** -(_DIGITS // 2)
+    with at_digits(_DIFFERENCE_DIGITS):
         before, here, after = (solution(point + k * step, lam) for k in (-1, 0, 1))
         return here, (after - before) / (2 * step), (after - 2 * here + before) / step**2
 

@@ -1,12 +1,17 @@
-"""What a family of processes has to provide.
+"""What a family of processes has to provide: its transition law, in a form that solvers can evaluate.
 
-Each family works in a coordinate Z(X), and writes its transition law in three quantities:
+Each family works in a coordinate Z(X), and has there a linear flow: the Gauss-Markov process
+
+    dZ = (alpha(t) Z + beta(t)) dt + sqrt(noise(t)) dW,    started from Z(y) at time s.
+
+For a Gaussian family this is the process itself. The transition law is written in three quantities:
 
     z        the end point, at time t;
-    gap      z minus the mean at t of the linear flow dZ = (alpha Z + beta) dt + sqrt(noise) dW from (y, s);
-    spread   that flow's variance.
+    gap      the offset from the mean: z minus the linear flow's mean at t;
+    spread   the linear flow's variance at t.
 
-Solvers get gap and spread by integrating their rates over the lag, free of cancellation.
+Solvers get the last two by integrating their differential equations from s to t. Closed forms would lose
+digits by cancellation at short lags.
 """
 
 from dataclasses import dataclass
@@ -23,16 +28,22 @@ spread = sp.Symbol("_spread", positive=True)
 sign = sp.Symbol("_sign", real=True)  # +1 at an upper boundary, -1 at a lower one
 reference = sp.Symbol("_reference", real=True)  # a point x, from which Z is measured
 
+# A point counts as far from an end of the state space while its squared distance is this many times the
+# variance gained over the lag: nearly three standard deviations, so that the law is still close to normal.
+FAR_FROM_END = 8
+
 
 @dataclass(frozen=True)
 class Conditions:
-    """What a law rests on, as formulas in the parameters. The cache, `solve` and `gradient` read these."""
+    """What the derivation assumes of the parameters. Where values break it, solvers use another method."""
 
-    # The law has a limit where one of these vanishes, and its formulas have to keep their digits near there.
+    # What the formulas divide by, such as 1 - beta for the noise x**beta. The law has a finite limit where
+    # one vanishes, so generated code has to avoid cancellation near there.
     divisors: tuple[sp.Expr, ...] = ()
-    # Positive, for a start on the side of the noise's zero for which the law was derived.
+    # The law is derived on one side of the point where the noise vanishes. This is positive if x0 is there.
     side: sp.Expr | None = None
-    # The size, per unit of time, of terms of the exponent that cancel as a divisor vanishes.
+    # Terms of -log(density) that grow as a divisor vanishes, and cancel each other, are about this times the
+    # lag. It tells a solver how many digits are lost.
     cancellation: sp.Expr | None = None
 
 
@@ -44,11 +55,11 @@ class Frame:
     beta: sp.Expr
     noise: sp.Expr
     coordinate: sp.Expr = x
-    ito: sp.Expr = sp.S.Zero  # variance * Z'' / (2 Z'), in x and t
-    state_space: tuple[sp.Expr, sp.Expr] = (-sp.oo, sp.oo)  # with the default values
-    rise: sp.Expr = x - reference  # Z(x) - Z(reference), in a form that keeps its digits
+    ito: sp.Expr = sp.S.Zero  # Ito's term: Z has the drift Z' (drift + ito). In x and t
+    state_space: tuple[sp.Expr, sp.Expr] = (-sp.oo, sp.oo)  # in x, at the default parameters
+    rise: sp.Expr = x - reference  # Z(x) - Z(reference), in a form free of cancellation
     inverse: sp.Expr = reference + z  # the x whose rise is z
-    origin: sp.Expr | None = None  # where the state space ends, if the parameters decide on which side
+    origin: sp.Expr | None = None  # the end of the state space, if it depends on parameters
     conditions: Conditions = Conditions()
 
 
@@ -60,17 +71,17 @@ class Law:
     note: str  # a sentence or two for the reader: the route taken, and what happens at the ends
     frame: Frame
     drift: sp.Expr  # of Z, in z and t
-    variance: sp.Expr
-    # d(log density)/dz as the lag vanishes: exact to first order in the lag, or only in the limit
+    variance: sp.Expr  # of Z, per unit of time
+    # The score d(log density)/dz at short lags, and the power of the lag t - s up to which that is exact.
     short_score: sp.Expr
     short_score_order: int
     density: sp.Expr | None = None  # None: there is no closed form
     exponent: sp.Expr | None = None  # the density is exp(-exponent) times a factor that cannot underflow
     score: sp.Expr | None = None  # d(log density)/dz, where that is simpler than the density's own slope
     beyond: sp.Expr | None = None  # the mass above z where sign = 1, below it where sign = -1
-    pace: sp.Expr = sp.S.Zero  # one over the shortest lag on which the law departs from a Gaussian
+    pace: sp.Expr = sp.S.Zero  # inverse time scale: 1 / the lag at which the law departs from a Gaussian
     is_gaussian: bool = False
-    covers_line: bool = True  # False: the law holds only between two boundaries
+    covers_line: bool = True  # False if Z has a limited range, so that the law needs two boundaries
 
     @property
     def index_and_order(self) -> tuple[sp.Expr, ...]:

@@ -24,25 +24,28 @@ class bessel_slope(sp.Function):
 
 
 class radial_beyond(sp.Function):
-    """(index, order, z, mean, spread, sign): the noncentral chi-square mass beyond z."""
+    """radial_beyond(index, order, z, mean, variance, sign): the mass of a square-root law beyond z.
+
+    It is a noncentral chi-square probability: above z for sign = 1, and below it for sign = -1.
+    """
 
 
 class magnitude(sp.Function):
-    """A value that is positive in exact arithmetic, which code keeps positive against rounding."""
+    """The identity, for a value that is positive in exact arithmetic. Code keeps it so despite rounding."""
 
     def fdiff(self, argindex: int = 1) -> sp.Expr:
         return sp.S.One
 
 
 class kept_log(sp.Function):
-    """log, which SymPy would take out of an exponent as a power that overflows."""
+    """log, hidden from SymPy, which would turn exp(a log(u) + b) into u**a exp(b), where u**a overflows."""
 
     def fdiff(self, argindex: int = 1) -> sp.Expr:
         return 1 / self.args[0]
 
 
 def in_sympy_terms(expression: sp.Expr) -> sp.Expr:
-    """The expression with `besseli` in place of the scaled functions."""
+    """The expression with SymPy's `besseli` and `log` in place of their scaled and guarded forms."""
     return (
         expression.replace(magnitude, lambda value: value)
         .replace(kept_log, sp.log)
@@ -53,7 +56,7 @@ def in_sympy_terms(expression: sp.Expr) -> sp.Expr:
 
 
 class log_ratio(sp.Function):
-    """log_ratio(a, b, a - b) is log(a/b), for code that knows the difference better than a does."""
+    """log_ratio(a, b, a - b) is log(a/b). Given the difference, code stays accurate where a is near b."""
 
     def fdiff(self, argindex: int = 1) -> sp.Expr:
         top, bottom, _ = self.args

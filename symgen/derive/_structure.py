@@ -1,7 +1,16 @@
-"""The short cuts that the formulas allow, proved for all values of the parameters.
+"""Proves, for all values of the parameters, which short cuts a model allows.
 
-A Gaussian process is Z = m(t) + P(t) W(V(t)), with W standard Brownian motion. Seen from W, on the clock V,
-a boundary has the slope P(t) rate(t) / noise(t). Everything here follows from those slopes.
+A Gauss-Markov process is Z = m(t) + P(t) W(V(t)), with W a standard Brownian motion, m the mean and
+P' = alpha P (Doob, 1949). For W, in its time V, a boundary has the slope P(t) rate(t) / noise(t), with `rate`
+as in `Boundary`. Each short cut is a statement about these slopes:
+
+    closed-form  Each is constant. The density is then Wald's, or between two lines Anderson's (1960) series.
+    tilt         A parameter adds the same constant to each, which is a drift of W. Girsanov's theorem then
+                 gives the densities at all its values from those at one.
+    mirror       The two add up to a constant. From a start in the middle, one density then gives the other.
+
+A process of the general family has the mirror too, if about the boundaries' middle its drift is odd and its
+variance even.
 """
 
 from collections.abc import Mapping
@@ -21,12 +30,12 @@ from symgen.model._unwatched import may_be_infinite
 
 @dataclass(frozen=True)
 class Structure:
-    # closed-form: by side, the boundary's distance from the start, and the constant speed at which it recedes
+    # closed-form: by side, the line's distance from the start, and its slope away from the start
     lines: Mapping[str, tuple[sp.Expr, sp.Expr]] | None = None
     # tilt: the parameters that only add a constant to W's drift, and the drift that they add together
     tilting: tuple[str, ...] = ()
     tilt: sp.Expr = sp.S.Zero
-    # mirror: W's constant drift away from the boundaries' middle, over P(t); 0 where the drift is odd
+    # mirror: W's constant drift relative to the boundaries' middle, divided by P(t); 0 for exact symmetry
     mirror: sp.Expr | None = None
 
     @property
@@ -40,7 +49,7 @@ class Structure:
 
 
 def _log_of_powers(argument: sp.Expr) -> sp.Expr:
-    """A power that is real for exponents other than whole numbers has a positive base."""
+    """log(a**p b) as p log(a) + log(b). Where p need not be whole, a real a**p has a positive base."""
     powers, others = sp.sift(
         sp.Mul.make_args(argument), lambda factor: not factor.as_base_exp()[1].is_integer, binary=True
     )
@@ -48,8 +57,8 @@ def _log_of_powers(argument: sp.Expr) -> sp.Expr:
     return sp.Add(*logs, sp.log(sp.Mul(*others)))
 
 
-def _undone(formula: sp.Expr) -> sp.Expr:
-    """Lamperti's coordinate, of a boundary that is written as its inverse."""
+def _with_inverses_cancelled(formula: sp.Expr) -> sp.Expr:
+    """Simplifies log(exp(u)) and asinh(sinh(u)), which a Lamperti transform of a boundary often is."""
     if formula.has(sp.log):
         formula = formula.replace(sp.log, _log_of_powers)
     sines = formula.atoms(sp.sinh)
@@ -58,8 +67,8 @@ def _undone(formula: sp.Expr) -> sp.Expr:
 
 
 def reduced(formula: sp.Expr) -> sp.Expr:
-    """Its shortest form, or one without t if any is found."""
-    formula = _undone(formula)
+    """The shortest of a few equal forms, preferring those without t."""
+    formula = _with_inverses_cancelled(formula)
     multiplied = expanded(formula)
     return min(
         formula,
@@ -71,13 +80,18 @@ def reduced(formula: sp.Expr) -> sp.Expr:
 
 
 def _may_change_sign(ratio: sp.Expr, alpha: sp.Expr) -> bool:
-    """A root hides a switch where its base touches 0: the slope of acos(cos(t)) has the derivative 0."""
+    """Whether a fractional power may hide a jump of the ratio, where its base touches 0.
+
+    The slope of acos(cos(t)) is sin(t)/sqrt(1 - cos(t)**2). Its derivative simplifies to 0, yet it jumps
+    between 1 and -1.
+    """
     poles = {power.base for power in alpha.atoms(sp.Pow) if power.exp.is_integer and power.exp.is_negative}
     bases = {power.base for power in ratio.atoms(sp.Pow) if not power.exp.is_integer} - poles
     return any(derivative(base, t).has(t) and not base.is_positive for base in bases)
 
 
-def _steady_piece(rate: sp.Expr, noise: sp.Expr, alpha: sp.Expr) -> sp.Expr | None:
+def _constant_slope_in_piece(rate: sp.Expr, noise: sp.Expr, alpha: sp.Expr) -> sp.Expr | None:
+    """ratio = rate / noise if ratio' + alpha ratio = 0, which says that P(t) ratio is constant."""
     ratio = reduced(rate / noise)
     if is_zero(ratio):
         return sp.S.Zero
@@ -86,14 +100,14 @@ def _steady_piece(rate: sp.Expr, noise: sp.Expr, alpha: sp.Expr) -> sp.Expr | No
     return ratio if is_zero(derivative(ratio, t) + alpha * ratio) else None
 
 
-def _steady(rate: sp.Expr, model: ModelRecord, law: Law) -> sp.Expr | None:
-    """rate / noise, if that times P(t) is proved constant: in each piece, and from one to the next."""
+def _constant_slope(rate: sp.Expr, model: ModelRecord, law: Law) -> sp.Expr | None:
+    """rate / noise, if that times P(t) is proved constant, within each piece and across breakpoints."""
     formulas, t0 = sp.Tuple(rate, law.frame.noise, law.frame.alpha), exact(model.t0)
-    if (ratio := _steady_piece(*formulas)) is not None or not has_cases(formulas, t):
+    if (ratio := _constant_slope_in_piece(*formulas)) is not None or not has_cases(formulas, t):
         return ratio
     ratios = []
     for piece in pieces(formulas, t0):
-        if piece is None or (ratio := _steady_piece(*piece)) is None:
+        if piece is None or (ratio := _constant_slope_in_piece(*piece)) is None:
             return None
         ratios.append(ratio)
     if all(is_zero(ratio - ratios[0]) for ratio in ratios[1:]):
@@ -102,27 +116,35 @@ def _steady(rate: sp.Expr, model: ModelRecord, law: Law) -> sp.Expr | None:
 
 
 def _lines(model: ModelRecord, law: Law, boundaries: Mapping[str, Boundary]) -> Mapping | None:
+    """`Structure.lines`, if every boundary is proved to be a straight line for W."""
     lines, t0 = {}, exact(model.t0)
     for side, boundary in boundaries.items():
-        ratio = None if may_be_infinite(boundary.level) else _steady(boundary.rate, model, law)
+        ratio = None if may_be_infinite(boundary.level) else _constant_slope(boundary.rate, model, law)
         if ratio is None or not is_continuous(boundary.level, t0):
             return None
         height = law.frame.rise.xreplace({x: boundary.level, reference: model.x0})
-        line = [just_after(own, t0) for own in (height, ratio)]
+        line = [just_after(formula, t0) for formula in (height, ratio)]
         if None in line:
             return None
-        lines[side] = tuple(own if side == "upper" else -own for own in map(sp.sympify, line))
+        lines[side] = tuple(value if side == "upper" else -value for value in map(sp.sympify, line))
     return FrozenMap(lines)
 
 
-def _only_tilts(own: sp.Symbol, model: ModelRecord, law: Law, boundaries: Mapping[str, Boundary]) -> bool:
-    """By the change from one value to any other. A derivative would miss a switch in the parameter."""
-    other, t0 = {own: sp.Symbol("_other", **own.assumptions0)}, exact(model.t0)
+def _only_tilts(
+    parameter: sp.Symbol, model: ModelRecord, law: Law, boundaries: Mapping[str, Boundary]
+) -> bool:
+    """Whether changing the parameter adds one constant to every slope, and moves no boundary at t0.
+
+    It compares two arbitrary values, since a derivative in the parameter would miss a jump in it.
+    """
+    other, t0 = {parameter: sp.Symbol("_other", **parameter.assumptions0)}, exact(model.t0)
     changes = [boundary.rate.xreplace(other) - boundary.rate for boundary in boundaries.values()]
-    if not _steady(changes[0], model, law) or _steady(changes[0] - changes[-1], model, law) != 0:
+    if not _constant_slope(changes[0], model, law):
+        return False
+    if _constant_slope(changes[0] - changes[-1], model, law) != 0:
         return False
     for boundary in boundaries.values():
-        if boundary.level.has(own):
+        if boundary.level.has(parameter):
             move = reduced(boundary.position.xreplace(other) - boundary.position)
             at_start = None if may_be_infinite(boundary.level) else just_after(move, t0)
             if at_start is None or not (is_zero(at_start) and is_continuous(move, t0)):
@@ -133,30 +155,32 @@ def _only_tilts(own: sp.Symbol, model: ModelRecord, law: Law, boundaries: Mappin
 def _tilt(
     model: ModelRecord, law: Law, boundaries: Mapping[str, Boundary]
 ) -> tuple[tuple[str, ...], sp.Expr]:
+    """`Structure.tilting` and `Structure.tilt`."""
     frame, rate = law.frame, next(iter(boundaries.values())).rate
     fixed = sp.Tuple(
         frame.alpha, frame.noise, frame.coordinate, model.x0, *(model.x0_range or ()), model.x0_density or 1
     )
     candidates = map(symbol, declared_names(model))
     tilting = [
-        own
-        for own in candidates
-        if rate.has(own) and not fixed.has(own) and _only_tilts(own, model, law, boundaries)
+        parameter
+        for parameter in candidates
+        if rate.has(parameter) and not fixed.has(parameter) and _only_tilts(parameter, model, law, boundaries)
     ]
     if not tilting:
         return (), sp.S.Zero
     varying = expanded(rate).as_independent(*tilting, as_Add=True)[1]
-    drift = just_after(-(_steady(varying, model, law) or varying / frame.noise), exact(model.t0))
-    return (tuple(own.name for own in tilting), drift) if drift else ((), sp.S.Zero)
+    drift = just_after(-(_constant_slope(varying, model, law) or varying / frame.noise), exact(model.t0))
+    return (tuple(parameter.name for parameter in tilting), drift) if drift else ((), sp.S.Zero)
 
 
 def _mirror(model: ModelRecord, law: Law, boundaries: Mapping[str, Boundary]) -> sp.Expr | None:
+    """`Structure.mirror`, or None if the symmetry is not proved."""
     if len(boundaries) < 2 or any(may_be_infinite(boundary.level) for boundary in boundaries.values()):
         return None
     lower, upper = boundaries.values()
     if law.is_gaussian:
         middle = reduced(sp.expand_log(lower.position + upper.position, force=True))
-        ratio = _steady(lower.rate + upper.rate, model, law)
+        ratio = _constant_slope(lower.rate + upper.rate, model, law)
         return None if ratio is None or not is_continuous(middle, exact(model.t0)) else -ratio / 2
     middle = reduced((lower.level + upper.level) / 2)
     if law.family != "general" or not is_continuous(middle, exact(model.t0)):
