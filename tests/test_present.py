@@ -162,7 +162,7 @@ def test_the_shown_closed_forms_are_the_densities(keys):
     equations = [(line.left, line.right) for line in step.lines if isinstance(line, Equation)]
     solution = generic.kolmogorov(derivation._model, t_max=2)
     for side in solution.sides:
-        definitions = dict(equations) | {symbol(f"{own}_i"): symbol(f"{own}_{side}") for own in "cd"}
+        definitions = dict(equations) | {symbol(f"{name}_i"): symbol(f"{name}_{side}") for name in "cd"}
         definitions[Slope(symbol("tau"), t)] = plain(function("tau")(t), definitions).diff(t)
         shown = [right for left, right in equations if left in (function("g_i")(t), function(f"g_{side}")(t))]
         for formula in shown[: len(solution.sides)]:
@@ -260,21 +260,21 @@ def test_symbols_are_those_of_the_formulas():
 
 
 def test_subs_gives_the_callers_symbols_and_values():
-    own_x, own_t, rate = sp.symbols("x t rate")
-    derivation = derived(**LEAKY).subs(own_x, own_t, theta=0, y=0, s=0)
-    assert derivation.symbols == {"x": own_x, "t": own_t, "mu": symbol("mu")}
-    brownian = sp.exp(-((own_x - 3 * own_t) ** 2) / (2 * own_t)) / sp.sqrt(2 * sp.pi * own_t)
-    assert sp.simplify(derivation.subs(mu=3).transition_cdf.diff(own_x) - brownian) == 0
-    gamma = derived(**LEAKY).subs(own_t, theta=2 * rate, mu=0.5).gamma["upper"]
-    assert sp.expand(gamma - (sp.S.Half - 2 * rate * (2 + own_t) - 1) / 2) == 0
+    users_x, users_t, rate = sp.symbols("x t rate")
+    derivation = derived(**LEAKY).subs(users_x, users_t, theta=0, y=0, s=0)
+    assert derivation.symbols == {"x": users_x, "t": users_t, "mu": symbol("mu")}
+    brownian = sp.exp(-((users_x - 3 * users_t) ** 2) / (2 * users_t)) / sp.sqrt(2 * sp.pi * users_t)
+    assert sp.simplify(derivation.subs(mu=3).transition_cdf.diff(users_x) - brownian) == 0
+    gamma = derived(**LEAKY).subs(users_t, theta=2 * rate, mu=0.5).gamma["upper"]
+    assert sp.expand(gamma - (sp.S.Half - 2 * rate * (2 + users_t) - 1) / 2) == 0
     assert "gamma_upper(t) = (mu - 1)/2" in str(derivation)
 
 
 def test_subs_takes_functions():
-    own_t, own_b = sp.Symbol("t"), sp.Function("b")
+    users_t, users_b = sp.Symbol("t"), sp.Function("b")
     derivation = derived(upper="b(t)", functions=["b"])
-    assert derivation.subs(own_t, own_b).gamma["upper"] == -own_b(own_t).diff(own_t) / 2
-    assert derivation.subs(b=2 + own_t**2).gamma["upper"] == -own_t
+    assert derivation.subs(users_t, users_b).gamma["upper"] == -users_b(users_t).diff(users_t) / 2
+    assert derivation.subs(b=2 + users_t**2).gamma["upper"] == -users_t
 
 
 @pytest.mark.parametrize(

@@ -42,6 +42,7 @@ class Derivation(DerivationRecord):
 
     @cached_property
     def _steps(self) -> tuple[Step, ...]:
+        # After `subs`, the steps are still written in symgen's symbols, and for general x, t, y and s.
         if (plain := vars(self).get("_plain")) is not None:
             return plain._steps
         names = Names(self._model)
@@ -80,8 +81,9 @@ class Derivation(DerivationRecord):
             key: FrozenMap({side: substitution.applied(f) for side, f in getattr(plain, key).items()})
             for key in _BY_SIDE
         }
-        own = FrozenMap(substitution.symbols(plain.symbols))
-        vars(other).update(laws, **by_side, symbols=own, _substitution=substitution, _plain=plain)
+        by_name = FrozenMap(substitution.symbols(plain.symbols))
+        # The formulas are cached properties, so filling the cache replaces them.
+        vars(other).update(laws, **by_side, symbols=by_name, _substitution=substitution, _plain=plain)
         return other
 
     @property

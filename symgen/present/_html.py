@@ -23,7 +23,7 @@ _OPERATORS = {
     "partial": '<mi mathvariant="normal">∂</mi>',
     "oo": '<mi mathvariant="normal">∞</mi>',
 }
-_TALL = re.compile("<(mfrac|mtable|msqrt|mo>∫)")
+_TALL = re.compile("<(mfrac|mtable|msqrt|mo>∫)")  # what brackets have to stretch around
 
 
 def _tag(name: str, *children: str) -> str:

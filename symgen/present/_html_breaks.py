@@ -1,4 +1,7 @@
-"""Splits MathML into parts, between which a browser can break the line."""
+"""Splits MathML into parts, between which a browser can break the line.
+
+Browsers do not break within a `math` element. Widths are estimates, in letters.
+"""
 
 from collections.abc import Iterator
 from xml.etree.ElementTree import Element, fromstring, tostring
@@ -8,18 +11,23 @@ NARROW, WIDE = 26, 70
 
 _SIGNS = ("+", "−", "=", "·", "<", ">", "≤", "≥", "/")
 _UNSEEN_TIMES = "\u2062"
-_SCRIPT = 0.72  # the size of an exponent or an index
+_SCRIPT = 0.72  # the size of an exponent or an index, relative to its base
+_THIN_SPACE = 0.3  # between two factors
+_STACK_MARGIN = 0.5  # beside a fraction or another stack
+_RADICAL = 1.5  # a root sign, or the space between the columns of a table
+_SHORT_FACTOR = 3  # a factor up to this width stays on the line of its neighbour
+_SIGN = 2  # an operator with its spaces
 
 
 def _width(node: Element) -> float:
     parts = [_width(child) for child in node]
     if not parts:
-        return 0.3 if node.text == _UNSEEN_TIMES else len(node.text or "") + (node.text in _SIGNS)
+        return _THIN_SPACE if node.text == _UNSEEN_TIMES else len(node.text or "") + (node.text in _SIGNS)
     if node.tag in ("msup", "msub", "msubsup"):
         return parts[0] + _SCRIPT * max(parts[1:])
     if node.tag in ("mfrac", "mtable", "mover", "munderover"):
-        return max(parts) + 0.5
-    return sum(parts) + 1.5 * (node.tag in ("msqrt", "mtr"))
+        return max(parts) + _STACK_MARGIN
+    return sum(parts) + _RADICAL * (node.tag in ("msqrt", "mtr"))
 
 
 def _element(tag: str, *children: Element, text: str | None = None, **attributes: str) -> Element:
@@ -44,13 +52,14 @@ def _is_sum(node: Element) -> bool:
 
 
 def _held(node: Element, width: float, is_needed: bool) -> Iterator[Element]:
+    """The atoms of the node, between tall brackets if those are needed."""
     yield from [_tall("(")] * is_needed
     yield from _atoms(node, width)
     yield from [_tall(")")] * is_needed
 
 
 def _atoms(node: Element, width: float) -> Iterator[Element]:
-    """The node as a row of elements that each fit, as far as it can be opened up."""
+    """The node as a row of elements that each fit the width. A wide fraction or root is put on the line."""
     if _width(node) <= width:
         yield node
     elif node.tag == "mrow" and _is_bracketed(node):
@@ -58,11 +67,11 @@ def _atoms(node: Element, width: float) -> Iterator[Element]:
     elif node.tag == "mrow" and not any(child.tag == "mtable" for child in node):
         for before, child, after in zip([node[0], *node], node, [*node[1:], node[-1]]):
             # A product that may be broken shows its sign.
-            is_break = child.text == _UNSEEN_TIMES and min(_width(before), _width(after)) > 3
+            is_break = child.text == _UNSEEN_TIMES and min(_width(before), _width(after)) > _SHORT_FACTOR
             yield from [_element("mo", text="·")] if is_break else _atoms(child, width)
     elif node.tag == "mfrac":
         top, bottom = node
-        if _width(bottom) <= width - 2:
+        if _width(bottom) <= width - _SIGN:
             yield from (_element("mfrac", _element("mn", text="1"), bottom), _element("mo", text="·"))
             yield from _held(top, width, _is_sum(top))
         else:

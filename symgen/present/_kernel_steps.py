@@ -1,4 +1,7 @@
-"""The steps from the transition law to the regularised system."""
+"""The steps from the transition law to the regularised Volterra equations.
+
+`derive/_kernels.py` has the mathematics. In every step, `d` is the derivation.
+"""
 
 import sympy as sp
 
@@ -45,16 +48,16 @@ def _rate_plus(d: DerivationRecord, names: Names, side: str, gamma: sp.Expr) -> 
     law, model, level = d._law, d._model, names.level(side)
     pdf, relative = names.given("f", (level, t)), d._boundaries[side].slope + gamma
     if d.family in ("general", "supplied"):
-        own = _on_boundary(d, side, derivative(model.variance, x) / 2 - model.drift)
+        transport = _on_boundary(d, side, derivative(model.variance, x) / 2 - model.drift)
         spreading = Factors(short(_on_boundary(d, side, model.variance) / 2), Rate(pdf, x))
-        factor = short(relative + own)
+        factor = short(relative + transport)
         return sum_of(Factors(factor, pdf) if factor != 0 else factor, spreading)
     (z, slope), m, variance = coordinate(d, names, level), names("m"), names("V")
     relative -= _on_boundary(d, side, model.drift + law.frame.ito)
     relative = short(relative) if gamma == 0 else halved(2 * relative)
     if law.is_gaussian:
-        gap = Terms(m, -z) if z.could_extract_minus_sign() else -Terms(z, -m)
-        return Factors(pdf, sum_of(relative, short(law.frame.noise) * gap / (2 * variance * slope)))
+        offset = Terms(m, -z) if z.could_extract_minus_sign() else -Terms(z, -m)
+        return Factors(pdf, sum_of(relative, short(law.frame.noise) * offset / (2 * variance * slope)))
     index, order = named_index_and_order(d, names)
     above, at = (sp.besseli(order + k, z * m / variance, evaluate=False) for k in (1, 0))
     score = sum_of((index + order + 1) / z, -z / variance, Factors(m / variance, Over(above, at)))
@@ -82,12 +85,13 @@ def _lag(names: Names) -> sp.Expr:
     return Terms(t, -names.s)
 
 
-def _own_source(names: Names, side: str) -> tuple[sp.Expr, sp.Expr]:
+def _from_boundary(names: Names, side: str) -> tuple[sp.Expr, sp.Expr]:
+    """The source (S(s), s) of a path that is on the boundary at the earlier time s."""
     return names.level(side).xreplace({t: names.s}), names.s
 
 
-def _like_f(d: DerivationRecord, names: Names, side: str, doubled: sp.Expr) -> sp.Expr:
-    """Half of `doubled` times the leading term of f from the boundary to itself."""
+def _singular_term(d: DerivationRecord, names: Names, side: str, doubled: sp.Expr) -> sp.Expr:
+    """(doubled/2) / sqrt(2 pi A (t - s)): that multiple of the leading term of f on the boundary."""
     if (doubled := short(doubled)) == 0:
         return doubled
     variance = short(_on_boundary(d, side, d._model.variance))
@@ -107,8 +111,8 @@ def expansion(d: DerivationRecord, names: Names) -> Lines:
         growth,
     )
     for side, boundary in d._boundaries.items():
-        rate = _cdf_rate(names, names.level(side), _own_source(names, side))
-        singular = _like_f(d, names, side, -2 * boundary.regularising_gamma)
+        rate = _cdf_rate(names, names.level(side), _from_boundary(names, side))
+        singular = _singular_term(d, names, side, -2 * boundary.regularising_gamma)
         yield Equation(rate, sum_of(singular, _order(names, sp.S.Half)))
         if singular == 0:
             yield say(f"On the {side} boundary it is zero already.")
@@ -143,24 +147,31 @@ def kernel(d: DerivationRecord, names: Names) -> Lines:
         mass = Factors(boundary.eta, _beyond(names, side)) if boundary.eta != 0 else sp.S.Zero
         yield Equation(_psi(names, side), sum_of(_rate_plus(d, names, side, boundary.user_gamma), mass))
     for side, boundary in d._boundaries.items():
-        own = _psi(names, side, _own_source(names, side))
+        self_kernel = _psi(names, side, _from_boundary(names, side))
         if boundary.self_kernel_is_zero:
             yield from (
                 say(f"From the {side} boundary to itself it is identically zero:"),
-                Equation(own, sp.S.Zero),
+                Equation(self_kernel, sp.S.Zero),
             )
             continue
         yield say(f"From the {side} boundary to itself, at short lags,")
         if boundary.leading is None or not boundary.is_regular or boundary.eta != 0:
-            excess = sp.S.Zero if boundary.is_regular else boundary.user_gamma - boundary.regularising_gamma
-            terms = (_like_f(d, names, side, 2 * excess), halved(boundary.eta), _order(names, sp.S.Half))
-            yield Equation(own, sum_of(*terms))
+            uncancelled = (
+                sp.S.Zero if boundary.is_regular else boundary.user_gamma - boundary.regularising_gamma
+            )
+            terms = (
+                _singular_term(d, names, side, 2 * uncancelled),
+                halved(boundary.eta),
+                _order(names, sp.S.Half),
+            )
+            yield Equation(self_kernel, sum_of(*terms))
             continue
+        # For Brownian motion the coefficient is S''/4, so the 4 is shown as a common denominator.
         leading = divided(4 * boundary.leading, 4)
         root = sqrt(Over(_lag(names), 2 * sp.pi * short(d._law.frame.noise)))
         is_shared = leading.is_Mul and len(leading.args) == 2 and leading.args[0] == sp.Rational(1, 4)
         first = Factors(*(leading.args if is_shared else [leading]), root) if leading != 0 else leading
-        yield Equation(own, sum_of(first, _order(names, sp.Rational(3, 2))))
+        yield Equation(self_kernel, sum_of(first, _order(names, sp.Rational(3, 2))))
 
 
 def system(d: DerivationRecord, names: Names) -> Lines:
@@ -173,7 +184,9 @@ def system(d: DerivationRecord, names: Names) -> Lines:
             weighted = Factors(_psi(names, side, (names.y, t0)), names.call("p", names.y))
             forcing = sp.Integral(weighted, (names.y, *record.x0_range))
         sources = [other for other in d._boundaries if other != side or not boundary.self_kernel_is_zero]
-        terms = [Factors(_psi(names, side, _own_source(names, j)), names.call(f"g_{j}", s)) for j in sources]
+        terms = [
+            Factors(_psi(names, side, _from_boundary(names, j)), names.call(f"g_{j}", s)) for j in sources
+        ]
         history = sp.Integral(sum_of(*terms), (s, t0, t)) if terms else sp.S.Zero
         yield Equation(
             names.call(f"g_{side}", t), sum_of(-2 * SIGNS[side] * forcing, 2 * SIGNS[side] * history)

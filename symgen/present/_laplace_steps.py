@@ -32,7 +32,7 @@ def _start(d: DerivationRecord, names: Names) -> sp.Expr:
 
 
 def _renamed(formula: sp.Expr, d: DerivationRecord, names: Names) -> sp.Expr:
-    """The formula in the notation of the page."""
+    """The formula with printed names in place of the private symbols of `derive/_laplace.py`."""
     symbols = {_laplace.LEVELS[side]: names.level(side).xreplace({t: sp.S.Zero}) for side in d._boundaries}
     symbols |= {_laplace.OUTSIDE[side]: names(f"x_{side}") for side in d._boundaries}
     symbols |= {_laplace.start: _start(d, names), _laplace.source: names.y}

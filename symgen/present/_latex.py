@@ -28,22 +28,31 @@ _OPERATORS = {
     **{"d": r"\mathrm{d}", "partial": r"\partial ", "oo": r"\infty ", "<=": r" \le ", ">=": r" \ge "},
     **{"!=": r" \ne ", "==": " = ", "and": r"\text{ and }", "or": r"\text{ or }"},
 }
-_TALL = re.compile(r"\\(frac|int|begin|sqrt)")
-_MAX_UNBROKEN = 70  # printed characters, roughly, in a piece that TeX cannot break across lines
+_TALL = re.compile(r"\\(frac|int|begin|sqrt)")  # what brackets have to stretch around
+
+# Widths, in printed characters. TeX breaks no line within a fraction, a root or \left( \right).
+_MAX_UNBROKEN = 70  # a line of the page; a wider fraction or root is written on the line
+_LONG = _MAX_UNBROKEN / 2  # a wider product or bracket is written so that it can be broken
+_SHORT_FACTOR = _MAX_UNBROKEN / 8  # a factor up to this width stays on the line of its neighbour
+_NOTEBOOK_LINE = 90  # of prose in a notebook's cell
+_INLINE_FORMULA = 6  # what a formula within that prose counts for
 
 
 def _width(formula: str) -> int:
+    """Roughly the number of characters that the LaTeX prints."""
     return len(
         re.sub(r"\\(left|right|frac|mathrm|operatorname|,)|[{}^_ ]", "", re.sub(r"\\[a-z]+ ", "x", formula))
     )
 
 
 class Latex(Layout):
-    def __init__(self, has_unicode: bool = False) -> None:
-        self._has_unicode = has_unicode
+    """For pdflatex, or with `is_notebook` for MathJax, which takes Unicode and is in math mode throughout."""
+
+    def __init__(self, is_notebook: bool = False) -> None:
+        self._is_notebook = is_notebook
 
     def _letter(self, character: str) -> str:
-        if character.isascii() or self._has_unicode:
+        if character.isascii() or self._is_notebook:
             return character
         base, *marks = list(unicodedata.normalize("NFD", character))
         if base.isascii() and base.isalpha() and len(marks) == 1 and marks[0] in _ACCENTS:
@@ -52,6 +61,7 @@ class Latex(Layout):
         return _LETTERS.get(character, f"[U+{ord(character):04X}]")
 
     def _runs(self, text: str, plain: str, symbols: str) -> str:
+        """The text in runs of letters and of `_SYMBOLS`, put into the formats `plain` and `symbols`."""
         parts = []
         for is_symbol, run in itertools.groupby(visible(text), _SYMBOLS.__contains__):
             spelt = "".join(_SYMBOLS[c] + " " if is_symbol else self._letter(c) for c in run)
@@ -59,10 +69,10 @@ class Latex(Layout):
         return "".join(parts)
 
     def text(self, text: str) -> str:
-        return self._runs(text, r"\text{%s}", "%s") if self._has_unicode else self._runs(text, "%s", "$%s$")
+        return self._runs(text, r"\text{%s}", "%s") if self._is_notebook else self._runs(text, "%s", "$%s$")
 
     def inline(self, formula: str) -> str:
-        return formula if self._has_unicode else f"${formula}$"
+        return formula if self._is_notebook else f"${formula}$"
 
     def _letters(self, letters: str, font: str) -> str:
         if letters.isascii() and letters.isalnum():
@@ -73,42 +83,36 @@ class Latex(Layout):
         base, subscript, accent = name_parts(name)
         text = self._letters(base, "mathit")
         text = f"\\{accent}{{{text}}}" if accent else text
-        return (
-            self.subscript(text, self._letters(subscript, "mathrm")) if subscript else text
-        ) + "'" * primes
+        text = self.subscript(text, self._letters(subscript, "mathrm")) if subscript else text
+        return text + "'" * primes
 
     def word(self, word: str) -> str:
-        return (
-            f"\\mathrm{{{word}}}"
-            if word.isascii() and word.isalnum()
-            else self._runs(word, r"\text{%s}", "%s")
-        )
+        is_plain = word.isascii() and word.isalnum()
+        return f"\\mathrm{{{word}}}" if is_plain else self._runs(word, r"\text{%s}", "%s")
 
     def number(self, digits: str) -> str:
         mantissa, _, power = digits.partition("e")
-        return (
-            digits
-            if not power
-            else ("" if mantissa == "1" else mantissa + r" \cdot ") + f"10^{{{int(power)}}}"
-        )
+        if not power:
+            return digits
+        return ("" if mantissa == "1" else mantissa + r" \cdot ") + f"10^{{{int(power)}}}"
 
     def operator(self, sign: str) -> str:
         return _OPERATORS.get(sign, f" {sign} ")
 
     def product(self, parts: list[str]) -> str:
         # TeX breaks a line only after a sign that shows, so a long product gets one beside each long factor.
-        is_long = _width("".join(parts)) > _MAX_UNBROKEN / 2 and not self._has_unicode
+        is_long = _width("".join(parts)) > _LONG and not self._is_notebook
         text = parts[0]
         for before, part in itertools.pairwise(parts):
-            may_break = is_long and min(_width(before), _width(part)) > _MAX_UNBROKEN / 8
+            may_break = is_long and min(_width(before), _width(part)) > _SHORT_FACTOR
             text += (r" \cdot " if may_break or part[0].isdigit() else r"\,") + part
         return text
 
     def brackets(self, inside: str) -> str:
         if not _TALL.search(inside):
             # In braces, a short bracket is not broken across lines.
-            return f"({inside})" if _width(inside) > _MAX_UNBROKEN / 2 else f"{{({inside})}}"
-        if _width(inside) > _MAX_UNBROKEN / 2 and r"\begin" not in inside:
+            return f"({inside})" if _width(inside) > _LONG else f"{{({inside})}}"
+        if _width(inside) > _LONG and r"\begin" not in inside:
             return rf"\biggl({inside}\biggr)"
         return rf"\left({inside}\right)"
 
@@ -161,15 +165,15 @@ def steps_document(title: str, steps: Sequence[Step]) -> str:
     return jinja.get_template("derivation.tex.jinja").render(title=notation.text(title), sections=sections)
 
 
-def _wrapped(prose: Prose, width: int = 90) -> list[Prose]:
-    """MathJax breaks no lines."""
+def _wrapped(prose: Prose) -> list[Prose]:
+    """The prose in lines, since MathJax does not break them."""
     rows: list[list] = [[]]
     used = 0
     for part in prose.parts:
         for word in re.findall(r"\S+\s*|\s+", part) if isinstance(part, str) else [part]:
-            if used > width and isinstance(word, str) and word[0].isalpha():
+            if used > _NOTEBOOK_LINE and isinstance(word, str) and word[0].isalpha():
                 rows, used = [*rows, []], 0
-            used += len(word) if isinstance(word, str) else 6
+            used += len(word) if isinstance(word, str) else _INLINE_FORMULA
             if isinstance(word, str) and rows[-1] and isinstance(rows[-1][-1], str):
                 rows[-1][-1] += word
             else:
@@ -178,7 +182,7 @@ def _wrapped(prose: Prose, width: int = 90) -> list[Prose]:
 
 
 def steps_notebook(title: str, steps: Sequence[Step]) -> str:
-    notation = Latex(has_unicode=True)
+    notation = Latex(is_notebook=True)
     rows = [notation.text(title)]
     for number, step in enumerate(steps, 1):
         rows += ["", rf"\textbf{{{number}. {step.title}}}"] if step.title else []

@@ -26,7 +26,7 @@ Lines = Iterator[Equation | Prose]
 
 
 def coordinate(d: DerivationRecord, names: Names, point: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
-    """Z and its slope at the point, by name."""
+    """Z(point) and Z'(point), with the Lamperti transform Z left as a name."""
     if d._law.frame.coordinate == x:
         return point, sp.S.One
     return names.call("Z", point), Slope(names("Z"), point)
@@ -134,13 +134,12 @@ def moments(d: DerivationRecord, names: Names) -> Lines:
     yield say(f"From {{}} at time {{}}, {subject} has at time {{}} the mean and variance", begin, names.s, t)
     mean, variance = d._moments
     forced, carried = mean.as_independent(names.y, as_Add=True)
-    forms, frame = (
-        [Terms(short(carried), *term_by_term(forced)), Terms(short(carried), short(forced))],
-        d._law.frame,
-    )
+    forms = [Terms(short(carried), *term_by_term(forced)), Terms(short(carried), short(forced))]
+    frame = d._law.frame
     if forced == 0:
         forms = [short(carried)]
     elif frame.alpha != 0 and not (frame.alpha.has(t) or frame.beta.has(t)):
+        # Ornstein-Uhlenbeck: the mean relaxes to -beta/alpha.
         relaxed = Terms(1, -short(sp.exp(frame.alpha * (t - names.s))))
         forms.append(Terms(short(carried), Factors(short(-frame.beta / frame.alpha), relaxed)))
     yield Equation(names("m"), shortest(*forms))
@@ -156,13 +155,13 @@ def transition_law(d: DerivationRecord, names: Names) -> Lines:
     cdf, pdf = (names.given(name, (x, t)) for name in "Ff")
     (z, slope), m, variance = coordinate(d, names, x), names("m"), names("V")
     if d._law.is_gaussian:
-        gap = Terms(z, -m)
+        offset = Terms(z, -m)
         yield Equation(
             cdf,
-            Factors(sp.S.Half, Terms(1, sp.erf(Over(gap, sqrt(2 * variance)), evaluate=False))),
+            Factors(sp.S.Half, Terms(1, sp.erf(Over(offset, sqrt(2 * variance)), evaluate=False))),
         )
         height = Over(slope, sqrt(2 * sp.pi * variance))
-        yield Equation(pdf, Factors(height, exp(-Over(gap**2, 2 * variance))))
+        yield Equation(pdf, Factors(height, exp(-Over(offset**2, 2 * variance))))
         return
     if d.family == "supplied":
         yield Equation(pdf, d.transition_pdf)

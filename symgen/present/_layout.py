@@ -1,4 +1,8 @@
-"""Decides how a formula is laid out: order, signs, fractions and brackets. Notations supply the spelling."""
+"""Lays out a formula: the order of terms, signs, fractions and brackets. Subclasses spell the parts.
+
+SymPy's printers write t - s as -s + t, 0.3*x as 3*x/10 and b'(t) as Derivative(b(t), t), and break no long
+line. Its text, LaTeX and MathML printers would each need the same overrides, so one layout serves all three.
+"""
 
 import copy
 from abc import ABC, abstractmethod
@@ -11,16 +15,21 @@ from symgen.model._branches import size
 from symgen.present._nodes import TIMES, Equation, Factors, Given, Indexed, Over, Prose, Rate, Slope, Terms
 from symgen.present._spelling import decimal
 
-_SUM, _PRODUCT, _POWER, _ATOM = range(4)  # how tightly a piece holds together
-_Piece = tuple[str, int]
-_MAX_SIZE = 1_500
-_MAX_EXPONENT_SIZE = 24
+_SUM, _PRODUCT, _POWER, _ATOM = range(4)  # operator precedence, from the loosest
+_Piece = tuple[str, int]  # a spelt formula, and the precedence of its outermost operator
+_MAX_SIZE = 1_500  # nodes; a larger formula would fill pages, and is not shown
+_MAX_EXPONENT_SIZE = 24  # nodes; a larger exponent is hard to read in small type, and is written exp(...)
+_ROOT_DEGREES = (2, 3, 4)  # an exponent with such a denominator is written 3/2, and not 1.5
 _FUNCTION_NAMES = {"Abs": "abs", "Min": "min", "Max": "max", "Not": "not", "conjugate": "conj"}
 _SIGNS = {sp.Lt: "<", sp.Gt: "<", sp.Le: "<=", sp.Ge: "<="}
 
 
 class Layout(ABC):
-    """Every method but `name` and `text` takes parts that are already spelt."""
+    """A notation for formulas.
+
+    `text`, `name`, `word`, `number` and `operator` take plain text. The other abstract methods take parts
+    that are already spelt.
+    """
 
     is_linear = False  # whether fractions and powers are written on the line, and so need brackets
     _is_raised = False  # within an exponent, where fractions are written on the line too
@@ -72,8 +81,9 @@ class Layout(ABC):
         return self.row(self.formula(line.left), self.operator("="), right)
 
     def _held(self, node: sp.Basic, needed: int) -> str:
-        text, strength = self._piece(node)
-        return text if strength >= needed else self.brackets(text)
+        """The node, in brackets if its precedence is below the needed one."""
+        text, precedence = self._piece(node)
+        return text if precedence >= needed else self.brackets(text)
 
     def _joined(self, sign: str, parts: Sequence[str]) -> str:
         return self.row(*[piece for part in parts for piece in (self.operator(sign), part)][1:])
@@ -110,9 +120,11 @@ class Layout(ABC):
         return self._applied(node) if node.args else (self.word(str(node)), _ATOM)
 
     def _bound(self, node: sp.Expr) -> str:
+        """One side of a comparison, where t < 0.5 reads better than t < 1/2."""
         return self.number("0.5") if node == sp.S.Half else self.formula(node)
 
     def _applied(self, node: sp.Basic) -> _Piece:
+        """A function call, or one of the nodes of `_nodes.py`."""
         first, *rest = node.args
         match node:
             case Factors() if self.is_linear and (
@@ -183,6 +195,7 @@ class Layout(ABC):
         return self._joined("*", parts)
 
     def _product(self, node: sp.Expr, signed: bool = True) -> _Piece:
+        """A product as one fraction. Without `signed`, the caller writes the minus sign."""
         numbers, others = sp.sift(_factors(node), lambda f: bool(f.is_Rational or f.is_Float), binary=True)
         top, bottom = [], []
         for factor in sorted(others, key=_factor_order):
@@ -218,19 +231,19 @@ class Layout(ABC):
     def _quotient(self, top: Sequence[sp.Expr | str], bottom: Sequence[sp.Expr]) -> _Piece:
         if not bottom:
             return self._run(top)
-        (above, above_strength), (below, below_strength) = self._run(top), self._run(bottom)
+        (above, above_precedence), (below, below_precedence) = self._run(top), self._run(bottom)
         if self.is_linear or self._is_raised:
-            above = self.brackets(above) if above_strength < _PRODUCT else above
-            below = self.brackets(below) if below_strength < _POWER else below
+            above = self.brackets(above) if above_precedence < _PRODUCT else above
+            below = self.brackets(below) if below_precedence < _POWER else below
             return self.row(above, self.operator("/"), below), _PRODUCT
-        if above_strength == _SUM and _has_fraction(top[0]):
+        if above_precedence == _SUM and _has_fraction(top[0]):
             return self.product([self.fraction(self.number("1"), below), self.brackets(above)]), _PRODUCT
         return self.fraction(above, below), _PRODUCT
 
     def _power(self, base: sp.Expr, exponent: sp.Expr) -> _Piece:
         if exponent == sp.S.Half:
             return self.root(self.formula(base)), _ATOM if self.is_linear else _POWER
-        if exponent.is_Rational and exponent.q in (2, 3, 4):
+        if exponent.is_Rational and exponent.q in _ROOT_DEGREES:
             digits = self.row(self.number(str(exponent.p)), self.operator("/"), self.number(str(exponent.q)))
             raised = self.brackets(digits) if self.is_linear else digits
         else:
@@ -294,13 +307,14 @@ def _in_order(node: sp.Add) -> list[sp.Expr]:
 
 
 def _divisor(factor: sp.Expr) -> sp.Expr | None:
+    """n, for a factor 1/n."""
     if isinstance(factor, Over) and factor.args[0] == 1:
         return factor.args[1]
     return sp.Integer(factor.q) if factor.is_Rational and factor.p == 1 and factor.q > 1 else None
 
 
 def _solved(test: sp.Basic) -> sp.Basic:
-    """t < c + w, not t - c - w < 0."""
+    """The comparison solved for its variable: t < c + w, and not t - c - w < 0."""
     if isinstance(test, sp.Eq):
         return test
     variables = [each for each in test.free_symbols if each.name in (*TIMES, "x")]

@@ -5,7 +5,7 @@ from functools import partial
 
 import sympy as sp
 
-TIMES = frozenset({"t", "s", "r", "u", "s_", "r_", "u_"})  # names that formulas are laid out to read as times
+TIMES = frozenset({"t", "s", "r", "u", "s_", "r_", "u_"})  # symbols of these names are laid out as times
 
 
 class _Notation(sp.Expr):

@@ -6,7 +6,8 @@ from decimal import Context
 
 import sympy as sp
 
-_MAX_DIGITS = 6  # of a decimal that is longer than its fraction, as 0.00025 is than 1/4000
+# A decimal with up to this many significant digits is preferred to a shorter fraction: 0.00025, not 1/4000.
+_MAX_DIGITS = 6
 _MAX_BITS = 3_000  # of a numerator or denominator; beyond it no decimal is worked out
 _PLAIN_EXPONENTS = range(-4, 7)  # 0.0001 and 1000000 are written out; 1e-5 and 1e7 are not
 

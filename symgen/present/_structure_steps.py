@@ -1,4 +1,4 @@
-"""The step that proves a model's short cuts, and gives the formula of each."""
+"""The step that shows a model's short cuts and the formula of each. `derive/_structure.py` proves them."""
 
 import sympy as sp
 from sympy.codegen.cfunctions import expm1
@@ -31,11 +31,16 @@ _UNDEFINED = (sp.nan, sp.zoo, sp.oo, -sp.oo)
 
 
 def _plain(formula: sp.Expr) -> sp.Expr:
-    """Without the functions that only keep digits in code."""
+    """A short form in ordinary functions, without those such as expm1 that only avoid rounding in code."""
     return short(reduced(in_sympy_terms(formula).replace(expm1, lambda power: sp.exp(power) - 1)))
 
 
 class _StructureStep:
+    """Writes the process as m + P(t) W(tau(t)), and each short cut in those terms.
+
+    `scale` is P(t), `clock` is tau(t), and `speed` is its derivative.
+    """
+
     def __init__(self, d: DerivationRecord, names: Names) -> None:
         self.d, self.names, self.structure, self.frame = d, names, d._structure, d._law.frame
         self.t0, self.tau = exact(d._model.t0), self.free("tau", "Theta", "Lambda")
@@ -47,7 +52,8 @@ class _StructureStep:
 
     def free(self, *letters: str) -> sp.Symbol:
         """The first of the letters that the model leaves free."""
-        return next((own for own in map(self.names, letters) if own.name in letters), self.names(letters[0]))
+        candidates = [self.names(letter) for letter in letters]
+        return next((candidate for candidate in candidates if candidate.name in letters), candidates[0])
 
     def slope(self, side: str) -> sp.Expr:
         return quotient_of(Slope(self.names(f"h_{side}"), t), self.speed)
@@ -89,23 +95,26 @@ class _StructureStep:
             *map(names, ("W", f"d_{self.side}", f"c_{self.side}")),
         )
         for side, line in lines.items():
-            yield from (Equation(names(f"{letter}_{side}"), _plain(own)) for letter, own in zip("dc", line))
+            yield from (
+                Equation(names(f"{letter}_{side}"), _plain(value)) for letter, value in zip("dc", line)
+            )
         if self.d._model.x0_range is not None:
             begin = equals(x, self.d._model.x0)
             yield say("These distances are from {}. The solution averages over the start.", begin)
         distance, clock = names(f"d_{self.side}"), self.clock
-        away = names(f"c_{self.side}") if any(speed != 0 for _, speed in lines.values()) else sp.S.Zero
-        gap = Terms(distance, Factors(away, clock)) if away else distance
-        bell, root = exp(-Over(gap**2, 2 * clock)), sqrt(2 * sp.pi * clock**3)
+        recession = names(f"c_{self.side}") if any(speed != 0 for _, speed in lines.values()) else sp.S.Zero
+        height = Terms(distance, Factors(recession, clock)) if recession else distance
+        gaussian, root = exp(-Over(height**2, 2 * clock)), sqrt(2 * sp.pi * clock**3)
         if len(lines) == 2:
-            yield from self.series(distance, away, Factors(Over(self.speed, root), bell))
+            yield from self.series(distance, recession, Factors(Over(self.speed, root), gaussian))
             return
         yield say("For a positive distance the density is Wald's, on that clock:")
         yield Equation(
-            names.call(f"g_{self.side}", t), Factors(Over(product_of(distance, self.speed), root), bell)
+            names.call(f"g_{self.side}", t), Factors(Over(product_of(distance, self.speed), root), gaussian)
         )
 
-    def series(self, distance: sp.Expr, away: sp.Expr, lead: sp.Expr) -> Lines:
+    def series(self, distance: sp.Expr, recession: sp.Expr, lead: sp.Expr) -> Lines:
+        """The density between two lines: by images (Anderson, 1960), and as its dual series of sines."""
         names, clock, k = self.names, self.clock, self.free("k", "n", "j")
         start, density = names("w_0"), names.call("g_i", t)
         is_parallel = sp.expand(sum(speed for _, speed in (self.structure.lines or {}).values())) == 0
@@ -121,7 +130,7 @@ class _StructureStep:
         yield Equation(density, Factors(*lead.args, sp.Sum(image, (k, -sp.oo, sp.oo))))
         yield say("or, in a series that converges faster at late times,")
         exponents = [Over(Factors(opening, distance**2), 2 * start)] if opening else []
-        exponents += [-away * distance, -Over(Factors(away**2, clock), 2)] if away else []
+        exponents += [-recession * distance, -Over(Factors(recession**2, clock), 2)] if recession else []
         decay = Over(Factors(k**2, sp.pi**2, clock), 2 * start * width)
         wave = Factors(k, sp.sin(Over(Factors(k, sp.pi, distance), start), evaluate=False), exp(-decay))
         size = start**2 if is_parallel else sqrt(start * width**3)
@@ -140,26 +149,26 @@ class _StructureStep:
         )
         yield Equation(drift, short(self.structure.tilt))
         yield say("By Girsanov's theorem, the densities at one {} then give those at any other:", drift)
-        before, after = (names.given(f"g_{side}", (t,), (own,)) for own in (drift, Terms(drift, change)))
+        before, after = (names.given(f"g_{side}", (t,), (value,)) for value in (drift, Terms(drift, change)))
         cost = Over(Factors(change**2, self.clock), 2)
         yield Equation(after, Factors(before, exp(Terms(Factors(change, names.call(f"h_{side}", t)), -cost))))
 
     def mirror(self) -> Lines:
-        d, names, lean = self.d, self.names, short(self.structure.mirror)
+        d, names, drift = self.d, self.names, short(self.structure.mirror)
         if d._law.is_gaussian:
             yield say(
                 "Mirror. The two slopes add up to a constant, and the boundaries' middle does not jump:"
             )
             first = just_after(self.structure.mirror, self.t0)
-            total = self.scale * short(-2 * lean) if first is None else short(-2 * first)
+            total = self.scale * short(-2 * drift) if first is None else short(-2 * first)
             yield Equation(Terms(*map(self.slope, d._boundaries)), total)
         else:
             yield say("Mirror. Seen from the boundaries' middle, the drift is odd and the noise is even.")
-        how = "by a tilt of the drift to 0, " if lean != 0 else ""
+        how = "by a tilt of the drift to 0, " if drift != 0 else ""
         yield say(f"From a start in that middle, {how}one density gives the other:")
         lower, upper = (coordinate(d, names, names.level(side))[0] for side in d._boundaries)
         width = Terms(upper, -lower) if (upper - lower).is_Add else upper - lower
-        odds = exp(product_of(lean, width)) if lean != 0 else sp.S.One
+        odds = exp(product_of(drift, width)) if drift != 0 else sp.S.One
         yield Equation(names.call("g_upper", t), product_of(names.call("g_lower", t), odds))
 
 

@@ -3,6 +3,7 @@
 import re
 import textwrap
 from collections.abc import Sequence
+from functools import partial
 
 import sympy as sp
 
@@ -10,7 +11,10 @@ from symgen.present._layout import Layout
 from symgen.present._nodes import Equation, Step
 from symgen.present._spelling import visible
 
-_WIDTH = 80
+_WIDTH = 80  # of a terminal
+_MIN_BREAK = 24  # no line breaks before this column, so that each holds more than its indent or a left side
+# Before a sum's sign or =, before * or /, after a case, and before an integral's variable.
+_BREAK = re.compile(r" [-+=] |(?<=[\w)}])[*/](?!\*)|(?<=;) |(?<=,) (?=\w+ = )")
 _OPERATORS = {
     "*": "*",
     "/": "/",
@@ -60,11 +64,8 @@ class Text(Layout):
         return f"sqrt({inside})"
 
     def cases(self, rows: list[tuple[str, str | None]]) -> str:
-        return (
-            "{"
-            + "; ".join(f"{value} if {test}" if test else f"{value} otherwise" for value, test in rows)
-            + "}"
-        )
+        cases = (f"{value} if {test}" if test else f"{value} otherwise" for value, test in rows)
+        return "{" + "; ".join(cases) + "}"
 
     def integral(self, integrand: str, variable: str, low: str, high: str) -> str:
         return f"integral({integrand}, {variable} = {low}..{high})"
@@ -79,7 +80,7 @@ def formula_text(expr: sp.Basic) -> str:
 
 
 def factor_text(expr: sp.Basic) -> str:
-    """Likewise, in brackets unless it can follow the word "times" without them."""
+    """The formula on one line, in brackets if it is a sum, so that it can follow the word "times"."""
     return Text().factor(expr)
 
 
@@ -87,28 +88,27 @@ def _depth(text: str) -> int:
     return sum(map(text.count, "({")) - sum(map(text.count, ")}"))
 
 
+def _break_cost(text: str, column: int) -> tuple:
+    """Least at the shallowest nesting; then after a case, at a sum's sign, after a bracket; then latest."""
+    before, is_in_product = text[column - 1], text[column] != " "
+    return (
+        _depth(text[:column]),
+        before not in ";,",
+        is_in_product,
+        is_in_product and before not in ")}",
+        -column,
+    )
+
+
 def _formula_lines(formula: str) -> list[str]:
     """Breaks each line before the least deeply nested operator near its end."""
     lines, rest = [], "    " + formula
     while len(rest) > _WIDTH:
-        breaks = [
-            m.start()
-            for m in re.finditer(r" [-+=] |(?<=[\w)}])[*/](?!\*)|(?<=;) |(?<=,) (?=\w+ = )", rest)
-            if m.start() > 24
-        ]
+        breaks = [found.start() for found in _BREAK.finditer(rest) if found.start() > _MIN_BREAK]
         fitting = [k for k in breaks if k <= _WIDTH] or breaks[:1]
         if not fitting:
             break
-        cut = min(
-            fitting,
-            key=lambda k: (
-                _depth(rest[:k]),
-                rest[k - 1] not in ";,",
-                rest[k] != " ",
-                rest[k - 1] not in ")}" and rest[k] != " ",
-                -k,
-            ),
-        )
+        cut = min(fitting, key=partial(_break_cost, rest))
         lines.append(rest[:cut])
         rest = " " * 8 + rest[cut:].lstrip()
     return [*lines, rest]
