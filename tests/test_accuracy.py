@@ -4,18 +4,38 @@ import numpy as np
 import pytest
 from closed_forms import brownian, error_against, probing_times, strip
 from random_models import KINDS, trial
-from references import error_of, ids, model_of
+from references import EXIT, error_of, ids, model_of
 from scipy import special
 
 from symgen import AccuracyError, Model, ModelError, generic
 from symgen.runtime.special._bessel import scaled_bessel
 
 BASE = {"drift": 0, "diffusion": 1, "lower": -1, "upper": 1, "x0": 0, "t_max": 2}
+# These take a short cut, so the general method meets them only with tailor=False.
+SHORT_CUTS = [
+    "brownian",
+    "brownian-cosine",
+    "collapsing",
+    "bridge",
+    "geometric",
+    "start-near-boundary",
+    "sharp-peak",
+    "boundaries-meet",
+    "square-root-boundary",
+    "rare-exit",
+]
 
 
-@pytest.mark.parametrize("name", ids("linear", "nonlinear", "hard"))
-def test_reference_problems(name, target):
-    solver = model_of(name).compile(target)
+def test_every_reference_problem_with_a_short_cut_is_also_solved_without():
+    assert {name for name in EXIT if model_of(name).derive().structure} == set(SHORT_CUTS)
+
+
+@pytest.mark.parametrize(
+    ("name", "tailor"),
+    [(name, True) for name in ids("linear", "nonlinear", "hard")] + [(name, False) for name in SHORT_CUTS],
+)
+def test_reference_problems(name, tailor, target):
+    solver = model_of(name).compile(target, tailor=tailor)
     for tol in (1e-4, 1e-8, 1e-10) if name in ids("linear") else (1e-4, 1e-8):
         solution = solver.solve(tol=tol)
         assert error_of(solution, name) <= tol and solution.error <= tol
