@@ -89,6 +89,13 @@ def drawn(seed: int) -> tuple[str, float, float, dict[str, float]]:
 
 def compared(seed: int, target: str = "numpy") -> Outcome:
     kind, t_max, tol, values = drawn(seed)
+    return compared_at(kind, t_max, tol, values, np.random.default_rng([seed, 1]), target)
+
+
+def compared_at(
+    kind: str, t_max: float, tol: float, values: dict, rng: np.random.Generator, target: str = "numpy"
+) -> Outcome:
+    """`rng` picks only the times at which log-densities are compared."""
     solvers = {
         name: MODELS[kind].compile(target, tailor=name == "tailored") for name in ("tailored", "untailored")
     }
@@ -116,7 +123,6 @@ def compared(seed: int, target: str = "numpy") -> Outcome:
         "density": np.ptp(pdfs, axis=0).max() / (tol * pdfs[1].max() + 1e-300),
         "CDF": np.ptp(cdfs, axis=0).max() / tol,
     }
-    rng = np.random.default_rng([seed, 1])
     asked = {}
     for side, own in zip(short.sides, pdfs[0]):
         live = times[own > (10 * tol if kind.startswith("mirror") else _DEPTH) * pdfs.max()]

@@ -3,7 +3,7 @@
 import mpmath as mp
 import numpy as np
 import pytest
-from random_structures import KINDS, MODELS, compared
+from random_structures import KINDS, MODELS, compared, compared_at
 from scipy import special
 
 from symgen import Model
@@ -89,7 +89,29 @@ def test_a_clock_that_is_integrated_from_a_singular_rate():
     assert model.solve().cdf(times) == pytest.approx(expected, abs=1e-10)
 
 
-@pytest.mark.parametrize("seed", [614, 665, 1353])
-def test_an_error_that_grows_before_boundaries_meet_is_not_followed(seed):
-    outcome = compared(seed)
+@pytest.mark.parametrize(
+    ("kind", "t_max", "values"),
+    [
+        (
+            "moving frame",
+            0.5105862224425955,
+            {"B": 0.7963101175586866, "k": 1.1362167775304108, "z": -0.03950289796744729}
+            | {"v": -1.652406510021289, "c": 3.1779709531047344},
+        ),
+        (
+            "leak",
+            1.0538699258037911,
+            {"B": 0.7747217086641327, "k": 1.3983576018111599, "z": -0.02856874761480237}
+            | {"v": -9.509158210701639, "c": 2.3408731536992944},
+        ),
+        (
+            "mirror, meeting",
+            1.5472393239865572,
+            {"B": 0.6288048097841138, "k": 0.7198363375960837, "z": -0.9964310583695682}
+            | {"v": -0.01663555988208909, "c": 0.6654805002420794},
+        ),
+    ],
+)
+def test_an_error_that_grows_before_boundaries_meet_is_not_followed(kind, t_max, values):
+    outcome = compared_at(kind, t_max, 1e-6, values, np.random.default_rng(0))
     assert not outcome.refusals and max(outcome.misses.values()) <= 1

@@ -5,9 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-import random_models
 import sympy
-from closed_forms import brownian, error_against, probing_times, strip
+from closed_forms import brownian, error_against, on_clock, probing_times, strip
 from random_models import CLOSED, solved
 from scipy import integrate, special
 
@@ -249,4 +248,25 @@ def test_a_boundary_that_is_watched_only_at_the_horizon():
 
 def test_a_long_panel_after_a_surge_of_the_noise():
     """Its series falls so slowly that the last coefficients understate the error."""
-    assert random_models.trial(19716)[1] <= 1
+    on, off, factor, tol = 0.4434247100951334, 1.7619654407245855, 83.4689754936314, 0.0016444540291064961
+    mu, sigma, a, b = -404.8054521533255, 120042.66667227371, -54958.43292659486, 67655.73054439957
+    values = {"on": on, "off": off, "factor": factor, "mu": mu, "sigma": sigma, "a": a, "b": b}
+    surge = "Piecewise((factor, on < t < off), (1, True))"
+    solver = marching(
+        drift=f"mu*{surge}", variance=f"sigma**2*{surge}", lower="a", upper="b", parameters=values
+    )
+    solution = solver.solve(8.668264229475364, tol)
+
+    def law(t):
+        clock = t + (factor - 1) * np.clip(t - on, 0, off - on)
+        rate = np.where((t > on) & (t < off), factor, 1.0)
+        return on_clock(strip(clock, -a / sigma, b / sigma, mu / sigma), rate)
+
+    times = probing_times(solution)
+    times = times[(np.abs(times / on - 1) > 1e-12) & (np.abs(times / off - 1) > 1e-12)]
+    assert error_against(solution, times, law(times)) <= tol
+    ends = solution.quantile(
+        solution.probability("lower") * (0.1923078503401754 + np.array([0, 2e-4])), "lower"
+    )
+    inside = solution.expect(lambda t: (t > ends[0]) & (t < ends[1]), "lower")
+    assert inside == pytest.approx(np.diff(law(ends)["lower"][1])[0], abs=2 * tol)
