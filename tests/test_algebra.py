@@ -113,6 +113,7 @@ def test_limits_and_mistakes():
     ):
         with pytest.raises(ModelError, match=words):
             call()
+    # gamma = (drift - b')/2, where b = 0.5 and b' = -0.1.
     assert solver_of(drift="x**3", diffusion=1).gamma(0, "lower") == pytest.approx((0.125 + 0.1) / 2)
     with pytest.raises(AccuracyError, match="loses its digits"):
         solver_of(drift="-x", variance="1 + k*x", parameters={"k": 1e-9}).transition_pdf(1, 1, 1, 0)

@@ -98,6 +98,7 @@ def test_the_papers_printed_kernel_is_singular():
 @pytest.mark.parametrize(
     ("kernel", "factor", "behaviour", "coefficient"),
     [
+        # The valid kernel is dFdt + f (mu - b')/2, and a coefficient is the multiple of f beyond that.
         ("2*(dFdt + (mu - t/2)/2*f)", 2, "vanishes", 0),
         ("f*(t/2 - (1 + t**2/4 - y)/(t - s))/2", 1, "vanishes", 0),
         ("f*(t/2 + (1 + t**2/4 - y)/(t - s))/2", -1, "singular", t / 2),

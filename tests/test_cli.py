@@ -146,6 +146,7 @@ def test_a_sweep_reports_a_failing_row_and_finishes(symgen):
 def test_fit_reads_csv_as_spreadsheets_save_it(symgen, saved):
     Path("m.toml").write_text(WALD)
     Path("d.csv").write_bytes(saved)
+    # Wald's law has the estimate v = distance / mean time.
     assert json.loads(symgen(*FIT, "--json").stdout)["parameters"]["v"] == pytest.approx(3 / 2.5, abs=1e-4)
 
 
@@ -243,6 +244,7 @@ def test_a_fit_falls_back_on_numpy_where_numba_does_not_import(symgen, monkeypat
     monkeypatch.delitem(sys.modules, "numba", raising=False)
     Path("m.toml").write_text(WALD)
     Path("d.csv").write_text(DATA)
+    # Wald's law has the estimate v = distance / mean time.
     assert json.loads(symgen(*FIT[:-2], "--json").stdout)["parameters"]["v"] == pytest.approx(1.2, abs=1e-4)
 
 

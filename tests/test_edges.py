@@ -77,9 +77,11 @@ def test_a_square_root_law_whose_terms_cancel_gives_way(target):
 @pytest.mark.parametrize(
     ("keys", "tol", "upper"),
     [
+        # The first three values are from generic.kolmogorov at tol 1e-7: symgen's own, by another method.
         ({"lower": None, "upper": "2 - 1.5*exp(-((t-1)/0.0001)**4)"}, 1e-4, 0.332046),
         ({"lower": None, "upper": "2 - 1.5*exp(-((t-1)/0.001)**2)"}, 1e-2, 0.332807),
         ({"drift": "1000*exp(-((t-1)/0.001)**2*(1+x**2))"}, 1e-4, 0.67811),
+        # The gambler's ruin, (1 + E x0)/2, with E x0 = 0.15 and then -0.142/0.87.
         (
             {"x0": None, "x0_range": [-0.5, 0.5], "t_max": 40}
             | {"x0_density": "1 + exp(-((x-0.3)/0.0001)**2)/(0.0001*sqrt(pi))"},
@@ -91,6 +93,7 @@ def test_a_square_root_law_whose_terms_cancel_gives_way(target):
             1e-10,
             0.5 - 0.142 / 0.87 / 2,
         ),
+        # The reflection principle, on the clock t**0.7.
         ({"variance": "0.7*t**(-0.3)", "lower": None}, 1e-8, special.erfc(2**-0.85)),
     ],
 )
@@ -181,6 +184,7 @@ def test_a_floor_near_a_zero_that_would_reflect(target):
         "upper": None,
         "t_max": 10,
     }
+    # Talbot's inversion in mpmath of the Laplace transform, a ratio of Tricomi's functions.
     assert marching(target, **keys).solve().probability() == pytest.approx(0.99663338, abs=2e-8)
 
 
@@ -192,9 +196,11 @@ def test_a_parameter_called_tol_is_a_parameter():
 
 def test_log_densities_with_no_holes(target):
     t = np.geomspace(2e-4, 0.01, 12).tolist() + [0.0017]
+    # Levy's density; the other boundary is too far to count this early.
     exact = np.log(0.9 / np.sqrt(2 * np.pi * np.power(t, 3))) - 0.405 / np.array(t)
     assert marching(target, lower=-0.9).solve().logpdf(t, "lower") == pytest.approx(exact, abs=1e-5)
     solution = marching(target, drift=-10, lower=0, upper=0.1, x0=1e-5).solve()
+    # The method of images, in mpmath.
     assert solution.logpdf(1e-6, "upper") == pytest.approx(-4982.6438, abs=1e-4)
 
 
@@ -231,6 +237,7 @@ def test_the_error_estimate_is_about_the_true_error():
 
 def test_a_bump_in_a_boundary_against_the_kolmogorov_equation():
     model = Model(**BASE | {"lower": None, "upper": "2 - 1.5*exp(-((t-1)/0.001)**2)"})
+    # The value is from the march at tol 1e-7: symgen's own, by another method.
     assert generic.kolmogorov(model, tol=1e-4).probability() == pytest.approx(0.332807, abs=1e-4)
 
 

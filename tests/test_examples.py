@@ -11,6 +11,7 @@ def script(name):
 @pytest.mark.parametrize(
     ("sigma", "published"),
     [
+        # The table in Haug, The Complete Guide to Option Pricing Formulas.
         (0.1, (9.8716, 0.0, 0.0041)),
         (0.2, (8.9307, 0.2402, 0.7080)),
         (0.3, (6.3272, 1.4076, 2.1581)),
@@ -23,5 +24,6 @@ def test_haugs_double_binary_options(sigma, published):
 
 def test_the_papers_errors():
     euler, laplace, generated = script("paper_figures.py")["mean_squared_errors"]().values()
+    # The mean squared errors published by Sacerdote, Telve and Zucca; see docs/paper.md.
     assert euler == pytest.approx([3.23e-6, 5.11e-8], rel=0.1)
     assert laplace[0] <= 6.02e-19 and laplace[1] <= 9.83e-20 and max(generated) < 1e-22

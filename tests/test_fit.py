@@ -55,12 +55,14 @@ def test_gradients_against_differences(method, keys, target):
 
 def test_the_wiener_log_density_and_its_derivatives(target):
     like = Likelihood(WIENER, [2.0], ["upper"], target=target)
+    # The method of images and its derivatives, in mpmath.
     assert like() == pytest.approx(-4.285647482, abs=1e-7)
     assert like.gradient() == pytest.approx({"a": 3.25018679, "v": -2.2, "w": 5.67120185}, abs=1e-6)
 
 
 def test_outliers_count_in_full():
     like = Likelihood(WIENER, [0.01, 20], [1, 1], censored=[0, 0], target="numpy")
+    # The method of images, in mpmath. By Girsanov's factor, each trial's slope in v is its distance - v t.
     assert like() == pytest.approx(-151.843397 - 62.489934, abs=1e-5)
     assert like.gradient()["v"] == pytest.approx(2 * 1.8 - 2 * 20.01, abs=1e-4)
 
@@ -101,6 +103,7 @@ def test_known_parameters_are_recovered():
     like = Likelihood(DECISION, data.rt, data.side, {"coh": data.coh}, delay="ndt")
     fit = like.fit({"k": (0, 20), "B": (0.3, 3), "tau": (0.2, 5), "ndt": (0, 0.4)}, starts=2)
     assert fit.converged and fit.log_likelihood > like()
+    # k log(n) - 2 k, for 4 parameters and 900 trials.
     assert fit.bic - fit.aic == pytest.approx(4 * math.log(900) - 8)
     for name, estimate in fit.parameters.items():
         assert abs(estimate - DECISION.parameters[name]) < 3 * fit.standard_errors[name] < 0.3 * estimate

@@ -77,6 +77,7 @@ def test_subjects_run_on_an_executor_and_one_failure_loses_no_other(kind):
 )
 def test_each_way_of_writing_the_trials_gives_the_same_fit(fit, text, options):
     content = json.loads(fit(STRIP, text, "--fit", "v=-3:3", "--json", *options).stdout)
+    # By Girsanov's factor, the estimate is the sum of the exit levels over the sum of the times.
     assert content["parameters"]["v"] == pytest.approx((1 - 1 + 1) / 2.5, abs=1e-5)
 
 

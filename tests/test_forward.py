@@ -121,6 +121,7 @@ def test_end_of_the_state_space_absorbs_without_counting_as_an_exit():
     solution = solve(
         lambda t, x, _: (0, x * (1 - x), 1 - 2 * x), 40, 1e-5, lower=0.1, x0=0.7, autonomous=True
     )
+    # A martingale reaches 0.1 before 1 with the chance (1 - 0.7)/(1 - 0.1).
     assert solution.probability() == pytest.approx(1 / 3, abs=1e-5)
 
 
@@ -176,6 +177,7 @@ def test_narrow_bump_in_the_density_of_the_start():
     solution = solve(
         constant(0, 1), 40, 1e-5, lower=-1, upper=1, x0=(-0.5, 0.5), density=density, cuts=flanks
     )
+    # The gambler's ruin, (1 + E x0)/2, for the even half of the starts and for the half at 0.3.
     assert solution.probability("upper") == pytest.approx((0.5 + 0.65) / 2, abs=1e-5)
 
 

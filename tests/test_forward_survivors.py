@@ -110,6 +110,7 @@ def test_survivors_beside_the_end_of_the_state_space(index):
         / 2
     )
     assert np.abs(solution.survivor_pdf(x) - exact).max() <= 1e-5 * exact.max()
+    # A squared Bessel process of dimension 0 is absorbed by t with the chance exp(-x0/(2 t)).
     assert total(solution, 1) == pytest.approx(1 - absorbs * np.exp(-0.5), abs=1e-5)
 
 

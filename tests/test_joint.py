@@ -65,6 +65,7 @@ def test_the_copulas_margins_are_uniform(drift):
 
 
 def test_a_defect_is_reported_and_conditioned_on():
+    # Brownian motion goes a distance d against its drift with the chance exp(-2 drift d).
     law, back = brownian_model(drift=0.4).joint(), np.exp(-0.8)
     assert (law.defect("lower"), law.defect("upper")) == pytest.approx((1 - back, 0), abs=1e-8)
     t_lower = optimize.brentq(lambda t: brownian(t, 1, -0.4)[1] - 0.3 * back, 0.01, 100)

@@ -30,6 +30,7 @@ def assert_density(solution, t, exact, tol=1e-10):
 
 def test_published_mean_squared_errors():
     solution, t = laplace(model_of("brownian")), np.arange(1, 1001) / 100
+    # The bounds are those of Sacerdote, Telve and Zucca; see docs/paper.md.
     assert np.mean((solution.pdf(t, "lower") - images(1, 3, t)) ** 2) <= 6.02e-19
     assert np.mean((solution.pdf(t, "upper") - images(2, 3, t)) ** 2) <= 9.83e-20
 

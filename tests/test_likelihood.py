@@ -24,6 +24,7 @@ def likelihood(*arguments, **options):
 @pytest.mark.parametrize(
     ("trial", "options", "values", "expected"),
     [
+        # Densities by the method of images and masses by the strip's eigenfunctions, in mpmath.
         (([0.3], ["lower"]), {"delay": (0.14, 0.30)}, {"a": 0.5, "v": 0.5, "z": 0.3}, math.log(3.9138103)),
         (([2], ["none"]), {}, {"v": 3, "a": 1}, -18.420692),
         (([1], ["none"]), {"unseen": "lower"}, {}, -1.3599064),

@@ -24,6 +24,7 @@ def test_every_form_of_table(target):
 def test_a_failing_row_does_not_stop_the_rest(target):
     first, failed, last = MODEL.compile(target).solve_many({"B": [1, -1, 2]})
     assert isinstance(failed, ModelError) and "not below upper" in str(failed)
+    # By symmetry.
     assert (UPPER(first), UPPER(last)) == pytest.approx((0.5, 0.5), abs=1e-8)
 
 

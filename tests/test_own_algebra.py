@@ -64,6 +64,7 @@ def test_a_refutation_comes_first_and_names_the_time_and_the_difference():
     assert (
         first.yours and first.status == "refuted" and all(each.passed and not each.yours for each in others)
     )
+    # During the pulse gamma lacks half of its height.
     assert 0.5 < first.point["t"] < 0.7 and first.residual == 2.5
     assert "your gamma is 0.5 and should be 3, a difference of -2.5" in first.detail
     assert repr(report).startswith("REFUTED      upper: with your gamma")

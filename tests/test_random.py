@@ -181,6 +181,7 @@ def test_a_rare_trial_has_its_logarithm():
     parameters = {"v": -3, "a": 10, "z": 0.1}
     solver = model_with(drift="v + 0.2*xi", lower=0, upper="a", x0="z*a", parameters=parameters).compile()
     log, slopes = solver.logpdf_gradient(5.99, "upper")
+    # The method of images times the normal average of Girsanov's factor, and its derivative, in mpmath.
     assert log == pytest.approx(-50.5391062, abs=1e-6)
     assert slopes["z"] == pytest.approx(36.632909, abs=1e-4)
 
@@ -239,6 +240,7 @@ def test_a_standalone_module_averages_and_its_algebra_is_for_one_draw(tmp_path):
     xi, weights = normal_rule()
     assert error_against(module.solve(), TIMES, averaged_wald(TIMES, weights, 1, np.exp(0.2 * xi))) < 1e-8
     assert "xi is standard normal" in module.__doc__
+    # The normal law about the drift exp(0.2 xi).
     assert module.transition_cdf(1, 1, 0, 0) == pytest.approx(0.5)
     assert module.transition_cdf(1, 1, 0, 0, xi=2) == pytest.approx(ndtr(1 - np.exp(0.4)))
     with pytest.raises(module.ModelError, match="xi is random"):

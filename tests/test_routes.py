@@ -100,6 +100,7 @@ def test_a_random_drift_far_in_a_tail(only, target):
     model, values = Model(**STRIP | NORMAL, x0="a*z"), {"a": 10, "z": 0.1, "v": -3, "sv": 0.2}
     value, slopes = model.compile(target, gradients=True).logpdf_gradient(5.99, "upper", **values)
     like = Likelihood(model, [5.99], ["upper"], t_max=6, target=target)
+    # The method of images times the normal average of Girsanov's factor, and its derivative, in mpmath.
     assert (value, like(**values)) == pytest.approx([-50.5391062] * 2, abs=1e-7)
     assert (slopes["z"], like.gradient(**values)["z"]) == pytest.approx([36.632909] * 2, abs=1e-6)
 

@@ -60,6 +60,7 @@ def test_expectations_of_smooth_and_rough_functions(solution):
 
 def test_a_neurons_mean_passage_time():
     neuron = Model.from_file(ROOT / "examples/neuron.toml").solve(t_max=1000, tol=1e-11, amplitude=0)
+    # Siegert's integral for the mean, by quadrature in mpmath.
     assert neuron.expect(lambda t: t) == pytest.approx(34.887310844, abs=1e-8)
 
 
@@ -83,6 +84,7 @@ def test_samples_follow_the_closed_form(solution):
 
 def test_log_densities_in_both_tails(target):
     logs = DECISION.compile(target).solve().logpdf([2, 0.01, 20, 1e-4], "upper")
+    # The first three are by the method of images, in mpmath. The last is Wald's density, its first term.
     earliest = math.log(1.8 / math.sqrt(2 * math.pi * 1e-12)) - (1.8 - 2e-4) ** 2 / 2e-4
     assert logs == pytest.approx([-4.285647482, -151.843397, -62.489934, earliest], abs=2e-6)
 

@@ -80,6 +80,7 @@ def test_survivors_with_a_pole_at_zero():
     solution = Model(drift=0.1, diffusion="sqrt(x)", upper=400, x0=1, t_max=2).solve()
     x = np.array([1e-9, 0.1, 3])
     assert solution.survivor_pdf(x) == pytest.approx(stats.ncx2.pdf(x, 0.4, 2, scale=0.5), rel=1e-8)
+    # No path leaves, so E x = x0 + drift t.
     assert solution.expect_survivors(lambda x: 1 + x) == pytest.approx(2.2, abs=1e-7)
 
 
@@ -180,13 +181,17 @@ def test_reference_moments(name, target):
 @pytest.mark.parametrize(
     ("keys", "expected"),
     [
+        # Levy's and Wald's laws; the fourth is Levy's on a clock that grows without bound.
         ({}, (1, math.inf, math.inf)),
         ({"drift": 1e-9}, (1, 1e9, 1e13 * 10**0.5)),
         ({"upper": "1 + t/2"}, (math.exp(-1), 2, 8**0.5)),
         ({"variance": "1/(1 + t)**0.5", "diffusion": None}, (1, math.inf, math.inf)),
+        # Bessel processes: the time from x to 0 is x**2 over twice a gamma variable, of shape 3/2 and 5/2.
         ({"drift": "-1/x", "x0": 1, "upper": None, "lower": 0.5}, (1, 0.75, math.inf)),
         ({"drift": "-2/x", "x0": 1, "upper": None, "lower": 0.5}, (1, 0.25, (5 / 24) ** 0.5)),
+        # In three dimensions the chance is lower/x0, and the time is then Levy's.
         ({"drift": "1/x", "x0": 1, "upper": None, "lower": 0.5}, (0.5, math.inf, math.inf)),
+        # Certain by the law of the iterated logarithm, and later than the exit at the level 1.
         ({"upper": "sqrt(1 + t)"}, (1, math.inf, math.inf)),
         (
             {"drift": "x - x**3", "lower": -1},

@@ -68,6 +68,7 @@ def test_bad_arguments_are_named(side, v, words):
 @pytest.mark.parametrize(
     ("v", "a", "most"),
     [
+        # The bounds are the sizes of Chebyshev grids: 9, 17, 9 by 9, and 9 for each of two labels.
         (2 * FIRST, 2, 9),
         (0.4 + FIRST, 2 + 0.2 * FIRST, 17),
         (FIRST, 2 + 0.1 * SECOND, 81),
