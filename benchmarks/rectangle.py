@@ -9,9 +9,9 @@ from collections.abc import Callable
 import numba
 import numpy as np
 
-from symgen.runtime.special._bessel import scaled_bessel
-from symgen.runtime.special._elementary import exp
-from symgen.runtime.targets._compiled import make_callable
+from symgen.runtime.backends._compiled import make_callable
+from symgen.runtime.numerics._bessel import scaled_bessel
+from symgen.runtime.numerics._elementary import exp
 
 make_callable(lambda order, w: exp(scaled_bessel(order, w)[0]), inline=True)
 

@@ -1,7 +1,29 @@
-"""The numerics of symgen 0.2.0, for the short solver modules beside this file.
+"""The numerics of symgen 0.3.0, for the short solver modules beside this file.
 
 They need NumPy and SciPy, and on that target Numba. Nothing here belongs to any one model.
 """
+
+# MIT License
+#
+# Copyright (c) 2026 The symgen contributors
+#
+# Permission is hereby granted, free of charge, to any person obtaining a copy
+# of this software and associated documentation files (the "Software"), to deal
+# in the Software without restriction, including without limitation the rights
+# to use, copy, modify, merge, publish, distribute, sublicense, and/or sell
+# copies of the Software, and to permit persons to whom the Software is
+# furnished to do so, subject to the following conditions:
+#
+# The above copyright notice and this permission notice shall be included in all
+# copies or substantial portions of the Software.
+#
+# THE SOFTWARE IS PROVIDED "AS IS", WITHOUT WARRANTY OF ANY KIND, EXPRESS OR
+# IMPLIED, INCLUDING BUT NOT LIMITED TO THE WARRANTIES OF MERCHANTABILITY,
+# FITNESS FOR A PARTICULAR PURPOSE AND NONINFRINGEMENT. IN NO EVENT SHALL THE
+# AUTHORS OR COPYRIGHT HOLDERS BE LIABLE FOR ANY CLAIM, DAMAGES OR OTHER
+# LIABILITY, WHETHER IN AN ACTION OF CONTRACT, TORT OR OTHERWISE, ARISING FROM,
+# OUT OF OR IN CONNECTION WITH THE SOFTWARE OR THE USE OR OTHER DEALINGS IN THE
+# SOFTWARE.
 
 import contextlib
 import copy
@@ -20,12 +42,11 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from enum import Enum
 from functools import cache, cached_property, lru_cache, partial, wraps
 from pathlib import Path
 from threading import Lock
 from types import CodeType, FunctionType
-from typing import Any, NamedTuple, NoReturn, Protocol
+from typing import Any, ClassVar, NamedTuple, NoReturn, Protocol, TypeVar
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
@@ -79,82 +100,533 @@ def declared_name(given: str, declared: Iterable[str]) -> str:
 # ----------------------------------------------------------------------------------------------------
 # The release.
 
-VERSION = "0.2.0"
+VERSION = "0.3.0"
 
 
 # ----------------------------------------------------------------------------------------------------
-# The arguments that solvers and their results take.
-
-
-def finite_number(name: str, value: object) -> float:
-    if value is None:
-        raise ModelError(f"{name} has no value. Pass one, or give it in the model.")
-    try:
-        number = float(value)  # type: ignore[arg-type]
-    except (TypeError, ValueError, OverflowError):
-        raise ModelError(f"{name} is {value!r:.60}. Give a single number.") from None
-    if not math.isfinite(number):
-        raise ModelError(f"{name} is {number}. Give a finite number.")
-    return number
-
-
-def is_endless(t_max: object) -> bool:
-    return isinstance(t_max, float | np.floating) and t_max == math.inf
-
-
-def checked_horizon(t_max: object, t0: float) -> float:
-    if is_endless(t_max):
-        raise ModelError("t_max is inf, and this needs a horizon. Give a finite one.")
-    horizon = finite_number("t_max", t_max)
-    if horizon <= t0:
-        raise ModelError(f"t_max = {horizon:g} is not after t0 = {t0:g}. Give a later horizon.")
-    return horizon
-
-
-def checked_tolerance(tol: object) -> float:
-    tolerance = finite_number("tol", tol)
-    if not 1e-12 <= tolerance <= 1e-2:
-        raise ModelError(f"tol is {tolerance:g}. Give a value from 1e-12 to 1e-2.")
-    return tolerance
-
-
-def as_numbers(values: ArrayLike, name: str) -> NDArray[Any]:
-    try:
-        numbers = np.asarray(values, dtype=float)
-    except (TypeError, ValueError):
-        raise ModelError(f"{name} must be a number or an array of numbers.") from None
-    if np.isnan(numbers).any():
-        raise ModelError(f"{name} holds NaN. Remove it.")
-    return numbers
-
-
-def elapsed_time(t: ArrayLike, t0: float, t_max: float) -> NDArray[Any]:
-    times = as_numbers(t, "t")
-    # np.arange and sums of steps overshoot a horizon by a few units in the last place.
-    if (times > t_max + 9e-16 * abs(t_max)).any():
-        raise ModelError(f"t = {times.max():g} is past t_max = {t_max:g}. Solve again with a later t_max.")
-    return np.minimum(times, t_max) - t0
-
-
-def like_input(values: NDArray[Any]) -> Any:
-    """A float for a single time, and otherwise the array."""
-    return float(values) if np.ndim(values) == 0 else values
-
-
-def require_release(version: str) -> None:
-    """A short module calls this, since it may have been copied beside other numerics."""
-    if version != VERSION:
-        raise ImportError(
-            f"this module is from symgen {version}, and its numerics from {VERSION}. Generate it again, or "
-            "put the numerics that were written with it beside it."
-        )
-
-
-# ----------------------------------------------------------------------------------------------------
-# Piecewise polynomials in time: the form in which every solver returns its densities.
+# The types of arrays, and of the compiler that runs loops on the Numba target.
 
 Array = NDArray[Any]
 Indices = NDArray[np.integer]
+
+
+class Loops(Protocol):
+    """A model's compiled loops. `backends` supplies them; on the NumPy target there are none."""
+
+    def addresses(self) -> Indices:
+        """Of the machine code of each loop."""
+
+    def run(self, function: Callable, *arguments: Any, inline: bool = False, is_brief: bool = False) -> Any:
+        """Calls the compiled form of a function that is written for both targets."""
+
+    def with_loops(self, *loops: Callable) -> "Loops":
+        """The same compiler, for other loops."""
+
+
+# ----------------------------------------------------------------------------------------------------
+# Adaptive bisection, which every fit and every quadrature outside the time-stepping methods shares.
+#
+# A caller says how to evaluate cells, and which of them are not yet resolved: usually those whose last
+# Legendre coefficients are large. All cells of a round are evaluated in one call, since NumPy pays by the call.
+
+
+class Cells(NamedTuple):
+    """Intervals in order. They may run from a higher number to a lower one."""
+
+    low: Array
+    high: Array
+    owner: Indices  # a label that both halves of a cell inherit, such as the integral that it belongs to
+
+    @classmethod
+    def between(cls, edges: Array) -> "Cells":
+        return cls(edges[:-1], edges[1:], np.arange(len(edges) - 1))
+
+    @property
+    def width(self) -> Array:
+        return self.high - self.low
+
+    @property
+    def edges(self) -> Array:
+        return np.append(self.low, self.high[-1])
+
+    def places(self, nodes: Array) -> Array:
+        """[cell, node], for nodes on [0, 1]."""
+        return self.low[:, None] + self.width[:, None] * nodes
+
+
+class Limits(NamedTuple):
+    """When bisection gives up."""
+
+    most: int  # new cells in one round; more raise AccuracyError
+    refusal: str  # its message
+    finest: float  # a cell that is this small a share of its own position is not cut: its nodes would merge
+    least: float = 1e-290  # nor is one this narrow, which matters only next to zero
+
+
+def bisected(
+    cells: Cells,
+    evaluate: Callable[[Cells], Sequence[Array]],
+    is_unresolved: Callable[..., Array],
+    limits: Limits,
+    *,
+    results: Sequence[Array] | None = None,
+    cut_at: Callable[[Array], Array] | None = None,
+) -> tuple[Cells, Sequence[Array]]:
+    """Cuts cells in two until each is resolved or too narrow. Returns the cells and their results.
+
+    `evaluate(cells)` gives arrays with a row per cell; `results` are those of the first cells, if known.
+    `is_unresolved(cells, *results)` sees all cells, so that it can weigh an error against a peak or a total.
+    `cut_at(low)` is the share of its width at which a cell is cut, by default a half.
+    """
+    results = evaluate(cells) if results is None else results
+    while True:
+        is_cut = is_unresolved(cells, *results)
+        if is_cut.any():
+            narrowest = limits.finest * np.maximum(np.abs(cells.low), np.abs(cells.high)) + limits.least
+            is_cut = is_cut & (np.abs(cells.width) > narrowest)
+        if not is_cut.any():
+            return cells, results
+        if 2 * is_cut.sum() > limits.most:
+            raise AccuracyError(limits.refusal)
+        starts = cells.low[is_cut]
+        middle = starts + cells.width[is_cut] * (0.5 if cut_at is None else cut_at(starts))
+        parents = np.arange(len(is_cut)).repeat(1 + is_cut)
+        new = np.flatnonzero(is_cut[parents])
+        cells, results = Cells(*(part[parents] for part in cells)), [part[parents] for part in results]
+        cells.high[new[::2]] = cells.low[new[1::2]] = middle
+        for column, found in zip(results, evaluate(Cells(*(part[new] for part in cells)))):
+            column[new] = found
+
+
+# ----------------------------------------------------------------------------------------------------
+# Functions that generated formulas call. They take arrays; the Numba target swaps in scalar versions.
+
+
+def exp(u: Any) -> Any:
+    return np.exp(u)
+
+
+def log(u: Any) -> Any:
+    return np.log(u)
+
+
+def erf(u: Any) -> Any:
+    return special.erf(u)
+
+
+def erfc(u: Any) -> Any:
+    return special.erfc(u)
+
+
+def where(condition: Any, then: Any, otherwise: Any) -> Any:
+    """Every case of a formula is printed with this, so a formula takes arrays for any of its arguments."""
+    if condition is np.True_ or condition is True:
+        chosen = then
+    elif condition is np.False_ or condition is False:
+        chosen = otherwise
+    else:
+        return np.where(condition, then, otherwise)
+    # Dividing by a plain 0.0 would raise. NumPy's gives inf, which a solver can explain.
+    return np.float64(chosen) if type(chosen) is float else chosen
+
+
+def exprel(u: Any) -> Any:
+    """(exp(u) - 1)/u, which is 1 at 0."""
+    return special.exprel(u)
+
+
+def log_ratio(top: Any, bottom: Any, difference: Any) -> Any:
+    """log(top/bottom). Near 1 it comes from their difference, which is known better."""
+    change = difference / bottom
+    return where(np.abs(change) < 0.5, log1p(change), log(top / bottom))
+
+
+def log1p(u: Any) -> Any:
+    return np.log1p(u)
+
+
+def nonzero(divisor: Any) -> Any:
+    """For formulas that have a limit at 0 and keep their digits near it, where 1e-30 is as good as 0."""
+    return where(np.abs(divisor) < 1e-30, 1e-30, divisor + 0.0)
+
+
+def expm1(u: Any) -> Any:
+    return np.expm1(u)
+
+
+def log_exprel(u: Any) -> Any:
+    return np.maximum(u, 0.0) + np.log(special.exprel(-np.abs(u)))
+
+
+def log_exprel_slope(u: Any) -> Any:
+    square = u * u
+    return np.where(square < 1e-4, 0.5 + u / 12 * (1 - square / 60), -1 / np.expm1(-u) - np.divide(1.0, u))
+
+
+def sin_cos_pi(u: Any) -> tuple[Any, Any]:
+    """Of pi u, for u from 0 to 1/2."""
+    return np.sin(np.pi * u), np.cos(np.pi * u)
+
+
+# ----------------------------------------------------------------------------------------------------
+# The modified Bessel function I, scaled so that it neither overflows nor cancels.
+#
+# With R = hypot(order, w), the power series serves below R = 25 and Debye's uniform expansion above
+# (NIST Digital Library of Mathematical Functions, 10.25.2 and 10.41.3), for any order above -1.
+
+SERIES_RADIUS = 25.0
+SERIES_TERMS = 44
+
+
+def _debye_table(terms: int) -> Array:
+    """Entry [k, j] multiplies order**(2 j) / R**(k + 2 j); by the recurrence in 10.41.9."""
+    p, u, table = Polynomial([0, 1]), Polynomial([1]), np.zeros((terms, terms))
+    for k in range(terms):
+        table[k, : k + 1] = u.coef[k::2]
+        u = p**2 * (1 - p**2) * u.deriv() / 2 + ((1 - 5 * p**2) * u).integ() / 8
+    return table
+
+
+DEBYE = _debye_table(16)
+
+
+@lru_cache(maxsize=16)
+def bessel_series(order: float) -> tuple[Array, Array]:
+    """For one order: the power series in w**2/4, and Debye's in scale/R; each beside x d/dx of itself."""
+    k = np.arange(SERIES_TERMS)
+    power = np.cumprod(np.append(1.0, 1 / (k[1:] * (k[1:] + order))))
+    scale = max(abs(order), SERIES_RADIUS)
+    k, j = np.arange(len(DEBYE))[:, None], np.arange(len(DEBYE))
+    debye = np.bincount((k + 2 * j).ravel(), (DEBYE * (order / scale) ** (2 * j) / scale**k).ravel())
+    debye = np.trim_zeros(np.where(np.abs(debye) > 1e-19, debye, 0.0), "b")
+    return np.array([power, power * np.arange(len(power))]), np.array([debye, debye * np.arange(len(debye))])
+
+
+def _power_sums(series: Array, u: Array) -> Array:
+    powers, known = np.empty((series.shape[1], len(u))), 1
+    powers[0] = 1.0
+    while known < len(powers):
+        more = min(known, len(powers) - known)
+        np.multiply(powers[:more], powers[known - 1] * u, out=powers[known : known + more])
+        known += more
+    return series @ powers
+
+
+def bessel_from_series(order: float, w: Any, total: Any, weighted: Any) -> tuple[Any, Any]:
+    logarithm = (order + 0.5) * log(w) + log(total) - w
+    constant = 0.5 * math.log(2 * math.pi) - order * math.log(2.0) - math.lgamma(order + 1)
+    return logarithm + constant, order + 0.5 - w + 2 * weighted / total
+
+
+def bessel_from_debye(order: float, w: Any, radius: Any, total: Any, weighted: Any) -> tuple[Any, Any]:
+    excess = order * order / (radius + w)  # R - w
+    share = w / radius
+    logarithm = excess - abs(order) * np.log1p((abs(order) + excess) / w) + 0.5 * log(share * total * total)
+    return logarithm, excess + 0.5 * (order / radius) ** 2 - share * share * weighted / total
+
+
+def scaled_bessel(order: Any, w: Any) -> tuple[Any, Any]:
+    """L = log(sqrt(2 pi w) exp(-w) I_order(w)) and w dL/dw."""
+    if np.ndim(order) and np.ptp(order) > 0:
+        (order, w), both = np.broadcast_arrays(order, w), np.empty((2, *np.broadcast(order, w).shape))
+        for own in np.unique(order):
+            both[:, order == own] = scaled_bessel(own, w[order == own])
+        return both[0], both[1]
+    order, w = float(np.ravel(order)[0]), np.asarray(w)
+    if not order > -1:
+        return w * np.nan, w * np.nan
+    power, debye = bessel_series(order)
+    radius = np.hypot(order, w)
+    near = radius < SERIES_RADIUS
+    logarithm, slope = np.empty(w.shape), np.empty(w.shape)
+    logarithm[near], slope[near] = bessel_from_series(order, w[near], *_power_sums(power, w[near] ** 2 / 4))
+    far = ~near
+    sums = _power_sums(debye, max(abs(order), SERIES_RADIUS) / radius[far])
+    logarithm[far], slope[far] = bessel_from_debye(order, w[far], radius[far], *sums)
+    return logarithm, slope
+
+
+def radial_beyond(index: Any, order: Any, z: Any, mean: Any, free_variance: Any, sign: Any) -> Any:
+    """The mass above z (sign 1) or below it (sign -1). Where zero absorbs, order is -index."""
+    end, start = z * z / free_variance, mean * mean / free_variance
+    # SciPy's series is slow, and then fails, where the law is all but Gaussian.
+    is_gaussian = start > 1e7 * (1 + np.abs(index))
+    end, start = np.where(is_gaussian, 1.0, end), np.where(is_gaussian, 1.0, start)
+    reflected, absorbed = special.chndtr(end, 2 * order + 2, start), 1 - special.chndtr(start, 2 * order, end)
+    within = np.where(order == index, reflected, absorbed)
+    score = (z - mean - (index + 0.5) * free_variance / np.where(is_gaussian, mean, 1.0)) / np.sqrt(
+        free_variance
+    )
+    return np.where(is_gaussian, special.ndtr(-sign * score), np.where(sign * z > 0, 1 - within, within))
+
+
+# ----------------------------------------------------------------------------------------------------
+# Finite differences: the step for one in a parameter, and a one-sided one in time.
+
+Found = TypeVar("Found")
+# In units of the relative step. An effect below the first has lost two more digits to cancellation than
+# was planned, and a larger step then aims at the second.
+_LEAST_EFFECT, _AIMED_EFFECT = 1e-2, 1e-1
+_MOST_STEP_GROWTH = 1e6
+_NEAR_ZERO = 1e-3  # of the mean size of an array's values: one that is smaller takes the step of this
+_TIME_STEP = 3e-5  # relative: balances a second-order error against values that have ten digits
+_FORMULA_STEP = 1e-5  # relative: a central difference of a formula then has about ten digits
+
+
+def with_felt_step(
+    differences: Callable[[Any], tuple[Found, float]], value: Any, relative: float
+) -> tuple[Any, Found]:
+    """A step in a parameter, and what `differences(step)` found with it.
+
+    The step is `relative` times the value. A value near zero says nothing of the parameter's scale, so the
+    step grows, at most to that of a value of 1, while its effect is too small. `differences` gives that
+    effect too: the relative change in its result, or NaN if the step leaves the parameter's range.
+    """
+    size = np.abs(value)
+    step = relative * (np.maximum(size, max(_NEAR_ZERO * np.mean(size), 1e-25)) if size.any() else size + 1.0)
+    found, effect = differences(step)
+    while effect < _LEAST_EFFECT * relative and np.max(step) < _AIMED_EFFECT * relative:
+        growth = min(_AIMED_EFFECT * relative / (effect + 1e-300), _MOST_STEP_GROWTH)
+        larger = np.minimum(growth * step, relative)
+        again, effect = differences(larger)
+        if not np.isnan(effect):
+            step, found = larger, again
+    return step, found
+
+
+def formula_derivatives(formulas: Callable[[list], Sequence[Any]], values: Sequence[Any], index: int) -> list:
+    """The derivatives of some cheap formulas in one of the values, by central differences."""
+
+    def differences(step: Any) -> tuple[list, float]:
+        below, above = (
+            formulas([*values[:index], values[index] + change, *values[index + 1 :]])
+            for change in (-step, step)
+        )
+        changes = [high - low for low, high in zip(below, above)]
+        if np.max(step) >= _AIMED_EFFECT * _FORMULA_STEP:  # too large to grow, so its effect is not needed
+            return changes, 1.0 if all(np.isfinite(change).any() for change in changes) else np.nan
+        shares = [np.ravel(np.abs(change) / (np.abs(high) + 1e-300)) for change, high in zip(changes, above)]
+        return changes, np.fmax.reduce(np.concatenate(shares))
+
+    step, changes = with_felt_step(differences, values[index], _FORMULA_STEP)
+    return [change / (2 * step) for change in changes]
+
+
+def backward_times(elapsed: Array) -> Array:
+    """[3, time]: where `backward_derivatives` needs a function. None is later, so none is past a horizon."""
+    return elapsed * (1 - _TIME_STEP * np.arange(3))[:, None]
+
+
+def backward_derivatives(times: Array, values: Array) -> Array:
+    return (3 * values[0] - 4 * values[1] + values[2]) / (times[0] - times[2])
+
+
+# ----------------------------------------------------------------------------------------------------
+# Bounds on a generated formula over whole ranges of its arguments.
+#
+# The formula's own code runs on `Interval`s. Rounding is ignored, and NaN means that nothing is defined there.
+
+
+class Interval(NDArrayOperatorsMixin):
+    """For a condition, `low` says that it holds throughout, and `high` that it holds somewhere."""
+
+    def __init__(self, low: Any, high: Any) -> None:
+        self.low, self.high = low, high
+
+    def __array_ufunc__(self, function: Any, method: str, *arguments: Any, **options: Any) -> "Interval":
+        name, first = function.__name__, as_interval(arguments[0])
+        if name in _OF_TWO:
+            return _OF_TWO[name](first, as_interval(arguments[1]))
+        if name in _DOMAINS:
+            least, most = _DOMAINS[name]
+            first = Interval(np.maximum(first.low, least), np.minimum(first.high, most))
+            return _hull(*(np.where(first.low <= first.high, function(end), np.nan) for end in first.ends))
+        return _OF_ONE[name](first) if name in _OF_ONE else _hull(*map(function, first.ends))
+
+    def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
+        if function is not np.where:
+            return NotImplemented
+        test, then, otherwise = map(as_interval, arguments)
+        ends = [np.where(test.high, end, np.nan) for end in then.ends]
+        return _hull(*ends, *(np.where(test.low, np.nan, end) for end in otherwise.ends))
+
+    @property
+    def ends(self) -> tuple[Any, Any]:
+        return self.low, self.high
+
+
+def as_interval(value: Any) -> Interval:
+    return value if isinstance(value, Interval) else Interval(value, value)
+
+
+def _hull(first: Any, *others: Any) -> Interval:
+    low = high = first
+    for other in others:
+        low, high = np.fmin(low, other), np.fmax(high, other)
+    return Interval(low, high)
+
+
+def _product(a: Interval, b: Interval) -> Interval:
+    if b.low is b.high:
+        return _hull(a.low * b.low, a.high * b.low)
+    return _hull(a.low * b.low, a.low * b.high, a.high * b.low, a.high * b.high)
+
+
+def _magnitude(a: Interval) -> Interval:
+    return Interval(np.maximum(np.maximum(a.low, -a.high), 0.0), np.maximum(-a.low, a.high))
+
+
+def _reciprocal(a: Interval) -> Interval:
+    if a.low is a.high:
+        return as_interval(np.divide(1.0, a.low))
+    has_pole = (a.low < 0) & (a.high >= 0)
+    low, high = np.divide(1.0, a.high), np.divide(1.0, a.low + 0.0)
+    return Interval(np.where(has_pole, -np.inf, low), np.where(has_pole, np.inf, high))
+
+
+def _power(base: Interval, exponent: Interval) -> Interval:
+    if exponent.low is exponent.high and float(exponent.low).is_integer():
+        degree = abs(float(exponent.low))
+        base = base if degree % 2 else _magnitude(base)
+        power = Interval(np.power(base.low, degree), np.power(base.high, degree))
+        return _reciprocal(power) if exponent.low < 0 else power
+    ends = np.where(base.high >= 0, np.maximum(base.low, 0.0), np.nan), base.high
+    return _hull(*(np.power(end, power) for end in ends for power in exponent.ends))
+
+
+def _holds(a: Interval, phase: float, period: float) -> Array:
+    """Whether the range holds phase + k period for some whole k."""
+    return np.floor((a.high - phase) / period) >= (a.low - phase) / period
+
+
+def _wave(function: Callable, crest: float, a: Interval) -> Interval:
+    plain, turn = _hull(*map(function, a.ends)), 2 * np.pi
+    low = np.where(_holds(a, crest + np.pi, turn), -1.0, plain.low)
+    return Interval(low, np.where(_holds(a, crest, turn), 1.0, plain.high))
+
+
+def _tangent(a: Interval) -> Interval:
+    has_pole = _holds(a, np.pi / 2, np.pi)
+    return Interval(np.where(has_pole, -np.inf, np.tan(a.low)), np.where(has_pole, np.inf, np.tan(a.high)))
+
+
+# Any other function of one argument is monotone.
+_DOMAINS = {"sqrt": (0, np.inf), "log": (0, np.inf), "log1p": (-1, np.inf), "arccosh": (1, np.inf)}
+_OF_ONE: dict[str, Callable[[Interval], Interval]] = {
+    "absolute": _magnitude,
+    "cosh": lambda a: _hull(*map(np.cosh, _magnitude(a).ends)),
+    "sin": lambda a: _wave(np.sin, np.pi / 2, a),
+    "cos": lambda a: _wave(np.cos, 0.0, a),
+    "tan": _tangent,
+}
+_OF_TWO: dict[str, Callable[[Interval, Interval], Interval]] = {
+    "add": lambda a, b: Interval(a.low + b.low, a.high + b.high),
+    "subtract": lambda a, b: Interval(a.low - b.high, a.high - b.low),
+    "multiply": _product,
+    "divide": lambda a, b: _product(a, _reciprocal(b)),
+    "power": _power,
+    "less": lambda a, b: Interval(a.high < b.low, a.low < b.high),
+    "greater": lambda a, b: Interval(a.low > b.high, a.high > b.low),
+}
+
+
+def bounds_of(results: tuple, count: int) -> tuple[Array, Array]:
+    """The lows and the highs of a generated function's results, each [row, count]."""
+    ends = [np.broadcast_arrays(*as_interval(each).ends, np.empty(count))[:2] for each in results]
+    return np.vstack([low for low, _ in ends]), np.vstack([high for _, high in ends])
+
+
+# ----------------------------------------------------------------------------------------------------
+# The array operations that the marching is written in.
+#
+# The Numba target replaces each with a loop: NumPy's own slicing, broadcasting and reductions would make its
+# compilation several times longer.
+
+
+def matrix_product(left: Array, right: Array) -> Array:
+    return left.dot(right)
+
+
+def stacked_products(left: Array, stack: Array) -> Array:
+    return left @ stack
+
+
+def affine(offset: float, scale: float, vector: Array) -> Array:
+    return offset + scale * vector
+
+
+def scaled_corner(scale: float, matrix: Array, rows: int, columns: int) -> Array:
+    return scale * matrix[:rows, :columns]
+
+
+def scaled_rows(scale: float, weights: Array, matrix: Array) -> Array:
+    return (scale * weights)[:, None] * matrix
+
+
+def combine_into(out: Array, base: Array, multiple: float, other: Array) -> None:
+    np.add(base, multiple * other, out=out)
+
+
+def copy_into(vector: Array, first: int, matrix: Array) -> None:
+    vector[first : first + matrix.size] = matrix.ravel()
+
+
+def spliced(into: Array, first: int, last: int, other: Array, begin: int, end: int) -> Array:
+    """`into`, with its columns first:last replaced by the other's begin:end."""
+    return np.concatenate((into[:, :first], other[:, begin:end], into[:, last:]), axis=1)
+
+
+def row_maxima(rows: Array) -> Any:
+    """The largest magnitude in each row; NaN if the row holds one."""
+    return np.maximum.reduce(np.abs(rows), axis=1).tolist()
+
+
+def largest_size(rows: Array) -> float:
+    return float(np.maximum.reduce(np.abs(rows), axis=None))
+
+
+def smallest(vector: Array) -> float:
+    return min(vector.tolist())
+
+
+def least_difference(high: Array, low: Array) -> float:
+    return min((high - low).tolist())
+
+
+def largest(vector: Array) -> float:
+    return max(vector.tolist())
+
+
+def as_scalars(rows: Array) -> Any:
+    """The same numbers, in the form that is quickest to read one by one."""
+    return rows.tolist()
+
+
+def factor_unit_minus(matrix: Array) -> tuple[Array, Any]:
+    """LU factors of I - matrix, and their pivots."""
+    system = -matrix
+    system.ravel()[:: len(matrix) + 1] += 1.0
+    return lapack.dgetrf(system)[:2]
+
+
+def solve_factored(factors: Array, pivots: Any, right_sides: Array) -> Array:
+    """One solution per row of `right_sides`."""
+    return lapack.dgetrs(factors, pivots, right_sides.T)[0].T
+
+
+def solve_bands(scale: float, bands: Array, right_sides: Array) -> Array:
+    """Of I - scale * T, where T has the rows of `bands` below, on and above its diagonal. One per row."""
+    below, diagonal, above = -scale * bands
+    return lapack.dgtsv(below[1:], 1.0 + diagonal, above[:-1], right_sides.T)[3].T
+
+
+def borrowed(arrays: Any) -> Any:
+    """The same, with no reference counts, which are atomic and slow. They must outlive every use of this."""
+    return arrays
+
+
+# ----------------------------------------------------------------------------------------------------
+# Polynomials on [0, 1]: Gauss and Chebyshev nodes, and the matrices between values and coefficients.
 
 
 @cache
@@ -181,6 +653,231 @@ def antiderivative_matrices(count: int) -> Array:
     v = gauss_rule(count + 1)[0]
     integrands = legendre_values(v, count).T * np.array([np.ones_like(v), 2 * v])[:, None]
     return legendre.legint(integrands @ to_legendre(count + 1), lbnd=-1, scl=0.5, axis=2)
+
+
+def nodal_basis(v: Array, order: int) -> Array:
+    """[point, node]: from a polynomial's values at Gauss nodes to those at v."""
+    return legendre_values(v, order) @ to_legendre(order).T
+
+
+@cache
+def partial_integrals(count: int) -> Array:
+    """`values @ this` are the integrals from 0 to each of the Gauss nodes at which the values stand."""
+    series = to_legendre(count) @ antiderivative_matrices(count)[0]
+    return series @ legendre_values(gauss_rule(count)[0], series.shape[1]).T
+
+
+def series_tail(series: Array) -> Array:
+    """The size of the last two coefficients, which estimates what a polynomial omits. One may be 0 by parity."""
+    return np.abs(series[..., -2:]).sum(axis=-1)
+
+
+@cache
+def chebyshev_grid(count: int, has_ends: bool = True) -> tuple[Array, Array]:
+    """Increasing nodes on [-1, 1], and the matrix from values there to Chebyshev coefficients.
+
+    With its ends, a grid holds the one of half its degree, to the last digit.
+    """
+    steps = np.arange(count) / (count - 1) if has_ends else (np.arange(count) + 0.5) / count
+    nodes = np.sin(np.pi * (steps - 0.5))
+    return nodes, np.linalg.inv(chebyshev.chebvander(nodes, count - 1))
+
+
+@cache
+def closed_rule(degree: int) -> tuple[Array, Array, Array]:
+    """Clenshaw and Curtis's nodes on [0, 1], their weights, and the matrix from values to coefficients."""
+    nodes, matrix = chebyshev_grid(degree + 1)
+    means = np.array([0.0 if k % 2 else 1 / (1 - k * k) for k in range(degree + 1)])
+    return (nodes + 1) / 2, means @ matrix, matrix
+
+
+# ----------------------------------------------------------------------------------------------------
+# The linear flow dZ = (alpha Z + beta) dt + sqrt(noise) dW between any pairs of times.
+#
+# From y at s, the mean at t is y exp(a) + b and the variance is c, where with A(u) the integral of alpha
+# from u to t
+#
+#     a = A(s),    b = integral exp(A(u)) beta(u) du,    c = integral exp(2 A(u)) noise(u) du.
+#
+# These are found on cells that resolve the rates, and then composed. No difference is ever taken, so short
+# lags keep their digits.
+
+# times -> alpha, one beta or several, and the noise
+FlowRates = Callable[[Array], Sequence[Any]]
+_FLOW_NODES = 16
+_NEAR_ENDS = np.array([1e-9, 1 - 1e-9])  # of a cell: here a narrow pulse that is cut by an edge still shows
+_END_WEIGHT = 0.1  # a polynomial is about ten times further off at its ends than its last terms say
+_FLOW_ACCURACY = 1e-13  # relative
+_MOST_DECAY = 4.0  # of the integral of |alpha| over a cell, whose nodes then integrate exp(A) to rounding
+_FORGOTTEN = 200.0  # what later decays by this exponent needs no digits
+_FLOW_LIMITS = Limits(
+    1_000_000, "the drift and the noise vary too often between s and t to be integrated.", finest=1e-13
+)
+
+
+def _cell_flows(rates: FlowRates, cells: Cells) -> tuple[Array, Array, Array]:
+    """[cell, rate]: the flow over each cell, the integral of each rate's size, and its error."""
+    nodes, weights = gauss_rule(_FLOW_NODES)
+    times, width = cells.places(np.append(nodes, _NEAR_ENDS)), cells.width
+    every = np.array(np.broadcast_arrays(*rates(times), times)[:-1]) * width[:, None]
+    table, series = every[:, :, :-2], every[:, :, :-2] @ to_legendre(_FLOW_NODES)
+    at_ends = np.abs(series @ legendre_values(_NEAR_ENDS, _FLOW_NODES).T - every[:, :, -2:]).max(axis=2)
+    # In a narrow pulse, the rounding of the times themselves shows in the rates.
+    rounding = 1e-15 * np.abs(cells.low) / width * np.ptp(every, axis=2)
+    errors = np.maximum(series_tail(series), _END_WEIGHT * at_ends) - rounding
+    growth = np.exp(table[0] @ (weights[:, None] - partial_integrals(_FLOW_NODES)))
+    flows = np.array([table[0], *(table[1:-1] * growth), table[-1] * growth**2]) @ weights
+    return flows.T, (np.abs(table) @ weights).T, errors.T
+
+
+def _decays_too_fast(cells: Cells, flows: Array, sizes: Array) -> Array:
+    """Whether exp(A) is too steep for a cell's nodes, unless it is nothing by the next of the first edges."""
+    is_steep = sizes[:, 0] > _MOST_DECAY
+    if not is_steep.any():
+        return is_steep
+    after = np.append(np.cumsum(flows[::-1, 0])[-2::-1], 0.0)  # A at each cell's end
+    to_next_edge = after - after[cells.owner.searchsorted(cells.owner, "right") - 1]
+    return is_steep & ~(to_next_edge < -_FORGOTTEN - 1e-12 * np.abs(after))
+
+
+def _is_flow_unresolved(cells: Cells, flows: Array, sizes: Array, errors: Array) -> Array:
+    scales = np.add.reduceat(sizes, np.flatnonzero(np.diff(cells.owner, prepend=-1)))[cells.owner]
+    return (errors > _FLOW_ACCURACY * scales).any(axis=1) | _decays_too_fast(cells, flows, sizes)
+
+
+def _one_then_other(first: Array, second: Array) -> Array:
+    growth = np.exp(second[0])
+    return second + [first[0], *(growth * first[1:-1]), growth**2 * first[-1]]
+
+
+def flow_between(rates: FlowRates, cuts: Array, s: Array, t: Array) -> Array:
+    """[a, each b, c; pair] for flat arrays with s < t. The rates are smooth between the `cuts`."""
+    first = Cells.between(np.union1d(np.append(s, t), cuts[(cuts > s.min()) & (cuts < t.max())]))
+    cells, (flows, sizes, _) = bisected(first, partial(_cell_flows, rates), _is_flow_unresolved, _FLOW_LIMITS)
+    if _decays_too_fast(cells, flows, sizes).any():
+        raise AccuracyError("the leak is too fast for the rounding of so late a time. Use an earlier one.")
+    cell, table = cells.low.searchsorted(s), flows.T
+    remaining, total, stride = cells.low.searchsorted(t) - cell, np.zeros((len(table), len(s))), 1
+    while stride <= remaining.max():  # the table holds the flow over `stride` cells from each
+        moves = (remaining & stride) > 0
+        total[:, moves] = _one_then_other(total[:, moves], table[:, cell[moves]])
+        cell[moves] += stride
+        table, stride = _one_then_other(table[:, :-stride], table[:, stride:]), 2 * stride
+    return total
+
+
+# ----------------------------------------------------------------------------------------------------
+# Adaptive quadrature in logarithms, for integrands that underflow, accurate in relative terms.
+#
+# Each cell has Clenshaw and Curtis's rule, scaled by its highest value. That rule holds the cell's ends, so
+# however narrow a peak is, the slope of the logarithm leads to it.
+
+# (which integral, place) -> the logarithm of the integrand there
+LogIntegrand = Callable[[Indices, Array], Array]
+_MOST_LOG_CELLS = 200  # new ones in a round, per integral
+_FINEST_LOG_CELL, _LEAST_LOG_CELL = 1e-14, 1e-36  # of its position, and of the whole range
+_RANGE_GROWTH, _MOST_RANGE_GROWTHS = 1.5, 120
+_LOG_NOTHING = 30.0  # a logarithm this far below a sum's adds nothing to it
+_DIGITLESS_LOG = 1e12  # beyond this a logarithm has no digits after the point
+
+
+class LogRule(NamedTuple):
+    """The rule that was settled on, for callers that integrate something else against the integrand."""
+
+    places: Array  # [cell, node]
+    terms: Array  # the logarithm of the integrand there, times the weight
+    integrals: Array  # their logarithms; NaN for one that did not settle
+
+
+def _log_sums(owner: Indices, logs: Array, count: int) -> Array:
+    largest = np.full(count, -1e300)
+    np.maximum.at(largest, owner, logs)
+    return largest + np.log(np.bincount(owner, np.exp(logs - largest[owner]), count))
+
+
+def _closed_places(cells: Cells, degree: int) -> Array:
+    """Neighbours share their ends to the last digit, so that a caller can keep what it finds there."""
+    nodes = closed_rule(degree)[0]
+    return cells.low[:, None] * (1 - nodes) + cells.high[:, None] * nodes
+
+
+def _log_cell_sums(logs: LogIntegrand, degree: int, cells: Cells) -> tuple[Array, Array, Array]:
+    """Logarithms: of the integrand [cell, node], of each cell's integral, and of its error."""
+    _, weights, matrix = closed_rule(degree)
+    found = logs(cells.owner.repeat(degree + 1), _closed_places(cells, degree).ravel()).reshape(
+        -1, degree + 1
+    )
+    has_nan, found = np.isnan(found).any(axis=1), np.where(np.isnan(found), -np.inf, found)
+    largest = np.maximum(found.max(axis=1), -1e300)
+    values, scale = np.exp(found - largest[:, None]), largest + np.log(cells.width)
+    sums, rounding = scale + np.log(values @ weights), 1e-15 * np.abs(largest)
+    errors = scale + np.log(np.maximum(series_tail(values @ matrix.T) - rounding, 0.0))
+    # Where the logarithms have no digits, bisection can only look for the height of the peak.
+    lacks_digits = (np.abs(largest) > _DIGITLESS_LOG) & (found.min(axis=1) < largest * (1 + 1e-13))
+    errors = np.where(has_nan | lacks_digits, sums, errors)
+    errors[has_nan & (sums == -np.inf)] = -1e300  # unknown: harmless unless it is all that there is
+    return found, sums, errors
+
+
+def _widened(
+    evaluate: Callable[[Cells], Sequence[Array]], cells: Cells, count: int
+) -> tuple[Cells, Sequence[Array], Indices]:
+    """Adds cells on both sides of zero while the integrand matters there. Also the integrals that never end."""
+    results = evaluate(cells)
+    for _ in range(_MOST_RANGE_GROWTHS):
+        totals, owners, ends = _log_sums(cells.owner, results[1], count)[cells.owner], [], []
+        for edge, outward, node in ((cells.low, -1, 0), (cells.high, 1, -1)):
+            furthest = np.zeros(count)
+            np.maximum.at(furthest, cells.owner, outward * edge)
+            is_live = (outward * edge == furthest[cells.owner]) & (
+                results[0][:, node] - totals > -_LOG_NOTHING
+            )
+            owners.append(cells.owner[is_live])
+            ends.append(edge[is_live])
+        owner, last = np.concatenate(owners), np.concatenate(ends)
+        if not len(owner):
+            break
+        new = Cells(np.minimum(last, _RANGE_GROWTH * last), np.maximum(last, _RANGE_GROWTH * last), owner)
+        cells = Cells(*map(np.concatenate, zip(cells, new)))
+        results = list(map(np.concatenate, zip(results, evaluate(new))))
+    return cells, results, owner
+
+
+def log_rule(
+    logs: LogIntegrand,
+    edges: Array,
+    tol: float,
+    degree: int = 16,
+    is_open: bool = False,
+    floor: float = -np.inf,
+) -> LogRule:
+    """Integrates exp(logs) between the `edges` [integral, edge], each to `tol` times itself or exp(floor).
+
+    If `is_open`, the range is the whole line. A NaN of `logs` does no harm among negligible values.
+    """
+    count, evaluate = len(edges), partial(_log_cell_sums, logs, degree)
+    cells = Cells(edges[:, :-1].ravel(), edges[:, 1:].ravel(), np.arange(count).repeat(edges.shape[1] - 1))
+    cells, results, unbounded = (
+        _widened(evaluate, cells, count) if is_open else (cells, None, cells.owner[:0])
+    )
+
+    def has_large_error(cells: Cells, sums: Array, errors: Array) -> Array:
+        return errors - np.maximum(_log_sums(cells.owner, sums, count), floor)[cells.owner] > np.log(tol)
+
+    def is_unresolved(cells: Cells, _: Array, sums: Array, errors: Array) -> Array:
+        return has_large_error(cells, sums, errors) & (sums > -np.inf)
+
+    refusal = "a density far in its tail is too rough to be integrated. Use pdf there, or add a lapse."
+    limits = Limits(_MOST_LOG_CELLS * count, refusal, _FINEST_LOG_CELL, _LEAST_LOG_CELL * np.ptp(edges))
+    cells, (found, sums, errors) = bisected(cells, evaluate, is_unresolved, limits, results=results)
+    integrals = _log_sums(cells.owner, sums, count)
+    integrals[np.append(cells.owner[has_large_error(cells, sums, errors)], unbounded)] = np.nan
+    terms = found + np.log(cells.width[:, None] * closed_rule(degree)[1])
+    return LogRule(_closed_places(cells, degree), terms, integrals)
+
+
+# ----------------------------------------------------------------------------------------------------
+# Piecewise polynomials in time: the form in which every solver returns its densities.
 
 
 @cache
@@ -307,126 +1004,161 @@ class Pieces:
 
 
 # ----------------------------------------------------------------------------------------------------
-# Bounds on a generated formula over whole ranges of its arguments.
-#
-# The formula's own code runs on `Interval`s. Rounding is ignored, and NaN means that nothing is defined there.
+# A density in space, fitted by polynomials on cells so that it is cheap to evaluate and to integrate.
+
+_PROFILE_NODES = 16
+_PROFILE_LIMITS = Limits(
+    5_000, "the survivors' density is too rough, or has too few digits, at this tol.", finest=1e-13
+)
+# Next to a pole at the end of the state space no polynomial fits. A cell that is under the first share of
+# the whole range is kept if its error in mass is under the second share of tol.
+_POLE_CELL, _POLE_MASS_SHARE = 1e-9, 1e-6
 
 
-class Interval(NDArrayOperatorsMixin):
-    """For a condition, `low` says that it holds throughout, and `high` that it holds somewhere."""
+class Profile:
+    def __init__(self, edges: Array, coefficients: Array) -> None:
+        self.edges, self._pieces = edges, Pieces(edges, np.ones(len(coefficients)), coefficients)
+        self.mass = self._pieces.total
 
-    def __init__(self, low: Any, high: Any) -> None:
-        self.low, self.high = low, high
-
-    def __array_ufunc__(self, function: Any, method: str, *arguments: Any, **options: Any) -> "Interval":
-        name, first = function.__name__, as_interval(arguments[0])
-        if name in _OF_TWO:
-            return _OF_TWO[name](first, as_interval(arguments[1]))
-        if name in _DOMAINS:
-            least, most = _DOMAINS[name]
-            first = Interval(np.maximum(first.low, least), np.minimum(first.high, most))
-            return _hull(*(np.where(first.low <= first.high, function(end), np.nan) for end in first.ends))
-        return _OF_ONE[name](first) if name in _OF_ONE else _hull(*map(function, first.ends))
-
-    def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
-        if function is not np.where:
-            return NotImplemented
-        test, then, otherwise = map(as_interval, arguments)
-        ends = [np.where(test.high, end, np.nan) for end in then.ends]
-        return _hull(*ends, *(np.where(test.low, np.nan, end) for end in otherwise.ends))
-
-    @property
-    def ends(self) -> tuple[Any, Any]:
-        return self.low, self.high
+    def __call__(self, x: Array) -> Array:
+        return self._pieces.at(*self._pieces.locate(x))
 
 
-def as_interval(value: Any) -> Interval:
-    return value if isinstance(value, Interval) else Interval(value, value)
+def fitted_profile(density: Callable[[Array], Array], edges: Array, tol: float) -> Profile:
+    """Each cell is within `tol` times the density that a typical path sees, or times its own if higher."""
 
+    def fit(cells: Cells) -> tuple[Array]:
+        places = cells.places(gauss_rule(_PROFILE_NODES)[0])
+        return (density(places.ravel()).reshape(places.shape) @ to_legendre(_PROFILE_NODES),)
 
-def _hull(first: Any, *others: Any) -> Interval:
-    low = high = first
-    for other in others:
-        low, high = np.fmin(low, other), np.fmax(high, other)
-    return Interval(low, high)
+    first = Cells.between(edges)
+    (coarse,) = fit(first)
+    masses = np.abs(coarse[:, 0]) * first.width
+    typical = np.abs(coarse[:, 0]) @ masses / (masses.sum() + 1e-300)
 
+    def is_unresolved(cells: Cells, series: Array) -> Array:
+        errors, means = series_tail(series), np.abs(series[:, 0])
+        is_harmless = errors * cells.width <= _POLE_MASS_SHARE * tol * (means @ cells.width)
+        is_harmless &= cells.width <= _POLE_CELL * (edges[-1] - edges[0])
+        return ~((errors <= tol * np.maximum(typical, means)) | is_harmless)
 
-def _product(a: Interval, b: Interval) -> Interval:
-    if b.low is b.high:
-        return _hull(a.low * b.low, a.high * b.low)
-    return _hull(a.low * b.low, a.low * b.high, a.high * b.low, a.high * b.high)
-
-
-def _magnitude(a: Interval) -> Interval:
-    return Interval(np.maximum(np.maximum(a.low, -a.high), 0.0), np.maximum(-a.low, a.high))
-
-
-def _reciprocal(a: Interval) -> Interval:
-    if a.low is a.high:
-        return as_interval(np.divide(1.0, a.low))
-    has_pole = (a.low < 0) & (a.high >= 0)
-    low, high = np.divide(1.0, a.high), np.divide(1.0, a.low + 0.0)
-    return Interval(np.where(has_pole, -np.inf, low), np.where(has_pole, np.inf, high))
-
-
-def _power(base: Interval, exponent: Interval) -> Interval:
-    if exponent.low is exponent.high and float(exponent.low).is_integer():
-        degree = abs(float(exponent.low))
-        base = base if degree % 2 else _magnitude(base)
-        power = Interval(np.power(base.low, degree), np.power(base.high, degree))
-        return _reciprocal(power) if exponent.low < 0 else power
-    ends = np.where(base.high >= 0, np.maximum(base.low, 0.0), np.nan), base.high
-    return _hull(*(np.power(end, power) for end in ends for power in exponent.ends))
-
-
-def _holds(a: Interval, phase: float, period: float) -> Array:
-    """Whether the range holds phase + k period for some whole k."""
-    return np.floor((a.high - phase) / period) >= (a.low - phase) / period
-
-
-def _wave(function: Callable, crest: float, a: Interval) -> Interval:
-    plain, turn = _hull(*map(function, a.ends)), 2 * np.pi
-    low = np.where(_holds(a, crest + np.pi, turn), -1.0, plain.low)
-    return Interval(low, np.where(_holds(a, crest, turn), 1.0, plain.high))
-
-
-def _tangent(a: Interval) -> Interval:
-    has_pole = _holds(a, np.pi / 2, np.pi)
-    return Interval(np.where(has_pole, -np.inf, np.tan(a.low)), np.where(has_pole, np.inf, np.tan(a.high)))
-
-
-# Any other function of one argument is monotone.
-_DOMAINS = {"sqrt": (0, np.inf), "log": (0, np.inf), "log1p": (-1, np.inf), "arccosh": (1, np.inf)}
-_DOMAINS |= dict.fromkeys(("arcsin", "arccos", "arctanh"), (-1, 1))
-_OF_ONE: dict[str, Callable[[Interval], Interval]] = {
-    "absolute": _magnitude,
-    "cosh": lambda a: _hull(*map(np.cosh, _magnitude(a).ends)),
-    "sin": lambda a: _wave(np.sin, np.pi / 2, a),
-    "cos": lambda a: _wave(np.cos, 0.0, a),
-    "tan": _tangent,
-}
-_OF_TWO: dict[str, Callable[[Interval, Interval], Interval]] = {
-    "add": lambda a, b: Interval(a.low + b.low, a.high + b.high),
-    "subtract": lambda a, b: Interval(a.low - b.high, a.high - b.low),
-    "multiply": _product,
-    "divide": lambda a, b: _product(a, _reciprocal(b)),
-    "power": _power,
-    "less": lambda a, b: Interval(a.high < b.low, a.low < b.high),
-    "greater": lambda a, b: Interval(a.low > b.high, a.high > b.low),
-}
-
-
-def bounds_of(results: tuple, count: int) -> tuple[Array, Array]:
-    """The lows and the highs of a generated function's results, each [row, count]."""
-    ends = [np.broadcast_arrays(*as_interval(each).ends, np.empty(count))[:2] for each in results]
-    return np.vstack([low for low, _ in ends]), np.vstack([high for _, high in ends])
+    cells, (series,) = bisected(first, fit, is_unresolved, _PROFILE_LIMITS, results=(coarse,))
+    return Profile(cells.edges, series)
 
 
 # ----------------------------------------------------------------------------------------------------
-# The steep flanks of a formula's parts: pulses and steps that could lie between a panel's nodes.
+# Gauss rules: on given cells, with an estimate of their error, and adaptively for many integrals at once.
+
+_SPAN_NODES = 32
+_FINEST_SPAN_CELL = 2.0**-23  # of a span; an integrand that needs less is noise
+_ROUNDING_MARGIN = 20.0  # times the rounding that an integrand declares, which no bisection can remove
+
+
+def span_integrals(
+    integrand: Callable[[Indices, Array], tuple[Array, Array]], low: Array, high: Array, tol: float
+) -> Array:
+    """[row, span]: the integrals from `low` to `high`, each within `tol`.
+
+    `integrand(spans, places)` gives [row, place], and the share of each value that is rounding. The
+    substitution place = low + length sin(angle)**2 lets it go like any power of a square root at the ends.
+    """
+    nodes, weights = gauss_rule(_SPAN_NODES)
+    refusal = "the average over the random effects has too few digits at this tol. Raise tol."
+
+    def integrate(cells: Cells) -> tuple[Array, Array]:
+        angles, length = np.pi / 2 * cells.places(nodes), (high - low)[cells.owner, None]
+        places = low[cells.owner, None] + length * np.sin(angles) ** 2
+        values, rounding = integrand(cells.owner.repeat(_SPAN_NODES), places.ravel())
+        values = values.reshape(-1, *places.shape) * np.sin(2 * angles)
+        values *= np.pi / 2 * cells.width[:, None] * length
+        noise = _ROUNDING_MARGIN * (np.abs(values) * rounding.reshape(places.shape)) @ weights
+        is_resolved = series_tail(values @ to_legendre(_SPAN_NODES)) <= tol + noise
+        return (values @ weights).T, ~is_resolved.all(axis=0)
+
+    count = len(low)
+    whole = Cells(np.zeros(count), np.ones(count), np.arange(count))
+    limits = Limits(2 * _SPAN_NODES * count, refusal, finest=0.0, least=_FINEST_SPAN_CELL)
+    cells, (sums, is_open) = bisected(whole, integrate, lambda _, __, is_open: is_open, limits)
+    if is_open.any():
+        raise AccuracyError(refusal)
+    return np.array([np.bincount(cells.owner, row, count) for row in sums.T])
+
+
+def doubling_steps(finest: float, length: float, ratio: float = 2.0) -> Array:
+    """From `finest` up to below `length`."""
+    return finest * ratio ** np.arange(0.0, max(np.log(length / finest), 0.0) / np.log(ratio))
+
+
+def cell_quadrature(edges: Array, count: int) -> tuple[Array, Array]:
+    """The nodes and the weights of a Gauss rule with `count` nodes on each cell, as flat arrays."""
+    (nodes, weights), widths = gauss_rule(count), np.diff(edges)[:, None]
+    return (edges[:-1, None] + widths * nodes).ravel(), (widths * weights).ravel()
+
+
+@cache
+def _last_degrees(order: int) -> Array:
+    return to_legendre(order)[:, -2:].T / gauss_rule(order)[1]
+
+
+def gauss_error(shares: Array, is_analytic: bool = True) -> Array:
+    """The relative error of the rules whose terms, as shares of their sums, are `shares` [node, integral].
+
+    A rule of n nodes first misses the degree 2 n. The coefficients of an analytic integrand fall at least
+    geometrically, so the last two that the nodes show are carried on to 2 n - 2. Others stand as they are.
+    """
+    order = len(shares)
+    before, last = np.abs(_last_degrees(order) @ shares)
+    return np.maximum(before ** (2 + 2 / (order - 2)), last * last) if is_analytic else before + last
+
+
+# ----------------------------------------------------------------------------------------------------
+# Every place at which a formula changes sign or stops being defined, however close two of them are.
+
+_FIRST_GAPS = 256
+_POINTS_PER_ROUND = 2048  # few gaps are cut into many parts, since a call costs more than its length
+# Where terms cancel, bounds are loose and keep ever more gaps open. Past this, only the signs count.
+_OPEN_GAPS_PER_BREAKPOINT = 4
+
+
+def _signs(values: Array) -> Array:
+    return np.where(np.isnan(values), 0.0, np.where(values < 0, -1.0, 1.0))
+
+
+def sign_changes(
+    switches: Callable[[Interval], tuple], first: float, last: float, most: int
+) -> tuple[Array, Indices]:
+    """The first float past each change, and the index of the switch that changes there."""
+    grid, roots, owners = np.linspace(first, last, _FIRST_GAPS + 1)[None], [], []
+    rows = None  # of the switch that each line of the grid is about; at first, of all
+    while len(grid):
+        starts, ends = grid[:, :-1].ravel(), grid[:, 1:].ravel()
+        ranges = Interval(np.append(starts, grid), np.append(ends, grid))
+        lows, highs = bounds_of(switches(ranges), len(ranges.low))
+        signs = _signs(lows[:, len(starts) :]).reshape(len(lows), *grid.shape)
+        changes = (signs[:, :, 1:] != signs[:, :, :-1]).reshape(len(lows), -1)
+        is_open = changes | ((lows < 0) & (highs >= 0))[:, : len(starts)]
+        if rows is not None:
+            is_open &= np.arange(len(lows))[:, None] == np.repeat(rows, grid.shape[1] - 1)
+        if is_open.sum() > _OPEN_GAPS_PER_BREAKPOINT * most:
+            is_open &= changes
+        if (is_open & changes).sum() > most:
+            raise AccuracyError(f"the formulas have over {most:,} kinks by t_max. Shorten it.")
+        rows, gaps = np.nonzero(is_open)
+        low, high = starts[gaps], ends[gaps]
+        is_closed = high - low <= np.maximum(np.abs(np.spacing(low)), 1e-100 * (last - first))
+        found = is_closed & changes[rows, gaps]
+        roots.append(high[found])
+        owners.append(rows[found])
+        rows, parts = rows[~is_closed], max(4, min(128, _POINTS_PER_ROUND // (len(rows) + 1)))
+        grid = np.linspace(low[~is_closed], high[~is_closed], parts + 1, axis=1)
+    return np.concatenate(roots), np.concatenate(owners)
+
+
+# ----------------------------------------------------------------------------------------------------
+# The steep transitions of a formula's parts: pulses and steps that could lie between a panel's nodes.
 #
 # Each part is bounded over the gaps of a grid, which is refined until nothing can hide in one. A solver that
-# ends a panel on a flank has a node there, and so cannot overlook the rest of that feature.
+# ends a panel on a steep transition has a node there, and so cannot overlook the rest of that feature.
 
 _FIRST_POINTS, _PARTS_OF_A_GAP, _ROUNDS = 129, 16, 12  # down to the rounding of the range
 _MOST_POINTS = 1_000_000
@@ -469,7 +1201,7 @@ def _followed(shapes: Callable[[Interval], tuple], grid: Array) -> tuple[Array, 
     return followed
 
 
-def _flanks_of(grid: Array, values: Array, is_open: Array) -> Iterator[tuple[float, float]]:
+def _transitions_of(grid: Array, values: Array, is_open: Array) -> Iterator[tuple[float, float]]:
     steps = np.diff(values)
     direction = np.where(np.isnan(steps), 2.0, np.sign(steps))
     # A flat stretch belongs to the run before it.
@@ -489,61 +1221,793 @@ def _flanks_of(grid: Array, values: Array, is_open: Array) -> Iterator[tuple[flo
                 yield float(middle), float(late - early)
 
 
-def steep_flanks(
+def steep_transitions(
     shapes: Callable[[Interval], tuple], first: float, last: float, kinks: Array
 ) -> list[tuple[float, float]]:
     """The middle and the width of each, in order. A part is NaN where its case does not apply."""
     beside = np.outer(kinks, (1 - 1e-15, 1 + 1e-15)).ravel()
     grid = np.union1d(np.linspace(first, last, _FIRST_POINTS), beside[(beside > first) & (beside < last)])
     grid, values, is_open = _followed(shapes, grid)
-    flanks: list[tuple[float, float]] = []
-    for middle, width in sorted({flank for row in zip(values, is_open) for flank in _flanks_of(grid, *row)}):
-        if not flanks or middle - flanks[-1][0] > 0.3 * min(width, flanks[-1][1]):
-            flanks.append((middle, width))
-    return flanks
+    transitions: list[tuple[float, float]] = []
+    for middle, width in sorted(
+        {transition for row in zip(values, is_open) for transition in _transitions_of(grid, *row)}
+    ):
+        if not transitions or middle - transitions[-1][0] > 0.3 * min(width, transitions[-1][1]):
+            transitions.append((middle, width))
+    return transitions
 
 
 # ----------------------------------------------------------------------------------------------------
-# Every place at which a formula changes sign or stops being defined, however close two of them are.
+# The arguments that solvers and their results take.
 
-_FIRST_GAPS = 256
-_POINTS_PER_ROUND = 2048  # few gaps are cut into many parts, since a call costs more than its length
-# Where terms cancel, bounds are loose and keep ever more gaps open. Past this, only the signs count.
-_OPEN_GAPS_PER_STOP = 4
+LEAST_TOLERANCE, _MOST_TOLERANCE = 1e-12, 1e-2  # rounding takes the other digits; more would save nothing
 
 
-def _signs(values: Array) -> Array:
-    return np.where(np.isnan(values), 0.0, np.where(values < 0, -1.0, 1.0))
+def finite_number(name: str, value: object) -> float:
+    if value is None:
+        raise ModelError(f"{name} has no value. Pass one, or give it in the model.")
+    try:
+        number = float(value)  # type: ignore[arg-type]
+    except (TypeError, ValueError, OverflowError):
+        raise ModelError(f"{name} is {value!r:.60}. Give a single number.") from None
+    if not math.isfinite(number):
+        raise ModelError(f"{name} is {number}. Give a finite number.")
+    return number
 
 
-def sign_changes(
-    switches: Callable[[Interval], tuple], first: float, last: float, most: int
-) -> tuple[Array, Indices]:
-    """The first float past each change, and the index of the switch that changes there."""
-    grid, roots, owners = np.linspace(first, last, _FIRST_GAPS + 1)[None], [], []
-    rows = None  # of the switch that each line of the grid is about; at first, of all
-    while len(grid):
-        starts, ends = grid[:, :-1].ravel(), grid[:, 1:].ravel()
-        ranges = Interval(np.append(starts, grid), np.append(ends, grid))
-        lows, highs = bounds_of(switches(ranges), len(ranges.low))
-        signs = _signs(lows[:, len(starts) :]).reshape(len(lows), *grid.shape)
-        changes = (signs[:, :, 1:] != signs[:, :, :-1]).reshape(len(lows), -1)
-        is_open = changes | ((lows < 0) & (highs >= 0))[:, : len(starts)]
-        if rows is not None:
-            is_open &= np.arange(len(lows))[:, None] == np.repeat(rows, grid.shape[1] - 1)
-        if is_open.sum() > _OPEN_GAPS_PER_STOP * most:
-            is_open &= changes
-        if (is_open & changes).sum() > most:
-            raise AccuracyError(f"the formulas have over {most:,} kinks by t_max. Shorten it.")
-        rows, gaps = np.nonzero(is_open)
-        low, high = starts[gaps], ends[gaps]
-        is_closed = high - low <= np.maximum(np.abs(np.spacing(low)), 1e-100 * (last - first))
-        found = is_closed & changes[rows, gaps]
-        roots.append(high[found])
-        owners.append(rows[found])
-        rows, parts = rows[~is_closed], max(4, min(128, _POINTS_PER_ROUND // (len(rows) + 1)))
-        grid = np.linspace(low[~is_closed], high[~is_closed], parts + 1, axis=1)
-    return np.concatenate(roots), np.concatenate(owners)
+def is_infinite_horizon(t_max: object) -> bool:
+    return isinstance(t_max, float | np.floating) and t_max == math.inf
+
+
+def checked_horizon(t_max: object, t0: float) -> float:
+    if is_infinite_horizon(t_max):
+        raise ModelError("t_max is inf, and this needs a horizon. Give a finite one.")
+    horizon = finite_number("t_max", t_max)
+    if horizon <= t0:
+        raise ModelError(f"t_max = {horizon:g} is not after t0 = {t0:g}. Give a later horizon.")
+    return horizon
+
+
+def checked_tolerance(tol: object) -> float:
+    tolerance = finite_number("tol", tol)
+    if not LEAST_TOLERANCE <= tolerance <= _MOST_TOLERANCE:
+        raise ModelError(f"tol is {tolerance:g}. Give a value from 1e-12 to 1e-2.")
+    return tolerance
+
+
+def chosen_sides(sides: tuple[str, ...], side: str | None) -> list[str]:
+    if side not in (None, "lower", "upper"):
+        raise ModelError(f"side is {side!r}. Use 'lower', 'upper' or None.")
+    return [name for name in sides if side in (None, name)]
+
+
+def as_numbers(values: ArrayLike, name: str) -> NDArray[Any]:
+    try:
+        numbers = np.asarray(values, dtype=float)
+    except (TypeError, ValueError):
+        raise ModelError(f"{name} must be a number or an array of numbers.") from None
+    if np.isnan(numbers).any():
+        raise ModelError(f"{name} holds NaN. Remove it.")
+    return numbers
+
+
+def elapsed_time(t: ArrayLike, t0: float, t_max: float) -> NDArray[Any]:
+    times = as_numbers(t, "t")
+    # np.arange and sums of steps overshoot a horizon by a few units in the last place.
+    if (times > t_max + 9e-16 * abs(t_max)).any():
+        raise ModelError(f"t = {times.max():g} is past t_max = {t_max:g}. Solve again with a later t_max.")
+    return np.minimum(times, t_max) - t0
+
+
+def like_input(values: NDArray[Any]) -> Any:
+    """A float for a single time, and otherwise the array."""
+    return float(values) if np.ndim(values) == 0 else values
+
+
+# ----------------------------------------------------------------------------------------------------
+# Breakpoints: the places at which a panel has to end.
+#
+# They are the kinks and the poles of the formulas, and the middles of transitions so steep that a panel's nodes
+# could miss them. The derivation says where to look, and a module lists a finder for each sort that it has.
+
+# The kinds of breakpoint. Where two coincide, the later in this list counts.
+STEEP, KINK, LIMIT, POLE = range(4)  # at a LIMIT, the argument of a root changes sign
+# Stands for the elapsed time 0, at which formulas such as exp(-1/t) and t*log(t) are undefined.
+JUST_AFTER_START = 1e-300
+SAME_BREAKPOINT = 1e-13  # of the time: places this close are one
+AT_THE_START = 1e-100  # of the range: a place this near its start is none
+MAX_BREAKPOINTS = 10_000  # and some more for each piece of an input, which may cross a threshold
+_REMEMBERED = 64  # searches, since a fit often changes only parameters that move no breakpoint
+
+
+class Breakpoint(NamedTuple):
+    place: float
+    kind: int
+    width: float = 0.0  # of a steep transition
+
+
+class Scope(NamedTuple):
+    """What one search is about."""
+
+    arguments: tuple
+    first: float
+    last: float
+    knots: Array  # of the inputs that stand in the formulas searched
+    most: int  # breakpoints
+
+
+class Finder(Protocol):
+    @property
+    def kinds(self) -> tuple[int, ...]: ...
+
+    def find(self, scope: Scope, known: list[Breakpoint]) -> list[Breakpoint]:
+        """`known` are those of the finders before this one."""
+
+
+class Corners(NamedTuple):
+    """Places that the derivation could solve for."""
+
+    places: Callable[..., tuple]
+    kinds: tuple[int, ...]
+
+    def find(self, scope: Scope, known: list[Breakpoint]) -> list[Breakpoint]:
+        return list(map(Breakpoint, map(float, self.places(*scope.arguments)), self.kinds))
+
+
+class Switches(NamedTuple):
+    """Formulas of the variable whose zeros are breakpoints."""
+
+    formulas: Callable[..., tuple]
+    kinds: tuple[int, ...]
+
+    def find(self, scope: Scope, known: list[Breakpoint]) -> list[Breakpoint]:
+        first = scope.first or JUST_AFTER_START
+        roots, rows = sign_changes(
+            lambda u: self.formulas(u, *scope.arguments), first, scope.last, scope.most
+        )
+        return list(map(Breakpoint, roots.tolist(), np.take(self.kinds, rows).tolist()))
+
+
+class SteepParts(NamedTuple):
+    """The parts of the formulas that could be steep."""
+
+    parts: Callable[..., tuple]  # (variable, x)
+    reach: Callable[..., tuple] | None = None  # () -> the start and the boundaries, if a part depends on x
+    kinds: tuple[int, ...] = (STEEP,)
+
+    def _across(self, arguments: tuple) -> Interval | None:
+        """As a column: the start, and eight slices of a range twice as far out as the boundaries."""
+        if self.reach is None:
+            return None
+        start, *levels = (level for level in self.reach(*arguments) if np.isfinite(level))
+        edges = start + np.linspace(-2, 2, 9) * max((abs(level - start) for level in levels), default=1.0)
+        return Interval(np.append(start, edges[:-1])[:, None], np.append(start, edges[1:])[:, None])
+
+    def find(self, scope: Scope, known: list[Breakpoint]) -> list[Breakpoint]:
+        x, kinks = self._across(scope.arguments), np.append([point.place for point in known], scope.knots)
+        first = scope.first or JUST_AFTER_START
+        found = steep_transitions(lambda u: self.parts(u, x, *scope.arguments), first, scope.last, kinks)
+        is_knot = is_at_one_of(scope.knots, np.array([middle for middle, _ in found]))
+        return [Breakpoint(middle, STEEP, width) for (middle, width), skip in zip(found, is_knot) if not skip]
+
+
+@dataclass(frozen=True, eq=False)
+class BreakpointSearch:
+    """Along one variable: the time, or the position of a random start."""
+
+    parameters: tuple[int, ...]  # the indices of the arguments that can move a breakpoint
+    finders: tuple[Finder, ...]
+    _found: dict = field(default_factory=dict, repr=False, kw_only=True)
+
+    def breakpoints(self, arguments: tuple, first: float, last: float) -> tuple[Array, Array, Array]:
+        """Increasing places after `first` that end with `last`; the kind of each; and each one's width."""
+        return self.formula_breakpoints(arguments, first, last)
+
+    def knots(self, arguments: tuple, first: float, last: float) -> tuple[Array, Indices]:
+        """Those of the inputs, with the smoothness at each."""
+        return np.zeros(0), np.zeros(0, int)
+
+    def scope(self, arguments: tuple, first: float, last: float) -> Scope:
+        return Scope(arguments, first, last, np.zeros(0), MAX_BREAKPOINTS)
+
+    def formula_breakpoints(self, arguments: tuple, first: float, last: float) -> tuple[Array, Array, Array]:
+        """Without the knots. Between two of these, each formula keeps to one of its cases."""
+        key = (first, last, *(arguments[k] for k in self.parameters))
+        if (merged := self._found.get(key)) is None:
+            if len(self._found) >= _REMEMBERED:
+                self._found.clear()
+            scope, found = self.scope(arguments, first, last), list[Breakpoint]()
+            for finder in self.finders:
+                found += finder.find(scope, found)
+            self._found[key] = merged = _merged_breakpoints(found, scope)
+        return merged
+
+    def graded_cuts(self, arguments: tuple, low: float, high: float) -> tuple[float, ...]:
+        """The breakpoints inside a range, and cuts that double in distance from each steep transition."""
+        if not -math.inf < low < high < math.inf:
+            return ()
+        places, _, widths = self.breakpoints(arguments, low, high)
+        cuts = [places]
+        for place, width in zip(places[widths > 0], widths[widths > 0]):
+            steps = width * 2.0 ** np.arange(-1, math.log2((high - low) / width))
+            cuts += [place - steps, place + steps]
+        every = np.unique(np.concatenate(cuts))
+        return tuple(every[(every > low) & (every < high)].tolist())
+
+
+def _merged_breakpoints(found: list[Breakpoint], scope: Scope) -> tuple[Array, Array, Array]:
+    first, last = scope.first, scope.last
+    low, high = first + AT_THE_START * (last - first), last + SAME_BREAKPOINT * abs(last)
+    inside = [point for point in found if low < point.place <= high]
+    if len(inside) > scope.most:
+        raise AccuracyError(f"the formulas have over {scope.most:,} kinks or pulses by t_max. Shorten it.")
+    merged: list[Breakpoint] = []
+    for point in [*sorted(inside), Breakpoint(last, STEEP)]:
+        if merged and point.place - merged[-1].place <= SAME_BREAKPOINT * abs(point.place):
+            point = point._replace(kind=max(point.kind, merged.pop().kind))
+        merged.append(point)
+    places, kinds, widths = map(np.array, zip(*merged))
+    return places, kinds, widths
+
+
+def is_at_one_of(knots: Array, places: Array) -> Array:
+    """For each place, whether it is the same breakpoint as one of the increasing knots."""
+    near = SAME_BREAKPOINT * np.abs(places)
+    return knots.searchsorted(places + near, "right") > knots.searchsorted(places - near)
+
+
+# ----------------------------------------------------------------------------------------------------
+# A case: the parameter values, the inputs and the times of one call, after they have been checked.
+
+JUMP = 2  # in a case's kinks
+
+
+class Recording(Protocol):
+    """What the methods need of a measured input. `inputs` has the class, which only some modules hold."""
+
+    @property
+    def knots(self) -> Array: ...
+
+    @property
+    def packed(self) -> Array:
+        """All its numbers, for compiled loops."""
+
+    def require_range(self, name: str, first: float, last: float) -> None:
+        """Raises unless there are data between these elapsed times."""
+
+
+@dataclass
+class Case:
+    """Breakpoints, like all times in the runtime but `t_max`, count from t0. The last is the horizon.
+
+    A generated function decides its conditions on t at a separate time, the `branch`. So at a breakpoint it
+    can give the limit from either side.
+    """
+
+    values: Array
+    t_max: float
+    tol: float
+    breakpoints: Array
+    kinks: (
+        Array  # per breakpoint: 0, or 1 where a coefficient or a slope jumps, or JUMP where a boundary does
+    )
+    start_cuts: tuple[
+        float, ...
+    ] = ()  # edges that follow the kinks and steep transitions of a random start's density
+    inputs: tuple[Recording, ...] = ()
+
+    @property
+    def arguments(self) -> tuple:
+        """What the generated functions take after their variables."""
+        return (*self.values, *self.inputs)
+
+    @property
+    def packed(self) -> Array:
+        """For compiled loops: the values, then where each input's numbers begin, then those."""
+        if not self.inputs:
+            return self.values
+        blocks = [recording.packed for recording in self.inputs]
+        places = len(self.values) + len(blocks) + np.cumsum([0, *map(len, blocks[:-1])])
+        return np.concatenate((self.values, places, *blocks))
+
+    def branch_at(self, elapsed: float) -> float:
+        """A time well inside the same stretch between breakpoints."""
+        k = min(int(np.searchsorted(self.breakpoints, elapsed)), len(self.breakpoints) - 1)
+        return np.float64((self.breakpoints[k] + (self.breakpoints[k - 1] if k else 0.0)) / 2)
+
+    def branch_after(self, edge: int) -> float:
+        """A time in the stretch after the breakpoint with that index, even if it is the horizon."""
+        time = self.breakpoints[edge]
+        return (
+            (time + self.breakpoints[edge + 1]) / 2
+            if edge + 1 < len(self.breakpoints)
+            else time * (1 + 1e-11)
+        )
+
+
+# ----------------------------------------------------------------------------------------------------
+# The model in the user's coordinates, and one call's values for it.
+
+_LOOKS, _FEWEST_LOOKS = 256, 8  # at the formulas: between two of their own breakpoints, and between two knots
+LEAST_DISTANCE = 1e-140  # from the start to a boundary: the square of less would all but underflow
+_NO_KINK = np.zeros(1)
+_SAMPLED_TIMES = (0.011, 0.19, 0.53, 0.97)  # shares of the horizon, none of them a round number
+
+
+class LawConditions(NamedTuple):
+    """The values of the conditions on which the transition law rests."""
+
+    side: float = 1.0  # positive where the start is on the side of the noise's zero that the law is for
+    cancellation: float = 0.0  # the size, per unit of time, of terms that cancel in the law's exponent
+    divisor: float = math.inf  # the least of those at whose zeros the law is only a limit
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """Each function ends with the parameters and then the inputs, and counts t from t0."""
+
+    parameters: tuple[str, ...]
+    sides: tuple[str, ...]
+    t0: float
+    is_autonomous: bool
+    process: Callable[..., tuple]  # (t, x, branch) -> drift, variance, d(variance)/dx
+    boundaries: Callable[..., tuple]  # (t, branch) -> a (level, slope) per side
+    start: Callable[..., tuple]  # () -> the lowest and the highest start
+    random_start: Callable[..., tuple] | None = None  # (x) -> its density, Z(x) - Z(the middle)
+    lamperti: Callable[..., tuple] | None = None  # (x, reference) -> Z(x), Z(x) - Z(reference), dZ/dx
+    inverse_lamperti: Callable[..., Array] | None = None  # (that difference, reference) -> x
+    state_space: Callable[..., tuple] | None = None  # () -> its ends, where one is finite
+    conditions: Callable[..., tuple] | None = None  # () -> a Standing's side and cancellation, the divisors
+    in_time: BreakpointSearch | None = None
+    in_start: BreakpointSearch | None = None
+    has_cases: bool = False  # whether a boundary has; it may then jump, or be infinite for a while
+    inputs: tuple[str, ...] = ()
+    # Slots, filled only for a model that can use them.
+    read_input: Callable[[str, Any, float], Recording] | None = None  # (name, the user's data, t0)
+    mark_singularities: Callable[["Geometry", Case, Array], Case] | None = None  # (..., breakpoints' kinds)
+
+    @property
+    def signs(self) -> tuple[int, ...]:
+        """-1 for the lower boundary and +1 for the upper."""
+        return tuple(1 if side == "upper" else -1 for side in self.sides)
+
+    def case(self, t_max: object, tol: object, values: Sequence[object]) -> Case:
+        """Checks a call's arguments. `values` are those of the parameters, followed by the inputs."""
+        numbers = np.array([finite_number(name, value) for name, value in zip(self.parameters, values)])
+        horizon = checked_horizon(t_max, self.t0)
+        case = Case(numbers, horizon, checked_tolerance(tol), np.array([horizon - self.t0]), _NO_KINK)
+        if self.inputs:
+            case.inputs = self.checked_inputs(values)
+            for name, recording in zip(self.inputs, case.inputs):
+                recording.require_range(name, 0.0, horizon - self.t0)
+        if self.in_start is not None:
+            case.start_cuts = self.in_start.graded_cuts(
+                case.arguments, *map(float, self.start(*case.arguments))
+            )
+        if self.in_time is not None:
+            case.breakpoints, kinds, _ = self.in_time.breakpoints(case.arguments, 0.0, horizon - self.t0)
+            case.kinks = (kinds >= KINK).astype(float)
+            if self.mark_singularities is not None:
+                case = self.mark_singularities(self, case, kinds)
+        return case
+
+    def checked_inputs(self, values: Sequence[object]) -> tuple[Recording, ...]:
+        """From the end of a call's values, where they stand in any of the user's forms."""
+        if self.read_input is None:
+            return ()
+        given = [*values[len(self.parameters) :], *[None] * len(self.inputs)]
+        return tuple(self.read_input(name, data, self.t0) for name, data in zip(self.inputs, given))
+
+    def split(self, arguments: Sequence[Any]) -> tuple[tuple, tuple]:
+        """Into the numbers and the inputs."""
+        count = len(arguments) - len(self.inputs)
+        return tuple(arguments[:count]), tuple(arguments[count:])
+
+    def on_whole_line(self) -> "Geometry":
+        """Without the state space that the transition law has, for a method that does not use that law."""
+        return replace(self, state_space=None)
+
+    def require_lasting_inputs(self, case: Case) -> None:
+        for name, own in zip(self.inputs, case.inputs):
+            own.require_range(name, 0.0, math.inf)
+
+    def spans(self, case: Case) -> Iterator[tuple[Array, float]]:
+        """Runs of breakpoints that only knots divide, each after the time before it, and a branch for the run."""
+        edges, ends = np.append(0.0, case.breakpoints), np.arange(1, len(case.breakpoints) + 1)
+        if case.inputs and self.in_time is not None:
+            own = self.in_time.formula_breakpoints(case.arguments, 0.0, case.t_max - self.t0)[0]
+            ends = np.unique(np.minimum(edges.searchsorted(own * (1 - 2 * SAME_BREAKPOINT)), ends[-1]))
+        for first, last in zip(np.append(0, ends), ends):
+            yield edges[first : last + 1], case.branch_at(edges[last])
+
+    def law_conditions(self, arguments: tuple) -> LawConditions:
+        if self.conditions is None:
+            return LawConditions()
+        side, cancellation, *divisors = self.conditions(*arguments)
+        least = min((float(np.min(np.abs(divisor))) for divisor in divisors), default=math.inf)
+        return LawConditions(float(np.min(side)), float(np.max(np.abs(cancellation))), least)
+
+    def restricted(self, side: int, from_other: bool) -> "Geometry":
+        """With one boundary alone; `from_other` moves the start to the one that is left out."""
+
+        def boundary(*arguments: Any) -> tuple:
+            return (self.boundaries(*arguments)[side],)
+
+        def other_level(*values: float) -> tuple:
+            return (self.boundaries(np.float64(1e-300), np.float64(1e-300), *values)[1 - side][0],) * 2
+
+        alone = replace(self, sides=(self.sides[side],), boundaries=boundary)
+        return replace(alone, start=other_level, random_start=None) if from_other else alone
+
+    def meeting_time(self, case: Case) -> float:
+        """When the boundaries first meet, to the last digit; inf if they do not."""
+        for edges, branch in self.spans(case) if len(self.sides) == 2 else ():
+            low, high = edges[0] or 1e-300, edges[-1]
+            for turn in range(8):
+                times = np.linspace(low, high, 257)
+                if turn == 0 and len(edges) > 2:
+                    times = np.union1d(times, _looks_between(edges))
+                met = np.flatnonzero(np.subtract(*self.levels(case, times, branch)) >= 0)
+                if not len(met):
+                    break
+                low, high = times[max(met[0] - 1, 0)], times[met[0]]
+            else:
+                return float(high)
+        return float(case.breakpoints[-1]) if case.breakpoints[-1] < case.t_max - self.t0 else math.inf
+
+    def levels(self, case: Case, times: Array, branch: float) -> Array:
+        """[side, time]"""
+        pairs = self.boundaries(times, branch, *case.arguments)
+        return np.array([level + np.zeros_like(times) for level, _ in pairs])
+
+    def first_levels(self, case: Case) -> Array:
+        """Of each boundary, at the start."""
+        return self.levels(case, np.array([JUST_AFTER_START]), case.branch_at(0.0))[:, 0]
+
+    def in_z(self, case: Case, x: Array, reference: float) -> tuple:
+        return (
+            (x, x - reference, 1.0) if self.lamperti is None else self.lamperti(x, reference, *case.arguments)
+        )
+
+    def in_x(self, case: Case, rise: Array, reference: float) -> Array:
+        """NaN beyond the range of Z."""
+        return (
+            reference + rise
+            if self.inverse_lamperti is None
+            else self.inverse_lamperti(rise, reference, *case.arguments)
+        )
+
+    def variance_at_start(self, case: Case) -> float:
+        start = np.float64(self.start(*case.arguments)[0])
+        return self.process(np.float64(1e-300), start, case.branch_at(0.0), *case.arguments)[1]
+
+    def is_unwatched(self, side: str, level: Any) -> Any:
+        return (level == (math.inf if side == "upper" else -math.inf)) & self.has_cases
+
+    def ends_of_space(self, case: Case) -> tuple[float, float]:
+        return (-math.inf, math.inf) if self.state_space is None else self.state_space(*case.arguments)
+
+    def check_start(self, case: Case, signs: tuple[int, ...] | None = None) -> tuple[int, ...]:
+        """Each boundary's sign as seen from the start; it has to be as in `signs`, if given."""
+        low, high = self.start(*case.arguments)
+        is_random = self.random_start is not None
+        key, start = ("x0_range", f"[{low:g}, {high:g}]") if is_random else ("x0", f"{low:g}")
+        if not (math.isfinite(low) and math.isfinite(high)) or (is_random and low >= high):
+            raise ModelError(f"{key}: {start} is not a finite start or range. Check the parameters in it.")
+        bottom, top = self.ends_of_space(case)
+        if not bottom < low <= high < top:
+            raise ModelError(
+                f"{key}: the start {start} is not inside the state space ({bottom:g}, {top:g}). Move it."
+            )
+        levels = self.first_levels(case)
+        if len(levels) == 2 and levels[0] >= levels[1]:
+            raise ModelError(
+                f"lower: at t0 it is {levels[0]:g}, not below upper = {levels[1]:g}. Swap or separate them."
+            )
+        for k, (side, level) in enumerate(zip(self.sides, levels)):
+            if not (math.isfinite(level) or self.is_unwatched(side, level)):
+                raise ModelError(
+                    f"{side}: it is not a finite real number at t0. Check its formula and parameters."
+                )
+            if low - LEAST_DISTANCE <= level <= high + LEAST_DISTANCE:
+                raise ModelError(f"{key}: the start {start} is on the {side} boundary. Move it inside.")
+            if signs and (level > high) != (signs[k] > 0):
+                raise ModelError(
+                    f"{key}: the start {start} is beyond the {side} boundary at {level:g}. Move it inside."
+                )
+        return tuple(1 if level > high else -1 for level in levels)
+
+    def samples(self, case: Case, times: Array, branch: float, with_process: bool) -> dict[str, Array]:
+        """The model's formulas along the boundaries, at the `times` before they meet; at the start, for
+        one that is not watched.
+        """
+        levels = self.levels(case, times, branch)
+        alive = ~np.logical_or.accumulate(levels[0] >= levels[-1]) if len(levels) == 2 else times == times
+        for side, level in zip(self.sides, levels):
+            level[self.is_unwatched(side, level)] = self.start(*case.arguments)[0]
+        samples = {side: level[None, alive] for side, level in zip(self.sides, levels)}
+        if with_process:
+            drift, variance, _ = self.process(times[alive], levels[:, alive], branch, *case.arguments)
+            samples |= {"drift": drift + 0 * levels[:, alive], "diffusion": variance + 0 * levels[:, alive]}
+        return samples
+
+    def sampled_formulas(self, arguments: Sequence[Any], horizon: float, count: int) -> Array:
+        """[formula, value], where parameters have `count` values: the start, and the boundaries and the process
+        along them at a few times. Code that interpolates in a parameter looks here for narrow features.
+        """
+        zero, found = np.zeros(count), list(self.start(*arguments))
+        if self.random_start is not None:
+            found.append(self.random_start(0.7 * found[0] + 0.3 * found[1] + zero, *arguments)[0])
+        for time in horizon * np.array(_SAMPLED_TIMES):
+            for level, _ in self.boundaries(time + zero, time, *arguments):
+                found += [level, *self.process(time + zero, level + zero, time, *arguments)[:2]]
+        return np.array([values + zero for values in found])
+
+    def check_formulas(self, case: Case, with_process: bool = True, near: float = 0.0) -> None:
+        """Raises a ModelError at the first place on a grid, fine just after `near`, where the model breaks
+        down.
+        """
+        self.check_start(case)
+        bottom, top = self.ends_of_space(case)
+        for edges, branch in self.spans(case):
+            start, edge, times = edges[0], edges[-1], _looks_between(edges)
+            if near:
+                close = near * (1 + np.logspace(-13, -1, 13))
+                times = np.sort(np.append(times, close[(close > start) & (close < edge)]))
+            samples = self.samples(case, times, branch, with_process)
+            for key, values in samples.items():
+                low, high = (
+                    (bottom, top)
+                    if key in self.sides
+                    else (0.0 if key == "diffusion" else -math.inf, math.inf)
+                )
+                bad_times, bad_sides = np.nonzero(~((values > low) & (values < high)).T)
+                if len(bad_times):
+                    k, row = bad_times[0], bad_sides[0]
+                    place = f"t = {self.t0 + times[k]:.6g}"
+                    if key not in self.sides:
+                        place += f", x = {samples[self.sides[row]][0, k]:.6g}"
+                    raise ModelError(f"{key}: {_fault(key, values[row, k], place, bottom, top)}")
+            if samples[self.sides[0]].shape[1] < len(times):
+                return
+
+
+def _looks_between(edges: Array) -> Array:
+    """Also just before and after each knot, where lines have their extremes."""
+    count = max(_LOOKS // (len(edges) - 1), _FEWEST_LOOKS)
+    times = np.linspace(edges[:-1], edges[1:], count + 2, axis=1)
+    times[:, [0, -1]] += 1e-6 * np.diff(edges)[:, None] * [1, -1]
+    return times.ravel()[1:-1]
+
+
+def _fault(key: str, value: float, place: str, bottom: float, top: float) -> str:
+    if not math.isfinite(value):
+        return (
+            f"it is not a finite real number at {place}. Check its formula and parameters, "
+            "or end the horizon earlier."
+        )
+    if key == "diffusion":
+        return (
+            f"the variance is {value:g} at {place}, and must be positive. Check its formula and parameters."
+        )
+    return (
+        f"the boundary is at {value:g} at {place}, not inside the state space ({bottom:g}, {top:g}). "
+        "Move it inside."
+    )
+
+
+# ----------------------------------------------------------------------------------------------------
+# What happens at the breakpoints: a pole, the end of a formula, a strip that closes, or a jump.
+
+_JUST_BEFORE = np.array([1 - 1e-5, 1 - 1e-10])  # a value that changes much between these is on its way
+
+
+def with_singularities(geometry: Geometry, case: Case, kinds: Array) -> Case:
+    """Raises at a pole or the end of a formula. Marks jumps, and cuts the case short if the strip closes."""
+    assert geometry.in_time is not None
+    has_poles = any(POLE in finder.kinds for finder in geometry.in_time.finders)
+    if not (has_poles or geometry.has_cases or (kinds == LIMIT).any()):
+        return case
+    kinks, last = case.kinks.copy(), len(kinds) - 1
+    eventful = _eventful_breakpoints(geometry, case, kinds) if case.inputs else np.flatnonzero(kinds >= KINK)
+    for k in np.union1d(eventful, [last]):
+        edge = case.breakpoints[k]
+        times, branch = _just_before(case, k), case.branch_at(edge)
+        before = geometry.levels(case, times, branch)
+        if _is_closing(before):
+            kinks[k] = 0
+            return replace(case, breakpoints=case.breakpoints[: k + 1], kinks=kinks[: k + 1])
+        if kinds[k] == POLE or (k == last and has_poles):
+            for key, values in geometry.samples(case, times, branch, True).items():
+                if (
+                    values.shape[1] == 2
+                    and (np.abs(values[:, 1]) > 100 * np.abs(values[:, 0]) + 1e-100).any()
+                ):
+                    when = f"t = {geometry.t0 + edge:.10g}"
+                    raise ModelError(f"{key}: it is infinite at {when}. End the horizon before that.")
+        after = case.branch_after(k)
+        if k < last and not all(
+            np.isfinite(own).all() for own in geometry.samples(case, np.array([after]), after, True).values()
+        ):
+            geometry.check_formulas(case)
+        if geometry.has_cases and kinds[k] >= KINK and jumping_sides(geometry, case, k).any():
+            kinks[k] = JUMP
+    return replace(case, kinks=kinks)
+
+
+def _just_before(case: Case, breakpoints: Any) -> Array:
+    """Two times before each breakpoint with those indices. Unlike a case, an input does not go on past a knot."""
+    times = case.breakpoints[breakpoints]
+    if not case.inputs:
+        return np.multiply.outer(_JUST_BEFORE, times)
+    widths = times - np.where(breakpoints > 0, case.breakpoints[breakpoints - 1], 0.0)
+    return times - np.multiply.outer(1 - _JUST_BEFORE, np.minimum(times, 0.5e5 * widths))
+
+
+def _eventful_breakpoints(geometry: Geometry, case: Case, kinds: Array) -> Indices:
+    """Of a recording's many breakpoints: the formulas' own, those where a level may jump, and where it closes."""
+    assert geometry.in_time is not None
+    knots, smoothness = geometry.in_time.knots(case.arguments, 0.0, case.breakpoints[-1])
+    is_eventful, first = is_at_one_of(knots[smoothness < 0], case.breakpoints), 0
+    for edges, branch in geometry.spans(case):
+        own = np.arange(first, first := first + len(edges) - 1)
+        is_eventful[own[-1]] |= kinds[own[-1]] >= KINK
+        is_eventful[own] |= _is_closing(geometry.levels(case, _just_before(case, own), branch))
+    return np.flatnonzero(is_eventful)
+
+
+def _is_closing(levels: Array) -> Any:
+    """`levels` are [side, the two times before a breakpoint, ...]."""
+    far, near = levels[-1] - levels[0]
+    return (len(levels) == 2) & (near <= 0.1 * np.maximum(far, 0.0)) & (far < np.inf)
+
+
+def jumping_sides(geometry: Geometry, case: Case, edge: int) -> Array:
+    """Which boundaries change by more than rounding at the breakpoint with that index."""
+    time = case.breakpoints[edge]
+    before, left = geometry.levels(
+        case, np.array([_just_before(case, edge)[1], time]), case.branch_at(time)
+    ).T
+    right = geometry.levels(case, np.array([time]), case.branch_after(edge))[:, 0]
+    scale = np.abs(left - geometry.start(*case.arguments)[0]) + 1e-3 * np.abs(left)
+    rounding = np.nan_to_num(1e-11 * scale + 1e-4 * np.abs(before - left), posinf=0.0)
+    return np.abs(left - right) > rounding
+
+
+# ----------------------------------------------------------------------------------------------------
+# The structure that the derivation can prove of a model, as generated functions.
+#
+# Both kinds rest on writing the process, in the solver's coordinate, as m(t) + P(t) W(V(t)), with W a standard
+# Brownian motion on the clock V. Times count from t0, and each function ends with the model's arguments.
+
+_LARGEST_LOG_TIME = 345.0  # the square of such a time is still a float
+
+
+def clock_time(log_time: Any) -> Any:
+    """With a leak the clock grows exponentially. Long before it overflows, its size no longer matters."""
+    return np.exp(np.minimum(log_time, _LARGEST_LOG_TIME))
+
+
+class Tilt(NamedTuple):
+    """Parameters that only add a constant drift to W. Girsanov's theorem gives their effect."""
+
+    parameters: tuple[int, ...]
+    terms: Callable[..., tuple]  # (t) -> the drift that they add, and each boundary's height for W
+    clock: Callable[..., tuple]  # (t) -> log V, log P, P**2 dV/dt
+
+    def drift(self, arguments: Sequence[Any]) -> Any:
+        return self.terms(np.float64(0.0), *arguments)[0]
+
+    def path(self, elapsed: Any, sides: Any, arguments: Sequence[Any]) -> tuple[Any, Any]:
+        """Where W is, and V, for exits at those times through the sides with those indices."""
+        heights = self.terms(elapsed, *arguments)[1:]
+        height = heights[0] if len(heights) == 1 else np.where(sides, heights[1], heights[0])
+        return height, clock_time(self.clock(elapsed, *arguments)[0])
+
+
+class ClosedForm(NamedTuple):
+    """Each boundary is a straight line for W."""
+
+    clock: Callable[..., tuple]  # (t) -> log V, log P, P**2 dV/dt
+    lines: Callable[..., tuple]  # () -> a (distance, speed away) per side
+    formula: Callable[..., Any]  # (log V, log dV/dt, the side's line, the other's) -> the log-density
+    # (t) -> for each parameter and then t, the derivatives of the lines and of the clock. None where the
+    # noise or the leak varies with time.
+    line_derivatives: Callable[..., tuple] | None = None
+
+    def log_density(self, elapsed: Any, side: int, arguments: Sequence, shift: Any = 0.0) -> Any:
+        """`side` is an index. `shift` moves the start towards the last boundary, in the solver's coordinate."""
+        log_time, log_growth, noise = self.clock(elapsed, *arguments)
+        *others, (distance, away) = self.lines(*arguments)
+        lines = [*((near + shift, speed) for near, speed in others), (distance - shift, away)]
+        ordered = (number for line in lines[side:] + lines[:side] for number in line)
+        return self.formula(log_time, np.log(noise) - 2 * log_growth, *ordered)
+
+
+# ----------------------------------------------------------------------------------------------------
+# The parts of a transition law that have no closed form: the linear flow's moments, and the CDF of a density.
+
+_NODES_AT_ONCE = 2_000_000
+_FURTHEST = 25.0  # the inverse sinh of the distance, in deviations of a short lag
+
+
+def mass_below(geometry: Geometry, density: Callable, x: Any, t: Any, y: Any, s: Any, *given: Any) -> Array:
+    """Integrates from the end that absorbs nothing, on cells that grow away from the likeliest place."""
+    parameters, inputs = geometry.split(given)
+    arguments = np.broadcast_arrays(x, t, y, s, *parameters)
+    flat = np.reshape(arguments, (len(arguments), -1))
+    mass, open_, cells = np.zeros(flat.shape[1]), np.flatnonzero(flat[1] > flat[3]), 32
+    while len(open_):
+        if cells > 100_000:
+            raise AccuracyError("the transition density is too narrow or too rough to be integrated there.")
+        before = mass[open_]
+        for part in np.array_split(open_, 1 + 16 * cells * len(open_) // _NODES_AT_ONCE):
+            mass[part] = _summed_mass(geometry, density, cells, inputs, *flat[:, part, None])
+        open_, cells = open_[(np.abs(mass[open_] - before) > 1e-11) | (cells == 32)], 2 * cells
+    return mass.reshape(arguments[0].shape)
+
+
+def _summed_mass(
+    geometry: Geometry, density: Callable, cells: int, inputs: tuple, *arguments: Array
+) -> Array:
+    x, t, y, s, *values = arguments
+    bottom, top = geometry.state_space(*values, *inputs) if geometry.state_space else (-np.inf, np.inf)
+    lag = t - s
+    middle = (s + t) / 2 - geometry.t0
+    variance = np.array(
+        [
+            geometry.process(m, y[k], m[0], *(v[k] for v in values), *inputs)[1] + 0 * m
+            for k, m in enumerate(middle)
+        ]
+    )
+    deviation = np.sqrt(variance * lag)
+    keywords = dict(zip(geometry.parameters + geometry.inputs, [*values, *inputs]))
+    # The likeliest place of a coarse look, so that a law which has drifted far is followed as closely.
+    look = np.clip(y + deviation * np.sinh(np.linspace(-12, 12, 8 * cells)), bottom, top)
+    centre = np.take_along_axis(
+        look, np.nan_to_num(density(look, t, y, s, **keywords), posinf=0).argmax(1)[:, None], 1
+    )
+    from_top = np.isfinite(bottom) | np.isinf(top)
+    near, far = (
+        np.clip(np.arcsinh((np.clip(end, bottom, top) - centre) / deviation), -_FURTHEST, _FURTHEST)
+        for end in (x, np.where(from_top, top, bottom))
+    )
+    nodes, weights = gauss_rule(16)
+    u = near + (far - near) * ((np.arange(cells)[:, None] + nodes) / cells).ravel()
+    heights = np.nan_to_num(density(centre + deviation * np.sinh(u), t, y, s, **keywords)) * np.cosh(u)
+    mass = (heights @ np.tile(weights, cells))[:, None] * np.abs(far - near) * deviation / cells
+    return np.where(from_top, 1 - mass, mass)[:, 0]
+
+
+def _rates_at(rates: Callable[..., tuple], arguments: tuple, times: Array) -> tuple:
+    return rates(times, *arguments)
+
+
+def linear_flow(geometry: Geometry, rates: Callable[..., tuple], t: Any, s: Any, *arguments: Any) -> Array:
+    """a, b and c, where from y at s the mean at t is y exp(a) + b and the variance is c.
+
+    `rates` gives alpha, beta and noise in dZ = (alpha Z + beta) dt + sqrt(noise) dW.
+    """
+    parameters, inputs = geometry.split(arguments)
+    t, s, *columns = np.broadcast_arrays(t, s, *parameters)
+    flows, live = np.zeros((3, t.size)), np.flatnonzero(t > s)
+    if all(np.ndim(value) == 0 for value in parameters):
+        rows, which = np.array([parameters]), np.zeros(len(live), int)
+    else:
+        rows, which = np.unique(np.reshape(columns, (len(columns), -1)).T[live], axis=0, return_inverse=True)
+    for k, row in enumerate([(*values, *inputs) for values in rows] if len(live) else ()):
+        pairs = live[which.ravel() == k]
+        ends, cuts = t.ravel()[pairs], [np.zeros(0), *(each.knots for each in inputs)]
+        if geometry.in_time is not None and ends.max() > geometry.t0:
+            cuts.append(geometry.in_time.formula_breakpoints(row, 0.0, ends.max() - geometry.t0)[0])
+        edges = geometry.t0 + np.concatenate(cuts)
+        flows[:, pairs] = flow_between(partial(_rates_at, rates, row), edges, s.ravel()[pairs], ends)
+    return flows.reshape(3, *t.shape)
+
+
+def elapsed_flow(geometry: Geometry, rates: Callable[..., tuple], t: Any, *arguments: Any) -> Array:
+    """The same from the start, with t and the rates' time counted from it."""
+    return linear_flow(replace(geometry, t0=0.0), rates, t, 0.0, *arguments)
 
 
 # ----------------------------------------------------------------------------------------------------
@@ -638,165 +2102,8 @@ class Input:
             cure = "Only steps hold for ever: pass steps, or a finite t_max."
             raise ModelError(
                 f"{name}: the input ends at t = {self.t0 + end:.12g}, and is needed up to "
-                f"t = {self.t0 + last:.12g}. {cure if last == math.inf else 'Extend it, or stop earlier.'}"
+                f"t = {self.t0 + last:.12g}. {cure if last == math.inf else 'Extend it, or edge earlier.'}"
             )
-
-
-def packed_arguments(values: Array, inputs: tuple[Input, ...]) -> Array:
-    """The values, then where each input's own numbers begin, then those."""
-    blocks = [own.packed for own in inputs]
-    places = len(values) + len(blocks) + np.cumsum([0, *map(len, blocks[:-1])])
-    return np.concatenate((values, places, *blocks))
-
-
-# ----------------------------------------------------------------------------------------------------
-# The knots of a model's inputs, as places at which a panel has to end.
-
-SAME_STOP = 1e-13  # of the time: places this close are one
-
-
-def broken_knots(
-    inputs: Sequence[Input], orders: Sequence[int], first: float, last: float
-) -> tuple[Array, Indices]:
-    """The knots after `first` and up to `last` at which an input changes its polynomial, and how smoothly.
-
-    `orders` has the highest derivative of each that the solver reads. The smoothness is 0 where that one
-    jumps, 1 where its slope does, and so on; it is negative where a lower one jumps, as a boundary's level.
-    """
-    places, grades = [], []
-    for own, order in zip(inputs, orders):
-        inner = own.knots[1:-1]
-        # A knot that only rounding sets apart from the start is at the start.
-        earliest = first + 1e-100 * (last - first) + 4e-16 * abs(own.t0)
-        is_kept = (own.breaks != UNBROKEN) & (inner > earliest) & (inner <= last + SAME_STOP * abs(last))
-        places.append(inner[is_kept])
-        grades.append(own.breaks[is_kept] - order)
-    knots, smoothness = np.concatenate(places), np.concatenate(grades)
-    if len(places) > 1:
-        rising = np.argsort(knots, kind="stable")
-        knots, smoothness = knots[rising], smoothness[rising]
-    if (is_same := knots[1:] - knots[:-1] <= SAME_STOP * knots[1:]).any():
-        heads = np.flatnonzero(np.append(True, ~is_same))
-        knots, smoothness = np.maximum.reduceat(knots, heads), np.minimum.reduceat(smoothness, heads)
-    return knots, smoothness
-
-
-def is_at_one_of(knots: Array, places: Array) -> Array:
-    """For each place, whether it is the same stop as one of the increasing knots."""
-    near = SAME_STOP * np.abs(places)
-    return knots.searchsorted(places + near, "right") > knots.searchsorted(places - near)
-
-
-# ----------------------------------------------------------------------------------------------------
-# The places at which a panel has to end: kinks, poles, and the flanks of features that nodes could miss.
-
-# What happens at a stop, in rising order of weight.
-FLANK, KINK, LIMIT, POLE = range(4)  # at a LIMIT, a root's argument changes sign
-MAX_STOPS = 10_000  # and some more for each piece of an input, which may cross a threshold
-_REMEMBERED = 64
-# After a jump in the k-th derivative of a coefficient, a density has a term in time**(k + 1/2). Up to this k,
-# a panel in the root of the time is far cheaper than the many short ones that would follow it otherwise.
-_SMOOTHEST_KINK = 2
-
-
-@dataclass(frozen=True, eq=False)
-class Survey:
-    """What the derivation knows of the formulas along one variable. Functions end with the arguments."""
-
-    parameters: tuple[int, ...]  # the indices of those that matter here
-    corners: Callable[..., tuple] | None = None  # () -> places that are known outright
-    corner_kinds: tuple[int, ...] = ()
-    switches: Callable[..., tuple] | None = None  # (variable) -> formulas whose zeros are more of them
-    switch_kinds: tuple[int, ...] = ()
-    shapes: Callable[..., tuple] | None = None  # (variable, x) -> the parts that could be steep
-    reach: Callable[..., tuple] | None = None  # () -> the start and the boundaries, if a part depends on x
-    inputs: tuple[int, ...] = ()  # for each input, the highest derivative that the solver reads
-    _found: dict = field(default_factory=dict, repr=False)
-
-    def stops(self, values: tuple, first: float, last: float) -> tuple[Array, Array, Array]:
-        """Increasing places after `first` that end with `last`; the kind of each; and each flank's width."""
-        found = self.formula_stops(values, first, last)
-        return _with_knots(found, *self.knots(values, first, last)) if self.inputs else found
-
-    def knots(self, values: tuple, first: float, last: float) -> tuple[Array, Indices]:
-        """Those of the inputs, with the smoothness at each."""
-        return broken_knots(values[-len(self.inputs) :], self.inputs, first, last)
-
-    def formula_stops(self, values: tuple, first: float, last: float) -> tuple[Array, Array, Array]:
-        """The stops without the knots. Between two of them, each formula keeps to one of its cases."""
-        key = (first, last, *(values[k] for k in self.parameters))
-        if (found := self._found.get(key)) is None:
-            if len(self._found) >= _REMEMBERED:
-                self._found.clear()
-            found = _merged_stops(self._places(values, first, last), first, last, self._most_stops(values))
-            self._found[key] = found
-        return found
-
-    def _inputs_within(self, values: tuple) -> list[Input]:
-        """Those that stand in the switches or the shapes."""
-        return [values[k] for k in self.parameters if k >= len(values) - len(self.inputs)]
-
-    def _most_stops(self, values: tuple) -> int:
-        return MAX_STOPS + sum(own.coefficients.size for own in self._inputs_within(values))
-
-    def _places(self, values: tuple, first: float, last: float) -> list[tuple[float, int, float]]:
-        switches, shapes, start = self.switches, self.shapes, first or 1e-300
-        known = list(zip(self.corners(*values), self.corner_kinds)) if self.corners else []
-        if switches:
-            roots, rows = sign_changes(lambda u: switches(u, *values), start, last, self._most_stops(values))
-            known += zip(roots.tolist(), np.take(self.switch_kinds, rows).tolist())
-        places = [(float(place), kind, 0.0) for place, kind in known]
-        if shapes:
-            x, kinks = self._across(values), np.array([place for place, _ in known], dtype=float)
-            knots = self.knots(values, first, last)[0] if self._inputs_within(values) else np.zeros(0)
-            flanks = steep_flanks(lambda u: shapes(u, x, *values), start, last, np.append(kinks, knots))
-            is_step = is_at_one_of(knots, np.array([middle for middle, _ in flanks]))
-            places += [(middle, FLANK, width) for (middle, width), own in zip(flanks, is_step) if not own]
-        return places
-
-    def _across(self, values: tuple) -> Interval | None:
-        """The start, and the slices of a range around the strip, as a column."""
-        if self.reach is None:
-            return None
-        start, *levels = (level for level in self.reach(*values) if np.isfinite(level))
-        edges = start + np.linspace(-2, 2, 9) * max((abs(level - start) for level in levels), default=1.0)
-        return Interval(np.append(start, edges[:-1])[:, None], np.append(start, edges[1:])[:, None])
-
-
-def _with_knots(
-    found: tuple[Array, Array, Array], knots: Array, smoothness: Indices
-) -> tuple[Array, Array, Array]:
-    """A knot takes the place of a stop that it meets."""
-    places, kinds, widths = found
-    last, own_kinds = places[-1], np.where(smoothness <= _SMOOTHEST_KINK, KINK, FLANK)
-    if len(places) == 1 and not (len(knots) and knots[-1] >= last * (1 - SAME_STOP)):
-        return np.append(knots, last), np.append(own_kinds, kinds), np.zeros(len(knots) + 1)
-    at, is_met = knots.searchsorted(places * (1 - SAME_STOP)), is_at_one_of(knots, places)
-    np.maximum.at(own_kinds, at[is_met], kinds[is_met])
-    stops, kinds, widths = (
-        np.insert(ours, at[~is_met], theirs[~is_met])
-        for ours, theirs in zip((knots, own_kinds, np.zeros(len(knots))), found)
-    )
-    stops[-1] = last
-    return stops, kinds, widths
-
-
-def _merged_stops(
-    places: list[tuple[float, int, float]], first: float, last: float, most: int
-) -> tuple[Array, Array, Array]:
-    inside = [
-        place
-        for place in places
-        if first + 1e-100 * (last - first) < place[0] <= last + SAME_STOP * abs(last)
-    ]
-    if len(inside) > most:
-        raise AccuracyError(f"the formulas have over {most:,} kinks or pulses by t_max. Shorten it.")
-    stops: list[tuple[float, int, float]] = []
-    for place, kind, width in [*sorted(inside), (last, FLANK, 0.0)]:
-        if stops and place - stops[-1][0] <= SAME_STOP * abs(place):
-            kind = max(kind, stops.pop()[1])
-        stops.append((place, kind, width))
-    return tuple(map(np.array, zip(*stops)))  # type: ignore[return-value]
 
 
 # ----------------------------------------------------------------------------------------------------
@@ -903,527 +2210,132 @@ def _from_ppoly(name: str, given: Any) -> tuple[Array, Array]:
 
 
 # ----------------------------------------------------------------------------------------------------
-# The model in the user's coordinates, and one call's values for it.
+# The knots of a model's inputs, as breakpoints.
 
-JUMP = 2  # in a case's kinks
-_LOOKS, _FEWEST_LOOKS = 256, 8  # at the formulas: between two of their own stops, and between two knots
-
-
-@dataclass
-class Case:
-    """One call's parameter values, inputs and times."""
-
-    values: Array
-    t_max: float
-    tol: float
-    stops: Array
-    kinks: Array  # per stop: 0, or 1 where a coefficient or a slope jumps, or JUMP where a boundary does
-    start_cuts: tuple[float, ...] = ()  # edges that follow the kinks and flanks of a random start's density
-    inputs: tuple[Input, ...] = ()
-
-    @property
-    def arguments(self) -> tuple:
-        """What the generated functions take after their variables."""
-        return (*self.values, *self.inputs)
-
-    @property
-    def packed(self) -> Array:
-        """The same as one array, for compiled loops."""
-        return packed_arguments(self.values, self.inputs) if self.inputs else self.values
-
-    def branch_at(self, elapsed: float) -> float:
-        """A time well inside the same stretch between stops."""
-        k = min(int(np.searchsorted(self.stops, elapsed)), len(self.stops) - 1)
-        return np.float64((self.stops[k] + (self.stops[k - 1] if k else 0.0)) / 2)
-
-    def branch_after(self, stop: int) -> float:
-        """A time in the stretch after the stop with that index, even if it is the horizon."""
-        time = self.stops[stop]
-        return (time + self.stops[stop + 1]) / 2 if stop + 1 < len(self.stops) else time * (1 + 1e-11)
+# After a jump in the k-th derivative of a coefficient, a density has a term in time**(k + 1/2). Up to this k,
+# a panel in the root of the time is far cheaper than the many short ones that would follow it otherwise.
+_SMOOTHEST_KINK = 2
 
 
-class Standing(NamedTuple):
-    """The values of the conditions on which the transition law rests."""
+def _broken_knots(
+    inputs: Sequence[Input], orders: Sequence[int], first: float, last: float
+) -> tuple[Array, Indices]:
+    """The knots after `first` and up to `last` at which an input changes its polynomial, and how smoothly.
 
-    side: float = 1.0  # positive where the start is on the side of the noise's zero that the law is for
-    cancellation: float = 0.0  # the size, per unit of time, of terms that cancel in the law's exponent
-    divisor: float = math.inf  # the least of those at whose zeros the law is only a limit
-
-
-@dataclass(frozen=True)
-class Geometry:
-    """Each function ends with the parameters and then the inputs, and counts t from t0."""
-
-    parameters: tuple[str, ...]
-    sides: tuple[str, ...]
-    t0: float
-    is_autonomous: bool
-    process: Callable[..., tuple]  # (t, x, branch) -> drift, variance, d(variance)/dx
-    boundaries: Callable[..., tuple]  # (t, branch) -> a (level, slope) per side
-    start: Callable[..., tuple]  # () -> the lowest and the highest start
-    random_start: Callable[..., tuple] | None = None  # (x) -> its density, Z(x) - Z(the middle)
-    chart: Callable[..., tuple] | None = None  # (x, reference) -> Z(x), Z(x) - Z(reference), dZ/dx
-    unchart: Callable[..., Array] | None = None  # (that difference, reference) -> x
-    state_space: Callable[..., tuple] | None = None  # () -> its ends, where one is finite
-    conditions: Callable[..., tuple] | None = None  # () -> a Standing's side and cancellation, the divisors
-    in_time: Survey | None = None
-    in_start: Survey | None = None
-    has_cases: bool = False  # whether a boundary has; it may then jump, or be infinite for a while
-    inputs: tuple[str, ...] = ()
-
-    def refuse_unknown(self, unknown: Mapping[str, object]) -> None:
-        """Raises for any keyword argument that a module's function did not know."""
-        for name in unknown:
-            raise ModelError(f"{declared_name(name, self.parameters + self.inputs)} is passed as {name}_.")
-
-    def checked_inputs(self, values: Sequence[object]) -> tuple[Input, ...]:
-        """From the end of a call's values, where they stand in any of the user's forms."""
-        given = [*values[len(self.parameters) :], *[None] * len(self.inputs)]
-        return tuple(checked_input(name, own, self.t0) for name, own in zip(self.inputs, given))
-
-    def split(self, arguments: Sequence[Any]) -> tuple[tuple, tuple[Input, ...]]:
-        """Into the numbers and the inputs."""
-        count = len(arguments) - len(self.inputs)
-        return tuple(arguments[:count]), tuple(arguments[count:])
-
-    def require_endless_inputs(self, case: Case) -> None:
-        for name, own in zip(self.inputs, case.inputs):
-            own.require_range(name, 0.0, math.inf)
-
-    def spans(self, case: Case) -> Iterator[tuple[Array, float]]:
-        """Runs of stops that only knots divide, each after the time before it, and a branch for the run."""
-        edges, ends = np.append(0.0, case.stops), np.arange(1, len(case.stops) + 1)
-        if case.inputs and self.in_time is not None:
-            own = self.in_time.formula_stops(case.arguments, 0.0, case.t_max - self.t0)[0]
-            ends = np.unique(np.minimum(edges.searchsorted(own * (1 - 2 * SAME_STOP)), ends[-1]))
-        for first, last in zip(np.append(0, ends), ends):
-            yield edges[first : last + 1], case.branch_at(edges[last])
-
-    def standing(self, arguments: tuple) -> Standing:
-        if self.conditions is None:
-            return Standing()
-        side, cancellation, *divisors = self.conditions(*arguments)
-        least = min((float(np.min(np.abs(divisor))) for divisor in divisors), default=math.inf)
-        return Standing(float(np.min(side)), float(np.max(np.abs(cancellation))), least)
-
-    def restricted(self, side: int, from_other: bool) -> "Geometry":
-        """With one boundary alone; `from_other` moves the start to the one that is left out."""
-
-        def boundary(*arguments: Any) -> tuple:
-            return (self.boundaries(*arguments)[side],)
-
-        def other_level(*values: float) -> tuple:
-            return (self.boundaries(np.float64(1e-300), np.float64(1e-300), *values)[1 - side][0],) * 2
-
-        alone = replace(self, sides=(self.sides[side],), boundaries=boundary)
-        return replace(alone, start=other_level, random_start=None) if from_other else alone
-
-    def meeting_time(self, case: Case) -> float:
-        """When the boundaries first meet, to the last digit; inf if they do not."""
-        for edges, branch in self.spans(case) if len(self.sides) == 2 else ():
-            low, high = edges[0] or 1e-300, edges[-1]
-            for turn in range(8):
-                times = np.linspace(low, high, 257)
-                if turn == 0 and len(edges) > 2:
-                    times = np.union1d(times, _looks_between(edges))
-                met = np.flatnonzero(np.subtract(*self.levels(case, times, branch)) >= 0)
-                if not len(met):
-                    break
-                low, high = times[max(met[0] - 1, 0)], times[met[0]]
-            else:
-                return float(high)
-        return float(case.stops[-1]) if case.stops[-1] < case.t_max - self.t0 else math.inf
-
-    def levels(self, case: Case, times: Array, branch: float) -> Array:
-        """[side, time]"""
-        pairs = self.boundaries(times, branch, *case.arguments)
-        return np.array([level + np.zeros_like(times) for level, _ in pairs])
-
-    def in_z(self, case: Case, x: Array, reference: float) -> tuple:
-        return (x, x - reference, 1.0) if self.chart is None else self.chart(x, reference, *case.arguments)
-
-    def in_x(self, case: Case, rise: Array, reference: float) -> Array:
-        """NaN beyond the range of Z."""
-        return reference + rise if self.unchart is None else self.unchart(rise, reference, *case.arguments)
-
-    def variance_at_start(self, case: Case) -> float:
-        start = np.float64(self.start(*case.arguments)[0])
-        return self.process(np.float64(1e-300), start, case.branch_at(0.0), *case.arguments)[1]
-
-    def is_unwatched(self, side: str, level: Any) -> Any:
-        return (level == (math.inf if side == "upper" else -math.inf)) & self.has_cases
-
-    def ends_of_space(self, case: Case) -> tuple[float, float]:
-        return (-math.inf, math.inf) if self.state_space is None else self.state_space(*case.arguments)
-
-    def check_start(self, case: Case, signs: tuple[int, ...] | None = None) -> tuple[int, ...]:
-        """Each boundary's sign as seen from the start; it has to be as in `signs`, if given."""
-        low, high = self.start(*case.arguments)
-        is_random = self.random_start is not None
-        key, start = ("x0_range", f"[{low:g}, {high:g}]") if is_random else ("x0", f"{low:g}")
-        if not (math.isfinite(low) and math.isfinite(high)) or (is_random and low >= high):
-            raise ModelError(f"{key}: {start} is not a finite start or range. Check the parameters in it.")
-        bottom, top = self.ends_of_space(case)
-        if not bottom < low <= high < top:
-            raise ModelError(
-                f"{key}: the start {start} is not inside the state space ({bottom:g}, {top:g}). Move it."
-            )
-        levels = self.levels(case, np.array([1e-300]), case.branch_at(0.0))[:, 0]
-        if len(levels) == 2 and levels[0] >= levels[1]:
-            raise ModelError(
-                f"lower: at t0 it is {levels[0]:g}, not below upper = {levels[1]:g}. Swap or separate them."
-            )
-        for k, (side, level) in enumerate(zip(self.sides, levels)):
-            if not (math.isfinite(level) or self.is_unwatched(side, level)):
-                raise ModelError(
-                    f"{side}: it is not a finite real number at t0. Check its formula and parameters."
-                )
-            if low - 1e-140 <= level <= high + 1e-140:
-                raise ModelError(f"{key}: the start {start} is on the {side} boundary. Move it inside.")
-            if signs and (level > high) != (signs[k] > 0):
-                raise ModelError(
-                    f"{key}: the start {start} is beyond the {side} boundary at {level:g}. Move it inside."
-                )
-        return tuple(1 if level > high else -1 for level in levels)
-
-    def samples(self, case: Case, times: Array, branch: float, with_process: bool) -> dict[str, Array]:
-        """The model's formulas along the boundaries, at the `times` before they meet; at the start, for
-        one that is not watched.
-        """
-        levels = self.levels(case, times, branch)
-        alive = ~np.logical_or.accumulate(levels[0] >= levels[-1]) if len(levels) == 2 else times == times
-        for side, level in zip(self.sides, levels):
-            level[self.is_unwatched(side, level)] = self.start(*case.arguments)[0]
-        samples = {side: level[None, alive] for side, level in zip(self.sides, levels)}
-        if with_process:
-            drift, variance, _ = self.process(times[alive], levels[:, alive], branch, *case.arguments)
-            samples |= {"drift": drift + 0 * levels[:, alive], "diffusion": variance + 0 * levels[:, alive]}
-        return samples
-
-    def check_formulas(self, case: Case, with_process: bool = True, near: float = 0.0) -> None:
-        """Raises a ModelError at the first place on a grid, fine just after `near`, where the model breaks
-        down.
-        """
-        self.check_start(case)
-        bottom, top = self.ends_of_space(case)
-        for edges, branch in self.spans(case):
-            start, stop, times = edges[0], edges[-1], _looks_between(edges)
-            if near:
-                close = near * (1 + np.logspace(-13, -1, 13))
-                times = np.sort(np.append(times, close[(close > start) & (close < stop)]))
-            samples = self.samples(case, times, branch, with_process)
-            for key, values in samples.items():
-                low, high = (
-                    (bottom, top)
-                    if key in self.sides
-                    else (0.0 if key == "diffusion" else -math.inf, math.inf)
-                )
-                bad_times, bad_sides = np.nonzero(~((values > low) & (values < high)).T)
-                if len(bad_times):
-                    k, row = bad_times[0], bad_sides[0]
-                    place = f"t = {self.t0 + times[k]:.6g}"
-                    if key not in self.sides:
-                        place += f", x = {samples[self.sides[row]][0, k]:.6g}"
-                    raise ModelError(f"{key}: {_fault(key, values[row, k], place, bottom, top)}")
-            if samples[self.sides[0]].shape[1] < len(times):
-                return
-
-
-def _looks_between(edges: Array) -> Array:
-    """Also just before and after each knot, where lines have their extremes."""
-    count = max(_LOOKS // (len(edges) - 1), _FEWEST_LOOKS)
-    times = np.linspace(edges[:-1], edges[1:], count + 2, axis=1)
-    times[:, [0, -1]] += 1e-6 * np.diff(edges)[:, None] * [1, -1]
-    return times.ravel()[1:-1]
-
-
-def _fault(key: str, value: float, place: str, bottom: float, top: float) -> str:
-    if not math.isfinite(value):
-        return (
-            f"it is not a finite real number at {place}. Check its formula and parameters, "
-            "or end the horizon earlier."
+    `orders` has the highest derivative of each that the solver reads. The smoothness is 0 where that one
+    jumps, 1 where its slope does, and so on; it is negative where a lower one jumps, as a boundary's level.
+    """
+    places, grades = [], []
+    for recording, order in zip(inputs, orders):
+        inner = recording.knots[1:-1]
+        # A knot that only rounding sets apart from the start is at the start.
+        earliest = first + AT_THE_START * (last - first) + 4e-16 * abs(recording.t0)
+        is_kept = (
+            (recording.breaks != UNBROKEN)
+            & (inner > earliest)
+            & (inner <= last + SAME_BREAKPOINT * abs(last))
         )
-    if key == "diffusion":
-        return (
-            f"the variance is {value:g} at {place}, and must be positive. Check its formula and parameters."
-        )
-    return (
-        f"the boundary is at {value:g} at {place}, not inside the state space ({bottom:g}, {top:g}). "
-        "Move it inside."
+        places.append(inner[is_kept])
+        grades.append(recording.breaks[is_kept] - order)
+    knots, smoothness = np.concatenate(places), np.concatenate(grades)
+    if len(places) > 1:
+        rising = np.argsort(knots, kind="stable")
+        knots, smoothness = knots[rising], smoothness[rising]
+    if (is_same := knots[1:] - knots[:-1] <= SAME_BREAKPOINT * knots[1:]).any():
+        heads = np.flatnonzero(np.append(True, ~is_same))
+        knots, smoothness = np.maximum.reduceat(knots, heads), np.minimum.reduceat(smoothness, heads)
+    return knots, smoothness
+
+
+def _with_knots(
+    found: tuple[Array, Array, Array], knots: Array, smoothness: Indices
+) -> tuple[Array, Array, Array]:
+    """A knot takes the place of a breakpoint that it meets."""
+    places, kinds, widths = found
+    last, knot_kinds = places[-1], np.where(smoothness <= _SMOOTHEST_KINK, KINK, STEEP)
+    if len(places) == 1 and not (len(knots) and knots[-1] >= last * (1 - SAME_BREAKPOINT)):
+        return np.append(knots, last), np.append(knot_kinds, kinds), np.zeros(len(knots) + 1)
+    at, is_met = knots.searchsorted(places * (1 - SAME_BREAKPOINT)), is_at_one_of(knots, places)
+    np.maximum.at(knot_kinds, at[is_met], kinds[is_met])
+    places, kinds, widths = (
+        np.insert(of_knots, at[~is_met], of_formulas[~is_met])
+        for of_knots, of_formulas in zip((knots, knot_kinds, np.zeros(len(knots))), found)
     )
+    places[-1] = last
+    return places, kinds, widths
+
+
+@dataclass(frozen=True, eq=False)
+class SearchWithKnots(BreakpointSearch):
+    """For a model with inputs, which are the last of its arguments."""
+
+    orders: tuple[int, ...]  # for each input, the highest derivative that the solver reads
+
+    def breakpoints(self, arguments: tuple, first: float, last: float) -> tuple[Array, Array, Array]:
+        return _with_knots(
+            self.formula_breakpoints(arguments, first, last), *self.knots(arguments, first, last)
+        )
+
+    def knots(self, arguments: tuple, first: float, last: float) -> tuple[Array, Indices]:
+        return _broken_knots(arguments[-len(self.orders) :], self.orders, first, last)
+
+    def scope(self, arguments: tuple, first: float, last: float) -> Scope:
+        within = [arguments[k] for k in self.parameters if k >= len(arguments) - len(self.orders)]
+        knots = self.knots(arguments, first, last)[0] if within else np.zeros(0)
+        most = MAX_BREAKPOINTS + sum(recording.coefficients.size for recording in within)
+        return Scope(arguments, first, last, knots, most)
 
 
 # ----------------------------------------------------------------------------------------------------
-# What happens at the stops: a pole, the end of a formula, a strip that closes, or a jump.
+# How generated formulas read an input: on arrays, over ranges, and in a compiled loop.
 
-_JUST_BEFORE = np.array([1 - 1e-5, 1 - 1e-10])  # a value that changes much between these is on its way
-
-
-def with_events(geometry: Geometry, case: Case, kinds: Array, has_poles: bool) -> Case:
-    """Raises at a pole or the end of a formula. Marks jumps, and cuts the case short if the strip closes."""
-    kinks, last = case.kinks.copy(), len(kinds) - 1
-    eventful = _eventful_stops(geometry, case, kinds) if case.inputs else np.flatnonzero(kinds >= KINK)
-    for k in np.union1d(eventful, [last]):
-        stop = case.stops[k]
-        times, branch = _just_before(case, k), case.branch_at(stop)
-        before = geometry.levels(case, times, branch)
-        if _is_closing(before):
-            kinks[k] = 0
-            return replace(case, stops=case.stops[: k + 1], kinks=kinks[: k + 1])
-        if kinds[k] == POLE or (k == last and has_poles):
-            for key, values in geometry.samples(case, times, branch, True).items():
-                if (
-                    values.shape[1] == 2
-                    and (np.abs(values[:, 1]) > 100 * np.abs(values[:, 0]) + 1e-100).any()
-                ):
-                    when = f"t = {geometry.t0 + stop:.10g}"
-                    raise ModelError(f"{key}: it is infinite at {when}. End the horizon before that.")
-        after = case.branch_after(k)
-        if k < last and not all(
-            np.isfinite(own).all() for own in geometry.samples(case, np.array([after]), after, True).values()
-        ):
-            geometry.check_formulas(case)
-        if geometry.has_cases and kinds[k] >= KINK and jumping_sides(geometry, case, k).any():
-            kinks[k] = JUMP
-    return replace(case, kinks=kinks)
+AT_A_KNOT = (
+    1e-12  # of the time: wider than the rounding of a panel's end, and than what merges two breakpoints
+)
 
 
-def _just_before(case: Case, stops: Any) -> Array:
-    """Two times before each stop with those indices. Unlike a case, an input does not go on past a knot."""
-    times = case.stops[stops]
-    if not case.inputs:
-        return np.multiply.outer(_JUST_BEFORE, times)
-    widths = times - np.where(stops > 0, case.stops[stops - 1], 0.0)
-    return times - np.multiply.outer(1 - _JUST_BEFORE, np.minimum(times, 0.5e5 * widths))
-
-
-def _eventful_stops(geometry: Geometry, case: Case, kinds: Array) -> Indices:
-    """Of a recording's many stops: the formulas' own, those where a level may jump, and where it closes."""
-    assert geometry.in_time is not None
-    knots, smoothness = geometry.in_time.knots(case.arguments, 0.0, case.stops[-1])
-    is_eventful, first = is_at_one_of(knots[smoothness < 0], case.stops), 0
-    for edges, branch in geometry.spans(case):
-        own = np.arange(first, first := first + len(edges) - 1)
-        is_eventful[own[-1]] |= kinds[own[-1]] >= KINK
-        is_eventful[own] |= _is_closing(geometry.levels(case, _just_before(case, own), branch))
-    return np.flatnonzero(is_eventful)
-
-
-def _is_closing(levels: Array) -> Any:
-    """`levels` are [side, the two times before a stop, ...]."""
-    far, near = levels[-1] - levels[0]
-    return (len(levels) == 2) & (near <= 0.1 * np.maximum(far, 0.0)) & (far < np.inf)
-
-
-def jumping_sides(geometry: Geometry, case: Case, stop: int) -> Array:
-    """Which boundaries change by more than rounding at the stop with that index."""
-    time = case.stops[stop]
-    before, left = geometry.levels(
-        case, np.array([_just_before(case, stop)[1], time]), case.branch_at(time)
-    ).T
-    right = geometry.levels(case, np.array([time]), case.branch_after(stop))[:, 0]
-    scale = np.abs(left - geometry.start(*case.arguments)[0]) + 1e-3 * np.abs(left)
-    rounding = np.nan_to_num(1e-11 * scale + 1e-4 * np.abs(before - left), posinf=0.0)
-    return np.abs(left - right) > rounding
-
-
-# ----------------------------------------------------------------------------------------------------
-# What the formulas will do long after a horizon, from bounds on them over all later times.
-
-_OUTLOOK_CELLS = 2.0 ** np.arange(0, 200.5, 0.5)  # times the horizon: up to 1e60 of them
-_FAR_PLACES = np.array([1.0, 30.0, 1e3, 1e6])  # times the start's distance, on the side with no boundary
-
-
-class Outlook(NamedTuple):
-    is_steady: bool  # nothing later is much less apt to make paths leave, or to turn their drift
-    drifts_away: bool  # and the one boundary is left behind for good
-
-
-def _stretches(geometry: Geometry, case: Case, times: Array) -> list[tuple[Array, float]]:
-    """The edges of cells, and the time that decides the cases there."""
-    stops = times[-1:]
-    if geometry.in_time is not None:
-        try:
-            stops = geometry.in_time.stops(case.arguments, times[0], times[-1])[0]
-        except AccuracyError:  # the cases go on alternating, so any of the last ones may hold at any time
-            return [(times, case.branch_at(stop)) for stop in case.stops[-8:]]
-    ranges = zip(np.append(times[0], stops), stops)
-    return [
-        (np.union1d(times[(times > a) & (times < b)], (a, b)), min((a + b) / 2, 2 * a)) for a, b in ranges
-    ]
-
-
-def _envelope(geometry: Geometry, case: Case, times: Array, places: Array) -> tuple[Array, Array]:
-    """Bounds on [each level, the variance at the start, the drift at each place] over those times."""
-    lows, highs = [], []
-    for edges, branch in _stretches(geometry, case, times):
-        cells = Interval(edges[:-1], edges[1:])
-        levels = [level for level, _ in geometry.boundaries(cells, branch, *case.arguments)]
-        process = [geometry.process(cells, place, branch, *case.arguments) for place in places]
-        low, high = bounds_of((*levels, process[0][1], *(drift for drift, _, _ in process)), len(edges) - 1)
-        lows.append(np.fmin.reduce(low, axis=1))
-        highs.append(np.fmax.reduce(high, axis=1))
-    return np.min(lows, axis=0), np.max(highs, axis=0)
-
-
-def outlook_after(geometry: Geometry, case: Case) -> Outlook:
-    horizon, sides, start = case.stops[-1], len(geometry.sides), np.mean(geometry.start(*case.arguments))
-    first: Any = np.nan_to_num(
-        geometry.levels(case, np.array([1e-300]), case.branch_at(0.0))[0, 0] - start, posinf=1, neginf=-1
+def sampled(u: Input, t: Any, branch: Any, order: int) -> Any:
+    """That derivative of the input at the elapsed time t. At a knot, the one on the side of `branch`."""
+    if isinstance(t, Interval):
+        return _sampled_range(u, t, branch, order)
+    near = AT_A_KNOT * np.abs(t)
+    return u.at(
+        t, u.pieces_at(t if branch is t else np.minimum(np.maximum(branch, t - near), t + near)), order
     )
-    far = start - first * _FAR_PLACES if sides == 1 else np.zeros(0)
-    bottom, top = geometry.ends_of_space(case)
-    places = np.concatenate(([start, start + first], far[(far > bottom) & (far < top)]))
-    low, high = _envelope(geometry, case, horizon * np.linspace(0.25, 1, 16), places)
-    least, most = _envelope(geometry, case, horizon * _OUTLOOK_CELLS, places)
-    # Within half of itself, of the range that it has lately had.
-    keeps_up, keeps_down = least >= low - np.abs(low) / 2, most <= high + np.abs(high) / 2
-    reach = abs(first) / 2 + high[:sides] - low[:sides]
-    is_level = (least[:sides] >= low[:sides] - reach, most[:sides] <= high[:sides] + reach)
-    if sides == 2:
-        return Outlook(bool(is_level[0][0] and is_level[1][1] and keeps_up[sides]), False)
-    upwards = int(geometry.sides[0] == "upper")
-    comes_no_nearer, goes_no_further = is_level[1 - upwards][0], is_level[upwards][0]
-    drifts = slice(sides + 1, None)
-    is_drawn = goes_no_further and keeps_up[sides] and (keeps_up if upwards else keeps_down)[drifts].all()
-    outwards = (most[drifts] < 0) if upwards else (least[drifts] > 0)
-    escapes = comes_no_nearer and keeps_down[sides] and outwards.all()
-    escapes = bool(escapes and (keeps_down if upwards else keeps_up)[drifts].all())
-    return Outlook(bool(escapes or is_drawn), escapes)
 
 
-# ----------------------------------------------------------------------------------------------------
-# Exit probabilities and moments where nothing depends on time, from the scale and speed densities.
-#
-# With s' = exp(-integral 2 drift/variance) and m = 2/(variance s'), the moments u_n of the time to leave
-# through one side obey u_n = n integral G(x, y) u_(n-1)(y) m(y) dy, where Green's function G is a product of
-# integrals of s'. All is done in logarithms, with y running from a boundary into the state space.
+@lru_cache(maxsize=4)
+def _turning_points(u: Input, order: int) -> tuple[Array, Array, Array]:
+    """The times between which that derivative is monotone, with its lower and its higher value at each."""
+    times, pieces = u.knots[1:-1], np.arange(len(u.knots) - 2)
+    before, after = u.at(times, pieces, order), u.at(times, pieces + 1, order)
+    if u.degree > order + 1:
+        from scipy.interpolate import PPoly  # slow to import
 
-_SCALE_NODES = 20
-_STEEPEST = 4.0  # of the potential over a cell
-_MOST_SCALE_CELLS = 20_000
-_OUT_OF_REACH = 150.0  # of the potential, beyond the start
-_OCTAVES = 200  # of distance, on a side with no boundary
-
-
-class ScaleMoments(NamedTuple):
-    probability: float
-    mean: float | None  # None, like the next, where this way cannot tell
-    second: float | None
-
-
-@cache
-def _from_start_of_cell() -> Array:
-    series = to_legendre(_SCALE_NODES) @ antiderivative_matrices(_SCALE_NODES)[0]
-    return series @ legendre_values(gauss_rule(_SCALE_NODES)[0], series.shape[1]).T
-
-
-def _log_running(logs: Array) -> tuple[Array, Array]:
-    """Of the integral from the first edge: at the nodes [cell, node], and at the edges."""
-    top = logs.max(axis=1, keepdims=True)
-    heights = np.exp(logs - top)
-    at_edges = np.logaddexp.accumulate(
-        np.append(-np.inf, top[:, 0] + np.log(heights @ gauss_rule(_SCALE_NODES)[1]))
-    )
-    return np.logaddexp(at_edges[:-1, None], top + np.log(np.abs(heights @ _from_start_of_cell()))), at_edges
-
-
-def _log_remaining(logs: Array) -> tuple[Array, Array]:
-    at_nodes, at_edges = _log_running(logs[::-1, ::-1])
-    return at_nodes[::-1, ::-1], at_edges[::-1]
-
-
-def _resolved_cells(
-    geometry: Geometry, case: Case, edges: Array, start: float, is_open: bool
-) -> tuple | None:
-    """The edges, the potential at the nodes, and log(2/variance); cut where the far side is out of reach."""
-    nodes, weights = gauss_rule(_SCALE_NODES)
-    while len(edges) < _MOST_SCALE_CELLS:
-        widths = np.diff(edges)[:, None]
-        x = edges[:-1, None] + widths * nodes
-        drift, variance, _ = (
-            own + 0 * x for own in geometry.process(np.float64(1.0), x, 1.0, *case.arguments)
+        turns = PPoly(u.coefficients.T[::-1], u.knots).derivative(order + 1).roots(False, False)
+        turns = turns[np.isfinite(turns)]
+        heights, rising = sampled(u, turns, turns, order), np.argsort(np.append(times, turns))
+        times, before, after = (
+            np.append(*pair)[rising] for pair in ((times, turns), (before, heights), (after, heights))
         )
-        rises = 2 * drift / variance * widths
-        potential, here = np.append(0.0, np.cumsum(rises @ weights)), int(np.flatnonzero(edges == start)[0])
-        beyond = np.flatnonzero((np.abs(potential[here:] - potential[here]) > _OUT_OF_REACH) & is_open)
-        count = here + int(beyond[0]) if len(beyond) else len(x)
-        if not (np.isfinite(rises[:count]).all() and (variance[:count] > 0).all()):
-            return None
-        if len(beyond) and potential[count] > potential[here] and (rises[count:] < 0).any():
-            raise AccuracyError(
-                "the drift takes paths far away and may bring them back, after too long a time."
-            )
-        shapes = np.array([rises, np.log(variance)])[:, :count]
-        is_rough = (np.abs(shapes @ to_legendre(_SCALE_NODES)[:, -2:]) > 1e-12).any(axis=(0, 2))
-        is_rough |= np.abs(rises[:count]) @ weights > _STEEPEST
-        is_rough &= np.abs(widths[:count, 0]) > 1e-12 * np.abs(edges[:count])
-        edges = edges[: count + 1]
-        if not is_rough.any():
-            at_nodes = potential[:count, None] + rises[:count] @ _from_start_of_cell()
-            return edges, at_nodes - potential[here], np.log(2 / variance[:count])
-        edges = np.insert(edges, np.flatnonzero(is_rough) + 1, (edges[:-1] + edges[1:])[is_rough] / 2)
-    return None
+    return times, np.minimum(before, after), np.maximum(before, after)
 
 
-def _converges(at_edges: Array, depth: Array) -> bool | None:
-    """Of a running integral towards the far end; `depth` runs from 0 to 1 along the way there."""
-    early, middle, late, almost = at_edges[np.searchsorted(depth, (0.2, 0.4, 0.6, 0.8))]
-    if at_edges[-1] - almost < 1e-9:
-        return True
-    gains = [
-        later + np.log(-np.expm1(earlier - later)) for earlier, later in ((early, middle), (middle, late))
-    ]
-    return False if gains[1] > gains[0] - 0.05 else None
-
-
-def moments_by_scale(geometry: Geometry, case: Case) -> dict[str, ScaleMoments] | None:
-    """By side. None for a random start, a state space whose end can be reached, or a drift too strong."""
-    if not geometry.is_autonomous or geometry.random_start is not None:
-        return None
-    start, levels = float(geometry.start(*case.arguments)[0]), geometry.levels(case, np.ones(1), 1.0)[:, 0]
-    is_open, inward = len(levels) == 1, math.copysign(1, start - levels[0])
-    end, octaves = geometry.ends_of_space(case)[int(inward > 0)], 2.0 ** np.arange(1, _OCTAVES)
-    far = levels[0] + (start - levels[0]) * octaves if math.isinf(end) else end + (start - end) / octaves
-    far = far[np.abs(far - end) > 1e-9 * abs(end)] if math.isfinite(end) else far
-    cells = _resolved_cells(
-        geometry, case, np.concatenate(([levels[0], start], far if is_open else levels[1:])), start, is_open
-    )
-    if cells is None:
-        return None
-    edges, potential, log_noise = cells
-    here, log_widths = int(np.flatnonzero(edges == start)[0]), np.log(np.abs(np.diff(edges)))[:, None]
-    depth, scale, speed = (
-        (np.arange(len(edges)) - here) / (len(edges) - 1 - here),
-        log_widths - potential,
-        log_widths + potential + log_noise,
-    )
-    (near, near_edges), (away, away_edges) = _log_running(scale), _log_remaining(scale)
-    whole, is_finite = near_edges[-1], _converges(near_edges, depth) if is_open else True
-    if is_finite is None or (
-        is_open and is_finite and math.isfinite(end) and potential[-1, -1] < _OUT_OF_REACH - 10
-    ):
-        return None
-    if not is_finite:  # paths always come back
-        away, away_edges, whole = 0 * away, 0 * away_edges, 0.0
-    found = {}
-    for side, (chance, chance_edges) in zip(geometry.sides, ((away, away_edges), (near, near_edges))):
-        logs, values = chance - whole, [chance_edges[here] - whole]
-        for order in (1, 2):
-            (inner, inner_edges), (outer, outer_edges) = (
-                _log_running(near + speed + logs),
-                _log_remaining(away + speed + logs),
-            )
-            verdict = _converges(_log_running(away + speed + logs)[1], depth) if is_open else True
-            value = np.logaddexp(away_edges[here] + inner_edges[here], near_edges[here] + outer_edges[here])
-            is_infinite = verdict is False or values[-1] == math.inf
-            values.append(
-                math.inf if is_infinite else value + math.log(order) - whole if verdict else math.nan
-            )
-            logs = np.logaddexp(away + inner, near + outer) + math.log(order) - whole
-        ratios = (None if math.isnan(own) else float(np.exp(own - values[0])) for own in values[1:])
-        found[side] = ScaleMoments(float(np.exp(values[0])), *ratios)
-    return found
+def _sampled_range(u: Input, t: Interval, branch: Any, order: int) -> Interval:
+    """Exact bounds. A range that is a single time has a single value."""
+    first, last = np.broadcast_arrays(*map(np.atleast_1d, t.ends))
+    if not isinstance(branch, Interval):
+        inwards = np.minimum(AT_A_KNOT * np.abs(last), (last - first) / 2)
+        first, last = first + inwards * (branch > first), last - inwards * (branch < last)
+    ends = sampled(u, first, first, order), sampled(u, last, last, order)
+    low, high = np.minimum(*ends), np.maximum(*ends)
+    times, lows, highs = _turning_points(u, order)
+    begins, breakpoints = times.searchsorted(first, "right"), times.searchsorted(last, "right")
+    if (has_turns := breakpoints > begins).any():
+        cuts = np.column_stack((begins[has_turns], breakpoints[has_turns])).ravel()
+        for bound, extreme, values in ((low, np.minimum, lows), (high, np.maximum, highs)):
+            bound[has_turns] = extreme(bound[has_turns], extreme.reduceat(np.append(values, 0.0), cuts)[::2])
+    return Interval(low, high)
 
 
 # ----------------------------------------------------------------------------------------------------
@@ -1450,6 +2362,9 @@ class Survivors(NamedTuple):
     @property
     def span(self) -> tuple[float, float]:
         return (self.edges[0], self.edges[-1]) if len(self.edges) > 1 else (0.0, 0.0)
+
+
+NO_SURVIVORS = Survivors(np.zeros(0), np.zeros_like)
 
 
 class SurvivorsLike(Protocol):
@@ -1489,9 +2404,7 @@ class ExitLaw:
         return next(iter(self.densities.values())).edges
 
     def chosen(self, side: str | None) -> list[str]:
-        if side not in (None, "lower", "upper"):
-            raise ModelError(f"side is {side!r}. Use 'lower', 'upper' or None.")
-        return [name for name in self.sides if side in (None, name)]
+        return chosen_sides(self.sides, side)
 
     def density(self, elapsed: Array, side: str) -> Array:
         return self.densities[side](elapsed)
@@ -1508,13 +2421,17 @@ class ExitLaw:
         jumps = sum(atom.probability for atom in self.atoms if atom.side == side)
         return max(self.densities[side].total, 0.0) + jumps
 
+    @property
+    def total_mass(self) -> float:
+        return sum(map(self.mass, self.sides))
+
     def highest_density(self) -> float:
         if self.peak is None:
             series, v = [pieces.coefficients for pieces in self.densities.values()], gauss_rule(8)[0]
             self.peak = max(float((part @ legendre_values(v, part.shape[1]).T).max()) for part in series)
         return self.peak
 
-    def least_sound_density(self) -> float:
+    def noise_floor(self) -> float:
         """Below this, the error of a density is too much of it for a logarithm."""
         if math.isnan(self.error):
             return 0.0  # generic.euler promises no accuracy
@@ -1523,9 +2440,9 @@ class ExitLaw:
     def log_density(self, elapsed: Array, side: str) -> Array:
         """For a flat array."""
         density = self.density(elapsed, side)
-        sound = density > self.least_sound_density()
-        logs = np.log(density, out=np.full(density.shape, -np.inf), where=sound)
-        faint = ~sound & (elapsed > 0)
+        reliable = density > self.noise_floor()
+        logs = np.log(density, out=np.full(density.shape, -np.inf), where=reliable)
+        faint = ~reliable & (elapsed > 0)
         if faint.any():
             logs[faint] = self.tail_log_density(elapsed[faint], side)
         return logs
@@ -1544,11 +2461,103 @@ class ExitLaw:
         with np.errstate(all="ignore"):
             return self.survivors(elapsed)
 
+    def has_ceased(self, since: float, tol: float) -> bool:
+        """Whether paths have left, and next to none of them after that elapsed time."""
+        late = self.total_mass - sum(float(self.cdf(np.array(since), side)) for side in self.sides)
+        return self.total_mass > 0 and abs(late) < 0.1 * tol * self.total_mass
+
     def plot_times(self, count: int = 600) -> Array:
         """Elapsed times that follow the pieces, so that no narrow peak is missed."""
         edges = self.edges
         steps = np.linspace(0, len(edges) - 1, max(count, 12 * len(edges)))
         return np.interp(steps, range(len(edges)), edges)
+
+
+# ----------------------------------------------------------------------------------------------------
+# Integrals of a user's function, which may jump, against a density.
+
+UserFunction = Callable[[Any], ArrayLike]
+# (piece, v on [0, 1]) -> the position there, and the mass per unit of v
+Measure = Callable[[Indices, Array], tuple[Array, Array]]
+_CELL_NODES = 24
+# No first cell holds more than about one part in this many of the mass. Its nodes are at most a
+# fifteenth of it apart, so a feature of f that holds 1e-4 of the mass cannot fall between them.
+_FIRST_CELLS = 1024
+_EXPECTATION_ACCURACY = 1e-13  # of the integral of |f| against the density, for each cell
+_NO_CONVERGENCE = "the expectation did not converge: f oscillates too fast or is singular."
+_MOST_CELLS, _SINGULAR_CELL = 100_000, 1e-200
+
+
+@cache
+def _probed_rule() -> tuple[Array, Array, Array]:
+    """Gauss nodes and three probes, the weights, and the map from the nodes' values to the probes'."""
+    nodes, weights = gauss_rule(_CELL_NODES)
+    probes = np.array([1e-13, 0.5, 1 - 1e-13])
+    to_probes = np.linalg.solve(legendre_values(nodes, _CELL_NODES).T, legendre_values(probes, _CELL_NODES).T)
+    return np.concatenate((nodes, probes)), weights, to_probes
+
+
+def call_on_array(f: UserFunction, positions: Array) -> Array:
+    try:
+        values = np.asarray(f(positions.ravel()), dtype=float)
+        values = np.broadcast_to(values, positions.size).reshape(positions.shape)
+    except (TypeError, ValueError):
+        # A function written for one number, with math.exp or an `if`.
+        values = np.vectorize(f, otypes=[float])(positions)
+    if not np.isfinite(values).all():
+        raise ModelError("f is NaN or infinite where there is probability. Give a finite function.")
+    return values
+
+
+def _adaptive_integral(f: UserFunction, measure: Measure, count: int, cuts: Array) -> float:
+    """Bisects where the integrand differs from its polynomial, at the ends too: a jump cannot hide there.
+
+    `cuts` are known jumps, each as the number of its piece plus v. A cell's owner is its piece.
+    """
+    v, weights, to_probes = _probed_rule()
+    heights = np.abs(measure(np.arange(count)[:, None], v + np.zeros((count, 1)))[1]).max(axis=1)
+    parts = np.ceil(_FIRST_CELLS * heights / (heights.sum() + 1e-300) * 2).astype(int) + 1
+    even = np.concatenate([k + np.arange(number) / number for k, number in enumerate(parts)])
+    starts = np.union1d(even, cuts[(cuts > 0) & (cuts < count)])
+    piece = starts.astype(int)
+
+    def integrate(cells: Cells) -> tuple[Array, Array, Array]:
+        positions, masses = measure(cells.owner[:, None], cells.places(v))
+        factors = call_on_array(f, positions) * cells.width[:, None]
+        at_nodes, at_probes = np.hsplit(factors * masses, [_CELL_NODES])
+        # A polynomial's values have the rounding of its largest one, however small they are themselves.
+        rounding = 1e-14 * heights[cells.owner] * np.abs(factors).max(axis=1)
+        errors = np.abs(at_nodes @ to_probes - at_probes).max(axis=1) - rounding
+        return at_nodes @ weights, np.abs(at_nodes) @ weights, errors
+
+    cells, (sums, _, _) = bisected(
+        Cells(starts - piece, np.append(starts[1:], count) - piece, piece),
+        integrate,
+        lambda _, __, sizes, errors: errors > _EXPECTATION_ACCURACY * sizes.sum(),
+        Limits(_MOST_CELLS + 2 * count, _NO_CONVERGENCE, finest=4e-16, least=_SINGULAR_CELL),
+    )
+    if cells.width.min() <= _SINGULAR_CELL:
+        raise AccuracyError(_NO_CONVERGENCE)
+    return float(sums.sum())
+
+
+def time_expectation(density: Pieces, f: UserFunction, t0: float, points: Array) -> float:
+    def measure(piece: Indices, v: Array) -> tuple[Array, Array]:
+        elapsed, masses = density.measure(piece, v)
+        return t0 + elapsed, masses
+
+    return _adaptive_integral(f, measure, len(density.powers), np.add(*density.locate(points - t0)))
+
+
+def space_expectation(survivors: SurvivorsLike, f: UserFunction, points: Array) -> float:
+    """Over exp(log_scale)."""
+    edges, widths = survivors.edges, np.diff(survivors.edges)
+
+    def measure(piece: Indices, v: Array) -> tuple[Array, Array]:
+        positions = edges[piece] + widths[piece] * v
+        return positions, survivors.density(positions.ravel()).reshape(v.shape) * widths[piece]
+
+    return _adaptive_integral(f, measure, len(widths), np.interp(points, edges, range(len(edges))))
 
 
 # ----------------------------------------------------------------------------------------------------
@@ -1584,356 +2593,10 @@ def exit_moments(law: ExitLaw, side: str | None) -> tuple[float, float]:
     return mean, math.sqrt(max(float(mass @ (time - mean) ** 2 / mass.sum()), 0.0))
 
 
-# ----------------------------------------------------------------------------------------------------
-# The mean and the deviation with no horizon, where a tail too faint for `tol` can still decide them.
-
-FURTHEST = 1e60  # times the first horizon
-_MOMENT_ACCURACY = 3e-8  # relative
-_MOMENT_TOLERANCE = 1e-11  # for the bulk, whose error the moments weigh by up to the square of a late time
-_SOUND_SHARE = 1e-3  # of the peak: a smaller density is taken from its logarithm
-_SPENT = 25.0  # the logarithm of a moment over what its integrand still adds per e-fold of time
-_TAIL_NODES = 16
-_FURTHEST_TAIL = 1e24  # times the bulk's time: a power law that lasts so long is taken to last for ever
-_HOPELESS = -500.0  # a log-density from which no later change in the formulas is looked for
-
-
-def _log_moments(times: Array, logs: Array) -> Array:
-    return special.logsumexp(logs + np.log(times) * np.arange(3)[:, None], axis=1)
-
-
-def _moments_of_pieces(law: ExitLaw, side: str | None) -> tuple[float, float] | None:
-    """For a short tail. None where the pieces' errors, or the mass after them, could matter."""
-    pieces, edges = [law.densities[name] for name in law.chosen(side)], law.edges
-    mass, left = sum(map(law.mass, law.chosen(side))), abs(1 - sum(map(law.mass, law.sides)))
-    if not mass > _SOUND_SHARE * sum(map(law.mass, law.sides)):
-        return None
-    misses = sum(0.1 * np.abs(own.coefficients[:, -2:]).sum(axis=1) for own in pieces) * np.diff(edges)
-    late = left if left < 1e-9 else sum(abs(own.total - own.integral(edges[-1] / 2)) for own in pieces)
-    mean, deviation = exit_moments(law, side)
-    doubt = misses @ (edges[1:] ** 2 + deviation**2) + 2 * late * edges[-1] ** 2
-    return (
-        (mean, deviation)
-        if doubt < _MOMENT_ACCURACY * mass * min(mean, deviation) ** 2 + 1e-10 * mass * mean**2
-        else None
-    )
-
-
-def _bulk(law: ExitLaw, sides: list[str]) -> tuple[Array, Array]:
-    """Times up to the end of the pieces, and the logarithm of the mass at each."""
-    (v, weights), times, logs = gauss_rule(24), [], []
-    for side in sides:
-        pieces = law.densities[side]
-        piece = np.arange(len(pieces.powers))[:, None]
-        elapsed, mass = pieces.measure(piece, v + np.zeros_like(piece))
-        own = np.log(np.maximum(mass, 0.0))
-        density = np.maximum(pieces(elapsed), 0.0)
-        # Where the absolute error would count: late on, or all along for a rare side.
-        is_faint = density < _SOUND_SHARE * law.highest_density()
-        is_faint &= elapsed > elapsed.flat[(density * elapsed).argmax()] / 10
-        if law.mass(side) < _SOUND_SHARE * sum(map(law.mass, law.sides)):
-            is_faint = elapsed > law.edges[1] / 10
-        own[is_faint] = law.tail_log_density(elapsed[is_faint], side) + np.log(
-            pieces.stretch(piece, v + 0 * piece)[is_faint]
-        )
-        times.append(elapsed.ravel())
-        logs.append((own + np.log(weights)).ravel())
-    atoms = [atom for atom in law.atoms if atom.side in sides]
-    times.append(np.array([atom.elapsed for atom in atoms]))
-    logs.append(np.log([atom.probability for atom in atoms]))
-    return np.concatenate(times), np.concatenate(logs)
-
-
-def _stretch_of_tail(log_density: Callable[[Array], Array], edges: Array) -> tuple[Array, Array]:
-    """Halves the cells over which the logarithm changes too much, as far as they count."""
-    (v, weights), low, width = gauss_rule(_TAIL_NODES), edges[:-1], np.diff(edges)
-    times, logs, best = [], [], -math.inf
-    for is_last in [False] * 11 + [True]:
-        at = low[:, None] + width[:, None] * v
-        own = log_density(at.ravel()).reshape(at.shape) + np.log(width[:, None])
-        weighted = own + 2 * np.log(at)
-        best = max(best, weighted.max())
-        is_rough = (np.ptp(own, axis=1) > 12) & (weighted.max(axis=1) > best - _SPENT) & (not is_last)
-        times.append(at[~is_rough].ravel())
-        logs.append((own + np.log(weights))[~is_rough].ravel())
-        if not is_rough.any():
-            break
-        low, width = np.append(low[is_rough], (low + width / 2)[is_rough]), np.tile(width[is_rough] / 2, 2)
-    return np.concatenate(times), np.concatenate(logs)
-
-
-def _beyond_a_power_law(log_density: Callable[[Array], Array], end: float) -> Array | None:
-    """The logarithms of what the three moments gain after `end`, and inf where they diverge."""
-    times = end * np.array([1e-2, 1e-1, 1.0])
-    logs = log_density(times)
-    before, power = -np.diff(logs) / np.diff(np.log(times))
-    if not abs(power - before) < 1e-4:
-        return None
-    excess = power - 1 - np.arange(3)
-    return np.where(excess > 1e-4, logs[-1] + np.log(end) * np.arange(1, 4) - np.log(np.abs(excess)), np.inf)
-
-
-def _log_density_of(law: ExitLaw, sides: list[str], elapsed: Array) -> Array:
-    return np.logaddexp.reduce([law.tail_log_density(elapsed, side) for side in sides], axis=0)
-
-
-def _with_tail(solver: Any, values: list, law: ExitLaw, sides: list[str]) -> tuple[Array, Array, Array]:
-    """Times, the logarithm of the mass at each, and of what the three moments gain after the last."""
-    times, logs = _bulk(law, sides)
-    end, stride, nothing = float(law.edges[-1]), 4.0, np.full(3, -np.inf)
-    furthest, panels = _FURTHEST_TAIL * times[logs.argmax()], len(law.edges)
-    while True:
-        case = solver.case(law.t0 + stride * end, 1e-4, values, {})
-        longer = solver.solve_case(case)
-        log_density = partial(_log_density_of, longer, sides)
-        edges = np.union1d(end * 2 ** np.arange(math.log2(stride) + 0.5), case.stops[case.stops > end])
-        end *= stride
-        last, before = log_density(end * np.array([1.0, 0.5]))
-        later = _stretch_of_tail(log_density, edges)
-        times, logs = np.append(times, later[0]), np.append(logs, later[1])
-        moments = _log_moments(times, logs)
-        is_spent = last + 3 * math.log(end) < moments[2] - _SPENT and not last > before - 3
-        is_settled = solver.geometry.is_autonomous or outlook_after(solver.geometry, case).is_steady
-        if is_spent and (is_settled or last < _HOPELESS or end >= furthest):
-            return times, logs, nothing
-        rest = _beyond_a_power_law(log_density, end) if before - last < 50 else None
-        if rest is not None and (end >= furthest or (is_settled and (rest < moments - 10).all())):
-            return times, logs, rest
-        if end > FURTHEST / _FURTHEST_TAIL * furthest:
-            raise AccuracyError(
-                f"the density's tail has not settled into a power of the time by t = {law.t0 + end:g}, so "
-                "whether its moments are finite is unknown. Give a finite t_max."
-            )
-        is_cheap = before - last < 8 and len(longer.edges) < panels + 3 * math.log2(stride) + 4
-        stride, panels = min(stride**4, 2.0**48) if is_cheap else 4.0, len(longer.edges)
-
-
-def _by_scale(solver: Any, values: list, law: ExitLaw, sides: list[str]) -> tuple[float, float] | None:
-    found = moments_by_scale(solver.geometry, solver.case(law.t_max, 1e-2, values, {}))
-    table = np.array([found[side] for side in sides] if found else [[math.nan] * 3], dtype=float)
-    mean, second = (table[:, 0] / table[:, 0].sum()) @ table[:, 1:]
-    if second == math.inf and not math.isnan(mean):
-        return float(mean), math.inf
-    # A narrow law's variance is a small difference of these.
-    return (float(mean), math.sqrt(second - mean**2)) if second > (1 + 1e-3) * mean**2 else None
-
-
-def endless_moments(
-    solver: Any, values: list, law: ExitLaw, is_steady: bool, side: str | None
-) -> tuple[float, float]:
-    """`law` reaches as far as the probabilities need, and `is_steady` is the outlook there."""
-    sides = law.chosen(side)
-    if not sides:
-        raise ModelError(f"the model has no {side} boundary, so no exit there has a mean.")
-    with np.errstate(all="ignore"):
-        if moments := _by_scale(solver, values, law, sides):
-            return moments
-        case = solver.case(law.t0 + 4 * (law.t_max - law.t0), _MOMENT_TOLERANCE, values, {})
-        law = solver.solve_case(case)
-        if is_steady and (moments := _moments_of_pieces(law, side)):
-            return moments
-        if law.tails is None:
-            raise AccuracyError(
-                "the moments depend on a tail that is too faint for a solver of the Kolmogorov equation, or "
-                "that the formulas do not show to be short. Give a finite t_max."
-            )
-        times, logs, rest = _with_tail(solver, values, law, sides)
-        total, first, second = np.logaddexp(_log_moments(times, logs), rest)
-        if not math.isfinite(total):
-            raise ModelError(f"no path leaves{f' through {side}' if side else ''}, so there is no mean.")
-        mean = float(np.exp(first - total))
-        if second == math.inf:
-            return mean, math.inf
-        variance = np.exp(logs - total) @ (times - mean) ** 2 + np.exp(rest[2] - total)
-        return mean, math.sqrt(variance)
-
-
-# ----------------------------------------------------------------------------------------------------
-# The law with no horizon: solves on ever longer ones, until the rest cannot matter.
-
-_MOST_PANELS_TRIED = 400  # where the survivors fall only like a power of the time
-_LONG_ENOUGH_TO_EXTRAPOLATE = 1e12  # first horizons
-_CHEAP_PANELS = 4  # for each fourfold of the horizon; then the strides grow
-
-
-def _first_horizon(solver: Any, values: list, unknown: Mapping[str, object]) -> float:
-    """About the time in which the noise, or the drift, takes the start to a boundary."""
-    geometry = solver.geometry
-    case = solver.case(geometry.t0 + max(1e-9, 1e-9 * abs(geometry.t0)), 1e-2, values, unknown)
-    geometry.require_endless_inputs(case)
-    geometry.check_start(case)
-    start, early = np.float64(np.mean(geometry.start(*case.arguments))), case.branch_at(0.0)
-    distance = np.abs(geometry.levels(case, np.array([1e-300]), early) - start).min()
-    drift, variance, _ = geometry.process(early, start, early, *case.arguments)
-    horizon = distance / (variance / distance + abs(drift))
-    return max(float(horizon), 1e-9 * abs(geometry.t0)) if 0 < horizon < math.inf else 1.0
-
-
-def _arrivals_have_ended(law: ExitLaw, tol: float) -> bool:
-    horizon, mass = law.t_max - law.t0, sum(map(law.mass, law.sides))
-    late = mass - sum(float(law.cdf(np.array(horizon / 4), side)) for side in law.sides)
-    return mass > 0 and abs(late) < 0.1 * tol * mass
-
-
-def settled_law(
-    solver: Any, tol: object, values: list, unknown: Mapping[str, object]
-) -> tuple[Case, ExitLaw]:
-    """The shortest case tried that holds all the exits there will be."""
-    geometry, tolerance = solver.geometry, checked_tolerance(tol)
-    first = horizon = _first_horizon(solver, values, unknown)
-    by_scale = moments_by_scale(geometry, solver.case(geometry.t0 + first, tolerance, values, {}))
-    total = sum(own.probability for own in by_scale.values()) if by_scale else 0.0
-    stride, panels, left, quiet, failure = 4.0, 0, 1.0, None, "it is still falling"
-    while True:
-        horizon *= stride
-        try:
-            case = solver.case(geometry.t0 + horizon, max(tolerance / 4, 1e-12), values, {})
-            law = solver.solve_case(case)
-        except AccuracyError as error:
-            if stride > 4:
-                horizon, stride, panels = horizon / stride, 4.0, -1000
-                continue
-            if not panels and horizon < 1e3 * first:  # exits may still be too rare to resolve
-                continue
-            failure = f"beyond that, {error}".rstrip(".")
-            break
-        mass = sum(map(law.mass, law.sides))
-        if mass > 1 - 0.5 * tolerance or (total and mass > total * (1 - 0.5 * tolerance)):
-            law.mass_left_out = (total or 1.0) - mass
-            return case, law
-        if not total and _arrivals_have_ended(law, tolerance):
-            quiet = quiet or (case, law)
-            if outlook_after(geometry, case).drifts_away or horizon > FURTHEST * first:
-                return quiet
-        else:
-            quiet = None
-        is_hopeless = len(law.edges) > _MOST_PANELS_TRIED and 0.1 * left < 1 - mass < 0.6 * left
-        if total and horizon > _LONG_ENOUGH_TO_EXTRAPOLATE * first:
-            power = math.log(max(total - 1 + left, 1e-300) / (total - mass)) / math.log(stride)
-            is_hopeless |= 1e-6 < power < math.log((total - mass) / tolerance) / math.log(FURTHEST)
-        left = 1 - mass
-        if horizon > FURTHEST * first or is_hopeless:
-            horizon *= stride
-            break
-        is_cheap = len(law.edges) < panels + _CHEAP_PANELS * math.log(stride, 4) + 4
-        stride, panels = min(stride**2, 2.0**32) if is_cheap else 4.0, len(law.edges)
-    raise AccuracyError(
-        f"t_max is inf, but the chance of no exit is not settled by t = {geometry.t0 + horizon / stride:g}: "
-        f"{failure}. The formulas do not show what happens later. Give a finite t_max."
-    )
-
-
-def _law_until(solver: Any, case: Case, elapsed: float) -> ExitLaw:
-    with np.errstate(all="ignore"):
-        horizon = solver.geometry.t0 + max(elapsed * (1 + 1e-9), case.stops[-1])
-        return solver.solve_case(solver.case(horizon, case.tol, list(case.arguments), {}))
-
-
-def _endless_tails(solver: Any, case: Case, elapsed: Array, side: str) -> Array:
-    logs, finite = np.full(len(elapsed), -np.inf), elapsed < np.inf
-    if finite.any():
-        logs[finite] = _law_until(solver, case, elapsed[finite].max()).tail_log_density(elapsed[finite], side)
-    return logs
-
-
-def _endless_survivors(solver: Any, case: Case, elapsed: float) -> SurvivorsLike:
-    return _law_until(solver, case, elapsed).survivors_at(elapsed)
-
-
-def without_horizon(solver: Any, case: Case, law: ExitLaw) -> ExitLaw:
-    endless, is_steady = copy.copy(law), outlook_after(solver.geometry, case).is_steady
-    endless.t_max = math.inf
-    endless.tails = law.tails and partial(_endless_tails, solver, case)
-    endless.survivors = partial(_endless_survivors, solver, case)
-    endless.moments = partial(endless_moments, solver, list(case.arguments), law, is_steady)
-    return endless
-
-
-def endless_law(solver: Any, tol: object, values: list, unknown: Mapping[str, object]) -> ExitLaw:
-    return without_horizon(solver, *settled_law(solver, tol, values, unknown))
-
-
-# ----------------------------------------------------------------------------------------------------
-# Integrals of a user's function, which may jump, against a density.
-
-UserFunction = Callable[[Any], ArrayLike]
-# (piece, v on [0, 1]) -> the position there, and the mass per unit of v
-Measure = Callable[[Indices, Array], tuple[Array, Array]]
-_CELL_NODES = 24
-# No first cell holds more than about one part in this many of the mass. Its nodes are at most a
-# fifteenth of it apart, so a feature of f that holds 1e-4 of the mass cannot fall between them.
-_FIRST_CELLS = 1024
-_MOST_CELLS = 100_000
-
-
-@cache
-def _probed_rule() -> tuple[Array, Array, Array]:
-    """Gauss nodes and three probes, the weights, and the map from the nodes' values to the probes'."""
-    nodes, weights = gauss_rule(_CELL_NODES)
-    probes = np.array([1e-13, 0.5, 1 - 1e-13])
-    to_probes = np.linalg.solve(legendre_values(nodes, _CELL_NODES).T, legendre_values(probes, _CELL_NODES).T)
-    return np.concatenate((nodes, probes)), weights, to_probes
-
-
-def call_on_array(f: UserFunction, positions: Array) -> Array:
-    try:
-        values = np.asarray(f(positions.ravel()), dtype=float)
-        values = np.broadcast_to(values, positions.size).reshape(positions.shape)
-    except (TypeError, ValueError):
-        # A function written for one number, with math.exp or an `if`.
-        values = np.vectorize(f, otypes=[float])(positions)
-    if not np.isfinite(values).all():
-        raise ModelError("f is NaN or infinite where there is probability. Give a finite function.")
-    return values
-
-
-def _adaptive_integral(f: UserFunction, measure: Measure, count: int, cuts: Array) -> float:
-    """Bisects where the integrand's polynomial misses it, at the ends too: a jump cannot hide there.
-
-    `cuts` are known jumps, each as the number of its piece plus v.
-    """
-    v, weights, to_probes = _probed_rule()
-    heights = np.abs(measure(np.arange(count)[:, None], v + np.zeros((count, 1)))[1]).max(axis=1)
-    parts = np.ceil(_FIRST_CELLS * heights / (heights.sum() + 1e-300) * 2).astype(int) + 1
-    even = np.concatenate([k + np.arange(own) / own for k, own in enumerate(parts)])
-    starts = np.union1d(even, cuts[(cuts > 0) & (cuts < count)])
-    piece = starts.astype(int)
-    low, width = starts - piece, np.diff(starts, append=count)
-    total = size = 0.0
-    while len(piece) < _MOST_CELLS + 2 * count and width.min() > 1e-200:
-        positions, masses = measure(piece[:, None], low[:, None] + width[:, None] * v)
-        factors = call_on_array(f, positions) * width[:, None]
-        values = factors * masses
-        size = max(size, float((np.abs(values[:, :_CELL_NODES]) @ weights).sum()))
-        # A polynomial's values have the rounding of its largest one, however small they are themselves.
-        rounding = 1e-14 * heights[piece] * np.abs(factors).max(axis=1)
-        misses = np.abs(values[:, :_CELL_NODES] @ to_probes - values[:, _CELL_NODES:]).max(axis=1)
-        rough = misses > 1e-13 * size + rounding
-        total += float((values[~rough, :_CELL_NODES] @ weights).sum())
-        if not rough.any():
-            return total
-        half = width[rough] / 2
-        piece, width = np.tile(piece[rough], 2), np.tile(half, 2)
-        low = np.append(low[rough], low[rough] + half)
-    raise AccuracyError("the expectation did not converge: f oscillates too fast or is singular.")
-
-
-def time_expectation(density: Pieces, f: UserFunction, t0: float, points: Array) -> float:
-    def measure(piece: Indices, v: Array) -> tuple[Array, Array]:
-        elapsed, masses = density.measure(piece, v)
-        return t0 + elapsed, masses
-
-    return _adaptive_integral(f, measure, len(density.powers), np.add(*density.locate(points - t0)))
-
-
-def space_expectation(survivors: SurvivorsLike, f: UserFunction, points: Array) -> float:
-    """Over exp(log_scale)."""
-    edges, widths = survivors.edges, np.diff(survivors.edges)
-
-    def measure(piece: Indices, v: Array) -> tuple[Array, Array]:
-        positions = edges[piece] + widths[piece] * v
-        return positions, survivors.density(positions.ravel()).reshape(v.shape) * widths[piece]
-
-    return _adaptive_integral(f, measure, len(widths), np.interp(points, edges, range(len(edges))))
+class ScaleMoments(NamedTuple):
+    probability: float
+    mean: float | None  # None, like the next, where this way cannot tell
+    second: float | None
 
 
 # ----------------------------------------------------------------------------------------------------
@@ -2196,1240 +2859,420 @@ def law_of(solution: Solution) -> ExitLaw:
 
 
 # ----------------------------------------------------------------------------------------------------
-# The interface of every method, and what all do before any numerics: they read and check the arguments.
+# A solution's derivatives in the parameters.
 
-_NO_KINK = np.zeros(1)
+# A derivative is a weighted sum of laws: one for a sensitivity, four for a difference.
+Terms = list[tuple[float, ExitLaw]]
 
 
-class Tilt(NamedTuple):
-    """Parameters that only add a drift to the Brownian motion W behind the process, on its clock V.
+class LawDerivatives(NamedTuple):
+    """What a method finds of the derivatives, for the code that builds on them."""
 
-    Where they add `change` more, a density is multiplied by exp(change * height - change**2 V/2).
-    """
+    law: ExitLaw
+    method: str
+    terms: Mapping[str, Terms]  # by parameter
 
-    parameters: tuple[int, ...]
-    terms: Callable[..., tuple]  # (t) -> the drift that they add, and each boundary's height for W
-    clock: Callable[..., tuple]  # (t) -> log V, log P, P**2 dV/dt
+
+def signed_cdf(law: ExitLaw, elapsed: Array, side: str) -> Array:
+    """The plain integral: a derivative, unlike a CDF, may fall."""
+    jumps = (atom.probability * (elapsed >= atom.elapsed) for atom in law.atoms if atom.side == side)
+    return sum(jumps, law.densities[side].integral(elapsed))
+
+
+class Gradient:
+    """`solution`, and its derivatives as dicts by parameter. `method` is "sensitivities" or "differences"."""
+
+    def __init__(self, derivatives: LawDerivatives) -> None:
+        self._slopes, self.solution, self.method = derivatives, Solution(derivatives.law), derivatives.method
+
+    def _combined(self, evaluate: Callable[..., Array], t: ArrayLike, side: str | None) -> dict[str, Any]:
+        law = self._slopes.law
+        elapsed, sides = elapsed_time(t, law.t0, law.t_max), law.chosen(side)
+
+        def slope(terms: Terms) -> Array:
+            parts = (weight * evaluate(own, elapsed, name) for weight, own in terms for name in sides)
+            return sum(parts, 0.0 * (elapsed > 0))
+
+        return {name: like_input(slope(terms)) for name, terms in self._slopes.terms.items()}
+
+    def pdf(self, t: ArrayLike, side: str | None = None) -> dict[str, Any]:
+        return self._combined(lambda law, elapsed, name: law.density(elapsed, name), t, side)
+
+    def cdf(self, t: ArrayLike, side: str | None = None) -> dict[str, Any]:
+        return self._combined(signed_cdf, t, side)
+
+    def probability(self, side: str | None = None) -> dict[str, float]:
+        return self.cdf(self.solution.t_max, side)
+
+    def __repr__(self) -> str:
+        names = ", ".join(self._slopes.terms) or "no parameter"
+        return f"<Gradient in {names} by {self.method}, of {self.solution!r}>"
+
+
+# ----------------------------------------------------------------------------------------------------
+# The law of the passage from one boundary to the other, which the joint law of both hitting times needs.
+
+
+class Passage(Protocol):
+    """The law of the time at which one boundary is reached, given the time at which the other was left."""
+
+    def pdf(self, end: Array, start: Array) -> Array: ...
+
+    def cdf(self, end: Array, start: Array) -> Array: ...
+
+    def seams(self, end: Array) -> Array:
+        """[end, k]: starting times between which the result is smooth."""
+
+
+# ----------------------------------------------------------------------------------------------------
+# The interface of every method.
+
+Way = TypeVar("Way")
+Answer = TypeVar("Answer")
 
 
 @dataclass(eq=False)
-class SolverBase:
+class Method:
+    """A way to the exit law. Whatever it is asked, it answers within the case's `tol` or it declines.
+
+    It declines by returning None where it does not apply, and by raising AccuracyError where it has tried and
+    failed. The next method in the module's list is then asked. A ModelError ends the search.
+    """
+
+    is_short_cut: ClassVar[bool] = False  # whether it rests on a structure that the derivation proved
+
     geometry: Geometry
-    # For the joint law of a model that depends on time.
-    table_passage: Callable | None = field(default=None, kw_only=True)
-    # (solver, case, indices of parameters) -> LawSlopes or None, for a method with its own derivatives.
-    sensitivities: Callable | None = field(default=None, kw_only=True)
-    tilt: Tilt | None = field(default=None, kw_only=True)
-    # The ways to many trials' likelihoods.
-    routes: tuple[Callable, ...] = field(default=(), kw_only=True)
-    # The module's transition_pdf, kernel and their kin, by name.
-    algebra: dict[str, Callable] = field(default_factory=dict, kw_only=True)
-    # How another process gets this solver.
+    # The call that gives this object in another process, since generated functions cannot be pickled.
     recipe: tuple = field(default=(), kw_only=True)
 
     def __reduce__(self) -> Any:
         return self.recipe
 
-    def solve(
-        self, t_max: object, tol: object, values: Sequence[object], unknown: Mapping[str, object]
-    ) -> Solution:
-        with np.errstate(all="ignore"):
-            if is_endless(t_max):
-                return Solution(endless_law(self, tol, list(values), unknown))
-            return Solution(self.solve_case(self.case(t_max, tol, values, unknown)))
-
-    def solve_case(self, case: Case) -> ExitLaw:
+    def solve(self, case: Case) -> ExitLaw | None:
         raise NotImplementedError
 
-    def restricted(self, side: int, sign: int, from_other: bool = False) -> "SolverBase":
-        """The solver for one boundary alone, approached from below (sign 1) or from above (sign -1)."""
-        raise NotImplementedError
+    def sensitivities(self, case: Case, wanted: Sequence[int]) -> LawDerivatives | None:
+        """The law with its derivatives in the parameters that have those increasing indices."""
+        return None
 
-    def case(
-        self, t_max: object, tol: object, values: Sequence[object], unknown: Mapping[str, object]
-    ) -> Case:
-        """`values` are those of the parameters, followed by the inputs."""
-        geometry = self.geometry
-        geometry.refuse_unknown(unknown)
-        numbers = np.array([finite_number(name, value) for name, value in zip(geometry.parameters, values)])
-        horizon = checked_horizon(t_max, geometry.t0)
-        case = Case(numbers, horizon, checked_tolerance(tol), np.array([horizon - geometry.t0]), _NO_KINK)
-        if geometry.inputs:
-            case.inputs = geometry.checked_inputs(list(values))
-            for name, own in zip(geometry.inputs, case.inputs):
-                own.require_range(name, 0.0, horizon - geometry.t0)
-        if geometry.in_start is not None:
-            case.start_cuts = _start_cuts(geometry, case)
-        if (survey := geometry.in_time) is not None:
-            case.stops, kinds, _ = survey.stops(case.arguments, 0.0, horizon - geometry.t0)
-            case.kinks = (kinds >= KINK).astype(float)
-            has_poles = POLE in survey.corner_kinds + survey.switch_kinds
-            if has_poles or geometry.has_cases or (kinds == LIMIT).any():
-                case = with_events(geometry, case, kinds, has_poles)
-        return case
+    def restricted(self, side: int, sign: int, from_other: bool) -> "Method | None":
+        """For one boundary alone, approached from below (sign 1) or from above (sign -1).
+
+        With `from_other`, paths start on the boundary that is left out.
+        """
+        return None
+
+    def passages(self, case: Case, firsts: Mapping[int, Pieces], effort: int) -> dict[int, Passage] | None:
+        """From each side, on which paths start at times with its density in `firsts`, to the other side.
+
+        Each step up in `effort` asks for a finer result.
+        """
+        return None
 
 
-def solver_of_module(name: str) -> SolverBase:
-    return importlib.import_module(name)._SOLVER
-
-
-def _start_cuts(geometry: Geometry, case: Case) -> tuple[float, ...]:
-    """The kinks, and cells that double in size away from each flank."""
-    assert geometry.in_start is not None
-    low, high = map(float, geometry.start(*case.arguments))
-    if not -math.inf < low < high < math.inf:
-        return ()
-    places, _, widths = geometry.in_start.stops(case.arguments, low, high)
-    cuts: list[Array] = [places]
-    for place, width in zip(places[widths > 0], widths[widths > 0]):
-        steps = width * 2.0 ** np.arange(-1, math.log2((high - low) / width))
-        cuts += [place - steps, place + steps]
-    every = np.unique(np.concatenate(cuts))
-    return tuple(every[(every > low) & (every < high)].tolist())
-
-
-# ----------------------------------------------------------------------------------------------------
-# Turns a generated formula into a function for users, which checks and broadcasts its arguments.
-
-_MOST_CANCELLATION = 1e6  # leaves ten digits
-
-
-def no_law(name: str) -> ModelError:
-    return ModelError(
-        f"{name} needs the transition law, and none is known for this process: its family is general. "
-        "Give transition_pdf in the model, if you know one."
-    )
-
-
-def _checked_side(side: object, sides: tuple[str, ...]) -> str:
-    if not isinstance(side, str) or side not in sides:
-        raise ModelError(f"side is {side!r:.40}. Use {' or '.join(map(repr, sides))}.")
-    return side
-
-
-def _arrays_and_inputs(geometry: Geometry, defaults: list, given: dict[str, Any]) -> list[Any]:
-    declared = geometry.parameters + geometry.inputs
-    values = dict(zip(declared, defaults))
-    values |= {declared_name(name, declared): value for name, value in given.items()}
-    for name in geometry.parameters:
-        if values[name] is None:
-            raise ModelError(f"{name} has no value. Pass one, or give it in the model.")
-    inputs = geometry.checked_inputs(list(values.values()))
-    return [*(as_numbers(values[name], name) for name in geometry.parameters), *inputs]
-
-
-def _require_data(geometry: Geometry, variables: dict[str, Any], values: list[Any]) -> None:
-    times = np.append(variables["t"], variables.get("s", ())) - geometry.t0
-    for name, own in zip(geometry.inputs if len(times) else (), values[len(geometry.parameters) :]):
-        own.require_range(name, times.min(), times.max())
-
-
-def _at_the_edges(
-    name: str, geometry: Geometry, variables: dict[str, Any], values: list[Array], result: Array
-) -> Array:
-    """The limits that the formulas do not reach: at s = t, and outside the state space. NaN for s > t."""
-    is_cdf, (t, y, s) = name == "transition_cdf", (variables[own] for own in "tys")
-    instant: Any = 0.0
-    if "x" in variables:
-        x = variables["x"]
-        bottom, top = geometry.state_space(*values) if geometry.state_space else (-np.inf, np.inf)
-        outside = (x < bottom) | (x > top) | np.isinf(x) | ((x == bottom) | (x == top)) & np.isnan(result)
-        result = np.where(outside, is_cdf & (x >= top), result)
-        instant = (1 + np.sign(x - y)) / 2 if is_cdf else np.where(x == y, np.inf, 0.0)
-    return np.where(t > s, result, np.where(t == s, instant, np.nan))
-
-
-def _checked_formula(formula: Any, geometry: Geometry, defaults: list) -> Callable:
-    code, name = formula.__code__, formula.__name__
-    names = [own.rstrip("_") for own in code.co_varnames[: code.co_posonlyargcount]]
-    keywords = list(formula.__kwdefaults__ or map(argument_name, geometry.parameters + geometry.inputs))
-
-    @wraps(formula)
-    def checked(*arguments: Any, **given: Any) -> Any:
-        if len(arguments) != len(names):
-            raise TypeError(f"{name} takes ({', '.join(names)}) by position, and the parameters by name.")
-        variables: dict[str, Any] = {
-            own: _checked_side(value, geometry.sides) if own == "side" else as_numbers(value, own)
-            for own, value in zip(names, arguments)
-        }
-        values = _arrays_and_inputs(geometry, defaults, given)
-        if geometry.inputs:
-            _require_data(geometry, variables, values)
+def first_answer(ways: Sequence[Way], ask: Callable[[Way], Answer | None]) -> Answer | None:
+    """From the first that does not decline. An AccuracyError of the last is raised, with its reason."""
+    for way in ways:
         try:
-            shape = np.broadcast_shapes(*map(np.shape, (*variables.values(), *values)))
-        except ValueError:
-            raise ModelError(f"the shapes of {name}'s arguments do not broadcast.") from None
-        with np.errstate(all="ignore"):
-            result = formula(*variables.values(), **dict(zip(keywords, values))) + np.zeros(shape)
-            if "s" in variables:
-                lag = np.max(variables["t"] - variables["s"], initial=0.0)
-                if geometry.standing(tuple(values)).cancellation * lag > _MOST_CANCELLATION:
-                    raise AccuracyError(
-                        f"{name} loses its digits this near a value at which the process changes its family. "
-                        "Write that value into the formula."
-                    )
-                result = _at_the_edges(name, geometry, variables, values, result)
-        return like_input(result)
-
-    return checked
-
-
-def checked_algebra(solver: SolverBase, solve: Any, *formulas: Callable) -> list[Callable]:
-    """`solve` has the parameters' defaults."""
-    defaults = list((solve.__kwdefaults__ or {}).values())
-    solver.algebra = {each.__name__: _checked_formula(each, solver.geometry, defaults) for each in formulas}
-    return list(solver.algebra.values())
+            if (answer := ask(way)) is not None:
+                return answer
+        except AccuracyError:
+            if way is ways[-1]:
+                raise
+    return None
 
 
 # ----------------------------------------------------------------------------------------------------
-# The mean and the variance of a linear flow whose rates depend on time, between any pairs of times.
+# A model's methods in order. All that builds on an exit law asks for it here.
 
-_FLOW_NODES = 16
-_NEAR_ENDS = np.array([1e-9, 1 - 1e-9])
-_MOST_DECAY = 4.0  # of the logarithm over a cell, which its nodes then integrate to rounding
-_MOST_FLOW_CELLS = 1_000_000
 
+class RandomEffect(NamedTuple):
+    """A value that is drawn once per path."""
 
-@cache
-def _to_end_of_cell() -> Array:
-    """`values @ this` are the integrals from each node to 1."""
-    nodes, weights = gauss_rule(_FLOW_NODES)
-    series = to_legendre(_FLOW_NODES) @ antiderivative_matrices(_FLOW_NODES)[0]
-    return weights[:, None] - series @ legendre_values(nodes, series.shape[1]).T
-
-
-def _cell_flows(rates: Callable[[Array], tuple], edges: Array) -> tuple[Array, Array]:
-    """The starts of cells that resolve the rates, and [log of the growth, shift, variance] over each."""
-    (nodes, weights), low, width = gauss_rule(_FLOW_NODES), edges[:-1], np.diff(edges)
-    starts, flows, sizes = [], [], np.zeros((3, len(low)))
-    while len(low):
-        if len(low) > _MOST_FLOW_CELLS:
-            raise AccuracyError("the drift and the noise vary too often between s and t to be integrated.")
-        times = low[:, None] + width[:, None] * np.append(nodes, _NEAR_ENDS)
-        every = np.array(np.broadcast_arrays(*rates(times), times)[:3]) * width[:, None]
-        alpha, beta, noise = table = every[:, :, :-2]
-        sizes = np.maximum(sizes, np.abs(table) @ weights)
-        # At the ends, where a pulse whose flank is a cut still shows.
-        series = table @ to_legendre(_FLOW_NODES)
-        misses = np.abs(series @ legendre_values(_NEAR_ENDS, _FLOW_NODES).T - every[:, :, -2:]).max(axis=2)
-        # In a narrow pulse, the rounding of the times themselves shows in the rates.
-        allowed = 1e-13 * sizes + 1e-15 * np.abs(low) / width * np.ptp(every, axis=2)
-        is_rough = (np.maximum(np.abs(series[:, :, -2:]).sum(axis=2), misses / 10) > allowed).any(axis=0)
-        is_rough = (is_rough | (np.abs(alpha) @ weights > _MOST_DECAY)) & (
-            width > 1e-13 * np.abs(low) + 1e-295
-        )
-        growth = np.exp(alpha @ _to_end_of_cell())
-        starts.append(low[~is_rough])
-        flows.append((np.array([alpha, beta * growth, noise * growth**2]) @ weights)[:, ~is_rough])
-        half = width[is_rough] / 2
-        low, width = np.append(low[is_rough], low[is_rough] + half), np.tile(half, 2)
-        sizes = np.tile(sizes[:, is_rough], 2)
-    order = np.argsort(low := np.concatenate(starts))
-    return low[order], np.hstack(flows)[:, order]
-
-
-def _one_then_other(first: Array, second: Array) -> Array:
-    growth = np.exp(second[0])
-    return second + [first[0], growth * first[1], growth**2 * first[2]]
-
-
-def flow_between(rates: Callable[[Array], tuple], cuts: Array, s: Array, t: Array) -> Array:
-    """[log of the growth, shift, variance] for flat arrays with s < t. No difference is ever taken."""
-    edges = np.union1d(np.append(s, t), cuts[(cuts > s.min()) & (cuts < t.max())])
-    starts, table = _cell_flows(rates, edges)
-    cell = starts.searchsorted(s)
-    remaining, total, stride = starts.searchsorted(t) - cell, np.zeros((3, len(s))), 1
-    while stride <= remaining.max():  # the table holds the flow over `stride` cells from each
-        moves = (remaining & stride) > 0
-        total[:, moves] = _one_then_other(total[:, moves], table[:, cell[moves]])
-        cell[moves] += stride
-        table, stride = _one_then_other(table[:, :-stride], table[:, stride:]), 2 * stride
-    return total
-
-
-def linear_flow(geometry: Geometry, rates: Callable[..., tuple], t: Any, s: Any, *arguments: Any) -> Array:
-    """a, b and c, where from y at s the mean at t is y exp(a) + b and the variance is c.
-
-    `rates` gives alpha, beta and noise in dZ = (alpha Z + beta) dt + sqrt(noise) dW.
-    """
-    parameters, inputs = geometry.split(arguments)
-    t, s, *columns = np.broadcast_arrays(t, s, *parameters)
-    flows, live = np.zeros((3, t.size)), np.flatnonzero(t > s)
-    if all(np.ndim(own) == 0 for own in parameters):
-        rows, which = np.array([parameters]), np.zeros(len(live), int)
-    else:
-        rows, which = np.unique(np.reshape(columns, (len(columns), -1)).T[live], axis=0, return_inverse=True)
-    for k, row in enumerate([(*own, *inputs) for own in rows] if len(live) else ()):
-        own = live[which.ravel() == k]
-        ends, cuts = t.ravel()[own], [np.zeros(0), *(each.knots for each in inputs)]
-        if geometry.in_time is not None and ends.max() > geometry.t0:
-            cuts.append(geometry.in_time.formula_stops(row, 0.0, ends.max() - geometry.t0)[0])
-        edges = geometry.t0 + np.concatenate(cuts)
-        flows[:, own] = flow_between(lambda times, row=row: rates(times, *row), edges, s.ravel()[own], ends)  # type: ignore[misc]
-    return flows.reshape(3, *t.shape)
-
-
-def elapsed_flow(geometry: Geometry, rates: Callable[..., tuple], t: Any, *arguments: Any) -> Array:
-    """The same from the start, with t and the rates' time counted from it."""
-    return linear_flow(replace(geometry, t0=0.0), rates, t, 0.0, *arguments)
-
-
-# ----------------------------------------------------------------------------------------------------
-# The transition CDF of a law that has only a density.
-
-_NODES_AT_ONCE = 2_000_000
-_FURTHEST = 25.0  # the inverse sinh of the distance, in deviations of a short lag
-
-
-def mass_below(geometry: Geometry, density: Callable, x: Any, t: Any, y: Any, s: Any, *given: Any) -> Array:
-    """Integrates from the end that absorbs nothing, on cells that grow away from the likeliest place."""
-    parameters, inputs = geometry.split(given)
-    arguments = np.broadcast_arrays(x, t, y, s, *parameters)
-    flat = np.reshape(arguments, (len(arguments), -1))
-    mass, open_, cells = np.zeros(flat.shape[1]), np.flatnonzero(flat[1] > flat[3]), 32
-    while len(open_):
-        if cells > 100_000:
-            raise AccuracyError("the transition density is too narrow or too rough to be integrated there.")
-        before = mass[open_]
-        for part in np.array_split(open_, 1 + 16 * cells * len(open_) // _NODES_AT_ONCE):
-            mass[part] = _summed_mass(geometry, density, cells, inputs, *flat[:, part, None])
-        open_, cells = open_[(np.abs(mass[open_] - before) > 1e-11) | (cells == 32)], 2 * cells
-    return mass.reshape(arguments[0].shape)
-
-
-def _summed_mass(
-    geometry: Geometry, density: Callable, cells: int, inputs: tuple, *arguments: Array
-) -> Array:
-    x, t, y, s, *values = arguments
-    bottom, top = geometry.state_space(*values, *inputs) if geometry.state_space else (-np.inf, np.inf)
-    lag = t - s
-    middle = (s + t) / 2 - geometry.t0
-    variance = np.array(
-        [
-            geometry.process(m, y[k], m[0], *(v[k] for v in values), *inputs)[1] + 0 * m
-            for k, m in enumerate(middle)
-        ]
-    )
-    deviation = np.sqrt(variance * lag)
-    keywords = dict(zip(geometry.parameters + geometry.inputs, [*values, *inputs]))
-    # The likeliest place of a coarse look, so that a law which has drifted far is followed as closely.
-    look = np.clip(y + deviation * np.sinh(np.linspace(-12, 12, 8 * cells)), bottom, top)
-    centre = np.take_along_axis(
-        look, np.nan_to_num(density(look, t, y, s, **keywords), posinf=0).argmax(1)[:, None], 1
-    )
-    from_top = np.isfinite(bottom) | np.isinf(top)
-    near, far = (
-        np.clip(np.arcsinh((np.clip(end, bottom, top) - centre) / deviation), -_FURTHEST, _FURTHEST)
-        for end in (x, np.where(from_top, top, bottom))
-    )
-    nodes, weights = gauss_rule(16)
-    u = near + (far - near) * ((np.arange(cells)[:, None] + nodes) / cells).ravel()
-    heights = np.nan_to_num(density(centre + deviation * np.sinh(u), t, y, s, **keywords)) * np.cosh(u)
-    mass = (heights @ np.tile(weights, cells))[:, None] * np.abs(far - near) * deviation / cells
-    return np.where(from_top, 1 - mass, mass)[:, 0]
-
-
-# ----------------------------------------------------------------------------------------------------
-# Many one-dimensional integrals at once, each on cells of its own.
-
-_SPAN_NODES = 32
-_MOST_SPAN_HALVINGS = 24
-_MOST_LOG_ROUNDS = 120
-_MOST_LOG_CELLS = 400  # per integral, on average
-_LOG_NOTHING = 30.0  # a logarithm this far below a sum's adds nothing to it
-
-
-@cache
-def closed_rule(degree: int) -> tuple[Array, Array, Array]:
-    """Clenshaw and Curtis's nodes on [0, 1], their weights, and the matrix from values to coefficients."""
-    nodes = np.sin(np.pi * (np.arange(degree + 1) / degree - 0.5))
-    matrix = np.linalg.inv(chebyshev.chebvander(nodes, degree))
-    means = np.array([0.0 if k % 2 else 1 / (1 - k * k) for k in range(degree + 1)])
-    return (nodes + 1) / 2, means @ matrix, matrix
-
-
-def span_integrals(
-    integrand: Callable[[Indices, Array], tuple[Array, Array]], low: Array, high: Array, tol: float
-) -> Array:
-    """[row, span], each within `tol`. At its ends an integrand may go like any power of a square root.
-
-    `integrand(spans, places)` gives [row, place], and the share of each value that is rounding.
-    """
-    nodes, weights = gauss_rule(_SPAN_NODES)
-    span, start, width, totals = np.arange(len(low)), np.zeros(len(low)), 1.0, None
-    for _ in range(_MOST_SPAN_HALVINGS):
-        angles, length = np.pi / 2 * (start[:, None] + width * nodes), (high - low)[span, None]
-        places = low[span, None] + length * np.sin(angles) ** 2
-        values, rounding = integrand(span.repeat(_SPAN_NODES), places.ravel())
-        values = values.reshape(-1, *places.shape) * (np.pi / 2 * width * length * np.sin(2 * angles))
-        misses = np.abs(values @ to_legendre(_SPAN_NODES)[:, -2:]).sum(axis=2)
-        noise = 20 * (np.abs(values) * rounding.reshape(places.shape)) @ weights
-        is_rough = ~(misses <= tol + noise).all(axis=0)
-        sums = np.array([np.bincount(span[~is_rough], own[~is_rough] @ weights, len(low)) for own in values])
-        totals = sums if totals is None else totals + sums
-        if not is_rough.any():
-            return totals
-        if is_rough.sum() > _SPAN_NODES * len(low):
-            break
-        width /= 2
-        span, start = np.tile(span[is_rough], 2), np.append(start[is_rough], start[is_rough] + width)
-    raise AccuracyError("the average over the random names has too few digits at this tol. Raise tol.")
-
-
-def _log_sums(owner: Indices, logs: Array, count: int) -> Array:
-    largest = np.full(count, -1e300)
-    np.maximum.at(largest, owner, logs)
-    return largest + np.log(np.bincount(owner, np.exp(logs - largest[owner]), count))
-
-
-def log_integrals(
-    logs: Callable[[Indices, Array], Array],
-    count: int,
-    edges: Array,
-    tol: float,
-    degree: int,
-    is_open: bool = False,
-) -> Array:
-    """The logarithms of `count` integrals of exp(logs(which, places)), each to a relative `tol`; or NaN.
-
-    However narrow a peak is, its logarithm leads to it. If `is_open`, the range grows on either side of zero
-    for as long as the integrand matters there. A NaN of `logs` does no harm among negligible values.
-    """
-    nodes, weights, matrix = closed_rule(degree)
-    owner = np.arange(count).repeat(len(edges) - 1)
-    low, high = np.tile(edges[:-1], count), np.tile(edges[1:], count)
-    reach = np.tile(edges[[0, -1]], (count, 1))
-    cells = np.zeros((7, 0))  # owner, low, high, and logarithms: of the sum, its error, and at the two ends
-    for _ in range(_MOST_LOG_ROUNDS):
-        places = low[:, None] * (1 - nodes) + high[:, None] * nodes
-        found = logs(owner.repeat(degree + 1), places.ravel()).reshape(places.shape)
-        has_gap, found = np.isnan(found).any(axis=1), np.where(np.isnan(found), -np.inf, found)
-        largest = np.maximum(found.max(axis=1), -1e300)
-        values, scale = np.exp(found - largest[:, None]), largest + np.log(high - low)
-        sums = scale + np.log(values @ weights)
-        misses = np.abs(values @ matrix[-2:].T).sum(axis=1) - 1e-15 * np.abs(largest)
-        errors = np.where(has_gap, sums, scale + np.log(np.maximum(misses, 0.0)))
-        # Where the logarithms are too large to have digits, the height of the peak is all there is to find.
-        is_blind = (np.abs(largest) > 1e12) & (found.min(axis=1) < largest * (1 + 1e-13))
-        errors = np.where(is_blind, sums, errors)
-        errors[has_gap & (sums == -np.inf)] = -1e300
-        cells = np.hstack([cells, [owner, low, high, sums, errors, found[:, 0], found[:, -1]]])
-        owner, (low, high) = cells[0].astype(np.intp), cells[1:3]
-        totals = _log_sums(owner, cells[3], count)
-        is_rough = cells[4] - totals[owner] > np.log(tol)
-        is_lost = is_rough & ((cells[3] == -np.inf) | (high - low < 1e-14 * np.abs(high)))
-        is_rough &= ~is_lost
-        middle = (low + high)[is_rough] / 2
-        new = [(owner[is_rough], low[is_rough], middle), (owner[is_rough], middle, high[is_rough])]
-        for end in (0, 1) if is_open else ():
-            is_live = (cells[1 + end] == reach[owner, end]) & (cells[5 + end] - totals[owner] > -_LOG_NOTHING)
-            own, last = owner[is_live], cells[1 + end, is_live]
-            reach[own, end] = 1.5 * last
-            new.append((own, np.minimum(last, 1.5 * last), np.maximum(last, 1.5 * last)))
-        unsettled = owner[is_lost]
-        cells, (owner, low, high) = cells[:, ~is_rough], map(np.concatenate, zip(*new))
-        if not len(owner) or cells.shape[1] > _MOST_LOG_CELLS * count:
-            break
-    totals[np.append(unsettled, owner)] = np.nan
-    return totals
-
-
-# ----------------------------------------------------------------------------------------------------
-# A density in space, fitted by polynomials on cells so that it is cheap to evaluate and to integrate.
-
-_PROFILE_NODES = 16
-_MOST_PROFILE_CELLS = 5_000
-
-
-class Profile:
-    def __init__(self, edges: Array, coefficients: Array) -> None:
-        self.edges, self._pieces = edges, Pieces(edges, np.ones(len(coefficients)), coefficients)
-        self.mass = self._pieces.total
-
-    def __call__(self, x: Array) -> Array:
-        return self._pieces.at(*self._pieces.locate(x))
-
-
-def fitted_profile(density: Callable[[Array], Array], edges: Array, tol: float) -> Profile:
-    """Halves the cells until each is within `tol` of the density that a typical path sees, or of its own."""
-    nodes, low, high = gauss_rule(_PROFILE_NODES)[0], edges[:-1], edges[1:]
-    starts, series, typical = [], [], 0.0
-    while len(low):
-        if len(low) > _MOST_PROFILE_CELLS:
-            raise AccuracyError("the survivors' density is too rough, or has too few digits, at this tol.")
-        width = high - low
-        values = density((low[:, None] + width[:, None] * nodes).ravel()).reshape(len(low), -1)
-        own = values @ to_legendre(_PROFILE_NODES)
-        masses = np.abs(own[:, 0]) * width
-        typical = typical or float(np.abs(own[:, 0]) @ masses / (masses.sum() + 1e-300))
-        tails = np.abs(own[:, -2:]).sum(axis=1)
-        is_rough = ~(tails <= tol * np.maximum(typical, np.abs(own[:, 0])))
-        # Next to a pole at the end of the state space, only the mass counts.
-        is_rough &= ~(tails * width <= 1e-6 * tol * masses.sum()) | (width > 1e-9 * (edges[-1] - edges[0]))
-        is_rough &= width > 1e-13 * np.maximum(np.abs(low), np.abs(high))
-        starts.append(low[~is_rough])
-        series.append(own[~is_rough])
-        middle = (low + width / 2)[is_rough]
-        low, high = np.append(low[is_rough], middle), np.append(middle, high[is_rough])
-    order = np.argsort(low := np.concatenate(starts))
-    return Profile(np.append(low[order], edges[-1]), np.vstack(series)[order])
-
-
-def doubling_steps(finest: float, length: float, ratio: float = 2.0) -> Array:
-    """From `finest` up to below `length`."""
-    return finest * ratio ** np.arange(0.0, max(np.log(length / finest), 0.0) / np.log(ratio))
-
-
-def cell_quadrature(edges: Array, count: int) -> tuple[Array, Array]:
-    (nodes, weights), widths = gauss_rule(count), np.diff(edges)[:, None]
-    return (edges[:-1, None] + widths * nodes).ravel(), (widths * weights).ravel()
-
-
-# ----------------------------------------------------------------------------------------------------
-# What is averaged: the exit densities along time, or the survivors' density along x.
-
-SAME_PLACE = 1e-12  # relative; two kinks or jumps this near each other are one
-
-
-class KinkedLaw(NamedTuple):
-    law: ExitLaw
-    kinks: dict[float, bool]  # for each elapsed time at which a density is not smooth: whether it has a pole
-    work: int = 1  # the solves that it took
-
-
-@dataclass(eq=False)
-class DrawShape:
-    """Densities of one variable, for one draw."""
-
-    values: Callable[[Array], Array]  # [row, place]
-    edges: Array  # they are smooth between two of these
-    ends: tuple[float, float]  # and nothing outside these
-    kinks: dict[float, bool]
-    atoms: list[tuple[float, int, float]]  # place, row, mass
-    mass: float
-    error: float
-
-    @cached_property
-    def bulk(self) -> tuple[float, float, float]:
-        """The mean place, its deviation, and the highest density."""
-        (nodes, weights), widths = gauss_rule(20), np.diff(self.edges)[:, None]
-        places = (self.edges[:-1, None] + widths * nodes).ravel()
-        values = self.values(places).sum(axis=0)
-        masses = values * (widths * weights).ravel()
-        mean = masses @ places / masses.sum()
-        return mean, np.sqrt(masses @ (places - mean) ** 2 / masses.sum()), values.max(initial=0.0)
-
-
-def exit_shape(drawn: KinkedLaw, horizon: float) -> DrawShape:
-    """Only what leaves by the elapsed time `horizon` counts as its mass."""
-    law, end = drawn.law, drawn.law.t_max - drawn.law.t0
-    return DrawShape(
-        lambda elapsed: np.array([law.density(elapsed, side) for side in law.sides]),
-        law.edges,
-        (0.0, end),
-        drawn.kinks,
-        [(elapsed, law.sides.index(side), mass) for elapsed, side, mass in law.atoms],
-        sum(
-            law.mass(side) if end <= horizon else float(law.cdf(np.array(horizon), side))
-            for side in law.sides
-        ),
-        law.error,
-    )
-
-
-def survivor_shape(survivors: SurvivorsLike, log_scale: float, tol: float, error: float) -> DrawShape:
-    """Over exp(log_scale). The boundaries are its kinks."""
-    edges, factor = survivors.edges, np.exp(survivors.log_scale - log_scale)
-    if len(edges) < 2 or factor == 0:
-        return DrawShape(
-            lambda x: np.zeros((1, len(x))), np.zeros(0), (math.inf, -math.inf), {}, [], 0.0, 0.0
-        )
-    profile = fitted_profile(survivors.density, edges, tol)
-    walls = [float(own) for own in survivors.span if math.isfinite(own)]
-    return DrawShape(
-        lambda x: np.where((x > edges[0]) & (x < edges[-1]), factor * profile(x), 0.0)[None],
-        profile.edges,
-        (min([edges[0], *walls]), max([edges[-1], *walls])),
-        dict.fromkeys(walls, False),
-        [],
-        factor * profile.mass,
-        error,
-    )
-
-
-# ----------------------------------------------------------------------------------------------------
-# The shapes of a few draws, interpolated to all the draws between them.
-#
-# Where a draw moves a kink, a jump or a narrow peak, a density at one place is no smooth function of the draw.
-# So the variable is stretched, piece by piece, until such landmarks stand still; there it is interpolated.
-
-_BULK_DEVIATIONS = 6.0  # from a narrow peak to its two landmarks
-_BLEND_GRID = np.linspace(-1, 1, 129)
-_PLACES_AT_ONCE = 256  # bounds the memory
-
-
-def _moves(landmarks: Array) -> Array:
-    return np.ptp(landmarks, axis=0) > SAME_PLACE * np.abs(landmarks).max(axis=0)
-
-
-def landmark_choices(shapes: Sequence[DrawShape]) -> Iterator[Array]:
-    """Each is [draw, landmark]. The first stand still; the next follow the kinks, and the peak too."""
-    low, high = min(own.ends[0] for own in shapes), max(own.ends[1] for own in shapes)
-    if not low < high:
-        low, high = 0.0, 1.0
-
-    def framed(inner: Array) -> Array:
-        ends = np.tile([low, high], (len(shapes), 1))
-        # An end is needed unless a kink stands for it.
-        is_needed = [not (inner == end).any() for end in (low, high)]
-        return np.sort(np.hstack([inner, ends[:, is_needed]]), axis=1)
-
-    def is_shared(kink: float) -> bool:
-        return all(any(abs(kink - k) <= SAME_PLACE * abs(kink) for k in own.kinks) for own in shapes)
-
-    kinks = np.tile(list(filter(is_shared, shapes[0].kinks)), (len(shapes), 1))
-    yield framed(kinks)
-    if len({len(own.kinks) for own in shapes}) == 1 and len(shapes[0].kinks) > kinks.shape[1]:
-        yield framed(kinks := np.array([sorted(own.kinks) for own in shapes]))
-    if all(own.mass > 0 for own in shapes):
-        mean, deviation, _ = np.array([own.bulk for own in shapes]).T
-        bulk = mean[:, None] + _BULK_DEVIATIONS * deviation[:, None] * [-1, 1]
-        if np.ptp(mean) > 2 * deviation.min() and low < bulk.min() and bulk.max() < high:
-            yield np.sort(np.hstack([framed(kinks), bulk]), axis=1)
-
-
-def _window_means(widths: Array, values: Array, windows: Array) -> Array:
-    """Of a step function: what is left of it when it slides evenly over those distances."""
-    edges, sums = np.append(0.0, np.cumsum(widths)), np.append(0.0, np.cumsum(values * widths))
-    before, after = (np.interp(edges[1:] - (widths + way * windows) / 2, edges, sums) for way in (1, -1))
-    return np.where(windows > widths, (after - before) / windows, values)
-
-
-class Blend:
-    """The draws are at Chebyshev's points of y, from -1 to 1, whose density is `weight`.
-
-    A position is a landmark's index, plus the share of the way to the next. Nothing counts beyond `limit`.
-    """
-
-    def __init__(
-        self, shapes: Sequence[DrawShape], landmarks: Array, weight: Callable[[Array], Array], limit: float
-    ) -> None:
-        self.shapes, self.landmarks, self._weight, self._limit = shapes, landmarks, weight, limit
-        self._degree, self.moves = len(shapes) - 1, _moves(landmarks)
-        self._matrix = closed_rule(self._degree)[2]
-        self._series = self._matrix @ landmarks
-        self._slopes = chebyshev.chebder(self._series)
-        nodes, weights = gauss_rule(48)
-        self.weights = 2 * weights * weight(2 * nodes - 1) @ self._cardinals(2 * nodes - 1)
-        self.mass = float(self.weights @ [own.mass for own in shapes])
-        self._sort_atoms()
-        self._judge()
-
-    def _cardinals(self, y: Array) -> Array:
-        return chebyshev.chebvander(y, self._degree) @ self._matrix
-
-    def _sort_atoms(self) -> None:
-        """Those at a landmark are interpolated with it. The others are lost, and count as an error."""
-        self._rows = len(self.shapes[0].values(np.zeros(0)))
-        self.atoms, self._strays = np.zeros((*self.landmarks.shape, self._rows)), []
-        for shape, own, masses in zip(self.shapes, self.landmarks, self.atoms):
-            for place, row, mass in shape.atoms:
-                k = np.abs(own - place).argmin()
-                if abs(own[k] - place) <= 2 * SAME_PLACE * abs(place):
-                    masses[k, row] += mass
-                else:
-                    self._strays.append((place, mass))
-
-    def _at_draws(self, segment: Indices, share: Array) -> Iterator[tuple[Array, Array]]:
-        """For each draw, the places at those positions and the densities per unit of position."""
-        for shape, own in zip(self.shapes, self.landmarks):
-            length = np.diff(own)[segment]
-            places = own[segment] + share * length
-            yield places, shape.values(places) * length
-
-    def _probes(self) -> tuple[Array, Array]:
-        """Positions and their widths, which follow the features of a few of the draws."""
-        count, heights = self.landmarks.shape[1], [own.bulk[2] for own in self.shapes]
-        chosen = {0, self._degree // 2, self._degree, int(np.argmax(heights))}
-        cuts = [np.interp(self.shapes[k].edges, self.landmarks[k], range(count)) for k in chosen]
-        edges = np.unique(np.concatenate([*cuts, range(count)]).round(13))
-        (nodes, weights), widths = gauss_rule(4), np.diff(edges)[:, None]
-        return (edges[:-1, None] + widths * nodes).ravel(), (widths * weights).ravel()
-
-    def _judge(self) -> None:
-        """Sets the height of this part of the average, and its errors in density and in mass."""
-        positions, widths = self._probes()
-        segment, share = positions.astype(np.intp), positions % 1
-        places, table = map(np.array, zip(*self._at_draws(segment, share)))
-        self._positions, self._sizes = positions, np.abs(table).max(axis=(0, 1))
-        weight, last, middle = self.weights.sum(), self._matrix[-2:], self._degree // 2
-        lengths, windows = np.diff(self.landmarks[middle])[segment], np.ptp(places, axis=0)
-
-        def highest(values: Array, counts: Array) -> float:
-            means = _window_means(widths * lengths, values / lengths, windows)
-            return float(means[counts].max(initial=0.0))
-
-        misses = weight * np.abs(np.tensordot(last, table, 1)).sum(axis=0).max(axis=0)
-        means = np.tensordot(self.weights, table, 1).max(axis=0)
-        self.height = highest(means, places[middle] <= self._limit)
-        self.density_error = highest(misses, places.min(axis=0) <= self._limit)
-        atom_misses = weight * np.abs(np.tensordot(last, self.atoms, 1)).sum(axis=(0, 2))
-        self.mass_error = float(misses @ widths + atom_misses.sum())
-        if self.moves.any():
-            self._judge_landmarks(atom_misses)
-        if self._strays:
-            where, masses = np.array(self._strays).T
-            self.mass_error += weight * masses.max()
-            self.density_error += weight * masses.max() / (np.ptp(where) or where[0])
-
-    def _judge_landmarks(self, atom_misses: Array) -> None:
-        travel = np.ptp(self.landmarks, axis=0)[self.moves]
-        slips = np.abs(self._series[-2:, self.moves]).sum(axis=0)
-        slips = np.maximum(slips - 1e-15 * np.abs(self.landmarks[0, self.moves]), 0.0)
-        atoms = np.tensordot(self.weights, self.atoms.sum(axis=2), 1)[self.moves]
-        self.height = max(
-            self.height, (atoms / travel * (self.landmarks[:, self.moves] <= self._limit).all(0)).max()
-        )
-        # A landmark's slip counts against its travel, or against the room beside it if it hardly travels.
-        room = np.where(atoms > 0, travel, np.maximum(travel, np.diff(self.landmarks).min()))
-        slip = self._degree * (slips / room).max()
-        self.density_error += slip * self.height + (atom_misses[self.moves] / travel).sum()
-        self.mass_error += slip * self.mass
-        steps = np.diff(self._tracks[self.moves])
-        is_monotone = ((steps > 0).all(axis=1) | (steps < 0).all(axis=1)).all()
-        if not (is_monotone and (np.diff(self._tracks, axis=0) > 0).all()):
-            self.density_error = self.mass_error = np.inf
-
-    @cached_property
-    def _tracks(self) -> Array:
-        """[landmark, point of the grid]"""
-        return chebyshev.chebval(_BLEND_GRID, self._series)
-
-    def _crossings(self, k: int, places: Array) -> Array:
-        """The y at which that landmark is at each place, or the nearer end."""
-        track, way = self._tracks[k], 1 if self._tracks[k, -1] > self._tracks[k, 0] else -1
-        after = np.clip(np.searchsorted(way * track, way * places), 1, len(track) - 1)
-        y = np.interp(way * places, way * track, _BLEND_GRID)
-        is_inside = np.abs(y) < 1
-        for _ in range(6):
-            step = (chebyshev.chebval(y, self._series[:, k]) - places) / chebyshev.chebval(
-                y, self._slopes[:, k]
-            )
-            y = np.where(is_inside, np.clip(y - step, _BLEND_GRID[after - 1], _BLEND_GRID[after]), y)
-        return y
-
-    def _located(self, places: Array, segment: Indices, y: Array) -> tuple[Array, Array]:
-        """The share of the way along that segment, and the segment's length."""
-        marks, each = chebyshev.chebval(y, self._series), np.arange(len(y))
-        start = marks[segment, each]
-        length = marks[segment + 1, each] - start
-        return np.clip((places - start) / length, 0.0, 1.0), length
-
-    def _live_spans(self, places: Array, cuts: Array, tol: float) -> tuple[Indices, Indices, Array, Array]:
-        """The ranges of y in which a place stays in one segment and has a density: whose, which, from, to."""
-        owner, column = np.nonzero(np.diff(cuts) > 0)
-        low, high = cuts[owner, column], cuts[owner, column + 1]
-        segment = (chebyshev.chebval((low + high) / 2, self._series) < places[owner]).sum(axis=0) - 1
-        is_live = (segment >= 0) & (segment < len(self.moves) - 1)
-        owner, segment, low, high = (own[is_live] for own in (owner, segment, low, high))
-        shortest = np.diff(self.landmarks).min(axis=0)[self._positions.astype(np.intp)]
-        live = np.flatnonzero(self._sizes * self.weights.sum() / shortest > tol)
-        if not len(live):
-            return owner[:0], segment[:0], low[:0], high[:0]
-        first, last = np.concatenate(([0], self._positions, [np.inf]))[[live[0], live[-1] + 2]]
-        seen = np.array(
-            [segment + self._located(places[owner], segment, y)[0] for y in (low, (low + high) / 2, high)]
-        )
-        is_live = (seen.max(axis=0) >= first) & (seen.min(axis=0) <= last)
-        return owner[is_live], segment[is_live], low[is_live], high[is_live]
-
-    def _moving_average(self, places: Array, tol: float) -> Array:
-        total, cuts = np.zeros((self._rows, len(places))), [-np.ones(len(places)), np.ones(len(places))]
-        for k in np.flatnonzero(self.moves):
-            cuts.append(y := self._crossings(int(k), places))
-            if self.atoms[:, k].any():  # an atom that moves is a density
-                rate = self._weight(y) / np.abs(chebyshev.chebval(y, self._slopes[:, k]))
-                total += np.where(np.abs(y) < 1, rate * (self._cardinals(y) @ self.atoms[:, k]).T, 0.0)
-        owner, segment, low, high = self._live_spans(places, np.sort(np.column_stack(cuts)), tol)
-
-        def integrand(spans: Indices, y: Array) -> tuple[Array, Array]:
-            own, where = segment[spans], places[owner[spans]]
-            share, length = self._located(where, own, y)
-            parts = zip(self._cardinals(y).T, self._at_draws(own, share))
-            values = sum(cardinal * values for cardinal, (_, values) in parts) * self._weight(y) / length
-            return values, 4e-16 * np.abs(where) / np.maximum(share * length, 4e-16 * np.abs(where) + 1e-300)
-
-        if len(owner):
-            total += [
-                np.bincount(owner, own, len(places)) for own in span_integrals(integrand, low, high, tol)
-            ]
-        return total
-
-    def average(self, places: Array, tol: float) -> Array:
-        """[row, place]: this part of the average, with an absolute error of `tol` beyond its own."""
-        if not self.moves.any():
-            return np.tensordot(self.weights, [own.values(places) for own in self.shapes], 1)
-        parts = np.array_split(places, 1 + len(places) // _PLACES_AT_ONCE)
-        return np.hstack([self._moving_average(own, tol) for own in parts])
-
-
-# ----------------------------------------------------------------------------------------------------
-# The laws of one random name's draws, each solved once.
-
-DRAW_MEDIANS = {"normal": 0.0, "uniform": 0.5}
-_DRAW_SHARE = 0.1  # of tol, for the error of each draw's own law
-_SECOND_TRY = 3.0  # times that, for a draw that is refused
-_REFUSAL_WORK = 50  # a refusal takes about as long as this many solves
-_LONGER_HORIZONS = (1.0, 1.5, 2.25)
-_CLEAR_OF_HORIZON = 0.85
-
-
-def kinks_of(case: Case) -> dict[float, bool]:
-    return {float(stop): bool(kink == JUMP) for stop, kink in zip(case.stops, case.kinks) if kink}
-
-
-@dataclass(eq=False)
-class Draws:
-    """Those of `name`, with the names in `given` held at their values and any other averaged over.
-
-    A draw is a value of a variable that is standard normal or uniform: usually the name itself.
-    """
-
-    solver: Any
-    case: Case
     name: str
-    given: Mapping[str, float]
-    _solved: dict = field(default_factory=dict, repr=False)
-    work: int = 0  # solves for single draws so far
-
-    def __reduce__(self) -> tuple:
-        return Draws, (self.solver, self.case, self.name, self.given)
-
-    @property
-    def tol(self) -> float:
-        return max(_DRAW_SHARE * self.case.tol, 1e-12)
-
-    @property
-    def horizon(self) -> float:
-        return self.case.t_max - self.solver.geometry.t0
-
-    @property
-    def is_innermost(self) -> bool:
-        return len(self.given) + 1 == len(self.solver.laws)
-
-    @property
-    def rarity(self) -> float:
-        """About how much less than a typical draw the values in `given` weigh."""
-        squares = sum(value**2 for name, value in self.given.items() if self.solver.laws[name] == "normal")
-        return max(math.exp(min(squares / 2, 300.0)) / 4, 1.0)
-
-    @cached_property
-    def is_normal(self) -> bool:
-        """A uniform name is drawn through a normal one if the model fails at an end, as log(u) does."""
-        if self.solver.laws[self.name] == "normal":
-            return True
-        return any(isinstance(self._attempt(end, 1.0), Exception) for end in (0.0, 1.0))
-
-    def value(self, draw: Any) -> Any:
-        return special.ndtr(draw) if self.is_normal and self.solver.laws[self.name] == "uniform" else draw
+    is_normal: bool  # standard normal, or else uniform on (0, 1)
+    adds_linear_drift: bool = False  # whether it only tilts, by a drift that is linear in it
 
     @property
     def median(self) -> float:
-        return DRAW_MEDIANS["normal" if self.is_normal else "uniform"]
-
-    def arguments(self, value: Any) -> list:
-        """The inner solver's, with the name at that value or array of them."""
-        return self.solver.with_draw(self.case.arguments, {**self.given, self.name: value})
-
-    def log_weight(self, draws: Array) -> Array:
-        return -(draws**2) / 2 - math.log(2 * math.pi) / 2 if self.is_normal else np.zeros_like(draws)
-
-    def chance(self, low: float, high: float) -> float:
-        if not self.is_normal:
-            return high - low
-        return float(
-            special.ndtr(-low) - special.ndtr(-high) if low > 0 else special.ndtr(high) - special.ndtr(low)
-        )
-
-    def inner_case(self, value: float, longer: float = 1.0) -> Case:
-        return self.solver.case_given(self._lengthened(longer), {**self.given, self.name: value})
-
-    def _lengthened(self, longer: float) -> Case:
-        return replace(self.case, t_max=self.case.t_max + (longer - 1) * self.horizon, tol=self.tol)
-
-    def _solve(self, value: float, longer: float) -> KinkedLaw:
-        case, given = self._lengthened(longer), {**self.given, self.name: value}
-        try:
-            return self.solver.law_given(case, given)
-        except AccuracyError:
-            self.work += _REFUSAL_WORK if self.is_innermost else _REFUSAL_WORK**2
-            if not self.is_innermost:
-                raise
-        return self.solver.law_given(replace(case, tol=_SECOND_TRY * case.tol), given)
-
-    def _attempt(self, value: float, longer: float) -> KinkedLaw | Exception:
-        if (value, longer) not in self._solved:
-            try:
-                self._solved[value, longer] = found = self._solve(value, longer)
-                self.work += found.work
-            except (ModelError, AccuracyError) as error:
-                self._solved[value, longer] = error.with_traceback(None)
-        return self._solved[value, longer]
-
-    def law(self, draw: float, longer: float = 1.0) -> KinkedLaw:
-        """On a horizon that many times as long."""
-        found = self._attempt(float(self.value(draw)), longer)
-        if isinstance(found, Exception):
-            raise found
-        return found
-
-    def horizon_for(self, low: float, high: float) -> float:
-        """How many times as long a horizon has to be for no kink to cross it, between those draws."""
-        for longer in _LONGER_HORIZONS if self.solver.moves_kinks(self.name) else ():
-            with suppress(ModelError, AccuracyError):
-                values = self.value(np.linspace(low, high, 3))
-                kinks = [list(kinks_of(self.inner_case(own, longer))) for own in values]
-                if len({len(own) for own in kinks}) == 1:
-                    times = np.array(kinks)
-                    if (
-                        times[:, np.ptp(times, axis=0) > 0] < _CLEAR_OF_HORIZON * longer * self.horizon
-                    ).all():
-                        return longer
-        return 1.0
-
-
-# ----------------------------------------------------------------------------------------------------
-# Finds what a formula does between two draws, such as a rare case, which no draw's law would show.
-
-_SURVEYED_DRAWS = 2_048
-_SURVEYED_DEVIATIONS = 6.0
-_SURVEYED_TIMES = (0.011, 0.19, 0.53, 0.97)  # shares of the horizon
-_UNFORESEEN = 100.0  # times what the last coefficients allow for
-
-
-class DrawSurvey:
-    """The formulas on a fine grid of draws."""
-
-    def __init__(self, draws: Draws) -> None:
-        self._draws = draws
-        low, high = (-_SURVEYED_DEVIATIONS, _SURVEYED_DEVIATIONS) if draws.is_normal else (0.0, 1.0)
-        step = (high - low) / _SURVEYED_DRAWS
-        self._grid = low + step * (np.arange(_SURVEYED_DRAWS) + 0.5)
-        self._chances, self._true = step * np.exp(draws.log_weight(self._grid)), self._formulas(self._grid)
-
-    def _formulas_at(self, draw: Array) -> Array:
-        """[probe, draw]: the start, and the boundaries and the process along them at a few times."""
-        draws, zero = self._draws, np.zeros(np.size(draw))
-        geometry = draws.solver.inner.geometry
-        arguments = draws.arguments(draws.value(draw))
-        probes = list(geometry.start(*arguments))
-        if geometry.random_start is not None:
-            probes.append(geometry.random_start(0.7 * probes[0] + 0.3 * probes[1] + zero, *arguments)[0])
-        for time in draws.horizon * np.array(_SURVEYED_TIMES):
-            for level, _ in geometry.boundaries(time + zero, time, *arguments):
-                probes += [level, *geometry.process(time + zero, level + zero, time, *arguments)[:2]]
-        return np.array([own + zero for own in probes])
-
-    def _formulas(self, draws: Array) -> Array:
-        try:
-            return self._formulas_at(draws)
-        except (TypeError, ValueError):  # a formula with cases in a name takes one value at a time
-            return np.hstack([self._formulas_at(own) for own in draws])
-
-    def unseen(self, low: float, high: float, degree: int) -> float:
-        """The chance of a draw at which a formula is not what the cell's own draws suggest, times how far."""
-        (nodes, _, matrix), inside = closed_rule(degree), (self._grid > low) & (self._grid < high)
-        series, true = self._formulas(low + (high - low) * nodes) @ matrix.T, self._true[:, inside]
-        y = 2 * (self._grid[inside] - low) / (high - low) - 1
-        misses, sizes = np.abs(chebyshev.chebval(y, series.T) - true), np.abs(true).max(axis=1, initial=0.0)
-        is_hidden = misses > (_UNFORESEEN * np.abs(series[:, -2:]).sum(axis=1) + 1e-13 * sizes)[:, None]
-        shares = np.where(is_hidden, np.minimum(misses / sizes[:, None], 1.0), 0.0)
-        return float(np.nan_to_num(shares, nan=1.0).max(axis=0) @ self._chances[inside])
-
-
-# ----------------------------------------------------------------------------------------------------
-# Piecewise polynomials through an averaged density.
-
-_FIT_NODES = 20
-_MOST_FIT_PIECES = 20_000
-_END_PROBES = np.array([1e-6, 1 - 1e-6])  # probes, which see the flank of a peak in the next piece
-
-
-def _seeded_edges(seeds: Array, kinks: Array) -> Array:
-    """The ends and the kinks, and the seeds that are clear of them and of each other."""
-    needed = np.union1d(seeds[[0, -1]], kinks)
-    edges = seeds[np.append(True, np.diff(seeds) > 1e-9 * np.abs(seeds[1:]))]
-    after = np.clip(np.searchsorted(needed, edges), 1, len(needed) - 1)
-    gaps = np.minimum(edges - needed[after - 1], needed[after] - edges)
-    return np.union1d(needed, edges[gaps > 1e-6 * np.abs(edges)])
-
-
-def fitted_pieces(
-    density: Callable[[Array], Array], seeds: Array, kinks: Mapping[float, bool], tol: float
-) -> tuple[list[Pieces], float]:
-    """One for each row of `density`, from the first of the sorted `seeds` to the last; and their error."""
-    starts = np.array(sorted(own for own in kinks if seeds[0] < own < seeds[-1] - SAME_PLACE * abs(own)))
-    starts = starts[np.append(np.diff(starts) > SAME_PLACE * np.abs(starts[1:]), True)[: len(starts)]]
-    poles = [own for own in starts if any(kinks[k] and abs(k - own) <= SAME_PLACE * abs(own) for k in kinks)]
-    edges, (nodes, weights) = _seeded_edges(seeds, starts), gauss_rule(_FIT_NODES)
-    v, at_ends = np.append(nodes, _END_PROBES), legendre_values(_END_PROBES, _FIT_NODES).T
-    low, high, kept, peak, settled = edges[:-1], edges[1:], [], 1e-280, 0.0
-    while len(low):
-        if len(low) > _MOST_FIT_PIECES:
-            raise AccuracyError("the averaged density is too rough, or has too few digits. Raise tol.")
-        width, is_root, is_pole = (
-            (high - low)[:, None],
-            np.isin(low, starts)[:, None],
-            np.isin(low, poles)[:, None],
-        )
-        # Just after a kink a place has too few digits for a probe.
-        own = np.where(is_root & (v == _END_PROBES[0]), nodes[0], v)
-        places = low[:, None] + width * np.where(is_root, own**2, own)
-        values = density(places.ravel()).reshape(-1, *places.shape)
-        values *= np.where(is_pole, np.sqrt((places - low[:, None]) / width), 1.0)
-        series = values[..., :_FIT_NODES] @ to_legendre(_FIT_NODES)
-        probes = np.abs(series @ at_ends - values[..., _FIT_NODES:]) * np.where(is_root, [0, 1], 1)
-        misses = np.maximum(np.abs(series[..., -2:]).sum(axis=2), probes.max(axis=2)).max(axis=0)
-        masses = (np.abs(values[..., :_FIT_NODES]) @ weights).sum(axis=0) * width[:, 0]
-        peak, total = max(peak, values.max()), settled + masses.sum() + 1e-280
-        is_rough = ~(misses <= tol * np.minimum(peak, total / (4 * width[:, 0])))
-        is_rough &= width[:, 0] > 10 * SAME_PLACE * np.abs(high) + 1e-200
-        settled += masses[~is_rough].sum()
-        parts = (low, is_root[:, 0], is_pole[:, 0], misses, series.swapaxes(0, 1))
-        kept.append([own[~is_rough] for own in parts])
-        middle = (low + width[:, 0] * np.where(is_root[:, 0] | (low == 0), 0.25, 0.5))[is_rough]
-        low, high = np.append(low[is_rough], middle), np.append(middle, high[is_rough])
-    columns = list(map(np.concatenate, zip(*kept)))
-    low, is_root, is_pole, misses, series = (own[np.argsort(columns[0])] for own in columns)
-    edges, powers = np.append(low, edges[-1]), 1.0 + is_root
-    pieces = [Pieces(edges, powers, own.copy(), is_pole if poles else None) for own in series.swapaxes(0, 1)]
-    # A miss changes sign along its piece, and adds far less than its size to the mass.
-    return pieces, float(max(misses.max() / peak, 0.1 * misses @ np.diff(edges) / total))
-
-
-# ----------------------------------------------------------------------------------------------------
-# Divides a random name's range into cells, until the blend of each is accurate.
-
-_MOST_DRAWS, _MOST_DRAW_WORK = 2_500, 15_000  # of one name; and solves, for both names together
-_LEAST_DEGREE, _USUAL_DEGREE, _MOST_DEGREE = 4, 8, 32
-_WORTH_A_DEGREE = 0.2  # a cell whose error fell by less than this is halved, and not given more draws
-_NORMAL_EDGES = (-5.0, -2.5, 0.0, 2.5, 5.0)
-_NORMAL_STRIDE, _NORMAL_REACH = 1.5, 37.0  # beyond that, a normal law's tail underflows
-_NO_MASS, _UNBOUNDED_SHARE = 1e-14, 1e-3  # draws with that little of the mass add less to a finite peak
-# Shares of tol: for the blends, for the draws that have no law, and for those beyond the cells.
-_BLEND_SHARE, _FAILED_SHARE, _BEYOND_SHARE = 0.4, 0.2, 0.02
-
-
-class DrawCell:
-    """Has either `blends`, one for each choice of landmarks, or the `failures` of its draws."""
-
-    def __init__(
-        self, table: "DrawTable", low: float, high: float, degree: int, before: float = math.inf
-    ) -> None:
-        self.low, self.high, self.degree, self.error_before = low, high, degree, before
-        draws, nodes = table.draws, closed_rule(degree)[0]
-        self.chance, places = draws.chance(low, high), (low * (1 - nodes) + high * nodes).tolist()
-        for self.longer in sorted({draws.horizon_for(low, high) if table.limit < math.inf else 1.0, 1.0})[
-            ::-1
-        ]:
-            found = [table.shape(own, self.longer) for own in places]
-            self.failures = {own: error for own, error in zip(places, found) if isinstance(error, Exception)}
-            if not self.failures:
-                break
-        self.shapes = [own for own in found if isinstance(own, DrawShape)]
-
-        def weight(y: np.ndarray) -> np.ndarray:
-            return np.exp(draws.log_weight((low + high + y * (high - low)) / 2)) * (high - low) / 2
-
-        self._unseen = table.survey.unseen(low, high, degree)
-        choices = () if self.failures else landmark_choices(self.shapes)
-        self.blends = [Blend(self.shapes, own, weight, table.limit) for own in choices]
-
-    def choose(self, height: float, mass: float, good: float) -> None:
-        """Sets `blend`, the first that is good or else the best, and `error`, on the scale of tol."""
-        if self.failures:
-            is_invalid = all(isinstance(own, ModelError) for own in self.failures.values())
-            heaviest = max([own.mass for own in self.shapes], default=0.0 if is_invalid else 1.0)
-            self.error = self.chance * max(1.0, heaviest / mass)
-            return
-        errors = np.array([max(own.density_error / height, own.mass_error / mass) for own in self.blends])
-        best = int(np.argmin(np.maximum(np.nan_to_num(errors, nan=np.inf), good)))
-        self.blend, self.error = (
-            self.blends[best],
-            float(np.nan_to_num(errors[best], nan=np.inf)) + self._unseen,
-        )
-
-
-class DrawTable:
-    """`shape_of(draw, longer)` is on a horizon that many times as long. No draw's mass is above `most`."""
-
-    def __init__(
-        self, draws: Draws, shape_of: Callable[[float, float], DrawShape], limit: float, most: float = 1.0
-    ) -> None:
-        self.draws, self.limit, self._most, self._tol = draws, limit, most, draws.case.tol
-
-        @cache
-        def shape(draw: float, longer: float) -> DrawShape | Exception:
-            try:
-                return shape_of(draw, longer)
-            except (ModelError, AccuracyError) as error:
-                return error
-
-        self.shape, self.survey, work = shape, DrawSurvey(draws), draws.work
-        edges = _NORMAL_EDGES if draws.is_normal else (0.0, 1.0)
-        self.cells = [DrawCell(self, low, high, _USUAL_DEGREE) for low, high in zip(edges, edges[1:])]
-        while (step := self._next_step()) is not None:
-            if shape.cache_info().currsize > _MOST_DRAWS or draws.work - work > _MOST_DRAW_WORK:
-                raise self._unsettled(max(self.cells, key=lambda cell: cell.error))
-            step()
+        return 0.0 if self.is_normal else 0.5
 
     @property
-    def sound(self) -> list[DrawCell]:
-        return [cell for cell in self.cells if not cell.failures]
+    def is_normal_drift(self) -> bool:
+        """If so, Girsanov's factor has its average in closed form."""
+        return self.is_normal and self.adds_linear_drift
 
-    def _measure(self) -> None:
-        """The scales, from the blends that are best for their own size; then each cell's error."""
-        best = [
-            min(cell.blends, key=lambda own: np.nan_to_num(own.mass_error, nan=np.inf)) for cell in self.sound
-        ]
-        self.height = max([own.height for own in best] + [1e-280])
-        self.mass = max(sum(own.mass for own in best), 1e-280)
-        for cell in self.cells:
-            cell.choose(self.height, self.mass, _BLEND_SHARE * self._tol / len(self.cells))
 
-    def _next_step(self) -> Callable[[], None] | None:
-        """What most needs doing, if anything does."""
-        self._measure()
-        failed = [cell for cell in self.cells if cell.failures]
-        lost, missed = (sum(cell.error for cell in own) for own in (failed, self.sound))
-        beyond = [self._beyond(end) for end in (0, -1)] if self.draws.is_normal else [0.0]
-        solved = sum(abs(cell.blend.weights) @ [s.mass * s.error for s in cell.shapes] for cell in self.sound)
-        self.error = missed + sum(beyond) + solved / self.mass + lost / self.draws.rarity
-        allowed = min(_FAILED_SHARE * self._tol * self.draws.rarity, 0.01)
-        if lost > allowed:
-            hopeless = [cell for cell in failed if not cell.shapes]
-            if sum(cell.error for cell in hopeless) > 0.9 * allowed:
-                raise self._refusal(hopeless)
-            return partial(
-                self._refine, max((own for own in failed if own.shapes), key=lambda own: own.error)
-            )
-        if max(beyond) > _BEYOND_SHARE * self._tol:
-            return partial(self._extend, 0 if beyond[0] > beyond[1] else -1)
-        if missed > _BLEND_SHARE * self._tol:
-            return partial(self._refine, max(self.sound, key=lambda cell: cell.error))
-        return None
+@dataclass(eq=False)
+class Engine:
+    """Each question goes to the methods in order, and the first that does not decline answers it."""
 
-    def _beyond(self, end: int) -> float:
-        """What the draws beyond the first or the last cell may add."""
-        cell = self.cells[end]
-        edge = cell.high if end else -cell.low
-        chance = self.draws.chance(edge, math.inf)
-        if edge > _NORMAL_REACH:
-            return 0.0
-        if cell.low in cell.failures if end == 0 else cell.high in cell.failures:
-            return chance / self.draws.rarity
-        in_mass, in_density = chance * self._most / self.mass, chance * cell.shapes[end].bulk[2] / self.height
-        is_bounded = self.draws.solver.laws[self.draws.name] == "uniform"
-        if is_bounded and in_mass < _NO_MASS and in_density > _UNBOUNDED_SHARE:
-            name = self.draws.name
-            raise AccuracyError(
-                f"the density averaged over {name} has no highest value: ever rarer draws, beyond {name} = "
-                f"{self.draws.value(edge if end else -edge):.6g}, have ever higher peaks. "
-                "Keep the start clear of the boundaries for every draw."
-            )
-        return max(in_mass, in_density)
+    geometry: Geometry
+    methods: tuple[Method, ...]
+    # Slots, filled only for a model that can use them.
+    closed_form: ClosedForm | None = None
+    tilt: Tilt | None = None
+    loops: Loops | None = None
+    # Where nothing depends on time: each side's probability and moments with no horizon, or None.
+    scale_moments: Callable[[Geometry, Case], Mapping[str, ScaleMoments] | None] | None = None
+    effects: tuple[RandomEffect, ...] = ()
+    # For `batch`: the routes to many trials' likelihoods, and the reader of an input for each trial.
+    routes: tuple[Callable[..., Any], ...] = ()
+    read_trial_inputs: Callable[[str, Any, float], Any] | None = None
+    algebra: dict[str, Callable] = field(default_factory=dict)  # transition_pdf, kernel and their kin
+    recipe: tuple = ()  # as for a Method
 
-    def _extend(self, end: int) -> None:
-        low = self.cells[-1].high if end else self.cells[0].low - _NORMAL_STRIDE
-        self.cells.insert(
-            len(self.cells) if end else 0, DrawCell(self, low, low + _NORMAL_STRIDE, _LEAST_DEGREE)
+    def __post_init__(self) -> None:
+        for index, method in enumerate(self.methods):
+            method.recipe = (_method_of, (self, index))
+
+    def __reduce__(self) -> Any:
+        return self.recipe
+
+    @property
+    def conditional(self) -> "Engine":
+        """The engine for given values of the random effects, which follow the other parameters there."""
+        return self
+
+    @property
+    def takes_short_cut(self) -> bool:
+        return any(method.is_short_cut for method in self.methods)
+
+    def with_effects(self, arguments: Sequence[Any], given: Mapping[str, Any]) -> list[Any]:
+        """The arguments of the `conditional` engine. An effect that is not given is at its median."""
+        count, values = (
+            len(self.geometry.parameters),
+            (given.get(each.name, each.median) for each in self.effects),
         )
+        every = (*arguments[:count], *values, *arguments[count:])
+        return [np.float64(value) if isinstance(value, float | int) else value for value in every]
 
-    def _refine(self, cell: DrawCell) -> None:
-        k, middle = self.cells.index(cell), (cell.low + cell.high) / 2
-        is_converging = cell.degree < _USUAL_DEGREE or cell.error < _WORTH_A_DEGREE * cell.error_before
-        if not cell.failures and cell.degree < _MOST_DEGREE and is_converging:
-            self.cells[k] = DrawCell(self, cell.low, cell.high, 2 * cell.degree, cell.error)
-        elif cell.high - cell.low < 1e-14:
-            raise self._unsettled(cell)
-        else:
-            halves = (cell.low, middle), (middle, cell.high)
-            self.cells[k : k + 1] = [DrawCell(self, *own, _LEAST_DEGREE) for own in halves]
+    def refuse_unknown(self, unknown: Mapping[str, object]) -> None:
+        """Raises for any keyword argument that a module's function did not know."""
+        for name in unknown:
+            if any(name == effect.name for effect in self.effects):
+                raise ModelError(
+                    f"{name} is random, and takes no value here. To fix it, make it a parameter."
+                )
+            declared = declared_name(name, self.geometry.parameters + self.geometry.inputs)
+            raise ModelError(f"{declared} is passed as {name}_.")
 
-    def _refusal(self, hopeless: list[DrawCell]) -> Exception:
-        """Quotes the failure of a draw that is as near the median as any."""
-        failures = {own: error for cell in self.cells for own, error in cell.failures.items()}
-        draw = min(failures, key=lambda own: abs(own - self.draws.median))
-        name, error, chance = self.draws.name, failures[draw], sum(cell.chance for cell in hopeless)
-        if not any(cell.shapes for cell in self.cells):
-            return error  # the name is not to blame
-        where = f"for draws of {name} with a probability of at least {chance:.1e}"
-        example = f"At {name} = {self.draws.value(draw):.6g}, {error}"
-        if isinstance(error, ModelError):
-            return ModelError(
-                f"random: the model is invalid {where}, too much for tol = {self._tol:g}. {example} "
-                f"Write the formulas so that every {name} is valid, as exp({name}) does for a positive value."
-            )
-        return AccuracyError(f"tol = {self._tol:g} was not reached {where}. {example}")
+    def case(self, t_max: object, tol: object, values: Sequence[object]) -> Case:
+        """`values` are those of the parameters, followed by the inputs."""
+        return self.geometry.case(t_max, tol, values)
 
-    def _unsettled(self, cell: DrawCell) -> Exception:
-        for draw, error in cell.failures.items():
-            return type(error)(f"random: at {self.draws.name} = {self.draws.value(draw):.6g}, {error}")
-        name, value = self.draws.name, self.draws.value((cell.low + cell.high) / 2)
-        return AccuracyError(
-            f"tol = {self._tol:g} was not reached: the average over {name} has an error of {self.error:.1e}, "
-            f"since the law changes too abruptly near {name} = {value:.6g}. Raise tol."
-        )
+    def case_until(self, case: Case, elapsed: float, tol: float) -> Case:
+        """The same values, with another horizon and another tolerance."""
+        return self.case(self.geometry.t0 + elapsed, max(tol, LEAST_TOLERANCE), case.arguments)
+
+    def case_moved(self, case: Case, index: int, change: float) -> Case:
+        """With one parameter changed by that much."""
+        values = case.values + change * (np.arange(len(case.values)) == index)
+        return self.case(case.t_max, case.tol, [*values, *case.inputs])
+
+    def solve(self, case: Case) -> ExitLaw:
+        if (law := first_answer(self.methods, lambda method: method.solve(case))) is not None:
+            return law
+        self.geometry.check_start(case, self.geometry.signs)
+        self.geometry.check_formulas(case)
+        raise ModelError("the transition law is undefined for these parameter values. Check the formulas.")
+
+    def sensitivities(self, case: Case, wanted: Sequence[int]) -> LawDerivatives | None:
+        """None if no method has derivatives of its own."""
+        return next(filter(None, (method.sensitivities(case, wanted) for method in self.methods)), None)
+
+    def passages(self, case: Case, firsts: Mapping[int, Pieces], effort: int) -> dict[int, Passage] | None:
+        return next(filter(None, (method.passages(case, firsts, effort) for method in self.methods)), None)
+
+    def restricted(self, side: int, sign: int, from_other: bool = False) -> "Engine":
+        """With the methods that can solve for one boundary alone; see `Method.restricted`."""
+        methods = tuple(filter(None, (method.restricted(side, sign, from_other) for method in self.methods)))
+        recipe = (Engine.restricted, (self, side, sign, from_other))
+        return Engine(self.geometry.restricted(side, from_other), methods, recipe=recipe)
+
+    def with_start(self, start: Callable[..., tuple]) -> "Engine":
+        """With another function for the range of a random start."""
+        methods = (replace(method, geometry=replace(method.geometry, start=start)) for method in self.methods)
+        return replace(self, geometry=replace(self.geometry, start=start), methods=tuple(methods), recipe=())
+
+
+def _method_of(engine: Engine, index: int) -> Method:
+    return engine.methods[index]
 
 
 # ----------------------------------------------------------------------------------------------------
-# A module's closed form, for any arrays of times and parameters.
+# Brownian motion in the unit strip (0, 1), killed on its sides: every series that the closed forms sum.
+#
+# Any two straight lines map onto this strip (Anderson 1960). With w the width and V the clock, the strip's time
+# is u = V/(w(0) w(V)). From z, the density of the survivors at y has two series,
+#
+#     sum_k phi_u(y - z + 2 k) - phi_u(y + z + 2 k)              images, over all whole k, for small u
+#     2 sum_k sin(k pi z) sin(k pi y) exp(-k**2 pi**2 u/2)       sines, k >= 1, for large u
+#
+# with phi_u the normal density of variance u. Its slope at 0 gives the exit density, which is Wald's times
+#
+#     R = sum_k (1 + 2 k/z) exp(-2 k (k + z)/u)
+#       = sqrt(2 pi u**3)/z exp(z**2/(2 u)) pi sum_k k sin(k pi z) exp(-k**2 pi**2 u/2).
+#
+# Each is summed where it converges faster, as by Navarro and Fuss (2009). Images are taken in pairs about the
+# side that is nearer to the start, so that none cancel when it is close.
 
-_LAST_STRIP_TIME = 10.0  # of the unit strip, after which less than 1e-19 of the paths are left
+SERIES_SWITCH = 0.36  # on either side of this u, the terms that are left out are below 1e-16
+_WORTH_COMPILING = 256  # values
+# The same switch where errors need be small only beside the highest value, and speed counts most. Before this
+# time four images leave out exp(-40); after it, sines lose no more than exp(10) roundings.
+FEW_IMAGES = 0.05
+SLOWEST_DECAY = 0.5 * np.pi * np.pi  # the rate of the first sine
+EMPTY_STRIP_TIME = 10.0  # by this u, less than 1e-19 of the paths are left
+_LAST_SINE = 42.0  # a sine that has decayed by this exponent more than the first is left out
 
 
-def clock_time(log_time: Any) -> Any:
-    """With a leak the clock grows exponentially. Long before it overflows, its size no longer matters."""
-    return np.exp(np.minimum(log_time, 345.0))
+def _image_pair(nearer: Any, product: Any, reference: Any, u: Any) -> tuple[Any, Any]:
+    """Two images at c - d and c + d, where `nearer` is c - d and `product` is c d.
+
+    Returns the nearer one's weight over that of an image at `reference`, and the other's over that, less 1.
+    """
+    return exp((reference - nearer) * (reference + nearer) / (2.0 * u)), expm1(-2.0 * product / u)
 
 
-class ClosedForm(NamedTuple):
-    """Times count from t0, and each generated function ends with the parameters."""
-
-    clock: Callable[..., tuple]  # (t) -> log V, log P, P**2 dV/dt
-    lines: Callable[..., tuple]  # () -> a (distance, speed away) per side
-    formula: Callable[..., Any]  # (log V, log dV/dt, the side's own line, the other's) -> the log-density
-    line_slopes: Callable[..., tuple] | None = None  # (t) -> per parameter and t, those of lines and clock
-
-    def log_density(self, elapsed: Any, side: int, arguments: Sequence, offset: Any = None) -> Any:
-        """`side` is an index. `offset` moves the start towards the last boundary, in Z."""
-        log_time, log_growth, noise = self.clock(elapsed, *arguments)
-        lines = _own_line_first(side, self.lines(*arguments), offset)
-        return self.formula(log_time, np.log(noise) - 2 * log_growth, *lines)
+def _exit_pair(centre: Any, offset: Any, z: Any, u: Any) -> tuple[Any, Any]:
+    # The image at 1 - y is z itself. Its rounding, over a tiny u, would overflow the weight.
+    return _image_pair(where(centre == 1.0, z, centre - offset), centre * offset, z, u)
 
 
-def _own_line_first(side: int, lines: tuple, offset: Any) -> tuple:
-    if len(lines) == 1:
-        return lines[0] if offset is None else (lines[0][0] - offset, lines[0][1])
-    (below, down), (above, up) = lines
-    if offset is not None:
-        below, above = below + offset, above - offset
-    return (above, up, below, down) if side else (below, down, above, up)
+def unhindered_terms(u: Any, z: Any, y: Any) -> Any:
+    """log R, for u > 0. `y` is 1 - z, which keeps its digits."""
+    is_near = z <= y
+    offset, first, sign = where(is_near, z, y), where(is_near, 2.0, 1.0), where(is_near, -1.0, 1.0)
+    images = where(is_near, z, 0.0)
+    for k in range(3):
+        centre = first + 2.0 * k
+        weight, change = _exit_pair(centre, offset, z, u)
+        images = images - sign * weight * (centre * change + offset * (2.0 + change))
+    sine, cosine = sin_cos_pi(offset)
+    decay, c = exp(-SLOWEST_DECAY * u), -2.0 * sign * cosine
+    cube, square = decay * decay * decay, c * c
+    fifth = cube * decay * decay
+    waves = 1.0 + cube * (
+        2.0 * c + fifth * (3.0 * (square - 1.0) + fifth * decay * decay * 4.0 * c * (square - 2.0))
+    )
+    is_early = u < SERIES_SWITCH
+    total = where(is_early, images, np.pi * sine * waves * u * np.sqrt(2.0 * np.pi * u))
+    return log(total / z) + where(is_early, 0.0, 0.5 * z * z / u - SLOWEST_DECAY * u)
+
+
+def _each_unhindered(u: Array, z: Array, y: Array) -> Array:
+    logs = np.empty(len(u))
+    for k in range(len(u)):
+        logs[k] = unhindered_terms(u[k], z[k], y[k])
+    return logs
+
+
+def log_unhindered(u: Any, z: Any, y: Any, loops: Loops | None = None) -> Any:
+    """log R; -inf once the boundaries have met, where u is negative. `loops` is there on the Numba target."""
+    if loops is not None and np.size(u) >= _WORTH_COMPILING:
+        flat = (np.array(part, float).ravel() for part in np.broadcast_arrays(u, z, y))
+        logs = loops.run(_each_unhindered, *flat, inline=True).reshape(np.broadcast(u, z, y).shape)
+    else:
+        logs = unhindered_terms(u, z, y)
+    return np.where((u >= 0) & (u < 1e200), logs, -np.inf)
+
+
+def unhindered_derivatives(u: Any, z: Any, y: Any) -> tuple[Any, Any]:
+    """The derivatives of log R in u and in z."""
+    is_near = z <= y
+    offset, first, sign = where(is_near, z, y), where(is_near, 2.0, 1.0), where(is_near, -1.0, 1.0)
+    # The sums of x, of 1 - x**2/u and of x**3 over the images x, each times its weight.
+    plain, slopes = where(is_near, z, 0.0), where(is_near, 1.0 - z * z / u, 0.0)
+    cubes = plain * z * z
+    for k in range(3):
+        centre = first + 2.0 * k
+        weight, change = _exit_pair(centre, offset, z, u)
+        squares, both = centre * centre + offset * offset, 2.0 + change
+        plain = plain - sign * weight * (centre * change + offset * both)
+        slopes = slopes + weight * (both * (1.0 - squares / u) - 2.0 * centre * offset * change / u)
+        odd, even = centre * (squares + 2.0 * offset * offset), offset * (squares + 2.0 * centre * centre)
+        cubes = cubes - sign * weight * (odd * change + even * both)
+    sine, cosine = sin_cos_pi(offset)
+    decay, c = exp(-SLOWEST_DECAY * u), -2.0 * sign * cosine
+    cube, square = decay * decay * decay, c * c
+    eighth = cube * cube * decay * decay
+    second, third, fourth = 2.0 * cube, 3.0 * eighth, 4.0 * eighth * cube * cube * decay
+    # Each wave's sine of k pi z, over that of pi z; and then twice the cosines.
+    sine2, sine3, sine4 = second * c, third * (square - 1.0), fourth * c * (square - 2.0)
+    cosines = c + 2.0 * second * (square - 2.0) + 3.0 * third * c * (square - 3.0)
+    cosines = cosines + 4.0 * fourth * ((square - 2.0) * (square - 2.0) - 2.0)
+    waves = 1.0 + sine2 + sine3 + sine4
+    in_u = -SLOWEST_DECAY * (1.0 + 4.0 * sine2 + 9.0 * sine3 + 16.0 * sine4) / waves
+    is_early, lead = u < SERIES_SWITCH, 0.5 * z * z / (u * u)
+    by_u = where(is_early, 0.5 * cubes / (plain * u * u), in_u + 1.5 / u) - lead
+    return by_u, where(is_early, slopes / plain, 0.5 * np.pi * cosines / (sine * waves)) + z / u - 1.0 / z
+
+
+def log_unabsorbed(u: float, z: float, y: Array) -> Array:
+    """The log of the share of the free paths from z <= 1/2 to y that touch neither side."""
+    if u < SERIES_SWITCH:
+        images = y + 2.0 * np.arange(-3, 4)[:, None]
+        weight, change = _image_pair(np.abs(images) - z, np.abs(images) * z, y - z, u)
+        return np.log(np.maximum(-(np.sign(images) * weight * change).sum(axis=0), 0.0))
+    share = np.sqrt(2 * np.pi * u) * _sine_series(np.ones(1), np.array([z]), y, u)
+    return np.log(np.maximum(share, 0.0)) + (y - z) ** 2 / (2 * u) - SLOWEST_DECAY * u
+
+
+def four_images(z: Any, y: Any, u: float) -> Any:
+    apart, both, rate = np.abs(y - z), y + z, -0.5 / u
+    direct = exp(rate * apart * apart) - exp(rate * both * both)
+    return direct - exp(rate * (2.0 - both) * (2.0 - both)) + exp(rate * (2.0 - apart) * (2.0 - apart))
+
+
+def image_scale(u: float) -> float:
+    return exp(SLOWEST_DECAY * u) / np.sqrt(2.0 * np.pi * u)
+
+
+def sine_count(u: float) -> int:
+    return 1 + int(np.sqrt(_LAST_SINE / (SLOWEST_DECAY * u)))
+
+
+def _sine_series(masses: Array, sources: Array, targets: Array, u: float) -> Array:
+    """The survivors' density at `targets`, over the decay of the first sine."""
+    k = np.arange(1.0, sine_count(u) + 1)
+    waves = 2.0 * np.exp((1.0 - k * k) * SLOWEST_DECAY * u) * (np.sin(np.outer(np.pi * k, sources)) @ masses)
+    return waves @ np.sin(np.outer(np.pi * k, targets))
+
+
+def carried_over(masses: Array, sources: Array, targets: Array, u: float) -> Array:
+    """The density at `targets` of the masses from `sources` that survive, over the first sine's decay."""
+    if u < FEW_IMAGES:
+        return image_scale(u) * (masses @ four_images(sources[:, None], targets, u))
+    return _sine_series(masses, sources, targets, u)
+
+
+def exit_rate(z: Any, u: float) -> Any:
+    exponent = unhindered_terms(u, z, 1.0 - z) + SLOWEST_DECAY * u - 0.5 * z * z / u
+    return z * exp(exponent) / (u * np.sqrt(2.0 * np.pi * u))
+
+
+def exit_rates(sources: Array, u: float) -> Array:
+    """From each source, the density of leaving through 0, over the first sine's decay."""
+    return exit_rate(sources, u)
 
 
 def exit_cdf(
     time: Array, distance: float, away: float, other: float = math.inf, other_away: float = 0.0
 ) -> Array:
-    """On the clock. Each image is the CDF of Wald's law, times a constant."""
-    start, opening, turns = distance + other, away + other_away, np.zeros(1)
-    shifts = np.zeros(1)
+    """By that V, through the line at `distance` that recedes at `away`, before the `other`.
+
+    The images integrate to CDFs of Wald's law, each times a constant. erfcx keeps their terms finite.
+    """
+    start, opening = distance + other, away + other_away
+    turns = shifts = np.zeros(1)
     if other < math.inf:
-        if _LAST_STRIP_TIME * start * opening < 1:
+        if EMPTY_STRIP_TIME * start * opening < 1:
             time = np.minimum(
-                time, _LAST_STRIP_TIME * start * start / (1 - _LAST_STRIP_TIME * start * opening)
+                time, EMPTY_STRIP_TIME * start * start / (1 - EMPTY_STRIP_TIME * start * opening)
             )
         latest = float(time.max(initial=0.0))
-        count = 2 + int(math.sqrt(20 * latest / (start * (start + opening * latest))))
+        count = 2 + int(math.sqrt(20 * latest / (start * (start + opening * latest))))  # the next is exp(-40)
         turns = np.arange(-count, count + 1.0)
         shifts = turns * start
     images, speed, root = distance + 2 * shifts, abs(away), np.sqrt(2 * time)[..., None]
@@ -3448,425 +3291,23 @@ def exit_cdf(
 
 
 # ----------------------------------------------------------------------------------------------------
-# The logarithm of an averaged density far below its peak, from the logarithms of the draws' densities.
-
-DrawLogs = Callable[[Indices, Array], Array]  # (which of the times, a draw for each) -> log-densities
-_MOST_TAIL_DRAWS = 1_500  # for one call
-_TAIL_EDGES = np.array([-8.0, -4.0, 0.0, 4.0, 8.0])
-_FORMULA_TAIL_TOLERANCE = 1e-9
-_DEEPEST_ANCHOR = -600.0  # nearer to underflow, a marched logarithm has too few digits to be tilted
-_NEGLIGIBLE_DRAW = 20.0  # a logarithm this far below that of the draw that matters most
-_WELL_ABOVE_NOISE = 1e3  # times the least sound density; differences are taken of these logarithms
-
-
-def _closed_logs(draws: Draws, elapsed: Array, side: int, which: Indices, places: Array) -> Array:
-    form, arguments = draws.solver.inner.form, draws.arguments(draws.value(places))
-    logs = form.log_density(elapsed[which], side, arguments) + 0 * places
-    for distance, _ in form.lines(*arguments):
-        logs = np.where(distance > 0, logs, -np.inf)
-    return np.where(np.isnan(logs), -np.inf, logs)
-
-
-def _tilted_logs(
-    draws: Draws, elapsed: Array, side: int, anchor: Array, which: Indices, places: Array
-) -> Array:
-    """`anchor` is the median draw's."""
-    tilt, median, times = draws.solver.inner.tilt, draws.arguments(draws.value(draws.median)), elapsed[which]
-    drift, *heights = tilt.terms(times, *median)
-    change = tilt.terms(times, *draws.arguments(draws.value(places)))[0] - drift
-    logs = anchor[which] + change * (heights[side] - change * clock_time(tilt.clock(times, *median)[0]) / 2)
-    return np.where(np.isnan(logs), -np.inf, logs)
-
-
-class _SolvedLogs:
-    """Nothing from an invalid draw, and NaN from one whose tail is out of reach.
-
-    The draws that matter least have the costliest tails. So they are taken from the median outwards, and a
-    normal name's are left out beyond the one at which the integrand has fallen to nothing.
-    """
-
-    def __init__(self, draws: Draws, elapsed: Array, side: str) -> None:
-        self._draws, self._elapsed, self._side = draws, elapsed, side
-        self._seen: set[float] = set()
-        self._best, self._reach = np.full(len(elapsed), -np.inf), np.full((2, len(elapsed)), np.inf)
-
-    def _read(self, law: ExitLaw, which: Indices, weight: float) -> Array:
-        times, least = self._elapsed[which], _WELL_ABOVE_NOISE * law.least_sound_density()
-        density = law.density(times, self._side)
-        logs = np.log(np.maximum(density, 0.0))
-        is_needed = (density <= least) & (
-            np.log(least + 1e-300) + weight > self._best[which] - _NEGLIGIBLE_DRAW
-        )
-        if is_needed.any():
-            logs[is_needed] = law.tail_log_density(times[is_needed], self._side)
-        return logs
-
-    def __call__(self, which: Indices, places: Array) -> Array:
-        draws, logs = self._draws, np.full(len(places), -np.inf)
-        distinct, numbers = np.unique(places, return_inverse=True)
-        self._seen.update(distinct.tolist())
-        if len(self._seen) > _MOST_TAIL_DRAWS:
-            return logs + np.nan
-        groups = np.split(np.argsort(numbers), np.cumsum(np.bincount(numbers))[:-1])
-        previous = np.full(self._reach.shape, -np.inf)
-        for k in np.argsort(np.abs(distinct - draws.median)):
-            draw, half = distinct[k], int(distinct[k] > 0)
-            own = groups[k][abs(draw) <= self._reach[half, which[groups[k]]]]
-            times, weight = which[own], float(draws.log_weight(draw))
-            try:
-                logs[own] = self._read(draws.law(draw).law, times, weight) if len(own) else 0.0
-            except ModelError:
-                continue
-            except AccuracyError:
-                logs[own] = np.nan
-            terms = logs[own] + weight
-            self._best[times] = np.fmax(self._best[times], terms)
-            has_fallen = terms < np.minimum(previous[half, times], self._best[times] - _NEGLIGIBLE_DRAW)
-            self._reach[half, times[has_fallen & draws.is_normal]], previous[half, times] = abs(draw), terms
-        return logs
-
-
-def _formulas_for(draws: Draws, elapsed: Array, side: str) -> Iterator[DrawLogs]:
-    """The ways to many draws' logarithms that need no solve for each."""
-    solver, index = draws.solver, draws.solver.geometry.sides.index(side)
-    if draws.is_innermost and solver.geometry.random_start is None:
-        if solver.is_closed:
-            yield partial(_closed_logs, draws, elapsed, index)
-        elif solver.tilts(draws.name):
-            anchor = draws.law(draws.median).law.tail_log_density(elapsed, side)
-            if (anchor > _DEEPEST_ANCHOR).all():
-                yield partial(_tilted_logs, draws, elapsed, index, anchor)
-
-
-def _averaged_logs(draws: Draws, elapsed: Array, side: str) -> Array:
-    def averaged(logs: DrawLogs, tol: float) -> Array:
-        def weighted(which: Indices, places: Array) -> Array:
-            return logs(which, places) + draws.log_weight(places)
-
-        edges = _TAIL_EDGES if draws.is_normal else np.array([0.0, 1.0])
-        return log_integrals(weighted, len(elapsed), edges, tol, 16, draws.is_normal)
-
-    # A formula with cases in a name takes one value at a time.
-    with suppress(TypeError, ValueError, AccuracyError):
-        for logs in _formulas_for(draws, elapsed, side):
-            return averaged(logs, _FORMULA_TAIL_TOLERANCE)
-    return averaged(_SolvedLogs(draws, elapsed, side), LOG_TOLERANCE / 10)
-
-
-def averaged_tails(draws: Draws, unreached: tuple[float, float], elapsed: Array, side: str) -> Array:
-    """Between the times in `unreached` a moving jump adds a density that no single draw has."""
-    logs = np.where((elapsed >= unreached[0]) & (elapsed <= unreached[1]), np.nan, 0.0)
-    if len(logs) and not np.isnan(logs).any():
-        with np.errstate(all="ignore"):
-            logs = _averaged_logs(draws, elapsed, side)
-    if np.isnan(logs).any():
-        raise AccuracyError(
-            f"the log-density at t = {draws.solver.geometry.t0 + elapsed[np.isnan(logs)][0]:g} is out of "
-            f"reach of the average over {draws.name}. Use pdf there, or a lapse in a likelihood."
-        )
-    return logs
-
-
-# ----------------------------------------------------------------------------------------------------
-# The law, and the survivors, averaged over one name by a table of its draws.
-
-_FIT_SHARE, _SUM_SHARE = 0.15, 0.01  # of tol: for the polynomials, and for each integral along a blend
-
-
-def _averaged_kinks(table: DrawTable) -> dict[float, bool]:
-    """Those that stand still, and the places at which a moving one starts and ends."""
-    kinks: dict[float, bool] = defaultdict(bool)
-    for cell in table.sound:
-        blend = cell.blend
-        for place, has_pole in cell.shapes[0].kinks.items():
-            if (np.abs(blend.landmarks[0, ~blend.moves] - place) <= SAME_PLACE * abs(place)).any():
-                kinks[place] |= has_pole
-    for end in () if table.draws.is_normal else (0, -1):
-        if not table.cells[end].failures:
-            for place in table.cells[end].shapes[end].kinks:
-                kinks[place] |= False
-    return dict(kinks)
-
-
-def _fitted_average(
-    table: DrawTable, kinks: dict[float, bool], low: float, high: float
-) -> tuple[list[Pieces], float]:
-    """The pieces, and the whole error. They have to hold the draws' mass, so that no peak hides."""
-    tol, cells = table.draws.case.tol, table.sound
-    least = _SUM_SHARE * tol * min(table.height, 4 * table.mass / (high - low))
-
-    def density(places: Array) -> Array:
-        return np.sum([cell.blend.average(places, least) for cell in cells], axis=0)
-
-    heaviest = max(cells, key=lambda cell: cell.blend.mass)
-    few = [heaviest.shapes[heaviest.degree // 2].edges, [cell.shapes[0].bulk[0] for cell in cells]]
-    every = [cell.shapes[k].edges for cell in cells for k in (0, cell.degree // 2, -1)]
-    atoms = sum(
-        cell.blend.weights @ cell.blend.atoms[:, ~cell.blend.moves].sum(axis=(1, 2)) for cell in cells
-    )
-    for edges in (few, every):
-        seeds = np.unique(np.concatenate([*edges, [low, high]]))
-        pieces, error = fitted_pieces(
-            density, seeds[(seeds >= low) & (seeds <= high)], kinks, _FIT_SHARE * tol
-        )
-        if all(cell.longer == 1 for cell in cells):  # otherwise the mass is no smooth function of the draw
-            error = max(
-                error, abs(sum(own.total for own in pieces) + atoms - table.mass) / (table.mass + 1e-250)
-            )
-        if table.error + error <= tol:
-            return pieces, table.error + error
-    raise AccuracyError(
-        f"tol = {tol:g} was not reached: the average over {table.draws.name} has an error of "
-        f"{table.error + error:.1e}. Raise tol."
-    )
-
-
-def _still_atoms(table: DrawTable, sides: tuple[str, ...]) -> tuple[Atom, ...]:
-    masses: dict[tuple[float, str], float] = defaultdict(float)
-    for blend in (cell.blend for cell in table.sound):
-        for k, row in zip(*np.nonzero(blend.atoms.any(axis=0) & ~blend.moves[:, None])):
-            time = float(blend.landmarks[0, k])
-            time = next((own for own, _ in masses if abs(own - time) <= 2 * SAME_PLACE * time), time)
-            if time <= table.limit * (1 + SAME_PLACE):
-                masses[time, sides[row]] += float(blend.weights @ blend.atoms[:, k, row])
-    return tuple(Atom(*key, mass) for key, mass in sorted(masses.items()))
-
-
-def _moving_atom_times(table: DrawTable) -> tuple[float, float]:
-    blends = [cell.blend for cell in table.sound]
-    times = np.concatenate(
-        [own.landmarks[:, own.moves & own.atoms.any(axis=(0, 2))].ravel() for own in blends]
-    )
-    if len(times) and table.draws.is_normal:
-        return 0.0, math.inf
-    return times.min(initial=math.inf), times.max(initial=0.0)
-
-
-def tabulated_law(draws: Draws) -> KinkedLaw:
-    geometry, horizon = draws.solver.geometry, draws.horizon
-    table = DrawTable(draws, lambda draw, longer: exit_shape(draws.law(draw, longer), horizon), horizon)
-    kinks = {place: has_pole for place, has_pole in _averaged_kinks(table).items() if place <= horizon}
-    pieces, error = _fitted_average(table, kinks, 0.0, horizon)
-    law = ExitLaw(dict(zip(geometry.sides, pieces)), geometry.t0, draws.case.t_max, error)
-    law.atoms, law.survivors = _still_atoms(table, geometry.sides), partial(averaged_survivors, draws)
-    typical = max(table.sound, key=lambda cell: cell.chance)
-    if draws.law(typical.low, typical.longer).law.tails is not None:
-        law.tails = partial(averaged_tails, draws, _moving_atom_times(table))
-    return KinkedLaw(law, kinks, draws.work)
-
-
-def _survivors_scale(draws: Draws, elapsed: float) -> float:
-    """About the logarithm of the averaged density, which may be far below the smallest float."""
-    scales = []
-    for draw in (-5.0, 0.0, 5.0) if draws.is_normal else (0.0, 0.5, 1.0):
-        with suppress(ModelError, AccuracyError):
-            survivors = draws.law(draw).law.survivors_at(elapsed)
-            if len(survivors.edges) > 1:
-                scales.append(survivors.log_scale)
-    return max(scales, default=0.0)
-
-
-def averaged_survivors(draws: Draws, elapsed: float) -> Survivors:
-    log_scale = _survivors_scale(draws, elapsed)
-    if log_scale < -500:  # a tail draw, which may well survive, would overflow
-        log_scale = -500.0
-
-    def shape_of(draw: float, _: float) -> DrawShape:
-        law = draws.law(draw).law
-        return survivor_shape(law.survivors_at(elapsed), log_scale, draws.tol, law.error)
-
-    table = DrawTable(draws, shape_of, math.inf, math.exp(-log_scale))
-    ends = np.array([own.ends for cell in table.sound for own in cell.shapes])
-    low, high = ends[:, 0].min(), ends[:, 1].max()
-    if not low < high:
-        return Survivors(np.zeros(0), np.zeros_like)
-    (pieces,), _ = _fitted_average(table, _averaged_kinks(table), low, high)
-    return Survivors(pieces.edges, lambda x: pieces.at(*pieces.locate(x)), log_scale)
-
-
-# ----------------------------------------------------------------------------------------------------
-# Functions that generated formulas call. They take arrays; the Numba target swaps in scalar versions.
-
-
-def exp(u: Any) -> Any:
-    return np.exp(u)
-
-
-def log(u: Any) -> Any:
-    return np.log(u)
-
-
-def erf(u: Any) -> Any:
-    return special.erf(u)
-
-
-def erfc(u: Any) -> Any:
-    return special.erfc(u)
-
-
-def where(condition: Any, then: Any, otherwise: Any) -> Any:
-    return np.where(condition, then, otherwise)
-
-
-def exprel(u: Any) -> Any:
-    """(exp(u) - 1)/u, which is 1 at 0."""
-    return special.exprel(u)
-
-
-def log_ratio(top: Any, bottom: Any, difference: Any) -> Any:
-    """log(top/bottom). Near 1 it comes from their difference, which is known better."""
-    change = difference / bottom
-    return where(np.abs(change) < 0.5, log1p(change), log(top / bottom))
-
-
-def log1p(u: Any) -> Any:
-    return np.log1p(u)
-
-
-def nonzero(divisor: Any) -> Any:
-    """For formulas that have a limit at 0 and keep their digits near it, where 1e-30 is as good as 0."""
-    return where(np.abs(divisor) < 1e-30, 1e-30, divisor + 0.0)
-
-
-def expm1(u: Any) -> Any:
-    return np.expm1(u)
-
-
-def log_exprel(u: Any) -> Any:
-    return np.maximum(u, 0.0) + np.log(special.exprel(-np.abs(u)))
-
-
-def log_exprel_slope(u: Any) -> Any:
-    square = u * u
-    return np.where(square < 1e-4, 0.5 + u / 12 * (1 - square / 60), -1 / np.expm1(-u) - np.divide(1.0, u))
-
-
-def sin_cos_pi(u: Any) -> tuple[Any, Any]:
-    """Of pi u, for u from 0 to 1/2."""
-    return np.sin(np.pi * u), np.cos(np.pi * u)
-
-
-# ----------------------------------------------------------------------------------------------------
-# The share R of the paths to one side of the unit strip that the other side does not stop first.
-#
-# It is the exit density at the time u, from z away, over that of a single boundary:
-#
-#     R = sum_k (1 + 2 k/z) exp(-2 k (k + z)/u)                                  over all whole k, for small u
-#       = sqrt(2 pi u**3)/z exp(z**2/(2 u)) pi sum_k k sin(k pi z) exp(-k**2 pi**2 u/2)     k >= 1, for large u
-#
-# Images are summed in pairs about the side that is nearer to the start, so that none cancel when it is close.
-
-SERIES_SWITCH = 0.36  # on either side of this u, the terms that are left out are below 1e-16
-_WORTH_COMPILING = 256  # values
-
-
-def _image_pair(centre: Any, offset: Any, z: Any, u: Any) -> tuple[Any, Any]:
-    """The images at centre - offset and centre + offset: the nearer one's weight, and the other's less 1."""
-    # The image at 1 - y is z itself. Its rounding, over a tiny u, would overflow the weight.
-    nearer = where(centre == 1.0, z, centre - offset)
-    return exp((z - nearer) * (z + nearer) / (2.0 * u)), expm1(-2.0 * centre * offset / u)
-
-
-def unhindered_terms(u: Any, z: Any, y: Any) -> Any:
-    """log R, for u > 0. `y` is 1 - z, which keeps its digits."""
-    is_near = z <= y
-    offset, first, sign = where(is_near, z, y), where(is_near, 2.0, 1.0), where(is_near, -1.0, 1.0)
-    images = where(is_near, z, 0.0)
-    for k in range(3):
-        centre = first + 2.0 * k
-        weight, change = _image_pair(centre, offset, z, u)
-        images = images - sign * weight * (centre * change + offset * (2.0 + change))
-    sine, cosine = sin_cos_pi(offset)
-    decay, c = exp(-0.5 * np.pi * np.pi * u), -2.0 * sign * cosine
-    cube, square = decay * decay * decay, c * c
-    fifth = cube * decay * decay
-    waves = 1.0 + cube * (
-        2.0 * c + fifth * (3.0 * (square - 1.0) + fifth * decay * decay * 4.0 * c * (square - 2.0))
-    )
-    is_early = u < SERIES_SWITCH
-    total = where(is_early, images, np.pi * sine * waves * u * np.sqrt(2.0 * np.pi * u))
-    return log(total / z) + where(is_early, 0.0, 0.5 * z * z / u - 0.5 * np.pi * np.pi * u)
-
-
-def _each_unhindered(u: Array, z: Array, y: Array) -> Array:
-    logs = np.empty(len(u))
-    for k in range(len(u)):
-        logs[k] = unhindered_terms(u[k], z[k], y[k])
-    return logs
-
-
-def log_unhindered(u: Any, z: Any, y: Any, loops: Any = None) -> Any:
-    """log R; -inf once the boundaries have met, where u is negative. `loops` is there on the Numba target."""
-    if loops is not None and np.size(u) >= _WORTH_COMPILING:
-        flat = (np.array(own, float).ravel() for own in np.broadcast_arrays(u, z, y))
-        logs = loops.run(_each_unhindered, *flat, inline=True).reshape(np.broadcast(u, z, y).shape)
-    else:
-        logs = unhindered_terms(u, z, y)
-    return np.where((u >= 0) & (u < 1e200), logs, -np.inf)
-
-
-def unhindered_slopes(u: Any, z: Any, y: Any) -> tuple[Any, Any]:
-    """The derivatives of log R in u and in z."""
-    is_near = z <= y
-    offset, first, sign = where(is_near, z, y), where(is_near, 2.0, 1.0), where(is_near, -1.0, 1.0)
-    # The sums of x, of 1 - x**2/u and of x**3 over the images x, each times its weight.
-    plain, slopes = where(is_near, z, 0.0), where(is_near, 1.0 - z * z / u, 0.0)
-    cubes = plain * z * z
-    for k in range(3):
-        centre = first + 2.0 * k
-        weight, change = _image_pair(centre, offset, z, u)
-        squares, both = centre * centre + offset * offset, 2.0 + change
-        plain = plain - sign * weight * (centre * change + offset * both)
-        slopes = slopes + weight * (both * (1.0 - squares / u) - 2.0 * centre * offset * change / u)
-        odd, even = centre * (squares + 2.0 * offset * offset), offset * (squares + 2.0 * centre * centre)
-        cubes = cubes - sign * weight * (odd * change + even * both)
-    sine, cosine = sin_cos_pi(offset)
-    decay, c = exp(-0.5 * np.pi * np.pi * u), -2.0 * sign * cosine
-    cube, square = decay * decay * decay, c * c
-    eighth = cube * cube * decay * decay
-    second, third, fourth = 2.0 * cube, 3.0 * eighth, 4.0 * eighth * cube * cube * decay
-    # Each wave's sine of k pi z, over that of pi z; and then twice the cosines.
-    sine2, sine3, sine4 = second * c, third * (square - 1.0), fourth * c * (square - 2.0)
-    cosines = c + 2.0 * second * (square - 2.0) + 3.0 * third * c * (square - 3.0)
-    cosines = cosines + 4.0 * fourth * ((square - 2.0) * (square - 2.0) - 2.0)
-    waves = 1.0 + sine2 + sine3 + sine4
-    in_u = -0.5 * np.pi * np.pi * (1.0 + 4.0 * sine2 + 9.0 * sine3 + 16.0 * sine4) / waves
-    is_early, lead = u < SERIES_SWITCH, 0.5 * z * z / (u * u)
-    by_u = where(is_early, 0.5 * cubes / (plain * u * u), in_u + 1.5 / u) - lead
-    return by_u, where(is_early, slopes / plain, 0.5 * np.pi * cosines / (sine * waves)) + z / u - 1.0 / z
-
-
-def log_unabsorbed(u: float, z: float, y: Array) -> Array:
-    """The log of the share of the paths from z <= 1/2 to y in the unit strip that touch neither side."""
-    if u < SERIES_SWITCH:
-        images = y + 2.0 * np.arange(-3, 4)[:, None]
-        size = np.abs(images)
-        weights = np.sign(images) * np.exp((y - size) * (y + size - 2 * z) / (2 * u))
-        return np.log(np.maximum((weights * -np.expm1(-2 * size * z / u)).sum(axis=0), 0.0))
-    k = np.pi * np.arange(1, 7)[:, None]
-    waves = (np.sin(k * z) * np.sin(k * y) * np.exp((np.pi**2 - k * k) * u / 2)).sum(axis=0)
-    return (
-        np.log(np.maximum(2 * np.sqrt(2 * np.pi * u) * waves, 0.0))
-        + (y - z) ** 2 / (2 * u)
-        - np.pi**2 * u / 2
-    )
-
-
-# ----------------------------------------------------------------------------------------------------
 # The survivors between straight lines: the free density, times the share of its paths that touch neither.
 
-_LARGEST_LOG_GROWTH = 150.0  # beyond this, the Brownian motion's units overflow
 _NORMAL_STEPS = np.linspace(-12.0, 12.0, 13)
+_LATEST_LOG_TIME = 300.0  # a later V is scaled down to this, so that squares of W's distances stay finite
+_LARGEST_LOG_GROWTH = 700.0
+_PROFILE_TOLERANCE = 1e-9  # for cells on which the density is smooth; its values come from the formula
 
 
 class _LineSurvivors:
     """y is the distance from the boundary nearer to the start, in the units of the Brownian motion."""
 
     def __init__(
-        self, solver: Any, case: Case, lines: tuple, elapsed: float, time: float, growth: float
+        self, geometry: Geometry, case: Case, lines: tuple, elapsed: float, scales: tuple[float, float, float]
     ) -> None:
-        self._geometry, self._case, self._time, self._growth = solver.geometry, case, time, growth
-        geometry, near = solver.geometry, int(lines[-1][0] < lines[0][0])
+        """`scales` are V, P, and the logarithm of a factor on the density."""
+        self._geometry, self._case, (self._time, self._growth, self._log_factor) = geometry, case, scales
+        time, near = self._time, int(lines[-1][0] < lines[0][0])
         levels = geometry.levels(case, np.array([elapsed]), case.branch_at(elapsed))[:, 0]
         walls, (bottom, top) = dict(zip(geometry.sides, levels)), geometry.ends_of_space(case)
         self.span = (walls.get("lower", bottom), walls.get("upper", top))
@@ -3878,7 +3319,7 @@ class _LineSurvivors:
 
     def _logs(self, y: Array) -> Array:
         time, start = self._time, self._start_width
-        free = -((y - self._mean) ** 2) / (2 * time) - 0.5 * math.log(2 * math.pi * time)
+        free = -((y - self._mean) ** 2) / (2 * time) - 0.5 * math.log(2 * math.pi * time) + self._log_factor
         if start == math.inf:
             return free + np.log(-np.expm1(-2 * self._distance * y / time))
         return free + log_unabsorbed(time / (start * self.width), self._distance / start, y / self.width)
@@ -3908,24 +3349,65 @@ class _LineSurvivors:
     def edges(self) -> Array:
         with np.errstate(all="ignore"):
             places = self._geometry.in_x(self._case, self._inward * self._growth * self._cuts, self._level)
-            return fitted_profile(self.density, np.unique(np.clip(places, *self.span)), 1e-9).edges
+            return fitted_profile(
+                self.density, np.unique(np.clip(places, *self.span)), _PROFILE_TOLERANCE
+            ).edges
 
 
-def closed_survivors(solver: Any, case: Case, lines: tuple, elapsed: float) -> SurvivorsLike | None:
-    """None where a leak has run for so long that the formula overflows."""
-    log_time, log_growth, _ = map(float, solver.form.clock(np.float64(elapsed), *case.arguments))
-    if abs(log_growth) > _LARGEST_LOG_GROWTH:
-        return None
-    survivors = _LineSurvivors(solver, case, lines, elapsed, math.exp(log_time), math.exp(log_growth))
-    return survivors if survivors.width > 0 else Survivors(np.zeros(0), np.zeros_like)
+def closed_survivors(
+    geometry: Geometry, form: ClosedForm, case: Case, lines: tuple, elapsed: float
+) -> SurvivorsLike:
+    log_time, log_growth, _ = map(float, form.clock(np.float64(elapsed), *case.arguments))
+    # After so long the start's distance is nothing beside W's deviation. A line at rest leaves a share of the
+    # paths that is in proportion to it, and one that closes in leaves none.
+    shrinking = max(log_time - _LATEST_LOG_TIME, 0.0) / 2
+    if (shrinking and sum(away for _, away in lines) > 0) or abs(
+        log_growth + shrinking
+    ) > _LARGEST_LOG_GROWTH:
+        raise AccuracyError(
+            f"at t = {geometry.t0 + elapsed:g} the survivors cannot be placed: their distance from a boundary "
+            "has grown beyond the digits of a float. Use an earlier time."
+        )
+    time, growth = math.exp(log_time - 2 * shrinking), math.exp(log_growth + shrinking)
+    survivors = _LineSurvivors(geometry, case, lines, elapsed, (time, growth, -shrinking))
+    return survivors if survivors.width > 0 else NO_SURVIVORS
 
 
 # ----------------------------------------------------------------------------------------------------
-# A closed form at one row of parameter values, as a law.
+# The method for a closed form: Wald's law on the Brownian clock, times the strip's series for two lines.
 
 _PIECE_NODES = 20
-_MOST_PIECES = 50_000
 _FEW_TIMES = 2_000  # for more, the pieces are quicker than the series of the CDF
+_MOST_PIECES = 50_000
+_FIT_TOLERANCE = 1e-11  # polynomials are cheap here, and differences in the parameters are taken of them
+_PIECE_LIMITS = Limits(_MOST_PIECES, "the density varies too often within the horizon. Shorten t_max.", 1e-12)
+
+
+@dataclass(eq=False)
+class ClosedMethod(Method):
+    """For a start at a point."""
+
+    is_short_cut = True
+
+    form: ClosedForm
+
+    def solve(self, case: Case) -> ExitLaw | None:
+        geometry, arguments = self.geometry, case.arguments
+        if geometry.random_start is not None or geometry.law_conditions(arguments).side < 0:
+            return None
+        lines = tuple((float(distance), float(away)) for distance, away in self.form.lines(*arguments))
+        if not all(LEAST_DISTANCE < distance < math.inf and abs(away) < math.inf for distance, away in lines):
+            return None
+        if geometry.state_space is not None or self.form.line_derivatives is None:
+            geometry.check_formulas(case)  # the noise or the leak varies, or a boundary may leave the space
+        if not abs(self.form.clock(case.breakpoints[-1], *arguments)[0]) < math.inf:
+            return None
+        if (error := line_rounding(lines)) > case.tol:
+            raise AccuracyError(
+                f"tol = {case.tol:g} was not reached: the drift is so strong against the noise that rounding "
+                f"alone is {error:.1e}. Raise tol."
+            )
+        return ClosedLaw(self, case, lines, error)
 
 
 class _PiecesOnDemand(Mapping[str, Pieces]):
@@ -3943,11 +3425,11 @@ class _PiecesOnDemand(Mapping[str, Pieces]):
 
 
 class ClosedLaw(ExitLaw):
-    """Densities and CDFs come from the formula. Polynomials are fitted only to integrate or draw them."""
+    """Densities and CDFs come from the formula. Polynomials are fitted only to integrate or realisation them."""
 
-    def __init__(self, solver: Any, case: Case, lines: tuple, error: float) -> None:
-        geometry = solver.geometry
-        self._solver, self._case, self._lines = solver, case, lines
+    def __init__(self, method: ClosedMethod, case: Case, lines: tuple, error: float) -> None:
+        geometry = method.geometry
+        self._method, self._case, self._lines = method, case, lines
         self._masses: dict[str, float] = {}
         densities = _PiecesOnDemand(self, geometry.sides)
         super().__init__(
@@ -3955,17 +3437,24 @@ class ClosedLaw(ExitLaw):
         )
 
     def _survivors(self, elapsed: float) -> SurvivorsLike:
-        found = closed_survivors(self._solver, self._case, self._lines, elapsed)
-        return found or self._solver.general.solve_case(self._case).survivors_at(elapsed)
+        return closed_survivors(self._method.geometry, self._method.form, self._case, self._lines, elapsed)
+
+    def _fitted(self, cells: Cells) -> tuple[Array, Array, Array]:
+        """[cell, side]: the series, the highest value, and how far the series' mass is from the CDF's."""
+        times, ends = cells.places(gauss_rule(_PIECE_NODES)[0]), np.array([cells.low, cells.high])
+        values = np.stack([self.density(times, side) for side in self.sides], axis=1)
+        masses = np.vstack([np.diff(self._summed_cdf(ends, side), axis=0) for side in self.sides]).T
+        series = values @ to_legendre(_PIECE_NODES)
+        return series, values.max(axis=2), np.abs(series[:, :, 0] * cells.width[:, None] - masses)
 
     def _inside(self, elapsed: Array) -> Array:
         """A clock that is integrated from a singular rate cannot start at 0. The horizon stands in."""
-        return np.where(elapsed > 1e-300, np.minimum(elapsed, 1e300), self._case.stops[-1])
+        return np.where(elapsed > 1e-300, np.minimum(elapsed, 1e300), self._case.breakpoints[-1])
 
     def log_density(self, elapsed: Array, side: str) -> Array:
         with np.errstate(all="ignore"):
             times = self._inside(elapsed)
-            logs = self._solver.form.log_density(times, self.sides.index(side), self._case.arguments)
+            logs = self._method.form.log_density(times, self.sides.index(side), self._case.arguments)
             return np.where((elapsed > 1e-300) & (elapsed < 1e300) & (logs == logs), logs, -np.inf)
 
     def density(self, elapsed: Array, side: str) -> Array:
@@ -3974,7 +3463,7 @@ class ClosedLaw(ExitLaw):
     def _summed_cdf(self, elapsed: Array, side: str) -> Array:
         index = self.sides.index(side)
         with np.errstate(all="ignore"):
-            log_time = self._solver.form.clock(self._inside(elapsed), *self._case.arguments)[0]
+            log_time = self._method.form.clock(self._inside(elapsed), *self._case.arguments)[0]
             lines = (number for line in self._lines[index:] + self._lines[:index] for number in line)
             return np.maximum(exit_cdf(np.maximum(clock_time(log_time), 1e-290), *lines), 0.0) * (
                 elapsed > 1e-300
@@ -3982,11 +3471,11 @@ class ClosedLaw(ExitLaw):
 
     def mass(self, side: str) -> float:
         if side not in self._masses:
-            self._masses[side] = float(self._summed_cdf(self._case.stops[-1:], side)[0])
+            self._masses[side] = float(self._summed_cdf(self._case.breakpoints[-1:], side)[0])
         return self._masses[side]
 
     def cdf(self, elapsed: Array, side: str) -> Array:
-        horizon, mass = self._case.stops[-1], self.mass(side)
+        horizon, mass = self._case.breakpoints[-1], self.mass(side)
         if np.size(elapsed) > _FEW_TIMES:
             values = super().cdf(elapsed, side)
         else:  # its running maximum, so that rounding cannot make it fall
@@ -3996,618 +3485,54 @@ class ClosedLaw(ExitLaw):
 
     def _first_edges(self) -> Array:
         """Times that shrink fourfold, from when the last path leaves down to before the first does."""
-        times = self._case.stops[-1] * 0.25 ** np.arange(170.0)[::-1]
-        times = np.union1d(times, self._case.stops)
+        times = self._case.breakpoints[-1] * 0.25 ** np.arange(170.0)[::-1]
+        times = np.union1d(times, self._case.breakpoints)
         arrived = sum(self._summed_cdf(times, side) for side in self.sides) + 0 * times
         first = max(int(np.argmax(arrived > 1e-22 * arrived[-1])) - 1, 0)
         rates = np.log(times) + np.max([self.log_density(times, side) for side in self.sides], axis=0)
         is_live = (arrived < (1 - 1e-13) * arrived[-1]) | (rates > rates.max() - 50)
         last = min(int(np.flatnonzero(is_live).max(initial=len(times))) + 1, len(times) - 1)
         # A kink may be followed by a surge of the last few paths.
-        return np.append(0.0, times[first : len(times) if len(self._case.stops) > 1 else last + 1])
+        return np.append(0.0, times[first : len(times) if len(self._case.breakpoints) > 1 else last + 1])
 
     @cached_property
     def pieces(self) -> list[Pieces]:
         """Halved until each is smooth and holds the mass that the CDF says, so that no peak hides."""
         with np.errstate(all="ignore"):
-            edges, nodes = self._first_edges(), gauss_rule(_PIECE_NODES)[0]
-        tol, total = max(min(0.01 * self._case.tol, 1e-11), 10 * self.error), sum(map(self.mass, self.sides))
-        low, high, peak = edges[:-1], edges[1:], 0.0
-        starts, series = [], []
-        while len(low):
-            if len(low) > _MOST_PIECES / 16:  # rounding may be all that is rough; `tol` has room for it
-                tol = max(tol, min(100 * tol, 0.05 * self._case.tol))
-            if len(low) > _MOST_PIECES:
-                raise AccuracyError("the density varies too often within the horizon. Shorten t_max.")
-            width = high - low
-            values = np.array(
-                [self.density(low[:, None] + width[:, None] * nodes, side) for side in self.sides]
+            first = Cells.between(self._first_edges())
+        tight, total = max(min(0.01 * self._case.tol, _FIT_TOLERANCE), 10 * self.error), self.total_mass
+
+        def is_unresolved(cells: Cells, series: Array, heights: Array, mass_errors: Array) -> Array:
+            # Where there are this many pieces, rounding may be all that is left to fit, and `tol` has room for it.
+            tol = tight if len(series) < _MOST_PIECES / 16 else max(tight, 0.05 * self._case.tol)
+            allowed = tol * np.minimum(heights.max(), total / cells.width) + 1e-300
+            return (series_tail(series).max(axis=1) > allowed) | (
+                mass_errors.max(axis=1) > 10 * tol * total + 1e-14
             )
-            masses = np.array(
-                [np.diff(self._summed_cdf(np.array([low, high]), side), axis=0)[0] for side in self.sides]
-            )
-            own, peak = values @ to_legendre(_PIECE_NODES), max(peak, values.max())
-            misses = np.abs(own[:, :, -2:]).sum(axis=2)
-            is_rough = (misses > tol * np.minimum(peak, total / width) + 1e-300).any(axis=0)
-            is_rough |= (np.abs(own[:, :, 0] * width - masses) > 10 * tol * total + 1e-14).any(axis=0)
-            is_rough &= width > 1e-12 * high
-            starts.append(low[~is_rough])
-            series.append(own[:, ~is_rough])
-            middle = np.where(low > 0, low + width / 2, width / 8)[is_rough]
-            low, high = np.append(low[is_rough], middle), np.append(middle, high[is_rough])
-        order = np.argsort(low := np.concatenate(starts))
-        edges, powers = np.append(low[order], edges[-1]), np.ones(len(low))
-        return [Pieces(edges, powers, own[order]) for own in np.hstack(series)]
 
-
-def rounding_error(lines: tuple) -> float:
-    """A strong drift makes the gap a small difference of large terms."""
-    return 4e-15 * (2 + max(math.sqrt(abs(distance * away)) for distance, away in lines))
-
-
-# ----------------------------------------------------------------------------------------------------
-# A solution's derivatives in the parameters.
-
-# A derivative is a weighted sum of laws: one for a sensitivity, four for a difference.
-Terms = list[tuple[float, ExitLaw]]
-
-
-class LawSlopes(NamedTuple):
-    """What a method finds of the derivatives, for the code that builds on them."""
-
-    law: ExitLaw
-    method: str
-    terms: Mapping[str, Terms]  # by parameter
-
-
-def signed_cdf(law: ExitLaw, elapsed: Array, side: str) -> Array:
-    """The plain integral: a derivative, unlike a CDF, may fall."""
-    jumps = (atom.probability * (elapsed >= atom.elapsed) for atom in law.atoms if atom.side == side)
-    return sum(jumps, law.densities[side].integral(elapsed))
-
-
-class Gradient:
-    """`solution`, and its derivatives as dicts by parameter. `method` is "sensitivities" or "differences"."""
-
-    def __init__(self, slopes: LawSlopes) -> None:
-        self._slopes, self.solution, self.method = slopes, Solution(slopes.law), slopes.method
-
-    def _combined(self, evaluate: Callable[..., Array], t: ArrayLike, side: str | None) -> dict[str, Any]:
-        law = self._slopes.law
-        elapsed, sides = elapsed_time(t, law.t0, law.t_max), law.chosen(side)
-
-        def slope(terms: Terms) -> Array:
-            parts = (weight * evaluate(own, elapsed, name) for weight, own in terms for name in sides)
-            return sum(parts, 0.0 * (elapsed > 0))
-
-        return {name: like_input(slope(terms)) for name, terms in self._slopes.terms.items()}
-
-    def pdf(self, t: ArrayLike, side: str | None = None) -> dict[str, Any]:
-        return self._combined(lambda law, elapsed, name: law.density(elapsed, name), t, side)
-
-    def cdf(self, t: ArrayLike, side: str | None = None) -> dict[str, Any]:
-        return self._combined(signed_cdf, t, side)
-
-    def probability(self, side: str | None = None) -> dict[str, float]:
-        return self.cdf(self.solution.t_max, side)
-
-    def __repr__(self) -> str:
-        names = ", ".join(self._slopes.terms) or "no parameter"
-        return f"<Gradient in {names} by {self.method}, of {self.solution!r}>"
-
-
-# ----------------------------------------------------------------------------------------------------
-# What the methods that stand in front of the general one share.
-
-
-def _general_sensitivities(solver: "ShortCutSolver", case: Case, wanted: Sequence[int]) -> LawSlopes | None:
-    general = solver.general
-    return general.sensitivities(general, case, wanted) if general.sensitivities else None
-
-
-@dataclass(eq=False)
-class ShortCutSolver(SolverBase):
-    """`general` takes whatever the short cut does not, and names what is wrong with a bad model."""
-
-    general: SolverBase
-
-    def __post_init__(self) -> None:
-        self.table_passage, self.sensitivities = self.general.table_passage, _general_sensitivities
-        self.general.recipe = (getattr, (self, "general"))
-
-    def short_cut(self, case: Case) -> ExitLaw | None:
-        raise NotImplementedError
-
-    def solve_case(self, case: Case) -> ExitLaw:
-        return self.short_cut(case) or self.general.solve_case(case)
-
-    def restricted(self, side: int, sign: int, from_other: bool = False) -> SolverBase:
-        return self.general.restricted(side, sign, from_other)
-
-
-# ----------------------------------------------------------------------------------------------------
-# The solver for a model with a closed form.
-
-
-@dataclass(eq=False)
-class ClosedSolver(ShortCutSolver):
-    form: ClosedForm
-
-    def short_cut(self, case: Case) -> ExitLaw | None:
-        geometry, arguments = self.geometry, case.arguments
-        if geometry.random_start is not None or geometry.standing(arguments).side < 0:
-            return None
-        lines = tuple((float(distance), float(away)) for distance, away in self.form.lines(*arguments))
-        if not all(1e-140 < distance < math.inf and abs(away) < math.inf for distance, away in lines):
-            return None
-        if geometry.state_space is not None or self.form.line_slopes is None:
-            geometry.check_formulas(case)  # the noise or the leak varies, or a boundary may leave the space
-        log_time = self.form.clock(case.stops[-1], *arguments)[0]
-        error = rounding_error(lines)
-        return ClosedLaw(self, case, lines, error) if abs(log_time) < math.inf and error <= case.tol else None
-
-
-# ----------------------------------------------------------------------------------------------------
-# The average over a normal name that only adds a drift, in proportion, to the Brownian motion W.
-#
-# With s the drift per unit of the name, V the clock and D a boundary's height for W at the median draw, a draw
-# xi multiplies the density by exp(s xi D - (s xi)**2 V/2). Its normal average is a closed form.
-
-_CLOSED_FIT_TOLERANCE = 1e-11  # polynomials are cheap here, and differences are taken of them
-_FAINT_SHARE = 1e-4  # of the peak
-_TILT_PROBES = np.linspace(0.0, 1.0, 201)[1:]
-_TILT_SHARE = 0.3  # of tol, for the median's error once it is magnified, and again for the polynomials
-
-
-@dataclass(eq=False)
-class _Tilted:
-    draws: Draws
-
-    @cached_property
-    def slope(self) -> float:
-        terms, time = self.draws.solver.inner.tilt.terms, np.array([self.draws.horizon])
-        return float(
-            np.ravel(terms(time, *self.draws.arguments(1.0))[0] - terms(time, *self.draws.arguments(0.0))[0])[
-                0
-            ]
+        # The density is like exp(-c/t) at the start, so the first piece is cut near it.
+        cells, (series, _, _) = bisected(
+            first,
+            self._fitted,
+            is_unresolved,
+            _PIECE_LIMITS,
+            cut_at=lambda low: np.where(low > 0, 0.5, 0.125),
         )
-
-    def terms(self, elapsed: Array, side: str) -> tuple[Array, Array]:
-        """D, and 1 + s**2 V."""
-        inner, median = self.draws.solver.inner, self.draws.arguments(0.0)
-        height = inner.tilt.terms(elapsed, *median)[1 + inner.geometry.sides.index(side)]
-        return height + 0 * elapsed, 1 + self.slope**2 * clock_time(inner.tilt.clock(elapsed, *median)[0])
-
-    def log_factor(self, elapsed: Array, side: str) -> Array:
-        height, spread = self.terms(elapsed, side)
-        return (self.slope * height) ** 2 / (2 * spread) - np.log(spread) / 2
-
-    def marched_tails(self, median: ExitLaw, elapsed: Array, side: str) -> Array:
-        with np.errstate(all="ignore"):
-            logs = median.tail_log_density(elapsed, side)
-            return np.where(logs > -np.inf, logs + self.log_factor(elapsed, side), logs)
-
-    def _from_start(self, elapsed: Array, side: str, height: Array, spread: Array, rise: Any) -> Array:
-        """From the likeliest draw, whose density is never far in a tail: so low noise costs no digits."""
-        inner, likeliest = self.draws.solver.inner, self.slope * (height - rise) / spread
-        sides = inner.geometry.sides
-        offset = rise if sides[-1] == "upper" else -rise
-        logs = inner.form.log_density(elapsed, sides.index(side), self.draws.arguments(likeliest), offset)
-        return np.where(np.isnan(logs), -np.inf, logs - likeliest**2 / 2 - np.log(spread) / 2)
-
-    def _starts(self, angles: Array) -> tuple[Array, Array]:
-        """The log-weight and the height in Z of the starts. In this variable, an end may be singular."""
-        geometry, median = self.draws.solver.inner.geometry, self.draws.arguments(0.0)
-        (low, high), angles = geometry.start(*median), np.clip(angles, 1e-7, math.pi / 2 - 1e-7)
-        density, rise = geometry.random_start(low + (high - low) * np.sin(angles) ** 2, *median)
-        return np.log(density * np.sin(2 * angles)), rise
-
-    def _over_starts(self, logs: Any, count: int) -> Array:
-        case = self.draws.inner_case(0.0)
-        low, high = self.draws.solver.inner.geometry.start(*case.arguments)
-        edges = np.arcsin(np.sqrt((np.array([low, *case.start_cuts, high]) - low) / (high - low)))
-        found = log_integrals(logs, count, edges, min(0.1 * self.draws.case.tol, 1e-10), 32)
-        if np.isnan(found).any():
-            raise AccuracyError("the average over the random start does not settle. Check x0_density.")
-        return found
-
-    @cached_property
-    def _log_start_mass(self) -> float:
-        def logs(_: Indices, angles: Array) -> Array:
-            weights = self._starts(angles)[0]
-            if not (weights < np.inf).all():
-                raise AccuracyError("x0_density is no density.")  # the solver of one draw says why
-            return weights
-
-        if not math.isfinite(mass := float(self._over_starts(logs, 1)[0])):
-            raise AccuracyError("x0_density has no mass.")
-        return mass
-
-    def closed_logs(self, elapsed: Array, side: str) -> Array:
-        with np.errstate(all="ignore"):
-            height, spread = self.terms(elapsed, side)
-            if self.draws.solver.geometry.random_start is None or not len(elapsed):
-                return self._from_start(elapsed, side, height, spread, 0.0)
-
-            def logs(which: Indices, angles: Array) -> Array:
-                weight, rise = self._starts(angles)
-                return weight + self._from_start(elapsed[which], side, height[which], spread[which], rise)
-
-            return -self._log_start_mass + self._over_starts(logs, len(elapsed))
-
-    def law(self, density: Any, seeds: Array, case: Case, tol: float) -> KinkedLaw:
-        geometry, kinks = self.draws.solver.geometry, kinks_of(case)
-        pieces, error = fitted_pieces(
-            lambda elapsed: np.array([density(elapsed, side) for side in geometry.sides]), seeds, kinks, tol
-        )
-        law = ExitLaw(dict(zip(geometry.sides, pieces)), geometry.t0, case.t_max, error)
-        law.survivors = partial(averaged_survivors, self.draws)
-        return KinkedLaw(law, kinks)
+        edges, powers = cells.edges, np.ones(len(series))
+        return [Pieces(edges, powers, series[:, side].copy()) for side in range(len(self.sides))]
 
 
-class _LawWithFormula(ExitLaw):
-    """Where the polynomials have lost digits, densities come from `tails`, which is exact."""
+def line_rounding(lines: tuple) -> float:
+    """The error of a density, over its peak.
 
-    def density(self, elapsed: Array, side: str) -> Array:
-        values = np.array(super().density(elapsed, side))
-        is_faint = (values < _FAINT_SHARE * self.highest_density()) & (elapsed > 0)
-        values[is_faint] = np.exp(self.tail_log_density(np.asarray(elapsed)[is_faint], side))
-        return values
-
-
-def _closed_average(tilted: _Tilted, case: Case) -> KinkedLaw | None:
-    inner, tol = tilted.draws.solver.inner, tilted.draws.case.tol
-    geometry = inner.geometry
-    lines = tuple((float(distance), float(away)) for distance, away in inner.form.lines(*case.arguments))
-    if geometry.standing(case.arguments).side < 0 or not np.isfinite(lines).all():
-        return None
-    geometry.check_start(case, tuple(1 if side == "upper" else -1 for side in geometry.sides))
-    geometry.check_formulas(case)
-    edges = ClosedLaw(inner, replace(case, tol=1e-2), lines, 1e-7).edges
-    found = tilted.law(
-        lambda elapsed, side: np.exp(tilted.closed_logs(elapsed, side)),
-        np.union1d(edges, case.stops),
-        case,
-        min(_TILT_SHARE * tol, max(_CLOSED_FIT_TOLERANCE, rounding_error(lines))),
-    )
-    found.law.tails = tilted.closed_logs
-    return found if tilted.draws.given else found._replace(law=_LawWithFormula(**vars(found.law)))
-
-
-def _marched_average(tilted: _Tilted, case: Case) -> KinkedLaw | None:
-    """None where the factor would magnify the median's error too much."""
-    inner, tol = tilted.draws.solver.inner, tilted.draws.case.tol
-    times = np.union1d(case.stops[-1] * np.append(_TILT_PROBES, 1e-9), case.stops)
-    if (case.kinks == JUMP).any() or inner.geometry.random_start is not None:
-        return None
-
-    def largest_factor(elapsed: Array) -> float:
-        return float(np.exp(np.max([tilted.log_factor(elapsed, side) for side in inner.geometry.sides])))
-
-    needed = _TILT_SHARE * tol / (4 * largest_factor(times))
-    if not needed >= 1e-12:
-        return None
-    median = inner.solve_case(replace(case, tol=min(needed, tol)))
-
-    def density(elapsed: Array, side: str) -> Array:
-        return median.density(elapsed, side) * np.exp(tilted.log_factor(elapsed, side))
-
-    found = tilted.law(density, median.edges, case, _TILT_SHARE * tol)
-    law, masses = found.law, [sum(map(own.mass, own.sides)) for own in (median, found.law)]
-    scale = max(median.highest_density() / (law.highest_density() + 1e-300), masses[0] / (masses[1] + 1e-300))
-    factor = largest_factor(np.append(times, median.plot_times()[1:]))
-    law.error += max(median.error, 1e-15) * factor * scale
-    law.tails = median.tails and partial(tilted.marched_tails, median)
-    return found if masses[0] > 0 else None
-
-
-def tilted_law(draws: Draws) -> KinkedLaw | None:
-    """None where a table of draws has to do it."""
-    average = _closed_average if isinstance(draws.solver.inner, ClosedSolver) else _marched_average
-    with suppress(AccuracyError):
-        found = average(_Tilted(draws), draws.inner_case(0.0))
-        if found and found.law.error <= draws.case.tol:
-            return found
-    return None
-
-
-# ----------------------------------------------------------------------------------------------------
-# Derivatives from solutions at nearby values, for any method.
-
-_DIFFERENCE_TOLERANCE = 1e-10
-_STEPS_TRIED = 9
-
-
-def _clear_of_moving_kinks(times: Array, first: Case, last: Case) -> Array:
-    """Right at a kink that the parameter moves, there is no derivative for differences to settle on."""
-    if len(first.stops) == len(last.stops):
-        for before, after in zip(first.stops[first.kinks > 0], last.stops[first.kinks > 0]):
-            times = times[(np.abs(times - before) >= 3 * abs(after - before)) | (times == times[-1])]
-    return times
-
-
-def _clear_of_kinks(times: Array, first: Case, last: Case) -> Array:
-    """Densities jump or are infinite at a kink, and for a long way behind one that moves they are steep."""
-    is_clear = np.ones(len(times), bool)
-    for before, after in zip(first.stops[first.kinks > 0], last.stops[last.kinks > 0]):
-        is_clear &= np.abs(times - before) > 30 * abs(after - before) + 1e-9 * before
-    return is_clear
-
-
-def _have_settled(values: Array, share: float) -> bool:
-    """Extrapolation leaves an error of about the square of the share by which the two differences differ."""
-    wide, narrow = values[3] - values[0], 2 * (values[2] - values[1])
-    noise = 4 * _DIFFERENCE_TOLERANCE * values.max(initial=0.0)
-    return bool(np.abs(wide - narrow).max(initial=0.0) <= share * np.abs(narrow).max(initial=0.0) + noise)
-
-
-def difference_terms(solver: SolverBase, case: Case, index: int, law: ExitLaw) -> Terms:
-    """Richardson's extrapolation of two central differences, with steps at which those two agree."""
-    times: Array = law.plot_times(100)
-    scale = abs(case.values[index]) or 1.0
-    step = 1e-3 * max(scale, 1e-25)
-
-    def moved(change: float) -> Case:
-        values = case.values + change * (np.arange(len(case.values)) == index)
-        return replace(
-            solver.case(case.t_max, case.tol, [*values, *case.inputs], {}),
-            tol=min(case.tol, _DIFFERENCE_TOLERANCE),
-        )
-
-    may_grow = True
-    for _ in range(_STEPS_TRIED):
-        try:
-            cases = [moved(multiple * step) for multiple in (-1, -0.5, 0.5, 1)]
-            solved = [solver.solve_case(own) for own in cases]
-        except ModelError:
-            step, may_grow = step / 10, False  # the parameter is near the end of its range
-            continue
-        smooth = _clear_of_moving_kinks(times, cases[0], cases[-1])
-        cdfs = np.array([[signed_cdf(own, smooth, side) for side in law.sides] for own in solved])
-        smooth = smooth[_clear_of_kinks(smooth, cases[0], cases[-1])]
-        densities = np.array([[own.density(smooth, side) for side in law.sides] for own in solved])
-        size = np.abs(cdfs[3] - cdfs[0]).max() / (cdfs.max() + 1e-300)
-        if may_grow and size < 1e-6 and step < 1e-4:
-            step = min(step * (1e3 if size > 1e-13 else 1e6), 1e-3)  # a value near zero is no scale
-        elif _have_settled(cdfs, 1e-4) and _have_settled(densities, 1e-3):
-            return [(weight / (6 * step), own) for weight, own in zip((1, -8, 8, -1), solved)]
-        else:
-            step, may_grow = step / 8, False
-    name = solver.geometry.parameters[index]
-    raise AccuracyError(
-        f"differences in {name} do not settle at {case.values[index]:g}: "
-        "the solution is not smooth in it there."
-    )
-
-
-# ----------------------------------------------------------------------------------------------------
-# Chooses how the derivatives are found.
-
-
-def law_slopes(solver: SolverBase, case: Case, wanted: Sequence[int]) -> LawSlopes:
-    """The law, and its derivatives in the parameters with those increasing indices."""
-    if wanted and solver.sensitivities and (slopes := solver.sensitivities(solver, case, wanted)):
-        return slopes
-    law, names = solver.solve_case(case), solver.geometry.parameters
-    return LawSlopes(law, "differences", {names[k]: difference_terms(solver, case, k, law) for k in wanted})
-
-
-def gradient_of(
-    solver: SolverBase, t_max: object, tol: object, values: Sequence[object], unknown: Mapping[str, object]
-) -> Gradient:
-    with np.errstate(all="ignore"):
-        if is_endless(t_max):
-            # Derivatives weigh late exits by their time, so they need a little longer than probabilities.
-            settled = settled_law(solver, tol, values := list(values), unknown)[0]
-            case = solver.case(solver.geometry.t0 + 2 * settled.stops[-1], tol, values, {})
-            slopes = law_slopes(solver, case, range(len(case.values)))
-            return Gradient(slopes._replace(law=without_horizon(solver, case, slopes.law)))
-        case = solver.case(t_max, tol, values, unknown)
-        return Gradient(law_slopes(solver, case, range(len(case.values))))
-
-
-# ----------------------------------------------------------------------------------------------------
-# The solver for a model with random names.
-
-_PROBE_DRAW = 0.37  # not a median, at which a deviation would drop out of the formulas
-# How many variables each function of a geometry takes before the parameters.
-_GEOMETRY_VARIABLES = {"process": 3, "boundaries": 2, "start": 0, "random_start": 1, "chart": 2, "unchart": 2}
-_GEOMETRY_VARIABLES |= {"state_space": 0, "conditions": 0}
-
-
-def _outer_geometry(inner: Geometry, names: int) -> Geometry:
-    """With the user's parameters alone. The formulas are those of one draw, and serve only as probes."""
-    count = len(inner.parameters) - names
-
-    def at_a_draw(function: Callable, variables: int) -> Callable:
-        place, draw = variables + count, (np.float64(_PROBE_DRAW),) * names
-        return lambda *given: function(*given[:place], *draw, *given[place:])
-
-    bound: dict[str, Any] = {
-        field: at_a_draw(function, variables)
-        for field, variables in _GEOMETRY_VARIABLES.items()
-        if (function := getattr(inner, field)) is not None
-    }
-    return replace(inner, parameters=inner.parameters[:count], in_time=None, in_start=None, **bound)
-
-
-class RandomSolver(SolverBase):
-    """`inner` solves for one draw: its parameters are the user's, and then the names in `laws`.
-
-    Each law is "normal" or "uniform". In the names in `linear`, the drift of `inner.tilt` is linear.
+    Near V = distance/speed, the offset distance - speed V is a small difference of large terms. It magnifies
+    the rounding of V, which comes from its logarithm, by the root of their product.
     """
-
-    def __init__(self, inner: SolverBase, laws: Mapping[str, str], linear: Sequence[str] = ()) -> None:
-        super().__init__(_outer_geometry(inner.geometry, len(laws)), algebra=inner.algebra)
-        self.inner, self.laws, self.linear = inner, dict(laws), tuple(linear)
-        inner.recipe = (getattr, (self, "inner"))
-
-    def with_draw(self, arguments: Sequence[Any], given: Mapping[str, Any]) -> list[Any]:
-        """The inner solver's arguments. A name that is not given is at its median."""
-        count = len(self.geometry.parameters)
-        draw = [np.asarray(given.get(name, DRAW_MEDIANS[law]), float)[()] for name, law in self.laws.items()]
-        return [*arguments[:count], *draw, *arguments[count:]]
-
-    def case_given(self, case: Case, given: Mapping[str, float]) -> Case:
-        return self.inner.case(case.t_max, case.tol, self.with_draw(case.arguments, given), {})
-
-    def case(
-        self, t_max: object, tol: object, values: Sequence[object], unknown: Mapping[str, object]
-    ) -> Case:
-        """With the stops of the median draw."""
-        for name in unknown.keys() & self.laws.keys():
-            raise ModelError(f"{name} is random, and takes no value here. To fix it, make it a parameter.")
-        case = super().case(t_max, tol, values, unknown)
-        return replace(self.case_given(case, {}), values=case.values)
-
-    def solve(
-        self, t_max: object, tol: object, values: Sequence[object], unknown: Mapping[str, object]
-    ) -> Solution:
-        _require_horizon(t_max)
-        return super().solve(t_max, tol, values, unknown)
-
-    def solve_case(self, case: Case) -> ExitLaw:
-        return self.law_given(case, {}).law
-
-    def law_given(self, case: Case, given: Mapping[str, float]) -> KinkedLaw:
-        """Averaged over the other names. A tilt is innermost, and a name that moves a kink outermost."""
-        left = [name for name in self.laws if name not in given]
-        if not left:
-            inner = self.case_given(case, given)
-            return KinkedLaw(self.inner.solve_case(inner), kinks_of(inner))
-        name = min(left, key=lambda own: (self._has_normal_tilt(own), not self.moves_kinks(own)))
-        draws = Draws(self, case, name, given)
-        tilted = tilted_law(draws) if draws.is_innermost and self._has_normal_tilt(name) else None
-        return tilted or tabulated_law(draws)
-
-    def _has_normal_tilt(self, name: str) -> bool:
-        return name in self.linear and self.laws[name] == "normal"
-
-    def moves_kinks(self, name: str) -> bool:
-        survey = self.inner.geometry.in_time
-        return survey is not None and self.inner.geometry.parameters.index(name) in survey.parameters
-
-    @property
-    def is_closed(self) -> bool:
-        """Whether one formula gives every draw's density."""
-        return isinstance(self.inner, ClosedSolver) and self.inner.geometry.conditions is None
-
-    def tilts(self, name: str) -> bool:
-        tilt = self.inner.tilt
-        return tilt is not None and self.inner.geometry.parameters.index(name) in tilt.parameters
-
-
-def _require_horizon(t_max: object) -> None:
-    if is_endless(t_max):
-        raise ModelError("t_max is inf, and an average over random names needs a horizon. Give a finite one.")
-
-
-def averaged_gradient(
-    solver: SolverBase, t_max: object, tol: object, values: Sequence[object], unknown: Mapping[str, object]
-) -> Gradient:
-    _require_horizon(t_max)
-    return gradient_of(solver, t_max, tol, values, unknown)
-
-
-def no_joint_law(solver: SolverBase, *_: object) -> Any:
-    raise ModelError(
-        "random: the joint law is not offered for a model with random names. "
-        "Make them parameters, and average the joint laws of their values."
+    sizes = ((distance, abs(away)) for distance, away in lines if away)
+    magnified = (
+        math.sqrt(abs(d * speed)) * (2 + abs(math.log(abs(d) / speed + 1e-300))) for d, speed in sizes
     )
-
-
-# ----------------------------------------------------------------------------------------------------
-# The closed form for many trials, with a normal drift averaged out, and its partial derivatives.
-#
-# All is for the Brownian motion W, and a density is per unit of log V. A drift that is normal with some
-# variance leaves R as it is, and widens the free process by 1 + variance V.
-#
-# `times` are [time, event], `lines` are [quantity, start, event], and results are [time, start, event]. The
-# quantities are the distance and the speed away of each boundary, and then the variance.
-
-
-def _line_log(time: Any, distance: Any, away: Any, variance: Any) -> Any:
-    gap, spread = distance + away * time, time * (1.0 + variance * time)
-    return 0.5 * (log(distance * distance / (2.0 * np.pi * spread)) - gap * gap / spread)
-
-
-def _line_partials(time: Any, distance: Any, away: Any, variance: Any) -> tuple[Any, Any, Any, Any]:
-    """In the distance, the speed, the variance and log V."""
-    gap, widening = distance + away * time, 1.0 + variance * time
-    pull = gap / widening
-    by_variance = 0.5 * (pull * pull - time / widening)
-    by_log_time = 0.5 * (pull * (gap / time - 2.0 * away) - 1.0) + variance * by_variance
-    return 1.0 / distance - pull / time, -pull, by_variance, by_log_time
-
-
-def _strip_log(time: Any, is_upper: Any, below: Any, down: Any, above: Any, up: Any, variance: Any) -> Any:
-    distance, other = where(is_upper, above, below), where(is_upper, below, above)
-    start = below + above
-    width = start + (down + up) * time
-    share = unhindered_terms(time / (start * width), distance / start, other / start)
-    return where(width > 0.0, _line_log(time, distance, where(is_upper, up, down), variance) + share, -np.inf)
-
-
-def _strip_partials(
-    time: Any, is_upper: Any, below: Any, down: Any, above: Any, up: Any, variance: Any
-) -> tuple[Any, Any, Any, Any, Any, Any]:
-    distance, other = where(is_upper, above, below), where(is_upper, below, above)
-    start = below + above
-    width = start + (down + up) * time
-    u = time / (start * width)
-    by_u, by_z = unhindered_slopes(u, distance / start, other / start)
-    by_u, by_z = by_u * u / width, by_z / (start * start)
-    by_start, by_opening = -by_u * (1.0 + width / start), -by_u * time
-    own, speed, by_variance, by_log_time = _line_partials(time, distance, where(is_upper, up, down), variance)
-    own, others = own + by_z * other, -by_z * distance
-    return (
-        by_start + where(is_upper, others, own),
-        by_opening + where(is_upper, 0.0, speed),
-        by_start + where(is_upper, own, others),
-        by_opening + where(is_upper, speed, 0.0),
-        by_variance,
-        by_log_time + by_u * start,
-    )
-
-
-def _each_strip_log(times: Array, is_upper: Array, lines: Array) -> Array:
-    logs = np.empty((len(times), lines.shape[1], len(is_upper)))
-    for i in range(len(times)):
-        for j in range(lines.shape[1]):
-            for k in range(len(is_upper)):
-                below, down, above, up = lines[0, j, k], lines[1, j, k], lines[2, j, k], lines[3, j, k]
-                logs[i, j, k] = _strip_log(times[i, k], is_upper[k], below, down, above, up, lines[4, j, k])
-    return logs
-
-
-def _each_strip_partials(times: Array, is_upper: Array, lines: Array) -> Array:
-    out = np.empty((6, len(times), lines.shape[1], len(is_upper)))
-    for i in range(len(times)):
-        for j in range(lines.shape[1]):
-            for k in range(len(is_upper)):
-                below, down, above, up = lines[0, j, k], lines[1, j, k], lines[2, j, k], lines[3, j, k]
-                found = _strip_partials(times[i, k], is_upper[k], below, down, above, up, lines[4, j, k])
-                out[0, i, j, k], out[1, i, j, k], out[2, i, j, k] = found[0], found[1], found[2]
-                out[3, i, j, k], out[4, i, j, k], out[5, i, j, k] = found[3], found[4], found[5]
-    return out
-
-
-def closed_logs(times: Array, is_upper: Array, lines: Array, loops: Any) -> Array:
-    """`loops` is there on the Numba target."""
-    if len(lines) == 3:
-        return _line_log(times[:, None], *lines)
-    if loops is None:
-        return _strip_log(times[:, None], is_upper, *lines)
-    return loops.run(_each_strip_log, times, is_upper, lines, inline=True)
-
-
-def closed_partials(times: Array, is_upper: Array, lines: Array, loops: Any) -> Array:
-    """[each quantity and then log V, time, start, event]"""
-    if len(lines) == 3:
-        return np.array(_line_partials(times[:, None], *lines))
-    if loops is None:
-        return np.array(_strip_partials(times[:, None], is_upper, *lines))
-    return loops.run(_each_strip_partials, times, is_upper, lines, inline=True)
+    return 8e-15 + 2.2e-16 * max(magnified, default=0.0)
 
 
 # ----------------------------------------------------------------------------------------------------
@@ -4616,7 +3541,7 @@ def closed_partials(times: Array, is_upper: Array, lines: Array, loops: Any) -> 
 
 @dataclass(frozen=True)
 class ForwardProblem:
-    """Times are elapsed since the start. `branch` is a time strictly between two stops, and picks cases."""
+    """Times are elapsed since the start. `branch` is a time strictly between two breakpoints, and picks cases."""
 
     # (t, x, branch) -> drift, variance, d(variance)/dx; may be NaN outside the state space
     coefficients: Callable[[Array, Array, float], tuple[Any, Any, Any]]
@@ -4625,17 +3550,19 @@ class ForwardProblem:
     signs: tuple[int, ...]  # -1 for a boundary below the start, +1 for one above
     start: tuple[float, float]  # a point, or the range of a random start
     start_density: Callable[[Array], Any] | None  # unnormalised
-    stops: Array  # times that must be step edges; the last is the horizon
-    kinks: Array  # per stop: 0, or 1 where a coefficient or a slope jumps, or JUMP where a boundary does
+    breakpoints: Array  # times that must be step edges; the last is the horizon
+    kinks: (
+        Array  # per breakpoint: 0, or 1 where a coefficient or a slope jumps, or JUMP where a boundary does
+    )
     autonomous: bool
     t0: float
-    start_cuts: tuple[float, ...] = ()  # where the start's density has a kink or a steep flank
+    start_cuts: tuple[float, ...] = ()  # where the start's density has a kink or a steep transition
 
     def branch(self, stretch: int) -> float:
-        """For the stretch that ends at that stop; one past the last is just after the horizon."""
-        if stretch == len(self.stops):
-            return self.stops[-1] * (1 + 1e-11)
-        return (self.stops[stretch] + (self.stops[stretch - 1] if stretch else 0.0)) / 2
+        """For the stretch that ends at that breakpoint; one past the last is just after the horizon."""
+        if stretch == len(self.breakpoints):
+            return self.breakpoints[-1] * (1 + 1e-11)
+        return (self.breakpoints[stretch] + (self.breakpoints[stretch - 1] if stretch else 0.0)) / 2
 
 
 def forward_coefficients(problem: ForwardProblem, t: Any, x: Any, branch: float) -> Array:
@@ -4735,11 +3662,13 @@ def require_forward_regular(
 # What happens at a problem's stops: boundaries that jump, and pulses that magnify what is left.
 
 
-def forward_jump(problem: ForwardProblem, stop: int) -> tuple[Array, Array]:
-    """The levels just after a stop, and for each side 1 if it jumps inwards, -1 if outwards, or else 0."""
-    if problem.kinks[stop] != JUMP:
+def forward_jump(problem: ForwardProblem, edge: int) -> tuple[Array, Array]:
+    """The levels just after a breakpoint, and for each side 1 if it jumps inwards, -1 if outwards, or else 0."""
+    if problem.kinks[edge] != JUMP:
         return np.full(2, np.nan), np.zeros(2)
-    before, after = (forward_levels(problem, problem.stops[stop], stretch) for stretch in (stop, stop + 1))
+    before, after = (
+        forward_levels(problem, problem.breakpoints[edge], stretch) for stretch in (edge, edge + 1)
+    )
     # Two formulas that join may still differ by rounding.
     size = np.minimum(np.abs(before), np.abs(after)) + np.abs(problem.start)
     moves = np.abs(after - before) > 1e-14 * size
@@ -4748,12 +3677,12 @@ def forward_jump(problem: ForwardProblem, stop: int) -> tuple[Array, Array]:
 
 def forward_emptying(problem: ForwardProblem) -> float:
     """The first time at which a jump leaves no place that was inside and still is; inf if there is none."""
-    for stop in np.flatnonzero(problem.kinks == JUMP).tolist():
+    for edge in np.flatnonzero(problem.kinks == JUMP).tolist():
         lows, highs = np.transpose(
-            [forward_levels(problem, problem.stops[stop], own) for own in (stop, stop + 1)]
+            [forward_levels(problem, problem.breakpoints[edge], own) for own in (edge, edge + 1)]
         )
         if lows.max() >= highs.min():
-            return float(problem.stops[stop])
+            return float(problem.breakpoints[edge])
     return np.inf
 
 
@@ -4762,20 +3691,20 @@ def forward_gains(problem: ForwardProblem, scale: float) -> Array:
 
     A late pulse or jump turns a mass that seemed negligible, and its error, into a high density.
     """
-    stops = problem.stops
-    if len(stops) == 1:
+    breakpoints = problem.breakpoints
+    if len(breakpoints) == 1:
         return np.ones(1)
-    slowest, fastest = np.empty((2, len(stops)))
-    for stretch, (begin, end) in enumerate(zip(np.append(0.0, stops), stops)):
+    slowest, fastest = np.empty((2, len(breakpoints)))
+    for stretch, (begin, end) in enumerate(zip(np.append(0.0, breakpoints), breakpoints)):
         t, branch = begin + (end - begin) * np.array([1e-9, 0.25, 0.5, 0.75, 1]), problem.branch(stretch)
         levels, slopes = forward_limits(problem, t, branch)
         watched = np.isfinite(levels)
         drift, variance, _ = forward_coefficients(
             problem, t, np.where(watched, levels, problem.start[0]), branch
         )
-        paces = variance / scale + np.where(watched, np.abs(drift - slopes), 0.0)
-        paces = np.where(np.isfinite(paces), paces, 0.0).max(axis=0)
-        slowest[stretch], fastest[stretch] = paces.min(), paces.max()
+        speeds = variance / scale + np.where(watched, np.abs(drift - slopes), 0.0)
+        speeds = np.where(np.isfinite(speeds), speeds, 0.0).max(axis=0)
+        slowest[stretch], fastest[stretch] = speeds.min(), speeds.max()
         if stretch and forward_jump(problem, stretch - 1)[1].max() > 0:
             # The density is unbounded, and is highest one floating-point number after the jump.
             fastest[stretch] += np.sqrt(np.nanmax(variance[:, 0], initial=0.0) / np.spacing(begin))
@@ -4979,7 +3908,7 @@ class DensityWindow:
 def forward_quiet_time(problem: ForwardProblem) -> float:
     """How long the process stays far from the boundaries, and close to Brownian motion."""
     branch = problem.branch(0)
-    t = problem.stops[0] * 0.5 ** np.arange(200, 0, -1)
+    t = problem.breakpoints[0] * 0.5 ** np.arange(200, 0, -1)
     x = np.linspace(*problem.start, 9)[:, None]
     drift, variance, _ = forward_coefficients(problem, t, x, branch)
     spread = np.sqrt(variance * t)
@@ -5066,14 +3995,14 @@ def forward_first_window(
         series = values @ element.fit
         window = replace(window, series=series / replace(window, series=series).masses().sum())
         rounding = 1e-15 * np.ptp(values, axis=1) / window.shares
-        rough = element.roughness(series) > error * values.min(axis=1) + faint * values.max() + rounding
+        unresolved = element.roughness(series) > error * values.min(axis=1) + faint * values.max() + rounding
         # The fronts of a random start spread, and must not run into a huge element.
-        rough |= window.shares > 4.1 * np.minimum(
+        unresolved |= window.shares > 4.1 * np.minimum(
             np.r_[1.0, window.shares[:-1]], np.r_[window.shares[1:], 1.0]
         )
-        if not rough.any():
+        if not unresolved.any():
             return window
-        window = window.split(rough)
+        window = window.split(unresolved)
     raise AccuracyError(f"the density of the start, at t = {problem.t0:g}, is too rough to resolve.")
 
 
@@ -5206,10 +4135,10 @@ class GalerkinStep:
 
     def breakdown(self) -> tuple[float, float] | None:
         """The first time and place at which a coefficient is unusable."""
-        sound = np.isfinite(self.velocity + self.diffusivity) & (self.diffusivity > 0)
-        if sound.all():
+        reliable = np.isfinite(self.velocity + self.diffusivity) & (self.diffusivity > 0)
+        if reliable.all():
             return None
-        stage, k, node = np.argwhere(~sound)[0]
+        stage, k, node = np.argwhere(~reliable)[0]
         return self.times[stage], self.x[stage, k, node + 1]
 
     def solve(self, absorbing: Array, decay: float) -> tuple[Array, Array]:
@@ -5231,7 +4160,7 @@ class GalerkinStep:
 
 # Work is in about seconds, but is counted, so that no answer depends on a clock.
 FORWARD_WORK = 11.0
-_FORWARD_WORK_PER_STOP = 1.5
+_FORWARD_WORK_PER_BREAKPOINT = 1.5
 _FORWARD_MAX_ELEMENTS = 400
 FORWARD_DOUBLINGS = 12  # steps that lead away from a kink
 
@@ -5303,17 +4232,17 @@ class ForwardMarch:
         low, high = np.where(np.isinf(levels), self.motion[0], levels)
         require_forward_regular(self.problem, t, low, high, self.branch)
 
-    def _try_towards(self, stop: float, onset: bool = False) -> None:
-        left = stop - self.t
-        if step := self._prepare(stop if left < 1.1 * self.width else self.t + min(self.width, left / 2)):
+    def _try_towards(self, edge: float, onset: bool = False) -> None:
+        left = edge - self.t
+        if step := self._prepare(edge if left < 1.1 * self.width else self.t + min(self.width, left / 2)):
             self._attempt(step, onset)
 
-    def _pass_stop(self) -> tuple[Array, bool]:
+    def _pass_breakpoint(self) -> tuple[Array, bool]:
         """Enters the next stretch. Returns the mass that each side takes, and whether any is left."""
         levels, self.jumps = forward_jump(self.problem, self.stretch)
         self.stretch += 1
         self.branch = self.problem.branch(self.stretch)
-        self.work = max(self.work, min(self.work + _FORWARD_WORK_PER_STOP, FORWARD_WORK))
+        self.work = max(self.work, min(self.work + _FORWARD_WORK_PER_BREAKPOINT, FORWARD_WORK))
         taken = np.zeros(2)
         if not self.jumps.any():
             return taken, True
@@ -5331,13 +4260,13 @@ class ForwardMarch:
                 self.window, taken[side] = self.window.cut(side, levels[side])
         return taken, bool(levels[0] < levels[1])
 
-    def _leave_kink(self, span: float, stop: float) -> tuple[Array, Array]:
+    def _leave_kink(self, span: float, edge: float) -> tuple[Array, Array]:
         """Takes doubling steps over `span`, and returns their lags and the fluxes [step, side] there.
 
         No step is accurate just after a kink, however short it is, but the error is soon forgotten.
         """
         begin, fluxes = self.t, []
-        times = np.minimum(begin + span * 0.5 ** np.arange(FORWARD_DOUBLINGS)[::-1], stop)
+        times = np.minimum(begin + span * 0.5 ** np.arange(FORWARD_DOUBLINGS)[::-1], edge)
         # A kink starts a layer at each boundary, and no error estimate sees one that is far too thin.
         variance = forward_coefficients(self.problem, begin, self.window.ends, self.branch)[1]
         layers = np.fmax(np.sqrt(variance * (times[0] - begin)) / np.ptp(self.window.ends), 1e-12)
@@ -5437,19 +4366,19 @@ class ForwardMarch:
             near = self._near_wall(side, min(1.0, self.scale / step.spans[-1]))
             weight = window.shares * lasting * np.minimum(1, 100 * lasting)
             allowed[:, near] = self.error * self.floor / weight[:, near]
-        rough = (element.roughness(series) + step.defect * heights.max(axis=2)) / allowed
+        unresolved = (element.roughness(series) + step.defect * heights.max(axis=2)) / allowed
 
         # The end of a step is far more accurate than its inside, so the state gets a wider margin.
         wobble = np.tensordot(rule.last_term, np.concatenate((window.series[None], series)), 1)
         wobble = np.abs(wobble @ element.values.T) @ element.weights * lasting.max(axis=0)
         in_state = (wobble / (level.max(axis=0) + self.floor / window.shares)).max() / self.error**0.75
-        if onset and self.t == self.problem.stops[self.stretch - 1]:
+        if onset and self.t == self.problem.breakpoints[self.stretch - 1]:
             in_state *= 0.0  # the first step after a kink is no better for being shorter
         row = flux @ rule.fit.T
         misfit = (np.abs(row[:, -1]) + np.abs(row[:, -2]) / 8) / (3 * self.error * peaks)
         in_time = np.maximum(in_state, 0.0 if onset else misfit[self.sides].max(initial=0.0))
         leaks = np.abs(flux * width) @ rule.fit[0] / (self.error * self.floor) * ~np.array(window.attached)
-        if not np.isfinite(in_time + rough.max()):
+        if not np.isfinite(in_time + unresolved.max()):
             self._shorten(width / 3, "its equations are singular")
             return
 
@@ -5458,8 +4387,8 @@ class ForwardMarch:
             self._shorten(max(0.8 * ideal, width / 20), "the density changes too fast")
             if in_time > 100:
                 return
-        if max(in_time, rough.max(), 10 * leaks.max()) > 1:
-            self._refine(step, rough.max(axis=0))
+        if max(in_time, unresolved.max(), 10 * leaks.max()) > 1:
+            self._refine(step, unresolved.max(axis=0))
         else:
             # Time scales often grow or shrink steadily, so the trend is carried on.
             trend, self.ideal = np.clip(np.sqrt(ideal / self.ideal), 0.8, 1.6), ideal
@@ -5467,14 +4396,16 @@ class ForwardMarch:
             diffusion_time = self._advance(step, mean, spread)
             self.window = replace(window, ends=step.ends[:, -1], series=series[-1])
             slack = (
-                np.minimum(allowed[-1], self.error * level[-1]) * (rough[-1] < 0.03) / (300 if onset else 30)
+                np.minimum(allowed[-1], self.error * level[-1])
+                * (unresolved[-1] < 0.03)
+                / (300 if onset else 30)
             )
-            self._refine(step, 3 * rough[-1])
-            self.window = self.window.merged(np.repeat(slack, 1 + (3 * rough[-1] > 1)))
+            self._refine(step, 3 * unresolved[-1])
+            self.window = self.window.merged(np.repeat(slack, 1 + (3 * unresolved[-1] > 1)))
             for side in (0, 1):
                 # After a small jump outwards, paths reach the boundary again sooner than a leak would show.
                 is_awaited = (
-                    self.jumps[side] < 0 and self.t < self.problem.stops[self.stretch - 1] + self.quiet
+                    self.jumps[side] < 0 and self.t < self.problem.breakpoints[self.stretch - 1] + self.quiet
                 )
                 if leaks[side] <= 1e-3 and not (is_awaited and side in self.sides):
                     self.window = self.window.trimmed(side, 1e-4 * min(self.error * self.floor, mass[-1]))
@@ -5485,13 +4416,13 @@ class ForwardMarch:
             if leaks[side] > 1e-3:
                 self.window = self.window.widened(side, self._limits(np.array([self.t]))[0, side, 0])
 
-    def _refine(self, step: GalerkinStep, rough: Array) -> None:
-        if rough.max() > 1:
-            x = step.x[-1, np.argmax(rough)]
+    def _refine(self, step: GalerkinStep, unresolved: Array) -> None:
+        if unresolved.max() > 1:
+            x = step.x[-1, np.argmax(unresolved)]
             self.obstacle = f"the density or a coefficient is too sharp near x = {x.mean():g}"
-            if len(rough) > _FORWARD_MAX_ELEMENTS or np.ptp(x) < 1e-14 * abs(x[0]):
+            if len(unresolved) > _FORWARD_MAX_ELEMENTS or np.ptp(x) < 1e-14 * abs(x[0]):
                 self._refuse(self.obstacle)
-            self.window = self.window.split(rough > 1)
+            self.window = self.window.split(unresolved > 1)
 
     def _advance(self, step: GalerkinStep, mean: Array, spread: Array) -> float:
         """Moves the clock and the frame. Returns about the time that diffusion takes to cross the density."""
@@ -5501,7 +4432,7 @@ class ForwardMarch:
         centre, size = step.ends[0] + mean * step.spans, spread * step.spans
         rate = (1 - (size[-2] / size[-1]) ** 2) / (2 * lag)
         self.motion = (centre[-1], (centre[-1] - centre[-2]) / lag, rate)
-        if not problem.autonomous and self.t != problem.stops[self.stretch]:
+        if not problem.autonomous and self.t != problem.breakpoints[self.stretch]:
             self._require_still_regular()
         middle = np.searchsorted(np.cumsum(window.shares)[:-1], mean[-1])
         return step.crossing[-1, middle] * (spread[-1] / window.shares[middle]) ** 2 / 2
@@ -5524,7 +4455,7 @@ _ONSET_TERMS = 5  # of the series in the square root of time that follows a kink
 
 class ForwardExits(NamedTuple):
     densities: list[Pieces]  # in the order of the problem's signs
-    taken: Array  # [stop, lower or upper]: the mass that a jump takes
+    taken: Array  # [breakpoint, lower or upper]: the mass that a jump takes
     peak: float  # the highest density, leaving out each fall from infinity after an inward jump
 
     def probe_times(self) -> Array:
@@ -5559,15 +4490,15 @@ class ExitMarch(ForwardMarch):
         self.falling = np.zeros(2, dtype=bool)  # from the infinite density after an inward jump
 
     def exits(self) -> ForwardExits:
-        problem, taken = self.problem, np.zeros((len(self.problem.stops), 2))
-        for k, stop in enumerate(problem.stops):
+        problem, taken = self.problem, np.zeros((len(self.problem.breakpoints), 2))
+        for k, edge in enumerate(problem.breakpoints):
             if k and problem.kinks[k - 1]:
-                self._cross_kink(stop)
-            while self.t < stop and self._survives():
-                self._try_towards(stop)
-            if self.t < stop:
+                self._cross_kink(edge)
+            while self.t < edge and self._survives():
+                self._try_towards(edge)
+            if self.t < edge:
                 break
-            taken[k], goes_on = self._pass_stop()
+            taken[k], goes_on = self._pass_breakpoint()
             if not goes_on:
                 break
         rows, powers, singular = (
@@ -5581,7 +4512,7 @@ class ExitMarch(ForwardMarch):
             Pieces(np.array(self.edges), powers, rows[:, side], singular[side] if singular.any() else None)
             for side in (int(sign > 0) for sign in problem.signs)
         ]
-        mean = sum(density.total for density in densities) / problem.stops[-1]
+        mean = sum(density.total for density in densities) / problem.breakpoints[-1]
         return ForwardExits(densities, taken, max(self.highest, mean / 2, 1e-300))
 
     def _floor(self, peak: float, time: float, stretch: int) -> float:
@@ -5605,7 +4536,7 @@ class ExitMarch(ForwardMarch):
         self.peak = max(self.peak, self.highest)
         self.floor = self._floor(self.peak, max(self.quiet, min(diffusion_time, self.t)), self.stretch)
 
-    def _cross_kink(self, stop: float) -> None:
+    def _cross_kink(self, edge: float) -> None:
         """Adds one piece in the square root of time, fitted to the ends of doubling steps."""
         begin, count, window = self.t, len(self.edges), self.window
         singular = (self.jumps > 0) & window.attached
@@ -5619,10 +4550,10 @@ class ExitMarch(ForwardMarch):
         bursts = window.series[[0, -1], [0, 1]] / np.ptp(window.ends) * np.sqrt(after / (2 * np.pi))
         falling = self.falling | singular
         saved = (self.t, window, self.motion, self.floor, self.peak, self.highest)
-        span = min(self.width * self.error**0.4, stop - begin)
+        span = min(self.width * self.error**0.4, edge - begin)
         while True:
             self.falling = np.ones(2, dtype=bool)  # the first steps are too rough to set a peak
-            lags, fluxes = self._leave_kink(span, stop)
+            lags, fluxes = self._leave_kink(span, edge)
             v = np.sqrt(np.r_[0.0, lags[-_ONSET_TERMS - 1 :]] / lags[-1])
             factors = np.where(singular, v[:, None], 1.0)
             samples = np.vstack((first, fluxes[-_ONSET_TERMS - 1 :])) * factors
@@ -5663,7 +4594,7 @@ class Slab(NamedTuple):
     ends: Array  # of the strip, at the end
     series: Array  # [0 and the stages of the last part, term] of the density per unit of the strip's width
     flux: Array  # [side, stage]
-    miss: float = 0.0  # how far the flux is from what it is known to be, as at the end of the last step
+    residual: float = 0.0  # how far the flux is from what it is known to be, as at the end of the last step
     log_scale: float = 0.0  # the last series and the last flux are over its exponential
 
 
@@ -5707,8 +4638,8 @@ class SlabScheme(NamedTuple):
         if slab is None:
             return None
         first = last.flux[:, -1] if power == 1 else self._flux_after_kink(last, stretch)
-        miss = np.abs(slab.flux @ self.rule.to_start - first).max()
-        return slab._replace(miss=miss, log_scale=last.log_scale - decay * (end - last.end))
+        residual = np.abs(slab.flux @ self.rule.to_start - first).max()
+        return slab._replace(residual=residual, log_scale=last.log_scale - decay * (end - last.end))
 
     def fitted(self, last: Slab, end: float, stretch: int) -> Slab | None:
         """After a sharp kink: short steps, and a series in the square root of time through the later ones.
@@ -5730,8 +4661,10 @@ class SlabScheme(NamedTuple):
         known = basis(np.sqrt(np.concatenate(lags[-_KINK_FITTED:]) / width))
         changes = (np.hstack(fluxes[-_KINK_FITTED:]) - first).T
         series = np.linalg.lstsq(known, changes)[0]
-        miss = 3 * np.abs(known @ series - changes).max()
-        return slab._replace(power=2, flux=first + (basis(self.rule.points[1:]) @ series).T, miss=miss)
+        residual = 3 * np.abs(known @ series - changes).max()
+        return slab._replace(
+            power=2, flux=first + (basis(self.rule.points[1:]) @ series).T, residual=residual
+        )
 
     def _flux_after_kink(self, last: Slab, stretch: int) -> Array:
         branches = (self.problem.branch(own) for own in (stretch, stretch - 1))
@@ -5744,8 +4677,10 @@ class SlabScheme(NamedTuple):
         x = low + (high - low) * np.concatenate((self.element.nodes, _SLAB_PROBES))
         values = forward_coefficients(self.problem, slab.end, x, self.problem.branch(stretch))[:2]
         drift, variance = np.abs(values[:, :count] @ _to_slab_probes(count) - values[:, count:]).max(axis=1)
-        least, miss = values[1].min(), drift * (high - low) + variance
-        if not (miss <= max(self.error, 1e-10) * least and least > _SLAB_LEAST_VARIANCE * values[1].max()):
+        least, residual = values[1].min(), drift * (high - low) + variance
+        if not (
+            residual <= max(self.error, 1e-10) * least and least > _SLAB_LEAST_VARIANCE * values[1].max()
+        ):
             raise NotAStrip
 
     def _slab(
@@ -5787,19 +4722,22 @@ class SlabScheme(NamedTuple):
         If the operator changed only by a factor, the stages would decouple. That case corrects a residual.
         """
         values, slopes, mass = self.element.values, self.element.slopes, self.element.mass
-        pace = diffusivity.sum(axis=1, keepdims=True)
+        inverse_scale = diffusivity.sum(axis=1, keepdims=True)
         mean_velocity, mean_diffusivity = (
-            (own / pace).mean(axis=0)[:, None] for own in (velocity, diffusivity)
+            (own / inverse_scale).mean(axis=0)[:, None] for own in (velocity, diffusivity)
         )
         typical = slopes[:, 2:].T @ (mean_diffusivity * slopes[:, 2:] - mean_velocity * values[:, 2:])
-        derivative = self.rule.derivative[:, 1:] - fading * np.eye(len(pace))
-        rates, modes = np.linalg.eig(derivative / pace)
+        derivative = self.rule.derivative[:, 1:] - fading * np.eye(len(inverse_scale))
+        rates, modes = np.linalg.eig(derivative / inverse_scale)
         # One of each conjugate pair is enough.
         kept = rates.imag >= 0
-        into, back = np.linalg.inv(modes)[kept] / pace.T, modes[:, kept] * (1 + (rates.imag > 0))[kept]
+        into, back = (
+            np.linalg.inv(modes)[kept] / inverse_scale.T,
+            modes[:, kept] * (1 + (rates.imag > 0))[kept],
+        )
         factors = [zgetrf(typical + complex(rate) * mass[2:, 2:])[:2] for rate in rates[kept]]
 
-        changes, size = np.zeros((len(pace), len(first))), np.inf
+        changes, size = np.zeros((len(inverse_scale), len(first))), np.inf
         allowed = max(self.error / 100, 1e-14) * np.abs(first).max()
         for _ in range(_SLAB_ITERATIONS):
             series = first + changes
@@ -5822,7 +4760,7 @@ class SlabScheme(NamedTuple):
 
 _STRIP_MAX_DEGREE = 130  # beyond it, elements are cheaper
 _STRIP_MAX_STAGES = 14  # beyond it, decoupling the finer scheme's stages loses too many digits
-_STRIP_ATTEMPTS, _STRIP_ATTEMPTS_PER_STOP = 300, 30
+_STRIP_ATTEMPTS, _STRIP_ATTEMPTS_PER_BREAKPOINT = 300, 30
 _STRIP_REJECTIONS = 7  # in a row; a smooth solution never needs a step that much shorter
 _STRIP_LOOSEST = 1e-5  # a larger error would save little, and blunt the checks
 
@@ -5850,7 +4788,7 @@ class StripMarch:
         self.problem, self.error, self.is_fading = problem, error, False
         tail = math.sqrt(-2 * math.log(error))  # the deviations beyond which a Gaussian is negligible
         quiet, sharpness = _strip_opening(problem, tail + 1.6)
-        self.opened = min(quiet, problem.stops[0])
+        self.opened = min(quiet, problem.breakpoints[0])
         degree = max(sharpness * np.sqrt(quiet / self.opened) * (tail + 0.6), for_kinks * tail**2)
         self.peak = 1e-3 / quiet  # until one is seen: a tenth of what Brownian motion would have
         while True:
@@ -5860,7 +4798,7 @@ class StripMarch:
                 break
             self.opened, degree = 0.9 * self.opened, 1.25 * degree
         self.width = self.opened
-        self.attempts = _STRIP_ATTEMPTS + _STRIP_ATTEMPTS_PER_STOP * len(problem.stops)
+        self.attempts = _STRIP_ATTEMPTS + _STRIP_ATTEMPTS_PER_BREAKPOINT * len(problem.breakpoints)
 
     def _schemes(self, least_degree: float) -> list[SlabScheme]:
         if not least_degree < _STRIP_MAX_DEGREE:
@@ -5886,9 +4824,9 @@ class StripMarch:
 
     def _stretch_after(self, t: float) -> tuple[int, int]:
         """The stretch of a step from t, and its power: after a kink a flux starts like a square root."""
-        stops, kinks = self.problem.stops, self.problem.kinks
-        stretch = int(stops.searchsorted(t, "right"))
-        return stretch, 2 if stretch and stops[stretch - 1] == t and kinks[stretch - 1] else 1
+        breakpoints, kinks = self.problem.breakpoints, self.problem.kinks
+        stretch = int(breakpoints.searchsorted(t, "right"))
+        return stretch, 2 if stretch and breakpoints[stretch - 1] == t and kinks[stretch - 1] else 1
 
     def _decay(self, last: Slab) -> float:
         """The rate at which the survivors fade, once the exits are no longer wanted."""
@@ -5897,42 +4835,46 @@ class StripMarch:
     def _window(self, slab: Slab) -> DensityWindow:
         return DensityWindow(slab.ends, (True, True), np.ones(1), slab.series[-1:])
 
-    def _excess(self, slab: Slab | None) -> float:
+    def _error_ratio(self, slab: Slab | None) -> float:
         """A coarse slab's error in time, over what is allowed."""
         if slab is None:
             return 1e4
         rule, size = self.schemes[0].rule, np.abs(slab.series).max(axis=1).min()
         # The end of a step is far more accurate than its inside, so the state gets a wider margin.
         in_state = np.abs(rule.last_term @ slab.series).max() / (size * self.error**0.7)
-        in_flux = max(np.abs(slab.flux @ rule.fit[-1]).max() / 3, slab.miss)
+        in_flux = max(np.abs(slab.flux @ rule.fit[-1]).max() / 3, slab.residual)
         return max(in_state, in_flux / (0.5 * self.error * max(self.peak, slab.flux.max())), 1e-30)
 
     def _advance(self) -> None:
         (coarse, fine), (last, last_fine) = self.schemes, self.steps[-1]
         stretch, power = self._stretch_after(last.end)
-        stop, decay = self.problem.stops[stretch], self._decay(last) if power == 1 else 0.0
+        edge, decay = self.problem.breakpoints[stretch], self._decay(last) if power == 1 else 0.0
         take = partial(SlabScheme.following, power=power, stretch=stretch, decay=decay)
         for attempt in range(min(_STRIP_REJECTIONS, self.attempts)):
             self.attempts -= 1
-            left = stop - last.end
-            end = stop if left < 1.15 * self.width else last.end + min(self.width, left / 2)
-            excess = self._excess(slab := take(coarse, last, end))
-            if excess > 1 and power == 2 and attempt == 0:
+            left = edge - last.end
+            end = edge if left < 1.15 * self.width else last.end + min(self.width, left / 2)
+            error_ratio = self._error_ratio(slab := take(coarse, last, end))
+            if error_ratio > 1 and power == 2 and attempt == 0:
                 take = partial(SlabScheme.fitted, stretch=stretch)
                 continue
-            finer = take(fine, last_fine, end) if excess <= 1 else None
+            finer = take(fine, last_fine, end) if error_ratio <= 1 else None
             if slab and finer and power == 2:
                 # Close to a kink, only the finer scheme shows how far off the coarser is.
                 between = legendre_values(fine.rule.points[1:], len(coarse.rule.fit)) @ coarse.rule.fit
                 difference = np.abs(slab.flux @ between.T - finer.flux).max()
-                excess = max(excess, difference / (0.6 * self.error * max(self.peak, slab.flux.max())))
-            factor = min(max(0.85 * excess ** (-power / (len(coarse.rule.fit) - 2)), 0.1), 4.0)
-            self.width = max((end - last.end) * factor, self.width if excess <= 1 and end == stop else 0.0)
-            if slab is None or excess > 1:
+                error_ratio = max(
+                    error_ratio, difference / (0.6 * self.error * max(self.peak, slab.flux.max()))
+                )
+            factor = min(max(0.85 * error_ratio ** (-power / (len(coarse.rule.fit) - 2)), 0.1), 4.0)
+            self.width = max(
+                (end - last.end) * factor, self.width if error_ratio <= 1 and end == edge else 0.0
+            )
+            if slab is None or error_ratio > 1:
                 continue
             coarse.require_smooth(slab, stretch)
-            size, rough = np.abs(slab.series[-1]).max(), coarse.element.roughness(slab.series[-1])
-            if finer is None or size < 1e-200 or rough > 10 * self.error * size:
+            size, unresolved = np.abs(slab.series[-1]).max(), coarse.element.roughness(slab.series[-1])
+            if finer is None or size < 1e-200 or unresolved > 10 * self.error * size:
                 raise NotAStrip
             self.steps.append([slab, finer])
             self.peak = max(self.peak, slab.flux.max())
@@ -5950,16 +4892,16 @@ class StripMarch:
         """The exits, and an estimate of their error on the scale of tol."""
         problem = self.problem
         gains = forward_gains(problem, float(np.ptp(forward_reach(problem))))
-        while (last := self.steps[-1][1]).end < problem.stops[-1]:
+        while (last := self.steps[-1][1]).end < problem.breakpoints[-1]:
             left = max(np.abs(last.series[-1]).sum(), np.abs(last.flux[:, -1]).max() / self.peak)
             if left * gains[self._stretch_after(last.end)[0]] < self.error / 100:
                 break
             self._advance()
         self.is_fading, slabs = True, [step[1] for step in self.steps]
-        peak, taken = max(slab.flux.max() for slab in slabs), np.zeros((len(problem.stops), 2))
+        peak, taken = max(slab.flux.max() for slab in slabs), np.zeros((len(problem.breakpoints), 2))
         coarse, fine = (ForwardExits(self._pieces(which), taken, peak) for which in (0, 1))
         # Both schemes leave out what exits during the opening, and may miss a kink alike.
-        unseen = max([np.abs(slabs[0].flux[:, -1]).max(), *(slab.miss for slab in slabs)]) / peak
+        unseen = max([np.abs(slabs[0].flux[:, -1]).max(), *(slab.residual for slab in slabs)]) / peak
         return fine, max(fine.difference(coarse)[0], unseen) if peak > 0 else math.inf
 
     def survivors(self, t: float) -> list[Survivors]:
@@ -6013,12 +4955,12 @@ _FORWARD_RAREST = 1e-100
 
 
 def _is_ever_watched(problem: ForwardProblem) -> bool:
-    stretches = range(len(problem.stops))
+    stretches = range(len(problem.breakpoints))
     return not all(np.isinf(forward_levels(problem, problem.branch(k), k)).all() for k in stretches)
 
 
 def _marched_exits(problem: ForwardProblem, tol: float) -> tuple[ForwardExits, float]:
-    horizon = float(problem.stops[-1])
+    horizon = float(problem.breakpoints[-1])
     error, mass, peak, work = min(2 * tol, 1e-5), 1.0, 1 / horizon, FORWARD_WORK
     coarse = None
     while True:
@@ -6099,17 +5041,17 @@ class SurvivorMarch(ForwardMarch):
         return self.log_scale < _LOG_EXTINCT
 
     def stepped(self, goal: float) -> "SurvivorMarch":
-        """A copy that has come nearer to `goal`, or has passed the stop at which this one stands."""
-        march, stops = copy.copy(self), self.problem.stops
-        end = min(goal, stops[self.stretch])
+        """A copy that has come nearer to `goal`, or has passed the breakpoint at which this one stands."""
+        march, breakpoints = copy.copy(self), self.problem.breakpoints
+        end = min(goal, breakpoints[self.stretch])
         if self.at_kink:
             march.at_kink, march.decay = False, 0.0
             march._leave_kink(min(self.width * self.error**0.2, end - self.t), end)
         while march.t == self.t < end:
             march._try_towards(end)
-        if march.t == stops[self.stretch]:
+        if march.t == breakpoints[self.stretch]:
             march.at_kink = bool(self.problem.kinks[self.stretch])
-            march._rescale(0.0 if march._pass_stop()[1] else -math.inf)
+            march._rescale(0.0 if march._pass_breakpoint()[1] else -math.inf)
         return march
 
     def survivors(self) -> Survivors:
@@ -6123,25 +5065,27 @@ def survivors_difference(coarse: Survivors, fine: Survivors, walls: list[float])
         [(own.edges[:-1, None] + np.diff(own.edges)[:, None] * z).ravel() for own in (coarse, fine)]
     )
     values, width = fine.density(x), np.ptp(fine.edges)
-    misses = np.abs(coarse.density(x) * np.exp(coarse.log_scale - fine.log_scale) - values)
+    residuals = np.abs(coarse.density(x) * np.exp(coarse.log_scale - fine.log_scale) - values)
     peak_counts = np.ones(len(x), dtype=bool)
     for wall in filter(math.isfinite, walls):
         clearance = np.abs(x - wall) / width
         near, far = np.abs(
             fine.density(wall + np.sign(x[0] + x[-1] - 2 * wall) * width * np.array([1e-7, 1e-4]))
         )
-        misses *= np.minimum(clearance / _WALL_SHARE, 1.0) if near > 2 * far else 1.0
-        misses[clearance < _WALL_ZONE] = 0.0
+        residuals *= np.minimum(clearance / _WALL_SHARE, 1.0) if near > 2 * far else 1.0
+        residuals[clearance < _WALL_ZONE] = 0.0
         peak_counts &= clearance > _WALL_SHARE / 10
-    return float((misses / np.maximum(values, values[peak_counts].max())).max())
+    return float((residuals / np.maximum(values, values[peak_counts].max())).max())
 
 
 def log_survival_bound(problem: ForwardProblem, t: float) -> float:
     """Chernoff's bound on ending inside either boundary, sharp where a drift sweeps all paths out."""
     least, most, spread = 0.0, 0.0, 0.0  # integrals of the extreme drifts, and of the highest variance
-    last = int(np.searchsorted(problem.stops, t))
+    last = int(np.searchsorted(problem.breakpoints, t))
     far = np.geomspace(1e-12, 1e24, 145)[:, None] + np.zeros(64)
-    for stretch, (begin, end) in enumerate(zip(np.append(0.0, problem.stops), [*problem.stops[:last], t])):
+    for stretch, (begin, end) in enumerate(
+        zip(np.append(0.0, problem.breakpoints), [*problem.breakpoints[:last], t])
+    ):
         times, branch = begin + (end - begin) * gauss_rule(64)[0], problem.branch(stretch)
         low, high = forward_limits(problem, times, branch)[0]
         across = low + (high - low) * np.linspace(0, 1, 257)[:, None]
@@ -6151,7 +5095,9 @@ def log_survival_bound(problem: ForwardProblem, t: float) -> float:
         drift[unreachable] = variance[unreachable] = np.nan
         extremes = np.array([np.fmin.reduce(drift), np.fmax.reduce(drift), np.fmax.reduce(variance)])
         least, most, spread = (least, most, spread) + extremes @ gauss_rule(64)[1] * (end - begin)
-    low, high = forward_levels(problem, t, last + bool(t == problem.stops[last] and problem.kinks[last]))
+    low, high = forward_levels(
+        problem, t, last + bool(t == problem.breakpoints[last] and problem.kinks[last])
+    )
     beyond = np.fmax.reduce([problem.start[0] + least - high, low - problem.start[1] - most, 0.0])
     return float(np.fmin(-(beyond**2) / (2 * spread), 0.0))
 
@@ -6174,10 +5120,10 @@ class MarchedSurvivors:
             while (
                 not steps[-1].is_extinct and steps[-1].t + 1.1 * steps[-1].width * (not steps[-1].at_kink) < t
             ):
-                steps = [*steps, steps[-1].stepped(problem.stops[-1])]
+                steps = [*steps, steps[-1].stepped(problem.breakpoints[-1])]
             self.passes[key] = steps
             march = copy.copy(steps[bisect_right(steps, t, key=lambda own: own.t) - 1])
-        kinks = problem.stops[(problem.kinks > 0) & (problem.stops < t)]
+        kinks = problem.breakpoints[(problem.kinks > 0) & (problem.breakpoints < t)]
         march.quiet = min(march.quiet, t - kinks.max(initial=0.0))
         while march.t < t and not march.is_extinct:
             march = march.stepped(t)
@@ -6223,7 +5169,7 @@ class MarchedSurvivors:
 
 
 @dataclass(eq=False)
-class ForwardSolver(SolverBase):
+class ForwardMethod(Method):
     signs: tuple[int, ...]
 
     def problem(self, case: Case) -> ForwardProblem:
@@ -6239,14 +5185,14 @@ class ForwardSolver(SolverBase):
             signs=self.signs,
             start=geometry.start(*values),
             start_density=None if geometry.random_start is None else start_density,
-            stops=case.stops,
+            breakpoints=case.breakpoints,
             kinks=case.kinks,
             autonomous=geometry.is_autonomous,
             t0=geometry.t0,
             start_cuts=case.start_cuts,
         )
 
-    def solve_case(self, case: Case) -> ExitLaw:
+    def solve(self, case: Case) -> ExitLaw:
         geometry, problem = self.geometry, self.problem(case)
         geometry.check_start(case, self.signs)
         geometry.check_formulas(case, with_process=False)
@@ -6260,50 +5206,49 @@ class ForwardSolver(SolverBase):
     def _atoms(self, problem: ForwardProblem, taken: Array) -> tuple[Atom, ...]:
         atoms = []
         for k in map(int, np.flatnonzero(problem.kinks == JUMP)):
-            (levels, jumps), stop = forward_jump(problem, k), float(problem.stops[k])
-            if np.subtract(*forward_levels(problem, stop, k)) >= 0:
+            (levels, jumps), edge = forward_jump(problem, k), float(problem.breakpoints[k])
+            if np.subtract(*forward_levels(problem, edge, k)) >= 0:
                 break
             for name, side in zip(self.geometry.sides, (int(sign > 0) for sign in self.signs)):
                 if jumps[side] > 0:
-                    atoms.append(Atom(stop, name, max(float(taken[k, side]), 0.0)))
+                    atoms.append(Atom(edge, name, max(float(taken[k, side]), 0.0)))
             if levels[0] >= levels[1]:
                 break
         return tuple(atoms)
 
-    def restricted(self, side: int, sign: int, from_other: bool = False) -> "ForwardSolver":
-        recipe = (ForwardSolver.restricted, (self, side, sign, from_other))
-        return ForwardSolver(self.geometry.restricted(side, from_other), (sign,), recipe=recipe)
+    def restricted(self, side: int, sign: int, from_other: bool) -> Method:
+        return ForwardMethod(self.geometry.restricted(side, from_other), (sign,))
 
 
 @dataclass(eq=False)
 class ForwardSurvivors:
     """Solves again when asked, so that an ordinary solve neither keeps nor resolves more than its exits."""
 
-    solver: ForwardSolver
+    method: ForwardMethod
     case: Case
     exits: ExitLaw
     _lock: Lock = field(default_factory=Lock)  # the quick march goes on as later times are asked for
 
     def __reduce__(self) -> tuple:
-        return ForwardSurvivors, (self.solver, self.case, self.exits)
+        return ForwardSurvivors, (self.method, self.case, self.exits)
 
     @cached_property
     def _closing(self) -> float:
-        solver = self.solver
-        return min(solver.geometry.meeting_time(self.case), forward_emptying(solver.problem(self.case)))
+        method = self.method
+        return min(method.geometry.meeting_time(self.case), forward_emptying(method.problem(self.case)))
 
     @cached_property
     def _quick(self) -> tuple | None:
-        return solve_strip(self.solver.problem(self.case), self.case.tol)
+        return solve_strip(self.method.problem(self.case), self.case.tol)
 
     @cached_property
     def _marched(self) -> MarchedSurvivors:
-        return MarchedSurvivors(self.solver.problem(self.case), self.case.tol)
+        return MarchedSurvivors(self.method.problem(self.case), self.case.tol)
 
     def __call__(self, elapsed: float) -> Survivors:
-        exits, stops = self.exits, self.case.stops
-        # The user's time of a stop may be a few roundings away from it.
-        nearest = stops[np.argmin(np.abs(stops - elapsed))]
+        exits, breakpoints = self.exits, self.case.breakpoints
+        # The user's time of a breakpoint may be a few roundings away from it.
+        nearest = breakpoints[np.argmin(np.abs(breakpoints - elapsed))]
         if abs(nearest - elapsed) <= 4 * np.spacing(abs(exits.t0) + elapsed):
             elapsed = float(nearest)
         if elapsed >= self._closing:
@@ -6320,87 +5265,371 @@ class ForwardSurvivors:
 
 
 # ----------------------------------------------------------------------------------------------------
-# The array operations that the marching is written in.
+# The law of a Gaussian process's distance from the middle of its boundaries.
 #
-# The Numba target replaces each with a loop: NumPy's own slicing, broadcasting and reductions would make its
-# compilation several times longer.
+# With a drift of `lean` times the noise, a path at some distance is on the favoured side or on the other with
+# odds exp(2 lean distance), whatever its past. So the distance is a diffusion, and its kernel is a mixture of
+# the process's own from the two mirror images. The rows of its table are those of `folded_coefficients`.
+
+FOLDED_FACTORS = ("velocity", "local_noise", "half_width", "lean")
 
 
-def matrix_product(left: Array, right: Array) -> Array:
-    return left.dot(right)
+def _folded_terms(offset: Any, variance: Any, half_width: Any, lean: Any) -> tuple[Any, Any, Any, Any]:
+    """The density from the favoured image, the other's over that, the images' distance, and 1/variance."""
+    inverse_sd, size = 1.0 / np.sqrt(variance), np.abs(lean)
+    precision, apart = inverse_sd * inverse_sd, 2.0 * np.abs(half_width - offset - size * variance)
+    odds = (1.0 + exp(-2.0 * size * half_width)) / (1.0 + exp(-size * apart))
+    favoured = 0.3989422804014327 * odds * inverse_sd * exp(-0.5 * offset * offset * precision)
+    return favoured, exp(-apart * half_width * precision), apart, precision
 
 
-def stacked_products(left: Array, stack: Array) -> Array:
-    return left @ stack
+def folded_psi(
+    offset: Any, variance: Any, velocity: Any, local_noise: Any, half_width: Any, lean: Any
+) -> Any:
+    favoured, other, apart, precision = _folded_terms(offset, variance, half_width, lean)
+    return (
+        0.5
+        * favoured
+        * (velocity * (1.0 + other) - local_noise * precision * (offset + other * (offset + apart)))
+    )
 
 
-def affine(offset: float, scale: float, vector: Array) -> Array:
-    return offset + scale * vector
+def folded_density(
+    offset: Any, variance: Any, velocity: Any, local_noise: Any, half_width: Any, lean: Any
+) -> Any:
+    favoured, other, _, _ = _folded_terms(offset, variance, half_width, lean)
+    return favoured * (1.0 + other)
 
 
-def scaled_corner(scale: float, matrix: Array, rows: int, columns: int) -> Array:
-    return scale * matrix[:rows, :columns]
+def folded_exponent(
+    offset: Any, variance: Any, velocity: Any, local_noise: Any, half_width: Any, lean: Any
+) -> Any:
+    return 0.5 * offset * offset / variance
 
 
-def scaled_rows(scale: float, weights: Array, matrix: Array) -> Array:
-    return (scale * weights)[:, None] * matrix
+def folded_beyond(
+    offset: Any, variance: Any, velocity: Any, local_noise: Any, half_width: Any, lean: Any
+) -> Any:
+    size, scale = np.abs(lean), 1.0 / np.sqrt(2.0 * variance)
+    apart = 2.0 * np.abs(half_width - offset - size * variance)
+    odds, across = exp(-size * apart), 2.0 * half_width - offset
+    other = erfc((offset + apart) * scale) + erfc((across - apart) * scale)
+    return 0.5 * (erfc(offset * scale) + erfc(across * scale) + odds * other) / (1.0 + odds)
 
 
-def combine_into(out: Array, base: Array, multiple: float, other: Array) -> None:
-    np.add(base, multiple * other, out=out)
+def folded_law_loop(offsets: Any, variances: Any, column: Any, out: Any, count: int, selector: int) -> None:
+    factors = (column[5], column[6], column[7], column[8])
+    if selector == 0:
+        for k in range(count):
+            out[k] = folded_psi(offsets[k], variances[k], *factors)
+    elif selector == 2:
+        for k in range(count):
+            out[k] = folded_density(offsets[k], variances[k], *factors)
+    elif selector == 4:
+        for k in range(count):
+            out[k] = folded_exponent(offsets[k], variances[k], *factors)
+    else:
+        for k in range(count):
+            out[k] = folded_beyond(offsets[k], variances[k], *factors)
 
 
-def copy_into(vector: Array, first: int, matrix: Array) -> None:
-    vector[first : first + matrix.size] = matrix.ravel()
+# ----------------------------------------------------------------------------------------------------
+# Where things stand in a table of coefficients and in a set of history nodes. Code generation reads this too.
+#
+# With n boundaries, a table has a column per time, and the rows
+#
+#     n rates | noise | alpha | n distances from the start | pace | n values of each of the kernel's factors
+#
+# so that the rows before the distances are those of the linear flow. History nodes, the quadrature nodes of the
+# integral over the past, have a column each, and the rows
+#
+#     n masses | n offsets | variance
+#
+# A history node left boundary j with mass[j], and its mean now lies offset[j] below that boundary. The start is a set
+# of history nodes too, but with one mean each, whose offset to every boundary is kept, and with its mass in row 0.
 
 
-def spliced(into: Array, first: int, last: int, other: Array, begin: int, end: int) -> Array:
-    """`into`, with its columns first:last replaced by the other's begin:end."""
-    return np.concatenate((into[:, :first], other[:, begin:end], into[:, last:]), axis=1)
+class Rows(NamedTuple):
+    """The first row of each quantity in a table. A boundary's own row is that plus its index."""
+
+    sides: int
+    noise: int
+    alpha: int
+    distance: int
+    inverse_scale: int
+    factor: int  # factor k of boundary j is at factor + k * sides + j
+    local_noise: int  # the factor that is the process's own noise on the boundary
+    total: int
 
 
-def row_maxima(rows: Array) -> Any:
-    """The largest magnitude in each row; NaN if the row holds one."""
-    return np.maximum.reduce(np.abs(rows), axis=1).tolist()
+def table_rows(sides: int, factors: Sequence[str]) -> Rows:
+    first = 2 * sides + 3
+    local_noise, total = first + factors.index("local_noise") * sides, first + len(factors) * sides
+    return Rows(sides, sides, sides + 1, sides + 2, 2 * sides + 2, first, local_noise, total)
 
 
-def largest_size(rows: Array) -> float:
-    return float(np.maximum.reduce(np.abs(rows), axis=None))
+def in_row_order(
+    rates: Sequence,
+    noise: Any,
+    alpha: Any,
+    distances: Sequence,
+    inverse_scale: Any,
+    factors: Sequence[Sequence],
+) -> tuple:
+    """`rates`, `distances` and each of `factors` have an entry per boundary."""
+    return (
+        *rates,
+        noise,
+        alpha,
+        *distances,
+        inverse_scale,
+        *(value for factor in factors for value in factor),
+    )
 
 
-def smallest(vector: Array) -> float:
-    return min(vector.tolist())
+# ----------------------------------------------------------------------------------------------------
+# A model with its parameter values, as the marching sees it. Times are counted from the start.
+
+KERNEL, DENSITY, EXPONENT, BEYOND = 0, 1, 2, 3
+_RADIAL_COST, _SUPPLIED_COST = 8.0, 3.0  # of a kernel value, in Gaussian ones; for the limit on work
 
 
-def least_difference(high: Array, low: Array) -> float:
-    return min((high - low).tolist())
+class Problem(NamedTuple):
+    formulas: Any  # a Formulas, or the addresses of its compiled loops
+    parameters: Any
+    signs: Array  # -1 for a boundary below the start, +1 for one above
+    pairs: Indices  # [pair, 2]: to which boundary, from which; kernels that are identically zero are absent
+    rows: Rows
+    has_leak: bool  # False where alpha is identically zero
+    is_regular: bool  # False where a self-kernel may be singular
+    has_cdf: bool
+    is_gaussian: bool
+    value_cost: float  # of one kernel value, in Gaussian ones
 
 
-def largest(vector: Array) -> float:
-    return max(vector.tolist())
+@dataclass(frozen=True)
+class Formulas:
+    """The generated functions, and what the derivation knows about them."""
+
+    coefficients: Callable[..., tuple]
+    laws: tuple[Callable[..., Any], ...]  # indexed by KERNEL, DENSITY, EXPONENT and, if there is one, BEYOND
+    factors: tuple[str, ...]  # the arguments that follow offset and variance
+    signs: tuple[int, ...]
+    zero_self_kernels: tuple[bool, ...]
+    has_leak: bool
+    is_regular: bool
+    is_radial: bool = False  # the coordinate ends at 0
+    is_supplied: bool = False  # the coordinate is x, and the variance is the lag
+    covers_line: bool = True  # False: the law holds only between two boundaries
+    coefficient_derivatives: Callable[..., tuple] | None = None
+    kernel_partials: Callable[..., tuple] | None = None
+    loops: Loops | None = None  # on the Numba target
+
+    @cached_property
+    def rows(self) -> Rows:
+        return table_rows(len(self.signs), self.factors)
+
+    @cached_property
+    def pairs(self) -> Indices:
+        sides = range(len(self.signs))
+        live = [(i, j) for i in sides for j in sides if i != j or not self.zero_self_kernels[i]]
+        return np.array(live, dtype=np.int64).reshape(-1, 2)
+
+    @cached_property
+    def incidence(self) -> tuple[Indices, Indices, Array, Array]:
+        """Each pair's target and origin; target minus origin; and how pairs add up in the equations."""
+        to, origin = self.pairs.T.copy()
+        unit = np.eye(len(self.signs))
+        return to, origin, unit[to] - unit[origin], 2 * (unit * self.signs)[:, to]
+
+    @cached_property
+    def _constant_fields(self) -> tuple[Array, Indices, Rows, bool, bool, bool, bool, float]:
+        signs, has_cdf = np.array(self.signs, dtype=float), len(self.laws) > BEYOND
+        is_gaussian = not (self.is_radial or self.is_supplied)
+        cost = 1.0 if is_gaussian else _RADIAL_COST if self.is_radial else _SUPPLIED_COST
+        return signs, self.pairs, self.rows, self.has_leak, self.is_regular, has_cdf, is_gaussian, cost
+
+    def on_arrays(self, arguments: tuple) -> Problem:
+        """For the NumPy steps, whatever the target."""
+        return Problem(self, arguments, *self._constant_fields)
+
+    def on_loops(self, values: Array) -> Problem:
+        assert self.loops is not None
+        return Problem(self.loops.addresses(), values, *self._constant_fields)
+
+    def named_factors(self, column: Array, side: int) -> dict[str, Any]:
+        return dict(zip(self.factors, column[self.rows.factor + side :: self.rows.sides]))
+
+    def unshielded(self) -> "Formulas":
+        """On arrays, with the process's own behaviour at zero even where a boundary keeps it from there."""
+        if "order" not in self.factors:
+            return self
+        first, sides = self.rows.factor + self.factors.index("order") * self.rows.sides, self.rows.sides
+
+        def coefficients(*arguments: Any) -> tuple:
+            table = self.coefficients(*arguments)
+            return table[:first] + 2 * table[first + sides : first + 2 * sides] + table[first + 2 * sides :]
+
+        return replace(self, coefficients=coefficients, loops=None)
+
+    def restricted(self, side: int, sign: int, from_other: bool) -> "Formulas":
+        """For one boundary alone, on arrays. `from_other` counts its distance from the other one."""
+        rows = self.rows
+
+        def coefficients(*arguments: Any) -> tuple:
+            table = self.coefficients(*arguments)
+            distance = table[rows.distance + side] - (table[rows.distance + 1 - side] if from_other else 0)
+            factors = self.named_factors(table, side)  # type: ignore[arg-type]
+            if "order" in factors:
+                factors["order"] = np.where(sign * factors["z"] < 0, factors["order"], factors["free_order"])
+            own = [[sign if name == "sign" else value] for name, value in factors.items()]
+            flow = [table[side]], table[rows.noise], table[rows.alpha]
+            return in_row_order(*flow, [distance], table[rows.inverse_scale], own)
+
+        alone = (self.zero_self_kernels[side],)
+        return replace(self, coefficients=coefficients, signs=(sign,), zero_self_kernels=alone, loops=None)
 
 
-def as_scalars(rows: Array) -> Any:
-    """The same numbers, in the form that is quickest to read one by one."""
-    return rows.tolist()
+# ----------------------------------------------------------------------------------------------------
+# The marching's heavy steps in few NumPy calls. The Numba target replaces each with a loop.
 
 
-def factor_unit_minus(matrix: Array) -> tuple[Array, Any]:
-    """LU factors of I - matrix, and their pivots."""
-    system = -matrix
-    system.ravel()[:: len(matrix) + 1] += 1.0
-    return lapack.dgetrf(system)[:2]
+def coefficient_table(problem: Problem, times: Array, branch: float) -> Array:
+    table = np.empty((problem.rows.total, len(times)))
+    for row, values in enumerate(
+        problem.formulas.coefficients(times, np.float64(branch), *problem.parameters)
+    ):
+        table[row] = values
+    return table
 
 
-def solve_factored(factors: Array, pivots: Any, right_sides: Array) -> Array:
-    """One solution per row of `right_sides`."""
-    return lapack.dgetrs(factors, pivots, right_sides.T)[0].T
+def lag_moments(slopes: Array, origins: Array, span: Array, has_leak: bool) -> tuple[Array, Array]:
+    """moments[offset or variance, target, lag] of a history node from its own boundary, and growth[same, target].
+
+    Over the last lag, a whole panel, older history nodes move as moment -> growth * moment + moments[..., -1].
+    """
+    rises = slopes.dot(span.reshape(len(span), -1)).reshape(len(slopes), *span.shape[1:])
+    moments = rises[:-1]
+    if not has_leak:
+        return moments, np.ones(moments.shape[:2])
+    exponents = np.empty_like(moments)
+    exponents[:] = rises[-1]
+    exponents[-1] *= 2.0
+    at_origin_of_lag = (origins[:, None] + moments[:, :, -1])[:, :, None] - moments
+    return moments - np.expm1(exponents) * at_origin_of_lag, np.exp(exponents[:, :, -1])
 
 
-def solve_bands(scale: float, bands: Array, right_sides: Array) -> Array:
-    """Of I - scale * T, where T has the rows of `bands` below, on and above its diagonal. One per row."""
-    below, diagonal, above = -scale * bands
-    return lapack.dgtsv(below[1:], 1.0 + diagonal, above[:-1], right_sides.T)[3].T
+def advance(history_nodes: Array, moments: Array, growth: Array) -> None:
+    """Carries history nodes to the panel's end."""
+    moving = history_nodes[len(growth) - 1 : 2 * len(growth) - 1]
+    moving *= growth[:, -1:]
+    moving += moments[:, -1:, -1]
+
+
+def released(values: Array, width: float, basis: Array, moments: Array) -> Array:
+    """A panel's densities as history nodes at its end."""
+    return np.concatenate(((width * values).dot(basis[0]), moments[:, 0, :-1]))
+
+
+def kernel_factors(table: Array, rows: Rows, targets: int) -> Array:
+    """[factor, side, target, 1]"""
+    return table[rows.factor :, -targets:].reshape(-1, rows.sides, targets, 1)
+
+
+def forcing_term(
+    problem: Problem, table: Array, moments: Array, growth: Array, source: Array
+) -> tuple[Array, Array]:
+    """The forcing term and the least exponent of the free density, each [side, target]."""
+    sides, laws = len(problem.signs), problem.formulas.laws
+    moved = growth[:, :, None] * source[sides:, None] + moments[:, :, -1:]
+    arguments = (moved[:sides], moved[sides], *kernel_factors(table, problem.rows, growth.shape[1]))
+    exponents = laws[EXPONENT](*arguments)
+    least = exponents[:, :, 0] if source.shape[1] == 1 else exponents.min(axis=2)
+    return laws[KERNEL](*arguments).dot(source[0]) * (-2.0 * problem.signs[:, None]), least
+
+
+def pair_kernels(
+    problem: Problem, table: Array, moments: Array, growth: Array, history_nodes: Array
+) -> Array:
+    """[pair, target, lag or history node]: the kernels over the panel's own lags, then over older history nodes."""
+    sides, targets = len(problem.signs), growth.shape[1]
+    to, origin, difference, _ = problem.formulas.incidence
+    older = growth[:, :, None] * history_nodes[sides : 2 * sides + 1, None] + moments[:, :, -1:]
+    both = np.concatenate((moments[:, :, :-1], older), axis=2)
+    offsets = both.take(origin, axis=0)
+    if sides == 2:
+        offsets += difference.dot(table[problem.rows.distance : problem.rows.inverse_scale, -targets:])[
+            :, :, None
+        ]
+    return problem.formulas.laws[KERNEL](
+        offsets, both[sides], *kernel_factors(table, problem.rows, targets).take(to, axis=1)
+    )
+
+
+def integral_terms(
+    problem: Problem,
+    table: Array,
+    moments: Array,
+    growth: Array,
+    basis: Array,
+    width: float,
+    history_nodes: Array,
+    forcing: Array,
+) -> tuple[Array, Array]:
+    """The panel's own integral as a matrix on its values, and the known terms as a row: the forcing and the
+    past.
+    """
+    sides, targets, lags = len(problem.signs), len(basis), basis.shape[2]
+    matrix = np.zeros((sides, targets, sides, targets))
+    if not len(problem.pairs):
+        return matrix.reshape(sides * targets, -1), forcing.reshape(1, -1)
+    to, origin, _, weights = problem.formulas.incidence
+    kernels = pair_kernels(problem, table, moments, growth, history_nodes)
+    own = basis @ kernels[:, :, :lags].transpose(1, 2, 0) * (2.0 * width * problem.signs.take(to))
+    matrix[to, :, origin] = own.transpose(2, 0, 1)
+    past = kernels[:, :, lags:] @ history_nodes.take(origin, axis=0)[:, :, None]
+    return matrix.reshape(sides * targets, -1), (forcing + weights.dot(past[:, :, 0])).reshape(1, -1)
+
+
+def law_balance(
+    problem: Problem, law: int, table: Array, source: Array, history_nodes: Array
+) -> tuple[float, float]:
+    """At the panel's end, the free process's law on a boundary is that of the paths which have left.
+
+    Returns the sum of the misses in this identity, and the largest free value.
+    """
+    sides, count = len(problem.signs), source.shape[1]
+    if sides == 1:
+        offsets = np.concatenate((source[1:2], history_nodes[1:2]), axis=1)
+        variances, masses = np.concatenate((source[2], history_nodes[2])), history_nodes[0]
+    else:
+        width = table[problem.rows.distance + 1, -1] - table[problem.rows.distance, -1]
+        shifts = np.array([[[0.0], [-width]], [[width], [0.0]]])
+        offsets = np.concatenate((source[2:4], (history_nodes[2:4] + shifts).reshape(2, -1)), axis=1)
+        variances, masses = (
+            np.concatenate((source[4], history_nodes[4], history_nodes[4])),
+            history_nodes[:2].ravel(),
+        )
+    values = problem.formulas.laws[law](
+        offsets, variances, *table[problem.rows.factor :, -1].reshape(-1, sides, 1)
+    )
+    free, returned = values[:, :count].dot(source[0]).tolist(), values[:, count:].dot(masses).tolist()
+    residual = abs(free[0] - returned[0]) + (abs(free[1] - returned[1]) if sides == 2 else 0.0)
+    return residual, max(max(free), -min(free))
+
+
+def density_sums(problem: Problem, column: Array, places: Array, z_row: int, history_nodes: Array) -> Array:
+    """At each place, the density of history nodes [mass, offset to the first boundary, variance].
+
+    `places` is [height above that boundary, z]. `z_row` is that factor's row, or -1 if the law has none.
+    """
+    rows, sums, step = problem.rows, np.empty(places.shape[1]), 1 + 20_000 // (history_nodes.shape[1] + 1)
+    for first in range(0, len(sums), step):
+        heights, z = places[:, first : first + step, None]
+        factors = (z if row == z_row else column[row] for row in range(rows.factor, rows.total, rows.sides))
+        values = problem.formulas.laws[DENSITY](history_nodes[1] + heights, history_nodes[2], *factors)
+        sums[first : first + step] = values @ history_nodes[0]
+    return sums
 
 
 # ----------------------------------------------------------------------------------------------------
@@ -6452,427 +5681,39 @@ def logged_values(log: Array, sides: int, order: int) -> Array:
 
 
 # ----------------------------------------------------------------------------------------------------
-# Where things stand in a table of coefficients and in a set of particles. Code generation reads this too.
-#
-# With n boundaries, a table has a column per time, and the rows
-#
-#     n rates | noise | alpha | n distances from the start | pace | n values of each of the kernel's factors
-#
-# so that the rows before the distances are those of the linear flow. Particles, the quadrature nodes of the
-# integral over the past, have a column each, and the rows
-#
-#     n masses | n gaps | spread
-#
-# A particle left boundary j with mass[j], and its mean now lies gap[j] below that boundary. The start is a set
-# of particles too, but with one mean each, whose gap to every boundary is kept, and with its mass in row 0.
+# Splits the sum of two mirrored densities between the sides, by Girsanov's odds exp(2 lean half_width).
 
 
-class Rows(NamedTuple):
-    """The first row of each quantity in a table. A boundary's own row is that plus its index."""
-
-    sides: int
-    noise: int
-    alpha: int
-    distance: int
-    pace: int
-    factor: int  # factor k of boundary j is at factor + k * sides + j
-    variance: int  # the factor that is the process's own noise on the boundary
-    total: int
-
-
-def table_rows(sides: int, factors: Sequence[str]) -> Rows:
-    first = 2 * sides + 3
-    variance, total = first + factors.index("variance") * sides, first + len(factors) * sides
-    return Rows(sides, sides, sides + 1, sides + 2, 2 * sides + 2, first, variance, total)
-
-
-def in_row_order(
-    rates: Sequence, noise: Any, alpha: Any, distances: Sequence, pace: Any, factors: Sequence[Sequence]
-) -> tuple:
-    """`rates`, `distances` and each of `factors` have an entry per boundary."""
-    return (*rates, noise, alpha, *distances, pace, *(value for factor in factors for value in factor))
+def split_series(problem: Problem, times: Array, log: Array, to_series: Array) -> tuple[Array, float, float]:
+    """[side, panel, degree]; the peak; and the most by which a series misses its panel's end."""
+    order = len(to_series)
+    targets = log[:, START, None] + log[:, WIDTH, None] * times[log[:, POWER].astype(int) - 1, -order - 1 :]
+    odds = np.empty(targets.shape)
+    for branch in set(log[:, BRANCH].tolist()):
+        own = log[:, BRANCH] == branch
+        half_width, lean = coefficient_table(problem, targets[own].ravel(), branch)[-2:]
+        odds[own] = (2 * half_width * lean).reshape(-1, order + 1)
+    values = log[:, VALUES : VALUES + order + 1] / (1 + np.exp([odds, -odds]))
+    series = values[:, :, :-1] @ to_series
+    return series, float(np.abs(values).max()), float(np.abs(series.sum(axis=2) - values[:, :, -1]).max())
 
 
 # ----------------------------------------------------------------------------------------------------
-# A model with its parameter values, as the marching sees it. Times are counted from the start.
-
-KERNEL, DENSITY, EXPONENT, BEYOND = 0, 1, 2, 3
-
-
-class Problem(NamedTuple):
-    formulas: Any  # a Formulas, or the addresses of its compiled loops
-    parameters: Any
-    signs: Array  # -1 for a boundary below the start, +1 for one above
-    pairs: Indices  # [pair, 2]: to which boundary, from which; kernels that are identically zero are absent
-    rows: Rows
-    has_leak: bool  # False where alpha is identically zero
-    is_regular: bool  # False where a self-kernel may be singular
-    has_cdf: bool
-    value_cost: float  # of one kernel value, in Gaussian ones
-
-
-@dataclass(frozen=True)
-class Formulas:
-    """The generated functions, and what the derivation knows about them."""
-
-    coefficients: Callable[..., tuple]
-    laws: tuple[Callable[..., Any], ...]  # indexed by KERNEL, DENSITY, EXPONENT and, if there is one, BEYOND
-    factors: tuple[str, ...]  # the arguments that follow gap and spread
-    signs: tuple[int, ...]
-    zero_self_kernels: tuple[bool, ...]
-    has_leak: bool
-    is_regular: bool
-    is_radial: bool = False  # the coordinate ends at 0
-    is_supplied: bool = False  # the coordinate is x, and the spread is the lag
-    covers_line: bool = True  # False: the law holds only between two boundaries
-    coefficient_slopes: Callable[..., tuple] | None = None
-    kernel_partials: Callable[..., tuple] | None = None
-    loops: Any = None  # on the Numba target, a ModelLoops
-
-    @cached_property
-    def rows(self) -> Rows:
-        return table_rows(len(self.signs), self.factors)
-
-    @cached_property
-    def pairs(self) -> Indices:
-        sides = range(len(self.signs))
-        live = [(i, j) for i in sides for j in sides if i != j or not self.zero_self_kernels[i]]
-        return np.array(live, dtype=np.int64).reshape(-1, 2)
-
-    @cached_property
-    def incidence(self) -> tuple[Indices, Indices, Array, Array]:
-        """Each pair's target and origin; target minus origin; and how pairs add up in the equations."""
-        to, origin = self.pairs.T.copy()
-        unit = np.eye(len(self.signs))
-        return to, origin, unit[to] - unit[origin], 2 * (unit * self.signs)[:, to]
-
-    @cached_property
-    def _constant_fields(self) -> tuple[Array, Indices, Rows, bool, bool, bool, float]:
-        signs, has_cdf = np.array(self.signs, dtype=float), len(self.laws) > BEYOND
-        cost = 8.0 if self.is_radial else 3.0 if self.is_supplied else 1.0
-        return signs, self.pairs, self.rows, self.has_leak, self.is_regular, has_cdf, cost
-
-    def on_arrays(self, arguments: tuple) -> Problem:
-        """For the NumPy steps, whatever the target."""
-        return Problem(self, arguments, *self._constant_fields)
-
-    def on_loops(self, values: Array) -> Problem:
-        return Problem(self.loops.addresses(), values, *self._constant_fields)
-
-    def named_factors(self, column: Array, side: int) -> dict[str, Any]:
-        return dict(zip(self.factors, column[self.rows.factor + side :: self.rows.sides]))
-
-    def unshielded(self) -> "Formulas":
-        """On arrays, with the process's own behaviour at zero even where a boundary keeps it from there."""
-        if "order" not in self.factors:
-            return self
-        first, sides = self.rows.factor + self.factors.index("order") * self.rows.sides, self.rows.sides
-
-        def coefficients(*arguments: Any) -> tuple:
-            table = self.coefficients(*arguments)
-            return table[:first] + 2 * table[first + sides : first + 2 * sides] + table[first + 2 * sides :]
-
-        return replace(self, coefficients=coefficients, loops=None)
-
-    def restricted(self, side: int, sign: int, from_other: bool) -> "Formulas":
-        """For one boundary alone, on arrays. `from_other` counts its distance from the other one."""
-        rows = self.rows
-
-        def coefficients(*arguments: Any) -> tuple:
-            table = self.coefficients(*arguments)
-            distance = table[rows.distance + side] - (table[rows.distance + 1 - side] if from_other else 0)
-            factors = self.named_factors(table, side)  # type: ignore[arg-type]
-            if "order" in factors:
-                factors["order"] = np.where(sign * factors["z"] < 0, factors["order"], factors["free_order"])
-            own = [[sign if name == "sign" else value] for name, value in factors.items()]
-            flow = [table[side]], table[rows.noise], table[rows.alpha]
-            return in_row_order(*flow, [distance], table[rows.pace], own)
-
-        alone = (self.zero_self_kernels[side],)
-        return replace(self, coefficients=coefficients, signs=(sign,), zero_self_kernels=alone, loops=None)
-
-
-# ----------------------------------------------------------------------------------------------------
-# The marching's heavy steps in few NumPy calls. The Numba target replaces each with a loop.
-
-
-def coefficient_table(problem: Problem, times: Array, branch: float) -> Array:
-    table = np.empty((problem.rows.total, len(times)))
-    for row, values in enumerate(
-        problem.formulas.coefficients(times, np.float64(branch), *problem.parameters)
-    ):
-        table[row] = values
-    return table
-
-
-def lag_moments(slopes: Array, origins: Array, span: Array, has_leak: bool) -> tuple[Array, Array]:
-    """moments[gap or spread, target, lag] of a particle from its own boundary, and growth[same, target].
-
-    Over the last lag, a whole panel, older particles move as moment -> growth * moment + moments[..., -1].
-    """
-    rises = slopes.dot(span.reshape(len(span), -1)).reshape(len(slopes), *span.shape[1:])
-    moments = rises[:-1]
-    if not has_leak:
-        return moments, np.ones(moments.shape[:2])
-    exponents = np.empty_like(moments)
-    exponents[:] = rises[-1]
-    exponents[-1] *= 2.0
-    at_origin_of_lag = (origins[:, None] + moments[:, :, -1])[:, :, None] - moments
-    return moments - np.expm1(exponents) * at_origin_of_lag, np.exp(exponents[:, :, -1])
-
-
-def advance(particles: Array, moments: Array, growth: Array) -> None:
-    """Carries particles to the panel's end."""
-    moving = particles[len(growth) - 1 : 2 * len(growth) - 1]
-    moving *= growth[:, -1:]
-    moving += moments[:, -1:, -1]
-
-
-def released(values: Array, width: float, basis: Array, moments: Array) -> Array:
-    """A panel's densities as particles at its end."""
-    return np.concatenate(((width * values).dot(basis[0]), moments[:, 0, :-1]))
-
-
-def kernel_factors(table: Array, rows: Rows, targets: int) -> Array:
-    """[factor, side, target, 1]"""
-    return table[rows.factor :, -targets:].reshape(-1, rows.sides, targets, 1)
-
-
-def forcing_term(
-    problem: Problem, table: Array, moments: Array, growth: Array, source: Array
-) -> tuple[Array, Array]:
-    """The forcing term and the least exponent of the free density, each [side, target]."""
-    sides, laws = len(problem.signs), problem.formulas.laws
-    moved = growth[:, :, None] * source[sides:, None] + moments[:, :, -1:]
-    arguments = (moved[:sides], moved[sides], *kernel_factors(table, problem.rows, growth.shape[1]))
-    exponents = laws[EXPONENT](*arguments)
-    least = exponents[:, :, 0] if source.shape[1] == 1 else exponents.min(axis=2)
-    return laws[KERNEL](*arguments).dot(source[0]) * (-2.0 * problem.signs[:, None]), least
-
-
-def pair_kernels(problem: Problem, table: Array, moments: Array, growth: Array, particles: Array) -> Array:
-    """[pair, target, lag or particle]: the kernels over the panel's own lags, then over older particles."""
-    sides, targets = len(problem.signs), growth.shape[1]
-    to, origin, difference, _ = problem.formulas.incidence
-    older = growth[:, :, None] * particles[sides : 2 * sides + 1, None] + moments[:, :, -1:]
-    both = np.concatenate((moments[:, :, :-1], older), axis=2)
-    gaps = both.take(origin, axis=0)
-    if sides == 2:
-        gaps += difference.dot(table[problem.rows.distance : problem.rows.pace, -targets:])[:, :, None]
-    return problem.formulas.laws[KERNEL](
-        gaps, both[sides], *kernel_factors(table, problem.rows, targets).take(to, axis=1)
-    )
-
-
-def integral_terms(
-    problem: Problem,
-    table: Array,
-    moments: Array,
-    growth: Array,
-    basis: Array,
-    width: float,
-    particles: Array,
-    forcing: Array,
-) -> tuple[Array, Array]:
-    """The panel's own integral as a matrix on its values, and the known terms as a row: the forcing and the
-    past.
-    """
-    sides, targets, lags = len(problem.signs), len(basis), basis.shape[2]
-    matrix = np.zeros((sides, targets, sides, targets))
-    if not len(problem.pairs):
-        return matrix.reshape(sides * targets, -1), forcing.reshape(1, -1)
-    to, origin, _, weights = problem.formulas.incidence
-    kernels = pair_kernels(problem, table, moments, growth, particles)
-    own = basis @ kernels[:, :, :lags].transpose(1, 2, 0) * (2.0 * width * problem.signs.take(to))
-    matrix[to, :, origin] = own.transpose(2, 0, 1)
-    past = kernels[:, :, lags:] @ particles.take(origin, axis=0)[:, :, None]
-    return matrix.reshape(sides * targets, -1), (forcing + weights.dot(past[:, :, 0])).reshape(1, -1)
-
-
-def law_balance(
-    problem: Problem, law: int, table: Array, source: Array, particles: Array
-) -> tuple[float, float]:
-    """At the panel's end, the free process's law on a boundary is that of the paths which have left.
-
-    Returns the sum of the misses in this identity, and the largest free value.
-    """
-    sides, count = len(problem.signs), source.shape[1]
-    if sides == 1:
-        gaps = np.concatenate((source[1:2], particles[1:2]), axis=1)
-        spreads, masses = np.concatenate((source[2], particles[2])), particles[0]
-    else:
-        width = table[problem.rows.distance + 1, -1] - table[problem.rows.distance, -1]
-        offsets = np.array([[[0.0], [-width]], [[width], [0.0]]])
-        gaps = np.concatenate((source[2:4], (particles[2:4] + offsets).reshape(2, -1)), axis=1)
-        spreads, masses = np.concatenate((source[4], particles[4], particles[4])), particles[:2].ravel()
-    values = problem.formulas.laws[law](
-        gaps, spreads, *table[problem.rows.factor :, -1].reshape(-1, sides, 1)
-    )
-    free, returned = values[:, :count].dot(source[0]).tolist(), values[:, count:].dot(masses).tolist()
-    miss = abs(free[0] - returned[0]) + (abs(free[1] - returned[1]) if sides == 2 else 0.0)
-    return miss, max(max(free), -min(free))
-
-
-def density_sums(problem: Problem, column: Array, places: Array, z_row: int, particles: Array) -> Array:
-    """At each place, the density of particles [mass, gap to the first boundary, spread].
-
-    `places` is [height above that boundary, z]. `z_row` is that factor's row, or -1 if the law has none.
-    """
-    rows, sums, step = problem.rows, np.empty(places.shape[1]), 1 + 20_000 // (particles.shape[1] + 1)
-    for first in range(0, len(sums), step):
-        heights, z = places[:, first : first + step, None]
-        factors = (z if row == z_row else column[row] for row in range(rows.factor, rows.total, rows.sides))
-        values = problem.formulas.laws[DENSITY](particles[1] + heights, particles[2], *factors)
-        sums[first : first + step] = values @ particles[0]
-    return sums
-
-
-# ----------------------------------------------------------------------------------------------------
-# Operations on single numbers that the loops are written in, in forms that vectorise.
+# Fewer history nodes for the distant past, which keeps a long march linear in time.
 #
-# The first six are what Numba lacks. They stand here in plain Python, and `_numba` compiles each from
-# machine instructions.
-
-
-def call_loop(address: int, a: Array, b: Array, c: Array, out: Array, count: int, selector: int) -> None:
-    """Every loop of a model takes three inputs, an output, a length and a selector."""
-    loop = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 4, ctypes.c_int64, ctypes.c_int64)(int(address))
-    loop(*(array.ctypes.data for array in (a, b, c, out)), count, selector)
-
-
-def borrowed(arrays: Any) -> Any:
-    """The same, with no reference counts, which are atomic and slow. They must outlive every use of this."""
-    return arrays
-
-
-def four_dots(
-    out: Array, out_first: int, left: Array, left_first: int, right: Array, right_first: int, quads: int
-) -> None:
-    """The products of one row of `left` with four consecutive rows of `right`, each of `quads` fours.
-
-    LLVM vectorises a loop sixteen doubles at a time, and leaves shorter ones scalar. Arrays count as flat.
-    """
-    rows = right.reshape(-1)[right_first : right_first + 16 * quads].reshape(4, 4 * quads)
-    out.reshape(-1)[out_first : out_first + 4] = rows @ left.reshape(-1)[left_first : left_first + 4 * quads]
-
-
-def subtract_by_fours(
-    out: Array, out_first: int, other: Array, other_first: int, quads: int, multiple: float
-) -> None:
-    term = other.reshape(-1)[other_first : other_first + 4 * quads].reshape(4 * quads)
-    out.reshape(-1)[out_first : out_first + 4 * quads] -= multiple * term
-
-
-def power_of_two(biased: float) -> float:
-    """2**k from the double 2**52 + 1023 + k, whose low bits are the exponent field of the result."""
-    return math.ldexp(1.0, int(min(max(biased - _BIAS, -1074), 1023))) if biased == biased else math.nan
-
-
-def exponent_of(u: float) -> float:
-    """The k for which u / 2**k lies from 1 up to 2."""
-    return float(math.frexp(u)[1] - 1)
-
-
-_BIAS = 2.0**52 + 1023
-_T2, _T3, _T4, _T5, _T6, _T7, _T8, _T9, _T10, _T11, _T12, _T13 = (1 / math.factorial(n) for n in range(2, 14))
-
-
-def _reduced_exp(u: float) -> tuple[float, float]:
-    """2**k and expm1(r), where u = k log(2) + r. By Estrin's scheme, whose chains of products are short."""
-    biased = u * 1.4426950408889634 + _BIAS
-    k = biased - _BIAS
-    r = (u - k * 0.6931471803691238) - k * 1.9082149292705877e-10
-    r2 = r * r
-    r4 = r2 * r2
-    low = (_T2 + _T3 * r) + (_T4 + _T5 * r) * r2
-    middle = (_T6 + _T7 * r) + (_T8 + _T9 * r) * r2
-    high = (_T10 + _T11 * r) + (_T12 + _T13 * r) * r2
-    return power_of_two(biased), r + r2 * (low + r4 * (middle + r4 * high))
-
-
-def vector_exp(u: float) -> float:
-    scale, rest = _reduced_exp(u)
-    value = scale + scale * rest
-    value = 0.0 if u < -708.0 else value
-    return math.inf if u > 709.0 else value
-
-
-def vector_expm1(u: float) -> float:
-    scale, rest = _reduced_exp(u)
-    value = (scale - 1.0) + scale * rest
-    value = -1.0 if u < -708.0 else value
-    return math.inf if u > 709.0 else value
-
-
-def vector_log(u: float) -> float:
-    """u = 2**k m with m within sqrt(2) of 1, and log(m) = 2 atanh((m - 1)/(m + 1))."""
-    is_tiny = u < 1e-290
-    scaled = u * 2.0**200 if is_tiny else u * 0.25
-    k = exponent_of(scaled * 1.4142135623730951)
-    m = scaled * power_of_two(_BIAS - k)
-    s = (m - 1.0) / (m + 1.0)
-    s2 = s * s
-    s4 = s2 * s2
-    s8 = s4 * s4
-    low = (2 / 3 + 2 / 5 * s2) + (2 / 7 + 2 / 9 * s2) * s4
-    middle = (2 / 11 + 2 / 13 * s2) + (2 / 15 + 2 / 17 * s2) * s4
-    k = k - 200.0 if is_tiny else k + 2.0
-    value = k * 0.6931471805599453 + s * (2.0 + s2 * (low + s8 * (middle + s8 * (2 / 19 + 2 / 21 * s2))))
-    value = value if u < math.inf else u
-    return value if u > 0.0 else -math.inf if u == 0.0 else math.nan
-
-
-def scalar_erf(u: float) -> float:
-    return math.erf(u)
-
-
-def scalar_erfc(u: float) -> float:
-    return math.erfc(u)
-
-
-def scalar_where(condition: bool, then: float, otherwise: float) -> float:
-    return then if condition else otherwise
-
-
-def vector_log1p(u: float) -> float:
-    """The logarithm of the rounded sum, and what the rounding took."""
-    total = 1.0 + u
-    return vector_log(total) + ((u - (total - 1.0)) / total if 0.0 < total < 2.0 else 0.0)
-
-
-def scalar_sin_cos_pi(u: float) -> tuple[float, float]:
-    """From the series at a quarter of the angle, doubled twice."""
-    a = 0.25 * math.pi * u
-    s = a * a
-    sine = a * (1.0 - s * (_T3 - s * (_T5 - s * (_T7 - s * (_T9 - s * (_T11 - s * _T13))))))
-    cosine = 1.0 - s * (_T2 - s * (_T4 - s * (_T6 - s * (_T8 - s * (_T10 - s * _T12)))))
-    sine, cosine = 2.0 * sine * cosine, 1.0 - 2.0 * sine * sine
-    return 2.0 * sine * cosine, 1.0 - 2.0 * sine * sine
-
-
-# ----------------------------------------------------------------------------------------------------
-# Fewer particles for the distant past, which keeps a long march linear in time.
-#
-# The kernel is smooth in a particle's gap and spread, and the flow only makes it smoother. So a group of old
-# particles can hand its mass to a small grid of Chebyshev nodes that covers it. Where a leak has made them
+# The kernel is smooth in a history node's offset and variance, and the flow only makes it smoother. So a group of old
+# history nodes can hand its mass to a small grid of Chebyshev nodes that covers it. Where a leak has made them
 # forget when they left, one node is enough.
 
-_WIDEST_SPREADS = 2.0  # the ratio within a group
-_WIDEST_GAPS = 1.5  # in deviations
+_WIDEST_VARIANCES = 2.0  # the ratio within a group
+_WIDEST_OFFSETS = 1.5  # in deviations
 _SAME = 1e-13
-
-
-@cache
-def _chebyshev_grid(count: int) -> tuple[Array, Array]:
-    """Nodes on [-1, 1], and the map from a point's Chebyshev polynomials to its Lagrange weights."""
-    nodes = chebyshev.chebpts1(count)[::-1]
-    return nodes, np.linalg.inv(chebyshev.chebvander(nodes, count - 1))
 
 
 def _lagrange(values: Array, count: int) -> tuple[Array, Array]:
     """Nodes over the range of each row of values, and the weights [..., value, node]."""
     (nodes, inverse), low, high = (
-        _chebyshev_grid(count),
+        chebyshev_grid(count, has_ends=False),
         values.min(-1, keepdims=True),
         values.max(-1, keepdims=True),
     )
@@ -6882,29 +5723,29 @@ def _lagrange(values: Array, count: int) -> tuple[Array, Array]:
 
 def _nodes_across(reach: float, error: float) -> int:
     """For a normal density, over `reach` deviations either way."""
-    count, miss = 1, reach
-    while miss > error:
+    count, residual = 1, reach
+    while residual > error:
         count += 1
-        miss *= reach / (2 * math.sqrt(count))
+        residual *= reach / (2 * math.sqrt(count))
     return count
 
 
 def _stand_ins(group: Array, sides: int, error: float) -> Array:
-    masses, gaps, spreads = group[:sides], group[sides:-1], group[-1]
-    deviation, offsets = math.sqrt(spreads.min()), spreads - spreads.mean()
-    share = np.ptp(spreads) / (2 * spreads.mean())
-    slopes = (gaps - gaps[:, :1]) @ offsets / (offsets @ offsets) if share > _SAME else np.zeros(sides)
-    rests = gaps - slopes[:, None] * offsets
-    along = _nodes_across(np.abs(slopes).max() * np.ptp(spreads) / (2 * deviation), error)
+    masses, offsets, variances = group[:sides], group[sides:-1], group[-1]
+    deviation, shifts = math.sqrt(variances.min()), variances - variances.mean()
+    share = np.ptp(variances) / (2 * variances.mean())
+    slopes = (offsets - offsets[:, :1]) @ shifts / (shifts @ shifts) if share > _SAME else np.zeros(sides)
+    rests = offsets - slopes[:, None] * shifts
+    along = _nodes_across(np.abs(slopes).max() * np.ptp(variances) / (2 * deviation), error)
     along = max(along, math.ceil(math.log(error) / math.log(0.6 * share + 1e-300))) + (along > 2)
     across = _nodes_across(np.ptp(rests, axis=1).max() / (2 * deviation), error)
-    if along * across > 0.7 * len(spreads):
+    if along * across > 0.7 * len(variances):
         return group
-    (new_offsets, by_spread), (new_rests, by_gap) = _lagrange(offsets, along), _lagrange(rests, across)
-    new_masses = (by_spread.T * masses[:, None]) @ by_gap
-    new_gaps = new_rests[:, None] + slopes[:, None, None] * new_offsets[:, None]
-    new_spreads = np.repeat(spreads.mean() + new_offsets, across)
-    return np.vstack((new_masses.reshape(sides, -1), new_gaps.reshape(sides, -1), new_spreads))
+    (new_shifts, by_variance), (new_rests, by_offset) = _lagrange(shifts, along), _lagrange(rests, across)
+    new_masses = (by_variance.T * masses[:, None]) @ by_offset
+    new_offsets = new_rests[:, None] + slopes[:, None, None] * new_shifts[:, None]
+    new_variances = np.repeat(variances.mean() + new_shifts, across)
+    return np.vstack((new_masses.reshape(sides, -1), new_offsets.reshape(sides, -1), new_variances))
 
 
 def _group_size(rest: Array, sides: int, ratio: float, width: float) -> int:
@@ -6916,73 +5757,46 @@ def _group_size(rest: Array, sides: int, ratio: float, width: float) -> int:
     return len(fits) if fits.all() else max(int(fits.argmin()), 1)
 
 
-def thinned_particles(particles: Array, sides: int, error: float) -> Array:
-    """With no `error`, only particles in one place are joined, as any law and its derivatives allow."""
+def compressed_history(history_nodes: Array, sides: int, error: float) -> Array:
+    """With no `error`, only history nodes in one place are joined, as any law and its derivatives allow."""
     if not error:
-        count = _group_size(particles, sides, 1 + _SAME / 10, _SAME)
-        kept, is_mass = particles[:, count - 1 :].copy(), np.arange(len(particles)) % (2 * sides + 1) < sides
-        kept[is_mass, 0] = particles[is_mass, :count].sum(axis=1)
+        count = _group_size(history_nodes, sides, 1 + _SAME / 10, _SAME)
+        kept, is_mass = (
+            history_nodes[:, count - 1 :].copy(),
+            np.arange(len(history_nodes)) % (2 * sides + 1) < sides,
+        )
+        kept[is_mass, 0] = history_nodes[is_mass, :count].sum(axis=1)
         return kept
     groups = []
-    while particles.shape[1]:
-        count = _group_size(particles, sides, _WIDEST_SPREADS, _WIDEST_GAPS)
-        groups.append(_stand_ins(particles[:, :count], sides, error) if count > 16 else particles[:, :count])
-        particles = particles[:, count:]
+    while history_nodes.shape[1]:
+        count = _group_size(history_nodes, sides, _WIDEST_VARIANCES, _WIDEST_OFFSETS)
+        groups.append(
+            _stand_ins(history_nodes[:, :count], sides, error) if count > 16 else history_nodes[:, :count]
+        )
+        history_nodes = history_nodes[:, count:]
     return np.hstack(groups)
 
 
-# ----------------------------------------------------------------------------------------------------
-# Thinning the past is rare and pays for its Python, so compiled code calls back for it.
-
-_DOUBLES = ctypes.POINTER(ctypes.c_double)
-CALLBACK_FAILURES = threading.local()  # an exception, such as Ctrl-C, cannot pass through compiled code
-
-
-def thinned(problem: Problem, particles: Array, count: int, error: float) -> Array:
-    """The first `count` particles, or fewer that act alike."""
-    return thinned_particles(particles[:, :count], problem.rows.sides, error)
-
-
-def _thin_in_place(given: Any, settings: Any, _: Any, kept: Any, count: int, rows: int) -> None:
-    try:
-        particles = np.ctypeslib.as_array(given, (rows, count))
-        fewer = thinned_particles(particles, int(settings[0]), settings[1])
-        particles[:, : fewer.shape[1]], kept[0] = fewer, fewer.shape[1]
-    except BaseException as failure:
-        CALLBACK_FAILURES.last = failure
-
-
-@cache
-def thinning_callback() -> Any:
-    return ctypes.CFUNCTYPE(None, *[_DOUBLES] * 4, ctypes.c_int64, ctypes.c_int64)(_thin_in_place)
-
-
-def thinned_loop(problem: Problem, particles: Array, count: int, error: float) -> Array:
-    own, settings, kept = (
-        scaled_corner(1.0, particles, len(particles), count),
-        np.full(2, error),
-        np.full(1, 1.0 * count),
-    )
-    settings[0] = problem.rows.sides
-    call_loop(problem.formulas[-1], own, settings, settings, kept, count, len(own))
-    return scaled_corner(1.0, own, len(own), int(kept[0]))
+def compressed(problem: Problem, history_nodes: Array, count: int, error: float) -> Array:
+    """The first `count` history nodes, or fewer that act alike."""
+    return compressed_history(history_nodes[:, :count], problem.rows.sides, error)
 
 
 # ----------------------------------------------------------------------------------------------------
-# The past as particles.
+# The past as history nodes.
 #
 # The newest panels are sampled on graded lags, since the kernel is not smooth near s = t. Once a panel lies
 # far enough back, its own few nodes take over. Sensitivities stack one more set of rows per parameter.
 
-_BETWEEN_THINNINGS = 500  # particles
+_BETWEEN_COMPRESSIONS = 500  # history nodes
 
 
 class History(NamedTuple):
-    particles: Array  # `coarse` of them from old panels, then the graded ones of each recent panel
+    history_nodes: Array  # `coarse` of them from old panels, then the graded ones of each recent panel
     coarse: int
     waiting: Array  # the recent panels' own nodes
-    recent: Array  # [2, panel]: its number of graded particles, and the time from which it may go coarse
-    thinned_count: int  # of the coarse ones, after they were last thinned
+    recent: Array  # [2, panel]: its number of graded history nodes, and the time from which it may go coarse
+    compressed_count: int  # of the coarse ones, after they were last thinned
 
 
 def empty_history(rows: int) -> History:
@@ -6992,16 +5806,16 @@ def empty_history(rows: int) -> History:
 def with_panel(
     history: History, newest: Array, order: int, start: float, width: float, power: int
 ) -> History:
-    """`newest` is the panel as particles at its end: its own nodes, then the graded ones."""
+    """`newest` is the panel as history nodes at its end: its own nodes, then the graded ones."""
     entry = np.empty((2, 1))
     entry[0, 0], entry[1, 0] = newest.shape[1] - order, start + width * (1.0 + 0.5 * power * power)
-    count, panels = history.particles.shape[1], history.recent.shape[1]
+    count, panels = history.history_nodes.shape[1], history.recent.shape[1]
     return History(
-        spliced(history.particles, count, count, newest, order, newest.shape[1]),
+        spliced(history.history_nodes, count, count, newest, order, newest.shape[1]),
         history.coarse,
         spliced(history.waiting, panels * order, panels * order, newest, 0, order),
         spliced(history.recent, panels, panels, entry, 0, 1),
-        history.thinned_count,
+        history.compressed_count,
     )
 
 
@@ -7013,44 +5827,50 @@ def _resolves_kernel(waiting: Array, sides: int, order: int) -> bool:
         return True  # blown away by a repelling drift
     apart = 0.4 * math.sqrt(abs(narrowest))
     for side in range(sides):
-        gaps = rows[sides + side]
+        offsets = rows[sides + side]
         for k in range(order - 1):
-            if abs(gaps[k + 1] - gaps[k]) > apart:
+            if abs(offsets[k + 1] - offsets[k]) > apart:
                 return False
     return rows[2 * sides][0] <= 3.5 * narrowest
 
 
 def carried(history: History, moments: Array, growth: Array, now: float, order: int) -> History:
     """The history at the end of a panel, with panels on their own nodes where that costs no accuracy."""
-    particles, coarse, waiting, recent, thinned_count = history
+    history_nodes, coarse, waiting, recent, compressed_count = history
     sides = len(growth) - 1
-    advance(particles, moments, growth)
+    advance(history_nodes, moments, growth)
     advance(waiting, moments, growth)
     while recent.shape[1] and now >= recent[1, 0] and _resolves_kernel(waiting, sides, order):
-        particles = spliced(particles, coarse, coarse + int(recent[0, 0]), waiting, 0, order)
+        history_nodes = spliced(history_nodes, coarse, coarse + int(recent[0, 0]), waiting, 0, order)
         waiting, recent = spliced(waiting, 0, order, waiting, 0, 0), spliced(recent, 0, 1, recent, 0, 0)
         coarse += order
-    return History(particles, coarse, waiting, recent, thinned_count)
+    return History(history_nodes, coarse, waiting, recent, compressed_count)
 
 
-def with_fewer(problem: Problem, history: History, error: float) -> History:
-    """Thins the coarse particles, each time that they have grown by a good part."""
-    particles, coarse, waiting, recent, last_count = history
-    if coarse < 1.3 * last_count + _BETWEEN_THINNINGS:
+def with_compression(problem: Problem, history: History, error: float) -> History:
+    """Thins the coarse history nodes, each time that they have grown by a good part."""
+    history_nodes, coarse, waiting, recent, last_count = history
+    if coarse < 1.3 * last_count + _BETWEEN_COMPRESSIONS:
         return history
-    fewer = thinned(problem, particles, coarse, error)
+    fewer = compressed(problem, history_nodes, coarse, error)
     count = fewer.shape[1]
-    return History(spliced(particles, 0, coarse, fewer, 0, count), count, waiting, recent, count)
+    return History(spliced(history_nodes, 0, coarse, fewer, 0, count), count, waiting, recent, count)
 
 
 def rein_in(source: Array, settled: History, history: History, sides: int) -> None:
-    """Keeps particles that a repelling drift has blown away from overflowing; their z-scores stay."""
+    """Keeps history nodes that a repelling drift has blown away from overflowing; their z-scores stay."""
     if source[2 * sides, 0] > 1e160:
-        for particles in (source, settled.particles, settled.waiting, history.particles, history.waiting):
-            for k in range(particles.shape[1]):
-                if particles[2 * sides, k] > 1e160:
+        for history_nodes in (
+            source,
+            settled.history_nodes,
+            settled.waiting,
+            history.history_nodes,
+            history.waiting,
+        ):
+            for k in range(history_nodes.shape[1]):
+                if history_nodes[2 * sides, k] > 1e160:
                     for row in range(sides, 2 * sides + 1):
-                        particles[row, k] *= 1e-40 if row == 2 * sides else 1e-20
+                        history_nodes[row, k] *= 1e-40 if row == 2 * sides else 1e-20
 
 
 # ----------------------------------------------------------------------------------------------------
@@ -7061,10 +5881,10 @@ FINISHED, EXTINCT, STALLED, UNBALANCED, TOO_LONG, CANCELLING, RULE_MISSING, UNDE
 
 
 class Goal(NamedTuple):
-    """Times count from `offset`, so that panels just after a late start can be shorter than its rounding."""
+    """Times count from `start_time`, so that panels just after a late start can be shorter than its rounding."""
 
-    stops: Array  # times that must be panel edges; the last is the horizon
-    kinks: Array  # nonzero where a coefficient jumps at that stop
+    breakpoints: Array  # times that must be panel edges; the last is the horizon
+    kinks: Array  # nonzero where a coefficient jumps at that breakpoint
     tol: float
     floor: float  # a density that the peak is expected to reach
     max_work: float
@@ -7072,9 +5892,9 @@ class Goal(NamedTuple):
     keeps_survivors: bool = False  # sample the last panel finely enough for places next to a boundary
     is_relative: bool = False  # hold each density to tol times itself, down to the floor, not times the peak
     follows_tail: bool = False  # drop the floor once a density is above it, and stop when digits cancel
-    offset: float = 0.0
+    start_time: float = 0.0
     first_width: float = 0.0  # for a start from survivors; 0 for the model's own, which the march places
-    first_tol: float = 0.0  # survivors as particles start a transient that no first panel could resolve
+    first_tol: float = 0.0  # survivors as history nodes start a transient that no first panel could resolve
 
 
 class Cursor(NamedTuple):
@@ -7083,7 +5903,7 @@ class Cursor(NamedTuple):
     now: float
     width: float
     power: int  # 2 just after a kink, where the polynomial is in the square root of time
-    segment: int  # the index of the next stop
+    ahead: int  # the index of the next breakpoint
     origin: float  # the last kink
     fitting: float  # the width that would just have fitted the last panel
     calm: int  # panels since the width last grew
@@ -7094,18 +5914,16 @@ class Panel(NamedTuple):
     """One panel's coefficients and linear flow, before its densities are known."""
 
     start: float
-    end: float
-    branch: float
+    width: float
     power: int
     level: int  # of the rule in `moments`; the kernel may need another
-    pace: float
-    roughness: float
+    inverse_scale: float  # one over the shortest lag on which a kernel varies; NaN if the table is unusable
+    flow_error_ratio: float  # how well its nodes resolve the coefficients: above 1, they do not
     table: Array
     slopes: Array
     origins: Array
     moments: Array
     growth: Array
-    forcing: Array
 
 
 class Attempt(NamedTuple):
@@ -7115,7 +5933,7 @@ class Attempt(NamedTuple):
     level: int  # 0 while the densities are negligible
     height: float
     error: float
-    excess: float  # the error over what is allowed
+    error_ratio: float  # the error over what is allowed
     mass: float
     work: float
     factors: Array
@@ -7135,14 +5953,14 @@ class Past(NamedTuple):
     values: Array
 
 
-class Evidence(NamedTuple):
+class Residuals(NamedTuple):
     """What the accepted panels say of the result."""
 
     survival: float
     peak: float
     density_error: float
     worst_time: float
-    worst_excess: float
+    worst_error_ratio: float
     mass_error: float
     free_peak: float  # of the free density on the boundaries
     imbalance: float  # the worst miss in its first-kind identity
@@ -7159,14 +5977,14 @@ class Outcome(NamedTuple):
     work: float
     log: Array  # a row per panel
     source: Array  # the start and the past, carried to `time`
-    particles: Array
+    history_nodes: Array
 
 
 # ----------------------------------------------------------------------------------------------------
 # The controller: how wide the next panel is.
 
 UNUSABLE_SHRINK = 0.4  # where a panel is ruled out with no error to go by
-_STRETCH = 1.1  # a panel may be this much wider than planned to reach a stop
+_STRETCH = 1.1  # a panel may be this much wider than planned to reach a breakpoint
 _MOST_GROWTH, _LEAST_SHRINK, _MOST_SHRINK = 4.0, 0.8, 0.1  # a rejected panel cannot stretch back to its width
 _HIGHEST_RATE = 0.42  # a panel reaches at most six times the age at which it starts
 # An estimate that is mere rounding would hold the width down for ever, so now and then it is doubted.
@@ -7179,26 +5997,26 @@ def first_width(nearest: float, noise: float, tol: float, order: int) -> float:
     return nearest * nearest / (2.0 * noise * exponent) if 0.0 < noise < math.inf else 1e300 * nearest
 
 
-def planned_end(cursor: Cursor, stop: float) -> float:
-    """At the stop, or at most half way there, so that no sliver is left."""
-    if cursor.now + _STRETCH * cursor.width >= stop:
-        return stop
-    return cursor.now + min(cursor.width, 0.5 * (stop - cursor.now))
+def planned_end(cursor: Cursor, edge: float) -> float:
+    """At the breakpoint, or at most half way there, so that no sliver is left."""
+    if cursor.now + _STRETCH * cursor.width >= edge:
+        return edge
+    return cursor.now + min(cursor.width, 0.5 * (edge - cursor.now))
 
 
-def step_factor(excess: float, degree: int) -> float:
+def step_factor(error_ratio: float, degree: int) -> float:
     """Aims at a fifth of the error that is allowed."""
-    factor = max(_MOST_SHRINK, math.pow(0.2 / (excess + 1e-300), 1.0 / degree))
-    return min(_LEAST_SHRINK if excess > 1.0 else _MOST_GROWTH, factor)
+    factor = max(_MOST_SHRINK, math.pow(0.2 / (error_ratio + 1e-300), 1.0 / degree))
+    return min(_LEAST_SHRINK if error_ratio > 1.0 else _MOST_GROWTH, factor)
 
 
 def after_rejection(cursor: Cursor, width: float) -> Cursor:
-    now, _, power, segment, origin, fitting, calm, _ = cursor
-    return Cursor(now, width, power, segment, origin, fitting, calm, True)
+    now, _, power, ahead, origin, fitting, calm, _ = cursor
+    return Cursor(now, width, power, ahead, origin, fitting, calm, True)
 
 
 def next_width(
-    age: float, width: float, excess: float, order: int, tol: float, before: float
+    age: float, width: float, error_ratio: float, order: int, tol: float, before: float
 ) -> tuple[float, float]:
     """The next width, and the one that would just have fitted here; `before` is that for the panel before.
 
@@ -7209,28 +6027,164 @@ def next_width(
         rate = min(0.74 * math.pow(tol, 1.0 / order), _HIGHEST_RATE)
         return width * 4.0 * rate / ((1.0 - rate) * (1.0 - rate)), 0.0
     rate = width / (2.0 * age + width + 2.0 * math.sqrt(age * (age + width)))
-    rate = min(rate * min(math.pow(0.1 / (excess + 1e-300), 1.0 / order), _MOST_GROWTH), _HIGHEST_RATE)
+    rate = min(rate * min(math.pow(0.1 / (error_ratio + 1e-300), 1.0 / order), _MOST_GROWTH), _HIGHEST_RATE)
     fitting = age * 4.0 * rate / ((1.0 - rate) * (1.0 - rate))
     # The fitting width is expected to keep growing as it just has, though no faster than the age.
     return fitting * min(max(fitting / (before + 1e-300), 1.0), 1.0 + width / age), fitting
 
 
 def after_acceptance(
-    cursor: Cursor, goal: Goal, end: float, excess: float, order: int, room: float, has_past: bool
+    cursor: Cursor, goal: Goal, end: float, error_ratio: float, order: int, room: float, has_past: bool
 ) -> Cursor:
     """`room` is the factor by which the coefficients would let the panel grow."""
-    now, _, _, segment, origin, fitting, calm, was_rejected = cursor
+    now, _, _, ahead, origin, fitting, calm, was_rejected = cursor
     width, power = end - now, 1
-    following, fitting = next_width(now - origin, width, excess, order, goal.tol, fitting)
+    following, fitting = next_width(now - origin, width, error_ratio, order, goal.tol, fitting)
     factor = min(following / width, (1.0 if was_rejected else room) * min(end / (now + 1e-300), 2.0))
     calm = calm + 1 if factor < _STRETCH else 0
     if calm % _PANELS_BEFORE_DOUBT == _PANELS_BEFORE_DOUBT - 1:
         factor = _DOUBTING_GROWTH
-    if end == goal.stops[segment]:
-        if goal.kinks[segment] and has_past:
+    if end == goal.breakpoints[ahead]:
+        if goal.kinks[ahead] and has_past:
             origin, power = end, 2
-        segment += 1
-    return Cursor(end, width * factor, power, segment, origin, fitting, calm, False)
+        ahead += 1
+    return Cursor(end, width * factor, power, ahead, origin, fitting, calm, False)
+
+
+# ----------------------------------------------------------------------------------------------------
+# The error of a panel, and the evidence that panels leave behind.
+
+_PANEL_SHARE = 0.4  # of tol; the rest is for what a panel inherits from those before it
+_TAIL_WEIGHT = 0.03  # the last coefficients overstate the error, and back up the misses at the ends
+# With no value before the panel to compare with; a series that falls slowly omits more than its last terms.
+_TAIL_WEIGHT_ALONE = 1.5
+SMOOTH_RISE = 4.0  # of the exponent from one target to the next
+# The identities have errors of their own. A miss this many times tol stops the march at once.
+_HOPELESS_RESIDUAL, _HOPELESS_RELATIVE_RESIDUAL = 30.0, 1e3
+_FLUX_PER_RESIDUAL = 0.1  # times the speed: measured on noise that surges after nearly all paths have left
+
+
+def negligible_exponent(tol: float, floor: float, horizon: float) -> float:
+    """A free density of exp(-this) adds less than tol to any result, with room for the factors before it."""
+    return 15.0 - math.log(tol * min(1.0, floor * horizon) + 1e-300)
+
+
+def hides_peak(exponents: Array, cutoff: float) -> bool:
+    """Whether the free density could rise to matter between two targets."""
+    rows = as_scalars(exponents)
+    for side in range(len(rows)):
+        row = rows[side]
+        before, last = row[0], len(row) - 1
+        for k in range(last + 1):
+            here = row[k]
+            if before >= here:
+                after = row[k + 1] if k < last else here
+                if here <= after and max(before, after) - here > max(SMOOTH_RISE, here - cutoff):
+                    return True
+            before = here
+    return False
+
+
+def polynomial_error(residual: float, tail: float) -> float:
+    """From its residual at a panel's ends, where an interpolant is worst, and from its last coefficients."""
+    return max(residual, _TAIL_WEIGHT * tail)
+
+
+def allowed_error(tol: float, scale: float, nodes: int, width: float) -> float:
+    """In a density. On a long panel the probability, and not the density's `scale`, sets the bound."""
+    return _PANEL_SHARE * tol * min(scale, nodes / width)
+
+
+def panel_error(
+    summary: Array, values: Array, ends: Array, width: float, tol: float, scale: float, floors: Array
+) -> tuple[float, float, float]:
+    """The panel's error, that error over what is allowed, and its mass.
+
+    `ends` are the densities just before it, or NaN where they may jump. With no `scale`, each density is
+    held to its own size, down to its floor.
+    """
+    summaries = as_scalars(matrix_product(values, summary))
+    worst = error_ratio = mass = 0.0
+    for side in range(len(summaries)):
+        row, before = summaries[side], ends[side]
+        tail = abs(row[2]) + abs(row[3])
+        if not tail < math.inf:
+            return math.inf, math.inf, 0.0
+        at_start = _TAIL_WEIGHT_ALONE * tail if math.isnan(before) else abs(row[0] - before)
+        error = polynomial_error(max(abs(row[1]), at_start), tail)
+        size = scale if scale else max(smallest(values[side]), floors[side])
+        worst = max(worst, error)
+        error_ratio = max(error_ratio, error / allowed_error(tol, size, values.shape[1], width))
+        mass += width * row[4]
+    return worst, error_ratio, mass
+
+
+def free_deviation(rows: Rows, table: Array, variance: float) -> float:
+    """Of the free process, at the end of the table's panel."""
+    return math.sqrt(abs(variance * table[rows.local_noise, -1] / table[rows.noise, -1]))
+
+
+def sweeping_speed(rows: Rows, table: Array, column: int, deviation: float) -> float:
+    """About the exit density per unit of density near a boundary, if that varies over `deviation`."""
+    speed = table[rows.local_noise, column] / (deviation + 1e-300)
+    for side in range(rows.sides):
+        speed += abs(table[side, column])
+    return float(speed)
+
+
+def with_attempt(
+    residuals: Residuals,
+    attempt: Attempt,
+    start: float,
+    width: float,
+    balance: tuple[float, float, float, float],
+) -> Residuals:
+    """`balance` is the miss of the density's first-kind identity at the panel's end; the free density there;
+    and a length and a speed, which turn a false density into a false mass and a false flux.
+    """
+    residual, free, length, speed = balance
+    is_worst = attempt.error > residuals.density_error
+    return Residuals(
+        residuals.survival - attempt.mass,
+        max(residuals.peak, attempt.height),
+        attempt.error if is_worst else residuals.density_error,
+        start if is_worst else residuals.worst_time,
+        max(residuals.worst_error_ratio, attempt.error_ratio),
+        max(
+            max(residuals.mass_error, residual * length),
+            attempt.error * width / (attempt.values.shape[1] - 1),
+        ),
+        max(residuals.free_peak, free),
+        residuals.imbalance if residual <= residuals.imbalance else residual,  # keeps a NaN
+        max(residuals.false_flux, _FLUX_PER_RESIDUAL * residual * speed),
+    )
+
+
+def is_unbalanced(residuals: Residuals, goal: Goal) -> bool:
+    allowed = (_HOPELESS_RELATIVE_RESIDUAL if goal.is_relative else _HOPELESS_RESIDUAL) * goal.tol
+    return not residuals.imbalance * residuals.peak <= (
+        allowed * max(residuals.peak, goal.floor) * residuals.free_peak
+    )
+
+
+def is_chasing_error(residuals: Residuals, goal: Goal, ends: Array) -> bool:
+    """No path is left, and a density is far below zero: an error that grows until two boundaries meet."""
+    allowed = _HOPELESS_RESIDUAL * goal.tol * max(residuals.peak, goal.floor)
+    return not goal.is_relative and residuals.survival < goal.tol and min(ends[0], ends[-1]) < -allowed
+
+
+def final_errors(residuals: Residuals, goal: Goal, mass_residual: float) -> tuple[float, float]:
+    """The densities' own error, and the worst of the others. `mass_residual` is a known error in probability."""
+    peak = residuals.peak + 1e-290
+    own = (
+        _PANEL_SHARE * goal.tol * residuals.worst_error_ratio
+        if goal.is_relative
+        else residuals.density_error / peak
+    )
+    in_mass = max(max(residuals.mass_error, mass_residual), -residuals.survival)
+    return own, max(
+        in_mass, max(residuals.imbalance / (residuals.free_peak + 1e-300), residuals.false_flux / peak)
+    )
 
 
 # ----------------------------------------------------------------------------------------------------
@@ -7372,9 +6326,9 @@ def pooled_scheme(order: int, cell_nodes: int, depth: int) -> Scheme:
 
 
 # ----------------------------------------------------------------------------------------------------
-# The linear flow over one panel: how a particle's gap and spread change.
+# The linear flow over one panel: how a history node's offset and variance change.
 #
-# They obey gap' = alpha gap + rate and spread' = 2 alpha spread + noise. Given any one solution d of such an
+# They obey offset' = alpha offset + rate and variance' = 2 alpha variance + noise. Given any one solution d of such an
 # equation, the one that starts from zero at s is d(t) - d(s) - expm1(integral of alpha) d(s). That needs no
 # closed form, loses no digits at short lags or at alpha = 0, and does not overflow over long ones.
 
@@ -7392,8 +6346,8 @@ def _flow_solutions(slopes: Array, multiple: int, scheme: Scheme) -> Array:
 
 def remove_transients(slopes: Array, origins: Array, scheme: Scheme) -> None:
     """Turns rates into the slopes of solutions with no transient, which a long panel could not resolve."""
-    spread = len(origins) - 1
-    for multiple, first, last in ((1, 0, spread), (2, spread, spread + 1)):
+    variance = len(origins) - 1
+    for multiple, first, last in ((1, 0, variance), (2, variance, variance + 1)):
         # The last row, from alpha, is the slope of a transient that starts at 1 / multiple.
         solved = _flow_solutions(slopes, multiple, scheme)
         tails = as_scalars(matrix_product(solved, scheme.rate_tail))
@@ -7406,14 +6360,14 @@ def remove_transients(slopes: Array, origins: Array, scheme: Scheme) -> None:
 
 
 def panel_flow(table: Array, sides: int, width: float, has_leak: bool, scheme: Scheme) -> tuple[Array, Array]:
-    """slopes[gaps, spread, alpha; rate node] in the panel's own time, and the solutions' first values."""
+    """slopes[offsets, variance, alpha; rate node] in the panel's own time, and the solutions' first values."""
     slopes, origins = scaled_corner(width, table, sides + 2, len(scheme.integration)), np.zeros(sides + 1)
     if has_leak:
         remove_transients(slopes, origins, scheme)
     return slopes, origins
 
 
-def flow_roughness(slopes: Array, rate_tail: Array, spread: float, slack: float, tol: float) -> float:
+def flow_error_ratio(slopes: Array, rate_tail: Array, variance: float, slack: float, tol: float) -> float:
     """Above 1 where the panel is too long for the coefficients. `slack` is a length known to rounding."""
     tails, sizes = row_maxima(matrix_product(slopes, rate_tail)), row_maxima(slopes)
     sides, worst = len(slopes) - 2, 0.0
@@ -7422,9 +6376,9 @@ def flow_roughness(slopes: Array, rate_tail: Array, spread: float, slack: float,
         worst = math.pow(min(max(largest(slopes[-1]) / 4.0, 0.0), 1e6), len(rate_tail))
     for row in range(sides + 2):
         if row < sides:
-            allowed = 0.3 * tol * math.sqrt(abs(spread)) + 1e-15 * slack
+            allowed = 0.3 * tol * math.sqrt(abs(variance)) + 1e-15 * slack
         elif row == sides:
-            allowed = 0.1 * tol * abs(spread) + 1e-20 * slack * slack
+            allowed = 0.1 * tol * abs(variance) + 1e-20 * slack * slack
         else:
             allowed = 0.01 * tol * (1.0 + sizes[row])
         ratio = (tails[row] - 4e-15 * sizes[row]) / (allowed + 1e-300)  # the part above rounding
@@ -7434,7 +6388,7 @@ def flow_roughness(slopes: Array, rate_tail: Array, spread: float, slack: float,
     return worst
 
 
-def kernel_pace(table: Array, rows: Rows, cell_nodes: int) -> float:
+def inverse_time_scale(table: Array, rows: Rows, cell_nodes: int) -> float:
     """One over the shortest lag on which a kernel varies; NaN where the coefficients are unusable."""
     sizes, total = row_maxima(table), 0.0
     for size in sizes:
@@ -7444,7 +6398,7 @@ def kernel_pace(table: Array, rows: Rows, cell_nodes: int) -> float:
     )
     if not (total < math.inf and narrowest > 0.0 and smallest(table[rows.noise]) > 0.0):
         return math.nan
-    return sizes[rows.pace] + min(cell_nodes, 16) * sizes[rows.noise] / narrowest / narrowest
+    return sizes[rows.inverse_scale] + min(cell_nodes, 16) * sizes[rows.noise] / narrowest / narrowest
 
 
 def level_for(ratio: float) -> int:
@@ -7453,194 +6407,79 @@ def level_for(ratio: float) -> int:
 
 
 # ----------------------------------------------------------------------------------------------------
-# The error of a panel, and the evidence that panels leave behind.
-
-PANEL_SHARE = 0.4  # of tol; the rest is for what a panel inherits from those before it
-_TAIL_WEIGHT = 0.03  # the last coefficients overstate the error, and back up the misses at the ends
-# With no value before the panel to compare with; a series that falls slowly omits more than its last terms.
-_BLIND_TAIL_WEIGHT = 1.5
-_SMOOTH_RISE = 4.0  # of the exponent from one target to the next
-# The identities have errors of their own. A miss this many times tol stops the march at once.
-_HOPELESS_MISS, _HOPELESS_RELATIVE_MISS = 30.0, 1e3
-_FLUX_PER_MISS = 0.1  # times the speed: measured on noise that surges after nearly all paths have left
-
-
-def hides_peak(exponents: Array, cutoff: float) -> bool:
-    """Whether the free density could rise to matter between two targets."""
-    rows = as_scalars(exponents)
-    for side in range(len(rows)):
-        row = rows[side]
-        before, last = row[0], len(row) - 1
-        for k in range(last + 1):
-            here = row[k]
-            if before >= here:
-                after = row[k + 1] if k < last else here
-                if here <= after and max(before, after) - here > max(_SMOOTH_RISE, here - cutoff):
-                    return True
-            before = here
-    return False
-
-
-def judge_panel(
-    summary: Array, values: Array, ends: Array, width: float, tol: float, scale: float, floors: Array
-) -> tuple[float, float, float]:
-    """The panel's error, that error over what is allowed, and its mass.
-
-    `ends` are the values just before it. With no `scale`, each density is its own, down to its floor.
-    """
-    summaries = as_scalars(matrix_product(values, summary))
-    error = excess = mass = 0.0
-    for side in range(len(summaries)):
-        own, before = summaries[side], ends[side]
-        # An interpolant's error is largest at its ends, where the equation gives values to compare with.
-        tail = abs(own[2]) + abs(own[3])
-        if not tail < math.inf:
-            return math.inf, math.inf, 0.0
-        if math.isnan(before):
-            miss = max(abs(own[1]), _BLIND_TAIL_WEIGHT * tail)
-        else:
-            miss = max(abs(own[1]), max(abs(own[0] - before), _TAIL_WEIGHT * tail))
-        # On a long panel the probability, not the density, sets the bound.
-        allowed = min(scale if scale else max(smallest(values[side]), floors[side]), values.shape[1] / width)
-        error, excess = max(error, miss), max(excess, miss / (PANEL_SHARE * tol * allowed))
-        mass += width * own[4]
-    return error, excess, mass
-
-
-def free_deviation(rows: Rows, table: Array, spread: float) -> float:
-    """Of the free process, at the end of the table's panel."""
-    return math.sqrt(abs(spread * table[rows.variance, -1] / table[rows.noise, -1]))
-
-
-def sweeping_speed(rows: Rows, table: Array, column: int, deviation: float) -> float:
-    """About the exit density per unit of density near a boundary, if that varies over `deviation`."""
-    speed = table[rows.variance, column] / (deviation + 1e-300)
-    for side in range(rows.sides):
-        speed += abs(table[side, column])
-    return float(speed)
-
-
-def with_attempt(
-    evidence: Evidence,
-    attempt: Attempt,
-    start: float,
-    width: float,
-    balance: tuple[float, float, float, float],
-) -> Evidence:
-    """`balance` is the miss of the density's first-kind identity at the panel's end; the free density there;
-    and a length and a speed, which turn a false density into a false mass and a false flux.
-    """
-    miss, free, length, speed = balance
-    is_worst = attempt.error > evidence.density_error
-    return Evidence(
-        evidence.survival - attempt.mass,
-        max(evidence.peak, attempt.height),
-        attempt.error if is_worst else evidence.density_error,
-        start if is_worst else evidence.worst_time,
-        max(evidence.worst_excess, attempt.excess),
-        max(max(evidence.mass_error, miss * length), attempt.error * width / (attempt.values.shape[1] - 1)),
-        max(evidence.free_peak, free),
-        evidence.imbalance if miss <= evidence.imbalance else miss,  # keeps a NaN
-        max(evidence.false_flux, _FLUX_PER_MISS * miss * speed),
-    )
-
-
-def is_unbalanced(evidence: Evidence, goal: Goal) -> bool:
-    allowed = (_HOPELESS_RELATIVE_MISS if goal.is_relative else _HOPELESS_MISS) * goal.tol
-    return not evidence.imbalance * evidence.peak <= (
-        allowed * max(evidence.peak, goal.floor) * evidence.free_peak
-    )
-
-
-def is_chasing_error(evidence: Evidence, goal: Goal, ends: Array) -> bool:
-    """No path is left, and a density is far below zero: an error that grows until two boundaries meet."""
-    allowed = _HOPELESS_MISS * goal.tol * max(evidence.peak, goal.floor)
-    return not goal.is_relative and evidence.survival < goal.tol and min(ends[0], ends[-1]) < -allowed
-
-
-def final_errors(evidence: Evidence, goal: Goal, mass_miss: float) -> tuple[float, float]:
-    """The densities' own error, and the worst of the others. `mass_miss` is a known error in probability."""
-    peak = evidence.peak + 1e-290
-    own = (
-        PANEL_SHARE * goal.tol * evidence.worst_excess if goal.is_relative else evidence.density_error / peak
-    )
-    in_mass = max(max(evidence.mass_error, mass_miss), -evidence.survival)
-    return own, max(
-        in_mass, max(evidence.imbalance / (evidence.free_peak + 1e-300), evidence.false_flux / peak)
-    )
-
-
-# ----------------------------------------------------------------------------------------------------
-# One step of the march: a panel is opened, solved, and added to the past.
+# One step along the time: a panel is opened, solved, and added to the past.
+#
+# The march, its sensitivities and the passages between the boundaries all take their steps with these.
 
 # How many first lags the innermost cell of the panel before may span. Behind a kink, or with a singular
 # self-kernel, the kernel has to be followed right up to the first target.
-SMOOTH_REACH, SINGULAR_REACH = 30.0, 2.0
-_FAINT_SPREAD = 1e-5  # of tol times the squared distance to a boundary
+_SMOOTH_REACH, _SINGULAR_REACH = 30.0, 2.0
+_NEGLIGIBLE_VARIANCE = 1e-5  # of tol times the squared distance to a boundary
 
 
 def place_start(problem: Problem, source: Array, horizon: float) -> tuple[float, float]:
-    """Adds the boundaries' distances to the start's gaps.
+    """Adds the boundaries' distances to the start's offsets.
 
     Returns the least of them, or 0 if the start is not inside, and the noise early on.
     """
     rows, nearest, times = problem.rows, math.inf, np.full(2, 1e-6 * horizon)
-    times[0] = 1e-300  # not quite 0, where exp(-1/t) and t*log(t) are undefined
+    times[0] = JUST_AFTER_START
     table = coefficient_table(problem, times, 0.5 * horizon)
     for side in range(rows.sides):
         for k in range(source.shape[1]):
             source[rows.sides + side, k] += table[rows.distance + side, 0]
             distance = problem.signs[side] * source[rows.sides + side, k]
-            nearest = min(nearest, distance) if 1e-140 < distance < math.inf else 0.0
+            nearest = min(nearest, distance) if LEAST_DISTANCE < distance < math.inf else 0.0
     return float(nearest), float(table[rows.noise, 1])
 
 
 def open_panel(
     problem: Problem,
     scheme: Scheme,
-    goal: Goal,
-    source: Array,
     place: tuple[float, float, float, int],
-    slack: float,
+    start_time: float,
+    distance: float,
+    tol: float,
+    is_quiet: bool,
 ) -> tuple[Panel, float]:
-    """The coefficients and the forcing, which are cheap and may already rule the panel out.
+    """The coefficients and the flow, which are cheap and may already rule the panel out.
 
-    `place` is its start, end, branch and power. `slack` is the start's distance while nothing has left, and
-    then 0. Returns the panel, and the factor by which it has to shrink: 1 if it may be solved.
+    `place` is its start after `start_time`, its width, branch and power. Paths are at least `distance` from
+    a boundary, and `is_quiet` says that none has left yet. Returns the panel, and the factor by which it has
+    to shrink: 1 if it may be solved.
     """
-    (start, end, branch, power), sides = place, problem.rows.sides
-    width, level, roughness, shrink = end - start, 1, 0.0, UNUSABLE_SHRINK
-    table = coefficient_table(problem, affine(goal.offset + start, width, scheme.times[power - 1]), branch)
-    pace = kernel_pace(table, problem.rows, scheme.cell_nodes)
+    (start, width, branch, power), sides = place, problem.rows.sides
+    level, error_ratio, shrink = 1, 0.0, UNUSABLE_SHRINK
+    table = coefficient_table(problem, affine(start_time + start, width, scheme.times[power - 1]), branch)
+    inverse_scale = inverse_time_scale(table, problem.rows, scheme.cell_nodes)
     slopes, origins = panel_flow(table, sides, width, problem.has_leak, scheme)
-    if start == 0.0 and largest(slopes[sides, 1:]) < _FAINT_SPREAD * goal.tol * slack * slack:
+    if (
+        is_quiet
+        and start == 0.0
+        and largest(slopes[sides, 1:]) < _NEGLIGIBLE_VARIANCE * tol * distance * distance
+    ):
         for k in range(slopes.shape[1]):  # the noise may be infinite at the start, and hardly counts yet
             slopes[sides, k] = slopes[sides, -1]
-    if not (slack or math.isnan(pace)):
-        level = level_for(width * pace)
+    if not (is_quiet or math.isnan(inverse_scale)):
+        level = level_for(width * inverse_scale)
         level = level if level <= scheme.depth else 1
-    span = panel_rule(scheme, False, power, level)[0]
-    moments, growth = lag_moments(slopes, origins, span, problem.has_leak)
-    forcing = growth
-    if not math.isnan(pace):
-        roughness = flow_roughness(slopes, scheme.rate_tail, moments[sides, -1, -1], slack, goal.tol)
-        if roughness > 1.0:
-            shrink = step_factor(roughness, len(scheme.integration))
-        else:
-            forcing, exponents = forcing_term(problem, table, moments, growth, source)
-            cutoff = 15.0 - math.log(goal.tol * min(1.0, goal.floor * goal.stops[-1]) + 1e-300)
-            shrink = UNUSABLE_SHRINK if hides_peak(exponents, cutoff) else 1.0
-    found = (table, slopes, origins, moments, growth, forcing)
-    return Panel(start, end, branch, power, level, pace, roughness, *found), shrink
+    moments, growth = lag_moments(
+        slopes, origins, panel_rule(scheme, False, power, level)[0], problem.has_leak
+    )
+    if not math.isnan(inverse_scale):
+        error_ratio = flow_error_ratio(slopes, scheme.rate_tail, moments[sides, -1, -1], distance, tol)
+        shrink = step_factor(error_ratio, len(scheme.integration)) if error_ratio > 1.0 else 1.0
+    found = (table, slopes, origins, moments, growth)
+    return Panel(start, width, power, level, inverse_scale, error_ratio, *found), shrink
 
 
-def level_behind(problem: Problem, scheme: Scheme, past: Past, panel: Panel) -> int:
-    """The level at which this panel needs the one before it."""
-    if not past.level:
+def level_behind(problem: Problem, scheme: Scheme, last_level: int, last_width: float, panel: Panel) -> int:
+    """The level at which this panel needs the one before it sampled; 0 if nothing left in that one."""
+    if not last_level:
         return 0
-    reach = SMOOTH_REACH if panel.power == 1 and problem.is_regular else SINGULAR_REACH
-    first_lag = (panel.end - panel.start) * scheme.times[panel.power - 1, -scheme.order - 1]
-    return max(past.level, level_for(past.width * max(panel.pace, 1.0 / (reach * first_lag))))
+    reach = _SMOOTH_REACH if panel.power == 1 and problem.is_regular else _SINGULAR_REACH
+    first_lag = panel.width * scheme.times[panel.power - 1, -scheme.order - 1]
+    return max(last_level, level_for(last_width * max(panel.inverse_scale, 1.0 / (reach * first_lag))))
 
 
 def with_last_panel(
@@ -7664,27 +6503,28 @@ def solve_panel(
     goal: Goal,
     panel: Panel,
     level: int,
-    particles: Array,
+    forcing: Array,
+    history_nodes: Array,
     standard: tuple[float, float, Array, Array],
 ) -> Attempt:
     """`standard` is the tolerance, the peak so far, the densities just before the panel, and their floors."""
-    sides, order, width = problem.rows.sides, scheme.order, panel.end - panel.start
+    sides, order, width = problem.rows.sides, scheme.order, panel.width
     (tol, peak, ends, floors), moments, growth = standard, panel.moments, panel.growth
     span, basis = panel_rule(scheme, False, panel.power, level)
     if level != panel.level:
         moments, growth = lag_moments(panel.slopes, panel.origins, span, problem.has_leak)
     matrix, known = integral_terms(
-        problem, panel.table, moments, growth, basis, width, particles, panel.forcing
+        problem, panel.table, moments, growth, basis, width, history_nodes, forcing
     )
-    work = sides * sides * order * (particles.shape[1] + basis.shape[2]) * problem.value_cost
+    work = sides * sides * order * (history_nodes.shape[1] + basis.shape[2]) * problem.value_cost
     factors, pivots = factor_unit_minus(matrix)
     values = solve_factored(factors, pivots, known).reshape(sides, order + 1)
     height = largest_size(values)
     scale = 0.0 if goal.is_relative else max(max(peak, height), goal.floor)
-    error, excess, mass = judge_panel(
+    error, error_ratio, mass = panel_error(
         scheme.summary[panel.power - 1], values, ends, width, tol, scale, floors
     )
-    return Attempt(values, level, height, error, excess, mass, work, factors, pivots)
+    return Attempt(values, level, height, error, error_ratio, mass, work, factors, pivots)
 
 
 # ----------------------------------------------------------------------------------------------------
@@ -7702,23 +6542,25 @@ def exhaustion(now: float, width: float, panels: int, work: float, goal: Goal) -
     return STALLED if width <= 1e-14 * now + 1e-200 else RUNNING
 
 
-def is_cancelling(ends: Array, forcing: Array, evidence: Evidence, floors: Array) -> bool:
+def is_cancelling(ends: Array, forcing: Array, residuals: Residuals, floors: Array) -> bool:
     """Whether the densities or the survivors have become small differences of large terms, or very small."""
-    if evidence.survival * _CANCELLATION < 1.0:
+    if residuals.survival * _CANCELLATION < 1.0:
         return True
     for side in range(len(ends)):
         if abs(forcing[side, -1]) > _CANCELLATION * max(abs(ends[side]), floors[side]):
             return True
-    return smallest(floors) < largest(ends) < _DEEPEST_FALL * evidence.peak
+    return smallest(floors) < largest(ends) < _DEEPEST_FALL * residuals.peak
 
 
-def seems_extinct(evidence: Evidence, goal: Goal, ends: Array, error: float) -> bool:
-    scale = min(evidence.peak, goal.floor) if goal.is_relative else evidence.peak
+def seems_extinct(residuals: Residuals, goal: Goal, ends: Array, error: float) -> bool:
+    scale = min(residuals.peak, goal.floor) if goal.is_relative else residuals.peak
     # Before two boundaries meet, an error grows that has opposite signs on them. Their sum is free of it.
     highest = largest(ends)
     if highest < 0.1 * goal.tol * scale:
         highest = min(highest, ends[0] + ends[-1])
-    return evidence.survival < 0.1 * goal.tol + 1e-13 and highest <= max(1e-3 * goal.tol * scale, 2.0 * error)
+    return residuals.survival < 0.1 * goal.tol + 1e-13 and highest <= max(
+        1e-3 * goal.tol * scale, 2.0 * error
+    )
 
 
 def _removal_rate(problem: Problem, table: Array, column: int, deviation: float) -> float:
@@ -7729,29 +6571,35 @@ def _removal_rate(problem: Problem, table: Array, column: int, deviation: float)
     if rows.sides == 2:
         width = table[rows.distance + 1, column] - table[rows.distance, column]
         rate = max(
-            rate, 4.0 * table[rows.variance, column] / (width * width) - abs(table[rows.alpha, column])
+            rate, 4.0 * table[rows.local_noise, column] / (width * width) - abs(table[rows.alpha, column])
         )
     return max(rate, 0.0)
 
 
 def verdict_on_the_rest(
-    problem: Problem, nodes: Array, goal: Goal, evidence: Evidence, now: float, speed: float, deviation: float
+    problem: Problem,
+    nodes: Array,
+    goal: Goal,
+    residuals: Residuals,
+    now: float,
+    speed: float,
+    deviation: float,
 ) -> int:
     """Samples the times that next to no path lives to see.
 
     UNDEFINED if the model makes no sense there; RUNNING if a surge could flush out the last paths so quickly
     that their density matters; otherwise EXTINCT. `speed` and `deviation` are the present ones.
     """
-    rows, start, time, swept, removal_before = problem.rows, 0.0, goal.offset + now, 0.0, 0.0
-    left, harmless = max(abs(evidence.survival), evidence.mass_error), goal.tol * evidence.peak * deviation
+    rows, start, time, swept, removal_before = problem.rows, 0.0, goal.start_time + now, 0.0, 0.0
+    left, harmless = max(abs(residuals.survival), residuals.mass_error), goal.tol * residuals.peak * deviation
     verdict = EXTINCT
-    for stop in goal.stops:
-        if stop > now:
+    for edge in goal.breakpoints:
+        if edge > now:
             first = max(start, now)
-            times = affine(goal.offset + first, stop - first, nodes)
-            table = coefficient_table(problem, times, goal.offset + 0.5 * (start + stop))
+            times = affine(goal.start_time + first, edge - first, nodes)
+            table = coefficient_table(problem, times, goal.start_time + 0.5 * (start + edge))
             for k in range(len(nodes)):
-                lower, upper = table[rows.distance, k], table[rows.pace - 1, k]
+                lower, upper = table[rows.distance, k], table[rows.inverse_scale - 1, k]
                 if rows.sides == 2 and upper <= lower:
                     return verdict
                 if not (table[rows.noise, k] > 0.0 and abs(lower + upper) < math.inf):
@@ -7764,7 +6612,7 @@ def verdict_on_the_rest(
                 own = sweeping_speed(rows, table, k, deviation)
                 if own > _ORDINARY_SURGE * speed and left * math.exp(-swept) * own > harmless:
                     verdict = RUNNING
-        start = stop
+        start = edge
     return verdict
 
 
@@ -7778,7 +6626,7 @@ def verdict_on_the_rest(
 
 _WORK_PER_ATTEMPT = 30_000  # in kernel values
 _NEGLIGIBLE = 0.01  # of tol: until the forcing is above this, the integral terms are nothing
-_THINNING_SHARE = 1e-3  # of tol
+_COMPRESSION_SHARE = 1e-3  # of tol
 DEEPEST_FLOOR = 1e-285
 
 
@@ -7791,98 +6639,114 @@ def march(problem: Problem, scheme: Scheme, source: Array, goal: Goal) -> Outcom
     )  # the densities at the cursor; NaN where they may jump
     floors = np.full(sides, goal.floor)
     if not width:
-        nearest, noise = place_start(problem, source, float(goal.stops[0]))
+        nearest, noise = place_start(problem, source, float(goal.breakpoints[0]))
         width = first_width(nearest, noise, goal.tol, order)
-    negligible = _NEGLIGIBLE * goal.tol * min(goal.floor, 1.0 / goal.stops[-1])
+    negligible = _NEGLIGIBLE * goal.tol * min(goal.floor, 1.0 / goal.breakpoints[-1])
+    cutoff = negligible_exponent(goal.tol, goal.floor, goal.breakpoints[-1])
     # Only a Gaussian kernel is known to be smooth on the scale of the deviation.
-    slack = _THINNING_SHARE * goal.tol if problem.value_cost == 1.0 and not goal.follows_tail else 0.0
+    slack = _COMPRESSION_SHARE * goal.tol if problem.is_gaussian and not goal.follows_tail else 0.0
     nothing, table = empty_history(2 * sides + 1), np.empty((0, 0))
     past = Past(nothing, nothing, 0, 0.0, 0.0, 1, table, np.empty(0), table)
     cursor = Cursor(0.0, width, 1, 0, 0.0, 0.0, 0, False)
-    evidence = Evidence(1.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
+    residuals = Residuals(1.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
     log, count, work = new_log(sides * (order + 1), goal.keeps_factors), 0, 0.0
     status = RUNNING if width else UNDEFINED
 
     while status == RUNNING:
-        start, stop = cursor.now, float(goal.stops[cursor.segment])
-        end, work = planned_end(cursor, stop), work + _WORK_PER_ATTEMPT
+        start, edge = cursor.now, float(goal.breakpoints[cursor.ahead])
+        end, work = planned_end(cursor, edge), work + _WORK_PER_ATTEMPT
         width, status = end - start, exhaustion(start, end - start, count, work, goal)
         if status != RUNNING:
             break
-        branch = goal.offset + 0.5 * (stop + (goal.stops[cursor.segment - 1] if cursor.segment else 0.0))
-        place = (start, end, branch, cursor.power)
-        panel, shrink = open_panel(problem, scheme, goal, source, place, 0.0 if past.level else nearest)
+        branch = goal.start_time + 0.5 * (
+            edge + (goal.breakpoints[cursor.ahead - 1] if cursor.ahead else 0.0)
+        )
+        place, distance = (start, width, branch, cursor.power), 0.0 if past.level else nearest
+        panel, shrink = open_panel(
+            problem, scheme, place, goal.start_time, distance, goal.tol, not past.level
+        )
         if shrink < 1.0:
             cursor = after_rejection(cursor, shrink * width)
             continue
+        forcing, exponents = forcing_term(problem, panel.table, panel.moments, panel.growth, source)
+        if hides_peak(exponents, cutoff):
+            cursor = after_rejection(cursor, UNUSABLE_SHRINK * width)
+            continue
 
         is_transient = goal.first_tol > 0.0 and count == 0
-        height = math.inf if past.level else largest_size(panel.forcing)
+        height = math.inf if past.level else largest_size(forcing)
         if height < negligible:
-            attempt = Attempt(
-                panel.forcing, 0, height, height, 0.0, 0.0, 0.0, *factor_unit_minus(np.zeros((1, 1)))
-            )
+            attempt = Attempt(forcing, 0, height, height, 0.0, 0.0, 0.0, *factor_unit_minus(np.zeros((1, 1))))
         else:
-            level, behind = level_for(width * panel.pace), level_behind(problem, scheme, past, panel)
+            level, behind = (
+                level_for(width * panel.inverse_scale),
+                level_behind(problem, scheme, past.level, past.width, panel),
+            )
             if max(level, behind) > scheme.depth:
                 status = RULE_MISSING
                 break
             if behind > past.level:
                 past = with_last_panel(problem, scheme, past.settled, behind, past[3:])
-            standard = (goal.first_tol if is_transient else goal.tol, evidence.peak, ends, floors)
-            attempt = solve_panel(problem, scheme, goal, panel, level, past.history.particles, standard)
+            standard = (goal.first_tol if is_transient else goal.tol, residuals.peak, ends, floors)
+            attempt = solve_panel(
+                problem, scheme, goal, panel, level, forcing, past.history.history_nodes, standard
+            )
             work += attempt.work
-            if attempt.excess > 1.0:
+            if attempt.error_ratio > 1.0:
                 # Near a singularity the error falls more slowly with the width than the order says.
                 degree = order if width < start - cursor.origin else order // 2
-                cursor = after_rejection(cursor, step_factor(attempt.excess, degree) * width)
+                cursor = after_rejection(cursor, step_factor(attempt.error_ratio, degree) * width)
                 continue
 
         header = (start, width, branch, float(panel.power), float(attempt.level), float(past.level))
         log = logged(log, count, header, attempt.values, attempt.factors, attempt.pivots)
-        count, table, miss, free = count + 1, panel.table, 0.0, 0.0
+        count, table, residual, free = count + 1, panel.table, 0.0, 0.0
         advance(source, panel.moments, panel.growth)
         if attempt.level:
-            settled = with_fewer(
+            settled = with_compression(
                 problem, carried(past.history, panel.moments, panel.growth, end, order), slack
             )
             last = (start, width, panel.power, panel.slopes, panel.origins, attempt.values)
             past = with_last_panel(problem, scheme, settled, attempt.level, last)
-            miss, free = law_balance(problem, DENSITY, table, source, past.history.particles)
+            residual, free = law_balance(problem, DENSITY, table, source, past.history.history_nodes)
         rein_in(source, past.settled, past.history, sides)
         deviation = free_deviation(problem.rows, table, source[2 * sides, 0])
         speed = sweeping_speed(problem.rows, table, -1, deviation)
         # Where no identity tests the mass, a false density is taken to have diffused since the start.
-        reach = 0.0 if problem.has_cdf else min(deviation, math.sqrt(table[problem.rows.variance, -1] * end))
-        evidence = with_attempt(evidence, attempt, start, width, (miss, free, reach, speed))
-        room = step_factor(panel.roughness, len(scheme.integration))
-        cursor = after_acceptance(cursor, goal, end, attempt.excess, order, room, past.level > 0)
+        reach = (
+            0.0 if problem.has_cdf else min(deviation, math.sqrt(table[problem.rows.local_noise, -1] * end))
+        )
+        residuals = with_attempt(residuals, attempt, start, width, (residual, free, reach, speed))
+        room = step_factor(panel.flow_error_ratio, len(scheme.integration))
+        cursor = after_acceptance(cursor, goal, end, attempt.error_ratio, order, room, past.level > 0)
         for side in range(sides):
             if goal.follows_tail and not is_transient and attempt.values[side, order] > goal.floor:
                 floors[side] = DEEPEST_FLOOR
             ends[side] = math.nan if is_transient or cursor.power == 2 else attempt.values[side, order]
 
-        if is_unbalanced(evidence, goal) or is_chasing_error(evidence, goal, ends):
+        if is_unbalanced(residuals, goal) or is_chasing_error(residuals, goal, ends):
             status = UNBALANCED
-        elif cursor.segment == len(goal.stops):
+        elif cursor.ahead == len(goal.breakpoints):
             status = FINISHED
         elif math.isnan(ends[0]):
             continue
         elif goal.follows_tail:
-            status = CANCELLING if is_cancelling(ends, panel.forcing, evidence, floors) else RUNNING
-        elif seems_extinct(evidence, goal, ends, attempt.error):
+            status = CANCELLING if is_cancelling(ends, forcing, residuals, floors) else RUNNING
+        elif seems_extinct(residuals, goal, ends, attempt.error):
             nodes = scheme.times[0, : len(scheme.integration)]
-            status = verdict_on_the_rest(problem, nodes, goal, evidence, end, speed, deviation)
+            status = verdict_on_the_rest(problem, nodes, goal, residuals, end, speed, deviation)
 
     if goal.keeps_survivors and past.level:
         past = with_last_panel(problem, scheme, past.settled, max(past.level, MAX_LEVEL), past[3:])
-    mass_miss = abs(evidence.survival) if status == EXTINCT else 0.0
+    mass_residual = abs(residuals.survival) if status == EXTINCT else 0.0
     if status <= EXTINCT and problem.has_cdf and past.level:
-        mass_miss = max(mass_miss, law_balance(problem, BEYOND, table, source, past.history.particles)[0])
-    own_error, other_error = final_errors(evidence, goal, mass_miss)
-    worst_time = cursor.now if status == UNBALANCED else evidence.worst_time
-    facts = (evidence.peak, own_error, other_error, worst_time, work)
-    return Outcome(status, cursor.now, *facts, log[:count], source, past.history.particles)
+        mass_residual = max(
+            mass_residual, law_balance(problem, BEYOND, table, source, past.history.history_nodes)[0]
+        )
+    own_error, other_error = final_errors(residuals, goal, mass_residual)
+    worst_time = cursor.now if status == UNBALANCED else residuals.worst_time
+    facts = (residuals.peak, own_error, other_error, worst_time, work)
+    return Outcome(status, cursor.now, *facts, log[:count], source, past.history.history_nodes)
 
 
 # ----------------------------------------------------------------------------------------------------
@@ -7893,6 +6757,10 @@ def march(problem: Problem, scheme: Scheme, source: Array, goal: Goal) -> Outcom
 class Marcher:
     geometry: Geometry
     formulas: Formulas
+    recipe: tuple = ()  # the call that gives this object in another process
+
+    def __reduce__(self) -> Any:
+        return self.recipe
 
     def problem(self, case: Case) -> Problem:
         formulas = self.formulas
@@ -7903,17 +6771,17 @@ class Marcher:
         loops = self.formulas.loops
         return loops.run(function, *arguments, is_brief=is_brief) if loops else function(*arguments)
 
-    def march(self, case: Case, order: int, cell_nodes: int, source: Array, goal: Goal) -> "Leg":
+    def march(self, case: Case, order: int, cell_nodes: int, source: Array, goal: Goal) -> "Segment":
         problem, loops = self.problem(case), self.formulas.loops
         if loops is None:
             scheme = scheme_of(order, cell_nodes)
-            return Leg(self, goal.offset, march(problem, scheme, source, goal), scheme)
+            return Segment(self, goal.start_time, march(problem, scheme, source, goal), scheme)
         for depth in (4, 16, MAX_LEVEL):
             scheme = pooled_scheme(order, cell_nodes, depth)
             outcome = loops.run(march, problem, scheme, source, goal)
             if outcome.status != RULE_MISSING:
                 break
-        return Leg(self, goal.offset, outcome, scheme)
+        return Segment(self, goal.start_time, outcome, scheme)
 
     @property
     def max_work(self) -> float:
@@ -7931,11 +6799,11 @@ class Marcher:
         )
 
 
-class Leg(NamedTuple):
+class Segment(NamedTuple):
     """One march, of a unit of mass. A solution takes several where a boundary jumps, or digits cancel."""
 
     marcher: Marcher
-    offset: float
+    start_time: float
     outcome: Outcome
     scheme: Scheme
     error: float = 0.0
@@ -7948,7 +6816,7 @@ class Leg(NamedTuple):
         return logged_values(self.outcome.log, len(self.marcher.geometry.sides), self.scheme.order)
 
     def densities(self) -> dict[str, Pieces]:
-        """In the time since `offset`."""
+        """In the time since `start_time`."""
         return dict(
             zip(self.marcher.geometry.sides, logged_pieces(self.outcome.log, self.outcome.time, self.values))
         )
@@ -7968,22 +6836,22 @@ def expected_peak(duration: float) -> float:
     return 0.3 / duration
 
 
-def accepted_leg(
+def accepted_segment(
     marcher: Marcher, case: Case, goal: Goal, start: Start, known_peak: float = 0.0, settled: float = 0.0
-) -> Leg:
+) -> Segment:
     """A march within the goal's tol. `known_peak` is a density that the solution reaches elsewhere.
 
-    Until `settled`, the start's particles are too few to stand for a density.
+    Until `settled`, the start's history nodes are too few to stand for a density.
     """
     wanted, effort, least, previous = goal.tol, 0, math.inf, None
     for _ in range(_EFFORTS + _LOWERINGS):
         source, origin = start(effort)
-        leg = marcher.march(case, marcher.order, cell_nodes_for(goal.tol) * 2**effort, source, goal)
-        outcome = leg.outcome
+        segment = marcher.march(case, marcher.order, cell_nodes_for(goal.tol) * 2**effort, source, goal)
+        outcome = segment.outcome
         if outcome.status > EXTINCT:
-            explain_failure(leg, case)
+            explain_failure(segment, case)
         else:
-            peak = max(known_peak, regular_peak(leg) if goal.is_relative else outcome.peak) + 1e-290
+            peak = max(known_peak, regular_peak(segment) if goal.is_relative else outcome.peak) + 1e-290
             scale = max(goal.floor, peak) if goal.is_relative else outcome.peak
             error = max(outcome.other_error, outcome.density_error * scale / peak)
             if error > wanted and 1e-290 < goal.floor > peak:  # exits are rarer than was assumed
@@ -7991,40 +6859,44 @@ def accepted_leg(
                 continue
             if origin is not None:
                 # No identity tests the quadrature over the start, so two of them are compared.
-                error = max(error, _difference(leg, previous, peak, settled) if previous else math.inf)
-                previous = leg
+                error = max(error, _difference(segment, previous, peak, settled) if previous else math.inf)
+                previous = segment
             if error <= wanted:
-                return Leg(marcher, goal.offset, outcome, leg.scheme, error, origin)
+                return Segment(marcher, goal.start_time, outcome, segment.scheme, error, origin)
             least = min(least, error)
         effort += 1
         if effort == _EFFORTS:
             break
         tol = max(goal.tol / 8, min(wanted, TIGHTEST))
         goal = goal._replace(tol=tol, max_work=goal.max_work - outcome.work)
-    raise AccuracyError(_refusal_of(leg, case, least))
+    raise AccuracyError(_refusal_of(segment, case, least))
 
 
-def regular_peak(leg: Leg) -> float:
-    """The highest density away from the jump at which the leg began."""
-    is_away = leg.outcome.log[:, START] >= _AWAY_FROM_JUMP * leg.outcome.time
-    return float(np.abs(leg.values[is_away]).max(initial=np.abs(leg.values[-1, :, -1]).max()))
+def regular_peak(segment: Segment) -> float:
+    """The highest density away from the jump at which the segment began."""
+    is_away = segment.outcome.log[:, START] >= _AWAY_FROM_JUMP * segment.outcome.time
+    return float(np.abs(segment.values[is_away]).max(initial=np.abs(segment.values[-1, :, -1]).max()))
 
 
-def _difference(first: Leg, second: Leg, peak: float, settled: float) -> float:
+def _difference(first: Segment, second: Segment, peak: float, settled: float) -> float:
     worst = 0.0
     for ours, theirs in zip(first.densities().values(), second.densities().values()):
         times = np.linspace(ours.edges[:-1], ours.edges[1:], 5).ravel()
         values = ours(times := times[times >= settled])
-        misses = np.abs(values - theirs(times)) / np.maximum(peak, np.abs(values))
-        worst = max(worst, abs(ours.total - theirs.total), misses.max(initial=0.0))
+        residuals = np.abs(values - theirs(times)) / np.maximum(peak, np.abs(values))
+        worst = max(worst, abs(ours.total - theirs.total), residuals.max(initial=0.0))
     return worst
 
 
-def explain_failure(leg: Leg, case: Case) -> None:
+def explain_failure(segment: Segment, case: Case) -> None:
     """Raises if the model is at fault, or if more effort cannot help."""
-    geometry, status, time = leg.marcher.geometry, leg.outcome.status, leg.offset + leg.outcome.time
+    geometry, status, time = (
+        segment.marcher.geometry,
+        segment.outcome.status,
+        segment.start_time + segment.outcome.time,
+    )
     if status in (UNDEFINED, STALLED, TOO_LONG):
-        geometry.check_start(case, leg.marcher.formulas.signs)
+        geometry.check_start(case, segment.marcher.formulas.signs)
         geometry.check_formulas(case, near=time)
     when = f"t = {geometry.t0 + time:.6g}"
     if status == UNDEFINED or (status == STALLED and time == 0):
@@ -8039,15 +6911,15 @@ def explain_failure(leg: Leg, case: Case) -> None:
         )
 
 
-def _refusal_of(leg: Leg, case: Case, least: float) -> str:
-    start, zero = f"tol = {case.tol:g} was not reached", leg.marcher.geometry.t0 + leg.offset
+def _refusal_of(segment: Segment, case: Case, least: float) -> str:
+    start, zero = f"tol = {case.tol:g} was not reached", segment.marcher.geometry.t0 + segment.start_time
     if least < math.inf:
         return (
             f"{start}: the error estimate stays at {least:.1e}, from rounding or from errors that grow with "
-            f"time, the largest near t = {zero + leg.outcome.worst_time:.6g}. Raise tol or shorten t_max."
+            f"time, the largest near t = {zero + segment.outcome.worst_time:.6g}. Raise tol or shorten t_max."
         )
-    when = f"t = {zero + leg.outcome.time:.10g}"
-    if leg.outcome.status == STALLED:
+    when = f"t = {zero + segment.outcome.time:.10g}"
+    if segment.outcome.status == STALLED:
         return (
             f"{start}: at {when} no step is short enough. The density is singular there, "
             "or the formulas lose digits to rounding. Raise tol, or end the horizon earlier."
@@ -8059,7 +6931,7 @@ def _refusal_of(leg: Leg, case: Case, least: float) -> str:
 
 
 # ----------------------------------------------------------------------------------------------------
-# Where paths begin, as particles: at the model's start, or where an earlier march left them.
+# Where paths begin, as history nodes: at the model's start, or where an earlier march left them.
 
 _MOST_EVEN_CELLS = 400
 
@@ -8089,7 +6961,7 @@ def start_profile(geometry: Geometry, case: Case, effort: int) -> Survivors:
 
 
 def model_source(geometry: Geometry, case: Case, effort: int) -> tuple[Array, Survivors | None]:
-    """The model's own start, with gaps that the march still has to count from x0."""
+    """The model's own start, with offsets that the march still has to count from x0."""
     sides = len(geometry.sides)
     if geometry.random_start is None:
         source = np.zeros((2 * sides + 1, 1))
@@ -8126,7 +6998,7 @@ def survivors_source(
             coarsest / stretch, min(reach, high - low) / _MOST_EVEN_CELLS
         )
         cuts.append(level + inward * np.append(steps[steps < 2 * even[0]], even))
-    # A cut within rounding of an end would put particles on the boundary itself.
+    # A cut within rounding of an end would put history nodes on the boundary itself.
     inner, sliver = np.concatenate(cuts), 1e-13 * np.abs([low, high])
     edges = np.union1d(inner[(inner > low + sliver[0]) & (inner < high - sliver[1])], (low, high))
     places, weights = cell_quadrature(edges, count)
@@ -8137,41 +7009,38 @@ def survivors_source(
 
 
 # ----------------------------------------------------------------------------------------------------
-# The linear flow alone, over any stretch of time.
+# The linear flow between any two times, read from the coefficients of the integral equations.
 
 
-def transport(problem: Problem, case: Case, start: float, lag: float) -> tuple[Array, Array, Array]:
-    """Over (start, start + lag), [gaps, spread] become growth * themselves + shift.
-
-    Returns growth, shift and the column of coefficients at the end. `problem` is for the NumPy target.
-    """
-    sides, scheme = len(problem.signs), scheme_of(16, 16)
-    span = panel_rule(scheme, True, 1, 1)[0]
-    growth, shift, done, width = np.ones(sides + 1), np.zeros(sides + 1), 0.0, lag
-    reach = float(
-        np.abs(
-            coefficient_table(problem, np.full(1, 1e-300), case.branch_at(0.0))[problem.rows.distance]
-        ).min()
+def table_at(formulas: Formulas, case: Case, lags: Array, start: float = 0.0) -> Array:
+    """[row, ...]: the coefficients at the times start + lags, each between its own two breakpoints."""
+    problem, flat = formulas.on_arrays(case.arguments), lags.ravel()
+    stretch, table = (
+        (case.breakpoints[:-1] - start).searchsorted(flat),
+        np.empty((problem.rows.total, lags.size)),
     )
-    for _ in range(100_000):
-        ahead = case.stops[case.stops - start > done] - start
-        end = min(done + width, lag, *ahead[:1])
-        width = end - done
-        table = coefficient_table(
-            problem, start + done + width * scheme.times[0], case.branch_at(start + done + width / 2)
-        )
-        slopes, origins = panel_flow(table, sides, width, problem.has_leak, scheme)
-        moments, own = lag_moments(slopes, origins, span, problem.has_leak)
-        if flow_roughness(slopes, scheme.rate_tail, moments[sides, 0, -1], reach * (start == 0), 1e-11) > 1:
-            width /= 3
-            if not width > 1e-14 * done + 1e-200 or math.isnan(table[problem.rows.noise, 0]):
-                break
-            continue
-        growth, shift = own[:, 0] * growth, own[:, 0] * shift + moments[:, 0, -1]
-        if end == lag:
-            return growth, shift, table[:, -1]
-        done, width = end, 2 * width
-    raise AccuracyError(f"the drift and the noise could not be integrated beyond {start + done:g} after t0.")
+    order = np.argsort(stretch, kind="stable")
+    for chosen in np.split(order, np.flatnonzero(np.diff(stretch[order])) + 1):
+        branch = case.branch_at(case.breakpoints[stretch[chosen[0]]])
+        table[:, chosen] = coefficient_table(problem, start + flat[chosen], branch)
+    return table.reshape(-1, *lags.shape)
+
+
+def boundary_flows(formulas: Formulas, case: Case, s: Array, t: Array, start: float = 0.0) -> Array:
+    """[log of the growth, each boundary's offset, the variance; pair] at t, for paths from that boundary at s.
+
+    s and t count from `start`, so that a short lag after a late start keeps its digits.
+    """
+    rows = [formulas.rows.alpha, *range(formulas.rows.sides), formulas.rows.noise]
+    return flow_between(
+        lambda u: tuple(table_at(formulas, case, u, start)[rows]), case.breakpoints - start, s, t
+    )
+
+
+def transport(formulas: Formulas, case: Case, start: float, lag: float) -> tuple[float, Array, float]:
+    """Over that lag each offset becomes growth * itself + shift. Returns those, and the variance gained."""
+    log_growth, *shifts, variance = boundary_flows(formulas, case, np.zeros(1), np.array([lag]), start)[:, 0]
+    return np.exp(log_growth), np.array(shifts), variance
 
 
 # ----------------------------------------------------------------------------------------------------
@@ -8179,32 +7048,37 @@ def transport(problem: Problem, case: Case, start: float, lag: float) -> tuple[A
 #
 #     p(x, t) = f(x, t | start) - sum_j integral f(x, t | S_j(s), s) g_j(s) ds.
 #
-# The march's particles are a quadrature of both terms.
+# The march's history nodes are a quadrature of both terms.
 
 _DIRECT_PLACES = 600  # beyond this many, a fitted profile is cheaper
 _REACH = 12.0  # deviations, beyond which a normal density is below 1e-31 of its peak
 _MOST_CELLS_ACROSS = 200
 
 
-def _summed_density(problem: Problem, column: Array, places: Array, z_row: int, particles: Array) -> Array:
-    return density_sums(problem, column, places, z_row, particles)
+def _summed_density(
+    problem: Problem, column: Array, places: Array, z_row: int, history_nodes: Array
+) -> Array:
+    return density_sums(problem, column, places, z_row, history_nodes)
 
 
-class LegSurvivors:
-    """A leg with no panels is a free flight: its boundary is not watched, and only serves as a level."""
+class SegmentSurvivors:
+    """A segment with no panels is a free flight: its boundary is not watched, and only serves as a level."""
 
-    def __init__(self, leg: Leg, case: Case, tol: float) -> None:
-        self._leg, self._case, self._tol, self.log_scale = leg, case, tol, leg.log_mass
-        self._geometry, self._formulas = geometry, formulas = leg.marcher.geometry, leg.marcher.formulas
-        self.time = leg.offset + leg.outcome.time
-        self._branch = case.branch_at(leg.offset + (1 - 1e-9) * leg.outcome.time)
+    def __init__(self, segment: Segment, case: Case, tol: float) -> None:
+        self._segment, self._case, self._tol, self.log_scale = segment, case, tol, segment.log_mass
+        self._geometry, self._formulas = geometry, formulas = (
+            segment.marcher.geometry,
+            segment.marcher.formulas,
+        )
+        self.time = segment.start_time + segment.outcome.time
+        self._branch = case.branch_at(segment.start_time + (1 - 1e-9) * segment.outcome.time)
         times, rows = np.array([self.time]), formulas.rows
         self._column = coefficient_table(formulas.on_arrays(case.arguments), times, self._branch)[:, 0]
         self._levels = self._levels_at(self.time, self._branch)
         self._z_row = (
             rows.factor + formulas.factors.index("z") * rows.sides if "z" in formulas.factors else -1
         )
-        walls = dict(zip(geometry.sides, self._levels)) if len(leg.outcome.log) else {}
+        walls = dict(zip(geometry.sides, self._levels)) if len(segment.outcome.log) else {}
         bottom, top = self._ends = geometry.ends_of_space(case)
         self.span = (walls.get("lower", bottom), walls.get("upper", top))
         self._walls = np.array(list(walls.values()))
@@ -8215,15 +7089,15 @@ class LegSurvivors:
 
     @cached_property
     def _deviation(self) -> float:
-        """In Z, of a path from the leg's start."""
-        rows, spread = self._formulas.rows, self._leg.outcome.source[-1, 0]
-        return math.sqrt(spread * self._column[rows.variance] / self._column[rows.noise])
+        """In Z, of a path from the segment's start."""
+        rows, variance = self._formulas.rows, self._segment.outcome.source[-1, 0]
+        return math.sqrt(variance * self._column[rows.local_noise] / self._column[rows.noise])
 
     @cached_property
-    def _particles(self) -> Array:
-        """[mass, gap to the first boundary, spread], with the paths that have left as negative mass."""
-        (*_, source, past), rows = self._leg.outcome, self._formulas.rows
-        parts = [source[[0, rows.sides, -1]]] if self._leg.origin is None else []
+    def _nodes(self) -> Array:
+        """[mass, offset to the first boundary, variance], with the paths that have left as negative mass."""
+        (*_, source, past), rows = self._segment.outcome, self._formulas.rows
+        parts = [source[[0, rows.sides, -1]]] if self._segment.origin is None else []
         for side in range(rows.sides):
             height = self._column[rows.distance + side] - self._column[rows.distance]
             parts.append(np.array([-past[side], past[rows.sides + side] - height, past[-1]]))
@@ -8231,41 +7105,47 @@ class LegSurvivors:
 
     @cached_property
     def _flight(self) -> tuple[float, float, float]:
-        """The first boundary's level at the leg's start, and what the flow then does to a gap."""
-        leg, case = self._leg, self._case
-        problem = self._formulas.on_arrays(case.arguments)
-        growth, shift, _ = transport(problem, case, leg.offset, leg.outcome.time)
-        first = min(leg.outcome.time, *(case.stops[case.stops > leg.offset][:1] - leg.offset))
-        return self._levels_at(leg.offset, case.branch_at(leg.offset + first / 2))[0], growth[0], shift[0]
+        """The first boundary's level at the segment's start, and what the flow then does to an offset."""
+        segment, case = self._segment, self._case
+        growth, shift, _ = transport(self._formulas, case, segment.start_time, segment.outcome.time)
+        first = min(
+            segment.outcome.time,
+            *(case.breakpoints[case.breakpoints > segment.start_time][:1] - segment.start_time),
+        )
+        return (
+            self._levels_at(segment.start_time, case.branch_at(segment.start_time + first / 2))[0],
+            growth,
+            shift[0],
+        )
 
     def _from_origin(self, heights: Array, z: Array) -> Array:
-        """The first term. Each place has a quadrature of its own, since the paths may hardly have spread."""
-        origin, (level, growth, shift), (nodes, weights) = self._leg.origin, self._flight, gauss_rule(16)
+        """The first term. Each place has a quadrature of its own, since the paths may hardly have variance."""
+        origin, (level, growth, shift), (nodes, weights) = self._segment.origin, self._flight, gauss_rule(16)
         assert origin is not None
         named, sums, edges = self._formulas.named_factors(self._column, 0), np.empty(len(z)), origin.edges
-        offsets, step = self._deviation * np.linspace(-_REACH, _REACH, 9), 1 + 3000 // len(edges)
+        shifts, step = self._deviation * np.linspace(-_REACH, _REACH, 9), 1 + 3000 // len(edges)
         for first in range(0, len(z), step):
             height, own_z = (each[first : first + step, None] for each in (heights, z))
-            window = self._geometry.in_x(self._case, (height + shift + offsets) / growth, level)
+            window = self._geometry.in_x(self._case, (height + shift + shifts) / growth, level)
             window = np.clip(np.nan_to_num(window, nan=edges[0]), edges[0], edges[-1])
             cuts = np.sort(np.hstack((window, np.tile(edges, (len(window), 1)))), axis=1)
             widths = np.diff(cuts)[:, :, None]
             y = (cuts[:, :-1, None] + widths * nodes).reshape(len(cuts), -1)
             masses = origin.density(y.ravel()).reshape(y.shape) * (widths * weights).reshape(y.shape)
-            gaps = height + shift - growth * self._geometry.in_z(self._case, y, level)[1]
+            offsets = height + shift - growth * self._geometry.in_z(self._case, y, level)[1]
             factors = (named | {"z": own_z} if "z" in named else named).values()
-            values = self._formulas.laws[DENSITY](gaps, self._leg.outcome.source[-1, 0], *factors)
+            values = self._formulas.laws[DENSITY](offsets, self._segment.outcome.source[-1, 0], *factors)
             sums[first : first + step] = np.nansum(values * masses, axis=1)
         return sums
 
     def _directly(self, x: Array) -> Array:
         marcher, (z, heights, stretch) = (
-            self._leg.marcher,
+            self._segment.marcher,
             self._geometry.in_z(self._case, x, self._levels[0]),
         )
-        arguments = (self._column, np.array([heights, z]), self._z_row, self._particles)
+        arguments = (self._column, np.array([heights, z]), self._z_row, self._nodes)
         sums = marcher.run(_summed_density, marcher.problem(self._case), *arguments)
-        return stretch * (sums if self._leg.origin is None else sums + self._from_origin(heights, z))
+        return stretch * (sums if self._segment.origin is None else sums + self._from_origin(heights, z))
 
     def density(self, x: Array) -> Array:
         if len(x) <= _DIRECT_PLACES and "profile" not in self.__dict__:
@@ -8274,8 +7154,8 @@ class LegSurvivors:
 
     def _means(self) -> Array:
         """The lowest and the highest of the start's, as heights above the first boundary."""
-        gaps = self._leg.outcome.source[self._formulas.rows.sides]
-        return -np.array([gaps.max(), gaps.min()])
+        offsets = self._segment.outcome.source[self._formulas.rows.sides]
+        return -np.array([offsets.max(), offsets.min()])
 
     def error(self) -> float:
         """Over the peak. The density on a boundary is pure error, and none inside is larger."""
@@ -8329,14 +7209,15 @@ class LegSurvivors:
             np.linspace(low, high, 2 + int(min((high - low) / (3 * deviation), _MOST_CELLS_ACROSS)))
         )
         layer = math.sqrt(
-            self._column[self._formulas.rows.noise] / (self._column[self._formulas.rows.pace] + 1e-300)
+            self._column[self._formulas.rows.noise]
+            / (self._column[self._formulas.rows.inverse_scale] + 1e-300)
         )
         for wall in self._walls:
             steps = doubling_steps(min(layer, deviation, high - low), high - low, 3)
             heights.append(geometry.in_z(case, wall, level)[1] + np.append(steps, -steps))
-        if self._leg.origin is not None:  # its edges, where the flow has taken them
+        if self._segment.origin is not None:  # its edges, where the flow has taken them
             start, growth, shift = self._flight
-            carried = growth * geometry.in_z(case, self._leg.origin.edges, start)[1] - shift
+            carried = growth * geometry.in_z(case, self._segment.origin.edges, start)[1] - shift
             fronts = carried[[0, -1], None] + deviation * np.linspace(-9, 9, 7)
             heights += [fronts.ravel(), carried[np.diff(carried, append=np.inf) > deviation]]
         every = np.concatenate(heights)
@@ -8348,13 +7229,17 @@ class LegSurvivors:
     def profile(self) -> Profile:
         with np.errstate(all="ignore"):
             profile = fitted_profile(self._directly, self._first_cells(), self._tol)
-        left = 1 - sum(pieces.total for pieces in self._leg.densities().values()) if len(self._walls) else 1.0
+        left = (
+            1 - sum(pieces.total for pieces in self._segment.densities().values())
+            if len(self._walls)
+            else 1.0
+        )
         may_absorb = len(self._walls) < 2 and not all(map(math.isinf, self._ends))
-        miss = profile.mass - left
-        if not (miss if may_absorb else abs(miss)) <= 10 * max(self._tol, self._leg.error, 1e-12):
+        residual = profile.mass - left
+        if not (residual if may_absorb else abs(residual)) <= 10 * max(self._tol, self._segment.error, 1e-12):
             raise AccuracyError(
                 f"at t = {self._geometry.t0 + self.time:g} the survivors' density misses their mass by "
-                f"{abs(miss):.1e}. Raise tol."
+                f"{abs(residual):.1e}. Raise tol."
             )
         return profile
 
@@ -8364,9 +7249,8 @@ class LegSurvivors:
 
 
 # ----------------------------------------------------------------------------------------------------
-# A march in legs: each takes over the survivors of the one before, at a jump or when digits cancel.
+# A march in segments: each takes over the survivors of the one before, at a jump or when digits cancel.
 
-NO_SURVIVORS = Survivors(np.zeros(0), np.zeros_like)
 _TAIL_ORDER = 16
 _MOST_RESTART_POINTS = 400_000
 _ONSET_SHARE = 1e-3  # of the shortest time scale after a jump: over this, a density is simple in sqrt(time)
@@ -8390,8 +7274,8 @@ def _room_beside(geometry: Geometry, case: Case, edges: Array, side: str, level:
 
 
 @dataclass
-class Relay:
-    """With a `tail_floor`, densities are held to their own size down to it, and legs restart as needed."""
+class Restarts:
+    """With a `tail_floor`, densities are held to their own size down to it, and segments restart as needed."""
 
     marcher: Marcher
     case: Case
@@ -8401,39 +7285,39 @@ class Relay:
     onsets: dict[float, float] = field(default_factory=dict)  # by the time of the jump
     peak: float = 0.0  # away from the jumps
     log_mass: float = 0.0
-    origin: SurvivorsLike | None = None  # of the next leg, with unit mass
+    origin: SurvivorsLike | None = None  # of the next segment, with unit mass
     _points: int = 0
 
-    def legs(self, until: float) -> Iterator[Leg]:
+    def segments(self, until: float) -> Iterator[Segment]:
         """Up to `until`, or until no path is left. A jump at `until` is left to `survivors_after`."""
-        now, jumps, before = 0.0, self.case.stops[self.case.kinks == JUMP], None
+        now, jumps, before = 0.0, self.case.breakpoints[self.case.kinks == JUMP], None
         while now < until:
             end = min(until, *jumps[jumps > now][:1], math.inf)
-            leg = self._leg(now, end, before)._replace(log_mass=self.log_mass)
-            yield leg
-            before = leg if leg.outcome.status == CANCELLING else None
-            now = now + leg.outcome.time if before else end
-            if leg.outcome.status == EXTINCT or (now < until and not self._hand_over(leg, now)):
+            segment = self._segment(now, end, before)._replace(log_mass=self.log_mass)
+            yield segment
+            before = segment if segment.outcome.status == CANCELLING else None
+            now = now + segment.outcome.time if before else end
+            if segment.outcome.status == EXTINCT or (now < until and not self._hand_over(segment, now)):
                 return
 
-    def survivors_after(self, leg: Leg, time: float) -> SurvivorsLike:
-        """At the end of the last leg, and after any jump there."""
-        if time not in self.case.stops[self.case.kinks == JUMP]:
-            return LegSurvivors(leg, self.case, self.tol)
-        if leg.outcome.status == EXTINCT or not self._hand_over(leg, time) or self.origin is None:
+    def survivors_after(self, segment: Segment, time: float) -> SurvivorsLike:
+        """At the end of the last segment, and after any jump there."""
+        if time not in self.case.breakpoints[self.case.kinks == JUMP]:
+            return SegmentSurvivors(segment, self.case, self.tol)
+        if segment.outcome.status == EXTINCT or not self._hand_over(segment, time) or self.origin is None:
             return NO_SURVIVORS
         return Survivors(self.origin.edges, self.origin.density, self.log_mass)
 
     def _levels_after(self, time: float) -> tuple[Array, float]:
         case = self.case
-        stop = int(np.searchsorted(case.stops, time))
-        branch = case.branch_after(stop) if case.stops[stop] == time else case.branch_at(time)
+        edge = int(np.searchsorted(case.breakpoints, time))
+        branch = case.branch_after(edge) if case.breakpoints[edge] == time else case.branch_at(time)
         return self.marcher.geometry.levels(case, np.array([time or 1e-300]), branch)[:, 0], branch
 
-    def _hand_over(self, leg: Leg, time: float) -> bool:
+    def _hand_over(self, segment: Segment, time: float) -> bool:
         """Takes the atoms, and keeps the rest as the next origin. False if nothing is left."""
-        survivors, geometry = LegSurvivors(leg, self.case, self.tol), self.marcher.geometry
-        profile, is_jump = survivors.profile, time in self.case.stops[self.case.kinks == JUMP]
+        survivors, geometry = SegmentSurvivors(segment, self.case, self.tol), self.marcher.geometry
+        profile, is_jump = survivors.profile, time in self.case.breakpoints[self.case.kinks == JUMP]
         levels = dict(zip(geometry.sides, self._levels_after(time)[0]))
         first, last = profile.edges[[0, -1]]
         low, high = np.clip([levels.get("lower", first), levels.get("upper", last)], first, last)
@@ -8459,7 +7343,7 @@ class Relay:
         self.origin = Survivors(parts["rest"], partial(_scaled_profile, profile, 1 / masses["rest"]))
         return True
 
-    def _leg(self, now: float, end: float, before: Leg | None) -> Leg:
+    def _segment(self, now: float, end: float, before: Segment | None) -> Segment:
         case, whole = self.case, self.marcher
         levels, branch = self._levels_after(now)
         watched = np.flatnonzero(np.isfinite(levels))
@@ -8468,28 +7352,34 @@ class Relay:
         marcher = whole if is_whole else whole.restricted(side, whole.formulas.signs[side])
         if not len(watched):
             return self._free_flight(Marcher(marcher.geometry, marcher.formulas.unshielded()), now, end)
-        ahead = (case.stops > now) & (case.stops < end)
-        stops, kinks = np.append(case.stops[ahead], end) - now, np.append(case.kinks[ahead], 0.0)
+        ahead = (case.breakpoints > now) & (case.breakpoints < end)
+        breakpoints, kinks = np.append(case.breakpoints[ahead], end) - now, np.append(case.kinks[ahead], 0.0)
         known_peak = self.peak * math.exp(min(-self.log_mass, 600.0))
         floor = self.tail_floor or max(known_peak, expected_peak(end - now))
-        goal = Goal(stops, kinks, self.tol, floor, marcher.max_work, keeps_survivors=True, offset=now)
+        goal = Goal(
+            breakpoints, kinks, self.tol, floor, marcher.max_work, keeps_survivors=True, start_time=now
+        )
         start: Start = partial(model_source, marcher.geometry, case)
         if self.origin is not None:
             goal, start = self._from_survivors(marcher, goal, levels[watched], branch, before)
         if self.tail_floor:
-            return self._tail_leg(marcher, goal._replace(is_relative=True, follows_tail=True), start)
+            return self._tail_segment(marcher, goal._replace(is_relative=True, follows_tail=True), start)
         settled = ONSET_SETTLES * self.onsets.get(now, 0.0)
-        leg = accepted_leg(marcher, case, goal, start, known_peak, settled)
-        self.peak = max(self.peak, (regular_peak(leg) if now else leg.outcome.peak) * math.exp(self.log_mass))
-        return leg
+        segment = accepted_segment(marcher, case, goal, start, known_peak, settled)
+        self.peak = max(
+            self.peak, (regular_peak(segment) if now else segment.outcome.peak) * math.exp(self.log_mass)
+        )
+        return segment
 
     def _from_survivors(
-        self, marcher: Marcher, goal: Goal, levels: Array, branch: float, before: Leg | None
+        self, marcher: Marcher, goal: Goal, levels: Array, branch: float, before: Segment | None
     ) -> tuple[Goal, Start]:
         origin, case, formulas, geometry = self.origin, self.case, marcher.formulas, marcher.geometry
         assert origin is not None
-        column = coefficient_table(formulas.on_arrays(case.arguments), np.array([goal.offset]), branch)[:, 0]
-        noise, pace = column[formulas.rows.variance], column[formulas.rows.pace] + 1e-300
+        column = coefficient_table(formulas.on_arrays(case.arguments), np.array([goal.start_time]), branch)[
+            :, 0
+        ]
+        noise, inverse_scale = column[formulas.rows.local_noise], column[formulas.rows.inverse_scale] + 1e-300
         if before is not None:
             width = before.outcome.log[-1, WIDTH] / 20
             goal = goal._replace(first_width=width, first_tol=1e5 * goal.tol)
@@ -8500,13 +7390,15 @@ class Relay:
             nearest = min(
                 _room_beside(geometry, case, origin.edges, *wall) for wall in zip(geometry.sides, levels)
             )
-            onset = _ONSET_SHARE * min(goal.stops[0], 1 / pace, nearest**2 / noise)
-            self.onsets[goal.offset] = onset = min(max(onset, 1e-12 * goal.offset), goal.stops[0] / 2)
+            onset = _ONSET_SHARE * min(goal.breakpoints[0], 1 / inverse_scale, nearest**2 / noise)
+            self.onsets[goal.start_time] = onset = min(
+                max(onset, 1e-12 * goal.start_time), goal.breakpoints[0] / 2
+            )
             finest = 0.25 * math.sqrt(noise * ONSET_SETTLES * onset)
             width = first_width(1e-5 * finest, noise, goal.tol, 12)
-            stops, kinks = np.append(onset, goal.stops), np.append(0.0, goal.kinks)
-            goal = goal._replace(stops=stops, kinks=kinks, is_relative=True, first_width=width)
-        sizes = (finest, 5 * math.sqrt(noise / pace))
+            breakpoints, kinks = np.append(onset, goal.breakpoints), np.append(0.0, goal.kinks)
+            goal = goal._replace(breakpoints=breakpoints, kinks=kinks, is_relative=True, first_width=width)
+        sizes = (finest, 5 * math.sqrt(noise / inverse_scale))
 
         def start(effort: int) -> tuple[Array, SurvivorsLike]:
             count = (_TAIL_ORDER if self.tail_floor else cell_nodes_for(self.tol)) * 2**effort
@@ -8514,138 +7406,38 @@ class Relay:
 
         return goal, start
 
-    def _tail_leg(self, marcher: Marcher, goal: Goal, start: Start) -> Leg:
+    def _tail_segment(self, marcher: Marcher, goal: Goal, start: Start) -> Segment:
         for effort in range(3):
             source, origin = start(effort)
             self._points += source.shape[1]
             if self._points > _MOST_RESTART_POINTS:
                 raise AccuracyError(f"it lies below {self.log_mass:.0f}")
             own = goal._replace(max_work=goal.max_work / 4)
-            leg = marcher.march(self.case, _TAIL_ORDER, _TAIL_ORDER * 2**effort, source, own)
-            if leg.outcome.status in (FINISHED, CANCELLING) and leg.outcome.other_error < 1e3 * self.tol:
-                return leg._replace(error=leg.outcome.other_error, origin=origin)
-        explain_failure(leg, self.case)
+            segment = marcher.march(self.case, _TAIL_ORDER, _TAIL_ORDER * 2**effort, source, own)
+            if (
+                segment.outcome.status in (FINISHED, CANCELLING)
+                and segment.outcome.other_error < 1e3 * self.tol
+            ):
+                return segment._replace(error=segment.outcome.other_error, origin=origin)
+        explain_failure(segment, self.case)
         raise AccuracyError(
-            f"relative accuracy is lost at t = {marcher.geometry.t0 + leg.offset + leg.outcome.time:g}"
+            f"relative accuracy is lost at t = {marcher.geometry.t0 + segment.start_time + segment.outcome.time:g}"
         )
 
-    def _free_flight(self, marcher: Marcher, now: float, end: float) -> Leg:
+    def _free_flight(self, marcher: Marcher, now: float, end: float) -> Segment:
         """While no boundary is watched. The start stands in for the first one's level."""
         geometry, case, origin = marcher.geometry, self.case, self.origin
         geometry.check_formulas(case)
         if origin is None:
             origin = model_source(geometry, case, 2)[1]
         middle = np.mean(geometry.start(*case.arguments))
-        gaps = np.zeros(1) if origin is None else -geometry.in_z(case, origin.edges, middle)[1]
-        growth, shift, _ = transport(marcher.formulas.on_arrays(case.arguments), case, now, end - now)
-        source = np.array([gaps * 0 + 1, growth[0] * gaps + shift[0], gaps * 0 + shift[1]])
+        offsets = np.zeros(1) if origin is None else -geometry.in_z(case, origin.edges, middle)[1]
+        growth, shift, variance = transport(marcher.formulas, case, now, end - now)
+        source = np.array([offsets * 0 + 1, growth * offsets + shift[0], offsets * 0 + variance])
         outcome = Outcome(
             FINISHED, end - now, 0.0, 0.0, 0.0, 0.0, 0.0, np.zeros((0, 0)), source, np.zeros((3, 0))
         )
-        return Leg(marcher, now, outcome, scheme_of(_TAIL_ORDER, _TAIL_ORDER), origin=origin)
-
-
-# ----------------------------------------------------------------------------------------------------
-# From the legs of a march to a law, and to its survivors.
-
-_ONSET_NODES = 12
-_UNDERFLOW = -745.0
-
-
-def has_legs(marcher: Marcher, case: Case) -> bool:
-    """Whether a boundary jumps, or is not watched at first."""
-    geometry = marcher.geometry
-    return geometry.has_cases and bool(
-        (case.kinks == JUMP).any()
-        or np.isinf(geometry.levels(case, np.array([1e-300]), case.branch_at(0.0))).any()
-    )
-
-
-def _leg_pieces(leg: Leg, sides: tuple[str, ...], onset: float) -> tuple[Array, Array, Array, Array]:
-    """The starts, powers, singular flags and series [side, piece, degree], with the leg's mass."""
-    if not len(leg.outcome.log):
-        # Pieces need two coefficients, and there may be no other leg to pad these to.
-        return np.array([leg.offset]), np.ones(1), np.zeros(1, bool), np.zeros((len(sides), 1, 2))
-    own = leg.densities()
-    mesh = next(iter(own.values()))
-    kept = np.flatnonzero(mesh.edges[:-1] >= onset)
-    starts, powers = mesh.edges[kept], mesh.powers[kept]
-    series = np.array(
-        [own[side].coefficients[kept] if side in own else 0 * mesh.coefficients[kept] for side in sides]
-    )
-    if onset:  # one piece, in the square root of the time, takes the place of the many before `onset`
-        v, first = gauss_rule(_ONSET_NODES)[0], np.zeros((len(sides), 1, series.shape[2]))
-        for k, side in enumerate(sides):
-            if side in own:
-                first[k, 0, :_ONSET_NODES] = (own[side](onset * v**2) * v) @ to_legendre(_ONSET_NODES)
-        starts, powers, series = np.append(0.0, starts), np.append(2, powers), np.hstack((first, series))
-    singular = np.arange(len(starts)) < bool(onset)
-    return leg.offset + starts, powers, singular, series * math.exp(leg.log_mass)
-
-
-def law_in_legs(marcher: Marcher, case: Case) -> ExitLaw:
-    geometry, horizon = marcher.geometry, float(case.stops[-1])
-    geometry.check_start(case, marcher.formulas.signs)
-    count = 1 + int((case.kinks == JUMP).sum())
-    relay = Relay(marcher, case, max(case.tol / (4 * count), TIGHTEST))
-    legs = list(relay.legs(horizon))
-    end = legs[-1].offset + legs[-1].outcome.time
-    if (
-        legs[-1].outcome.status == FINISHED
-        and case.kinks[-1] == JUMP
-        and math.isclose(end, horizon, rel_tol=1e-15)
-    ):
-        relay.survivors_after(legs[-1], horizon)
-    parts = [_leg_pieces(leg, geometry.sides, relay.onsets.get(leg.offset, 0.0)) for leg in legs]
-    starts, powers, singular = (np.concatenate([part[k] for part in parts]) for k in range(3))
-    degree = max(part[3].shape[2] for part in parts)
-    series = np.hstack([np.pad(part[3], ((0, 0), (0, 0), (0, degree - part[3].shape[2]))) for part in parts])
-    edges = np.append(starts, horizon if math.isclose(end, horizon, rel_tol=1e-15) else end)
-    if not (np.diff(edges) > 0).all():
-        raise AccuracyError("two jumps of a boundary are too close in time to be told apart. Merge them.")
-    densities = {side: Pieces(edges, powers, own, singular) for side, own in zip(geometry.sides, series)}
-    onsets = np.abs(series[:, singular, :_ONSET_NODES])
-    misfit = (onsets[:, :, -1] / np.maximum(onsets[:, :, 0], relay.peak + 1e-290)).max(initial=0.0)
-    error = max(sum(leg.error for leg in legs), misfit)
-    if not error <= case.tol:
-        raise AccuracyError(
-            f"tol = {case.tol:g} was not reached over the jumps: the estimate is {error:.1e}. Raise tol."
-        )
-    return ExitLaw(densities, geometry.t0, case.t_max, error, peak=relay.peak, atoms=tuple(relay.atoms))
-
-
-def volterra_survivors(
-    solver: Any, case: Case, densities: Mapping[str, Pieces], atoms: tuple[Atom, ...], elapsed: float
-) -> SurvivorsLike:
-    """Marches again up to that time: more tightly where few are left, and in legs where very few are."""
-    marcher, t0 = solver.marcher, solver.geometry.t0
-    elapsed = next((stop for stop in case.stops if abs(stop - elapsed) <= 4e-16 * (abs(t0) + stop)), elapsed)
-    left = 1 - sum(
-        own.total if elapsed >= own.edges[-1] else float(own.integral(np.array(elapsed)))
-        for own in densities.values()
-    )
-    left -= sum(atom.probability for atom in atoms if atom.elapsed <= elapsed)
-    if left < case.tol and elapsed >= marcher.geometry.meeting_time(case):
-        return NO_SURVIVORS
-    # A march at its tightest is far better than it promises, and the density on the boundaries shows it.
-    plain = max(0.1 * case.tol * left, TIGHTEST) if left > max(10 * case.tol, 1e-14 / case.tol) else 0.0
-    in_tail = (max(min(1e-9, 1e-3 * case.tol), 1e-13), 1e-3 / elapsed)
-    for tol, floor in [*((own, 0.0) for own in (plain, plain / 30) if own >= TIGHTEST / 3), in_tail]:
-        relay = Relay(marcher, replace(case, tol=tol), tol, floor)
-        try:
-            *_, leg = relay.legs(elapsed)
-            if not math.isclose(leg.offset + leg.outcome.time, elapsed, rel_tol=1e-14):
-                return NO_SURVIVORS
-            if LegSurvivors(leg, case, case.tol).error() <= case.tol:
-                relay.tol = 0.1 * case.tol
-                return relay.survivors_after(leg, elapsed)
-        except AccuracyError:
-            if relay.log_mass < _UNDERFLOW:
-                return NO_SURVIVORS
-    raise AccuracyError(
-        f"at t = {t0 + elapsed:g} the survivors are too few to be placed within tol = {case.tol:g} of their "
-        "own peak. Raise tol."
-    )
+        return Segment(marcher, now, outcome, scheme_of(_TAIL_ORDER, _TAIL_ORDER), origin=origin)
 
 
 # ----------------------------------------------------------------------------------------------------
@@ -8655,98 +7447,90 @@ def volterra_survivors(
 # that is known, and otherwise the forcing term, which is the density as long as so few paths have arrived.
 
 _MOST_DOUBT = 3e-5  # in the logarithm, from the forcing term standing in for the density
-
-
-def _table_at(marcher: Marcher, case: Case, times: Array) -> Array:
-    problem, stretch = marcher.formulas.on_arrays(case.arguments), case.stops[:-1].searchsorted(times)
-    table = np.empty((problem.rows.total, *times.shape))
-    for k in np.unique(stretch):
-        table[:, stretch == k] = coefficient_table(
-            problem, times[stretch == k], case.branch_at(case.stops[k])
-        )
-    return table
-
-
-def _flow_to(marcher: Marcher, case: Case, side: int, s: Array, t: Array) -> Array:
-    """[log of the growth, the gap of a path from that boundary, the spread]"""
-    rows = marcher.formulas.rows
-    return flow_between(
-        lambda u: tuple(_table_at(marcher, case, u)[[rows.alpha, side, rows.noise]]), case.stops, s, t
-    )
+_INTEGRAL_TOLERANCE = 1e-6  # relative to the integral or the forcing term, whichever is larger
+_TOWARDS_AN_END = 0.5 ** np.arange(1, 45)  # the integrand has a thin layer at either end
+_EARLY = -50.0  # a log-density below which so few paths have arrived that the forcing term is the density
+# (times, side) -> log-densities from the march, and NaN where it has none
+MarchedLogs = Callable[[Array, str], Array]
 
 
 def _log_kernel(
-    marcher: Marcher, table: Array, side: int, gaps: Array, spreads: Array
+    marcher: Marcher, table: Array, side: int, offsets: Array, variances: Array
 ) -> tuple[Array, Array]:
     """log |2 psi|, and the sign of -psi times the boundary's. The score comes from the exponent's slope."""
     formulas = marcher.formulas
-    named, step = formulas.named_factors(table, side), 1e-5 * (np.abs(gaps) + np.sqrt(spreads))
+    named, step = formulas.named_factors(table, side), 1e-5 * (np.abs(offsets) + np.sqrt(variances))
 
     def exponent(move: Any) -> Array:
         moved = (value + move * (name == "z") for name, value in named.items())
-        return formulas.laws[EXPONENT](gaps + move, spreads, *moved)
+        return formulas.laws[EXPONENT](offsets + move, variances, *moved)
 
     slope = (exponent(step) - exponent(-step)) / (2 * step)
-    bracket = formulas.signs[side] * (named["variance"] * slope - 2 * (named["velocity"] + named["gamma"]))
-    return np.log(np.abs(bracket)) - 0.5 * np.log(2 * np.pi * spreads) - exponent(0.0), np.sign(bracket)
+    bracket = formulas.signs[side] * (named["local_noise"] * slope - 2 * (named["velocity"] + named["gamma"]))
+    return np.log(np.abs(bracket)) - 0.5 * np.log(2 * np.pi * variances) - exponent(0.0), np.sign(bracket)
 
 
 def _log_forcing(marcher: Marcher, case: Case, source: Array, side: int, times: Array) -> tuple[Array, Array]:
-    log_growth, shift, spread = _flow_to(marcher, case, side, 0 * times, times)[:, :, None]
-    gaps = np.exp(log_growth) * source[marcher.formulas.rows.sides + side] + shift
-    logs, signs = _log_kernel(marcher, _table_at(marcher, case, times)[:, :, None], side, gaps, spread)
+    formulas, flows = marcher.formulas, boundary_flows(marcher.formulas, case, 0 * times, times)[:, :, None]
+    offsets = np.exp(flows[0]) * source[formulas.rows.sides + side] + flows[1 + side]
+    logs, signs = _log_kernel(marcher, table_at(formulas, case, times)[:, :, None], side, offsets, flows[-1])
     return special.logsumexp(logs, axis=1, b=signs * source[0], return_sign=True)
 
 
-def _integral_terms(
-    marcher: Marcher, case: Case, source: Array, to: int, origin: int, time: float, known: Any, s: Array
+def _log_integrand(
+    marcher: Marcher,
+    case: Case,
+    source: Array,
+    pair: tuple[int, int],
+    time: float,
+    known: MarchedLogs,
+    s: Array,
 ) -> tuple[Array, Array]:
-    table, rows = _table_at(marcher, case, np.array([time])), marcher.formulas.rows
-    _, shift, spread = _flow_to(marcher, case, origin, s, time + 0 * s)
-    gaps = shift + (table[rows.distance + to] - table[rows.distance + origin])
-    logs, signs = _log_kernel(marcher, table, to, gaps, spread)
-    marched, (forcing, own_signs) = (
-        known(s, marcher.geometry.sides[origin]),
-        _log_forcing(marcher, case, source, origin, s),
-    )
-    return logs + np.where(np.isnan(marched), forcing, marched), -signs * np.where(
-        np.isnan(marched), own_signs, 1
-    )
+    """Its logarithm and its sign, for the `pair` of the boundary reached and the one left at s."""
+    (to, origin), formulas, rows = pair, marcher.formulas, marcher.formulas.rows
+    table, flows = table_at(formulas, case, np.array([time])), boundary_flows(formulas, case, s, time + 0 * s)
+    offsets = flows[1 + origin] + (table[rows.distance + to] - table[rows.distance + origin])
+    logs, signs = _log_kernel(marcher, table, to, offsets, flows[-1])
+    marched = known(s, marcher.geometry.sides[origin])
+    forcing, forcing_signs = _log_forcing(marcher, case, source, origin, s)
+    logs = logs + np.where(np.isnan(marched), forcing, marched)
+    signs = -signs * np.where(np.isnan(marched), forcing_signs, 1)
+    return np.where(np.isnan(logs), -np.inf, logs), np.nan_to_num(signs)
 
 
-def _log_integral(terms: Any, time: float, cuts: Array) -> tuple[float, float]:
-    """On cells that shrink towards both ends, and then again and again around the integrand's peak."""
-    steps = 0.5 ** np.arange(1, 45)
-    edges = np.union1d(time * np.concatenate((steps, 1 - steps)), cuts[cuts < time])
-    for _ in range(8):
-        s, weights = cell_quadrature(edges, 12)
-        logs, signs = terms(s)
-        by_cell = np.nan_to_num(logs, nan=-np.inf).reshape(len(edges) - 1, -1)
-        top = by_cell.max(axis=1)
-        is_steep = (top > top.max() - 30) & (top - by_cell.min(axis=1) > 15)
-        if not is_steep.any():
-            break
-        edges = np.union1d(edges, np.linspace(edges[:-1][is_steep], edges[1:][is_steep], 7))
-    return special.logsumexp(by_cell.ravel(), b=np.nan_to_num(signs) * weights, return_sign=True)
+def _signed_log_integral(
+    integrand: Callable[[Array], tuple], edges: Array, floor: float
+) -> tuple[float, float]:
+    """The rule that suits the integrand's size suits the integrand. NaN if none was found."""
+    rule = log_rule(lambda _, s: integrand(s)[0], edges[None], _INTEGRAL_TOLERANCE, floor=floor)
+    if np.isnan(rule.integrals[0]):
+        return math.nan, math.nan
+    return special.logsumexp(rule.terms.ravel(), b=integrand(rule.places.ravel())[1], return_sign=True)
 
 
-def log_density_past_underflow(marcher: Marcher, case: Case, time: float, side: str, known: Any) -> float:
-    """NaN where this way does not hold. `known` gives marched log-densities by time and side, or NaN."""
+def log_density_past_underflow(
+    marcher: Marcher, case: Case, time: float, side: str, known: MarchedLogs
+) -> float:
+    """NaN where this way does not hold."""
     formulas, to = marcher.formulas, marcher.geometry.sides.index(side)
-    if formulas.is_supplied or "eta" in formulas.factors or (case.kinks[case.stops < time] == JUMP).any():
+    earlier = case.breakpoints < time
+    if formulas.is_supplied or "eta" in formulas.factors or (case.kinks[earlier] == JUMP).any():
         return math.nan
     source = model_source(marcher.geometry, case, 0 if marcher.geometry.random_start is None else 4)[0]
-    place_start(formulas.on_arrays(case.arguments), source, case.stops[0])
+    place_start(formulas.on_arrays(case.arguments), source, case.breakpoints[0])
     (forcing,), (total,) = _log_forcing(marcher, case, source, to, np.array([time]))
+    if len(formulas.pairs) and not forcing < _EARLY:
+        return math.nan
+    edges = np.union1d(time * np.append(_TOWARDS_AN_END, 1 - _TOWARDS_AN_END), case.breakpoints[earlier])
     shares = {True: 0.0, False: 0.0}  # of the forcing term, from the boundary itself and from the other
     for origin in formulas.pairs[formulas.pairs[:, 0] == to, 1]:
-        terms = partial(_integral_terms, marcher, case, source, to, origin, time, known)
-        log, sign = _log_integral(terms, time, case.stops)
-        shares[origin == to] = float(np.exp(log - forcing))
+        integrand = partial(_log_integrand, marcher, case, source, (to, origin), time, known)
+        log_size, sign = _signed_log_integral(integrand, edges, forcing)
+        shares[origin == to] = float(np.exp(log_size - forcing))
         total += sign * shares[origin == to]
+    # The forcing term is off by the boundary's own share, and so is each integral in which it stands.
     doubt = (shares[True] + 1e-8) * max(shares.values())
-    is_early = forcing < -50 or not len(formulas.pairs)
-    return float(forcing + np.log(total)) if is_early and doubt < _MOST_DOUBT * total else math.nan
+    return float(forcing + np.log(total)) if doubt < _MOST_DOUBT * total else math.nan
 
 
 # ----------------------------------------------------------------------------------------------------
@@ -8759,57 +7543,61 @@ _TAIL_TOLERANCE = 1e-9
 _FLOORS = (1e-25, 1e-90, 1e-280)  # a march takes longer the deeper it goes
 
 
-def _leg_logs(legs: list[Leg], floor: float, elapsed: Array, side: str) -> Array:
-    """NaN where the density is below the floor, or later than the legs."""
+def _segment_logs(segments: list[Segment], floor: float, elapsed: Array, side: str) -> Array:
+    """NaN where the density is below the floor, or later than the segments."""
     logs = np.full(len(elapsed), np.nan)
-    for leg in legs:
-        local = elapsed - leg.offset
-        inside, sides = (local > 0) & (local <= leg.outcome.time * (1 + 1e-14)), leg.marcher.geometry.sides
-        if not len(leg.outcome.log) or side not in sides:
+    for segment in segments:
+        local = elapsed - segment.start_time
+        inside, sides = (
+            (local > 0) & (local <= segment.outcome.time * (1 + 1e-14)),
+            segment.marcher.geometry.sides,
+        )
+        if not len(segment.outcome.log) or side not in sides:
             logs[inside] = -np.inf
         elif inside.any():
-            pieces, local = leg.densities()[side], np.minimum(local[inside], leg.outcome.time)
+            pieces, local = segment.densities()[side], np.minimum(local[inside], segment.outcome.time)
             has_risen = np.append(
-                False, np.logical_or.accumulate(leg.values[:, sides.index(side), -1] > floor)
+                False, np.logical_or.accumulate(segment.values[:, sides.index(side), -1] > floor)
             )
             density, least = pieces(local), np.where(has_risen[pieces.locate(local)[0]], DEEPEST_FLOOR, floor)
-            logs[inside] = np.where(density > least, leg.log_mass + np.log(density), np.nan)
+            logs[inside] = np.where(density > least, segment.log_mass + np.log(density), np.nan)
     return logs
 
 
 class MarchedTails:
-    """Called with times and a side. Keeps its legs, since likelihoods and moments ask again and again."""
+    """Called with times and a side. Keeps its segments, since likelihoods and moments ask again and again."""
 
-    def __init__(self, solver: Any, case: Case) -> None:
-        self._solver, self._case = solver, case
-        self._marches: dict[float, tuple[float, list[Leg], str]] = {}
+    def __init__(self, marcher: Marcher, case: Case) -> None:
+        self._marcher, self._case = marcher, case
+        self._marches: dict[float, tuple[float, list[Segment], str]] = {}
 
     def __reduce__(self) -> tuple:
-        return MarchedTails, (self._solver, self._case)
+        return MarchedTails, (self._marcher, self._case)
 
     def _marched(self, until: float, floor: float) -> tuple[Callable, str]:
         """A function of the times and the side, and why it ends early if it does."""
         if floor not in self._marches or self._marches[floor][0] < until:
             case, cause = replace(self._case, tol=_TAIL_TOLERANCE), ""
-            legs: list[Leg] = []
+            segments: list[Segment] = []
             try:
-                legs.extend(Relay(self._solver.marcher, case, _TAIL_TOLERANCE, floor).legs(until))
+                segments.extend(Restarts(self._marcher, case, _TAIL_TOLERANCE, floor).segments(until))
             except AccuracyError as error:
                 cause = str(error).rstrip(".")
-            self._marches[floor] = until, legs, cause
-        _, legs, cause = self._marches[floor]
-        return partial(_leg_logs, legs, floor), cause
+            self._marches[floor] = until, segments, cause
+        _, segments, cause = self._marches[floor]
+        return partial(_segment_logs, segments, floor), cause
 
     def __call__(self, elapsed: Array, side: str) -> Array:
-        marcher, case = self._solver.marcher, self._case
+        marcher, case = self._marcher, self._case
         logs, known, cause = np.full(len(elapsed), np.nan), None, ""
         with np.errstate(all="ignore"):
             logs[elapsed >= marcher.geometry.meeting_time(case)] = -np.inf
             for floor in _FLOORS:
                 if (missing := np.isnan(logs)).any() and not cause:
-                    marched, cause = self._marched(elapsed[missing].max(), floor / case.stops[-1])
+                    marched, cause = self._marched(elapsed[missing].max(), floor / case.breakpoints[-1])
                     logs[missing], known = marched(elapsed[missing], side), known or marched
             for k in np.flatnonzero(np.isnan(logs)):
+                assert known is not None
                 logs[k] = log_density_past_underflow(marcher, case, float(elapsed[k]), side, known)
                 if np.isnan(logs[k]):
                     raise AccuracyError(
@@ -8820,420 +7608,216 @@ class MarchedTails:
 
 
 # ----------------------------------------------------------------------------------------------------
-# The solver for a process with a known transition law.
+# From the segments of a march to a law, with the ways to its tails and its survivors.
 
+_UNDERFLOW = -745.0
 _LOST_IN_SUMS = 1e-14  # of a few terms, with what the march makes of it
 
 
+def has_segments(geometry: Geometry, case: Case) -> bool:
+    """Whether a boundary jumps, or is not watched at first."""
+    return geometry.has_cases and bool(
+        (case.kinks == JUMP).any() or np.isinf(geometry.first_levels(case)).any()
+    )
+
+
+def volterra_survivors(
+    marcher: Marcher, case: Case, densities: Mapping[str, Pieces], atoms: tuple[Atom, ...], elapsed: float
+) -> SurvivorsLike:
+    """Marches again up to that time: more tightly where few are left, and in segments where very few are."""
+    t0 = marcher.geometry.t0
+    elapsed = next(
+        (edge for edge in case.breakpoints if abs(edge - elapsed) <= 4e-16 * (abs(t0) + edge)), elapsed
+    )
+    left = 1 - sum(
+        own.total if elapsed >= own.edges[-1] else float(own.integral(np.array(elapsed)))
+        for own in densities.values()
+    )
+    left -= sum(atom.probability for atom in atoms if atom.elapsed <= elapsed)
+    if left < case.tol and elapsed >= marcher.geometry.meeting_time(case):
+        return NO_SURVIVORS
+    # A march at its tightest is far better than it promises, and the density on the boundaries shows it.
+    plain = max(0.1 * case.tol * left, TIGHTEST) if left > max(10 * case.tol, 1e-14 / case.tol) else 0.0
+    in_tail = (max(min(1e-9, 1e-3 * case.tol), 1e-13), 1e-3 / elapsed)
+    for tol, floor in [*((own, 0.0) for own in (plain, plain / 30) if own >= TIGHTEST / 3), in_tail]:
+        restarts = Restarts(marcher, replace(case, tol=tol), tol, floor)
+        try:
+            *_, segment = restarts.segments(elapsed)
+            if not math.isclose(segment.start_time + segment.outcome.time, elapsed, rel_tol=1e-14):
+                return NO_SURVIVORS
+            if SegmentSurvivors(segment, case, case.tol).error() <= case.tol:
+                restarts.tol = 0.1 * case.tol
+                return restarts.survivors_after(segment, elapsed)
+        except AccuracyError:
+            if restarts.log_mass < _UNDERFLOW:
+                return NO_SURVIVORS
+    raise AccuracyError(
+        f"at t = {t0 + elapsed:g} the survivors are too few to be placed within tol = {case.tol:g} of their "
+        "own peak. Raise tol."
+    )
+
+
+def completed(marcher: Marcher, law: ExitLaw, case: Case) -> ExitLaw:
+    """With the ways to its tails and its survivors, which march again."""
+    law.tails = MarchedTails(marcher, case)
+    law.survivors = partial(volterra_survivors, marcher, case, law.densities, law.atoms)
+    return law
+
+
+def single_segment(marcher: Marcher, case: Case, keeps_factors: bool = False) -> Segment:
+    """The march from the start to the horizon, where no boundary jumps."""
+    floor = expected_peak(float(case.breakpoints[-1]))
+    goal = Goal(case.breakpoints, case.kinks, case.tol, floor, marcher.max_work, keeps_factors)
+    return accepted_segment(marcher, case, goal, partial(model_source, marcher.geometry, case))
+
+
+def law_of_segment(segment: Segment, case: Case) -> ExitLaw:
+    t0, peak = segment.marcher.geometry.t0, segment.outcome.peak
+    return completed(
+        segment.marcher, ExitLaw(segment.densities(), t0, case.t_max, segment.error, peak=peak), case
+    )
+
+
+def transition_law_holds(geometry: Geometry, case: Case) -> bool:
+    """Whether the conditions hold on which the derivation rests. Raises where the model is at fault."""
+    if geometry.conditions is None and geometry.state_space is None:
+        return True
+    conditions = geometry.law_conditions(case.arguments)
+    if conditions.cancellation * case.breakpoints[-1] * _LOST_IN_SUMS > case.tol:
+        return False
+    if conditions.side < 0 and geometry.variance_at_start(case) > 0:
+        return False
+    if geometry.state_space is not None:
+        geometry.check_formulas(case, with_process=conditions.divisor == 0)
+    return True
+
+
+# ----------------------------------------------------------------------------------------------------
+# The method for a process with a known transition law.
+
+
 @dataclass(eq=False)
-class VolterraSolver(SolverBase):
+class VolterraMethod(Method):
+    """Declines parameter values at which the conditions of the derivation fail."""
+
     formulas: Formulas
-    # For parameter values at which the derivation's conditions fail.
-    fallback: Callable[..., SolverBase] | None = None
+    # Slots, filled only for a model that can use them.
+    across_jumps: Callable[[Marcher, Case], ExitLaw] | None = None
+    differentiate: Callable[[Marcher, Case, Sequence[int]], LawDerivatives | None] | None = None
+    find_passages: Callable[[Marcher, Case, Mapping[int, Pieces], int], dict[int, Passage]] | None = None
 
     @cached_property
     def marcher(self) -> Marcher:
-        return Marcher(self.geometry, self.formulas)
+        return Marcher(self.geometry, self.formulas, recipe=(getattr, (self, "marcher")))
 
-    def problem(self, case: Case) -> Problem:
-        return self.marcher.problem(case)
+    def solve(self, case: Case) -> ExitLaw | None:
+        if not transition_law_holds(self.geometry, case):
+            return None
+        if self.across_jumps is not None and has_segments(self.geometry, case):
+            return completed(self.marcher, self.across_jumps(self.marcher, case), case)
+        return law_of_segment(single_segment(self.marcher, case), case)
 
-    def law_holds(self, case: Case) -> bool:
-        """Whether the conditions hold on which the derivation rests. Raises where the model is at fault."""
-        geometry, standing = self.geometry, self.geometry.standing(case.arguments)
-        if standing.cancellation * case.stops[-1] * _LOST_IN_SUMS > case.tol:
-            return False
-        if standing.side < 0 and geometry.variance_at_start(case) > 0:
-            return False
-        if geometry.state_space is not None:
-            geometry.check_formulas(case, with_process=standing.divisor == 0)
-        return True
+    def sensitivities(self, case: Case, wanted: Sequence[int]) -> LawDerivatives | None:
+        return self.differentiate(self.marcher, case, wanted) if self.differentiate else None
 
-    def solve_case(self, case: Case) -> ExitLaw:
-        if self.fallback is None:
-            if self.geometry.state_space is not None:
-                self.law_holds(case)
-            return self._marched(case)
-        with suppress(AccuracyError):
-            if self.law_holds(case):
-                return self._marched(case)
-        return self.fallen_back().solve_case(case)
+    def restricted(self, side: int, sign: int, from_other: bool) -> Method:
+        self._require_whole_line()
+        alone = self.marcher.restricted(side, sign, from_other)
+        return VolterraMethod(alone.geometry, alone.formulas, self.across_jumps)
 
-    def fallen_back(self) -> SolverBase:
-        assert self.fallback is not None
-        geometry, recipe = replace(self.geometry, state_space=None), (VolterraSolver.fallen_back, (self,))
-        return self.fallback(geometry, self.formulas.signs, recipe=recipe)
+    def passages(self, case: Case, firsts: Mapping[int, Pieces], effort: int) -> dict[int, Passage] | None:
+        self._require_whole_line()
+        return self.find_passages(self.marcher, case, firsts, effort) if self.find_passages else None
 
-    def _marched(self, case: Case) -> ExitLaw:
-        if has_legs(self.marcher, case):
-            return self.completed(law_in_legs(self.marcher, case), case)
-        return self.law_of_leg(self.single_leg(case), case)
-
-    def single_leg(self, case: Case, keeps_factors: bool = False) -> Leg:
-        marcher, floor = self.marcher, expected_peak(float(case.stops[-1]))
-        goal = Goal(case.stops, case.kinks, case.tol, floor, marcher.max_work, keeps_factors)
-        return accepted_leg(marcher, case, goal, partial(model_source, self.geometry, case))
-
-    def law_of_leg(self, leg: Leg, case: Case) -> ExitLaw:
-        law = ExitLaw(leg.densities(), self.geometry.t0, case.t_max, leg.error, peak=leg.outcome.peak)
-        return self.completed(law, case)
-
-    def completed(self, law: ExitLaw, case: Case) -> ExitLaw:
-        """With the ways to its tails and its survivors, which march again."""
-        law.tails = MarchedTails(self, case)
-        law.survivors = partial(volterra_survivors, self, case, law.densities, law.atoms)
-        return law
-
-    def restricted(self, side: int, sign: int, from_other: bool = False) -> "VolterraSolver":
+    def _require_whole_line(self) -> None:
         if not self.formulas.covers_line:
             raise ModelError(
                 "the transition law found for this process holds only between its two boundaries, so it "
                 "cannot be followed past its first hit. The joint law needs transition_pdf."
             )
-        alone = self.marcher.restricted(side, sign, from_other)
-        restricted = VolterraSolver(alone.geometry, alone.formulas, fallback=self.fallback)
-        restricted.recipe = (VolterraSolver.restricted, (self, side, sign, from_other))
-        return restricted
 
 
 # ----------------------------------------------------------------------------------------------------
-# The heavy steps of the sensitivities, in NumPy. A leading axis, or a layer of particles, is a parameter.
+# Solves for the sum of the two densities, and splits it.
+
+_FROM_THE_MIDDLE = np.array([[1.0], [0.0], [0.0]])
 
 
-def slope_tables(problem: Problem, times: Array, branch: float, wanted: Indices) -> Array:
-    slopes = problem.formulas.coefficient_slopes(times, np.float64(branch), *problem.parameters)
-    tables = np.empty((len(wanted), problem.rows.total, len(times)))
-    for table, parameter in zip(tables, wanted):
-        for row, values in enumerate(slopes[parameter]):
-            table[row] = values
-    return tables
+def _middle_start(effort: int) -> tuple[Array, None]:
+    return _FROM_THE_MIDDLE, None
 
 
-def add_leak_change(
-    d_moments: Array, d_growth: Array, d_exponent: Array, moments: Array, growth: Array, origins: Array
-) -> None:
-    """What a change in the integral of alpha, [1, target * lag], does to the moments and the growth."""
-    change = np.append(np.ones(len(origins) - 1), 2.0)[:, None, None] * d_exponent.reshape(moments.shape[1:])
-    d_moments -= change * ((moments[:, :, -1] + growth * origins[:, None])[:, :, None] - moments)
-    d_growth += growth * change[:, :, -1]
+def _split_sum(problem: Problem, times: Array, log: Array, to_series: Array) -> tuple[Array, float, float]:
+    return split_series(problem, times, log, to_series)
 
 
-def advance_tangents(particles: Array, growth: Array, d_moments: Array, d_growth: Array) -> None:
-    """To be called before the particles themselves advance."""
-    moving = particles.reshape(len(d_growth) + 1, 2 * len(growth) - 1, particles.shape[1])[
-        :, len(growth) - 1 :
-    ]
-    moving[1:] = growth[:, -1:] * moving[1:] + d_growth[:, :, -1:] * moving[0] + d_moments[:, :, -1:, -1]
+@dataclass(eq=False)
+class MirrorMethod(Method):
+    """For a start midway between the boundaries. Tails and survivors come from both equations, in `general`."""
 
+    is_short_cut = True
 
-def tangent_terms(
-    problem: Problem,
-    tables: tuple[Array, Array],
-    flow: tuple[Array, Array, Array, Array],
-    own_masses: Array,
-    particles: Array,
-    source: Array,
-) -> Array:
-    """The right-hand sides [parameter, side * target]. own_masses is [target, side, lag]."""
-    (table, d_tables), (moments, growth, d_moments, d_growth) = tables, flow
-    sides, targets, count = len(problem.signs), growth.shape[1], len(d_tables)
-    factors, d_at = kernel_factors(table, problem.rows, targets), d_tables[:, :, -targets:]
-    known = np.zeros((count, sides, targets))
+    general: VolterraMethod
+    coefficients: Callable[..., tuple]
+    coefficient_loop: Callable | None = None
 
-    def term(to: int, origin: int, older: Array, mass_row: int, lags: int) -> Array:
-        layers, rows = older.reshape(count + 1, 2 * sides + 1, older.shape[1]), [origin, sides]
-        masses, states = layers[:, mass_row], layers[:, [sides + origin, 2 * sides]]
-        moved = growth[rows, :, None] * states[0, :, None] + moments[rows, :, -1:]
-        gaps, spreads = np.concatenate((moments[rows, :, :lags], moved), axis=2)
-        offset = (
-            table[problem.rows.distance + to, -targets:, None]
-            - table[problem.rows.distance + origin, -targets:, None]
+    @cached_property
+    def marcher(self) -> Marcher:
+        whole = self.general.formulas
+        loops = None
+        if whole.loops is not None and self.coefficient_loop is not None:
+            loops = whole.loops.with_loops(self.coefficient_loop, folded_law_loop, folded_law_loop)
+        laws = (folded_psi, folded_density, folded_exponent, folded_beyond)
+        formulas = Formulas(
+            self.coefficients, laws, FOLDED_FACTORS, (1,), (False,), whole.has_leak, True, loops=loops
         )
-        partials = np.array(
-            np.broadcast_arrays(*problem.formulas.kernel_partials(gaps + offset, spreads, *factors[:, to]))
+        return Marcher(self.geometry.restricted(1, from_other=False), formulas)
+
+    def _starts_in_the_middle(self, case: Case) -> bool:
+        geometry, arguments, time = self.geometry, case.arguments, np.float64(1e-300)
+        (lower, _), (upper, _) = geometry.boundaries(time, 0.5 * case.breakpoints[0], *arguments)
+        start = geometry.start(*arguments)[0]
+        below, above = geometry.in_z(case, lower, start)[1], geometry.in_z(case, upper, start)[1]
+        return bool(abs(above + below) < 2e-15 * above)
+
+    def solve(self, case: Case) -> ExitLaw | None:
+        general, marcher = self.general, self.marcher
+        if has_segments(self.geometry, case) or not self._starts_in_the_middle(case):
+            return None
+        if not transition_law_holds(self.geometry, case):
+            return None
+        goal = Goal(
+            case.breakpoints,
+            case.kinks,
+            case.tol,
+            expected_peak(float(case.breakpoints[-1])),
+            marcher.max_work / 4,
         )
-        own, past = partials[1:, :, :lags] * own_masses[:, origin, :lags], partials[1:, :, lags:] * masses[0]
-        past_sums = past.sum(axis=2)
-        sums = own.sum(axis=2) + past_sums
-        total = masses[1:] @ partials[0, :, lags:].T + sums[0] * (
-            d_at[:, problem.rows.distance + to] - d_at[:, problem.rows.distance + origin]
+        try:
+            segment = accepted_segment(marcher, case, goal, _middle_start)
+        except ModelError:  # about one boundary; the next method's is about the model as the user wrote it
+            return None
+        outcome, scheme = segment.outcome, segment.scheme
+        series, peak, misfit = marcher.run(
+            _split_sum,
+            marcher.problem(case),
+            scheme.times,
+            outcome.log,
+            to_legendre(scheme.order),
+            is_brief=True,
         )
-        total += (d_at[:, problem.rows.factor + to :: sides] * sums[2:]).sum(axis=1)
-        for k, row in enumerate(rows):
-            weighted = states[:, k] @ past[k].T
-            total += (d_moments[:, row, :, :lags] * own[k]).sum(axis=2) + d_moments[
-                :, row, :, -1
-            ] * past_sums[k]
-            total += d_growth[:, row] * weighted[0] + growth[row] * weighted[1:]
-        return 2 * problem.signs[to] * total
-
-    for to in range(sides):
-        known[:, to] -= term(to, to, source, 0, 0)
-    for to, origin in problem.pairs:
-        known[:, to] += term(to, origin, particles, origin, own_masses.shape[2])
-    return known.reshape(count, -1)
-
-
-# ----------------------------------------------------------------------------------------------------
-# Sensitivities: the march's panels once more, with one right-hand side per parameter.
-#
-# Differentiating the system gives the same operator on the densities' derivatives, so each panel's factors
-# are used again. Like the march, this runs as it stands on NumPy and is compiled for Numba.
-
-
-def _tangent_flows(
-    d_tables: Array,
-    slopes: Array,
-    origins: Array,
-    width: float,
-    has_leak: bool,
-    scheme: Scheme,
-) -> tuple[Array, Array]:
-    """Per parameter, a flow with the same alpha, whose slopes have the change in alpha as one more row."""
-    rows, nodes = slopes.shape
-    d_slopes, d_origins = np.empty((len(d_tables), rows + 1, nodes)), np.zeros((len(d_tables), rows - 1))
-    rises = matrix_product(slopes, scheme.integration.T.copy())
-    for layer in range(len(d_tables)):
-        own, rates = d_slopes[layer], scaled_corner(width, d_tables[layer], rows, nodes)
-        copy_into(own.reshape(-1), nodes, rates)
-        copy_into(own.reshape(-1), 0, rates)
-        copy_into(own[rows - 1], 0, slopes[rows - 1 :])
-        if has_leak and largest_size(rates) > 0.0:
-            for row in range(rows - 1):
-                combine_into(
-                    own[row],
-                    own[row],
-                    2.0 if row == rows - 2 else 1.0,
-                    own[rows] * (origins[row] + rises[row]),
-                )
-            remove_transients(own[:rows], d_origins[layer], scheme)
-    return d_slopes, d_origins
-
-
-def _moments_with_tangents(
-    slopes: Array, origins: Array, d_slopes: Array, d_origins: Array, span: Array, has_leak: bool
-) -> tuple[Array, Array, Array, Array]:
-    moments, growth = lag_moments(slopes, origins, span, has_leak)
-    count, (rows, targets, lags) = len(d_slopes), moments.shape
-    d_moments, d_growth = np.zeros((count, rows, targets, lags)), np.zeros((count, rows, targets))
-    for layer in range(count):
-        own = d_slopes[layer]
-        if largest_size(own[:rows]) > 0.0 or largest_size(d_origins[layer : layer + 1]) > 0.0:
-            change = lag_moments(own[: rows + 1], d_origins[layer], span, has_leak)[0]
-            copy_into(d_moments[layer].reshape(-1), 0, change.reshape(rows, -1))
-        if largest_size(own[rows + 1 :]) > 0.0:
-            d_exponent = matrix_product(own[rows + 1 :], span.reshape(len(span), -1))
-            add_leak_change(d_moments[layer], d_growth[layer], d_exponent, moments, growth, origins)
-    return moments, growth, d_moments, d_growth
-
-
-def tangent_march(problem: Problem, scheme: Scheme, log: Array, wanted: Indices) -> tuple[Array, Array]:
-    """[panel, parameter * side, target]: the derivatives of the logged values in the wanted parameters.
-
-    And [size or last coefficient, panel, parameter, row]: how well the panels resolve the rates' derivatives.
-    """
-    problem, scheme = borrowed((problem, scheme))
-    sides, order, count, has_leak = len(problem.signs), scheme.order, len(wanted), problem.has_leak
-    rows, unknowns = 2 * sides + 1, sides * (order + 1)
-    source = np.zeros(((count + 1) * rows, 1))
-    source[0, 0] = 1.0
-    place_start(problem, source, 2.0 * log[0, BRANCH])
-    d_tables = slope_tables(problem, np.full(1, 1e-300), log[0, BRANCH], wanted)
-    for layer in range(count):
-        for side in range(sides):
-            source[(layer + 1) * rows + sides + side, 0] = d_tables[layer, problem.rows.distance + side, 0]
-    result, history = np.zeros((len(log), count * sides, order + 1)), empty_history(len(source))
-    rates = np.zeros((2, len(log), count, sides + 2))
-
-    for k in range(len(log)):
-        row = log[k]
-        start, width, power, level = row[START], row[WIDTH], int(row[POWER]), int(row[LEVEL])
-        times = affine(start, width, scheme.times[power - 1])
-        table, d_tables = (
-            coefficient_table(problem, times, row[BRANCH]),
-            slope_tables(problem, times, row[BRANCH], wanted),
+        error = max(segment.error * outcome.peak, misfit) / (peak + 1e-290)
+        if not error <= case.tol:
+            return None
+        edges, powers = logged_mesh(outcome.log, outcome.time)
+        densities = {"lower": Pieces(edges, powers, series[0]), "upper": Pieces(edges, powers, series[1])}
+        return completed(
+            general.marcher, ExitLaw(densities, self.geometry.t0, case.t_max, error, peak=peak), case
         )
-        slopes, origins = panel_flow(table, sides, width, has_leak, scheme)
-        d_slopes, d_origins = _tangent_flows(d_tables, slopes, origins, width, has_leak, scheme)
-        for layer in range(count):
-            changes = scaled_corner(width, d_tables[layer], sides + 2, len(scheme.integration))
-            sizes, tails = row_maxima(changes), row_maxima(matrix_product(changes, scheme.rate_tail))
-            for rate in range(sides + 2):
-                rates[0, k, layer, rate], rates[1, k, layer, rate] = sizes[rate], tails[rate]
-        span, basis = panel_rule(scheme, False, power, max(level, 1))
-        flow = moments, growth, d_moments, d_growth = _moments_with_tangents(
-            slopes, origins, d_slopes, d_origins, span, has_leak
-        )
-        values = row[VALUES : VALUES + unknowns].reshape(sides, order + 1)
-        if level:
-            own_masses = stacked_products(scaled_corner(width, values, sides, order + 1), basis)
-            known = tangent_terms(problem, (table, d_tables), flow, own_masses, history.particles, source)
-            pivots = row[VALUES + unknowns : VALUES + 2 * unknowns].astype(np.int64)
-            factors = row[VALUES + 2 * unknowns :].reshape(unknowns, unknowns)
-            copy_into(result[k].reshape(-1), 0, solve_factored(factors, pivots, known))
-        for particles in (source, history.particles, history.waiting):
-            advance_tangents(particles, growth, d_moments, d_growth)
-        advance(source, moments, growth)
-        if level and k + 1 < len(log):
-            history = with_fewer(problem, carried(history, moments, growth, log[k + 1, START], order), 0.0)
-            span, basis = panel_rule(scheme, True, power, int(log[k + 1, BEHIND]))
-            moments, _, d_moments, _ = _moments_with_tangents(
-                slopes, origins, d_slopes, d_origins, span, has_leak
-            )
-            newest = np.empty((len(source), basis.shape[2]))
-            copy_into(newest.reshape(-1), 0, released(values, width, basis, moments))
-            for layer in range(count):
-                own = released(result[k, layer * sides : (layer + 1) * sides], width, basis, d_moments[layer])
-                copy_into(newest.reshape(-1), (layer + 1) * own.size, own)
-            history = with_panel(history, newest, order, start, width, power)
-    return result, rates
-
-
-# ----------------------------------------------------------------------------------------------------
-# Derivatives from the differentiated integral equations, on panels split until they resolve them.
-
-_LEAST_DIVISOR = 1e-3  # the law's derivatives are differences of terms that grow like its inverse square
-_SLOPE_SHARE = 30.0  # times tol, for a panel; the promise is 100 times
-_SPLITTINGS = 6
-
-
-def _panel_excess(leg: Leg, slopes: Array, rates: Array, parameters: Array, tol: float) -> Array:
-    """Each panel's error over what is allowed, from the derivatives of the densities and of the rates."""
-    log, count = leg.outcome.log, len(parameters)
-    summary = np.abs(slopes @ leg.scheme.summary[log[:, POWER].astype(int) - 1])
-    misses = np.maximum(summary[:, :, 1], 0.1 * (summary[:, :, 2] + summary[:, :, 3]))
-    misses = misses.reshape(len(log), count, -1).max(axis=2)
-    peaks = np.abs(slopes).reshape(len(log), count, -1).max(axis=(0, 2))
-    allowed = np.maximum(peaks, leg.outcome.peak / np.maximum(np.abs(parameters), 1.0)) + 1e-300
-    in_rates = (rates[1] / (rates[0].max(axis=0) + 1e-300)).max(axis=(1, 2))
-    return np.maximum((misses / allowed).max(axis=1), in_rates) / (_SLOPE_SHARE * tol)
-
-
-def _with_split_panels(case: Case, log: Array, excess: Array) -> Case:
-    rough = excess > 1
-    parts = np.where(excess[rough] > 1e3, 4, 2)
-    cuts = [
-        start + width * np.arange(1, own + 1) / own
-        for (start, width), own in zip(log[rough][:, [START, WIDTH]], parts)
-    ]
-    new = np.concatenate(cuts)
-    stops = np.union1d(case.stops, new[np.abs(new[:, None] - case.stops).min(axis=1) > 1e-12 * new])
-    kinks = np.zeros(len(stops))
-    kinks[stops.searchsorted(case.stops)] = case.kinks
-    return replace(case, stops=stops, kinks=kinks)
-
-
-def volterra_sensitivities(solver: VolterraSolver, case: Case, wanted: Sequence[int]) -> LawSlopes | None:
-    """None where they cannot be trusted."""
-    marcher, indices, split = solver.marcher, np.array(wanted), case
-    if marcher.geometry.standing(case.arguments).divisor < _LEAST_DIVISOR:
-        return None
-    if not solver.law_holds(case) or has_legs(marcher, case):
-        return None
-    for _ in range(_SPLITTINGS):
-        leg = solver.single_leg(split, keeps_factors=True)
-        log, end = leg.outcome.log, leg.outcome.time
-        slopes, rates = marcher.run(tangent_march, marcher.problem(case), leg.scheme, log, indices)
-        excess = _panel_excess(leg, slopes, rates, case.values[indices], case.tol)
-        if not np.isfinite(excess).all():
-            break
-        if excess.max() <= 1:
-            law, pieces = solver.law_of_leg(leg, case), iter(logged_pieces(log, end, slopes))
-            laws = [
-                ExitLaw({side: next(pieces) for side in law.sides}, law.t0, law.t_max, law.error)
-                for _ in wanted
-            ]
-            names = marcher.geometry.parameters
-            return LawSlopes(law, "sensitivities", {names[k]: [(1.0, own)] for k, own in zip(wanted, laws)})
-        split = _with_split_panels(split, log, excess)
-    return None
-
-
-# ----------------------------------------------------------------------------------------------------
-# How generated formulas read an input: on arrays, over ranges, and in a compiled loop.
-
-_AT_A_KNOT = 1e-12  # of the time: wider than the rounding of a panel's end, and than what merges two stops
-
-
-def sampled(u: Input, t: Any, branch: Any, order: int) -> Any:
-    """That derivative of the input at the elapsed time t. At a knot, the one on the side of `branch`."""
-    if isinstance(t, Interval):
-        return _sampled_range(u, t, branch, order)
-    near = _AT_A_KNOT * np.abs(t)
-    return u.at(
-        t, u.pieces_at(t if branch is t else np.minimum(np.maximum(branch, t - near), t + near)), order
-    )
-
-
-def sampled_loop(u: tuple[Any, int], t: float, branch: float, order: int) -> float:
-    """`u` is a case's packed arguments, and the input's place among the arguments."""
-    data, place = u
-    first = int(data[place])
-    count, terms, knots = int(data[first]), int(data[first + 1]), first + 2
-    near = _AT_A_KNOT * abs(t)
-    inside, piece, end = min(max(branch, t - near), t + near), 0, count
-    while end - piece > 1:
-        middle = (piece + end) // 2
-        if data[knots + middle] <= inside:
-            piece = middle
-        else:
-            end = middle
-    offset, row, total = t - data[knots + piece], knots + count + 1 + piece * terms, 0.0
-    for power in range(terms - 1, order - 1, -1):
-        term = data[row + power]
-        for k in range(order):
-            term *= power - k
-        total = total * offset + term
-    return total
-
-
-@lru_cache(maxsize=4)
-def _turning_points(u: Input, order: int) -> tuple[Array, Array, Array]:
-    """The times between which that derivative is monotone, with its lower and its higher value at each."""
-    times, pieces = u.knots[1:-1], np.arange(len(u.knots) - 2)
-    before, after = u.at(times, pieces, order), u.at(times, pieces + 1, order)
-    if u.degree > order + 1:
-        from scipy.interpolate import PPoly  # slow to import
-
-        turns = PPoly(u.coefficients.T[::-1], u.knots).derivative(order + 1).roots(False, False)
-        turns = turns[np.isfinite(turns)]
-        heights, rising = sampled(u, turns, turns, order), np.argsort(np.append(times, turns))
-        times, before, after = (
-            np.append(*pair)[rising] for pair in ((times, turns), (before, heights), (after, heights))
-        )
-    return times, np.minimum(before, after), np.maximum(before, after)
-
-
-def _sampled_range(u: Input, t: Interval, branch: Any, order: int) -> Interval:
-    """Exact bounds. A range that is a single time has a single value."""
-    first, last = np.broadcast_arrays(*map(np.atleast_1d, t.ends))
-    if not isinstance(branch, Interval):
-        inwards = np.minimum(_AT_A_KNOT * np.abs(last), (last - first) / 2)
-        first, last = first + inwards * (branch > first), last - inwards * (branch < last)
-    ends = sampled(u, first, first, order), sampled(u, last, last, order)
-    low, high = np.minimum(*ends), np.maximum(*ends)
-    times, lows, highs = _turning_points(u, order)
-    begins, stops = times.searchsorted(first, "right"), times.searchsorted(last, "right")
-    if (has_turns := stops > begins).any():
-        cuts = np.column_stack((begins[has_turns], stops[has_turns])).ravel()
-        for bound, extreme, values in ((low, np.minimum, lows), (high, np.maximum, highs)):
-            bound[has_turns] = extreme(bound[has_turns], extreme.reduceat(np.append(values, 0.0), cuts)[::2])
-    return Interval(low, high)
 
 
 # ----------------------------------------------------------------------------------------------------
 # What the methods for the passage between the boundaries share. Times count from t0.
-
-
-class Passage(Protocol):
-    """The law of the time at which one boundary is reached, given the time at which the other was left."""
-
-    def pdf(self, end: Array, start: Array) -> Array: ...
-
-    def cdf(self, end: Array, start: Array) -> Array: ...
-
-    def seams(self, end: Array) -> Array:
-        """[end, k]: starting times between which the result is smooth."""
 
 
 class PassageStarts:
@@ -9254,539 +7838,126 @@ class PassageStarts:
 
 
 # ----------------------------------------------------------------------------------------------------
-# Both hitting times up to one horizon: the first exit, then the passage to the other boundary.
+# The passage between the boundaries, from a separate solve for each of a few starting times.
+#
+# At a fixed lag the density varies with the start only as fast as the model does, however quick the passage
+# is. Until the next breakpoint the lag is counted as a share of the time left, so that no solve goes past the
+# horizon and a kink stays in one place. After that breakpoint the end itself is held fixed.
 
-_ENDS_AT_ONCE, _POINTS_AT_ONCE = 64, 4096  # bound the working memory
+_START_NODES = 16
+_MOST_PASSAGE_PIECES = 60_000  # in all solves; some tens of seconds
+
+
+class _StartPanel(NamedTuple):
+    begin: float
+    end: float
+    edge: float  # the next one
+    starts: Array
+    densities: list[Pieces]  # in the lag, for each start
+
+    def at_nodes(self, of: Callable[[Pieces, Array], Array], end: Array, start: Array | float) -> Array:
+        """[node, point]: `of` each solve, at the lag which corresponds to that from `start` to `end`."""
+        share = np.minimum((end - start) / (self.edge - start), 1.0)
+        values = []
+        for own, density in zip(self.starts, self.densities):
+            values.append(of(density, np.where(end <= self.edge, share * (self.edge - own), end - own)))
+        return np.array(values)
 
 
 @dataclass(frozen=True)
-class LagPassage:
-    """Where nothing depends on time, the lag is all that matters."""
+class InterpolatedPassage:
+    panels: list[_StartPanel]
 
-    density: Pieces
+    def _evaluate(self, of: Callable[[Pieces, Array], Array], end: Array, start: Array) -> Array:
+        end, start = np.broadcast_arrays(end, start)
+        values, is_live = np.zeros(end.shape), end > start
+        for panel in self.panels:
+            if (own := is_live & (start > panel.begin) & (start <= panel.end)).any():
+                basis = nodal_basis((start[own] - panel.begin) / (panel.end - panel.begin), _START_NODES)
+                values[own] = np.einsum("kn,nk->n", panel.at_nodes(of, end[own], start[own]), basis)
+        return values
 
     def pdf(self, end: Array, start: Array) -> Array:
-        return self.density(end - start)
+        return self._evaluate(Pieces.__call__, end, start)
 
     def cdf(self, end: Array, start: Array) -> Array:
-        return self.density.integral(end - start)
+        return self._evaluate(Pieces.integral, end, start)
+
+    @cached_property
+    def _lags(self) -> Array:
+        """Edges about as close as those of any solve."""
+        meshes = [density.edges for panel in self.panels for density in panel.densities[::5]]
+        ends = np.concatenate([own[1:] for own in meshes])
+        widths = np.concatenate([np.diff(own) for own in meshes])
+        lags = [0.0]
+        for end, width in sorted(zip(ends.tolist(), widths.tolist())):
+            if end - lags[-1] > width / 2:
+                lags.append(end)
+        return np.array(lags)
 
     def seams(self, end: Array) -> Array:
-        return end[:, None] - self.density.edges
-
-
-def single_density(law: ExitLaw) -> Pieces:
-    return law.densities[law.sides[0]]
-
-
-def marginal_law(solver: SolverBase, case: Case, side: int) -> ExitLaw:
-    return solver.restricted(side, solver.geometry.check_start(case)[side]).solve_case(case)
-
-
-def _require_continuous(solver: SolverBase, case: Case) -> None:
-    jumps = case.stops[case.kinks == JUMP]
-    if len(jumps):
-        raise ModelError(
-            f"the joint law needs continuous boundaries, and one jumps at t = "
-            f"{solver.geometry.t0 + jumps[0]:g}. Replace the jump with a short ramp, "
-            "or end the horizon before it."
-        )
-    if np.isinf(solver.geometry.levels(case, np.array([1e-300]), case.branch_at(0.0))).any():
-        raise ModelError("the joint law needs both boundaries to be watched. Give each a finite level.")
-
-
-def _passages(solver: SolverBase, case: Case, firsts: dict[int, Pieces], effort: int) -> dict[int, Passage]:
-    """From each side, which is left at times with its density in `firsts`, to the other."""
-    passages: dict[int, Passage] = {}
-    opposite = None
-    for side, first in firsts.items():
-        alone = solver.restricted(1 - side, 1 - 2 * side, from_other=True)
-        if solver.geometry.is_autonomous:
-            law = alone.solve_case(replace(case, tol=max(case.tol / 8**effort, 1e-12)))
-            passages[side] = LagPassage(single_density(law))
-        elif solver.table_passage is None:
-            raise ModelError(
-                "the joint law of a model that depends on time needs a kernel that all starting times share, "
-                "and this process has no closed-form transition law. Give transition_pdf, if one is known."
-            )
-        else:
-            passages[side] = solver.table_passage(alone, case, first, effort, opposite)
-            opposite = (alone, first, passages[side])
-    return passages
-
-
-class TwoHits:
-    """Sides are 0 for lower and 1 for upper, and times count from t0."""
-
-    def __init__(self, solver: SolverBase, case: Case) -> None:
-        _require_continuous(solver, case)
-        self.solver, self.case = solver, case
-        # The result is a product of two factors, each with its own error.
-        self._inner = inner = replace(case, tol=max(case.tol / 2, 1e-12))
-        self._marginals: dict[int, ExitLaw] = {}
-        signs = solver.geometry.check_start(case)
-        if signs == (-1, 1):
-            self.first = dict(enumerate(solver.solve_case(inner).densities.values()))
-        else:
-            nearer = 0 if signs[0] == 1 else 1
-            self.first = {nearer: single_density(self.marginal(nearer))}
-        for effort in range(3):
-            self.passages = _passages(solver, inner, self.first, effort)
-            # One passage that serves both ways needs only one check.
-            distinct = {id(passage): side for side, passage in self.passages.items()}
-            self.error = max(self._imbalance(side) for side in distinct.values())
-            if self.error <= case.tol:
-                return
-        raise AccuracyError(
-            f"tol = {case.tol:g} was not reached: the joint law misses its marginals by "
-            f"{self.error:.1e}. Raise tol."
-        )
-
-    def marginal(self, side: int) -> ExitLaw:
-        if side not in self._marginals:
-            with np.errstate(all="ignore"):
-                self._marginals[side] = marginal_law(self.solver, self._inner, side)
-        return self._marginals[side]
-
-    def _imbalance(self, side: int) -> float:
-        """The other boundary is hit either first or after this one. Its own solution is a check on that."""
-        marginal = self.marginal(1 - side)
-        edges = single_density(marginal).edges
-        times = edges[:: -max(1, len(edges) // 4)]
-        direct = self.first[1 - side].integral(times) if 1 - side in self.first else 0.0
-        miss = direct + self.in_order(side, times, times) - single_density(marginal).integral(times)
-        return max(float(np.abs(miss).max()), marginal.error)
-
-    def pdf(self, lower: Array, upper: Array) -> Array:
-        times, total = (lower, upper), np.zeros(np.broadcast(lower, upper).shape)
-        for side, density in self.first.items():
-            passage = self.passages[side].pdf(times[1 - side], times[side])
-            total += np.maximum(density(times[side]), 0.0) * np.maximum(passage, 0.0)
-        return total
-
-    @cached_property
-    def _rule(self) -> tuple[Array, Array]:
-        if not self.case.kinks.any():
-            return gauss_rule(16)
-        # Nodes that crowd towards the ends, where a density may start like a square root.
-        u, weights = gauss_rule(32)
-        return u * u * (3 - 2 * u), weights * 6 * u * (1 - u)
-
-    def _between(self, side: int, low: Array, high: Array, other: Array) -> Array:
-        """P(this side is hit first, between `low` and `high`, and the other by `other`), on smooth cells."""
-        (nodes, weights), total, cells = self._rule, np.zeros(len(low)), np.flatnonzero(high > low)
-        for first in range(0, len(cells), _POINTS_AT_ONCE):
-            own = cells[first : first + _POINTS_AT_ONCE]
-            width = high[own] - low[own]
-            starts = low[own, None] + width[:, None] * nodes
-            arrived = self.passages[side].cdf(other[own, None], starts)
-            total[own] = self.first[side](starts) * arrived @ weights * width
-        return total
-
-    def in_order(self, side: int, own: Array, other: Array) -> Array:
-        """P(this side is hit first, by `own`, and the other by `other`), for flat arrays.
-
-        Points that share `other` share all their cells but the last.
-        """
-        mesh, total = self.first[side].edges, np.zeros(len(own))
-        last, (distinct, which) = (
-            np.clip(np.minimum(own, other), 0.0, mesh[-1]),
-            np.unique(other, return_inverse=True),
-        )
-        latest, by_end = np.zeros(len(distinct)), np.argsort(which)
-        np.maximum.at(latest, which, last)
-        firsts = np.arange(0, len(distinct), _ENDS_AT_ONCE)
-        for first, points in zip(firsts, np.split(by_end, which[by_end].searchsorted(firsts[1:]))):
-            ends, rows = distinct[first : first + _ENDS_AT_ONCE], which[points] - first
-            edges = np.hstack((np.tile(mesh, (len(ends), 1)), self.passages[side].seams(ends)))
-            edges = np.sort(np.clip(edges, 0.0, latest[first : first + _ENDS_AT_ONCE, None]), axis=1)
-            cells = self._between(
-                side, edges[:, :-1].ravel(), edges[:, 1:].ravel(), ends.repeat(edges.shape[1] - 1)
-            )
-            before = np.hstack((np.zeros((len(ends), 1)), cells.reshape(len(ends), -1).cumsum(axis=1)))
-            cell = (edges[rows] <= last[points, None]).sum(axis=1) - 1
-            total[points] = before[rows, cell] + self._between(
-                side, edges[rows, cell], last[points], other[points]
-            )
-        return total
-
-    def cdf(self, lower: Array, upper: Array) -> Array:
-        times = np.broadcast_arrays(lower, upper)
-        total = sum(self.in_order(side, times[side].ravel(), times[1 - side].ravel()) for side in self.first)
-        return np.clip(total, 0.0, 1.0).reshape(times[0].shape)
-
-
-# ----------------------------------------------------------------------------------------------------
-# One boundary's hitting time, followed past the horizon for as long as paths arrive.
-
-_AFFORDABLE_PANELS = 300
-_MOST_HORIZONS = 1e30
-_STEPS_TO_AN_END = 6  # fourfold; a density that does not vanish there cannot seem to have settled
-
-
-class WholeMarginal(NamedTuple):
-    law: ExitLaw
-    is_settled: bool  # whether it holds all the paths that ever arrive
-
-    @property
-    def horizon(self) -> float:
-        return self.law.t_max - self.law.t0
-
-    @property
-    def mass(self) -> float:
-        return min(self.law.mass(self.law.sides[0]), 1.0)
-
-
-def case_until(solver: SolverBase, case: Case, elapsed: float, tol: float) -> Case:
-    return solver.case(solver.geometry.t0 + elapsed, max(tol, 1e-12), list(case.arguments), {})
-
-
-def _judged(law: ExitLaw, since: float, tol: float) -> WholeMarginal:
-    """It has settled if nothing survives, or if next to nothing has arrived `since` that time."""
-    total = law.mass(law.sides[0])
-    late = total - float(law.cdf(np.array(since), law.sides[0]))
-    return WholeMarginal(law, total > 1 - tol / 2 or (total > 0 and abs(late) < 0.1 * tol * total))
-
-
-def _model_end(solver: SolverBase, case: Case, low: float, high: float) -> float | None:
-    """Where the formulas stop making sense between two horizons, as a bridge's do; None if they do not."""
-
-    def holds(elapsed: float) -> bool:
-        try:
-            solver.geometry.check_formulas(case_until(solver, case, elapsed, case.tol))
-        except (AccuracyError, ModelError):
-            return False
-        return True
-
-    if any(own.knots[-1] < high for own in case.inputs) or holds(high):  # a process outlives its recording
-        return None
-    for _ in range(24):
-        middle = (low + high) / 2
-        low, high = (middle, high) if holds(middle) else (low, middle)
-    return low
-
-
-def followed_marginal(solver: SolverBase, case: Case, side: int, first: ExitLaw) -> WholeMarginal:
-    """Over the shortest horizon that holds all the mass seen over the longest affordable one."""
-    tol, stretch = case.tol, 4.0
-    found = [_judged(first, (first.t_max - first.t0) / 4, tol)]
-
-    def extend(elapsed: float, since: float) -> None:
-        found.append(
-            _judged(marginal_law(solver, case_until(solver, case, elapsed, tol / 4), side), since, tol)
-        )
-
-    while (last := found[-1]).mass <= 1 - tol / 2:
-        panels = len(last.law.edges)
-        if panels > _AFFORDABLE_PANELS or last.horizon > _MOST_HORIZONS * found[0].horizon:
-            break
-        try:
-            extend(stretch * last.horizon, stretch * last.horizon / 4)
-        except (AccuracyError, ModelError):
-            if stretch > 4:
-                stretch = 4.0
-                continue
-            if (end := _model_end(solver, case, last.horizon, 4 * last.horizon)) is not None:
-                with contextlib.suppress(AccuracyError, ModelError):
-                    for step in range(1, _STEPS_TO_AN_END + 1):
-                        extend(
-                            end - (end - last.horizon) / 4**step, end - (end - last.horizon) / 4 ** (step - 1)
-                        )
-            break
-        # Longer strides for as long as they cost only a few more panels.
-        stretch = min(2 * stretch, 256.0) if len(found[-1].law.edges) < panels + 12 else 4.0
-    whole = found[-1].mass * (1 - tol / 2)
-    return next((own for own in found if own.is_settled and own.mass >= whole), found[-1])
-
-
-# ----------------------------------------------------------------------------------------------------
-# The copula of the two hitting times, given that both are finite.
-
-
-class CopulaExtent(NamedTuple):
-    """The part of the unit square on which the copula and its density can be computed."""
-
-    u: tuple[float, float]
-    v: tuple[float, float]
-    both_hit: float | None  # the probability of what it is conditioned on; None if that is not settled
-
-
-class Copula:
-    """Extends the horizon as it needs to. Sides are 0 for lower and 1 for upper."""
-
-    def __init__(self, hits: TwoHits) -> None:
-        self._first, self._hits = hits, hits
-        self._t0, self._tol = hits.solver.geometry.t0, hits.case.tol
-
-    @cached_property
-    def _marginals(self) -> list[WholeMarginal]:
-        hits = self._first
-        return [followed_marginal(hits.solver, hits.case, side, hits.marginal(side)) for side in (0, 1)]
-
-    def defect(self, side: int) -> float:
-        """The probability of never hitting that boundary."""
-        marginal = self._marginals[side]
-        left = 1 - marginal.mass
-        if not marginal.is_settled:
-            raise AccuracyError(
-                f"whether the {marginal.law.sides[0]} boundary is always hit could not be settled: by t = "
-                f"{marginal.law.t_max:g}, as far as it can be followed, it is unhit with "
-                f"probability {left:.3g}."
-            )
-        return 0.0 if left < self._tol else left
-
-    def _up_to(self, elapsed: float) -> TwoHits:
-        hits = self._hits
-        if elapsed > hits.case.stops[-1]:
-            # A margin saves solving again for a level nearby, but the model may end with its marginals.
-            horizon = max(min(1.05 * elapsed, max(own.horizon for own in self._marginals)), elapsed)
-            try:
-                self._hits = hits = TwoHits(
-                    hits.solver, case_until(hits.solver, hits.case, horizon, self._tol)
-                )
-            except (AccuracyError, ModelError) as error:
-                raise AccuracyError(
-                    f"the copula needs the joint law up to t = {self._t0 + elapsed:g}, but {error}"
-                ) from None
-        return hits
-
-    @cached_property
-    def _conditioned(self) -> tuple[list[ExitLaw], float]:
-        """The marginals among the paths that hit both boundaries, undivided, and the share of those paths."""
-        marginals = self._marginals
-        if not any(marginal.is_settled and self.defect(side) for side, marginal in enumerate(marginals)):
-            return [marginal.law for marginal in marginals], 1.0
-        for side in (0, 1):
-            self.defect(side)  # raises unless both are known
-        hits = self._up_to(max(marginal.law.edges[-1] for marginal in marginals))
-        laws = [_among_both(hits, side) for side in (0, 1)]
-        both = min(law.mass(law.sides[0]) for law in laws)
-        if both < 100 * self._tol:
-            raise AccuracyError(
-                f"only {both:.1e} of the paths hit both boundaries: too few for a copula at this tol. "
-                "Lower tol."
-            )
-        return laws, both
-
-    def _reach(self, side: int) -> float:
-        laws, both = self._conditioned
-        return laws[side].mass(laws[side].sides[0]) / both
-
-    def _quantiles(self, side: int, levels: Array) -> Array:
-        (laws, both), reach = self._conditioned, self._reach(side)
-        law = laws[side]
-        if (levels > reach).any():
-            raise AccuracyError(
-                f"the {law.sides[0]} quantile at {levels.max():.12g} is out of reach: by t = {law.t_max:g}, "
-                f"as far as the model can be followed, the level is {reach:.12g}. Use a lower one."
-            )
-        distinct, which = np.unique(levels, return_inverse=True)
-        return inverse_cdf(law, distinct * both, [law.sides[0]])[which]
-
-    def _divisors(self, side: int, times: Array) -> Array:
-        """The marginal density, or NaN where it is too small to divide by."""
-        laws, both = self._conditioned
-        heights = single_density(laws[side])(times)
-        return np.where(heights * times >= 100 * self._tol * both, heights, np.nan)
-
-    def __call__(self, u: Array, v: Array, as_density: bool) -> Array:
-        """For flat arrays of levels strictly between 0 and 1."""
-        times, both = (self._quantiles(0, u), self._quantiles(1, v)), self._conditioned[1]
-        hits = self._up_to(max(times[0].max(), times[1].max()))
-        if not as_density:
-            return hits.cdf(*times) / both
-        divisors = self._divisors(0, times[0]) * self._divisors(1, times[1])
-        if np.isnan(divisors).any():
-            raise AccuracyError(
-                "a marginal density is too small there to divide by. Lower tol, or keep further from 0 and 1."
-            )
-        return both * hits.pdf(*times) / divisors
-
-    def _usable_levels(self, side: int) -> tuple[Array, Array]:
-        """Round levels, up to 0.99, between which the density can be computed, and their times."""
-        reach = self._reach(side)
-        levels = np.arange(1, 100) / 10.0 ** (2 - min(math.ceil(math.log10(max(reach, 1e-30))), 0))
-        levels = levels[levels < reach]
-        times = self._quantiles(side, levels)
-        usable = np.flatnonzero(np.isfinite(self._divisors(side, times)))
-        run = max(np.split(usable, np.flatnonzero(np.diff(usable) > 1) + 1), key=len)
-        if len(run) < 2:
-            raise AccuracyError(
-                f"the {self._marginals[side].law.sides[0]} boundary's density is too small to divide by "
-                "throughout, so there is no copula density at this tol. Lower tol."
-            )
-        return levels[run], times[run]
-
-    @cached_property
-    def extent(self) -> CopulaExtent:
-        usable = [self._usable_levels(side) for side in (0, 1)]
-        horizon = max(times[-1] for _, times in usable)
-        while True:
-            try:
-                self._up_to(horizon)
-                break
-            except AccuracyError:
-                # Nothing is lost by going no lower than what is solved already.
-                horizon = max(horizon / 4, self._hits.case.stops[-1])
-                if any(times[1] > horizon for _, times in usable):
-                    raise
-        u, v = ((float(levels[0]), float(levels[times <= horizon][-1])) for levels, times in usable)
-        is_known = all(marginal.is_settled for marginal in self._marginals)
-        return CopulaExtent(u, v, self._conditioned[1] if is_known else None)
-
-
-def _among_both(hits: TwoHits, side: int) -> ExitLaw:
-    """A marginal, less the paths that hit this side first and never the other."""
-    marginal, case = hits.marginal(side), hits.case
-    density = single_density(marginal)
-    if side in hits.first:
-        edges = np.union1d(density.edges, hits.first[side].edges)
-        powers = 1 + np.isin(edges[:-1], case.stops[case.kinks > 0])
-        times = edges[:-1, None] + np.diff(edges)[:, None] * gauss_rule(32)[0] ** powers[:, None]
-        lost = hits.first[side](times) * (1 - hits.passages[side].cdf(np.array(case.stops[-1]), times))
-        density = Pieces(edges, powers, (density(times) - lost) @ to_legendre(32))
-    return ExitLaw({marginal.sides[0]: density}, marginal.t0, marginal.t_max, marginal.error)
-
-
-# ----------------------------------------------------------------------------------------------------
-# Draws a function of two variables.
-
-
-def plot_heights(ax: Any, x: Array, y: Array, heights: Array, labels: tuple[str, ...], surface: bool) -> Any:
-    """`labels` are those of x, y and the heights [y, x]."""
-    ax = new_axis(projection="3d" if surface else None) if ax is None else ax
-    if surface != (ax.name == "3d"):
-        raise ModelError("a surface needs an axis with projection='3d', and contours need a flat one.")
-    ax.set(xlabel=labels[0], ylabel=labels[1])
-    if not surface:
-        ax.figure.colorbar(ax.contourf(x, y, heights, levels=12, cmap="viridis"), ax=ax, label=labels[2])
-        ax.locator_params(nbins=6)
-        return ax
-    ax.plot_surface(*np.meshgrid(x, y), heights, cmap="viridis", rcount=80, ccount=80, linewidth=0)
-    ax.set_box_aspect(None, zoom=0.85)
-    # Foreshortened axes have room for few labels.
-    ax.locator_params(nbins=4)
-    ax.tick_params(labelsize="small")
-    ax.tick_params(axis="z", pad=6)
-    ax.xaxis.labelpad = ax.yaxis.labelpad = 12
-    ax.set_zlabel(labels[2], labelpad=14)
-    return ax
-
-
-# ----------------------------------------------------------------------------------------------------
-# The joint law of the two hitting times, where the process runs on after its first hit.
-
-
-class JointLaw:
-    """The law of (T_lower, T_upper) up to `t_max`. Arguments broadcast, and the first belongs to lower."""
-
-    def __init__(self, hits: TwoHits) -> None:
-        self._hits, self._whole = hits, Copula(hits)
-        self.t0, self.t_max, self.error = hits.solver.geometry.t0, hits.case.t_max, hits.error
-
-    def _elapsed(self, *times: ArrayLike) -> list[Array]:
-        return _broadcastable([elapsed_time(own, self.t0, self.t_max) for own in times])
-
-    def pdf(self, t_lower: ArrayLike, t_upper: ArrayLike) -> Any:
-        return like_input(self._hits.pdf(*self._elapsed(t_lower, t_upper)))
-
-    def cdf(self, t_lower: ArrayLike, t_upper: ArrayLike) -> Any:
-        return like_input(self._hits.cdf(*self._elapsed(t_lower, t_upper)))
-
-    def marginal(self, side: str) -> Solution:
-        """The law of one boundary's hitting time, whatever happens at the other."""
-        return Solution(self._hits.marginal(_side_index(side)))
-
-    def defect(self, side: str) -> float:
-        """The probability that the boundary is never hit."""
-        with np.errstate(all="ignore"):
-            return self._whole.defect(_side_index(side))
-
-    def _copula(self, u: ArrayLike, v: ArrayLike, as_density: bool) -> Any:
-        first, second = np.broadcast_arrays(*_broadcastable([as_numbers(u, "u"), as_numbers(v, "v")]))
-        low, high = np.minimum(first, second), np.maximum(first, second)
-        inner = (low > 0) & (high < 1)
-        if (low < 0).any() or (high > 1).any() or (as_density and not inner.all()):
-            raise ModelError(f"u and v must lie {'strictly ' * as_density}between 0 and 1.")
-        values = np.array(low)  # every copula's value on the edge of the square
-        if inner.any():
-            with np.errstate(all="ignore"):
-                values[inner] = self._whole(first[inner], second[inner], as_density)
-        return like_input(values)
-
-    def copula(self, u: ArrayLike, v: ArrayLike) -> Any:
-        """The horizon is extended as needed. With a defect, it is the copula given that both are hit."""
-        return self._copula(u, v, as_density=False)
-
-    def copula_density(self, u: ArrayLike, v: ArrayLike) -> Any:
-        return self._copula(u, v, as_density=True)
-
-    def plot(self, ax: Any = None, *, copula: bool = False, surface: bool = False) -> Any:
-        """Draws the joint density, or the copula's, as contours or as a surface. Returns the axis."""
-        if copula:
-            u, v = (np.linspace(*ends, 120) for ends in copula_extent(self)[:2])
-            labels = ("$u$ (lower)", "$v$ (upper)", "copula density")
-            return plot_heights(ax, u, v, self.copula_density(u, v[:, None]), labels, surface)
-        times = np.linspace(self.t0, self.t_max, 160)
-        labels = (r"$T_\mathrm{lower}$", r"$T_\mathrm{upper}$", "joint density")
-        return plot_heights(ax, times, times, self.pdf(times, times[:, None]), labels, surface)
-
-    def __repr__(self) -> str:
-        both = self.cdf(self.t_max, self.t_max)
-        return (
-            f"<JointLaw from t = {self.t0:g} to {self.t_max:g}, P(both hit) = {both:.8g}, "
-            f"error {self.error:.1e}>"
+        return np.hstack(
+            (end[:, None] - self._lags, np.tile([own.end for own in self.panels], (len(end), 1)))
         )
 
 
-def copula_extent(law: JointLaw) -> CopulaExtent:
-    """For tables and plots of the copula."""
-    with np.errstate(all="ignore"):
-        return law._whole.extent
+def _passage_from(start: float, marcher: Marcher, case: Case) -> Pieces:
+    def coefficients(t: Array, branch: float, *arguments: Any) -> tuple:
+        return marcher.formulas.coefficients(start + t, start + branch, *arguments)
 
-
-def depends_on_time(law: JointLaw) -> bool:
-    """If so, looking past the horizon is costly."""
-    return not law._hits.solver.geometry.is_autonomous
-
-
-def _broadcastable(arrays: list[Array]) -> list[Array]:
+    ahead = case.breakpoints > start
+    later = replace(marcher, formulas=replace(marcher.formulas, coefficients=coefficients))
     try:
-        np.broadcast(*arrays)
-    except ValueError:
-        shapes = " and ".join(str(array.shape) for array in arrays)
-        raise ModelError(
-            f"the shapes {shapes} do not broadcast. For a grid, pass a column and a row."
-        ) from None
-    return arrays
+        segment = single_segment(
+            later, replace(case, breakpoints=case.breakpoints[ahead] - start, kinks=case.kinks[ahead])
+        )
+    except ModelError as error:
+        # Its explanation assumes a start at t0.
+        raise AccuracyError(f"the passage from {start:g} after t0 could not be followed.") from error
+    return segment.densities()[later.geometry.sides[0]]
 
 
-def _side_index(side: str) -> int:
-    if side not in ("lower", "upper"):
-        raise ModelError(f"side is {side!r}. Use 'lower' or 'upper'.")
-    return int(side == "upper")
+def _interpolation_errors(panel: _StartPanel) -> tuple[float, float, float]:
+    """The highest density, and the errors of interpolating densities and probabilities."""
+    start, edges = panel.starts[0], panel.densities[0].edges
+    ends = start + np.linspace(edges[:-1], edges[1:], 8, endpoint=False).ravel()
+    if (last := panel.starts[-1] + panel.densities[-1].edges[1:])[-1] > panel.edge:
+        ends = np.append(ends, last[last > panel.edge])
+    densities, masses = (panel.at_nodes(of, ends, start) for of in (Pieces.__call__, Pieces.integral))
+    last_terms = to_legendre(_START_NODES)[:, -2:].T
+    return densities.max(), np.abs(last_terms @ densities).max(), np.abs(last_terms @ masses).max()
 
 
-def joint_law(
-    solver: SolverBase, t_max: object, tol: object, values: Sequence[object], unknown: Mapping[str, object]
-) -> JointLaw:
-    if len(solver.geometry.sides) < 2:
-        raise ModelError("the joint law needs two boundaries. Give both lower and upper.")
-    if isinstance(t_max, float) and t_max == np.inf:
-        raise ModelError("the joint law needs a finite t_max. Give one; its copula extends it as needed.")
-    with np.errstate(all="ignore"):
-        return JointLaw(TwoHits(solver, solver.case(t_max, tol, values, unknown)))
+def interpolated_passage(marcher: Marcher, case: Case, starts: PassageStarts) -> InterpolatedPassage:
+    case = replace(case, tol=max(starts.tol / 2, 1e-12))
+    typical = _passage_from(min(starts.mode, 0.9 * starts.last), marcher, case)
+    peak, quiet = typical(np.linspace(typical.edges[:-1], typical.edges[1:], 8)).max(), typical.edges[1]
+    panels, now, width, pieces = [], 0.0, starts.last, 0
+    while now < starts.last:
+        edge = case.breakpoints[case.breakpoints.searchsorted(now, "right")]
+        # The time left is the unit of the lag, so it may shrink only severalfold, until nothing arrives.
+        end = min(
+            edge if edge - now <= min(width, 2 * quiet) else now + min(width, 0.7 * (edge - now)), starts.last
+        )
+        if pieces > _MOST_PASSAGE_PIECES or end - now < 1e-11 * now:
+            raise AccuracyError("the passage between the boundaries varies too often with its starting time.")
+        nodes = now + (end - now) * gauss_rule(_START_NODES)[0]
+        panel = _StartPanel(now, end, edge, nodes, [_passage_from(own, marcher, case) for own in nodes])
+        pieces += sum(len(density.edges) for density in panel.densities)
+        height, in_density, in_mass = np.multiply(starts.weight(now, end), _interpolation_errors(panel))
+        error_ratio = max(in_density / (max(peak, height) + 1e-300), in_mass) / starts.tol
+        width = (end - now) * min(step_factor(error_ratio, _START_NODES - 4), 3.0)
+        if error_ratio <= 1:
+            panels.append(panel)
+            now, peak, quiet = end, max(peak, height), panel.densities[0].edges[1]
+            width = starts.last if end == edge else width
+    return InterpolatedPassage(panels)
 
 
 # ----------------------------------------------------------------------------------------------------
 # The law of the passage between the boundaries, as a piecewise polynomial in its start and its end.
 
 _TABLE_VALUES_AT_ONCE = 2_000_000  # bounds the working memory
-
-
-def nodal_basis(v: Array, order: int) -> Array:
-    """[point, node]: from a polynomial's values at Gauss nodes to those at v."""
-    return legendre_values(v, order) @ to_legendre(order).T
 
 
 def _runs(panels: Indices) -> list[tuple[int, slice]]:
@@ -9871,121 +8042,6 @@ class TablePassage:
 
 
 # ----------------------------------------------------------------------------------------------------
-# The passage between the boundaries, from a separate solve for each of a few starting times.
-#
-# At a fixed lag the density varies with the start only as fast as the model does, however quick the passage
-# is. Until the next stop the lag is counted as a share of the time left, so that no solve goes past the
-# horizon and a kink stays in one place. After that stop the end itself is held fixed.
-
-_FAN_ORDER = 16
-_FAN_MOST_PIECES = 60_000  # in all solves; some tens of seconds
-
-
-class _FanPanel(NamedTuple):
-    begin: float
-    end: float
-    stop: float  # the next one
-    starts: Array
-    densities: list[Pieces]  # in the lag, for each start
-
-    def at_nodes(self, of: Callable[[Pieces, Array], Array], end: Array, start: Array | float) -> Array:
-        """[node, point]: `of` each solve, at the lag which corresponds to that from `start` to `end`."""
-        share = np.minimum((end - start) / (self.stop - start), 1.0)
-        values = []
-        for own, density in zip(self.starts, self.densities):
-            values.append(of(density, np.where(end <= self.stop, share * (self.stop - own), end - own)))
-        return np.array(values)
-
-
-@dataclass(frozen=True)
-class FanPassage:
-    panels: list[_FanPanel]
-
-    def _evaluate(self, of: Callable[[Pieces, Array], Array], end: Array, start: Array) -> Array:
-        end, start = np.broadcast_arrays(end, start)
-        values, is_live = np.zeros(end.shape), end > start
-        for panel in self.panels:
-            if (own := is_live & (start > panel.begin) & (start <= panel.end)).any():
-                basis = nodal_basis((start[own] - panel.begin) / (panel.end - panel.begin), _FAN_ORDER)
-                values[own] = np.einsum("kn,nk->n", panel.at_nodes(of, end[own], start[own]), basis)
-        return values
-
-    def pdf(self, end: Array, start: Array) -> Array:
-        return self._evaluate(Pieces.__call__, end, start)
-
-    def cdf(self, end: Array, start: Array) -> Array:
-        return self._evaluate(Pieces.integral, end, start)
-
-    @cached_property
-    def _lags(self) -> Array:
-        """Edges about as close as those of any solve."""
-        meshes = [density.edges for panel in self.panels for density in panel.densities[::5]]
-        ends = np.concatenate([own[1:] for own in meshes])
-        widths = np.concatenate([np.diff(own) for own in meshes])
-        lags = [0.0]
-        for end, width in sorted(zip(ends.tolist(), widths.tolist())):
-            if end - lags[-1] > width / 2:
-                lags.append(end)
-        return np.array(lags)
-
-    def seams(self, end: Array) -> Array:
-        return np.hstack(
-            (end[:, None] - self._lags, np.tile([own.end for own in self.panels], (len(end), 1)))
-        )
-
-
-def _passage_from(start: float, solver: VolterraSolver, case: Case) -> Pieces:
-    def coefficients(t: Array, branch: float, *arguments: Any) -> tuple:
-        return solver.formulas.coefficients(start + t, start + branch, *arguments)
-
-    ahead = case.stops > start
-    later = replace(solver, formulas=replace(solver.formulas, coefficients=coefficients))
-    try:
-        leg = later.single_leg(replace(case, stops=case.stops[ahead] - start, kinks=case.kinks[ahead]))
-    except ModelError as error:
-        # Its explanation assumes a start at t0.
-        raise AccuracyError(f"the passage from {start:g} after t0 could not be followed.") from error
-    return leg.densities()[later.geometry.sides[0]]
-
-
-def _fan_misses(panel: _FanPanel) -> tuple[float, float, float]:
-    """The highest density, and the errors of interpolating densities and probabilities."""
-    start, edges = panel.starts[0], panel.densities[0].edges
-    ends = start + np.linspace(edges[:-1], edges[1:], 8, endpoint=False).ravel()
-    if (last := panel.starts[-1] + panel.densities[-1].edges[1:])[-1] > panel.stop:
-        ends = np.append(ends, last[last > panel.stop])
-    densities, masses = (panel.at_nodes(of, ends, start) for of in (Pieces.__call__, Pieces.integral))
-    last_terms = to_legendre(_FAN_ORDER)[:, -2:].T
-    return densities.max(), np.abs(last_terms @ densities).max(), np.abs(last_terms @ masses).max()
-
-
-def fanned_passage(solver: VolterraSolver, case: Case, starts: PassageStarts) -> FanPassage:
-    case = replace(case, tol=max(starts.tol / 2, 1e-12))
-    typical = _passage_from(min(starts.mode, 0.9 * starts.last), solver, case)
-    peak, quiet = typical(np.linspace(typical.edges[:-1], typical.edges[1:], 8)).max(), typical.edges[1]
-    panels, now, width, pieces = [], 0.0, starts.last, 0
-    while now < starts.last:
-        stop = case.stops[case.stops.searchsorted(now, "right")]
-        # The time left is the unit of the lag, so it may shrink only severalfold, until nothing arrives.
-        end = min(
-            stop if stop - now <= min(width, 2 * quiet) else now + min(width, 0.7 * (stop - now)), starts.last
-        )
-        if pieces > _FAN_MOST_PIECES or end - now < 1e-11 * now:
-            raise AccuracyError("the passage between the boundaries varies too often with its starting time.")
-        nodes = now + (end - now) * gauss_rule(_FAN_ORDER)[0]
-        panel = _FanPanel(now, end, stop, nodes, [_passage_from(own, solver, case) for own in nodes])
-        pieces += sum(len(density.edges) for density in panel.densities)
-        height, in_density, in_mass = np.multiply(starts.weight(now, end), _fan_misses(panel))
-        excess = max(in_density / (max(peak, height) + 1e-300), in_mass) / starts.tol
-        width = (end - now) * min(step_factor(excess, _FAN_ORDER - 4), 3.0)
-        if excess <= 1:
-            panels.append(panel)
-            now, peak, quiet = end, max(peak, height), panel.densities[0].edges[1]
-            width = starts.last if end == stop else width
-    return FanPassage(panels)
-
-
-# ----------------------------------------------------------------------------------------------------
 # The passage from one boundary to the other, for every starting time at once.
 #
 # All starting times share one kernel, so they are right-hand sides of one march. A panel's nodes serve as
@@ -9995,23 +8051,12 @@ _PASSAGE_MOST_VALUES = 20_000_000  # nodes of the end times nodes of the start
 _PASSAGE_MOST_NODES = 24_000
 _PASSAGE_THRIFTY_STARTS = 2_500  # with more of them, separate solves are usually cheaper
 _PANELS_PER_SHEET = 5  # one product serves that many panels, and skips most zeros from starts to come
-_HIDING_RISE = 4.0  # of the free density's exponent between two nodes, behind which a peak could hide
+_MASS_NODES = 16  # however many nodes a panel has, its error in mass is held to that of a panel of the march
+_START_TAIL_WEIGHT = 0.016  # in the starting time too, the last coefficients overstate the error
 
 
 class ManyStarts(AccuracyError):
     """A thrifty march foresees more starting times than it is worth."""
-
-
-class _PassagePanel(NamedTuple):
-    width: float
-    power: int
-    table: Array
-    pace: float
-    level: int
-    slopes: Array
-    origins: Array
-    moments: Array
-    growth: Array
 
 
 @lru_cache(maxsize=8)
@@ -10030,19 +8075,24 @@ class _PassageMarch:
     ) -> None:
         self.problem, self.case, self.starts, self.floor, self.tol = problem, case, starts, floor, starts.tol
         # Long panels of a high order need fewer calls, unless stops cut them short anyway.
-        self.order = 28 if len(case.stops) < 8 else 16
+        self.order = 28 if len(case.breakpoints) < 8 else 16
         self.scheme = scheme_of(self.order, cell_nodes_for(case.tol) * 2**effort)
         self.edges, self.peak = [0.0], 0.0
         self.powers: list[int] = []
         self.blocks: list[Array] = []  # for each panel, the values [its node, start]
         self.sheets: list[Array] = []  # which hold the blocks
-        self.sources, self.weights = np.zeros((2, 0)), np.zeros(0)  # gap and spread; how much each matters
+        self.sources, self.weights = (
+            np.zeros((2, 0)),
+            np.zeros(0),
+        )  # offset and variance; how much each matters
         self.settled = empty_history(3)
         self.recent: list[Array] = []  # for each panel that is not yet coarse, from its values to its masses
-        self.last: _PassagePanel | None = None
+        self.last: Panel | None = None
+        first = coefficient_table(problem, np.array([JUST_AFTER_START]), case.branch_at(0.0))
+        self.distance = abs(first[problem.rows.distance, 0])  # between the boundaries, at the last edge
 
-    def _moved_sources(self, panel: _PassagePanel, newborn: bool) -> Array:
-        """[gap or spread, target, start], with the panel's own nodes last if they are starts."""
+    def _moved_sources(self, panel: Panel, newborn: bool) -> Array:
+        """[offset or variance, target, start], with the panel's own nodes last if they are starts."""
         order, count = self.order, len(self.weights)
         moved = np.empty((2, order + 1, count + order * newborn))
         grown = (
@@ -10060,9 +8110,9 @@ class _PassageMarch:
             moved[:, :, count:] = np.where(is_born, own, own[:, -1:, :1])
         return moved
 
-    def _hides_peak(self, panel: _PassagePanel, moved: Array, factors: Array) -> bool:
+    def _hides_peak(self, panel: Panel, moved: Array, factors: Array) -> bool:
         """Whether the free density from an earlier start could peak unseen between two targets."""
-        # Not if over the whole panel its spread changes little, and its mean moves by less than that.
+        # Not if over the whole panel its variance changes little, and its mean moves by less than that.
         travel = np.ptp(panel.moments[:, :, -1], axis=1)[:, None] + np.ptp(panel.growth, axis=1)[
             :, None
         ] * np.abs(self.sources)
@@ -10075,30 +8125,30 @@ class _PassageMarch:
         beside = np.maximum(
             exponents[np.maximum(lowest - 1, 0), each], exponents[np.minimum(lowest + 1, self.order), each]
         )
-        cutoff = 15 + np.log(self.weights[lively] / self.tol / min(1.0, self.floor * self.case.stops[-1]))
-        return bool((beside - least > np.maximum(_HIDING_RISE, least - cutoff)).any())
+        cutoff = negligible_exponent(self.tol, self.floor, self.case.breakpoints[-1]) + np.log(
+            self.weights[lively]
+        )
+        return bool((beside - least > np.maximum(SMOOTH_RISE, least - cutoff)).any())
 
-    def _with_last(self, panel: _PassagePanel) -> tuple[History, list[Array]]:
+    def _with_last(self, panel: Panel) -> tuple[History, list[Array]]:
         """The history and its weights, with the last panel sampled as finely as this one needs."""
         if (last := self.last) is None:
             return self.settled, self.recent
-        order, is_smooth = self.order, panel.power == 1 and self.problem.is_regular
-        first_lag = panel.width * self.scheme.times[panel.power - 1, -order - 1]
-        pace = max(panel.pace, 1 / ((SMOOTH_REACH if is_smooth else SINGULAR_REACH) * first_lag))
-        span, basis = panel_rule(self.scheme, True, last.power, max(last.level, level_for(last.width * pace)))
-        moments = lag_moments(last.slopes, last.origins, span, self.problem.has_leak)[0]
-        newest = released(np.ones((1, order + 1)), last.width, basis, moments)
-        history = with_panel(self.settled, newest, order, self.edges[-2], last.width, last.power)
+        problem, scheme, order = self.problem, self.scheme, self.order
+        level = level_behind(problem, scheme, last.level, last.width, panel)
+        unit = (last.start, last.width, last.power, last.slopes, last.origins, np.ones((1, order + 1)))
+        basis = panel_rule(scheme, True, last.power, level)[1]
+        history = with_last_panel(problem, scheme, self.settled, level, unit).history
         return history, [*self.recent, last.width * basis[0, :order, order:].T]
 
-    def _solved(self, panel: _PassagePanel, forcing: Array, history: History, recent: list[Array]) -> Array:
+    def _solved(self, panel: Panel, forcing: Array, history: History, recent: list[Array]) -> Array:
         """The densities [target, start]."""
         problem, order = self.problem, self.order
         basis = panel_rule(self.scheme, False, panel.power, panel.level)[1]
-        kernels = pair_kernels(problem, panel.table, panel.moments, panel.growth, history.particles)[0]
+        kernels = pair_kernels(problem, panel.table, panel.moments, panel.growth, history.history_nodes)[0]
         kernels *= 2 * problem.signs[0]
         lags, coarse = basis.shape[2], history.coarse
-        pasts, first = [kernels[:, lags : lags + coarse] * history.particles[0, :coarse]], lags + coarse
+        pasts, first = [kernels[:, lags : lags + coarse] * history.history_nodes[0, :coarse]], lags + coarse
         for to_masses in recent:
             pasts.append(kernels[:, first : (first := first + len(to_masses))] @ to_masses)
         past, rows, count = np.hstack(pasts), _PANELS_PER_SHEET * order, len(self.weights)
@@ -10120,22 +8170,15 @@ class _PassageMarch:
         """Tries a panel up to `end`. Returns whether it was kept, and the factor for the next width."""
         problem, scheme, order, now = self.problem, self.scheme, self.order, self.edges[-1]
         width, newborn = end - now, now < self.starts.last
-        table = coefficient_table(problem, now + width * scheme.times[power - 1], self.case.branch_at(end))
-        pace, distances = kernel_pace(table, problem.rows, order), table[problem.rows.distance]
-        if math.isnan(pace) or (newborn and (problem.signs[0] * distances).min() <= 0):
+        place = (now, width, self.case.branch_at(end), power)
+        panel, shrink = open_panel(problem, scheme, place, 0.0, self.distance, self.tol, False)
+        distances = problem.signs[0] * panel.table[problem.rows.distance]
+        if newborn and distances.min() <= 0:
             return False, UNUSABLE_SHRINK
-        slopes, origins = panel_flow(table, 1, width, problem.has_leak, scheme)
-        span = panel_rule(scheme, False, power, level := level_for(width * pace))[0]
-        moments, growth = lag_moments(slopes, origins, span, problem.has_leak)
-        roughness = flow_roughness(slopes, scheme.rate_tail, moments[1, -1, -1], abs(distances[0]), self.tol)
-        room = step_factor(roughness, len(scheme.integration))
-        if roughness > 1:
-            return False, room
-        panel = _PassagePanel(width, power, table, pace, level, slopes, origins, moments, growth)
-        moved, factors = (
-            self._moved_sources(panel, newborn),
-            kernel_factors(table, problem.rows, order + 1)[:, 0],
-        )
+        if shrink < 1:
+            return False, shrink
+        moved = self._moved_sources(panel, newborn)
+        factors = kernel_factors(panel.table, problem.rows, order + 1)[:, 0]
         if self._hides_peak(panel, moved, factors):
             return False, UNUSABLE_SHRINK
 
@@ -10150,18 +8193,20 @@ class _PassageMarch:
             values = self._solved(panel, values, history, recent)
         peak = max(self.peak, (values.max(axis=0) * weights).max(initial=0.0))
         at_end, *last_terms = np.abs(scheme.summary[power - 1, :, 1:4].T @ values) * weights
-        error = np.maximum(at_end, 0.03 * sum(last_terms)).max(initial=0.0)
-        excess = error / (0.4 * self.tol * min(max(peak, self.floor), 16 / width))
-        if not excess <= 1:
-            return False, step_factor(excess, order) if excess < math.inf else UNUSABLE_SHRINK
+        error = polynomial_error(at_end.max(initial=0.0), np.add(*last_terms).max(initial=0.0))
+        error_ratio = error / allowed_error(self.tol, max(peak, self.floor), _MASS_NODES, width)
+        if not error_ratio <= 1:
+            return False, step_factor(error_ratio, order) if error_ratio < math.inf else UNUSABLE_SHRINK
 
         self._keep(values[:-1], newborn)
-        self.settled = carried(history, moments, growth, end, order)
+        self.settled = carried(history, panel.moments, panel.growth, end, order)
         self.recent = recent[len(recent) - self.settled.recent.shape[1] :]
         self.sources, self.weights, self.peak, self.last = moved[:, -1].copy(), weights, peak, panel
+        self.distance = abs(distances[-1])
         self.edges.append(end)
         self.powers.append(power)
-        return True, min(step_factor(excess, order), room)
+        room = step_factor(panel.flow_error_ratio, len(scheme.integration))
+        return True, min(step_factor(error_ratio, order), room)
 
     def _require_affordable(self, width: float, is_thrifty: bool) -> None:
         now, nodes = self.edges[-1], self.order * len(self.powers)
@@ -10180,17 +8225,17 @@ class _PassageMarch:
 
     def run(self, widest: float, is_thrifty: bool) -> None:
         width, power = self.starts.edges[min(2, len(self.starts.edges) - 1)] * self.order / 16, 1
-        for stop, is_kink in zip(self.case.stops, self.case.kinks):
-            while (now := self.edges[-1]) < stop:
+        for edge, is_kink in zip(self.case.breakpoints, self.case.kinks):
+            while (now := self.edges[-1]) < edge:
                 width = min(width, widest) if now < self.starts.last else width
-                end = stop if now + 1.02 * width >= stop else now + min(width, (stop - now) / 2)
+                end = edge if now + 1.02 * width >= edge else now + min(width, (edge - now) / 2)
                 self._require_affordable(end - now, is_thrifty)
                 is_kept, factor = self.attempt(end, power)
                 width = (end - now) * (max(min(factor, 2.0), 0.9) if is_kept else factor)
                 power = 1 if is_kept else power
             power = 2 if is_kink else 1
 
-    def start_excess(self) -> Array:
+    def start_error_ratio(self) -> Array:
         """For each panel of starts, the error of interpolating between them over what is allowed."""
         order, scale = self.order, max(self.peak, self.floor)
         last_terms, worst = to_legendre(order)[:, -2:], np.zeros(len(self.weights) // order)
@@ -10198,25 +8243,28 @@ class _PassageMarch:
             tails = (
                 np.abs(block.reshape(-1, order) @ last_terms).reshape(order, -1, 2).max(axis=0).sum(axis=1)
             )
-            worst[: len(tails)] = np.maximum(worst[: len(tails)], tails / min(scale, 16 / width))
-        return 0.04 * worst * self.weights[::order] / self.tol
+            worst[: len(tails)] = np.maximum(
+                worst[: len(tails)], tails / allowed_error(self.tol, scale, _MASS_NODES, width)
+            )
+        return _START_TAIL_WEIGHT * worst * self.weights[::order]
 
 
 def marched_passage(
-    solver: VolterraSolver, case: Case, starts: PassageStarts, effort: int, is_thrifty: bool
+    marcher: Marcher, case: Case, starts: PassageStarts, effort: int, is_thrifty: bool
 ) -> TablePassage:
-    widest, floor = math.inf, 0.01 / case.stops[-1]
+    widest, floor = math.inf, 0.01 / case.breakpoints[-1]
     for _ in range(8):
-        march = _PassageMarch(solver.problem(case), case, starts, effort, floor)
+        march = _PassageMarch(marcher.problem(case), case, starts, effort, floor)
         march.run(widest, is_thrifty)
         # Too few starting times show only once their paths arrive, when it is too late to add any.
-        excess, widths = march.start_excess(), np.diff(march.edges)
+        error_ratio, widths = march.start_error_ratio(), np.diff(march.edges)
         if 1e-280 < floor > 2 * march.peak:
             floor = max(march.peak, 1e-280)
-        elif (excess > 1).any():
+        elif (error_ratio > 1).any():
             # A large excess does not yet fall with the full order, and each try is a whole march.
             widest = min(
-                widths[k] * step_factor(excess[k], march.order // 3) for k in np.flatnonzero(excess > 1)
+                widths[k] * step_factor(error_ratio[k], march.order // 3)
+                for k in np.flatnonzero(error_ratio > 1)
             )
         else:
             mesh = Pieces(np.array(march.edges), np.array(march.powers), np.zeros((0, 0)))
@@ -10232,561 +8280,3482 @@ def marched_passage(
 _MIRROR_ROUNDING = 1e-14
 
 
-def _passage_equation(solver: VolterraSolver, case: Case, times: Array, branch: float) -> Array:
+def _passage_equation(marcher: Marcher, case: Case, times: Array, branch: float) -> Array:
     """[row, time]: all that a march reads of the model, counted towards the boundary to be reached."""
-    problem = solver.problem(case)
+    problem = marcher.problem(case)
     table, rows, sign = coefficient_table(problem, times, branch), problem.rows, problem.signs[0]
     distance, factors = table[rows.distance], kernel_factors(table, rows, len(times))[:, 0, :, 0]
-    gaps, spreads = np.c_[[1.0, 0.3, -0.7]] * distance, np.c_[[0.4, 0.1, 2.0]] * distance**2
-    kernels = sign * problem.formulas.laws[KERNEL](gaps, spreads, *factors)
+    offsets, variances = np.c_[[1.0, 0.3, -0.7]] * distance, np.c_[[0.4, 0.1, 2.0]] * distance**2
+    kernels = sign * problem.formulas.laws[KERNEL](offsets, variances, *factors)
     return np.vstack((sign * table[0], table[rows.noise], table[rows.alpha], sign * distance, kernels))
 
 
-def passages_mirror(solvers: list[VolterraSolver], firsts: list[Pieces], case: Case) -> bool:
+def passages_mirror(marchers: list[Marcher], firsts: list[Pieces], case: Case) -> bool:
     """The equations must agree to rounding, and the starts that matter must be the same."""
     edges = firsts[0].edges
     starts = (edges[:-1, None] + np.diff(edges)[:, None] * gauss_rule(24)[0]).ravel()
     heights = [first(starts) for first in firsts]
     if np.abs(heights[0] - heights[1]).max() > case.tol * heights[0].max():
         return False
-    for begin, stop in zip(np.append(0.0, case.stops), case.stops):
+    for begin, edge in zip(np.append(0.0, case.breakpoints), case.breakpoints):
         times = np.append(
-            begin + (stop - begin) * gauss_rule(200)[0], starts[(starts > begin) & (starts < stop)]
+            begin + (edge - begin) * gauss_rule(200)[0], starts[(starts > begin) & (starts < edge)]
         )
-        one, other = (_passage_equation(solver, case, times, case.branch_at(stop)) for solver in solvers)
+        one, other = (_passage_equation(marcher, case, times, case.branch_at(edge)) for marcher in marchers)
         if not (np.abs(one - other) <= _MIRROR_ROUNDING * np.abs(one).max(axis=1, keepdims=True)).all():
             return False
     return True
 
 
 # ----------------------------------------------------------------------------------------------------
-# The passage from one boundary to the other in a model that depends on time: the choice of a method.
+# The passages between the boundaries of a model that depends on time: the choice of a way to each.
 
 
-def table_passage(
-    solver: VolterraSolver, case: Case, first: Pieces, effort: int, opposite: tuple | None = None
-) -> Passage:
+def _passage(marcher: Marcher, case: Case, first: Pieces, effort: int) -> Passage:
     """`first` is the density of the starting times, which says where accuracy matters.
 
     One march for all of them needs panels as short as the quickest passage. Where that makes too many, as
     between close boundaries, separate solves are cheaper, unless the model also varies often.
-    `opposite` is the solver, the density and the result for the passage the other way, if that is known.
     """
-    if opposite and passages_mirror([solver, opposite[0]], [first, opposite[1]], case):
-        return opposite[2]
     starts = PassageStarts(first, case.tol / 8**effort)
-    with contextlib.suppress(ManyStarts):
-        return marched_passage(solver, case, starts, effort, is_thrifty=True)
-    with contextlib.suppress(AccuracyError):
-        return fanned_passage(solver, case, starts)
-    return marched_passage(solver, case, starts, effort, is_thrifty=False)
+    with suppress(ManyStarts):
+        return marched_passage(marcher, case, starts, effort, is_thrifty=True)
+    with suppress(AccuracyError):
+        return interpolated_passage(marcher, case, starts)
+    return marched_passage(marcher, case, starts, effort, is_thrifty=False)
+
+
+def volterra_passages(
+    marcher: Marcher, case: Case, firsts: Mapping[int, Pieces], effort: int
+) -> dict[int, Passage]:
+    """See `Method.passages`. One solution serves both ways where they mirror each other."""
+    alone = {side: marcher.restricted(1 - side, 1 - 2 * side, from_other=True) for side in firsts}
+    if len(firsts) == 2 and passages_mirror(list(alone.values()), list(firsts.values()), case):
+        return dict.fromkeys(firsts, _passage(alone[0], case, firsts[0], effort))
+    return {side: _passage(alone[side], case, first, effort) for side, first in firsts.items()}
 
 
 # ----------------------------------------------------------------------------------------------------
-# The law of a Gaussian process's distance from the middle of its boundaries.
+# The law where a boundary jumps, or is not watched for a while: one segment after another, joined.
+
+_ONSET_NODES = 12
+
+
+def _segment_pieces(
+    segment: Segment, sides: tuple[str, ...], onset: float
+) -> tuple[Array, Array, Array, Array]:
+    """The starts, powers, singular flags and series [side, piece, degree], with the segment's mass."""
+    if not len(segment.outcome.log):
+        # Pieces need two coefficients, and there may be no other segment to pad these to.
+        return np.array([segment.start_time]), np.ones(1), np.zeros(1, bool), np.zeros((len(sides), 1, 2))
+    own = segment.densities()
+    mesh = next(iter(own.values()))
+    kept = np.flatnonzero(mesh.edges[:-1] >= onset)
+    starts, powers = mesh.edges[kept], mesh.powers[kept]
+    series = np.array(
+        [own[side].coefficients[kept] if side in own else 0 * mesh.coefficients[kept] for side in sides]
+    )
+    if onset:  # one piece, in the square root of the time, takes the place of the many before `onset`
+        v, first = gauss_rule(_ONSET_NODES)[0], np.zeros((len(sides), 1, series.shape[2]))
+        for k, side in enumerate(sides):
+            if side in own:
+                first[k, 0, :_ONSET_NODES] = (own[side](onset * v**2) * v) @ to_legendre(_ONSET_NODES)
+        starts, powers, series = np.append(0.0, starts), np.append(2, powers), np.hstack((first, series))
+    singular = np.arange(len(starts)) < bool(onset)
+    return segment.start_time + starts, powers, singular, series * math.exp(segment.log_mass)
+
+
+def law_in_segments(marcher: Marcher, case: Case) -> ExitLaw:
+    geometry, horizon = marcher.geometry, float(case.breakpoints[-1])
+    geometry.check_start(case, marcher.formulas.signs)
+    count = 1 + int((case.kinks == JUMP).sum())
+    restarts = Restarts(marcher, case, max(case.tol / (4 * count), TIGHTEST))
+    segments = list(restarts.segments(horizon))
+    end = segments[-1].start_time + segments[-1].outcome.time
+    if (
+        segments[-1].outcome.status == FINISHED
+        and case.kinks[-1] == JUMP
+        and math.isclose(end, horizon, rel_tol=1e-15)
+    ):
+        restarts.survivors_after(segments[-1], horizon)
+    parts = [
+        _segment_pieces(segment, geometry.sides, restarts.onsets.get(segment.start_time, 0.0))
+        for segment in segments
+    ]
+    starts, powers, singular = (np.concatenate([part[k] for part in parts]) for k in range(3))
+    degree = max(part[3].shape[2] for part in parts)
+    series = np.hstack([np.pad(part[3], ((0, 0), (0, 0), (0, degree - part[3].shape[2]))) for part in parts])
+    edges = np.append(starts, horizon if math.isclose(end, horizon, rel_tol=1e-15) else end)
+    if not (np.diff(edges) > 0).all():
+        raise AccuracyError("two jumps of a boundary are too close in time to be told apart. Merge them.")
+    densities = {side: Pieces(edges, powers, own, singular) for side, own in zip(geometry.sides, series)}
+    onsets = np.abs(series[:, singular, :_ONSET_NODES])
+    misfit = (onsets[:, :, -1] / np.maximum(onsets[:, :, 0], restarts.peak + 1e-290)).max(initial=0.0)
+    error = max(sum(segment.error for segment in segments), misfit)
+    if not error <= case.tol:
+        raise AccuracyError(
+            f"tol = {case.tol:g} was not reached over the jumps: the estimate is {error:.1e}. Raise tol."
+        )
+    return ExitLaw(densities, geometry.t0, case.t_max, error, peak=restarts.peak, atoms=tuple(restarts.atoms))
+
+
+# ----------------------------------------------------------------------------------------------------
+# The heavy steps of the sensitivities, in NumPy. A leading axis, or a layer of history nodes, is a parameter.
+
+
+def derivative_tables(problem: Problem, times: Array, branch: float, wanted: Indices) -> Array:
+    slopes = problem.formulas.coefficient_derivatives(times, np.float64(branch), *problem.parameters)
+    tables = np.empty((len(wanted), problem.rows.total, len(times)))
+    for table, parameter in zip(tables, wanted):
+        for row, values in enumerate(slopes[parameter]):
+            table[row] = values
+    return tables
+
+
+def add_leak_change(
+    d_moments: Array, d_growth: Array, d_exponent: Array, moments: Array, growth: Array, origins: Array
+) -> None:
+    """What a change in the integral of alpha, [1, target * lag], does to the moments and the growth."""
+    change = np.append(np.ones(len(origins) - 1), 2.0)[:, None, None] * d_exponent.reshape(moments.shape[1:])
+    d_moments -= change * ((moments[:, :, -1] + growth * origins[:, None])[:, :, None] - moments)
+    d_growth += growth * change[:, :, -1]
+
+
+def advance_tangents(history_nodes: Array, growth: Array, d_moments: Array, d_growth: Array) -> None:
+    """To be called before the history nodes themselves advance."""
+    moving = history_nodes.reshape(len(d_growth) + 1, 2 * len(growth) - 1, history_nodes.shape[1])[
+        :, len(growth) - 1 :
+    ]
+    moving[1:] = growth[:, -1:] * moving[1:] + d_growth[:, :, -1:] * moving[0] + d_moments[:, :, -1:, -1]
+
+
+def tangent_terms(
+    problem: Problem,
+    tables: tuple[Array, Array],
+    flow: tuple[Array, Array, Array, Array],
+    own_masses: Array,
+    history_nodes: Array,
+    source: Array,
+) -> Array:
+    """The right-hand sides [parameter, side * target]. own_masses is [target, side, lag]."""
+    (table, d_tables), (moments, growth, d_moments, d_growth) = tables, flow
+    sides, targets, count = len(problem.signs), growth.shape[1], len(d_tables)
+    factors, d_at = kernel_factors(table, problem.rows, targets), d_tables[:, :, -targets:]
+    known = np.zeros((count, sides, targets))
+
+    def term(to: int, origin: int, older: Array, mass_row: int, lags: int) -> Array:
+        layers, rows = older.reshape(count + 1, 2 * sides + 1, older.shape[1]), [origin, sides]
+        masses, states = layers[:, mass_row], layers[:, [sides + origin, 2 * sides]]
+        moved = growth[rows, :, None] * states[0, :, None] + moments[rows, :, -1:]
+        offsets, variances = np.concatenate((moments[rows, :, :lags], moved), axis=2)
+        shift = (
+            table[problem.rows.distance + to, -targets:, None]
+            - table[problem.rows.distance + origin, -targets:, None]
+        )
+        partials = np.array(
+            np.broadcast_arrays(
+                *problem.formulas.kernel_partials(offsets + shift, variances, *factors[:, to])
+            )
+        )
+        own, past = partials[1:, :, :lags] * own_masses[:, origin, :lags], partials[1:, :, lags:] * masses[0]
+        past_sums = past.sum(axis=2)
+        sums = own.sum(axis=2) + past_sums
+        total = masses[1:] @ partials[0, :, lags:].T + sums[0] * (
+            d_at[:, problem.rows.distance + to] - d_at[:, problem.rows.distance + origin]
+        )
+        total += (d_at[:, problem.rows.factor + to :: sides] * sums[2:]).sum(axis=1)
+        for k, row in enumerate(rows):
+            weighted = states[:, k] @ past[k].T
+            total += (d_moments[:, row, :, :lags] * own[k]).sum(axis=2) + d_moments[
+                :, row, :, -1
+            ] * past_sums[k]
+            total += d_growth[:, row] * weighted[0] + growth[row] * weighted[1:]
+        return 2 * problem.signs[to] * total
+
+    for to in range(sides):
+        known[:, to] -= term(to, to, source, 0, 0)
+    for to, origin in problem.pairs:
+        known[:, to] += term(to, origin, history_nodes, origin, own_masses.shape[2])
+    return known.reshape(count, -1)
+
+
+# ----------------------------------------------------------------------------------------------------
+# Sensitivities: the march's panels once more, with one right-hand side per parameter.
 #
-# With a drift of `lean` times the noise, a path at some distance is on the favoured side or on the other with
-# odds exp(2 lean distance), whatever its past. So the distance is a diffusion, and its kernel is a mixture of
-# the process's own from the two mirror images. The rows of its table are those of `folded_coefficients`.
-
-FOLDED_FACTORS = ("velocity", "variance", "half_width", "lean")
+# Differentiating the system gives the same operator on the densities' derivatives, so each panel's factors
+# are used again. Like the march, this runs as it stands on NumPy and is compiled for Numba.
 
 
-def _folded_terms(gap: Any, spread: Any, half_width: Any, lean: Any) -> tuple[Any, Any, Any, Any]:
-    """The density from the favoured image, the other's over that, the images' distance, and 1/spread."""
-    inverse_sd, size = 1.0 / np.sqrt(spread), np.abs(lean)
-    precision, apart = inverse_sd * inverse_sd, 2.0 * np.abs(half_width - gap - size * spread)
-    odds = (1.0 + exp(-2.0 * size * half_width)) / (1.0 + exp(-size * apart))
-    favoured = 0.3989422804014327 * odds * inverse_sd * exp(-0.5 * gap * gap * precision)
-    return favoured, exp(-apart * half_width * precision), apart, precision
+def _tangent_flows(
+    d_tables: Array,
+    slopes: Array,
+    origins: Array,
+    width: float,
+    has_leak: bool,
+    scheme: Scheme,
+) -> tuple[Array, Array]:
+    """Per parameter, a flow with the same alpha, whose slopes have the change in alpha as one more row."""
+    rows, nodes = slopes.shape
+    d_slopes, d_origins = np.empty((len(d_tables), rows + 1, nodes)), np.zeros((len(d_tables), rows - 1))
+    rises = matrix_product(slopes, scheme.integration.T.copy())
+    for layer in range(len(d_tables)):
+        own, rates = d_slopes[layer], scaled_corner(width, d_tables[layer], rows, nodes)
+        copy_into(own.reshape(-1), nodes, rates)
+        copy_into(own.reshape(-1), 0, rates)
+        copy_into(own[rows - 1], 0, slopes[rows - 1 :])
+        if has_leak and largest_size(rates) > 0.0:
+            for row in range(rows - 1):
+                combine_into(
+                    own[row],
+                    own[row],
+                    2.0 if row == rows - 2 else 1.0,
+                    own[rows] * (origins[row] + rises[row]),
+                )
+            remove_transients(own[:rows], d_origins[layer], scheme)
+    return d_slopes, d_origins
 
 
-def folded_psi(gap: Any, spread: Any, velocity: Any, variance: Any, half_width: Any, lean: Any) -> Any:
-    favoured, other, apart, precision = _folded_terms(gap, spread, half_width, lean)
-    return 0.5 * favoured * (velocity * (1.0 + other) - variance * precision * (gap + other * (gap + apart)))
+def tangent_march(problem: Problem, scheme: Scheme, log: Array, wanted: Indices) -> tuple[Array, Array]:
+    """[panel, parameter * side, target]: the derivatives of the logged values in the wanted parameters.
+
+    And [size or last coefficient, panel, parameter, row]: how well the panels resolve the rates' derivatives.
+    """
+    problem, scheme = borrowed((problem, scheme))
+    sides, order, count, has_leak = len(problem.signs), scheme.order, len(wanted), problem.has_leak
+    rows, unknowns = 2 * sides + 1, sides * (order + 1)
+    source = np.zeros(((count + 1) * rows, 1))
+    source[0, 0] = 1.0
+    place_start(problem, source, 2.0 * log[0, BRANCH])
+    d_tables = derivative_tables(problem, np.full(1, 1e-300), log[0, BRANCH], wanted)
+    for layer in range(count):
+        for side in range(sides):
+            source[(layer + 1) * rows + sides + side, 0] = d_tables[layer, problem.rows.distance + side, 0]
+    result, history = np.zeros((len(log), count * sides, order + 1)), empty_history(len(source))
+    rates = np.zeros((2, len(log), count, sides + 2))
+
+    for k in range(len(log)):
+        row = log[k]
+        start, width, power, level = row[START], row[WIDTH], int(row[POWER]), int(row[LEVEL])
+        panel = open_panel(problem, scheme, (start, width, row[BRANCH], power), 0.0, 0.0, 1.0, not level)[0]
+        table, slopes, origins, moments, growth = (
+            panel.table,
+            panel.slopes,
+            panel.origins,
+            panel.moments,
+            panel.growth,
+        )
+        d_tables = derivative_tables(
+            problem, affine(start, width, scheme.times[power - 1]), row[BRANCH], wanted
+        )
+        d_slopes, d_origins = _tangent_flows(d_tables, slopes, origins, width, has_leak, scheme)
+        for layer in range(count):
+            changes = scaled_corner(width, d_tables[layer], sides + 2, len(scheme.integration))
+            sizes, tails = row_maxima(changes), row_maxima(matrix_product(changes, scheme.rate_tail))
+            for rate in range(sides + 2):
+                rates[0, k, layer, rate], rates[1, k, layer, rate] = sizes[rate], tails[rate]
+        span, basis = panel_rule(scheme, False, power, panel.level)
+        d_moments, d_growth = _moment_tangents(moments, growth, origins, d_slopes, d_origins, span, has_leak)
+        flow = moments, growth, d_moments, d_growth
+        values = row[VALUES : VALUES + unknowns].reshape(sides, order + 1)
+        if level:
+            own_masses = stacked_products(scaled_corner(width, values, sides, order + 1), basis)
+            known = tangent_terms(problem, (table, d_tables), flow, own_masses, history.history_nodes, source)
+            pivots = row[VALUES + unknowns : VALUES + 2 * unknowns].astype(np.int64)
+            factors = row[VALUES + 2 * unknowns :].reshape(unknowns, unknowns)
+            copy_into(result[k].reshape(-1), 0, solve_factored(factors, pivots, known))
+        for history_nodes in (source, history.history_nodes, history.waiting):
+            advance_tangents(history_nodes, growth, d_moments, d_growth)
+        advance(source, moments, growth)
+        if level and k + 1 < len(log):
+            history = with_compression(
+                problem, carried(history, moments, growth, log[k + 1, START], order), 0.0
+            )
+            span, basis = panel_rule(scheme, True, power, int(log[k + 1, BEHIND]))
+            moments, growth = lag_moments(slopes, origins, span, has_leak)
+            d_moments = _moment_tangents(moments, growth, origins, d_slopes, d_origins, span, has_leak)[0]
+            newest = np.empty((len(source), basis.shape[2]))
+            copy_into(newest.reshape(-1), 0, released(values, width, basis, moments))
+            for layer in range(count):
+                own = released(result[k, layer * sides : (layer + 1) * sides], width, basis, d_moments[layer])
+                copy_into(newest.reshape(-1), (layer + 1) * own.size, own)
+            history = with_panel(history, newest, order, start, width, power)
+    return result, rates
 
 
-def folded_density(gap: Any, spread: Any, velocity: Any, variance: Any, half_width: Any, lean: Any) -> Any:
-    favoured, other, _, _ = _folded_terms(gap, spread, half_width, lean)
-    return favoured * (1.0 + other)
-
-
-def folded_exponent(gap: Any, spread: Any, velocity: Any, variance: Any, half_width: Any, lean: Any) -> Any:
-    return 0.5 * gap * gap / spread
-
-
-def folded_beyond(gap: Any, spread: Any, velocity: Any, variance: Any, half_width: Any, lean: Any) -> Any:
-    size, scale = np.abs(lean), 1.0 / np.sqrt(2.0 * spread)
-    apart = 2.0 * np.abs(half_width - gap - size * spread)
-    odds, across = exp(-size * apart), 2.0 * half_width - gap
-    other = erfc((gap + apart) * scale) + erfc((across - apart) * scale)
-    return 0.5 * (erfc(gap * scale) + erfc(across * scale) + odds * other) / (1.0 + odds)
-
-
-def folded_law_loop(gaps: Any, spreads: Any, column: Any, out: Any, count: int, selector: int) -> None:
-    factors = (column[5], column[6], column[7], column[8])
-    if selector == 0:
-        for k in range(count):
-            out[k] = folded_psi(gaps[k], spreads[k], *factors)
-    elif selector == 2:
-        for k in range(count):
-            out[k] = folded_density(gaps[k], spreads[k], *factors)
-    elif selector == 4:
-        for k in range(count):
-            out[k] = folded_exponent(gaps[k], spreads[k], *factors)
-    else:
-        for k in range(count):
-            out[k] = folded_beyond(gaps[k], spreads[k], *factors)
+def _moment_tangents(
+    moments: Array,
+    growth: Array,
+    origins: Array,
+    d_slopes: Array,
+    d_origins: Array,
+    span: Array,
+    has_leak: bool,
+) -> tuple[Array, Array]:
+    """Per parameter, the derivatives of what `lag_moments` gave."""
+    count, (rows, targets, lags) = len(d_slopes), moments.shape
+    d_moments, d_growth = np.zeros((count, rows, targets, lags)), np.zeros((count, rows, targets))
+    for layer in range(count):
+        rates = d_slopes[layer]
+        if largest_size(rates[:rows]) > 0.0 or largest_size(d_origins[layer : layer + 1]) > 0.0:
+            change = lag_moments(rates[: rows + 1], d_origins[layer], span, has_leak)[0]
+            copy_into(d_moments[layer].reshape(-1), 0, change.reshape(rows, -1))
+        if largest_size(rates[rows + 1 :]) > 0.0:
+            d_exponent = matrix_product(rates[rows + 1 :], span.reshape(len(span), -1))
+            add_leak_change(d_moments[layer], d_growth[layer], d_exponent, moments, growth, origins)
+    return d_moments, d_growth
 
 
 # ----------------------------------------------------------------------------------------------------
-# Splits the sum of two mirrored densities into the sides' series, on arrays and as a loop.
+# Derivatives from the differentiated integral equations, on panels split until they resolve them.
+
+_LEAST_DIVISOR = 1e-3  # the law's derivatives are differences of terms that grow like its inverse square
+_DERIVATIVE_SHARE = 30.0  # times tol, for a panel; the promise is 100 times
+_SPLITTINGS = 6
 
 
-def split_series(problem: Problem, times: Array, log: Array, to_series: Array) -> tuple[Array, float, float]:
-    """[side, panel, degree]; the peak; and the most by which a series misses its panel's end."""
-    order = len(to_series)
-    targets = log[:, START, None] + log[:, WIDTH, None] * times[log[:, POWER].astype(int) - 1, -order - 1 :]
-    odds = np.empty(targets.shape)
-    for branch in set(log[:, BRANCH].tolist()):
-        own = log[:, BRANCH] == branch
-        half_width, lean = coefficient_table(problem, targets[own].ravel(), branch)[-2:]
-        odds[own] = (2 * half_width * lean).reshape(-1, order + 1)
-    values = log[:, VALUES : VALUES + order + 1] / (1 + np.exp([odds, -odds]))
-    series = values[:, :, :-1] @ to_series
-    return series, float(np.abs(values).max()), float(np.abs(series.sum(axis=2) - values[:, :, -1]).max())
+def _panel_error_ratio(
+    segment: Segment, derivatives: Array, rates: Array, parameters: Array, tol: float
+) -> Array:
+    """Each panel's error over what is allowed, from the derivatives of the densities and of the rates."""
+    log, count = segment.outcome.log, len(parameters)
+    summary = np.abs(derivatives @ segment.scheme.summary[log[:, POWER].astype(int) - 1])
+    residuals = np.maximum(summary[:, :, 1], 0.1 * (summary[:, :, 2] + summary[:, :, 3]))
+    residuals = residuals.reshape(len(log), count, -1).max(axis=2)
+    peaks = np.abs(derivatives).reshape(len(log), count, -1).max(axis=(0, 2))
+    allowed = np.maximum(peaks, segment.outcome.peak / np.maximum(np.abs(parameters), 1.0)) + 1e-300
+    in_rates = (rates[1] / (rates[0].max(axis=0) + 1e-300)).max(axis=(1, 2))
+    return np.maximum((residuals / allowed).max(axis=1), in_rates) / (_DERIVATIVE_SHARE * tol)
 
 
-def split_series_loop(
-    problem: Problem, times: Array, log: Array, to_series: Array
-) -> tuple[Array, float, float]:
-    order, peak, misfit = len(to_series), 0.0, 0.0
-    series = np.zeros((2, len(log), order))
-    for panel in range(len(log)):
-        shares = times[int(log[panel, POWER]) - 1, -order - 1 :]
-        table = coefficient_table(
-            problem, affine(log[panel, START], log[panel, WIDTH], shares), log[panel, BRANCH]
-        )
-        for i in range(order + 1):
-            total = log[panel, VALUES + i]
-            upper = total / (1.0 + math.exp(-2.0 * table[-2, i] * table[-1, i]))
-            for side, value in ((0, total / (1.0 + math.exp(2.0 * table[-2, i] * table[-1, i]))), (1, upper)):
-                peak, at_end = max(peak, abs(value)), 0.0
-                for degree in range(order):
-                    if i < order:
-                        series[side, panel, degree] += value * to_series[i, degree]
-                    else:
-                        at_end += series[side, panel, degree]
-                misfit = max(misfit, abs(at_end - value) if i == order else 0.0)
-    return series, peak, misfit
+def _with_split_panels(case: Case, log: Array, error_ratio: Array) -> Case:
+    unresolved = error_ratio > 1
+    parts = np.where(error_ratio[unresolved] > 1e3, 4, 2)
+    cuts = [
+        start + width * np.arange(1, own + 1) / own
+        for (start, width), own in zip(log[unresolved][:, [START, WIDTH]], parts)
+    ]
+    new = np.concatenate(cuts)
+    breakpoints = np.union1d(
+        case.breakpoints, new[np.abs(new[:, None] - case.breakpoints).min(axis=1) > 1e-12 * new]
+    )
+    kinks = np.zeros(len(breakpoints))
+    kinks[breakpoints.searchsorted(case.breakpoints)] = case.kinks
+    return replace(case, breakpoints=breakpoints, kinks=kinks)
+
+
+def volterra_sensitivities(marcher: Marcher, case: Case, wanted: Sequence[int]) -> LawDerivatives | None:
+    """None where they cannot be trusted."""
+    indices, split = np.array(wanted), case
+    if marcher.geometry.law_conditions(case.arguments).divisor < _LEAST_DIVISOR:
+        return None
+    if not transition_law_holds(marcher.geometry, case) or has_segments(marcher.geometry, case):
+        return None
+    for _ in range(_SPLITTINGS):
+        segment = single_segment(marcher, split, keeps_factors=True)
+        log, end = segment.outcome.log, segment.outcome.time
+        derivatives, rates = marcher.run(tangent_march, marcher.problem(case), segment.scheme, log, indices)
+        error_ratio = _panel_error_ratio(segment, derivatives, rates, case.values[indices], case.tol)
+        if not np.isfinite(error_ratio).all():
+            break
+        if error_ratio.max() <= 1:
+            law, pieces = law_of_segment(segment, case), iter(logged_pieces(log, end, derivatives))
+            laws = [
+                ExitLaw({side: next(pieces) for side in law.sides}, law.t0, law.t_max, law.error)
+                for _ in wanted
+            ]
+            names = marcher.geometry.parameters
+            return LawDerivatives(
+                law, "sensitivities", {names[k]: [(1.0, own)] for k, own in zip(wanted, laws)}
+            )
+        split = _with_split_panels(split, log, error_ratio)
+    return None
 
 
 # ----------------------------------------------------------------------------------------------------
-# Solves for the sum of the two densities, and splits it.
-
-_FROM_THE_MIDDLE = np.array([[1.0], [0.0], [0.0]])
-
-
-def _middle_start(effort: int) -> tuple[Array, None]:
-    return _FROM_THE_MIDDLE, None
-
-
-def _split_sum(problem: Problem, times: Array, log: Array, to_series: Array) -> tuple[Array, float, float]:
-    return split_series(problem, times, log, to_series)
+# Girsanov's factor: what a constant drift added to the Brownian motion W does to an exit density.
+#
+# A path that is at the height h when the clock shows V has its density multiplied by exp(c h - c**2 V/2) under
+# the drift c. If the drift is itself normal, with mean c and variance s2, the factor's average is
+#
+#     exp((c h - c**2 V/2 + s2 h**2/2)/w) / sqrt(w),    w = 1 + s2 V.
+#
+# Given such a path, the likeliest drift is c + s2 p, with the pull p = (h - c V)/w.
 
 
-@dataclass(eq=False)
-class MirrorSolver(ShortCutSolver):
-    general: Any  # a VolterraSolver
-    coefficients: Callable[..., tuple]
-    coefficient_loop: Callable | None = None
+def drift_pull(height: Any, clock: Any, change: Any, variance: Any) -> Any:
+    return (height - change * clock) / (1.0 + variance * clock)
 
-    @cached_property
-    def marcher(self) -> Marcher:
-        whole = self.general.formulas
-        loops = whole.loops and type(whole.loops)(
-            self.coefficient_loop, folded_law_loop, folded_law_loop, home=whole.loops.home
-        )
-        laws = (folded_psi, folded_density, folded_exponent, folded_beyond)
-        formulas = Formulas(
-            self.coefficients, laws, FOLDED_FACTORS, (1,), (False,), whole.has_leak, True, loops=loops
-        )
-        return Marcher(self.geometry.restricted(1, from_other=False), formulas)
 
-    def _starts_in_the_middle(self, case: Case) -> bool:
-        geometry, arguments, time = self.geometry, case.arguments, np.float64(1e-300)
-        (lower, _), (upper, _) = geometry.boundaries(time, 0.5 * case.stops[0], *arguments)
-        start = geometry.start(*arguments)[0]
-        below, above = geometry.in_z(case, lower, start)[1], geometry.in_z(case, upper, start)[1]
-        return bool(abs(above + below) < 2e-15 * above)
+def _by_variance(pull: Any, clock: Any, variance: Any) -> Any:
+    return 0.5 * (pull * pull - clock / (1.0 + variance * clock))
 
-    def short_cut(self, case: Case) -> ExitLaw | None:
-        general, marcher = self.general, self.marcher
-        if has_legs(general.marcher, case) or not self._starts_in_the_middle(case):
-            return None
-        if (self.geometry.state_space or self.geometry.conditions) and not general.law_holds(case):
-            return None
-        goal = Goal(
-            case.stops, case.kinks, case.tol, expected_peak(float(case.stops[-1])), marcher.max_work / 4
-        )
+
+def log_girsanov(height: Any, clock: Any, change: Any, variance: Any = None) -> Any:
+    """The logarithm of the factor, or with a `variance` that of its average."""
+    logs = change * (height - 0.5 * change * clock)
+    if variance is None:
+        return logs
+    widening = 1.0 + variance * clock
+    return (logs + 0.5 * variance * height * height) / widening - 0.5 * np.log(widening)
+
+
+def log_girsanov_partials(height: Any, clock: Any, change: Any, variance: Any) -> list:
+    """Its derivatives in the change, the variance, the height and the clock."""
+    pull = drift_pull(height, clock, change, variance)
+    likeliest = change + variance * pull
+    by_clock = -0.5 * (likeliest**2 + variance / (1.0 + variance * clock))
+    return [pull, _by_variance(pull, clock, variance), likeliest, by_clock]
+
+
+def averaged_wald(clock: Any, distance: Any, away: Any, variance: Any) -> Any:
+    """Wald's log-density per unit of log V, times the averaged factor.
+
+    The two are one exponent here, since apart they would cancel where the noise is low.
+    """
+    height, spread = distance + away * clock, clock * (1.0 + variance * clock)
+    return 0.5 * (log(distance * distance / (2.0 * np.pi * spread)) - height * height / spread)
+
+
+def averaged_wald_partials(clock: Any, distance: Any, away: Any, variance: Any) -> tuple[Any, Any, Any, Any]:
+    """Its derivatives in the distance, the speed away, the variance and log V."""
+    height = distance + away * clock
+    pull = drift_pull(height, clock, 0.0, variance)
+    by_variance = _by_variance(pull, clock, variance)
+    by_log_time = 0.5 * (pull * (height / clock - 2.0 * away) - 1.0) + variance * by_variance
+    return 1.0 / distance - pull / clock, -pull, by_variance, by_log_time
+
+
+# ----------------------------------------------------------------------------------------------------
+# Derivatives in the parameters: a method's own, or else differences of solutions at nearby values.
+
+_DIFFERENCE_TOLERANCE = 1e-10
+_STEPS_TRIED = 9
+_RELATIVE_STEP = 1e-3  # with extrapolation, its fourth power is as small as the solutions' error over it
+
+
+def _clear_of_moving_kinks(times: Array, first: Case, last: Case) -> Array:
+    """Right at a kink that the parameter moves, there is no derivative for differences to settle on."""
+    if len(first.breakpoints) == len(last.breakpoints):
+        for before, after in zip(first.breakpoints[first.kinks > 0], last.breakpoints[first.kinks > 0]):
+            times = times[(np.abs(times - before) >= 3 * abs(after - before)) | (times == times[-1])]
+    return times
+
+
+def _clear_of_kinks(times: Array, first: Case, last: Case) -> Array:
+    """Densities jump or are infinite at a kink, and for a long way behind one that moves they are steep."""
+    is_clear = np.ones(len(times), bool)
+    for before, after in zip(first.breakpoints[first.kinks > 0], last.breakpoints[last.kinks > 0]):
+        is_clear &= np.abs(times - before) > 30 * abs(after - before) + 1e-9 * before
+    return is_clear
+
+
+def _have_settled(values: Array, share: float) -> bool:
+    """Extrapolation leaves an error of about the square of the share by which the two differences differ."""
+    wide, narrow = values[3] - values[0], 2 * (values[2] - values[1])
+    noise = 4 * _DIFFERENCE_TOLERANCE * values.max(initial=0.0)
+    return bool(np.abs(wide - narrow).max(initial=0.0) <= share * np.abs(narrow).max(initial=0.0) + noise)
+
+
+def _difference_terms(engine: Engine, case: Case, index: int, law: ExitLaw) -> Terms:
+    """Richardson's extrapolation of two central differences, with steps at which those two agree."""
+    times, tol = law.plot_times(100), min(case.tol, _DIFFERENCE_TOLERANCE)
+
+    def differences(step: float) -> tuple[list[ExitLaw] | None, float]:
+        """The four laws, if their differences have settled; and the step's effect."""
         try:
-            leg = accepted_leg(marcher, case, goal, _middle_start)
-        except (ModelError, AccuracyError):
-            return None
-        outcome, scheme = leg.outcome, leg.scheme
-        series, peak, misfit = marcher.run(
-            _split_sum,
-            marcher.problem(case),
-            scheme.times,
-            outcome.log,
-            to_legendre(scheme.order),
-            is_brief=True,
+            cases = [replace(engine.case_moved(case, index, k * step), tol=tol) for k in (-1, -0.5, 0.5, 1)]
+            laws = list(map(engine.solve, cases))
+        except ModelError:  # the parameter is near the end of its range
+            return None, math.nan
+        smooth = _clear_of_moving_kinks(times, cases[0], cases[-1])
+        cdfs = np.array([[signed_cdf(moved, smooth, side) for side in law.sides] for moved in laws])
+        smooth = smooth[_clear_of_kinks(smooth, cases[0], cases[-1])]
+        densities = np.array([[moved.density(smooth, side) for side in law.sides] for moved in laws])
+        is_settled = _have_settled(cdfs, 1e-4) and _have_settled(densities, 1e-3)
+        return laws if is_settled else None, np.abs(cdfs[3] - cdfs[0]).max() / (cdfs.max() + 1e-300)
+
+    step, laws = with_felt_step(differences, case.values[index], _RELATIVE_STEP)
+    for _ in range(_STEPS_TRIED - 1):
+        laws = laws or differences(step := step / 8)[0]
+    if laws is None:
+        raise AccuracyError(
+            f"differences in {engine.geometry.parameters[index]} do not settle at {case.values[index]:g}: "
+            "the solution is not smooth in it there."
         )
-        error = max(leg.error * outcome.peak, misfit) / (peak + 1e-290)
-        if not error <= case.tol:
-            return None
-        edges, powers = logged_mesh(outcome.log, outcome.time)
-        densities = {"lower": Pieces(edges, powers, series[0]), "upper": Pieces(edges, powers, series[1])}
-        return general.completed(ExitLaw(densities, self.geometry.t0, case.t_max, error, peak=peak), case)
+    return [(weight / (6 * step), moved) for weight, moved in zip((1, -8, 8, -1), laws)]
+
+
+def law_derivatives(engine: Engine, case: Case, wanted: Sequence[int]) -> LawDerivatives:
+    """The law, and its derivatives in the parameters with those increasing indices."""
+    if wanted and (derivatives := engine.sensitivities(case, wanted)):
+        return derivatives
+    law, names = engine.solve(case), engine.geometry.parameters
+    return LawDerivatives(
+        law, "differences", {names[k]: _difference_terms(engine, case, k, law) for k in wanted}
+    )
 
 
 # ----------------------------------------------------------------------------------------------------
-# The modified Bessel function I, scaled so that it neither overflows nor cancels.
+# Solves on ever longer horizons, for whatever has to follow an exit law until nothing more happens.
+
+PLAIN_STRIDE = 4.0
+_CHEAP_PANELS = 4  # more for each fourfold of the horizon, as where a density falls like a power of the time
+
+
+@dataclass
+class GrowingHorizon:
+    """The horizon grows fourfold, and by ever longer strides for as long as they cost only a few panels."""
+
+    case_until: Callable[[float], Case]
+    solve: Callable[[Case], ExitLaw]
+    horizon: float  # elapsed; the last that was solved for
+    longest_stride: float
+    panels: int = 0  # of that solve
+    stride: float = PLAIN_STRIDE  # the next one
+
+    def solved_until(self, elapsed: float) -> tuple[Case, ExitLaw]:
+        case = self.case_until(elapsed)
+        return case, self.solve(case)
+
+    def extend(self) -> tuple[Case, ExitLaw]:
+        """The next case and its law. Raises only if the plain stride is refused."""
+        stride = self.stride
+        try:
+            case, law = self.solved_until(stride * self.horizon)
+            is_cheap = len(law.edges) < self.panels + _CHEAP_PANELS * (math.log(stride, PLAIN_STRIDE) + 1)
+        except (AccuracyError, ModelError):
+            if stride == PLAIN_STRIDE:
+                raise
+            stride, is_cheap = PLAIN_STRIDE, False
+            case, law = self.solved_until(stride * self.horizon)
+        self.horizon, self.panels = stride * self.horizon, len(law.edges)
+        self.stride = min(stride**2, self.longest_stride) if is_cheap else PLAIN_STRIDE
+        return case, law
+
+
+# ----------------------------------------------------------------------------------------------------
+# What the formulas will do long after a horizon, from bounds on them over all later times.
+
+_LATER_CELLS = 2.0 ** np.arange(0, 200.5, 0.5)  # times the horizon: up to 1e60 of them
+_FAR_PLACES = np.array([1.0, 30.0, 1e3, 1e6])  # times the start's distance, on the side with no boundary
+
+
+class Asymptotics(NamedTuple):
+    is_steady: bool  # nothing later is much less apt to make paths leave, or to turn their drift
+    drifts_away: bool  # and the one boundary is left behind for good
+
+
+def _stretches(geometry: Geometry, case: Case, times: Array) -> list[tuple[Array, float]]:
+    """The edges of cells, and the time that decides the cases there."""
+    breakpoints = times[-1:]
+    if geometry.in_time is not None:
+        try:
+            breakpoints = geometry.in_time.breakpoints(case.arguments, times[0], times[-1])[0]
+        except AccuracyError:  # the cases go on alternating, so any of the last ones may hold at any time
+            return [(times, case.branch_at(edge)) for edge in case.breakpoints[-8:]]
+    ranges = zip(np.append(times[0], breakpoints), breakpoints)
+    return [
+        (np.union1d(times[(times > a) & (times < b)], (a, b)), min((a + b) / 2, 2 * a)) for a, b in ranges
+    ]
+
+
+def _envelope(geometry: Geometry, case: Case, times: Array, places: Array) -> tuple[Array, Array]:
+    """Bounds on [each level, the variance at the start, the drift at each place] over those times."""
+    lows, highs = [], []
+    for edges, branch in _stretches(geometry, case, times):
+        cells = Interval(edges[:-1], edges[1:])
+        levels = [level for level, _ in geometry.boundaries(cells, branch, *case.arguments)]
+        process = [geometry.process(cells, place, branch, *case.arguments) for place in places]
+        low, high = bounds_of((*levels, process[0][1], *(drift for drift, _, _ in process)), len(edges) - 1)
+        lows.append(np.fmin.reduce(low, axis=1))
+        highs.append(np.fmax.reduce(high, axis=1))
+    return np.min(lows, axis=0), np.max(highs, axis=0)
+
+
+def asymptotics_after(geometry: Geometry, case: Case) -> Asymptotics:
+    horizon, sides, start = (
+        case.breakpoints[-1],
+        len(geometry.sides),
+        np.mean(geometry.start(*case.arguments)),
+    )
+    first: Any = np.nan_to_num(geometry.first_levels(case)[0] - start, posinf=1, neginf=-1)
+    far = start - first * _FAR_PLACES if sides == 1 else np.zeros(0)
+    bottom, top = geometry.ends_of_space(case)
+    places = np.concatenate(([start, start + first], far[(far > bottom) & (far < top)]))
+    low, high = _envelope(geometry, case, horizon * np.linspace(0.25, 1, 16), places)
+    least, most = _envelope(geometry, case, horizon * _LATER_CELLS, places)
+    # Within half of itself, of the range that it has lately had.
+    keeps_up, keeps_down = least >= low - np.abs(low) / 2, most <= high + np.abs(high) / 2
+    reach = abs(first) / 2 + high[:sides] - low[:sides]
+    is_level = (least[:sides] >= low[:sides] - reach, most[:sides] <= high[:sides] + reach)
+    if sides == 2:
+        return Asymptotics(bool(is_level[0][0] and is_level[1][1] and keeps_up[sides]), False)
+    upwards = int(geometry.sides[0] == "upper")
+    comes_no_nearer, goes_no_further = is_level[1 - upwards][0], is_level[upwards][0]
+    drifts = slice(sides + 1, None)
+    is_drawn = goes_no_further and keeps_up[sides] and (keeps_up if upwards else keeps_down)[drifts].all()
+    outwards = (most[drifts] < 0) if upwards else (least[drifts] > 0)
+    escapes = comes_no_nearer and keeps_down[sides] and outwards.all()
+    escapes = bool(escapes and (keeps_down if upwards else keeps_up)[drifts].all())
+    return Asymptotics(bool(escapes or is_drawn), escapes)
+
+
+# ----------------------------------------------------------------------------------------------------
+# The mean and the deviation with no horizon, where a tail too faint for `tol` can still decide them.
+
+FURTHEST = 1e60  # times the first horizon
+_MOMENT_ACCURACY = 3e-8  # relative
+_MOMENT_TOLERANCE = 1e-11  # for the bulk, whose error the moments weigh by up to the square of a late time
+_RELIABLE_SHARE = 1e-3  # of the peak: a smaller density is taken from its logarithm
+_SPENT = 25.0  # the logarithm of a moment over what its integrand still adds per e-fold of time
+_FURTHEST_TAIL = 1e24  # times the bulk's time: a power law that lasts so long is taken to last for ever
+_HOPELESS = -500.0  # a log-density from which no later change in the formulas is looked for
+_TAIL_CELL_TOLERANCE = (
+    1e-7  # of the second moment, for each cell's last coefficients; its integral is far better
+)
+_LONGEST_TAIL_STRIDE = 2.0**48
+_ANY_TOLERANCE = 1e-4  # for a law of which only the tails are read, which have a tolerance of their own
+# Falls of the log-density over an octave. After the first, a long stride would lead far below any float;
+# after the second, no power law is looked for.
+_EXPONENTIAL_FALL, _STEEPEST_POWER_LAW = 8.0, 50.0
+_SMALL_REST = 10.0  # in the logarithm: so little of a moment may come from an extrapolated power law
+
+
+def _log_moments(times: Array, logs: Array) -> Array:
+    return special.logsumexp(logs + np.log(times) * np.arange(3)[:, None], axis=1)
+
+
+def _moments_of_pieces(law: ExitLaw, side: str | None) -> tuple[float, float] | None:
+    """For a short tail. None where the pieces' errors, or the mass after them, could matter."""
+    pieces, edges = [law.densities[name] for name in law.chosen(side)], law.edges
+    mass, left = sum(map(law.mass, law.chosen(side))), abs(1 - law.total_mass)
+    if not mass > _RELIABLE_SHARE * law.total_mass:
+        return None
+    residuals = sum(0.1 * np.abs(own.coefficients[:, -2:]).sum(axis=1) for own in pieces) * np.diff(edges)
+    late = left if left < 1e-9 else sum(abs(own.total - own.integral(edges[-1] / 2)) for own in pieces)
+    mean, deviation = exit_moments(law, side)
+    doubt = residuals @ (edges[1:] ** 2 + deviation**2) + 2 * late * edges[-1] ** 2
+    return (
+        (mean, deviation)
+        if doubt < _MOMENT_ACCURACY * mass * min(mean, deviation) ** 2 + 1e-10 * mass * mean**2
+        else None
+    )
+
+
+def _bulk(law: ExitLaw, sides: list[str]) -> tuple[Array, Array]:
+    """Times up to the end of the pieces, and the logarithm of the mass at each."""
+    (v, weights), times, logs = gauss_rule(24), [], []
+    for side in sides:
+        pieces = law.densities[side]
+        piece = np.arange(len(pieces.powers))[:, None]
+        elapsed, mass = pieces.measure(piece, v + np.zeros_like(piece))
+        own = np.log(np.maximum(mass, 0.0))
+        density = np.maximum(pieces(elapsed), 0.0)
+        # Where the absolute error would count: late on, or all along for a rare side.
+        is_below_floor = density < _RELIABLE_SHARE * law.highest_density()
+        is_below_floor &= elapsed > elapsed.flat[(density * elapsed).argmax()] / 10
+        if law.mass(side) < _RELIABLE_SHARE * law.total_mass:
+            is_below_floor = elapsed > law.edges[1] / 10
+        own[is_below_floor] = law.tail_log_density(elapsed[is_below_floor], side) + np.log(
+            pieces.stretch(piece, v + 0 * piece)[is_below_floor]
+        )
+        times.append(elapsed.ravel())
+        logs.append((own + np.log(weights)).ravel())
+    atoms = [atom for atom in law.atoms if atom.side in sides]
+    times.append(np.array([atom.elapsed for atom in atoms]))
+    logs.append(np.log([atom.probability for atom in atoms]))
+    return np.concatenate(times), np.concatenate(logs)
+
+
+def _stretch_of_tail(
+    log_density: Callable[[Array], Array], edges: Array, so_far: float
+) -> tuple[Array, Array]:
+    """Times between the edges, and the logarithm of the mass at each. `so_far` is that of the second moment."""
+    rule = log_rule(
+        lambda _, t: log_density(t) + 2 * np.log(t), edges[None], _TAIL_CELL_TOLERANCE, floor=so_far
+    )
+    if np.isnan(rule.integrals[0]):
+        raise AccuracyError("the density's tail is too rough for its moments. Give a finite t_max.")
+    return rule.places.ravel(), (rule.terms - 2 * np.log(rule.places)).ravel()
+
+
+def _beyond_a_power_law(log_density: Callable[[Array], Array], end: float) -> Array | None:
+    """The logarithms of what the three moments gain after `end`, and inf where they diverge."""
+    times = end * np.array([1e-2, 1e-1, 1.0])
+    logs = log_density(times)
+    before, power = -np.diff(logs) / np.diff(np.log(times))
+    if not abs(power - before) < 1e-4:
+        return None
+    excess = power - 1 - np.arange(3)
+    return np.where(excess > 1e-4, logs[-1] + np.log(end) * np.arange(1, 4) - np.log(np.abs(excess)), np.inf)
+
+
+def _log_density_of(law: ExitLaw, sides: list[str], elapsed: Array) -> Array:
+    return np.logaddexp.reduce([law.tail_log_density(elapsed, side) for side in sides], axis=0)
+
+
+def _with_tail(engine: Engine, case: Case, law: ExitLaw, sides: list[str]) -> tuple[Array, Array, Array]:
+    """Times, the logarithm of the mass at each, and of what the three moments gain after the last."""
+    times, logs = _bulk(law, sides)
+    furthest = _FURTHEST_TAIL * times[logs.argmax()]
+    growing = GrowingHorizon(
+        partial(engine.case_until, case, tol=_ANY_TOLERANCE),
+        engine.solve,
+        float(law.edges[-1]),
+        _LONGEST_TAIL_STRIDE,
+        len(law.edges),
+    )
+    while True:
+        begin, (case, longer) = growing.horizon, growing.extend()
+        end, log_density = growing.horizon, partial(_log_density_of, longer, sides)
+        octaves = begin * 2 ** np.arange(math.log2(end / begin) + 0.5)
+        edges = np.union1d(octaves, case.breakpoints[case.breakpoints > begin])
+        last, before = log_density(end * np.array([1.0, 0.5]))
+        later = _stretch_of_tail(log_density, edges, _log_moments(times, logs)[2])
+        times, logs = np.append(times, later[0]), np.append(logs, later[1])
+        moments, fall = _log_moments(times, logs), before - last  # over the last octave
+        # A fall of 3 is faster than that of t**-4, whose second moment converges.
+        is_spent = last + 3 * math.log(end) < moments[2] - _SPENT and not fall < 3
+        is_settled = engine.geometry.is_autonomous or asymptotics_after(engine.geometry, case).is_steady
+        if is_spent and (is_settled or last < _HOPELESS or end >= furthest):
+            return times, logs, np.full(3, -np.inf)
+        rest = _beyond_a_power_law(log_density, end) if fall < _STEEPEST_POWER_LAW else None
+        if rest is not None and (end >= furthest or (is_settled and (rest < moments - _SMALL_REST).all())):
+            return times, logs, rest
+        if end > FURTHEST / _FURTHEST_TAIL * furthest:
+            raise AccuracyError(
+                f"the density's tail has not settled into a power of the time by t = {law.t0 + end:g}, so "
+                "whether its moments are finite is unknown. Give a finite t_max."
+            )
+        if not fall < _EXPONENTIAL_FALL:
+            growing.stride = PLAIN_STRIDE
+
+
+def _by_scale(engine: Engine, case: Case, sides: list[str]) -> tuple[float, float] | None:
+    found = engine.scale_moments(engine.geometry, case) if engine.scale_moments else None
+    table = np.array([found[side] for side in sides] if found else [[math.nan] * 3], dtype=float)
+    mean, second = (table[:, 0] / table[:, 0].sum()) @ table[:, 1:]
+    if second == math.inf and not math.isnan(mean):
+        return float(mean), math.inf
+    # A narrow law's variance is a small difference of these.
+    return (float(mean), math.sqrt(second - mean**2)) if second > (1 + 1e-3) * mean**2 else None
+
+
+def infinite_horizon_moments(
+    engine: Engine, case: Case, is_steady: bool, side: str | None
+) -> tuple[float, float]:
+    """`case` reaches as far as the probabilities need, and `is_steady` is from the asymptotic bounds there."""
+    sides = chosen_sides(engine.geometry.sides, side)
+    if not sides:
+        raise ModelError(f"the model has no {side} boundary, so no exit there has a mean.")
+    with np.errstate(all="ignore"):
+        if moments := _by_scale(engine, case, sides):
+            return moments
+        case = engine.case_until(case, PLAIN_STRIDE * case.breakpoints[-1], _MOMENT_TOLERANCE)
+        law = engine.solve(case)
+        if is_steady and (moments := _moments_of_pieces(law, side)):
+            return moments
+        if law.tails is None:
+            raise AccuracyError(
+                "the moments depend on a tail that is too faint for a solver of the Kolmogorov equation, or "
+                "that the formulas do not show to be short. Give a finite t_max."
+            )
+        times, logs, rest = _with_tail(engine, case, law, sides)
+        total, first, second = np.logaddexp(_log_moments(times, logs), rest)
+        if not math.isfinite(total):
+            raise ModelError(f"no path leaves{f' through {side}' if side else ''}, so there is no mean.")
+        mean = float(np.exp(first - total))
+        if second == math.inf:
+            return mean, math.inf
+        variance = np.exp(logs - total) @ (times - mean) ** 2 + np.exp(rest[2] - total)
+        return mean, math.sqrt(variance)
+
+
+# ----------------------------------------------------------------------------------------------------
+# The law with no horizon: solves on ever longer ones, until the rest cannot matter.
+
+_LONGEST_STRIDE = 2.0**32
+_STILL_RARE = 1e3  # first horizons: a refusal this early may only mean that exits are too rare to resolve yet
+_MOST_PANELS_TRIED = 400  # where the survivors fall only like a power of the time
+_LONG_ENOUGH_TO_EXTRAPOLATE = 1e12  # first horizons
+
+
+def _first_case(engine: Engine, tol: float, values: Sequence[object]) -> Case:
+    """Until about the time in which the noise, or the drift, takes the start to a boundary."""
+    geometry = engine.geometry
+    shortest = 1e-9 * abs(geometry.t0)  # above the rounding of t0
+    case = engine.case(geometry.t0 + max(1e-9, shortest), tol, values)
+    geometry.require_lasting_inputs(case)
+    geometry.check_start(case)
+    start, early = np.float64(np.mean(geometry.start(*case.arguments))), case.branch_at(0.0)
+    distance = np.abs(geometry.first_levels(case) - start).min()
+    drift, variance, _ = geometry.process(early, start, early, *case.arguments)
+    horizon = distance / (variance / distance + abs(drift))
+    return engine.case_until(case, max(float(horizon), shortest) if 0 < horizon < math.inf else 1.0, tol)
+
+
+def _unsettled_tail(time: float, cause: str) -> AccuracyError:
+    return AccuracyError(
+        "t_max is inf, but the chance of no exit is not settled by "
+        f"t = {time:g}: {cause}. The formulas do not show what happens "
+        "later. Give a finite t_max."
+    )
+
+
+def _next_law(growing: GrowingHorizon, t0: float, first: float) -> tuple[Case, ExitLaw]:
+    while True:
+        try:
+            return growing.extend()
+        except AccuracyError as error:
+            if growing.panels or PLAIN_STRIDE * growing.horizon >= _STILL_RARE * first:
+                raise _unsettled_tail(t0 + growing.horizon, f"beyond that, {error}".rstrip(".")) from None
+            growing.horizon *= PLAIN_STRIDE
+
+
+def _falls_too_slowly(before: float, now: float, stride: float, tol: float) -> bool:
+    """Whether the mass that is still to leave, as a power of the time, stays above tol for too long."""
+    power = math.log(max(before, 1e-300) / now) / math.log(stride)
+    return 1e-6 < power < math.log(now / tol) / math.log(FURTHEST)
+
+
+def settled_law(engine: Engine, tol: object, values: Sequence[object]) -> tuple[Case, ExitLaw]:
+    """The shortest case tried that holds all the exits there will be.
+
+    They add up to 1, or to the probability that the scale function gives; or they have ceased, and bounds on
+    the formulas over all later times show that the paths drift away.
+    """
+    if engine.effects:
+        raise ModelError(
+            "t_max is inf, and an average over random effects needs a horizon. Give a finite one."
+        )
+    t0, tolerance = engine.geometry.t0, checked_tolerance(tol)
+    case = _first_case(engine, tolerance, values)
+    by_scale = engine.scale_moments(engine.geometry, case) if engine.scale_moments else None
+    total = sum(side.probability for side in by_scale.values()) if by_scale else 0.0  # 0 if it is unknown
+    first, mass, ceased = float(case.breakpoints[-1]), 0.0, None
+    growing = GrowingHorizon(
+        partial(engine.case_until, case, tol=tolerance / 4), engine.solve, first, _LONGEST_STRIDE
+    )
+    while True:
+        earlier, mass_before = growing.horizon, mass
+        case, law = _next_law(growing, t0, first)
+        mass, reach = law.total_mass, growing.horizon / first
+        if mass > (1 - 0.5 * tolerance) * min(total or 1.0, 1.0):
+            law.mass_left_out = (total or 1.0) - mass
+            return case, law
+        ceased = (
+            (ceased or (case, law)) if not total and law.has_ceased(growing.horizon / 4, tolerance) else None
+        )
+        if ceased and (asymptotics_after(engine.geometry, case).drifts_away or reach > FURTHEST):
+            return ceased
+        is_hopeless = growing.panels > _MOST_PANELS_TRIED and 0.1 < (1 - mass) / (1 - mass_before) < 0.6
+        if total and reach > _LONG_ENOUGH_TO_EXTRAPOLATE:
+            is_hopeless |= _falls_too_slowly(
+                total - mass_before, total - mass, growing.horizon / earlier, tolerance
+            )
+        if is_hopeless or reach > FURTHEST:
+            raise _unsettled_tail(t0 + growing.horizon, "it is still falling")
+
+
+def _law_until(engine: Engine, case: Case, elapsed: float) -> ExitLaw:
+    with np.errstate(all="ignore"):
+        return engine.solve(
+            engine.case_until(case, max(elapsed * (1 + 1e-9), case.breakpoints[-1]), case.tol)
+        )
+
+
+def _late_tails(engine: Engine, case: Case, elapsed: Array, side: str) -> Array:
+    logs, finite = np.full(len(elapsed), -np.inf), elapsed < np.inf
+    if finite.any():
+        logs[finite] = _law_until(engine, case, elapsed[finite].max()).tail_log_density(elapsed[finite], side)
+    return logs
+
+
+def _late_survivors(engine: Engine, case: Case, elapsed: float) -> SurvivorsLike:
+    return _law_until(engine, case, elapsed).survivors_at(elapsed)
+
+
+def without_horizon(engine: Engine, case: Case, law: ExitLaw) -> ExitLaw:
+    """A settled law, which solves again for whatever is asked about later times."""
+    unbounded, is_steady = copy.copy(law), asymptotics_after(engine.geometry, case).is_steady
+    unbounded.t_max = math.inf
+    unbounded.tails = law.tails and partial(_late_tails, engine, case)
+    unbounded.survivors = partial(_late_survivors, engine, case)
+    unbounded.moments = partial(infinite_horizon_moments, engine, case, is_steady)
+    return unbounded
+
+
+# ----------------------------------------------------------------------------------------------------
+# Exit probabilities and moments where nothing depends on time, from the scale and speed densities.
 #
-# With R = hypot(order, w), the power series serves below R = 25 and Debye's uniform expansion above
-# (NIST Digital Library of Mathematical Functions, 10.25.2 and 10.41.3), for any order above -1.
+# With s' = exp(-integral 2 drift/variance) and m = 2/(variance s'), the moments u_n of the time to leave
+# through one side obey u_n = n integral G(x, y) u_(n-1)(y) m(y) dy, where Green's function G is a product of
+# integrals of s'. All is done in logarithms, with y running from a boundary into the state space.
 
-SERIES_RADIUS = 25.0
-SERIES_TERMS = 44
-
-
-def _debye_table(terms: int) -> Array:
-    """Entry [k, j] multiplies order**(2 j) / R**(k + 2 j); by the recurrence in 10.41.9."""
-    p, u, table = Polynomial([0, 1]), Polynomial([1]), np.zeros((terms, terms))
-    for k in range(terms):
-        table[k, : k + 1] = u.coef[k::2]
-        u = p**2 * (1 - p**2) * u.deriv() / 2 + ((1 - 5 * p**2) * u).integ() / 8
-    return table
+_SCALE_NODES = 20
+_STEEPEST = 4.0  # of the potential over a cell
+_OUT_OF_REACH = 150.0  # of the potential, beyond the start
+_OCTAVES = 200  # of distance, on a side with no boundary
+_SCALE_ACCURACY = 1e-12  # of the potential's rise over a cell, and of the variance's logarithm
+_SCALE_LIMITS = Limits(20_000, "the drift is too strong for the scale density.", finest=1e-12)
 
 
-DEBYE = _debye_table(16)
+def _log_running(logs: Array) -> tuple[Array, Array]:
+    """Of the integral from the first edge: at the nodes [cell, node], and at the edges."""
+    top = logs.max(axis=1, keepdims=True)
+    heights = np.exp(logs - top)
+    at_edges = np.logaddexp.accumulate(
+        np.append(-np.inf, top[:, 0] + np.log(heights @ gauss_rule(_SCALE_NODES)[1]))
+    )
+    return np.logaddexp(
+        at_edges[:-1, None], top + np.log(np.abs(heights @ partial_integrals(_SCALE_NODES)))
+    ), at_edges
 
 
-@lru_cache(maxsize=16)
-def bessel_series(order: float) -> tuple[Array, Array]:
-    """For one order: the power series in w**2/4, and Debye's in scale/R; each beside x d/dx of itself."""
-    k = np.arange(SERIES_TERMS)
-    power = np.cumprod(np.append(1.0, 1 / (k[1:] * (k[1:] + order))))
-    scale = max(abs(order), SERIES_RADIUS)
-    k, j = np.arange(len(DEBYE))[:, None], np.arange(len(DEBYE))
-    debye = np.bincount((k + 2 * j).ravel(), (DEBYE * (order / scale) ** (2 * j) / scale**k).ravel())
-    debye = np.trim_zeros(np.where(np.abs(debye) > 1e-19, debye, 0.0), "b")
-    return np.array([power, power * np.arange(len(power))]), np.array([debye, debye * np.arange(len(debye))])
+def _log_remaining(logs: Array) -> tuple[Array, Array]:
+    at_nodes, at_edges = _log_running(logs[::-1, ::-1])
+    return at_nodes[::-1, ::-1], at_edges[::-1]
 
 
-def _power_sums(series: Array, u: Array) -> Array:
-    powers, known = np.empty((series.shape[1], len(u))), 1
-    powers[0] = 1.0
-    while known < len(powers):
-        more = min(known, len(powers) - known)
-        np.multiply(powers[:more], powers[known - 1] * u, out=powers[known : known + more])
-        known += more
-    return series @ powers
+def _potential_rises(geometry: Geometry, case: Case, cells: Cells) -> tuple[Array, Array]:
+    """[cell, node]: the slope of the potential -log s' times the cell's width, and the variance's logarithm."""
+    x = cells.places(gauss_rule(_SCALE_NODES)[0])
+    drift, variance, _ = geometry.process(np.float64(1.0), x, 1.0, *case.arguments)
+    return 2 * drift / variance * cells.width[:, None], np.log(variance) + 0 * x
 
 
-def bessel_from_series(order: float, w: Any, total: Any, weighted: Any) -> tuple[Any, Any]:
-    logarithm = (order + 0.5) * log(w) + log(total) - w
-    constant = 0.5 * math.log(2 * math.pi) - order * math.log(2.0) - math.lgamma(order + 1)
-    return logarithm + constant, order + 0.5 - w + 2 * weighted / total
+def _potential_on_cells(
+    geometry: Geometry, case: Case, edges: Array, start: float, is_open: bool
+) -> tuple | None:
+    """The edges, the potential at the nodes, and log(2/variance); cut where the far side is out of reach."""
+    weights = gauss_rule(_SCALE_NODES)[1]
 
+    def within_reach(cells: Cells, rises: Array) -> tuple[Array, int]:
+        """The potential at the edges, over that at the start; and how many cells matter."""
+        potential, here = (
+            np.append(0.0, np.cumsum(rises @ weights)),
+            int(np.flatnonzero(cells.low == start)[0]),
+        )
+        potential -= potential[here]
+        beyond = np.flatnonzero((np.abs(potential[here:]) > _OUT_OF_REACH) & is_open)
+        return potential, here + int(beyond[0]) if len(beyond) else len(rises)
 
-def bessel_from_debye(order: float, w: Any, radius: Any, total: Any, weighted: Any) -> tuple[Any, Any]:
-    excess = order * order / (radius + w)  # R - w
-    share = w / radius
-    logarithm = excess - abs(order) * np.log1p((abs(order) + excess) / w) + 0.5 * log(share * total * total)
-    return logarithm, excess + 0.5 * (order / radius) ** 2 - share * share * weighted / total
+    def is_unresolved(cells: Cells, rises: Array, log_variances: Array) -> Array:
+        tails = np.abs(np.array([rises, log_variances]) @ to_legendre(_SCALE_NODES)[:, -2:])
+        is_coarse = (tails > _SCALE_ACCURACY).any(axis=(0, 2)) | (np.abs(rises) @ weights > _STEEPEST)
+        count = within_reach(cells, rises)[1]
+        return is_coarse & (np.arange(len(rises)) < count) & np.isfinite(tails[:, :count]).all()
 
-
-def scaled_bessel(order: Any, w: Any) -> tuple[Any, Any]:
-    """L = log(sqrt(2 pi w) exp(-w) I_order(w)) and w dL/dw."""
-    if np.ndim(order) and np.ptp(order) > 0:
-        (order, w), both = np.broadcast_arrays(order, w), np.empty((2, *np.broadcast(order, w).shape))
-        for own in np.unique(order):
-            both[:, order == own] = scaled_bessel(own, w[order == own])
-        return both[0], both[1]
-    order, w = float(np.ravel(order)[0]), np.asarray(w)
-    if not order > -1:
-        return w * np.nan, w * np.nan
-    power, debye = bessel_series(order)
-    radius = np.hypot(order, w)
-    near = radius < SERIES_RADIUS
-    logarithm, slope = np.empty(w.shape), np.empty(w.shape)
-    logarithm[near], slope[near] = bessel_from_series(order, w[near], *_power_sums(power, w[near] ** 2 / 4))
-    far = ~near
-    sums = _power_sums(debye, max(abs(order), SERIES_RADIUS) / radius[far])
-    logarithm[far], slope[far] = bessel_from_debye(order, w[far], radius[far], *sums)
-    return logarithm, slope
-
-
-def radial_beyond(index: Any, order: Any, z: Any, mean: Any, spread: Any, sign: Any) -> Any:
-    """The mass above z (sign 1) or below it (sign -1). Where zero absorbs, order is -index."""
-    end, start = z * z / spread, mean * mean / spread
-    # SciPy's series is slow, and then fails, where the law is all but Gaussian.
-    is_gaussian = start > 1e7 * (1 + np.abs(index))
-    end, start = np.where(is_gaussian, 1.0, end), np.where(is_gaussian, 1.0, start)
-    reflected, absorbed = special.chndtr(end, 2 * order + 2, start), 1 - special.chndtr(start, 2 * order, end)
-    within = np.where(order == index, reflected, absorbed)
-    score = (z - mean - (index + 0.5) * spread / np.where(is_gaussian, mean, 1.0)) / np.sqrt(spread)
-    return np.where(is_gaussian, special.ndtr(-sign * score), np.where(sign * z > 0, 1 - within, within))
-
-
-# ----------------------------------------------------------------------------------------------------
-# Runs a generated function on arrays, although it decides its cases with Python's `if`.
-
-
-class _DisagreementError(ValueError):
-    """A ValueError, like that of any array in an `if`."""
-
-    def __init__(self, holds: Array) -> None:
-        self.holds = holds
-
-
-class Unanimous(np.ndarray):
-    """An array whose comparisons can stand in an `if`, as long as all entries agree."""
-
-    def __bool__(self) -> bool:
-        holds = np.asarray(self, bool)
-        if holds.any() != holds.all():
-            raise _DisagreementError(holds)
-        return bool(holds.all())
-
-
-def case_by_case(function: Callable[[Any], Array], entries: Indices) -> Array:
-    """`function` gives [..., entry] for some entries. They are split wherever they take different cases."""
     try:
-        return function(entries)
-    except _DisagreementError as error:
-        holds = error.holds
-    first, second = (case_by_case(function, entries[own]) for own in (holds, ~holds))
-    found = np.empty((*first.shape[:-1], len(entries)))
-    found[..., holds], found[..., ~holds] = first, second
+        cells, (rises, log_variances) = bisected(
+            Cells.between(edges), partial(_potential_rises, geometry, case), is_unresolved, _SCALE_LIMITS
+        )
+    except AccuracyError:
+        return None
+    potential, count = within_reach(cells, rises)
+    if not np.isfinite(rises[:count] + log_variances[:count]).all():
+        return None
+    if potential[count] > _OUT_OF_REACH and (rises[count:] < 0).any():
+        raise AccuracyError("the drift takes paths far away and may bring them back, after too long a time.")
+    at_nodes = potential[:count, None] + rises[:count] @ partial_integrals(_SCALE_NODES)
+    return cells.edges[: count + 1], at_nodes, math.log(2) - log_variances[:count]
+
+
+def _converges(at_edges: Array, depth: Array) -> bool | None:
+    """Of a running integral towards the far end; `depth` runs from 0 to 1 along the way there."""
+    early, middle, late, almost = at_edges[np.searchsorted(depth, (0.2, 0.4, 0.6, 0.8))]
+    if at_edges[-1] - almost < 1e-9:
+        return True
+    gains = [
+        later + np.log(-np.expm1(earlier - later)) for earlier, later in ((early, middle), (middle, late))
+    ]
+    return False if gains[1] > gains[0] - 0.05 else None
+
+
+def moments_by_scale(geometry: Geometry, case: Case) -> dict[str, ScaleMoments] | None:
+    """By side. None for a random start, a state space whose end can be reached, or a drift too strong."""
+    if geometry.random_start is not None:
+        return None
+    start, levels = float(geometry.start(*case.arguments)[0]), geometry.levels(case, np.ones(1), 1.0)[:, 0]
+    is_open, inward = len(levels) == 1, math.copysign(1, start - levels[0])
+    end, octaves = geometry.ends_of_space(case)[int(inward > 0)], 2.0 ** np.arange(1, _OCTAVES)
+    far = levels[0] + (start - levels[0]) * octaves if math.isinf(end) else end + (start - end) / octaves
+    far = far[np.abs(far - end) > 1e-9 * abs(end)] if math.isfinite(end) else far
+    cells = _potential_on_cells(
+        geometry, case, np.concatenate(([levels[0], start], far if is_open else levels[1:])), start, is_open
+    )
+    if cells is None:
+        return None
+    edges, potential, log_noise = cells
+    here, log_widths = int(np.flatnonzero(edges == start)[0]), np.log(np.abs(np.diff(edges)))[:, None]
+    depth, scale, speed = (
+        (np.arange(len(edges)) - here) / (len(edges) - 1 - here),
+        log_widths - potential,
+        log_widths + potential + log_noise,
+    )
+    (near, near_edges), (away, away_edges) = _log_running(scale), _log_remaining(scale)
+    whole, is_finite = near_edges[-1], _converges(near_edges, depth) if is_open else True
+    if is_finite is None or (
+        is_open and is_finite and math.isfinite(end) and potential[-1, -1] < _OUT_OF_REACH - 10
+    ):
+        return None
+    if not is_finite:  # paths always come back
+        away, away_edges, whole = 0 * away, 0 * away_edges, 0.0
+    found = {}
+    for side, (chance, chance_edges) in zip(geometry.sides, ((away, away_edges), (near, near_edges))):
+        logs, values = chance - whole, [chance_edges[here] - whole]
+        for order in (1, 2):
+            (inner, inner_edges), (outer, outer_edges) = (
+                _log_running(near + speed + logs),
+                _log_remaining(away + speed + logs),
+            )
+            verdict = _converges(_log_running(away + speed + logs)[1], depth) if is_open else True
+            value = np.logaddexp(away_edges[here] + inner_edges[here], near_edges[here] + outer_edges[here])
+            is_infinite = verdict is False or values[-1] == math.inf
+            values.append(
+                math.inf if is_infinite else value + math.log(order) - whole if verdict else math.nan
+            )
+            logs = np.logaddexp(away + inner, near + outer) + math.log(order) - whole
+        ratios = (None if math.isnan(own) else float(np.exp(own - values[0])) for own in values[1:])
+        found[side] = ScaleMoments(float(np.exp(values[0])), *ratios)
     return found
 
 
 # ----------------------------------------------------------------------------------------------------
-# Brownian motion with no drift in the unit strip, over a time u. Each step has a loop for Numba beside it.
-#
-# All values are times exp(pi**2 u/2), which undoes the slowest decay.
+# Both hitting times up to one horizon: the first exit, then the passage to the other boundary.
 
-# Before this time four images leave out exp(-40); after it, sines lose no more than exp(10) roundings.
-_FEW_IMAGES = 0.05
-_WAVE_DECAY = 0.5 * np.pi * np.pi
+_ENDS_AT_ONCE, _POINTS_AT_ONCE = 64, 4096  # bound the working memory
 
 
-def _four_images(z: Any, y: Any, u: float) -> Any:
-    apart, both, rate = np.abs(y - z), y + z, -0.5 / u
-    direct = exp(rate * apart * apart) - exp(rate * both * both)
-    return direct - exp(rate * (2.0 - both) * (2.0 - both)) + exp(rate * (2.0 - apart) * (2.0 - apart))
+@dataclass(frozen=True)
+class LagPassage:
+    """Where nothing depends on time, the lag is all that matters."""
+
+    density: Pieces
+
+    def pdf(self, end: Array, start: Array) -> Array:
+        return self.density(end - start)
+
+    def cdf(self, end: Array, start: Array) -> Array:
+        return self.density.integral(end - start)
+
+    def seams(self, end: Array) -> Array:
+        return end[:, None] - self.density.edges
 
 
-def _image_scale(u: float) -> float:
-    return exp(_WAVE_DECAY * u) / np.sqrt(2.0 * np.pi * u)
+def single_density(law: ExitLaw) -> Pieces:
+    return law.densities[law.sides[0]]
 
 
-def _wave_count(u: float) -> int:
-    return 1 + int(np.sqrt(42.0 / (_WAVE_DECAY * u)))
+def marginal_engine(engine: Engine, case: Case, side: int) -> Engine:
+    return engine.restricted(side, engine.geometry.check_start(case)[side])
 
 
-def carried_over(masses: Array, sources: Array, targets: Array, u: float) -> Array:
-    """The density at `targets` of the masses from `sources` that have touched neither side."""
-    if u < _FEW_IMAGES:
-        return _image_scale(u) * (masses @ _four_images(sources[:, None], targets, u))
-    k = np.arange(1.0, _wave_count(u) + 1)
-    waves = 2.0 * np.exp((1.0 - k * k) * _WAVE_DECAY * u) * (np.sin(np.outer(np.pi * k, sources)) @ masses)
-    return waves @ np.sin(np.outer(np.pi * k, targets))
+def _require_continuous(engine: Engine, case: Case) -> None:
+    jumps = case.breakpoints[case.kinks == JUMP]
+    if len(jumps):
+        raise ModelError(
+            f"the joint law needs continuous boundaries, and one jumps at t = "
+            f"{engine.geometry.t0 + jumps[0]:g}. Replace the jump with a short ramp, "
+            "or end the horizon before it."
+        )
+    if np.isinf(engine.geometry.first_levels(case)).any():
+        raise ModelError("the joint law needs both boundaries to be watched. Give each a finite level.")
 
 
-def _first_waves(places: Array) -> Array:
-    """[the sine before the first, the first, twice the cosine; place], for the recurrence of the sines."""
-    waves = np.zeros((3, len(places)))
-    for j in range(len(places)):
-        sine, cosine = sin_cos_pi(min(places[j], 1.0 - places[j]))
-        waves[1, j], waves[2, j] = sine, 2.0 * cosine if places[j] < 0.5 else -2.0 * cosine
-    return waves
+def _passages(engine: Engine, case: Case, firsts: dict[int, Pieces], effort: int) -> Mapping[int, Passage]:
+    """From each side, which is left at times with its density in `firsts`, to the other."""
+    if engine.geometry.is_autonomous:
+        tighter = replace(case, tol=max(case.tol / 8**effort, LEAST_TOLERANCE))
+        engines = {side: engine.restricted(1 - side, 1 - 2 * side, from_other=True) for side in firsts}
+        return {side: LagPassage(single_density(alone.solve(tighter))) for side, alone in engines.items()}
+    if (passages := engine.passages(case, firsts, effort)) is None:
+        raise ModelError(
+            "the joint law of a model that depends on time needs a kernel that all starting times share, "
+            "and this process has no closed-form transition law. Give transition_pdf, if one is known."
+        )
+    return passages
 
 
-def carried_over_loop(masses: Array, sources: Array, targets: Array, u: float) -> Array:
-    out = np.zeros(len(targets))
-    if u < _FEW_IMAGES:
-        scale = _image_scale(u)
-        for i in range(len(sources)):
-            mass, z = scale * masses[i], sources[i]
-            for j in range(len(targets)):
-                out[j] += mass * _four_images(z, targets[j], u)
-        return out
-    here, there = _first_waves(sources), _first_waves(targets)
-    for k in range(1, _wave_count(u) + 1):
-        total = 0.0
-        for i in range(len(sources)):
-            total += masses[i] * here[1, i]
-            here[0, i], here[1, i] = here[1, i], here[2, i] * here[1, i] - here[0, i]
-        total *= 2.0 * exp((1.0 - k * k) * _WAVE_DECAY * u)
-        for j in range(len(targets)):
-            out[j] += total * there[1, j]
-            there[0, j], there[1, j] = there[1, j], there[2, j] * there[1, j] - there[0, j]
-    return out
+class TwoHits:
+    """Sides are 0 for lower and 1 for upper, and times count from t0."""
 
+    def __init__(self, engine: Engine, case: Case) -> None:
+        _require_continuous(engine, case)
+        self.engine, self.case = engine, case
+        # The result is a product of two factors, each with its own error.
+        self._inner = inner = replace(case, tol=max(case.tol / 2, LEAST_TOLERANCE))
+        self._marginals: dict[int, ExitLaw] = {}
+        signs = engine.geometry.check_start(case)
+        if signs == (-1, 1):
+            self.first = dict(enumerate(engine.solve(inner).densities.values()))
+        else:
+            nearer = 0 if signs[0] == 1 else 1
+            self.first = {nearer: single_density(self.marginal(nearer))}
+        for effort in range(3):
+            self.passages = _passages(engine, inner, self.first, effort)
+            # One passage that serves both ways needs only one check.
+            distinct = {id(passage): side for side, passage in self.passages.items()}
+            self.error = max(self._imbalance(side) for side in distinct.values())
+            if self.error <= case.tol:
+                return
+        raise AccuracyError(
+            f"tol = {case.tol:g} was not reached: the joint law misses its marginals by "
+            f"{self.error:.1e}. Raise tol."
+        )
 
-def _exit_rate(z: Any, u: float) -> Any:
-    exponent = unhindered_terms(u, z, 1.0 - z) + _WAVE_DECAY * u - 0.5 * z * z / u
-    return z * exp(exponent) / (u * np.sqrt(2.0 * np.pi * u))
+    def marginal(self, side: int) -> ExitLaw:
+        if side not in self._marginals:
+            with np.errstate(all="ignore"):
+                self._marginals[side] = marginal_engine(self.engine, self._inner, side).solve(self._inner)
+        return self._marginals[side]
 
+    def _imbalance(self, side: int) -> float:
+        """The other boundary is hit either first or after this one. Its own solution is a check on that."""
+        marginal = self.marginal(1 - side)
+        edges = single_density(marginal).edges
+        times = edges[:: -max(1, len(edges) // 4)]
+        direct = self.first[1 - side].integral(times) if 1 - side in self.first else 0.0
+        residual = direct + self.in_order(side, times, times) - single_density(marginal).integral(times)
+        return max(float(np.abs(residual).max()), marginal.error)
 
-def exit_rates(sources: Array, u: float) -> Array:
-    """From each source, the density of leaving through 0."""
-    return _exit_rate(sources, u)
+    def pdf(self, lower: Array, upper: Array) -> Array:
+        times, total = (lower, upper), np.zeros(np.broadcast(lower, upper).shape)
+        for side, density in self.first.items():
+            passage = self.passages[side].pdf(times[1 - side], times[side])
+            total += np.maximum(density(times[side]), 0.0) * np.maximum(passage, 0.0)
+        return total
 
+    @cached_property
+    def _rule(self) -> tuple[Array, Array]:
+        if not self.case.kinks.any():
+            return gauss_rule(16)
+        # Nodes that crowd towards the ends, where a density may start like a square root.
+        u, weights = gauss_rule(32)
+        return u * u * (3 - 2 * u), weights * 6 * u * (1 - u)
 
-def exit_rates_loop(sources: Array, u: float) -> Array:
-    out = np.empty(len(sources))
-    for j in range(len(sources)):
-        out[j] = _exit_rate(sources[j], u)
-    return out
+    def _between(self, side: int, low: Array, high: Array, other: Array) -> Array:
+        """P(this side is hit first, between `low` and `high`, and the other by `other`), on smooth cells."""
+        (nodes, weights), total, cells = self._rule, np.zeros(len(low)), np.flatnonzero(high > low)
+        for first in range(0, len(cells), _POINTS_AT_ONCE):
+            own = cells[first : first + _POINTS_AT_ONCE]
+            width = high[own] - low[own]
+            starts = low[own, None] + width[:, None] * nodes
+            arrived = self.passages[side].cdf(other[own, None], starts)
+            total[own] = self.first[side](starts) * arrived @ weights * width
+        return total
+
+    def in_order(self, side: int, own: Array, other: Array) -> Array:
+        """P(this side is hit first, by `own`, and the other by `other`), for flat arrays.
+
+        Points that share `other` share all their cells but the last.
+        """
+        mesh, total = self.first[side].edges, np.zeros(len(own))
+        last, (distinct, which) = (
+            np.clip(np.minimum(own, other), 0.0, mesh[-1]),
+            np.unique(other, return_inverse=True),
+        )
+        latest, by_end = np.zeros(len(distinct)), np.argsort(which)
+        np.maximum.at(latest, which, last)
+        firsts = np.arange(0, len(distinct), _ENDS_AT_ONCE)
+        for first, points in zip(firsts, np.split(by_end, which[by_end].searchsorted(firsts[1:]))):
+            ends, rows = distinct[first : first + _ENDS_AT_ONCE], which[points] - first
+            edges = np.hstack((np.tile(mesh, (len(ends), 1)), self.passages[side].seams(ends)))
+            edges = np.sort(np.clip(edges, 0.0, latest[first : first + _ENDS_AT_ONCE, None]), axis=1)
+            cells = self._between(
+                side, edges[:, :-1].ravel(), edges[:, 1:].ravel(), ends.repeat(edges.shape[1] - 1)
+            )
+            before = np.hstack((np.zeros((len(ends), 1)), cells.reshape(len(ends), -1).cumsum(axis=1)))
+            cell = (edges[rows] <= last[points, None]).sum(axis=1) - 1
+            total[points] = before[rows, cell] + self._between(
+                side, edges[rows, cell], last[points], other[points]
+            )
+        return total
+
+    def cdf(self, lower: Array, upper: Array) -> Array:
+        times = np.broadcast_arrays(lower, upper)
+        total = sum(self.in_order(side, times[side].ravel(), times[1 - side].ravel()) for side in self.first)
+        return np.clip(total, 0.0, 1.0).reshape(times[0].shape)
 
 
 # ----------------------------------------------------------------------------------------------------
-# Carries the survivors through the stages of each trial, on Gauss nodes.
+# One boundary's hitting time, followed past the horizon for as long as paths arrive.
+
+_AFFORDABLE_PANELS = 300
+_MOST_HORIZONS = 1e30
+_STEPS_TO_AN_END = 6  # fourfold; a density that does not vanish there cannot seem to have settled
+_LONGEST_MARGINAL_STRIDE = 256.0  # the copula solves the joint law up to the horizon that is kept
+
+
+class WholeMarginal(NamedTuple):
+    law: ExitLaw
+    is_settled: bool  # whether it holds all the paths that ever arrive
+
+    @property
+    def horizon(self) -> float:
+        return self.law.t_max - self.law.t0
+
+    @property
+    def mass(self) -> float:
+        return min(self.law.mass(self.law.sides[0]), 1.0)
+
+
+def _assessed(law: ExitLaw, since: float, tol: float) -> WholeMarginal:
+    """It has settled if nothing survives, or if next to nothing has arrived `since` that time."""
+    return WholeMarginal(law, law.total_mass > 1 - tol / 2 or law.has_ceased(since, tol))
+
+
+def _towards_the_end(engine: Engine, case: Case, growing: GrowingHorizon) -> Iterator[WholeMarginal]:
+    """If the formulas end before the next horizon: the law on horizons that close in on that end."""
+    reached = growing.horizon
+    if (end := _model_end(engine, case, reached, PLAIN_STRIDE * reached)) is not None:
+        horizons = end - (end - reached) / PLAIN_STRIDE ** np.arange(_STEPS_TO_AN_END + 1)
+        with suppress(AccuracyError, ModelError):
+            for before, horizon in zip(horizons, horizons[1:]):
+                yield _assessed(growing.solved_until(horizon)[1], before, case.tol)
+
+
+def _model_end(engine: Engine, case: Case, low: float, high: float) -> float | None:
+    """Where the formulas stop making sense between two horizons, as a bridge's do; None if they do not."""
+
+    def holds(elapsed: float) -> bool:
+        try:
+            engine.geometry.check_formulas(engine.case_until(case, elapsed, case.tol))
+        except (AccuracyError, ModelError):
+            return False
+        return True
+
+    if any(own.knots[-1] < high for own in case.inputs) or holds(high):  # a process outlives its recording
+        return None
+    for _ in range(24):
+        middle = (low + high) / 2
+        low, high = (middle, high) if holds(middle) else (low, middle)
+    return low
+
+
+def followed_marginal(engine: Engine, case: Case, side: int, first: ExitLaw) -> WholeMarginal:
+    """Over the shortest horizon that holds all the mass seen over the longest affordable one."""
+    tol, horizon, alone = case.tol, first.t_max - first.t0, marginal_engine(engine, case, side)
+    found = [_assessed(first, horizon / PLAIN_STRIDE, tol)]
+    # The case is the whole model's, since either boundary's breakpoints are the joint law's.
+    growing = GrowingHorizon(
+        partial(engine.case_until, case, tol=tol / 4),
+        alone.solve,
+        horizon,
+        _LONGEST_MARGINAL_STRIDE,
+        len(first.edges),
+    )
+    while found[-1].mass <= 1 - tol / 2:
+        if growing.panels > _AFFORDABLE_PANELS or growing.horizon > _MOST_HORIZONS * horizon:
+            break
+        try:
+            found.append(_assessed(growing.extend()[1], growing.horizon / PLAIN_STRIDE, tol))
+        except (AccuracyError, ModelError):
+            found += _towards_the_end(engine, case, growing)
+            break
+    whole = found[-1].mass * (1 - tol / 2)
+    return next((marginal for marginal in found if marginal.is_settled and marginal.mass >= whole), found[-1])
+
+
+# ----------------------------------------------------------------------------------------------------
+# The copula of the two hitting times, given that both are finite.
+
+
+class CopulaExtent(NamedTuple):
+    """The part of the unit square on which the copula and its density can be computed."""
+
+    u: tuple[float, float]
+    v: tuple[float, float]
+    both_hit: float | None  # the probability of what it is conditioned on; None if that is not settled
+
+
+class Copula:
+    """Extends the horizon as it needs to. Sides are 0 for lower and 1 for upper."""
+
+    def __init__(self, hits: TwoHits) -> None:
+        self._first, self._hits = hits, hits
+        self._t0, self._tol = hits.engine.geometry.t0, hits.case.tol
+
+    @cached_property
+    def _marginals(self) -> list[WholeMarginal]:
+        hits = self._first
+        return [followed_marginal(hits.engine, hits.case, side, hits.marginal(side)) for side in (0, 1)]
+
+    def defect(self, side: int) -> float:
+        """The probability of never hitting that boundary."""
+        marginal = self._marginals[side]
+        left = 1 - marginal.mass
+        if not marginal.is_settled:
+            raise AccuracyError(
+                f"whether the {marginal.law.sides[0]} boundary is always hit could not be settled: by t = "
+                f"{marginal.law.t_max:g}, as far as it can be followed, it is unhit with "
+                f"probability {left:.3g}."
+            )
+        return 0.0 if left < self._tol else left
+
+    def _up_to(self, elapsed: float) -> TwoHits:
+        hits = self._hits
+        if elapsed > hits.case.breakpoints[-1]:
+            # A margin saves solving again for a level nearby, but the model may end with its marginals.
+            horizon = max(min(1.05 * elapsed, max(own.horizon for own in self._marginals)), elapsed)
+            try:
+                self._hits = hits = TwoHits(
+                    hits.engine, hits.engine.case_until(hits.case, horizon, self._tol)
+                )
+            except (AccuracyError, ModelError) as error:
+                raise AccuracyError(
+                    f"the copula needs the joint law up to t = {self._t0 + elapsed:g}, but {error}"
+                ) from None
+        return hits
+
+    @cached_property
+    def _conditioned(self) -> tuple[list[ExitLaw], float]:
+        """The marginals among the paths that hit both boundaries, undivided, and the share of those paths."""
+        marginals = self._marginals
+        if not any(marginal.is_settled and self.defect(side) for side, marginal in enumerate(marginals)):
+            return [marginal.law for marginal in marginals], 1.0
+        for side in (0, 1):
+            self.defect(side)  # raises unless both are known
+        hits = self._up_to(max(marginal.law.edges[-1] for marginal in marginals))
+        laws = [_among_both(hits, side) for side in (0, 1)]
+        both = min(law.mass(law.sides[0]) for law in laws)
+        if both < 100 * self._tol:
+            raise AccuracyError(
+                f"only {both:.1e} of the paths hit both boundaries: too few for a copula at this tol. "
+                "Lower tol."
+            )
+        return laws, both
+
+    def _reach(self, side: int) -> float:
+        laws, both = self._conditioned
+        return laws[side].mass(laws[side].sides[0]) / both
+
+    def _quantiles(self, side: int, levels: Array) -> Array:
+        (laws, both), reach = self._conditioned, self._reach(side)
+        law = laws[side]
+        if (levels > reach).any():
+            raise AccuracyError(
+                f"the {law.sides[0]} quantile at {levels.max():.12g} is out of reach: by t = {law.t_max:g}, "
+                f"as far as the model can be followed, the level is {reach:.12g}. Use a lower one."
+            )
+        distinct, which = np.unique(levels, return_inverse=True)
+        return inverse_cdf(law, distinct * both, [law.sides[0]])[which]
+
+    def _divisors(self, side: int, times: Array) -> Array:
+        """The marginal density, or NaN where it is too small to divide by."""
+        laws, both = self._conditioned
+        heights = single_density(laws[side])(times)
+        return np.where(heights * times >= 100 * self._tol * both, heights, np.nan)
+
+    def __call__(self, u: Array, v: Array, as_density: bool) -> Array:
+        """For flat arrays of levels strictly between 0 and 1."""
+        times, both = (self._quantiles(0, u), self._quantiles(1, v)), self._conditioned[1]
+        hits = self._up_to(max(times[0].max(), times[1].max()))
+        if not as_density:
+            return hits.cdf(*times) / both
+        divisors = self._divisors(0, times[0]) * self._divisors(1, times[1])
+        if np.isnan(divisors).any():
+            raise AccuracyError(
+                "a marginal density is too small there to divide by. Lower tol, or keep further from 0 and 1."
+            )
+        return both * hits.pdf(*times) / divisors
+
+    def _usable_levels(self, side: int) -> tuple[Array, Array]:
+        """Round levels, up to 0.99, between which the density can be computed, and their times."""
+        reach = self._reach(side)
+        levels = np.arange(1, 100) / 10.0 ** (2 - min(math.ceil(math.log10(max(reach, 1e-30))), 0))
+        levels = levels[levels < reach]
+        times = self._quantiles(side, levels)
+        usable = np.flatnonzero(np.isfinite(self._divisors(side, times)))
+        run = max(np.split(usable, np.flatnonzero(np.diff(usable) > 1) + 1), key=len)
+        if len(run) < 2:
+            raise AccuracyError(
+                f"the {self._marginals[side].law.sides[0]} boundary's density is too small to divide by "
+                "throughout, so there is no copula density at this tol. Lower tol."
+            )
+        return levels[run], times[run]
+
+    @cached_property
+    def extent(self) -> CopulaExtent:
+        usable = [self._usable_levels(side) for side in (0, 1)]
+        horizon = max(times[-1] for _, times in usable)
+        while True:
+            try:
+                self._up_to(horizon)
+                break
+            except AccuracyError:
+                # Nothing is lost by going no lower than what is solved already.
+                horizon = max(horizon / 4, self._hits.case.breakpoints[-1])
+                if any(times[1] > horizon for _, times in usable):
+                    raise
+        u, v = ((float(levels[0]), float(levels[times <= horizon][-1])) for levels, times in usable)
+        is_known = all(marginal.is_settled for marginal in self._marginals)
+        return CopulaExtent(u, v, self._conditioned[1] if is_known else None)
+
+
+def _among_both(hits: TwoHits, side: int) -> ExitLaw:
+    """A marginal, less the paths that hit this side first and never the other."""
+    marginal, case = hits.marginal(side), hits.case
+    density = single_density(marginal)
+    if side in hits.first:
+        edges = np.union1d(density.edges, hits.first[side].edges)
+        powers = 1 + np.isin(edges[:-1], case.breakpoints[case.kinks > 0])
+        times = edges[:-1, None] + np.diff(edges)[:, None] * gauss_rule(32)[0] ** powers[:, None]
+        lost = hits.first[side](times) * (1 - hits.passages[side].cdf(np.array(case.breakpoints[-1]), times))
+        density = Pieces(edges, powers, (density(times) - lost) @ to_legendre(32))
+    return ExitLaw({marginal.sides[0]: density}, marginal.t0, marginal.t_max, marginal.error)
+
+
+# ----------------------------------------------------------------------------------------------------
+# Draws a function of two variables.
+
+
+def plot_heights(ax: Any, x: Array, y: Array, heights: Array, labels: tuple[str, ...], surface: bool) -> Any:
+    """`labels` are those of x, y and the heights [y, x]."""
+    ax = new_axis(projection="3d" if surface else None) if ax is None else ax
+    if surface != (ax.name == "3d"):
+        raise ModelError("a surface needs an axis with projection='3d', and contours need a flat one.")
+    ax.set(xlabel=labels[0], ylabel=labels[1])
+    if not surface:
+        ax.figure.colorbar(ax.contourf(x, y, heights, levels=12, cmap="viridis"), ax=ax, label=labels[2])
+        ax.locator_params(nbins=6)
+        return ax
+    ax.plot_surface(*np.meshgrid(x, y), heights, cmap="viridis", rcount=80, ccount=80, linewidth=0)
+    ax.set_box_aspect(None, zoom=0.85)
+    # Foreshortened axes have room for few labels.
+    ax.locator_params(nbins=4)
+    ax.tick_params(labelsize="small")
+    ax.tick_params(axis="z", pad=6)
+    ax.xaxis.labelpad = ax.yaxis.labelpad = 12
+    ax.set_zlabel(labels[2], labelpad=14)
+    return ax
+
+
+# ----------------------------------------------------------------------------------------------------
+# The joint law of the two hitting times, where the process runs on after its first hit.
+
+
+class JointLaw:
+    """The law of (T_lower, T_upper) up to `t_max`. Arguments broadcast, and the first belongs to lower."""
+
+    def __init__(self, hits: TwoHits) -> None:
+        self._hits, self._whole = hits, Copula(hits)
+        self.t0, self.t_max, self.error = hits.engine.geometry.t0, hits.case.t_max, hits.error
+
+    def _elapsed(self, *times: ArrayLike) -> list[Array]:
+        return _broadcastable([elapsed_time(own, self.t0, self.t_max) for own in times])
+
+    def pdf(self, t_lower: ArrayLike, t_upper: ArrayLike) -> Any:
+        return like_input(self._hits.pdf(*self._elapsed(t_lower, t_upper)))
+
+    def cdf(self, t_lower: ArrayLike, t_upper: ArrayLike) -> Any:
+        return like_input(self._hits.cdf(*self._elapsed(t_lower, t_upper)))
+
+    def marginal(self, side: str) -> Solution:
+        """The law of one boundary's hitting time, whatever happens at the other."""
+        return Solution(self._hits.marginal(_side_index(side)))
+
+    def defect(self, side: str) -> float:
+        """The probability that the boundary is never hit."""
+        with np.errstate(all="ignore"):
+            return self._whole.defect(_side_index(side))
+
+    def _copula(self, u: ArrayLike, v: ArrayLike, as_density: bool) -> Any:
+        first, second = np.broadcast_arrays(*_broadcastable([as_numbers(u, "u"), as_numbers(v, "v")]))
+        low, high = np.minimum(first, second), np.maximum(first, second)
+        inner = (low > 0) & (high < 1)
+        if (low < 0).any() or (high > 1).any() or (as_density and not inner.all()):
+            raise ModelError(f"u and v must lie {'strictly ' * as_density}between 0 and 1.")
+        values = np.array(low)  # every copula's value on the edge of the square
+        if inner.any():
+            with np.errstate(all="ignore"):
+                values[inner] = self._whole(first[inner], second[inner], as_density)
+        return like_input(values)
+
+    def copula(self, u: ArrayLike, v: ArrayLike) -> Any:
+        """The horizon is extended as needed. With a defect, it is the copula given that both are hit."""
+        return self._copula(u, v, as_density=False)
+
+    def copula_density(self, u: ArrayLike, v: ArrayLike) -> Any:
+        return self._copula(u, v, as_density=True)
+
+    def plot(self, ax: Any = None, *, copula: bool = False, surface: bool = False) -> Any:
+        """Draws the joint density, or the copula's, as contours or as a surface. Returns the axis."""
+        if copula:
+            u, v = (np.linspace(*ends, 120) for ends in copula_extent(self)[:2])
+            labels = ("$u$ (lower)", "$v$ (upper)", "copula density")
+            return plot_heights(ax, u, v, self.copula_density(u, v[:, None]), labels, surface)
+        times = np.linspace(self.t0, self.t_max, 160)
+        labels = (r"$T_\mathrm{lower}$", r"$T_\mathrm{upper}$", "joint density")
+        return plot_heights(ax, times, times, self.pdf(times, times[:, None]), labels, surface)
+
+    def __repr__(self) -> str:
+        both = self.cdf(self.t_max, self.t_max)
+        return (
+            f"<JointLaw from t = {self.t0:g} to {self.t_max:g}, P(both hit) = {both:.8g}, "
+            f"error {self.error:.1e}>"
+        )
+
+
+def copula_extent(law: JointLaw) -> CopulaExtent:
+    """For tables and plots of the copula."""
+    with np.errstate(all="ignore"):
+        return law._whole.extent
+
+
+def depends_on_time(law: JointLaw) -> bool:
+    """If so, looking past the horizon is costly."""
+    return not law._hits.engine.geometry.is_autonomous
+
+
+def _broadcastable(arrays: list[Array]) -> list[Array]:
+    try:
+        np.broadcast(*arrays)
+    except ValueError:
+        shapes = " and ".join(str(array.shape) for array in arrays)
+        raise ModelError(
+            f"the shapes {shapes} do not broadcast. For a grid, pass a column and a row."
+        ) from None
+    return arrays
+
+
+def _side_index(side: str) -> int:
+    if side not in ("lower", "upper"):
+        raise ModelError(f"side is {side!r}. Use 'lower' or 'upper'.")
+    return int(side == "upper")
+
+
+# ----------------------------------------------------------------------------------------------------
+# What is averaged: the exit densities along time, or the survivors' density along x.
+
+SAME_PLACE = 1e-12  # relative; two kinks or jumps this near each other are one
+
+
+class KinkedLaw(NamedTuple):
+    law: ExitLaw
+    kinks: dict[float, bool]  # for each elapsed time at which a density is not smooth: whether it has a pole
+    work: int = 1  # the solves that it took
+
+
+@dataclass(eq=False)
+class Shape:
+    """Densities of one variable, for one realisation."""
+
+    values: Callable[[Array], Array]  # [row, place]
+    edges: Array  # they are smooth between two of these
+    ends: tuple[float, float]  # and nothing outside these
+    kinks: dict[float, bool]
+    atoms: list[tuple[float, int, float]]  # place, row, mass
+    mass: float
+    error: float
+
+    @cached_property
+    def bulk(self) -> tuple[float, float, float]:
+        """The mean place, its deviation, and the highest density."""
+        (nodes, weights), widths = gauss_rule(20), np.diff(self.edges)[:, None]
+        places = (self.edges[:-1, None] + widths * nodes).ravel()
+        values = self.values(places).sum(axis=0)
+        masses = values * (widths * weights).ravel()
+        mean = masses @ places / masses.sum()
+        return mean, np.sqrt(masses @ (places - mean) ** 2 / masses.sum()), values.max(initial=0.0)
+
+
+def exit_shape(realised: KinkedLaw, horizon: float) -> Shape:
+    """Only what leaves by the elapsed time `horizon` counts as its mass."""
+    law, end = realised.law, realised.law.t_max - realised.law.t0
+    return Shape(
+        lambda elapsed: np.array([law.density(elapsed, side) for side in law.sides]),
+        law.edges,
+        (0.0, end),
+        realised.kinks,
+        [(elapsed, law.sides.index(side), mass) for elapsed, side, mass in law.atoms],
+        sum(
+            law.mass(side) if end <= horizon else float(law.cdf(np.array(horizon), side))
+            for side in law.sides
+        ),
+        law.error,
+    )
+
+
+def survivor_shape(survivors: SurvivorsLike, log_scale: float, tol: float, error: float) -> Shape:
+    """Over exp(log_scale). The boundaries are its kinks."""
+    edges, factor = survivors.edges, np.exp(survivors.log_scale - log_scale)
+    if len(edges) < 2 or factor == 0:
+        return Shape(lambda x: np.zeros((1, len(x))), np.zeros(0), (math.inf, -math.inf), {}, [], 0.0, 0.0)
+    profile = fitted_profile(survivors.density, edges, tol)
+    walls = [float(own) for own in survivors.span if math.isfinite(own)]
+    return Shape(
+        lambda x: np.where((x > edges[0]) & (x < edges[-1]), factor * profile(x), 0.0)[None],
+        profile.edges,
+        (min([edges[0], *walls]), max([edges[-1], *walls])),
+        dict.fromkeys(walls, False),
+        [],
+        factor * profile.mass,
+        error,
+    )
+
+
+# ----------------------------------------------------------------------------------------------------
+# The laws of one random effect's realisations, each solved once.
+
+_REALISATION_SHARE = 0.1  # of tol, for the error of each realisation's own law
+_SECOND_TRY = 3.0  # times that, for a realisation that is refused
+_REFUSAL_WORK = 50  # a refusal takes about as long as this many solves
+_LONGER_HORIZONS = (1.0, 1.5, 2.25)
+_CLEAR_OF_HORIZON = 0.85
+
+
+def kinks_of(case: Case) -> dict[float, bool]:
+    return {float(edge): bool(kink == JUMP) for edge, kink in zip(case.breakpoints, case.kinks) if kink}
+
+
+def conditional_case(engine: Engine, case: Case, given: Mapping[str, float]) -> Case:
+    return engine.conditional.case(case.t_max, case.tol, engine.with_effects(case.arguments, given))
+
+
+def moves_kinks(engine: Engine, effect: RandomEffect) -> bool:
+    geometry = engine.conditional.geometry
+    return (
+        geometry.in_time is not None and geometry.parameters.index(effect.name) in geometry.in_time.parameters
+    )
+
+
+@dataclass(eq=False)
+class Realisations:
+    """Those of one effect, with the effects in `given` held at their values and any other averaged over.
+
+    A realisation is a value of a variable that is standard normal or uniform: usually the effect itself.
+    """
+
+    engine: Engine
+    law_given: Callable[[Case, Mapping[str, float]], KinkedLaw]  # averaged over the effects that are not
+    case: Case
+    effect: RandomEffect
+    given: Mapping[str, float]
+    _solved: dict = field(default_factory=dict, repr=False)
+    work: int = 0  # solves for single realisations so far
+
+    def __reduce__(self) -> tuple:
+        return Realisations, (self.engine, self.law_given, self.case, self.effect, self.given)
+
+    @property
+    def name(self) -> str:
+        return self.effect.name
+
+    @property
+    def tol(self) -> float:
+        return max(_REALISATION_SHARE * self.case.tol, LEAST_TOLERANCE)
+
+    @property
+    def horizon(self) -> float:
+        return self.case.t_max - self.engine.geometry.t0
+
+    @property
+    def is_innermost(self) -> bool:
+        return len(self.given) + 1 == len(self.engine.effects)
+
+    @property
+    def rarity(self) -> float:
+        """About how much less than a typical realisation the values in `given` weigh."""
+        squares = sum(
+            self.given.get(effect.name, 0.0) ** 2 for effect in self.engine.effects if effect.is_normal
+        )
+        return max(math.exp(min(squares / 2, 300.0)) / 4, 1.0)
+
+    @cached_property
+    def is_normal(self) -> bool:
+        """A uniform effect is drawn through a normal one if the model fails at an end, as log(u) does."""
+        if self.effect.is_normal:
+            return True
+        return any(isinstance(self._attempt(end, 1.0), Exception) for end in (0.0, 1.0))
+
+    def value(self, realisation: Any) -> Any:
+        return special.ndtr(realisation) if self.is_normal and not self.effect.is_normal else realisation
+
+    @property
+    def median(self) -> float:
+        return 0.0 if self.is_normal else 0.5
+
+    def arguments(self, value: Any) -> list:
+        """The inner solver's, with the name at that value or array of them."""
+        return self.engine.with_effects(self.case.arguments, {**self.given, self.name: value})
+
+    def log_weight(self, realisations: Array) -> Array:
+        return (
+            -(realisations**2) / 2 - math.log(2 * math.pi) / 2
+            if self.is_normal
+            else np.zeros_like(realisations)
+        )
+
+    def chance(self, low: float, high: float) -> float:
+        if not self.is_normal:
+            return high - low
+        return float(
+            special.ndtr(-low) - special.ndtr(-high) if low > 0 else special.ndtr(high) - special.ndtr(low)
+        )
+
+    def inner_case(self, value: float, longer: float = 1.0) -> Case:
+        return conditional_case(self.engine, self._lengthened(longer), {**self.given, self.name: value})
+
+    def _lengthened(self, longer: float) -> Case:
+        return replace(self.case, t_max=self.case.t_max + (longer - 1) * self.horizon, tol=self.tol)
+
+    def _solve(self, value: float, longer: float) -> KinkedLaw:
+        case, given = self._lengthened(longer), {**self.given, self.name: value}
+        try:
+            return self.law_given(case, given)
+        except AccuracyError:
+            self.work += _REFUSAL_WORK if self.is_innermost else _REFUSAL_WORK**2
+            if not self.is_innermost:
+                raise
+        return self.law_given(replace(case, tol=_SECOND_TRY * case.tol), given)
+
+    def _attempt(self, value: float, longer: float) -> KinkedLaw | Exception:
+        if (value, longer) not in self._solved:
+            try:
+                self._solved[value, longer] = found = self._solve(value, longer)
+                self.work += found.work
+            except (ModelError, AccuracyError) as error:
+                self._solved[value, longer] = error.with_traceback(None)
+        return self._solved[value, longer]
+
+    def law(self, realisation: float, longer: float = 1.0) -> KinkedLaw:
+        """On a horizon that many times as long."""
+        found = self._attempt(float(self.value(realisation)), longer)
+        if isinstance(found, Exception):
+            raise found
+        return found
+
+    def horizon_for(self, low: float, high: float) -> float:
+        """How many times as long a horizon has to be for no kink to cross it, between those realisations."""
+        for longer in _LONGER_HORIZONS if moves_kinks(self.engine, self.effect) else ():
+            with suppress(ModelError, AccuracyError):
+                values = self.value(np.linspace(low, high, 3))
+                kinks = [list(kinks_of(self.inner_case(own, longer))) for own in values]
+                if len({len(own) for own in kinks}) == 1:
+                    times = np.array(kinks)
+                    if (
+                        times[:, np.ptp(times, axis=0) > 0] < _CLEAR_OF_HORIZON * longer * self.horizon
+                    ).all():
+                        return longer
+        return 1.0
+
+
+# ----------------------------------------------------------------------------------------------------
+# The engine for a model with random effects.
+
+_PROBE_VALUE = np.float64(
+    0.37
+)  # of an effect: not a median, at which a deviation would drop out of the formulas
+# How many variables each function of a geometry takes before the parameters.
+_GEOMETRY_VARIABLES = {"process": 3, "boundaries": 2, "start": 0, "random_start": 1, "lamperti": 2}
+# A way to the average over one effect. It declines as a Method does.
+Average = Callable[[Realisations], KinkedLaw | None]
+
+
+def _outer_geometry(inner: Geometry, effects: int) -> Geometry:
+    """With the user's parameters alone. The formulas are those of one realisation, and serve only as probes."""
+    count = len(inner.parameters) - effects
+
+    def at_a_realisation(function: Callable, variables: int) -> Callable:
+        place = variables + count
+        return lambda *given: function(*given[:place], *[_PROBE_VALUE] * effects, *given[place:])
+
+    bound: dict[str, Any] = {
+        name: at_a_realisation(function, _GEOMETRY_VARIABLES[name])
+        for name, function in vars(inner).items()
+        if name in _GEOMETRY_VARIABLES and function is not None
+    }
+    return replace(inner, parameters=inner.parameters[:count], in_time=None, in_start=None, **bound)
+
+
+class RandomEngine(Engine):
+    """Averages what the `conditional` engine finds, over one effect after another.
+
+    The first of `averages` that does not decline takes each effect.
+    """
+
+    def __init__(
+        self, conditional: Engine, effects: tuple[RandomEffect, ...], averages: tuple[Average, ...]
+    ) -> None:
+        super().__init__(
+            _outer_geometry(conditional.geometry, len(effects)),
+            (),
+            loops=conditional.loops,
+            effects=effects,
+            read_trial_inputs=conditional.read_trial_inputs,
+            algebra=conditional.algebra,
+        )
+        self._conditional, self._averages = conditional, averages
+        conditional.recipe = (getattr, (self, "conditional"))
+
+    @property
+    def conditional(self) -> Engine:
+        return self._conditional
+
+    def case(self, t_max: object, tol: object, values: Sequence[object]) -> Case:
+        """With the breakpoints of the median realisation."""
+        case = super().case(t_max, tol, values)
+        return replace(conditional_case(self, case, {}), values=case.values)
+
+    def solve(self, case: Case) -> ExitLaw:
+        return self.law_given(case, {}).law
+
+    def law_given(self, case: Case, given: Mapping[str, float]) -> KinkedLaw:
+        """Averaged over the other effects. A tilt is innermost, and an effect that moves a kink outermost."""
+        left = [effect for effect in self.effects if effect.name not in given]
+        if not left:
+            inner = conditional_case(self, case, given)
+            return KinkedLaw(self.conditional.solve(inner), kinks_of(inner))
+        effect = min(left, key=lambda each: (each.is_normal_drift, not moves_kinks(self, each)))
+        realisations = Realisations(self, self.law_given, case, effect, given)
+        law = first_answer(self._averages, lambda average: average(realisations))
+        assert law is not None  # the last way takes any effect
+        return law
+
+
+# ----------------------------------------------------------------------------------------------------
+# Finds what a formula does between two realisations, such as a rare case, which no realisation's law would show.
+
+_SEARCHED_REALISATIONS = 2_048
+_SEARCHED_DEVIATIONS = 6.0
+_UNFORESEEN = 100.0  # times what the last coefficients allow for
+
+
+class HiddenFeatures:
+    """The formulas on a fine grid of realisations."""
+
+    def __init__(self, realisations: Realisations) -> None:
+        self._realisations = realisations
+        low, high = (-_SEARCHED_DEVIATIONS, _SEARCHED_DEVIATIONS) if realisations.is_normal else (0.0, 1.0)
+        step = (high - low) / _SEARCHED_REALISATIONS
+        self._grid = low + step * (np.arange(_SEARCHED_REALISATIONS) + 0.5)
+        self._chances, self._true = (
+            step * np.exp(realisations.log_weight(self._grid)),
+            self._formulas_at(self._grid),
+        )
+
+    def _formulas_at(self, places: Array) -> Array:
+        realisations = self._realisations
+        geometry, arguments = (
+            realisations.engine.conditional.geometry,
+            realisations.arguments(realisations.value(places)),
+        )
+        return geometry.sampled_formulas(arguments, realisations.horizon, len(places))
+
+    def unseen(self, low: float, high: float, degree: int) -> float:
+        """The chance of a realisation at which a formula is not what the cell's own realisations suggest, times how far."""
+        (nodes, _, matrix), inside = closed_rule(degree), (self._grid > low) & (self._grid < high)
+        series, true = self._formulas_at(low + (high - low) * nodes) @ matrix.T, self._true[:, inside]
+        y = 2 * (self._grid[inside] - low) / (high - low) - 1
+        residuals, sizes = (
+            np.abs(chebyshev.chebval(y, series.T) - true),
+            np.abs(true).max(axis=1, initial=0.0),
+        )
+        is_hidden = residuals > (_UNFORESEEN * np.abs(series[:, -2:]).sum(axis=1) + 1e-13 * sizes)[:, None]
+        shares = np.where(is_hidden, np.minimum(residuals / sizes[:, None], 1.0), 0.0)
+        return float(np.nan_to_num(shares, nan=1.0).max(axis=0) @ self._chances[inside])
+
+
+# ----------------------------------------------------------------------------------------------------
+# Piecewise polynomials through an averaged density.
+
+_FIT_NODES = 20
+_END_PROBES = np.array([1e-6, 1 - 1e-6])  # probes, which see the steep transition of a peak in the next piece
+_FIT_LIMITS = Limits(
+    20_000, "the averaged density is too rough, or has too few digits. Raise tol.", 10 * SAME_PLACE, 1e-200
+)
+_MASS_PER_ERROR = 0.1  # an error changes sign along its piece, and adds far less than its size to the mass
+
+
+def _seeded_edges(seeds: Array, kinks: Array) -> Array:
+    """The ends and the kinks, and the seeds that are clear of them and of each other."""
+    needed = np.union1d(seeds[[0, -1]], kinks)
+    edges = seeds[np.append(True, np.diff(seeds) > 1e-9 * np.abs(seeds[1:]))]
+    after = np.clip(np.searchsorted(needed, edges), 1, len(needed) - 1)
+    gaps = np.minimum(edges - needed[after - 1], needed[after] - edges)
+    return np.union1d(needed, edges[gaps > 1e-6 * np.abs(edges)])
+
+
+def fitted_pieces(
+    density: Callable[[Array], Array], seeds: Array, kinks: Mapping[float, bool], tol: float
+) -> tuple[list[Pieces], float]:
+    """One for each row of `density`, from the first of the sorted `seeds` to the last; and their error.
+
+    `kinks` says of each whether the density has a pole there. The piece after one is in the square root.
+    """
+    starts = np.array(sorted(kink for kink in kinks if seeds[0] < kink < seeds[-1] - SAME_PLACE * abs(kink)))
+    starts = starts[np.append(np.diff(starts) > SAME_PLACE * np.abs(starts[1:]), True)[: len(starts)]]
+    poles = [
+        start
+        for start in starts
+        if any(kinks[k] and abs(k - start) <= SAME_PLACE * abs(start) for k in kinks)
+    ]
+    nodes, weights = gauss_rule(_FIT_NODES)
+    v, at_ends = np.append(nodes, _END_PROBES), legendre_values(_END_PROBES, _FIT_NODES).T
+
+    def fit(cells: Cells) -> tuple[Array, Array, Array, Array]:
+        """For each cell: the series [row, degree], the error, the mass and the highest value."""
+        low, width = cells.low[:, None], cells.width[:, None]
+        is_root, is_pole = np.isin(low, starts), np.isin(low, poles)
+        # Just after a kink a place has too few digits for a probe.
+        shares = np.where(is_root, np.where(v == _END_PROBES[0], nodes[0], v) ** 2, v)
+        places = low + width * shares
+        values = density(places.ravel()).reshape(-1, *places.shape)
+        values *= np.where(is_pole, np.sqrt((places - low) / width), 1.0)
+        series = values[..., :_FIT_NODES] @ to_legendre(_FIT_NODES)
+        residuals = np.abs(series @ at_ends - values[..., _FIT_NODES:]) * np.where(is_root, [0, 1], 1)
+        errors = np.maximum(series_tail(series), residuals.max(axis=2)).max(axis=0)
+        masses = (np.abs(values[..., :_FIT_NODES]) @ weights).sum(axis=0) * cells.width
+        return series.swapaxes(0, 1), errors, masses, values.max(axis=(0, 2), initial=1e-280)
+
+    def is_unresolved(cells: Cells, _: Array, errors: Array, masses: Array, heights: Array) -> Array:
+        return ~(errors <= tol * np.minimum(heights.max(), (masses.sum() + 1e-280) / (4 * cells.width)))
+
+    cells, (series, errors, masses, heights) = bisected(
+        Cells.between(_seeded_edges(seeds, starts)),
+        fit,
+        is_unresolved,
+        _FIT_LIMITS,
+        cut_at=lambda low: np.where(np.isin(low, starts) | (low == 0), 0.25, 0.5),
+    )
+    edges, powers = cells.edges, 1.0 + np.isin(cells.low, starts)
+    singular = np.isin(cells.low, poles) if poles else None
+    pieces = [Pieces(edges, powers, row.copy(), singular) for row in series.swapaxes(0, 1)]
+    in_mass = _MASS_PER_ERROR * errors @ cells.width / (masses.sum() + 1e-280)
+    return pieces, float(max(errors.max() / heights.max(), in_mass))
+
+
+# ----------------------------------------------------------------------------------------------------
+# The shapes of a few realisations, interpolated to all the realisations between them.
 #
-# In units of the strip's width, a stage is Brownian motion with no drift in the unit strip, for a time u. What
-# the drifts and the slopes of the boundaries add is a factor exp(a y + b y**2) at each stop. A trial's `stages`
-# have the rows u, a and b, with the factor at each stage's end; a trial that leaves does so through 0.
+# Where a realisation moves a kink, a jump or a narrow peak, a density at one place is no smooth function of the realisation.
+# So the variable is stretched, piece by piece, until such registration points stand still; there it is interpolated.
 
-_STAGE_EFFORTS = 6  # each takes the next rule at every stop, and a wider range
-_CHAIN_STEP = 1e-5  # relative, for the slopes in u and in the start
-_LEAST_CHAIN = 1e-250  # no step magnifies, so what has underflowed is nothing beside this
+_BULK_DEVIATIONS = 6.0  # from a narrow peak to its two registration points
+_TRACK_GRID = np.linspace(-1, 1, 129)
+_PLACES_AT_ONCE = 256  # bounds the memory
 
 
-class StageRules(NamedTuple):
-    sizes: Indices
-    nodes: Array  # [rule, node]
-    weights: Array
+def _moves(points: Array) -> Array:
+    return np.ptp(points, axis=0) > SAME_PLACE * np.abs(points).max(axis=0)
+
+
+def registration_choices(shapes: Sequence[Shape]) -> Iterator[Array]:
+    """Each is [realisation, registration point]. The first stand still; the next follow the kinks, and the peak too."""
+    low, high = min(own.ends[0] for own in shapes), max(own.ends[1] for own in shapes)
+    if not low < high:
+        low, high = 0.0, 1.0
+
+    def framed(inner: Array) -> Array:
+        ends = np.tile([low, high], (len(shapes), 1))
+        # An end is needed unless a kink stands for it.
+        is_needed = [not (inner == end).any() for end in (low, high)]
+        return np.sort(np.hstack([inner, ends[:, is_needed]]), axis=1)
+
+    def is_shared(kink: float) -> bool:
+        return all(any(abs(kink - k) <= SAME_PLACE * abs(kink) for k in own.kinks) for own in shapes)
+
+    kinks = np.tile(list(filter(is_shared, shapes[0].kinks)), (len(shapes), 1))
+    yield framed(kinks)
+    if len({len(own.kinks) for own in shapes}) == 1 and len(shapes[0].kinks) > kinks.shape[1]:
+        yield framed(kinks := np.array([sorted(own.kinks) for own in shapes]))
+    if all(own.mass > 0 for own in shapes):
+        mean, deviation, _ = np.array([own.bulk for own in shapes]).T
+        bulk = mean[:, None] + _BULK_DEVIATIONS * deviation[:, None] * [-1, 1]
+        if np.ptp(mean) > 2 * deviation.min() and low < bulk.min() and bulk.max() < high:
+            yield np.sort(np.hstack([framed(kinks), bulk]), axis=1)
+
+
+def _window_means(widths: Array, values: Array, windows: Array) -> Array:
+    """Of a step function: what is left of it when it slides evenly over those distances."""
+    edges, sums = np.append(0.0, np.cumsum(widths)), np.append(0.0, np.cumsum(values * widths))
+    before, after = (np.interp(edges[1:] - (widths + way * windows) / 2, edges, sums) for way in (1, -1))
+    return np.where(windows > widths, (after - before) / windows, values)
+
+
+class RegisteredInterpolant:
+    """The realisations are at Chebyshev's points of y, from -1 to 1, whose density is `weight`.
+
+    A position is a registration point's index, plus the share of the way to the next. Nothing counts beyond `limit`.
+    """
+
+    def __init__(
+        self, shapes: Sequence[Shape], points: Array, weight: Callable[[Array], Array], limit: float
+    ) -> None:
+        self.shapes, self.points, self._weight, self._limit = shapes, points, weight, limit
+        self._degree, self.moves = len(shapes) - 1, _moves(points)
+        self._matrix = closed_rule(self._degree)[2]
+        self._series = self._matrix @ points
+        self._slopes = chebyshev.chebder(self._series)
+        nodes, weights = gauss_rule(48)
+        self.weights = 2 * weights * weight(2 * nodes - 1) @ self._cardinals(2 * nodes - 1)
+        self.mass = float(self.weights @ [own.mass for own in shapes])
+        self._sort_atoms()
+        self._estimate_errors()
+
+    def _cardinals(self, y: Array) -> Array:
+        return chebyshev.chebvander(y, self._degree) @ self._matrix
+
+    def _sort_atoms(self) -> None:
+        """Those at a registration point are interpolated with it. The others are lost, and count as an error."""
+        self._rows = len(self.shapes[0].values(np.zeros(0)))
+        self.atoms, self._strays = np.zeros((*self.points.shape, self._rows)), []
+        for shape, own, masses in zip(self.shapes, self.points, self.atoms):
+            for place, row, mass in shape.atoms:
+                k = np.abs(own - place).argmin()
+                if abs(own[k] - place) <= 2 * SAME_PLACE * abs(place):
+                    masses[k, row] += mass
+                else:
+                    self._strays.append((place, mass))
+
+    def _at_realisations(self, interval: Indices, share: Array) -> Iterator[tuple[Array, Array]]:
+        """For each realisation, the places at those positions and the densities per unit of position."""
+        for shape, own in zip(self.shapes, self.points):
+            length = np.diff(own)[interval]
+            places = own[interval] + share * length
+            yield places, shape.values(places) * length
+
+    def _probes(self) -> tuple[Array, Array]:
+        """Positions and their widths, which follow the features of a few of the realisations."""
+        count, heights = self.points.shape[1], [own.bulk[2] for own in self.shapes]
+        chosen = {0, self._degree // 2, self._degree, int(np.argmax(heights))}
+        cuts = [np.interp(self.shapes[k].edges, self.points[k], range(count)) for k in chosen]
+        edges = np.unique(np.concatenate([*cuts, range(count)]).round(13))
+        (nodes, weights), widths = gauss_rule(4), np.diff(edges)[:, None]
+        return (edges[:-1, None] + widths * nodes).ravel(), (widths * weights).ravel()
+
+    def _estimate_errors(self) -> None:
+        """Sets the height of this part of the average, and its errors in density and in mass."""
+        positions, widths = self._probes()
+        interval, share = positions.astype(np.intp), positions % 1
+        places, table = map(np.array, zip(*self._at_realisations(interval, share)))
+        self._positions, self._sizes = positions, np.abs(table).max(axis=(0, 1))
+        weight, last, middle = self.weights.sum(), self._matrix[-2:], self._degree // 2
+        lengths, windows = np.diff(self.points[middle])[interval], np.ptp(places, axis=0)
+
+        def highest(values: Array, counts: Array) -> float:
+            means = _window_means(widths * lengths, values / lengths, windows)
+            return float(means[counts].max(initial=0.0))
+
+        residuals = weight * np.abs(np.tensordot(last, table, 1)).sum(axis=0).max(axis=0)
+        means = np.tensordot(self.weights, table, 1).max(axis=0)
+        self.height = highest(means, places[middle] <= self._limit)
+        self.density_error = highest(residuals, places.min(axis=0) <= self._limit)
+        atom_residuals = weight * np.abs(np.tensordot(last, self.atoms, 1)).sum(axis=(0, 2))
+        self.mass_error = float(residuals @ widths + atom_residuals.sum())
+        if self.moves.any():
+            self._estimate_registration_errors(atom_residuals)
+        if self._strays:
+            where, masses = np.array(self._strays).T
+            self.mass_error += weight * masses.max()
+            self.density_error += weight * masses.max() / (np.ptp(where) or where[0])
+
+    def _estimate_registration_errors(self, atom_residuals: Array) -> None:
+        travel = np.ptp(self.points, axis=0)[self.moves]
+        slips = np.abs(self._series[-2:, self.moves]).sum(axis=0)
+        slips = np.maximum(slips - 1e-15 * np.abs(self.points[0, self.moves]), 0.0)
+        atoms = np.tensordot(self.weights, self.atoms.sum(axis=2), 1)[self.moves]
+        self.height = max(
+            self.height, (atoms / travel * (self.points[:, self.moves] <= self._limit).all(0)).max()
+        )
+        # A registration point's slip counts against its travel, or against the room beside it if it hardly travels.
+        room = np.where(atoms > 0, travel, np.maximum(travel, np.diff(self.points).min()))
+        slip = self._degree * (slips / room).max()
+        self.density_error += slip * self.height + (atom_residuals[self.moves] / travel).sum()
+        self.mass_error += slip * self.mass
+        steps = np.diff(self._tracks[self.moves])
+        is_monotone = ((steps > 0).all(axis=1) | (steps < 0).all(axis=1)).all()
+        if not (is_monotone and (np.diff(self._tracks, axis=0) > 0).all()):
+            self.density_error = self.mass_error = np.inf
+
+    @cached_property
+    def _tracks(self) -> Array:
+        """[registration point, point of the grid]"""
+        return chebyshev.chebval(_TRACK_GRID, self._series)
+
+    def _crossings(self, k: int, places: Array) -> Array:
+        """The y at which that registration point is at each place, or the nearer end."""
+        track, way = self._tracks[k], 1 if self._tracks[k, -1] > self._tracks[k, 0] else -1
+        after = np.clip(np.searchsorted(way * track, way * places), 1, len(track) - 1)
+        y = np.interp(way * places, way * track, _TRACK_GRID)
+        is_inside = np.abs(y) < 1
+        for _ in range(6):
+            step = (chebyshev.chebval(y, self._series[:, k]) - places) / chebyshev.chebval(
+                y, self._slopes[:, k]
+            )
+            y = np.where(is_inside, np.clip(y - step, _TRACK_GRID[after - 1], _TRACK_GRID[after]), y)
+        return y
+
+    def _located(self, places: Array, interval: Indices, y: Array) -> tuple[Array, Array]:
+        """The share of the way along that interval, and the interval's length."""
+        marks, each = chebyshev.chebval(y, self._series), np.arange(len(y))
+        start = marks[interval, each]
+        length = marks[interval + 1, each] - start
+        return np.clip((places - start) / length, 0.0, 1.0), length
+
+    def _live_spans(self, places: Array, cuts: Array, tol: float) -> tuple[Indices, Indices, Array, Array]:
+        """The ranges of y in which a place stays in one interval and has a density: whose, which, from, to."""
+        owner, column = np.nonzero(np.diff(cuts) > 0)
+        low, high = cuts[owner, column], cuts[owner, column + 1]
+        interval = (chebyshev.chebval((low + high) / 2, self._series) < places[owner]).sum(axis=0) - 1
+        is_live = (interval >= 0) & (interval < len(self.moves) - 1)
+        owner, interval, low, high = (own[is_live] for own in (owner, interval, low, high))
+        shortest = np.diff(self.points).min(axis=0)[self._positions.astype(np.intp)]
+        live = np.flatnonzero(self._sizes * self.weights.sum() / shortest > tol)
+        if not len(live):
+            return owner[:0], interval[:0], low[:0], high[:0]
+        first, last = np.concatenate(([0], self._positions, [np.inf]))[[live[0], live[-1] + 2]]
+        seen = np.array(
+            [interval + self._located(places[owner], interval, y)[0] for y in (low, (low + high) / 2, high)]
+        )
+        is_live = (seen.max(axis=0) >= first) & (seen.min(axis=0) <= last)
+        return owner[is_live], interval[is_live], low[is_live], high[is_live]
+
+    def _moving_average(self, places: Array, tol: float) -> Array:
+        total, cuts = np.zeros((self._rows, len(places))), [-np.ones(len(places)), np.ones(len(places))]
+        for k in np.flatnonzero(self.moves):
+            cuts.append(y := self._crossings(int(k), places))
+            if self.atoms[:, k].any():  # an atom that moves is a density
+                rate = self._weight(y) / np.abs(chebyshev.chebval(y, self._slopes[:, k]))
+                total += np.where(np.abs(y) < 1, rate * (self._cardinals(y) @ self.atoms[:, k]).T, 0.0)
+        owner, interval, low, high = self._live_spans(places, np.sort(np.column_stack(cuts)), tol)
+
+        def integrand(spans: Indices, y: Array) -> tuple[Array, Array]:
+            own, where = interval[spans], places[owner[spans]]
+            share, length = self._located(where, own, y)
+            parts = zip(self._cardinals(y).T, self._at_realisations(own, share))
+            values = sum(cardinal * values for cardinal, (_, values) in parts) * self._weight(y) / length
+            return values, 4e-16 * np.abs(where) / np.maximum(share * length, 4e-16 * np.abs(where) + 1e-300)
+
+        if len(owner):
+            total += [
+                np.bincount(owner, own, len(places)) for own in span_integrals(integrand, low, high, tol)
+            ]
+        return total
+
+    def average(self, places: Array, tol: float) -> Array:
+        """[row, place]: this part of the average, with an absolute error of `tol` beyond its own."""
+        if not self.moves.any():
+            return np.tensordot(self.weights, [own.values(places) for own in self.shapes], 1)
+        parts = np.array_split(places, 1 + len(places) // _PLACES_AT_ONCE)
+        return np.hstack([self._moving_average(own, tol) for own in parts])
+
+
+# ----------------------------------------------------------------------------------------------------
+# Divides a random effect's range into cells, until the interpolant of each is accurate.
+
+_MOST_REALISATIONS, _MOST_REALISATION_WORK = 2_500, 15_000  # of one name; and solves, for both names together
+_LEAST_DEGREE, _USUAL_DEGREE, _MOST_DEGREE = 4, 8, 32
+_WORTH_A_DEGREE = 0.2  # a cell whose error fell by less than this is halved, and not given more realisations
+_NORMAL_EDGES = (-5.0, -2.5, 0.0, 2.5, 5.0)
+_NORMAL_STRIDE, _NORMAL_REACH = 1.5, 37.0  # beyond that, a normal law's tail underflows
+_NO_MASS, _UNBOUNDED_SHARE = (
+    1e-14,
+    1e-3,
+)  # realisations with that little of the mass add less to a finite peak
+# Shares of tol: for the interpolants, for the realisations that have no law, and for those beyond the cells.
+_INTERPOLATION_SHARE, _FAILED_SHARE, _BEYOND_SHARE = 0.4, 0.2, 0.02
+
+
+class EffectCell:
+    """Has either `interpolants`, one for each choice of registration points, or the `failures` of its realisations."""
+
+    def __init__(
+        self, table: "RealisationTable", low: float, high: float, degree: int, before: float = math.inf
+    ) -> None:
+        self.low, self.high, self.degree, self.error_before = low, high, degree, before
+        realisations, nodes = table.realisations, closed_rule(degree)[0]
+        self.chance, places = realisations.chance(low, high), (low * (1 - nodes) + high * nodes).tolist()
+        for self.longer in sorted(
+            {realisations.horizon_for(low, high) if table.limit < math.inf else 1.0, 1.0}
+        )[::-1]:
+            found = [table.shape(own, self.longer) for own in places]
+            self.failures = {own: error for own, error in zip(places, found) if isinstance(error, Exception)}
+            if not self.failures:
+                break
+        self.shapes = [own for own in found if isinstance(own, Shape)]
+
+        def weight(y: np.ndarray) -> np.ndarray:
+            return np.exp(realisations.log_weight((low + high + y * (high - low)) / 2)) * (high - low) / 2
+
+        self._unseen = table.search.unseen(low, high, degree)
+        choices = () if self.failures else registration_choices(self.shapes)
+        self.interpolants = [RegisteredInterpolant(self.shapes, own, weight, table.limit) for own in choices]
+
+    def choose(self, height: float, mass: float, good: float) -> None:
+        """Sets `interpolant`, the first that is good or else the best, and `error`, on the scale of tol."""
+        if self.failures:
+            is_invalid = all(isinstance(own, ModelError) for own in self.failures.values())
+            heaviest = max([own.mass for own in self.shapes], default=0.0 if is_invalid else 1.0)
+            self.error = self.chance * max(1.0, heaviest / mass)
+            return
+        errors = np.array(
+            [max(own.density_error / height, own.mass_error / mass) for own in self.interpolants]
+        )
+        best = int(np.argmin(np.maximum(np.nan_to_num(errors, nan=np.inf), good)))
+        self.interpolant, self.error = (
+            self.interpolants[best],
+            float(np.nan_to_num(errors[best], nan=np.inf)) + self._unseen,
+        )
+
+
+class RealisationTable:
+    """`shape_of(realisation, longer)` is on a horizon that many times as long. No realisation's mass is above `most`."""
+
+    def __init__(
+        self,
+        realisations: Realisations,
+        shape_of: Callable[[float, float], Shape],
+        limit: float,
+        most: float = 1.0,
+    ) -> None:
+        self.realisations, self.limit, self._most, self._tol = (
+            realisations,
+            limit,
+            most,
+            realisations.case.tol,
+        )
+
+        @cache
+        def shape(realisation: float, longer: float) -> Shape | Exception:
+            try:
+                return shape_of(realisation, longer)
+            except (ModelError, AccuracyError) as error:
+                return error
+
+        self.shape, self.search, work = shape, HiddenFeatures(realisations), realisations.work
+        edges = _NORMAL_EDGES if realisations.is_normal else (0.0, 1.0)
+        self.cells = [EffectCell(self, low, high, _USUAL_DEGREE) for low, high in zip(edges, edges[1:])]
+        while (step := self._next_step()) is not None:
+            if (
+                shape.cache_info().currsize > _MOST_REALISATIONS
+                or realisations.work - work > _MOST_REALISATION_WORK
+            ):
+                raise self._unsettled(max(self.cells, key=lambda cell: cell.error))
+            step()
+
+    @property
+    def reliable(self) -> list[EffectCell]:
+        return [cell for cell in self.cells if not cell.failures]
+
+    def _measure(self) -> None:
+        """The scales, from the interpolants that are best for their own size; then each cell's error."""
+        best = [
+            min(cell.interpolants, key=lambda own: np.nan_to_num(own.mass_error, nan=np.inf))
+            for cell in self.reliable
+        ]
+        self.height = max([own.height for own in best] + [1e-280])
+        self.mass = max(sum(own.mass for own in best), 1e-280)
+        for cell in self.cells:
+            cell.choose(self.height, self.mass, _INTERPOLATION_SHARE * self._tol / len(self.cells))
+
+    def _next_step(self) -> Callable[[], None] | None:
+        """What most needs doing, if anything does."""
+        self._measure()
+        failed = [cell for cell in self.cells if cell.failures]
+        lost, missed = (sum(cell.error for cell in own) for own in (failed, self.reliable))
+        beyond = [self._beyond(end) for end in (0, -1)] if self.realisations.is_normal else [0.0]
+        solved = sum(
+            abs(cell.interpolant.weights) @ [s.mass * s.error for s in cell.shapes] for cell in self.reliable
+        )
+        self.error = missed + sum(beyond) + solved / self.mass + lost / self.realisations.rarity
+        allowed = min(_FAILED_SHARE * self._tol * self.realisations.rarity, 0.01)
+        if lost > allowed:
+            hopeless = [cell for cell in failed if not cell.shapes]
+            if sum(cell.error for cell in hopeless) > 0.9 * allowed:
+                raise self._refusal(hopeless)
+            return partial(
+                self._refine, max((own for own in failed if own.shapes), key=lambda own: own.error)
+            )
+        if max(beyond) > _BEYOND_SHARE * self._tol:
+            return partial(self._extend, 0 if beyond[0] > beyond[1] else -1)
+        if missed > _INTERPOLATION_SHARE * self._tol:
+            return partial(self._refine, max(self.reliable, key=lambda cell: cell.error))
+        return None
+
+    def _beyond(self, end: int) -> float:
+        """What the realisations beyond the first or the last cell may add."""
+        cell = self.cells[end]
+        edge = cell.high if end else -cell.low
+        chance = self.realisations.chance(edge, math.inf)
+        if edge > _NORMAL_REACH:
+            return 0.0
+        if cell.low in cell.failures if end == 0 else cell.high in cell.failures:
+            return chance / self.realisations.rarity
+        in_mass, in_density = chance * self._most / self.mass, chance * cell.shapes[end].bulk[2] / self.height
+        is_bounded = not self.realisations.effect.is_normal
+        if is_bounded and in_mass < _NO_MASS and in_density > _UNBOUNDED_SHARE:
+            name = self.realisations.name
+            raise AccuracyError(
+                f"the density averaged over {name} has no highest value: ever rarer draws, beyond {name} = "
+                f"{self.realisations.value(edge if end else -edge):.6g}, have ever higher peaks. "
+                "Keep the start clear of the boundaries for every draw."
+            )
+        return max(in_mass, in_density)
+
+    def _extend(self, end: int) -> None:
+        low = self.cells[-1].high if end else self.cells[0].low - _NORMAL_STRIDE
+        self.cells.insert(
+            len(self.cells) if end else 0, EffectCell(self, low, low + _NORMAL_STRIDE, _LEAST_DEGREE)
+        )
+
+    def _refine(self, cell: EffectCell) -> None:
+        k, middle = self.cells.index(cell), (cell.low + cell.high) / 2
+        is_converging = cell.degree < _USUAL_DEGREE or cell.error < _WORTH_A_DEGREE * cell.error_before
+        if not cell.failures and cell.degree < _MOST_DEGREE and is_converging:
+            self.cells[k] = EffectCell(self, cell.low, cell.high, 2 * cell.degree, cell.error)
+        elif cell.high - cell.low < 1e-14:
+            raise self._unsettled(cell)
+        else:
+            halves = (cell.low, middle), (middle, cell.high)
+            self.cells[k : k + 1] = [EffectCell(self, *own, _LEAST_DEGREE) for own in halves]
+
+    def _refusal(self, hopeless: list[EffectCell]) -> Exception:
+        """Quotes the failure of a realisation that is as near the median as any."""
+        failures = {own: error for cell in self.cells for own, error in cell.failures.items()}
+        realisation = min(failures, key=lambda own: abs(own - self.realisations.median))
+        name, error, chance = (
+            self.realisations.name,
+            failures[realisation],
+            sum(cell.chance for cell in hopeless),
+        )
+        if not any(cell.shapes for cell in self.cells):
+            return error  # the name is not to blame
+        where = f"for draws of {name} with a probability of at least {chance:.1e}"
+        example = f"At {name} = {self.realisations.value(realisation):.6g}, {error}"
+        if isinstance(error, ModelError):
+            return ModelError(
+                f"random: the model is invalid {where}, too much for tol = {self._tol:g}. {example} "
+                f"Write the formulas so that every {name} is valid, as exp({name}) does for a positive value."
+            )
+        return AccuracyError(f"tol = {self._tol:g} was not reached {where}. {example}")
+
+    def _unsettled(self, cell: EffectCell) -> Exception:
+        for realisation, error in cell.failures.items():
+            return type(error)(
+                f"random: at {self.realisations.name} = {self.realisations.value(realisation):.6g}, {error}"
+            )
+        name, value = self.realisations.name, self.realisations.value((cell.low + cell.high) / 2)
+        return AccuracyError(
+            f"tol = {self._tol:g} was not reached: the average over {name} has an error of {self.error:.1e}, "
+            f"since the law changes too abruptly near {name} = {value:.6g}. Raise tol."
+        )
+
+
+# ----------------------------------------------------------------------------------------------------
+# The logarithm of an averaged density far below its peak, from the logarithms of the realisations' densities.
+
+_MOST_TAIL_REALISATIONS = 1_500  # for one call
+_TAIL_EDGES = np.array([-8.0, -4.0, 0.0, 4.0, 8.0])
+_FORMULA_TAIL_TOLERANCE = 1e-9
+_DEEPEST_ANCHOR = -600.0  # nearer to underflow, a marched logarithm has too few digits to be tilted
+_NEGLIGIBLE_REALISATION = 20.0  # a logarithm this far below that of the realisation that matters most
+_WELL_ABOVE_NOISE = 1e3  # times the least sound density; differences are taken of these logarithms
+
+
+def _closed_logs(
+    form: ClosedForm, realisations: Realisations, elapsed: Array, side: int, which: Indices, places: Array
+) -> Array:
+    arguments = realisations.arguments(realisations.value(places))
+    logs = form.log_density(elapsed[which], side, arguments) + 0 * places
+    for distance, _ in form.lines(*arguments):
+        logs = np.where(distance > 0, logs, -np.inf)
+    return np.where(np.isnan(logs), -np.inf, logs)
+
+
+def _tilted_logs(
+    tilt: Tilt,
+    realisations: Realisations,
+    elapsed: Array,
+    side: int,
+    anchor: Array,
+    which: Indices,
+    places: Array,
+) -> Array:
+    """`anchor` has the log-densities of the median realisation."""
+    median, moved = (
+        realisations.arguments(realisations.value(each)) for each in (realisations.median, places)
+    )
+    logs = anchor[which] + log_girsanov(
+        *tilt.path(elapsed[which], side, median), tilt.drift(moved) - tilt.drift(median)
+    )
+    return np.where(np.isnan(logs), -np.inf, logs)
+
+
+def _formula_for(realisations: Realisations, elapsed: Array, side: str) -> LogIntegrand | None:
+    """A way to many realisations' log-densities that needs no solve for each."""
+    engine = realisations.engine.conditional
+    geometry, index = engine.geometry, engine.geometry.sides.index(side)
+    if not realisations.is_innermost or geometry.random_start is not None:
+        return None
+    if engine.closed_form is not None and geometry.conditions is None:
+        return partial(_closed_logs, engine.closed_form, realisations, elapsed, index)
+    if engine.tilt is None or geometry.parameters.index(realisations.name) not in engine.tilt.parameters:
+        return None
+    anchor = realisations.law(realisations.median).law.tail_log_density(elapsed, side)
+    is_usable = (anchor > _DEEPEST_ANCHOR).all()
+    return partial(_tilted_logs, engine.tilt, realisations, elapsed, index, anchor) if is_usable else None
+
+
+class _SolvedLogs:
+    """Nothing from an invalid realisation, and NaN from one whose tail is out of reach.
+
+    The realisations that matter least have the costliest tails. So they are taken from the median outwards, and a
+    normal effect's are left out beyond the one at which the integrand has fallen to nothing.
+    """
+
+    def __init__(self, realisations: Realisations, elapsed: Array, side: str) -> None:
+        self._realisations, self._elapsed, self._side = realisations, elapsed, side
+        self._seen: set[float] = set()
+        self._best, self._reach = np.full(len(elapsed), -np.inf), np.full((2, len(elapsed)), np.inf)
+
+    def _read(self, law: ExitLaw, which: Indices, weight: float) -> Array:
+        times, least = self._elapsed[which], _WELL_ABOVE_NOISE * law.noise_floor()
+        density = law.density(times, self._side)
+        logs = np.log(np.maximum(density, 0.0))
+        is_needed = (density <= least) & (
+            np.log(least + 1e-300) + weight > self._best[which] - _NEGLIGIBLE_REALISATION
+        )
+        if is_needed.any():
+            logs[is_needed] = law.tail_log_density(times[is_needed], self._side)
+        return logs
+
+    def __call__(self, which: Indices, places: Array) -> Array:
+        realisations, logs = self._realisations, np.full(len(places), -np.inf)
+        distinct, numbers = np.unique(places, return_inverse=True)
+        self._seen.update(distinct.tolist())
+        if len(self._seen) > _MOST_TAIL_REALISATIONS:
+            return logs + np.nan
+        groups = np.split(np.argsort(numbers), np.cumsum(np.bincount(numbers))[:-1])
+        previous = np.full(self._reach.shape, -np.inf)
+        for k in np.argsort(np.abs(distinct - realisations.median)):
+            realisation, half = distinct[k], int(distinct[k] > 0)
+            own = groups[k][abs(realisation) <= self._reach[half, which[groups[k]]]]
+            times, weight = which[own], float(realisations.log_weight(realisation))
+            try:
+                logs[own] = self._read(realisations.law(realisation).law, times, weight) if len(own) else 0.0
+            except ModelError:
+                continue
+            except AccuracyError:
+                logs[own] = np.nan
+            terms = logs[own] + weight
+            self._best[times] = np.fmax(self._best[times], terms)
+            has_fallen = terms < np.minimum(
+                previous[half, times], self._best[times] - _NEGLIGIBLE_REALISATION
+            )
+            self._reach[half, times[has_fallen & realisations.is_normal]], previous[half, times] = (
+                abs(realisation),
+                terms,
+            )
+        return logs
+
+
+def _averaged_logs(realisations: Realisations, elapsed: Array, side: str) -> Array:
+    """NaN where they are out of reach."""
+    edges = np.tile(_TAIL_EDGES if realisations.is_normal else [0.0, 1.0], (len(elapsed), 1))
+
+    def averaged(logs: LogIntegrand, tol: float) -> Array:
+        def weighted(which: Indices, places: Array) -> Array:
+            return logs(which, places) + realisations.log_weight(places)
+
+        return log_rule(weighted, edges, tol, is_open=realisations.is_normal).integrals
+
+    with suppress(ModelError, AccuracyError):
+        if formula := _formula_for(realisations, elapsed, side):
+            return averaged(formula, _FORMULA_TAIL_TOLERANCE)
+    with suppress(AccuracyError):
+        return averaged(_SolvedLogs(realisations, elapsed, side), LOG_TOLERANCE / 10)
+    return np.full(len(elapsed), np.nan)
+
+
+def averaged_tails(
+    realisations: Realisations, unreached: tuple[float, float], elapsed: Array, side: str
+) -> Array:
+    """Between the times in `unreached` a moving jump adds a density that no single realisation has."""
+    logs = np.where((elapsed >= unreached[0]) & (elapsed <= unreached[1]), np.nan, 0.0)
+    if len(logs) and not np.isnan(logs).any():
+        with np.errstate(all="ignore"):
+            logs = _averaged_logs(realisations, elapsed, side)
+    if np.isnan(logs).any():
+        raise AccuracyError(
+            f"the log-density at t = {realisations.engine.geometry.t0 + elapsed[np.isnan(logs)][0]:g} is out of "
+            f"reach of the average over {realisations.name}. Use pdf there, or a lapse in a likelihood."
+        )
+    return logs
+
+
+# ----------------------------------------------------------------------------------------------------
+# The law, and the survivors, averaged over one name by a table of its realisations.
+
+_FIT_SHARE, _SUM_SHARE = 0.15, 0.01  # of tol: for the polynomials, and for each integral along a interpolant
+
+
+def _averaged_kinks(table: RealisationTable) -> dict[float, bool]:
+    """Those that stand still, and the places at which a moving one starts and ends."""
+    kinks: dict[float, bool] = defaultdict(bool)
+    for cell in table.reliable:
+        interpolant = cell.interpolant
+        for place, has_pole in cell.shapes[0].kinks.items():
+            if (np.abs(interpolant.points[0, ~interpolant.moves] - place) <= SAME_PLACE * abs(place)).any():
+                kinks[place] |= has_pole
+    for end in () if table.realisations.is_normal else (0, -1):
+        if not table.cells[end].failures:
+            for place in table.cells[end].shapes[end].kinks:
+                kinks[place] |= False
+    return dict(kinks)
+
+
+def _fitted_average(
+    table: RealisationTable, kinks: dict[float, bool], low: float, high: float
+) -> tuple[list[Pieces], float]:
+    """The pieces, and the whole error. They have to hold the realisations' mass, so that no peak hides."""
+    tol, cells = table.realisations.case.tol, table.reliable
+    least = _SUM_SHARE * tol * min(table.height, 4 * table.mass / (high - low))
+
+    def density(places: Array) -> Array:
+        return np.sum([cell.interpolant.average(places, least) for cell in cells], axis=0)
+
+    heaviest = max(cells, key=lambda cell: cell.interpolant.mass)
+    few = [heaviest.shapes[heaviest.degree // 2].edges, [cell.shapes[0].bulk[0] for cell in cells]]
+    every = [cell.shapes[k].edges for cell in cells for k in (0, cell.degree // 2, -1)]
+    atoms = sum(
+        cell.interpolant.weights @ cell.interpolant.atoms[:, ~cell.interpolant.moves].sum(axis=(1, 2))
+        for cell in cells
+    )
+    for edges in (few, every):
+        seeds = np.unique(np.concatenate([*edges, [low, high]]))
+        pieces, error = fitted_pieces(
+            density, seeds[(seeds >= low) & (seeds <= high)], kinks, _FIT_SHARE * tol
+        )
+        if all(
+            cell.longer == 1 for cell in cells
+        ):  # otherwise the mass is no smooth function of the realisation
+            error = max(
+                error, abs(sum(own.total for own in pieces) + atoms - table.mass) / (table.mass + 1e-250)
+            )
+        if table.error + error <= tol:
+            return pieces, table.error + error
+    raise AccuracyError(
+        f"tol = {tol:g} was not reached: the average over {table.realisations.name} has an error of "
+        f"{table.error + error:.1e}. Raise tol."
+    )
+
+
+def _still_atoms(table: RealisationTable, sides: tuple[str, ...]) -> tuple[Atom, ...]:
+    masses: dict[tuple[float, str], float] = defaultdict(float)
+    for interpolant in (cell.interpolant for cell in table.reliable):
+        for k, row in zip(*np.nonzero(interpolant.atoms.any(axis=0) & ~interpolant.moves[:, None])):
+            time = float(interpolant.points[0, k])
+            time = next((own for own, _ in masses if abs(own - time) <= 2 * SAME_PLACE * time), time)
+            if time <= table.limit * (1 + SAME_PLACE):
+                masses[time, sides[row]] += float(interpolant.weights @ interpolant.atoms[:, k, row])
+    return tuple(Atom(*key, mass) for key, mass in sorted(masses.items()))
+
+
+def _moving_atom_times(table: RealisationTable) -> tuple[float, float]:
+    interpolants = [cell.interpolant for cell in table.reliable]
+    times = np.concatenate(
+        [own.points[:, own.moves & own.atoms.any(axis=(0, 2))].ravel() for own in interpolants]
+    )
+    if len(times) and table.realisations.is_normal:
+        return 0.0, math.inf
+    return times.min(initial=math.inf), times.max(initial=0.0)
+
+
+def tabulated_average(realisations: Realisations) -> KinkedLaw:
+    geometry, horizon = realisations.engine.geometry, realisations.horizon
+    table = RealisationTable(
+        realisations,
+        lambda realisation, longer: exit_shape(realisations.law(realisation, longer), horizon),
+        horizon,
+    )
+    kinks = {place: has_pole for place, has_pole in _averaged_kinks(table).items() if place <= horizon}
+    pieces, error = _fitted_average(table, kinks, 0.0, horizon)
+    law = ExitLaw(dict(zip(geometry.sides, pieces)), geometry.t0, realisations.case.t_max, error)
+    law.atoms, law.survivors = _still_atoms(table, geometry.sides), partial(averaged_survivors, realisations)
+    typical = max(table.reliable, key=lambda cell: cell.chance)
+    if realisations.law(typical.low, typical.longer).law.tails is not None:
+        law.tails = partial(averaged_tails, realisations, _moving_atom_times(table))
+    return KinkedLaw(law, kinks, realisations.work)
+
+
+def _survivors_scale(realisations: Realisations, elapsed: float) -> float:
+    """About the logarithm of the averaged density, which may be far below the smallest float."""
+    scales = []
+    for realisation in (-5.0, 0.0, 5.0) if realisations.is_normal else (0.0, 0.5, 1.0):
+        with suppress(ModelError, AccuracyError):
+            survivors = realisations.law(realisation).law.survivors_at(elapsed)
+            if len(survivors.edges) > 1:
+                scales.append(survivors.log_scale)
+    return max(scales, default=0.0)
+
+
+def averaged_survivors(realisations: Realisations, elapsed: float) -> Survivors:
+    log_scale = _survivors_scale(realisations, elapsed)
+    if log_scale < -500:  # a tail realisation, which may well survive, would overflow
+        log_scale = -500.0
+
+    def shape_of(realisation: float, _: float) -> Shape:
+        law = realisations.law(realisation).law
+        return survivor_shape(law.survivors_at(elapsed), log_scale, realisations.tol, law.error)
+
+    table = RealisationTable(realisations, shape_of, math.inf, math.exp(-log_scale))
+    ends = np.array([own.ends for cell in table.reliable for own in cell.shapes])
+    low, high = ends[:, 0].min(), ends[:, 1].max()
+    if not low < high:
+        return Survivors(np.zeros(0), np.zeros_like)
+    (pieces,), _ = _fitted_average(table, _averaged_kinks(table), low, high)
+    return Survivors(pieces.edges, lambda x: pieces.at(*pieces.locate(x)), log_scale)
+
+
+# ----------------------------------------------------------------------------------------------------
+# The average over a normal effect that only adds a drift, in proportion, to the Brownian motion W.
+#
+# Girsanov's factor then has its average in closed form, so the law of the median realisation is enough.
+
+_CLOSED_FIT_TOLERANCE = 1e-11  # polynomials are cheap here, and differences are taken of them
+_FORMULA_BELOW = 1e-4  # of the peak
+_TILT_PROBES = np.linspace(0.0, 1.0, 201)[1:]
+_TILT_SHARE = 0.3  # of tol, for the median's error once it is magnified, and again for the polynomials
+
+
+@dataclass(eq=False)
+class _Tilted:
+    realisations: Realisations
+
+    def log_factor(self, elapsed: Array, side: str) -> Array:
+        return log_girsanov(*self.path(elapsed, side), 0.0, self.deviation**2)
+
+    def marched_tails(self, median: ExitLaw, elapsed: Array, side: str) -> Array:
+        with np.errstate(all="ignore"):
+            logs = median.tail_log_density(elapsed, side)
+            return np.where(logs > -np.inf, logs + self.log_factor(elapsed, side), logs)
+
+    def _from_start(self, elapsed: Array, side: str, height: Array, clock: Array, rise: Any) -> Array:
+        """From the likeliest realisation, whose density is never far in a tail: so low noise costs no digits.
+
+        `rise` is the start's height above the middle of its range.
+        """
+        engine, variance = self.realisations.engine.conditional, self.deviation**2
+        assert engine.closed_form is not None
+        sides, likeliest = (
+            engine.geometry.sides,
+            self.deviation * drift_pull(height - rise, clock, 0.0, variance),
+        )
+        arguments, shift = self.realisations.arguments(likeliest), rise if sides[-1] == "upper" else -rise
+        logs = engine.closed_form.log_density(elapsed, sides.index(side), arguments, shift)
+        return np.where(np.isnan(logs), -np.inf, logs - likeliest**2 / 2 - np.log1p(variance * clock) / 2)
+
+    def _starts(self, angles: Array) -> tuple[Array, Array]:
+        """The log-weight and the height in Z of the starts. In this variable, an end may be singular."""
+        geometry, median = self.realisations.engine.conditional.geometry, self.realisations.arguments(0.0)
+        (low, high), angles = geometry.start(*median), np.clip(angles, 1e-7, math.pi / 2 - 1e-7)
+        assert geometry.random_start is not None
+        density, rise = geometry.random_start(low + (high - low) * np.sin(angles) ** 2, *median)
+        return np.log(density * np.sin(2 * angles)), rise
+
+    def _over_starts(self, logs: LogIntegrand, count: int) -> Array:
+        case = self.realisations.inner_case(0.0)
+        low, high = self.realisations.engine.conditional.geometry.start(*case.arguments)
+        edges = np.arcsin(np.sqrt((np.array([low, *case.start_cuts, high]) - low) / (high - low)))
+        found = log_rule(
+            logs, np.tile(edges, (count, 1)), min(0.1 * self.realisations.case.tol, 1e-10), 32
+        ).integrals
+        if np.isnan(found).any():
+            raise AccuracyError("the average over the random start does not settle. Check x0_density.")
+        return found
+
+    @cached_property
+    def _log_start_mass(self) -> float:
+        def logs(_: Indices, angles: Array) -> Array:
+            weights = self._starts(angles)[0]
+            if not (weights < np.inf).all():
+                raise AccuracyError("x0_density is no density.")  # the solver of one realisation says why
+            return weights
+
+        if not math.isfinite(mass := float(self._over_starts(logs, 1)[0])):
+            raise AccuracyError("x0_density has no mass.")
+        return mass
+
+    def closed_logs(self, elapsed: Array, side: str) -> Array:
+        with np.errstate(all="ignore"):
+            height, clock = self.path(elapsed, side)
+            if self.realisations.engine.geometry.random_start is None or not len(elapsed):
+                return self._from_start(elapsed, side, height, clock, 0.0)
+
+            def logs(which: Indices, angles: Array) -> Array:
+                weight, rise = self._starts(angles)
+                return weight + self._from_start(elapsed[which], side, height[which], clock[which], rise)
+
+            return -self._log_start_mass + self._over_starts(logs, len(elapsed))
+
+    def law(self, density: Callable[[Array, str], Array], seeds: Array, case: Case, tol: float) -> KinkedLaw:
+        geometry, kinks = self.realisations.engine.geometry, kinks_of(case)
+        pieces, error = fitted_pieces(
+            lambda elapsed: np.array([density(elapsed, side) for side in geometry.sides]), seeds, kinks, tol
+        )
+        law = ExitLaw(dict(zip(geometry.sides, pieces)), geometry.t0, case.t_max, error)
+        law.survivors = partial(averaged_survivors, self.realisations)
+        return KinkedLaw(law, kinks)
+
+    @property
+    def tilt(self) -> Tilt:
+        tilt = self.realisations.engine.conditional.tilt
+        assert tilt is not None
+        return tilt
+
+    @cached_property
+    def deviation(self) -> float:
+        """The drift that a unit of the effect adds."""
+        return float(
+            self.tilt.drift(self.realisations.arguments(1.0))
+            - self.tilt.drift(self.realisations.arguments(0.0))
+        )
+
+    def path(self, elapsed: Array, side: str) -> tuple[Array, Array]:
+        """The boundary's height for W in the median realisation, and the clock."""
+        index = self.realisations.engine.geometry.sides.index(side)
+        height, clock = self.tilt.path(elapsed, index, self.realisations.arguments(0.0))
+        return height + 0 * elapsed, clock
+
+
+class _LawWithFormula(ExitLaw):
+    """Where the polynomials have lost digits, densities come from `tails`, which is exact."""
+
+    def density(self, elapsed: Array, side: str) -> Array:
+        values = np.array(super().density(elapsed, side))
+        is_below_floor = (values < _FORMULA_BELOW * self.highest_density()) & (elapsed > 0)
+        values[is_below_floor] = np.exp(self.tail_log_density(np.asarray(elapsed)[is_below_floor], side))
+        return values
+
+
+def _closed_average(form: ClosedForm, tilted: _Tilted, case: Case) -> KinkedLaw | None:
+    inner, tol = tilted.realisations.engine.conditional, tilted.realisations.case.tol
+    geometry = inner.geometry
+    lines = tuple((float(distance), float(away)) for distance, away in form.lines(*case.arguments))
+    if geometry.law_conditions(case.arguments).side < 0 or not np.isfinite(lines).all():
+        return None
+    geometry.check_start(case, geometry.signs)
+    geometry.check_formulas(case)
+    edges = ClosedLaw(ClosedMethod(geometry, form), replace(case, tol=1e-2), lines, 1e-7).edges
+    found = tilted.law(
+        lambda elapsed, side: np.exp(tilted.closed_logs(elapsed, side)),
+        np.union1d(edges, case.breakpoints),
+        case,
+        min(_TILT_SHARE * tol, max(_CLOSED_FIT_TOLERANCE, 10 * line_rounding(lines))),
+    )
+    found.law.tails = tilted.closed_logs
+    return found if tilted.realisations.given else found._replace(law=_LawWithFormula(**vars(found.law)))
+
+
+def _marched_average(tilted: _Tilted, case: Case) -> KinkedLaw | None:
+    """None where the factor would magnify the median's error too much."""
+    inner, tol = tilted.realisations.engine.conditional, tilted.realisations.case.tol
+    times = np.union1d(case.breakpoints[-1] * np.append(_TILT_PROBES, 1e-9), case.breakpoints)
+    if (case.kinks == JUMP).any() or inner.geometry.random_start is not None:
+        return None
+
+    def largest_factor(elapsed: Array) -> float:
+        return float(np.exp(np.max([tilted.log_factor(elapsed, side) for side in inner.geometry.sides])))
+
+    needed = _TILT_SHARE * tol / (4 * largest_factor(times))
+    if not needed >= LEAST_TOLERANCE:
+        return None
+    median = inner.solve(replace(case, tol=min(needed, tol)))
+
+    def density(elapsed: Array, side: str) -> Array:
+        return median.density(elapsed, side) * np.exp(tilted.log_factor(elapsed, side))
+
+    found = tilted.law(density, median.edges, case, _TILT_SHARE * tol)
+    law, masses = found.law, [own.total_mass for own in (median, found.law)]
+    scale = max(median.highest_density() / (law.highest_density() + 1e-300), masses[0] / (masses[1] + 1e-300))
+    factor = largest_factor(np.append(times, median.plot_times()[1:]))
+    law.error += max(median.error, 1e-15) * factor * scale
+    law.tails = median.tails and partial(tilted.marched_tails, median)
+    return found if masses[0] > 0 else None
+
+
+def girsanov_average(realisations: Realisations) -> KinkedLaw | None:
+    if not (realisations.is_innermost and realisations.effect.is_normal_drift):
+        return None
+    form, tilted, case = (
+        realisations.engine.conditional.closed_form,
+        _Tilted(realisations),
+        realisations.inner_case(0.0),
+    )
+    found = _marched_average(tilted, case) if form is None else _closed_average(form, tilted, case)
+    return found if found and found.law.error <= realisations.case.tol else None
+
+
+# ----------------------------------------------------------------------------------------------------
+# The closed form for many trials, with a normal drift averaged out, and its partial derivatives.
+#
+# All is for the Brownian motion W, and a density is per unit of log V. A drift that is normal with some
+# variance leaves R as it is, and widens the free process by 1 + variance V.
+#
+# `times` are [time, event], `lines` are [quantity, start, event], and results are [time, start, event]. The
+# quantities are the distance and the speed away of each boundary, and then the variance.
+
+
+def _strip_log(time: Any, is_upper: Any, below: Any, down: Any, above: Any, up: Any, variance: Any) -> Any:
+    distance, other = where(is_upper, above, below), where(is_upper, below, above)
+    start = below + above
+    width = start + (down + up) * time
+    share = unhindered_terms(time / (start * width), distance / start, other / start)
+    return where(
+        width > 0.0, averaged_wald(time, distance, where(is_upper, up, down), variance) + share, -np.inf
+    )
+
+
+def _strip_partials(
+    time: Any, is_upper: Any, below: Any, down: Any, above: Any, up: Any, variance: Any
+) -> tuple[Any, Any, Any, Any, Any, Any]:
+    distance, other = where(is_upper, above, below), where(is_upper, below, above)
+    start = below + above
+    width = start + (down + up) * time
+    u = time / (start * width)
+    by_u, by_z = unhindered_derivatives(u, distance / start, other / start)
+    by_u, by_z = by_u * u / width, by_z / (start * start)
+    by_start, by_opening = -by_u * (1.0 + width / start), -by_u * time
+    own, speed, by_variance, by_log_time = averaged_wald_partials(
+        time, distance, where(is_upper, up, down), variance
+    )
+    own, others = own + by_z * other, -by_z * distance
+    return (
+        by_start + where(is_upper, others, own),
+        by_opening + where(is_upper, 0.0, speed),
+        by_start + where(is_upper, own, others),
+        by_opening + where(is_upper, speed, 0.0),
+        by_variance,
+        by_log_time + by_u * start,
+    )
+
+
+def _each_strip_log(times: Array, is_upper: Array, lines: Array) -> Array:
+    logs = np.empty((len(times), lines.shape[1], len(is_upper)))
+    for i in range(len(times)):
+        for j in range(lines.shape[1]):
+            for k in range(len(is_upper)):
+                below, down, above, up = lines[0, j, k], lines[1, j, k], lines[2, j, k], lines[3, j, k]
+                logs[i, j, k] = _strip_log(times[i, k], is_upper[k], below, down, above, up, lines[4, j, k])
+    return logs
+
+
+def _each_strip_partials(times: Array, is_upper: Array, lines: Array) -> Array:
+    out = np.empty((6, len(times), lines.shape[1], len(is_upper)))
+    for i in range(len(times)):
+        for j in range(lines.shape[1]):
+            for k in range(len(is_upper)):
+                below, down, above, up = lines[0, j, k], lines[1, j, k], lines[2, j, k], lines[3, j, k]
+                found = _strip_partials(times[i, k], is_upper[k], below, down, above, up, lines[4, j, k])
+                out[0, i, j, k], out[1, i, j, k], out[2, i, j, k] = found[0], found[1], found[2]
+                out[3, i, j, k], out[4, i, j, k], out[5, i, j, k] = found[3], found[4], found[5]
+    return out
+
+
+def closed_logs(times: Array, is_upper: Array, lines: Array, loops: Loops | None) -> Array:
+    if len(lines) == 3:
+        return averaged_wald(times[:, None], *lines)
+    if loops is None:
+        return _strip_log(times[:, None], is_upper, *lines)
+    return loops.run(_each_strip_log, times, is_upper, lines, inline=True)
+
+
+def closed_partials(times: Array, is_upper: Array, lines: Array, loops: Loops | None) -> Array:
+    """[each quantity and then log V, time, start, event]"""
+    if len(lines) == 3:
+        return np.array(averaged_wald_partials(times[:, None], *lines))
+    if loops is None:
+        return np.array(_strip_partials(times[:, None], is_upper, *lines))
+    return loops.run(_each_strip_partials, times, is_upper, lines, inline=True)
+
+
+# ----------------------------------------------------------------------------------------------------
+# What a likelihood asks about its trials, and what a route answers. Times count from t0.
+#
+# An event is an exit at a time, an exit within a stretch of time, or no exit by a time. `_density.py` and
+# `_probabilities.py` have these three kinds.
+
+PerTrial = float | Array  # one value for all trials, or one for each
+_ALLOWANCE = 100.0
+
+
+class Events(NamedTuple):
+    """Events of one kind, as arrays of one length. A route sees only those with 0 <= since < time."""
+
+    kind: type["EventKind"]
+    trials: Indices | None  # whose parameter values each event has; None for one event per trial, in order
+    time: Array
+    sides: Indices | None = None  # into the geometry's sides
+    since: Array | None = None
+    negligible: float = (
+        0.0  # the caller adds this much to each density or chance, so far less needs no digits
+    )
+
+    def owners(self) -> Indices:
+        return np.arange(len(self.time)) if self.trials is None else self.trials
+
+    def take(self, chosen: Indices) -> "Events":
+        sides, since = (None if own is None else own[chosen] for own in (self.sides, self.since))
+        trials = chosen if self.trials is None else self.trials[chosen]
+        return Events(self.kind, trials, self.time[chosen], sides, since, self.negligible)
+
+
+class EventKind:
+    """How events of one kind are read from a law."""
+
+    at_the_start = 0.0  # the density or the probability of such an event before any time has passed
+
+    def __init__(self, events: Events) -> None:
+        self.events = events
+
+    def values(self, law: ExitLaw) -> Array:
+        """Less `at_the_start`. This is linear in the law, so it reads a law's derivatives too."""
+        raise NotImplementedError
+
+    def time_derivatives(self, law: ExitLaw) -> Array:
+        """[in `time`, in `since`; event]"""
+        raise NotImplementedError
+
+    def scale(self, law: ExitLaw) -> float | Array:
+        """The absolute error of the values is the law's error times this."""
+        raise NotImplementedError
+
+    def tail_logs(self, law: ExitLaw) -> Array:
+        """The logarithms, accurate in relative terms however small the values are. This may solve again."""
+        raise NotImplementedError
+
+    def tail_time_derivatives(self, law: ExitLaw, logs: Array) -> Array:
+        """Those of the `logs`, as `time_derivatives` has them."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class Request:
+    """What all the events of one call share."""
+
+    engine: Engine
+    values: Sequence[Any]  # a finite PerTrial for each parameter; then an Input or CodedColumn for each input
+    tol: float
+    wanted: Sequence[int] = ()  # the parameters whose slopes are needed, in increasing order
+    is_timed: bool = False  # whether the slopes in `time` and `since` are needed
+    rows: Indices | None = None  # if known: a number per trial, from 0 up, shared by those with equal values
+
+    @property
+    def derivative_count(self) -> int:
+        return len(self.wanted) + 2 * self.is_timed
+
+    @property
+    def allowed(self) -> float:
+        """How large an estimate of a logarithm's error may be. The error itself is far smaller."""
+        return min(_ALLOWANCE * self.tol, LOG_TOLERANCE)
+
+
+class Logs(NamedTuple):
+    """Logarithms of densities or chances. NaN leaves an event to the next route."""
+
+    values: Array
+    derivatives: (
+        Array  # [each wanted parameter, then time and since if timed; event]; 0 where the value is -inf
+    )
+
+    def put(self, places: Indices | slice, other: "Logs") -> None:
+        self.values[places], self.derivatives[:, places] = other
+
+
+# A way to the logarithms. It gives None for the events that it has nothing to say about.
+Route = Callable[[Request, Sequence[Events]], Sequence[Logs | None]]
+
+
+def blank_logs(request: Request, count: int, value: float = np.nan) -> Logs:
+    return Logs(np.full(count, value), np.zeros((request.derivative_count, count)))
+
+
+def values_of(values: Sequence[Any], trials: Indices | slice | int | None) -> list[Any]:
+    if trials is None:
+        return list(values)
+    return [own[trials] if isinstance(own, np.ndarray | CodedColumn) else own for own in values]
+
+
+def varying_columns(values: Sequence[Any]) -> list[Array]:
+    """What tells the trials apart: their own values, and the numbers of their own inputs."""
+    columns = (own.codes if isinstance(own, CodedColumn) else own for own in values)
+    return [own for own in columns if isinstance(own, np.ndarray)]
+
+
+def runs_of(places: Indices, most: int) -> list[Indices]:
+    return [places[first : first + most] for first in range(0, len(places), most)]
+
+
+def mixed_logs(parts: Sequence[Logs]) -> Logs:
+    """The logarithm of a sum."""
+    if len(parts) == 1:
+        return parts[0]
+    values = np.array([part.values for part in parts])
+    largest = np.maximum(values.max(axis=0), -1e300)
+    shares = np.exp(values - largest)
+    total = shares.sum(axis=0)
+    derivatives = np.sum([share * part.derivatives for share, part in zip(shares, parts)], axis=0)
+    return Logs(largest + np.log(total), derivatives / np.maximum(total, 1.0))
+
+
+def number_or_array(name: str, value: Any) -> PerTrial:
+    if isinstance(value, float | int | None) or np.ndim(numbers := as_numbers(value, name)) == 0:
+        return finite_number(name, value)
+    if not np.isfinite(numbers).all():
+        raise ModelError(f"{name} holds an infinity. Give finite numbers.")
+    return numbers
+
+
+@dataclass(frozen=True)
+class CodedColumn:
+    """An object for each trial, such as an input, indexed like an array."""
+
+    distinct: tuple
+    codes: Indices
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.codes.shape
+
+    def __getitem__(self, chosen: Any) -> Any:
+        codes = self.codes[chosen]
+        return replace(self, codes=codes) if np.ndim(codes) else self.distinct[codes]
+
+
+# ----------------------------------------------------------------------------------------------------
+# Exits at given times.
 
 
 @cache
-def stage_rules() -> StageRules:
-    """In fours, for the vectors. With more nodes than the last, a march is quicker."""
-    sizes = 4 * np.unique(np.append(np.arange(2, 10), np.rint(10 * 1.15 ** np.arange(19)))).astype(np.int64)
-    nodes, weights = np.zeros((2, len(sizes), sizes[-1]))
-    for k, size in enumerate(sizes):
-        own, masses = special.roots_legendre(size)
-        nodes[k, :size], weights[k, :size] = (own + 1) / 2, masses / 2
-    return StageRules(sizes, nodes, weights)
+def _legendre_differentiation(count: int) -> Array:
+    return np.pad(2 * legendre.legder(np.eye(count), axis=1), [(0, 0), (0, 1)])
 
 
-def _stop_nodes(
-    stages: Array, stop: int, start: float, is_exit: bool, digits: float, effort: int
-) -> tuple[float, float, float]:
-    """The range of the paths that matter at that stop, and how many nodes it takes."""
-    done = left = pull = 0.0
-    for k in range(stages.shape[1]):
-        done, left = done + stages[0, k] * (k <= stop), left + stages[0, k] * (k > stop)
-        pull += abs(stages[1, k]) + 2.0 * abs(stages[2, k])
-    pull += start / (done + left) if is_exit else 0.0
-    deviations = math.sqrt(2.0 * digits) + 1.0 + 0.5 * effort
-    reach = deviations * math.sqrt(done) + pull * done
-    low, high = max(start - reach, 0.0), min(start + reach, 1.0)
-    if is_exit:
-        high = min(high, deviations * math.sqrt(left) + pull * left)
-    # The next stage's kernel has to be resolved throughout, and this one's layers only at the ends.
-    sharpness = 1.0 / done + (1.0 / stages[0, stop + 1] if left > 0.0 else 0.0) + 2.0 * abs(stages[2, stop])
-    steepness = abs(stages[1, stop]) + 1.0 / math.sqrt(stages[0, stop])
-    width = max(high - low, 0.0)
-    inner, edges = 0.11 * width * width * sharpness, 0.6 * width * steepness
-    return low, low + width, 2.0 + math.sqrt(digits * (inner + edges))
+def _is_polynomial(law: ExitLaw) -> bool:
+    """Whether its densities are its pieces' series as they stand, and not a formula."""
+    return type(law) is ExitLaw and all(pieces.singular is None for pieces in law.densities.values())
 
 
-def _forward(
-    stages: Array, start: float, is_exit: bool, digits: float, effort: int, rules: StageRules
-) -> tuple:
-    """The logarithm or NaN; and for the start and each stop, the nodes, their weights and their masses."""
-    places, weights, masses, scale = [np.full(1, start)], [np.ones(1)], [np.ones(1)], 0.0
-    for k in range(stages.shape[1] - int(is_exit)):
-        low, high, count = _stop_nodes(stages, k, start, is_exit, digits, effort)
-        rule = effort
-        while rule < len(rules.sizes) and not rules.sizes[rule - effort] >= count:
-            rule += 1
-        if rule >= len(rules.sizes):
-            return math.nan, places, weights, masses
-        y = low + (high - low) * rules.nodes[rule, : rules.sizes[rule]]
-        exponents = y * (stages[1, k] + stages[2, k] * y)
-        top = exponents.max()
-        weights.append((high - low) * rules.weights[rule, : len(y)] * np.exp(exponents - top))
-        masses.append(weights[-1] * carried_over(masses[-1], places[-1], y, stages[0, k]))
-        places.append(y)
-        scale += top
-    total = (masses[-1] * exit_rates(places[-1], stages[0, -1])).sum() if is_exit else masses[-1].sum()
-    return scale + math.log(total) if total > _LEAST_CHAIN else math.nan, places, weights, masses
+def tail_densities(law: ExitLaw, elapsed: Array, sides: Indices) -> Array:
+    """Their logarithms, accurate in relative terms. `elapsed` is [event, ...]."""
+    logs, read = np.full(elapsed.shape, -np.inf), law.log_density if law.tails is None else law.tails
+    for index, side in enumerate(law.sides):
+        chosen = (elapsed > 0) & (sides == index).reshape(-1, *[1] * (elapsed.ndim - 1))
+        if chosen.any():
+            logs[chosen] = read(elapsed[chosen], side)
+    return logs
 
 
-def _still_to_come(places: list, later: Array, stage: int, sources: Array, u: float) -> Array:
-    """From each source at the stage's beginning, the chance of the rest of the trial."""
-    if stage + 1 == len(places):
-        return exit_rates(sources, u)
-    return carried_over(later, places[stage + 1], sources, u)
+class Density(EventKind):
+    """An exit at `time` through `sides`; atoms are left out.
 
-
-def _backward(stages: Array, places: list, weights: list, masses: list, slopes: Array) -> float:
-    """Puts the derivatives in u, a and b into `slopes`, and returns that in the start."""
-    later, total = weights[-1], masses[-1].sum()
-    shares, by_start = masses[-1] / total, 0.0
-    for k in range(stages.shape[1] - 1, -1, -1):
-        if k + 1 < len(places):
-            moments = shares * places[k + 1]
-            slopes[1, k], slopes[2, k] = moments.sum(), (moments * places[k + 1]).sum()
-        u, step = stages[0, k], _CHAIN_STEP * stages[0, k]
-        longer = _still_to_come(places, later, k, places[k], u + step)
-        shorter = _still_to_come(places, later, k, places[k], u - step)
-        rest = 0.5 * (longer + shorter)
-        total = (masses[k] * rest).sum()
-        slopes[0, k] = (masses[k] * (longer - shorter)).sum() / (2.0 * step * total)
-        if k == 0:
-            step = _CHAIN_STEP * min(places[0][0], 1.0 - places[0][0], math.sqrt(u))
-            above = _still_to_come(places, later, k, places[0] + step, u)
-            below = _still_to_come(places, later, k, places[0] - step, u)
-            by_start = (above[0] - below[0]) / (2.0 * step * total)
-        shares, later = masses[k] * rest / total, weights[k] * rest
-    return by_start
-
-
-def chain_logs(
-    stages: Array,
-    firsts: Indices,
-    starts: Array,
-    is_exit: bool,
-    allowed: float,
-    with_slopes: bool,
-    rules: StageRules,
-) -> tuple[Array, Array, Array]:
-    """Each trial's logarithm, once two efforts agree on it; its slopes in `stages`, and in its start.
-
-    Trial k has the stages from firsts[k] up to firsts[k + 1]. Those with a start of NaN are passed over.
+    A law and its derivatives lie on one mesh, so the polynomials at the times are kept from one to the next.
     """
-    logs, slopes, by_start = np.full(len(starts), np.nan), np.zeros(stages.shape), np.zeros(len(starts))
-    digits = -math.log(allowed)
-    for k in range(len(starts)):
-        own, before = stages[:, firsts[k] : firsts[k + 1]], math.nan
-        for effort in range(_STAGE_EFFORTS if starts[k] > 0.0 else 0):
-            found, places, weights, masses = _forward(own, starts[k], is_exit, digits, effort, rules)
-            if abs(found - before) <= allowed:
-                logs[k] = found
-                if with_slopes:
-                    by_start[k] = _backward(
-                        own, places, weights, masses, slopes[:, firsts[k] : firsts[k + 1]]
-                    )
-            if math.isnan(found) or not math.isnan(logs[k]):
+
+    def __init__(self, events: Events) -> None:
+        assert events.sides is not None
+        self._elapsed, self._sides = events.time, events.sides
+        self._edges: Array | None = None
+
+    def _series(self, law: ExitLaw) -> Array:
+        """[event, degree]"""
+        parts = list(law.densities.values())
+        mesh = parts[0]
+        if mesh.edges is not self._edges:
+            self._edges, (self._piece, self._v) = mesh.edges, mesh.locate(self._elapsed)
+            inside = (self._elapsed > 0) & (self._elapsed <= mesh.edges[-1])
+            self._basis = np.multiply(
+                legendre_values(self._v, mesh.coefficients.shape[1]), inside[:, None], order="C"
+            )
+            self._rows = self._sides * np.intp(len(mesh.powers)) + self._piece
+        return np.concatenate([part.coefficients for part in parts]).take(self._rows, axis=0)
+
+    def _side_by_side(self, law: ExitLaw, elapsed: Array) -> Array:
+        return np.choose(self._sides, [law.density(elapsed, side) for side in law.sides])
+
+    def values(self, law: ExitLaw) -> Array:
+        if not _is_polynomial(law):
+            return self._side_by_side(law, self._elapsed)
+        return np.einsum("nk,nk->n", self._series(law), self._basis)
+
+    def time_derivatives(self, law: ExitLaw) -> Array:
+        if _is_polynomial(law):
+            series, mesh = self._series(law), next(iter(law.densities.values()))
+            rates = np.einsum("nk,nk->n", series @ _legendre_differentiation(series.shape[1]), self._basis)
+            rates /= mesh.stretch(self._piece, self._v)
+        else:
+            times = backward_times(self._elapsed)
+            rates = backward_derivatives(times, np.array([self._side_by_side(law, row) for row in times]))
+        return np.array([rates, np.zeros_like(rates)])
+
+    def scale(self, law: ExitLaw) -> float:
+        return law.highest_density()
+
+    def tail_logs(self, law: ExitLaw) -> Array:
+        return tail_densities(law, self._elapsed, self._sides)
+
+    def tail_time_derivatives(self, law: ExitLaw, logs: Array) -> Array:
+        times = backward_times(self._elapsed)
+        rates = backward_derivatives(times, tail_densities(law, times.T, self._sides).T)
+        return np.array([rates, np.zeros_like(rates)])
+
+
+# ----------------------------------------------------------------------------------------------------
+# What the quick routes read from a model's formulas, for all trials at once.
+
+
+class Conditional(NamedTuple):
+    """The model for given values of its random effects. A model that has none is its own."""
+
+    whole: Engine
+    normal: tuple[str, ...]  # the effects that add a drift in proportion
+    uniform: tuple[str, ...]
+    engine: Engine
+    tilt: Tilt | None
+
+    @classmethod
+    def of(cls, whole: Engine) -> "Conditional | None":
+        """None if a normal effect does more than add a drift."""
+        if any(effect.is_normal and not effect.adds_linear_drift for effect in whole.effects):
+            return None
+        normal = tuple(effect.name for effect in whole.effects if effect.is_normal)
+        uniform = tuple(effect.name for effect in whole.effects if not effect.is_normal)
+        return cls(whole, normal, uniform, whole.conditional, whole.conditional.tilt)
+
+    def arguments(self, values: Sequence[Any], normal: Sequence[Any] = (), uniform: Any = 0.5) -> list:
+        """Normal effects that are not given are 0."""
+        return self.whole.with_effects(
+            values, dict(zip(self.normal, normal)) | dict.fromkeys(self.uniform, uniform)
+        )
+
+    def drift(self, values: Sequence[Any], normal: Sequence[Any] = (), uniform: Any = 0.5) -> Any:
+        assert self.tilt is not None
+        return self.tilt.drift(self.arguments(values, normal, uniform))
+
+    def deviations(self, values: Sequence[Any], uniform: Any = 0.5) -> list:
+        """The drift that each normal effect adds per unit; NaN where two multiply each other."""
+        if not self.normal:
+            return []
+        mean, units = self.drift(values, (), uniform), np.eye(len(self.normal))
+        each = [self.drift(values, list(unit), uniform) - mean for unit in units]
+        if len(each) == 1:
+            return each
+        interaction = self.drift(values, units.sum(axis=0), uniform) - mean - sum(each)
+        is_sum = np.abs(interaction) <= 1e-14 * sum(map(np.abs, (mean, *each)))
+        return [np.where(is_sum, deviation, np.nan) for deviation in each]
+
+    def variance(self, values: Sequence[Any], uniform: Any = 0.5) -> Any:
+        return sum((deviation * deviation for deviation in self.deviations(values, uniform)), 0.0)
+
+
+def model_is_valid(
+    geometry: Geometry, arguments: Sequence[Any], times: Sequence[Any], branch: Any = None
+) -> Any:
+    """Whether the law's conditions hold, with the start and the boundaries at `times` in the state space."""
+    holds = np.True_ if geometry.conditions is None else geometry.conditions(*arguments)[0] >= 0
+    if geometry.state_space is not None:
+        (bottom, top), places = geometry.state_space(*arguments), list(geometry.start(*arguments))
+        for time in times:
+            places += [
+                own for own, _ in geometry.boundaries(time, time if branch is None else branch, *arguments)
+            ]
+        for place in places:
+            holds = holds & (bottom < place) & (place < top)
+    return holds
+
+
+# ----------------------------------------------------------------------------------------------------
+# The stretch of the Brownian clock V over which a closed form is integrated for a mass.
+
+_FADED = 45.0  # a mass begins where the density's exponent is this far below its later values
+
+
+class LogSpan(NamedTuple):
+    """In log V. An end is cut where the density is nil beyond it."""
+
+    first: Array
+    last: Array
+    is_first_whole: Array
+    is_last_whole: Array
+    meeting: Array  # V where the boundaries meet, or inf
+
+    @classmethod
+    def of(cls, events: Events, log_clock: Callable[[Array], Array], lines: Array) -> "LogSpan":
+        """`lines` are [quantity, end of the start's range, event]. A survival runs on from its time."""
+        assert events.sides is not None
+        meeting = width = np.full(len(events.time), np.inf)
+        if len(lines) == 5:
+            widths, opening = lines[0] + lines[2], lines[1] + lines[3]
+            meeting = np.where(opening < 0, -widths / opening, np.inf).max(axis=0)
+            width = np.where((opening <= 0).all(axis=0), widths.max(axis=0), np.inf)
+        if events.since is None:
+            earlier, later = log_clock(events.time), np.full(len(events.time), np.inf)
+        else:
+            earlier, later = (
+                np.where(events.since > 0, log_clock(events.since), -np.inf),
+                log_clock(events.time),
+            )
+        # In the unit strip's time, u = V/(w(0) w(V)), which is infinite at the meeting.
+        left = np.exp(earlier) / np.maximum(1 - np.exp(earlier) / meeting, 0.0) + EMPTY_STRIP_TIME * width**2
+        last = np.minimum(later, -np.log(1 / left + 1 / meeting))
+        own = lines[:2] if len(lines) == 3 else np.where(events.sides, lines[2:4], lines[:2])
+        distance, speed = own[0].min(axis=0), np.abs(own[1]).max(axis=0) + np.sqrt(lines[-1].max(axis=0))
+        usual = np.minimum(np.minimum(np.exp(last), meeting / 2), np.minimum(distance / speed, distance**2))
+        first = np.maximum(earlier, -np.log(1 / usual + (speed**2 * usual + 2 * _FADED) / distance**2))
+        return cls(first, last, first == earlier, last == later, meeting)
+
+    def hides_the_meeting(self, last_node: Array) -> Array:
+        """Whether the density's fall to nothing, just before the boundaries meet, may lie past that node."""
+        return self.meeting - last_node > 2 * (self.meeting - np.exp(self.last))
+
+    def end_derivatives(self, events: Events, places: Array, by_node: Array) -> list[tuple]:
+        """The events' time and then their since, each with the derivative of the logarithm in log V there.
+
+        `by_node` has those in log V at the rule's `places`, times each node's share.
+        """
+        stretch = 1 / (self.last - self.first)
+        by_first = self.is_first_whole * (((1 - places) * by_node).sum(axis=0) - stretch)
+        if events.since is None:
+            return [(events.time, by_first)]
+        by_last = self.is_last_whole * ((places * by_node).sum(axis=0) + stretch)
+        return [(events.time, by_last), (np.where(self.is_first_whole, events.since, events.time), by_first)]
+
+
+# ----------------------------------------------------------------------------------------------------
+# The route for a closed form, which needs no solve.
+#
+# A normal drift is averaged exactly. A random start or a uniform effect, and the time in a mass, take Gauss rules
+# whose orders rise for each event until its error is small enough. Every term is positive, so that error is
+# relative.
+
+_TIME_ORDERS, _START_ORDERS = (5, 8, 14, 22, 32, 64, 128), (7, 10, 16, 32, 64)
+_SPANS_BY_ORDER = (0.3, 1.0, 2.0, 3.5)  # in log V: over more, the first orders are not worth trying
+_TERMS_AT_ONCE, _CLOSED_EVENTS_AT_ONCE = 60_000, 8192  # these keep the arrays in the processor's cache
+_LONGEST_LOG_TIME = 300.0  # beyond it, the clock's square overflows
+_NEAR_A_MEETING = 1e-4  # of tol: the density is not analytic there, and its coefficients fall more slowly
+_LINE_PROBES = np.linspace(0.0, 1.0, 1025)[:, None]
+
+
+class _Answer(NamedTuple):
+    logs: Logs
+    is_unresolved: Array  # [in time, in the start; event]
+
+
+def _hides_a_layer(lines: Array, first_node: Array) -> Array:
+    """Against a drift m, a boundary stops the paths that start within about 1/(2 m) of it."""
+    distances, speeds = lines[:-1:2, [0, -1]], np.abs(lines[1::2, [0, -1]]).max(axis=1)
+    unseen = first_node * np.abs(distances[:, 1] - distances[:, 0])
+    rates = 2 * (speeds + np.sqrt(lines[-1, 0]))
+    return ((rates * unseen > 2) & (rates * (distances.min(axis=1) - 2 * unseen) < 30)).any(axis=0)
+
+
+class _ClosedTrials:
+    def __init__(self, request: Request, conditional: Conditional, form: ClosedForm) -> None:
+        self._request, self._conditional = request, conditional
+        self._geometry, self._form = conditional.engine.geometry, form
+        assert form.line_derivatives is not None
+        self._line_derivatives = form.line_derivatives
+        self._loops = conditional.engine.loops
+        self._is_averaged = bool(conditional.uniform) or self._geometry.random_start is not None
+
+    def _averaged(self, values: Sequence[Any], nodes: Any) -> tuple[Any, Any, Any]:
+        """At each node of the start: the drift's variance, the start's rise in Z, and its density."""
+        variance, geometry = self._conditional.variance(values, nodes), self._geometry
+        if geometry.random_start is None:
+            return variance, 0.0, 1.0
+        arguments = self._conditional.arguments(values)
+        low, high = geometry.start(*arguments)
+        density, rise = geometry.random_start(
+            low + np.where(high > low, high - low, np.nan) * nodes, *arguments
+        )
+        return variance, rise, density
+
+    def _lines(self, values: Sequence[Any], nodes: Any, count: int) -> tuple[Array, Any]:
+        """[quantity, node, event], and the start's density."""
+        variance, rise, density = self._averaged(values, nodes)
+        lines = np.empty((2 * len(self._geometry.sides) + 1, np.size(nodes), count))
+        given = self._form.lines(*self._conditional.arguments(values, (), nodes))
+        for k, (side, (distance, away)) in enumerate(zip(self._geometry.sides, given)):
+            lines[2 * k], lines[2 * k + 1] = distance + rise if side == "lower" else distance - rise, away
+        lines[-1] = variance
+        return lines, density
+
+    def _is_plain_in_the_name(self, values: Sequence[Any], count: int) -> Any:
+        """Whether a uniform effect only moves the lines, in proportion, so that nothing hides between nodes."""
+
+        def is_linear(values: Sequence[Any], nodes: Array, count: int) -> Array:
+            lines = self._lines(values, nodes, count)[0]
+            residuals = lines - lines[:, :1] - nodes * (lines[:, -1:] - lines[:, :1])
+            return (np.abs(residuals) <= 1e-14 * np.abs(lines).max(axis=(0, 1))).all(axis=(0, 1))
+
+        clock = self._form.clock(
+            np.float64(1.0), *self._conditional.arguments(values_of(values, 0), (), _LINE_PROBES)
+        )
+        if any(map(np.ndim, clock)) or not is_linear(values_of(values, 0), _LINE_PROBES, 1)[0]:
+            return False
+        return is_linear(values, _LINE_PROBES[::256], count)
+
+    def _is_reliable(self, values: Sequence[Any], events: Events, lines: Array) -> Array:
+        """Whether the model stands. `lines` are those at the ends of the start's range."""
+        geometry, arguments = self._geometry, self._conditional.arguments(values)
+        distances, speeds = lines[:-1:2], lines[1::2]
+        # A strong drift makes the gap a small difference of large terms.
+        is_reliable = (distances > LEAST_DISTANCE) & (
+            np.abs(distances * speeds) < (self._request.tol / 4e-15) ** 2
+        )
+        is_reliable = is_reliable.all(axis=(0, 1))
+        is_reliable &= model_is_valid(geometry, arguments, (np.float64(1e-300), events.time))
+        return (
+            is_reliable & self._is_plain_in_the_name(values, len(is_reliable))
+            if self._conditional.uniform
+            else is_reliable
+        )
+
+    def _by_rules(self, values: list, events: Events, span: LogSpan | None, orders: Sequence[int]) -> _Answer:
+        assert events.sides is not None
+        count, is_upper, tol = len(events.time), events.sides > 0, self._request.tol
+        (places, weights), (nodes, chances) = (
+            (own[:, None] for own in gauss_rule(order)) for order in orders
+        )
+        starts: Any = nodes if self._is_averaged else 0.5
+        lines, density = self._lines(values, starts, count)
+        if span is None:
+            log_times, log_growth, noise = self._form.clock(events.time, *self._conditional.arguments(values))
+            log_times, scale = log_times[None], np.log(noise) - 2 * log_growth - log_times
+        else:
+            log_times, scale = span.first + places * (span.last - span.first), np.log(span.last - span.first)
+        times = clock_time(log_times)
+        logs = closed_logs(times, is_upper, lines, self._loops)
+        total, is_unresolved, shares = logs[0, 0], np.zeros((2, count), bool), None
+        if logs.size > count:
+            top, chances = logs.max(axis=(0, 1)), chances * np.where(density >= 0, density, np.nan)
+            chances = chances / chances.sum(axis=0)
+            shares = np.exp(logs - top) * (weights[:, None] * chances)
+            sums = shares.sum(axis=(0, 1))
+            shares /= sums
+            total = np.where(top == -np.inf, top, top + np.log(sums))
+            if span is not None:
+                by_time = shares.sum(axis=1)
+                is_unresolved[0] = gauss_error(by_time) > tol * np.where(
+                    span.meeting < np.inf, _NEAR_A_MEETING, 0.1
+                )
+                is_unresolved[0] |= span.hides_the_meeting(times[-1]) & (by_time[-1] > 1e-3 * tol)
+            if np.ndim(density) == 2:  # the user's own, which need not be analytic
+                residual = gauss_error(shares.sum(axis=0), False) + gauss_error(chances, False)
+                is_unresolved[1] = residual > self._request.allowed
+            elif self._is_averaged:
+                is_unresolved[1] = gauss_error(shares.sum(axis=0)) > tol
+            if self._is_averaged:
+                is_unresolved[1] |= _hides_a_layer(lines, nodes[0])
+        found = Logs(total + scale, np.zeros((self._request.derivative_count, count)))
+        found.values[log_times[-1] > _LONGEST_LOG_TIME] = np.nan
+        if len(found.derivatives):
+            partials, by_density = closed_partials(times, is_upper, lines, self._loops), None
+            if shares is not None:
+                partials = np.where(shares > 0, partials * shares, 0.0)
+                by_density = (shares.sum(axis=0) - chances) / density
+            ends: list[tuple] = (
+                [(events.time, partials[-1].sum(axis=(0, 1)) - 1, -2.0, 1 / noise)]
+                if span is None
+                else span.end_derivatives(events, places, partials[-1].sum(axis=1))
+            )
+            self._chain(found.derivatives, values, starts, partials[:-1].sum(axis=1), by_density, ends)
+            found.derivatives[:, total == -np.inf] = 0.0
+            found.values[~np.isfinite(found.derivatives).all(axis=0)] = np.nan
+        return _Answer(found, is_unresolved)
+
+    def _chain(
+        self,
+        derivatives: Array,
+        values: list,
+        nodes: Any,
+        by_lines: Array,
+        by_density: Any,
+        ends: list[tuple],
+    ) -> None:
+        """Adds to `derivatives`. `ends` has a time, and then the derivatives in the clock's quantities there."""
+        request, sides = self._request, self._geometry.sides
+        arguments = self._conditional.arguments(values, (), nodes)
+        tables = [self._line_derivatives(time, *arguments) for time, *_ in ends]
+        totals = by_lines.sum(axis=1)
+
+        def add(row: Array, partials: Sequence[Any], changes: Sequence[Any], by_node: Any = ()) -> None:
+            for k, (by, change) in enumerate(zip(partials, changes)):
+                if np.ndim(change) == 2:
+                    row += (by_node[k] * change).sum(axis=0)
+                elif np.ndim(change) or change:
+                    row += by * change
+
+        for row, index in zip(derivatives, request.wanted):
+            add(row, totals[:-1], tables[0][index], by_lines)
+            for (_, *partials), table in zip(ends, tables):
+                add(row, partials, table[index][-3:])
+            if self._conditional.normal or self._geometry.random_start is not None:
+                by_rise = sum(
+                    by_lines[2 * k] * (1 if side == "lower" else -1) for k, side in enumerate(sides)
+                )
+                changes = formula_derivatives(lambda moved: self._averaged(moved, nodes), values, index)
+                add(row, (totals[-1], 0.0, 0.0), changes, (by_lines[-1], by_rise, by_density))
+        for row, (_, *partials), table in zip(derivatives[len(request.wanted) :], ends, tables):
+            add(row, partials, table[-1][-3:])
+
+    def _exits(self, events: Events) -> Logs:
+        """A survival, which comes with a side here, is the mass that is still to come through it."""
+        values, count = values_of(self._request.values, events.trials), len(events.time)
+        lines = self._lines(values, _LINE_PROBES[::1024] if self._is_averaged else 0.5, count)[0]
+        is_reliable, span = self._is_reliable(values, events, lines), None
+        if events.kind is not Density:
+            arguments = self._conditional.arguments(values)
+            span = LogSpan.of(events, lambda time: self._form.clock(time, *arguments)[0], lines)
+            is_reliable &= (span.first < span.last) & (span.last < np.inf)
+        elif not self._is_averaged:
+            logs = self._by_rules(values, events, None, (1, 1)).logs
+            logs.values[~is_reliable] = np.nan
+            return logs
+        ladders = (_TIME_ORDERS if span else (1,), _START_ORDERS if self._is_averaged else (1,))
+        logs, rungs = blank_logs(self._request, count), np.zeros((2, count), int)
+        if span:
+            rungs[0] = np.searchsorted(_SPANS_BY_ORDER, span.last - span.first)
+        for rung in np.ndindex(*map(len, ladders)):
+            if not is_reliable.any():
                 break
-            before = found
-    return logs, slopes, by_start
+            chosen = np.flatnonzero(is_reliable & (rungs[0] == rung[0]) & (rungs[1] == rung[1]))
+            orders = [ladder[k] for ladder, k in zip(ladders, rung)]
+            for own in runs_of(chosen, _TERMS_AT_ONCE // (orders[0] * orders[1])):
+                part = span and LogSpan(*(each[own] for each in span))
+                found, is_unresolved = self._by_rules(values_of(values, own), events.take(own), part, orders)
+                is_reliable[own], rungs[:, own] = is_unresolved.any(axis=0), rungs[:, own] + is_unresolved
+                found.values[is_reliable[own]] = np.nan
+                logs.put(own, found)
+        return logs
+
+    def logs(self, events: Events) -> Logs:
+        if (count := len(events.time)) > _CLOSED_EVENTS_AT_ONCE:
+            logs = blank_logs(self._request, count)
+            for own in runs_of(np.arange(count), _CLOSED_EVENTS_AT_ONCE):
+                logs.put(own, self.logs(events.take(own)))
+            return logs
+        if events.sides is not None:
+            return self._exits(events)
+        sides = range(len(self._geometry.sides))
+        return mixed_logs([self._exits(events._replace(sides=np.full(count, side))) for side in sides])
+
+
+def by_closed_form(request: Request, batches: Sequence[Events]) -> Sequence[Logs | None]:
+    """A module lists this only if its closed form has a steady noise and leak."""
+    conditional, nothing = Conditional.of(request.engine), [None] * len(batches)
+    if conditional is None or (form := conditional.engine.closed_form) is None:
+        return nothing
+    geometry = conditional.engine.geometry
+    if (
+        geometry.inputs
+        or geometry.in_start
+        or len(conditional.uniform) + (geometry.random_start is not None) > 1
+    ):
+        return nothing
+    return list(map(_ClosedTrials(request, conditional, form).logs, batches))
 
 
 # ----------------------------------------------------------------------------------------------------
@@ -10805,20 +11774,8 @@ class InputStack(NamedTuple):
 
 
 @dataclass(frozen=True)
-class TrialInputs:
-    """Indexed like an array with an entry per trial."""
-
-    distinct: tuple[Input, ...]
-    codes: Indices
+class TrialInputs(CodedColumn):
     _stacks: list[InputStack] = field(default_factory=list, repr=False)  # shared with every selection
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.codes.shape
-
-    def __getitem__(self, chosen: Any) -> Any:
-        codes = self.codes[chosen]
-        return TrialInputs(self.distinct, codes, self._stacks) if np.ndim(codes) else self.distinct[codes]
 
     @property
     def stack(self) -> InputStack:
@@ -10867,206 +11824,946 @@ def one_or_many_inputs(name: str, given: Any, t0: float) -> Input | TrialInputs:
 
 
 # ----------------------------------------------------------------------------------------------------
-# What a likelihood asks about its trials, and what a route answers. Times count from t0.
+# The logarithms of events, from the law at one row of parameter values.
 
-PerTrial = float | Array  # one value for all trials, or one for each
-_ALLOWANCE = 100.0
-
-
-class EventKind(Enum):
-    DENSITY = "an exit at `time`, through `sides`; atoms are left out"
-    MASS = "an exit after `since` and by `time`, through `sides`; atoms count"
-    SURVIVAL = "no exit by `time`"
+EVENTS_AT_ONCE = 8192  # bounds the memory, and keeps it in the processor's cache
+_TAIL_STEP = 1e-4  # relative, for central differences of logarithms that are good to about 1e-9
 
 
-class Events(NamedTuple):
-    """Events of one kind, as arrays of one length. A route sees only those with 0 <= since < time."""
+class LawReader:
+    """Solves once, as far as `elapsed`, and then reads any events up to there."""
 
-    kind: EventKind
-    trials: Indices | None  # whose parameter values each event has; None for one event per trial, in order
-    time: Array
-    sides: Indices | None = None  # into the geometry's sides
-    since: Array | None = None
-    negligible: float = (
-        0.0  # the caller adds this much to each density or chance, so far less needs no digits
-    )
-
-    def owners(self) -> Indices:
-        return np.arange(len(self.time)) if self.trials is None else self.trials
-
-    def take(self, chosen: Indices) -> "Events":
-        sides, since = (None if own is None else own[chosen] for own in (self.sides, self.since))
-        trials = chosen if self.trials is None else self.trials[chosen]
-        return Events(self.kind, trials, self.time[chosen], sides, since, self.negligible)
-
-
-@dataclass(frozen=True)
-class Request:
-    """What all the events of one call share."""
-
-    solver: SolverBase
-    values: Sequence[Any]  # a finite PerTrial for each parameter; then an Input or TrialInputs for each input
-    tol: float
-    wanted: Sequence[int] = ()  # the parameters whose slopes are needed, in increasing order
-    is_timed: bool = False  # whether the slopes in `time` and `since` are needed
-    rows: Indices | None = None  # if known: a number per trial, from 0 up, shared by those with equal values
+    def __init__(self, request: Request, values: Sequence[Any], elapsed: float) -> None:
+        self._request, t0 = request, request.engine.geometry.t0
+        horizon = t0 + elapsed
+        while horizon - t0 < elapsed:
+            horizon = math.nextafter(horizon, math.inf)
+        self._case: Case = request.engine.case(horizon, request.tol, values)
+        found = law_derivatives(request.engine, self._case, list(request.wanted))
+        self._law, self._terms = found.law, list(found.terms.values())
 
     @property
-    def slope_count(self) -> int:
-        return len(self.wanted) + 2 * self.is_timed
+    def error(self) -> float:
+        return max(self._law.error, 1e-15)
 
-    @property
-    def allowed(self) -> float:
-        """How large an estimate of a logarithm's error may be. The error itself is far smaller."""
-        return min(_ALLOWANCE * self.tol, LOG_TOLERANCE)
+    def smooth_edges(self) -> Array | None:
+        """Of the law's pieces, unless it has kinks or atoms."""
+        return None if self._case.kinks.any() else self._law.edges
 
+    def noise(self, events: Events) -> float | Array:
+        """The absolute error of what is read straight from the law."""
+        return self.error * events.kind(events).scale(self._law)
 
-class Logs(NamedTuple):
-    """Logarithms of densities or chances. NaN leaves an event to the next route."""
+    def noise_floor(self, events: Events) -> float | Array:
+        """Below this, the noise is too much of a value for its logarithm."""
+        return self.noise(events) / max(LOG_TOLERANCE, 10 * self._law.error)
 
-    values: Array
-    slopes: Array  # [each wanted parameter, then time and since if timed; event]; 0 where the value is -inf
+    def direct_logs(self, events: Events) -> Logs:
+        """Straight from the law, however much of them is noise."""
+        count = len(events.time)
+        if count <= EVENTS_AT_ONCE:
+            plain = self._plain(events)
+        else:
+            plain = blank_logs(self._request, count)
+            for places in np.array_split(np.arange(count), math.ceil(count / EVENTS_AT_ONCE)):
+                plain.put(places, self._plain(events.take(places)))
+        values = np.maximum(plain.values, 0.0)
+        return Logs(np.log(values), np.where(values > 1e-290, plain.derivatives / values, 0.0))
 
-    def put(self, places: Indices | slice, other: "Logs") -> None:
-        self.values[places], self.slopes[:, places] = other
+    def logs(self, events: Events) -> Logs:
+        logs = self.direct_logs(events)
+        if len(faint := np.flatnonzero(logs.values <= np.log(self.noise_floor(events) - events.negligible))):
+            logs.put(faint, self._far_below_the_peak(events.take(faint)))
+        return logs
 
+    def _plain(self, events: Events) -> Logs:
+        """The densities or probabilities themselves, with their derivatives."""
+        kind, derivatives = events.kind(events), np.zeros((self._request.derivative_count, len(events.time)))
+        values = kind.at_the_start + kind.values(self._law)
+        if self._request.is_timed:
+            derivatives[-2:] = kind.time_derivatives(self._law)
+        for row, terms in zip(derivatives, self._terms):
+            row += sum(weight * kind.values(law) for weight, law in terms)
+        return Logs(values, derivatives)
 
-# A way to the logarithms. It gives None for the events that it has nothing to say about.
-Route = Callable[[Request, Sequence[Events]], Sequence[Logs | None]]
+    def _far_below_the_peak(self, events: Events) -> Logs:
+        """Sensitivities are accurate relative to the peak, so here central differences take over."""
+        kind, derivatives = events.kind(events), np.zeros((self._request.derivative_count, len(events.time)))
+        values = kind.tail_logs(self._law)
+        for row, index in zip(derivatives, self._request.wanted):
+            row += self._difference(kind, index, values)
+        if self._request.is_timed:
+            derivatives[-2:] = kind.tail_time_derivatives(self._law, values)
+        return Logs(values, np.where(values > -np.inf, derivatives, 0.0))
 
+    def _difference(self, kind: EventKind, index: int, here: Array) -> Array:
+        engine = self._request.engine
 
-def blank_logs(request: Request, count: int, value: float = np.nan) -> Logs:
-    return Logs(np.full(count, value), np.zeros((request.slope_count, count)))
+        def moved(change: float) -> tuple[float, Array]:
+            try:
+                return change, kind.tail_logs(engine.solve(engine.case_moved(self._case, index, change)))
+            except ModelError:
+                return 0.0, here  # the parameter is at the end of its range, so the difference is one-sided
 
+        def differences(step: float) -> tuple[Array, float]:
+            (low, below), (high, above) = moved(-step), moved(step)
+            return (above - below) / (high - low), np.fmax.reduce(np.abs(above - below))
 
-def values_of(values: Sequence[Any], trials: Indices | slice | int | None) -> list[Any]:
-    if trials is None:
-        return list(values)
-    return [own[trials] if isinstance(own, np.ndarray | TrialInputs) else own for own in values]
-
-
-def varying_columns(values: Sequence[Any]) -> list[Array]:
-    """What tells the trials apart: their own values, and the numbers of their own inputs."""
-    columns = (own.codes if isinstance(own, TrialInputs) else own for own in values)
-    return [own for own in columns if isinstance(own, np.ndarray)]
-
-
-def runs_of(places: Indices, most: int) -> list[Indices]:
-    return [places[first : first + most] for first in range(0, len(places), most)]
-
-
-def mixed_logs(parts: Sequence[Logs]) -> Logs:
-    """The logarithm of a sum."""
-    if len(parts) == 1:
-        return parts[0]
-    values = np.array([part.values for part in parts])
-    largest = np.maximum(values.max(axis=0), -1e300)
-    shares = np.exp(values - largest)
-    total = shares.sum(axis=0)
-    slopes = np.sum([share * part.slopes for share, part in zip(shares, parts)], axis=0)
-    return Logs(largest + np.log(total), slopes / np.maximum(total, 1.0))
+        return with_felt_step(differences, self._case.values[index], _TAIL_STEP)[1]
 
 
 # ----------------------------------------------------------------------------------------------------
-# What the quick routes read from a model's formulas, for all trials at once.
+# The route that always applies: one solve for each distinct row of parameter values.
 
-_FORMULA_STEP = 1e-5  # relative: a central difference then has about ten digits
-
-
-class OneDraw(NamedTuple):
-    """The solver behind any random names. A model without them is its own."""
-
-    solver: Any
-    first: int  # the place of the first random name among its arguments
-    normal: tuple[int, ...] = ()  # the places of the normal names that add a drift in proportion
-    uniform: tuple[int, ...] = ()
-
-    @classmethod
-    def of(cls, solver: Any) -> "OneDraw | None":
-        """None if a normal name does more than add a drift."""
-        first = len(solver.geometry.parameters)
-        if not _is_random(solver):
-            return cls(solver, first)
-        places = {name: first + k for k, name in enumerate(solver.laws)}
-        normal = [name for name, law in solver.laws.items() if law == "normal"]
-        if not set(normal) <= set(solver.linear):
-            return None
-        uniform = tuple(place for name, place in places.items() if name not in normal)
-        return cls(solver.inner, first, tuple(places[name] for name in normal), uniform)
-
-    def arguments(self, values: Sequence[Any], normal: Sequence[Any] = (), uniform: Any = 0.5) -> list:
-        """Normal names that are not given are 0."""
-        draw = dict.fromkeys(self.normal, 0.0) | dict(zip(self.normal, normal))
-        draw |= dict.fromkeys(self.uniform, uniform)
-        given = [*values[: self.first], *(draw[k] for k in sorted(draw)), *values[self.first :]]
-        return [np.float64(own) if isinstance(own, float | int) else own for own in given]
-
-    def drift(self, values: Sequence[Any], normal: Sequence[Any] = (), uniform: Any = 0.5) -> Any:
-        return self.solver.tilt.terms(np.float64(0.0), *self.arguments(values, normal, uniform))[0]
-
-    def deviations(self, values: Sequence[Any], uniform: Any = 0.5) -> list:
-        """The drift that each normal name adds per unit; NaN where the two multiply each other."""
-        if not self.normal:
-            return []
-        mean, units = self.drift(values, (), uniform), np.eye(len(self.normal))
-        each = [self.drift(values, list(unit), uniform) - mean for unit in units]
-        if len(each) == 1:
-            return each
-        excess = self.drift(values, units.sum(axis=0), uniform) - mean - sum(each)
-        is_sum = np.abs(excess) <= 1e-14 * sum(map(np.abs, (mean, *each)))
-        return [np.where(is_sum, own, np.nan) for own in each]
-
-    def variance(self, values: Sequence[Any], uniform: Any = 0.5) -> Any:
-        return sum((own * own for own in self.deviations(values, uniform)), 0.0)
+_LEAST_FOR_THREADS = 8  # fewer solves are over before threads have paid for their start
+# A law that ends before any path can have arrived is all tail, and slow to solve.
+_SHORTEST_HORIZON = 0.1
 
 
-def _is_random(solver: SolverBase) -> bool:
-    """Naming the class would paste it into every module."""
-    return hasattr(solver, "inner")
+def row_numbers(columns: Iterable[Array], count: int) -> Indices:
+    """A number per entry, from 0 up, shared by those that agree in every column."""
+    numbers = np.zeros(count, np.intp)
+    for k, column in enumerate(columns):
+        distinct, own = np.unique(column, return_inverse=True)
+        numbers = np.unique(numbers * len(distinct) + own, return_inverse=True)[1] if k else own
+    return numbers
 
 
-def general_solver(solver: Any) -> Any:
-    """The one behind any random names and short cut."""
-    inner = solver.inner if _is_random(solver) else solver
-    return inner.general if isinstance(inner, ShortCutSolver) else inner
+def one_of_each(numbers: Indices) -> Indices:
+    """For each number from 0 up, an entry that has it."""
+    places = np.zeros(numbers.max(initial=-1) + 1, np.intp)
+    places[numbers] = np.arange(len(numbers))
+    return places
 
 
-def model_stands(
-    geometry: Geometry, arguments: Sequence[Any], times: Sequence[Any], branch: Any = None
-) -> Any:
-    """Whether the law's conditions hold, with the start and the boundaries at `times` in the state space."""
-    holds = np.True_ if geometry.conditions is None else geometry.conditions(*arguments)[0] >= 0
-    if geometry.state_space is not None:
-        (bottom, top), places = geometry.state_space(*arguments), list(geometry.start(*arguments))
-        for time in times:
-            places += [
-                own for own, _ in geometry.boundaries(time, time if branch is None else branch, *arguments)
-            ]
-        for place in places:
-            holds = holds & (bottom < place) & (place < top)
-    return holds
+def request_rows(request: Request) -> Indices | None:
+    """None if all trials have the same values."""
+    columns = varying_columns(request.values)
+    if not columns:
+        return None
+    return row_numbers(columns, len(columns[0])) if request.rows is None else request.rows
 
 
-def formula_slopes(formulas: Callable[[list], Sequence[Any]], values: Sequence[Any], index: int) -> list:
-    """The derivatives of some cheap formulas in one of the values, by central differences."""
-    value, size = values[index], np.abs(values[index])
-    step = _FORMULA_STEP * (size + 1e-3 * (np.mean(size) or 1e3))
-    while True:
-        below, above = (
-            formulas([*values[:index], value + change, *values[index + 1 :]]) for change in (-step, step)
+def split_by_number(batches: Sequence[Events], numbers: Indices | None) -> list[dict[int, Indices]]:
+    """For each number that some event's trial has: the places of those events, by batch."""
+    if numbers is None:
+        return [{k: np.arange(len(events.time)) for k, events in enumerate(batches)}]
+    groups: dict[int, dict[int, Indices]] = {}
+    for k, events in enumerate(batches):
+        own = numbers if events.trials is None else numbers[events.trials]
+        order = np.argsort(own, kind="stable")
+        for places in np.split(order, np.flatnonzero(np.diff(own[order])) + 1):
+            groups.setdefault(int(own[places[0]]), {})[k] = places
+    return list(groups.values())
+
+
+def on_all_cores(request: Request, work: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+    """Compiled solves release the interpreter lock. A caller in a thread is taken to be parallel already."""
+    cores = int(os.environ.get("NUMBA_NUM_THREADS") or os.cpu_count() or 1)
+    is_compiled = request.engine.loops is not None
+    is_alone = threading.current_thread() is threading.main_thread()
+    if not (is_compiled and is_alone and cores > 1 and len(items) >= _LEAST_FOR_THREADS):
+        return [work(item) for item in items]
+
+    def quietly(item: Any) -> Any:
+        with np.errstate(all="ignore"):
+            return work(item)
+
+    with ThreadPoolExecutor(cores) as pool:
+        return list(pool.map(quietly, items))
+
+
+def by_rows(request: Request, batches: Sequence[Events]) -> list[Logs]:
+    answers = [blank_logs(request, len(events.time)) for events in batches]
+    least = _SHORTEST_HORIZON * max(events.time.max() for events in batches)
+
+    def answer(group: dict[int, Indices]) -> None:
+        parts = [batches[k].take(places) for k, places in group.items()]
+        values = values_of(request.values, int(parts[0].owners()[0]))
+        padded = min([least, *(own.knots[-1] for own in request.engine.geometry.split(values)[1])])
+        reader = LawReader(request, values, max(padded, *(events.time.max() for events in parts)))
+        for (k, places), events in zip(group.items(), parts):
+            answers[k].put(places, reader.logs(events))
+
+    on_all_cores(request, answer, split_by_number(batches, request_rows(request)))
+    return answers
+
+
+# ----------------------------------------------------------------------------------------------------
+# Finds the few directions in which the trials' parameter values vary.
+
+_ROUNDING = 1e-13  # a column this close to a combination of the others is that combination
+_USUAL_NODES = 12  # per direction, for weighing one plan against another
+
+
+class Box(NamedTuple):
+    """Rows as `centre + places @ axes`, with every place between -1 and 1."""
+
+    centre: Array  # [parameter]
+    axes: Array  # [direction, parameter]
+    places: Array  # [row, direction]
+
+
+def box_around(rows: Array) -> Box:
+    """The directions are parameters themselves, so that the box keeps to the ranges that they have."""
+    low, high = rows.min(axis=0), rows.max(axis=0)
+    middle, half = (low + high) / 2, (high - low) / 2
+    rest, leading = rows - rows.mean(axis=0), []
+    for k in np.flatnonzero(half):
+        if np.abs(rest[:, k]).max() > _ROUNDING * (abs(middle[k]) + half[k]):
+            leading.append(k)
+            unit = rest[:, k] / np.linalg.norm(rest[:, k])
+            rest -= np.outer(unit, unit @ rest)
+    places = (rows[:, leading] - middle[leading]) / half[leading]
+    fitted = np.linalg.lstsq(np.column_stack([np.ones(len(rows)), places]), rows - middle, rcond=None)[0]
+    return Box(middle + fitted[0], fitted[1:], places)
+
+
+def grouping(columns: Sequence[Array], inputs: Sequence[Array]) -> Indices | None:
+    """For distinct rows: numbers for the groups that share their values in the columns with few of them, such
+    as a subject's, and the numbers of their inputs. Each group is interpolated in the other columns. None if
+    a solve per row is cheaper than that.
+    """
+    count = len(columns[0])
+    ordered = sorted(columns, key=lambda column: len(np.unique(column))) if len(columns) > 1 else columns
+    best, least = None, count / 2
+    for k in range(len(ordered)):
+        groups = row_numbers([*inputs, *ordered[:k]], count)
+        if (groups.max() + 1) * _USUAL_NODES >= least:
+            break
+        largest = groups == np.bincount(groups).argmax()
+        directions = len(box_around(np.column_stack(ordered[k:])[largest]).axes)
+        if (cost := float(groups.max() + 1) * _USUAL_NODES**directions) < least:
+            best, least = groups, cost
+    return best
+
+
+# ----------------------------------------------------------------------------------------------------
+# The route for regressors: solves on a Chebyshev grid, and interpolates each event's logarithm.
+#
+# The last coefficients estimate the error. The events that they do not vouch for are left to the next route.
+
+_DEGREES = (8, 16, 32)  # each grid holds the one before it
+_DERIVATIVE_ALLOWANCE = (
+    1000.0  # times a logarithm's, as a share of the slope: sensitivities have fewer digits
+)
+_MOST_READINGS = 64 * EVENTS_AT_ONCE  # held at a time
+
+
+def _interpolated(table: Array, places: Array, degree: int) -> Array:
+    """From `table` [node, row, event], or [node, row, 1] for all events alike, to [row, event]."""
+    weights = np.ones((1, len(places)))
+    for own in places.T:
+        cardinal = chebyshev_grid(degree + 1)[1].T @ chebyshev.chebvander(own, degree).T
+        weights = (weights[:, None] * cardinal).reshape(-1, len(places))
+    return table[:, :, 0].T @ weights if table.shape[2] == 1 else np.einsum("nre,ne->re", table, weights)
+
+
+def _last_coefficients(table: Array, directions: int, degree: int) -> Array:
+    """[row, event]: their size, along the worst line of the grid in each direction."""
+    total, last = np.zeros(table[0].size), chebyshev_grid(degree + 1)[1][-2:]
+    for k in range(directions):
+        sizes = np.abs(last @ table.reshape((degree + 1) ** k, degree + 1, -1)).sum(axis=1)
+        total += sizes.reshape(-1, len(total)).max(axis=0)
+    return total.reshape(table.shape[1:])
+
+
+class _Interpolant:
+    def __init__(self, request: Request, rows: Array, inputs: tuple, horizon: float) -> None:
+        self._request, self._rows, self._inputs, self._horizon = request, rows, inputs, horizon
+        self.box: Box = box_around(rows)
+        self._solved: dict[tuple[float, ...], LawReader] = {}
+        self._allowed = request.allowed
+
+    def _formulas_at(self, rows: Array) -> Array:
+        arguments = (*np.ascontiguousarray(rows.T), *self._inputs)
+        return self._request.engine.geometry.sampled_formulas(arguments, self._horizon, len(rows))
+
+    def solves_for(self, degree: int) -> int:
+        return (degree + 1) ** len(self.box.axes) - len(self._solved)
+
+    def refine(self, degree: int) -> Array:
+        """Solves on that grid. Returns which rows it can stand for.
+
+        A narrow feature of a formula between the nodes shows in no coefficient, so the formulas themselves
+        are interpolated too, and compared with their true values at every row.
+        """
+        axes = np.meshgrid(*[chebyshev_grid(degree + 1)[0]] * len(self.box.axes), indexing="ij")
+        grid = np.column_stack([axis.ravel() for axis in axes])
+        nodes, keys = self.box.centre + grid @ self.box.axes, [tuple(own) for own in grid.tolist()]
+        new = [k for k, key in enumerate(keys) if key not in self._solved]
+        readers = on_all_cores(
+            self._request, lambda k: LawReader(self._request, [*nodes[k], *self._inputs], self._horizon), new
         )
-        changes = [high - low for low, high in zip(below, above)]
-        # A value near zero says nothing of the parameter's scale.
-        if np.max(step) >= 1e-2 * _FORMULA_STEP or any(
-            np.any(np.abs(change) > 1e-2 * _FORMULA_STEP * np.abs(high))
-            for change, high in zip(changes, above)
-        ):
-            return [change / (2 * step) for change in changes]
-        step = 100 * step
+        self._solved |= {keys[k]: reader for k, reader in zip(new, readers)}
+        self._degree, self._readers = degree, [self._solved[key] for key in keys]
+        at_nodes, verdicts = self._formulas_at(nodes), []
+        allowed = self._allowed * np.abs(at_nodes).max(axis=1)[:, None] + 1e-14
+        for own in self.chunks(np.arange(len(self._rows))):
+            true = self._formulas_at(self._rows[own])
+            residuals = _interpolated(at_nodes.T[:, :, None], self.box.places[own], degree) - true
+            verdicts.append(~(np.abs(residuals) > allowed).any(axis=0))
+        return np.concatenate(verdicts)
+
+    def chunks(self, places: Indices) -> list[Indices]:
+        count = math.ceil(len(places) * len(self._readers) / _MOST_READINGS)
+        return np.array_split(places, count) if count else []
+
+    def logs(self, events: Events, rows: Indices) -> Logs:
+        negligible, degree = events.negligible, self._degree
+        table = np.array([np.vstack(reader.logs(events)) for reader in self._readers])
+        noisiest = max(self._readers, key=lambda reader: np.max(reader.noise(events)))
+        # Where negligible values were left without digits they have no logarithm, and stand for themselves.
+        is_plain = (table[:, 0].min(axis=0) < np.log(noisiest.noise_floor(events))) & (negligible > 0)
+        plain = np.flatnonzero(is_plain)
+        table[:, 0, plain] = np.exp(table[:, 0, plain])
+        table[:, 1:, plain] *= table[:, :1, plain]
+        found = _interpolated(table, self.box.places[rows], degree)
+        errors = _last_coefficients(table, len(self.box.axes), degree)
+        sizes = np.where(is_plain, np.maximum(found[0], 1e-290), np.exp(found[0]))
+        errors[:, plain] /= sizes[plain]
+        found[0, plain], found[1:, plain] = np.log(sizes[plain]), found[1:, plain] / sizes[plain]
+        allowed = np.fmin(self._allowed + noisiest.noise(events) / (sizes + negligible), LOG_TOLERANCE)
+        if negligible:
+            allowed *= np.where(is_plain, 1 + negligible / sizes, np.minimum(1 + negligible / sizes, 1e3))
+        is_settled = (errors[0] <= allowed) & (
+            errors[1:] <= _DERIVATIVE_ALLOWANCE * allowed * (1 + np.abs(found[1:]) * ~is_plain)
+        ).all(axis=0)
+        return Logs(np.where(is_settled, found[0], np.nan), found[1:])
+
+
+def _fill_group(request: Request, batches: Sequence[Events], numbers: Indices, answers: list[Logs]) -> None:
+    """`numbers` are the trials' rows."""
+    owners = np.concatenate([events.owners() for events in batches])
+    _, first, rows = np.unique(numbers[owners], return_index=True, return_inverse=True)
+    columns, inputs = request.engine.geometry.split(request.values)
+    table = np.column_stack(np.broadcast_arrays(*values_of(columns, owners[first])))
+    shared = tuple(values_of(inputs, int(owners[0])))
+    interpolant = _Interpolant(request, table, shared, max(events.time.max() for events in batches))
+    rows_by_batch = np.split(rows, np.cumsum([len(events.time) for events in batches])[:-1])
+    for degree in _DEGREES if len(interpolant.box.axes) else ():
+        left = rows[np.isnan(np.concatenate([logs.values for logs in answers]))]
+        if np.count_nonzero(np.bincount(left)) <= 1.5 * interpolant.solves_for(degree):
+            return
+        is_covered = interpolant.refine(degree)
+        for events, own, logs in zip(batches, rows_by_batch, answers):
+            for places in interpolant.chunks(np.flatnonzero(np.isnan(logs.values) & is_covered[own])):
+                logs.put(places, interpolant.logs(events.take(places), own[places]))
+
+
+def by_interpolation(request: Request, batches: Sequence[Events]) -> Sequence[Logs | None]:
+    numbers = request_rows(request)
+    if numbers is None or numbers.max() < 2 * _DEGREES[0]:
+        return [None] * len(batches)
+    distinct = values_of(request.values, one_of_each(numbers))
+    columns, inputs = map(varying_columns, request.engine.geometry.split(distinct))
+    if not columns or (groups := grouping(columns, inputs)) is None:
+        return [None] * len(batches)
+    answers = [blank_logs(request, len(events.time)) for events in batches]
+    for group in split_by_number(batches, groups[numbers]):
+        found = [blank_logs(request, len(places)) for places in group.values()]
+        # A corner of the box may be a row that no trial has, and that the model refuses.
+        with suppress(ModelError, AccuracyError):
+            _fill_group(request, [batches[k].take(places) for k, places in group.items()], numbers, found)
+        for (k, places), logs in zip(group.items(), found):
+            answers[k].put(places, logs)
+    return answers
 
 
 # ----------------------------------------------------------------------------------------------------
-# Cuts each trial at its stops, and reads each stage from the model's formulas.
+# Exits within a stretch of time, and no exit by a time: the events that a likelihood adds to densities.
+
+_NOTHING = 25.0  # a logarithm this far below a sum's adds nothing to it
+_FIRST_RISE = 0.01  # of the peak
+# Shares of a stretch. They shrink towards its ends, at one of which a density in its tail has nearly all its mass.
+_STRETCH_EDGES = np.array([0.0, 1 / 64, 1 / 8, 1 / 2, 7 / 8, 63 / 64, 1.0])
+_SURVIVOR_NODES = 16  # on each cell on which the survivors' density is smooth
+
+
+def _exits_by(law: ExitLaw, elapsed: Array) -> Array:
+    """[side, time]"""
+    return np.array([signed_cdf(law, elapsed, side) for side in law.sides])
+
+
+class Mass(EventKind):
+    """An exit after `since` and by `time`, through `sides`; atoms count."""
+
+    def __init__(self, events: Events) -> None:
+        assert events.since is not None and events.sides is not None
+        self.events, self._since, self._time, self._sides = events, events.since, events.time, events.sides
+
+    def values(self, law: ExitLaw) -> Array:
+        before, after = np.split(_exits_by(law, np.append(self._since, self._time)), 2, axis=1)
+        return np.choose(self._sides, after - before)
+
+    def time_derivatives(self, law: ExitLaw) -> Array:
+        return np.array(
+            [Density(self.events).values(law), -Density(self.events._replace(time=self._since)).values(law)]
+        )
+
+    def scale(self, law: ExitLaw) -> Array:
+        return np.minimum(law.highest_density() * (self._time - self._since), 1.0)
+
+    def _log_masses(self, law: ExitLaw, chosen: Indices, low: Array, high: Array) -> Array:
+        edges, sides = np.outer(low, 1 - _STRETCH_EDGES) + np.outer(high, _STRETCH_EDGES), self._sides[chosen]
+        logs = log_rule(
+            lambda which, t: tail_densities(law, t, sides[which]), edges, LOG_TOLERANCE / 10
+        ).integrals
+        if np.isnan(logs).any():
+            raise AccuracyError(
+                f"the chance of an exit by t = {law.t0 + high.max():g} is too small to compute. Add a lapse."
+            )
+        return logs
+
+    def tail_logs(self, law: ExitLaw) -> Array:
+        """Back from the end, a stretch at a time: right after the start a density is nil, and out of reach."""
+        since, time, sides = self._since, self._time, self._sides
+        totals, high, active = np.full(len(time), -np.inf), time.copy(), np.arange(len(time))
+        for atom in law.atoms:
+            has_atom = (sides == law.sides.index(atom.side)) & (since < atom.elapsed) & (atom.elapsed <= time)
+            totals[has_atom] = np.logaddexp(totals[has_atom], np.log(atom.probability))
+        # The first stretch reaches back before the law's first rise, which a later one does not rule out.
+        times = law.plot_times(50)[1:]
+        heights = np.sum([law.density(times, side) for side in law.sides], axis=0)
+        rise = times[np.argmax(heights >= _FIRST_RISE * heights.max())]
+        while len(active):
+            low = np.maximum(since[active], np.minimum(high[active], rise) / 3)
+            totals[active] = np.logaddexp(totals[active], self._log_masses(law, active, low, high[active]))
+            at_most = tail_densities(law, low, sides[active]) + np.log(low)  # the mass before `low`
+            high[active] = low
+            active = active[(low > since[active]) & (at_most > totals[active] - _NOTHING)]
+        return totals
+
+    def tail_time_derivatives(self, law: ExitLaw, logs: Array) -> Array:
+        ends = tail_densities(law, np.column_stack([self._time, self._since]), self._sides)
+        return np.exp(ends.T - logs) * [[1], [-1]]
+
+
+def _log_survival(law: ExitLaw, elapsed: float) -> float:
+    if law.survivors is None:
+        raise AccuracyError(
+            f"the chance of no exit by t = {law.t0 + elapsed:g} is too small to compute. "
+            "Lower tol, or add a lapse."
+        )
+    survivors = law.survivors_at(elapsed)
+    if len(survivors.edges) < 2:
+        return -math.inf
+    places, weights = cell_quadrature(survivors.edges, _SURVIVOR_NODES)
+    return survivors.log_scale + np.log(survivors.density(places) @ weights)
+
+
+class Survival(EventKind):
+    """No exit by `time`."""
+
+    at_the_start = 1.0
+
+    def values(self, law: ExitLaw) -> Array:
+        return -_exits_by(law, self.events.time).sum(axis=0)
+
+    def time_derivatives(self, law: ExitLaw) -> Array:
+        return np.outer([-1, 0], np.sum([law.density(self.events.time, side) for side in law.sides], axis=0))
+
+    def scale(self, law: ExitLaw) -> float:
+        return 1.0
+
+    def tail_logs(self, law: ExitLaw) -> Array:
+        times, which = np.unique(self.events.time, return_inverse=True)
+        return np.array([_log_survival(law, time) for time in times.tolist()])[which]
+
+    def tail_time_derivatives(self, law: ExitLaw, logs: Array) -> Array:
+        hazard = np.sum(
+            [np.exp(law.log_density(self.events.time, side) - logs) for side in law.sides], axis=0
+        )
+        return np.array([-hazard, np.zeros_like(hazard)])
+
+
+# ----------------------------------------------------------------------------------------------------
+# Hands the trials from route to route.
+
+
+def routes_of(request: Request) -> Sequence[Route]:
+    """The module lists those that its derivation allows, the cheapest first.
+
+    Each gets what those before it left, and the last answers everything or raises.
+    """
+    return request.engine.routes
+
+
+def event_logs(request: Request, batches: Sequence[Events]) -> list[Logs]:
+    """The logarithm of each event's density or chance, accurate in relative terms, with its slopes."""
+    with np.errstate(all="ignore"):
+        started = [_after_the_start(events) for events in batches]
+        answers = _along(routes_of(request), request, [events for events, _ in started])
+    for k, (events, (_, places)) in enumerate(zip(batches, started)):
+        if places is not None:
+            whole = blank_logs(request, len(events.time), 0.0 if events.kind.at_the_start else -np.inf)
+            whole.put(places, answers[k])
+            answers[k] = whole
+    return answers
+
+
+def _after_the_start(events: Events) -> tuple[Events, np.ndarray | None]:
+    """The events that need a law, and their places unless that is all of them."""
+    if events.since is not None:
+        events = events._replace(since=np.maximum(events.since, 0.0))
+    is_open = events.time > (0.0 if events.since is None else events.since)
+    if is_open.all():
+        return events, None
+    return events.take(places := np.flatnonzero(is_open)), places
+
+
+def _along(routes: Sequence[Route], request: Request, batches: Sequence[Events]) -> list[Logs]:
+    asked = [k for k, events in enumerate(batches) if len(events.time)]
+    if asked and not routes:
+        time = request.engine.geometry.t0 + batches[asked[0]].time[0]
+        raise AccuracyError(f"the likelihood of a trial at t = {time:g} is undefined at these values.")
+    found = dict(zip(asked, routes[0](request, [batches[k] for k in asked]))) if asked else {}
+    answers = [found.get(k) or blank_logs(request, len(events.time)) for k, events in enumerate(batches)]
+    gaps = [np.isnan(logs.values).nonzero()[0] for logs in answers]
+    if any(map(len, gaps)):
+        left = [own if len(gap) == len(own.time) else own.take(gap) for own, gap in zip(batches, gaps)]
+        for logs, gap, rest in zip(answers, gaps, _along(routes[1:], request, left)):
+            logs.put(gap, rest)
+    return answers
+
+
+# ----------------------------------------------------------------------------------------------------
+# The route for trials that differ only in a drift: one solve, and Girsanov's factor for each of them.
+#
+# The factor, which also averages a normal drift, multiplies the solve's error with the density. An event is
+# kept if that leaves it accurate, and the others get a solve nearer to their own drifts.
+
+_MOST_MAGNIFIED = 10.0  # times tol: what the factor may make of the solve's error
+_FEWEST_PER_SOLVE = 8  # events; fewer are better served by interpolation across solves, or by stages
+_MOST_REFERENCES = 12  # about what interpolation needs
+_MASS_ORDERS = (6, 20)  # on each piece of the law
+_MOST_PIECES_PER_MASS = 3  # on average; wider ones are quicker to interpolate
+
+
+class _Reference(NamedTuple):
+    values: list
+    normal: list  # the random effects' values
+    reader: LawReader
+
+
+class _TiltedGroup:
+    """Events whose trials share all but the tilting parameters."""
+
+    def __init__(self, request: Request, conditional: Conditional, trial: int, horizon: float) -> None:
+        self._request, self._conditional, self._horizon = request, conditional, horizon
+        assert conditional.tilt is not None
+        self._tilt, self._row = conditional.tilt, values_of(request.values, trial)
+        self._solved = [k for k in request.wanted if k not in self._tilt.parameters]
+
+    def _values(self, events: Events) -> list:
+        own = [k for k in self._tilt.parameters if k < len(self._request.engine.geometry.parameters)]
+        varying = dict(zip(own, values_of([self._request.values[k] for k in own], events.trials)))
+        return [varying.get(k, shared) for k, shared in enumerate(self._row)]
+
+    def likeliest(self, events: Events) -> Array:
+        """[the drift, then each normal effect; event]: the realisation that explains each event best."""
+        values, conditional, zero = self._values(events), self._conditional, np.zeros(len(events.time))
+        drift, deviations = conditional.drift(values) + zero, conditional.deviations(values)
+        if not deviations:
+            return drift[None]
+        height, time = self._tilt.path(events.time, events.sides, conditional.arguments(self._row))
+        variance = sum(own * own for own in deviations)
+        pull = drift_pull(height, time, drift - conditional.drift(self._row), variance)
+        return np.array([drift + variance * pull, *(own * pull for own in deviations)])
+
+    def reference(self, trial: int, normal: Array) -> _Reference:
+        request, values = self._request, values_of(self._request.values, trial)
+        arguments = self._conditional.arguments(values, list(normal))
+        inner = Request(self._conditional.engine, arguments, request.tol, self._solved, request.is_timed)
+        return _Reference(values, list(normal), LawReader(inner, arguments, self._horizon))
+
+    def _factor(self, reference: _Reference, events: Events) -> Logs:
+        """The logarithm of Girsanov's factor at density events."""
+        request, conditional, values = self._request, self._conditional, self._values(events)
+        base, arguments = (
+            conditional.drift(reference.values, reference.normal),
+            conditional.arguments(*reference[:2]),
+        )
+        change, variance = conditional.drift(values) - base, conditional.variance(values)
+        height, time = self._tilt.path(events.time, events.sides, arguments)
+        logs = log_girsanov(height, time, change, variance if conditional.normal else None)
+        derivatives = np.zeros((request.derivative_count, len(logs)))
+        if not len(derivatives):
+            return Logs(logs, derivatives)
+        partials = log_girsanov_partials(height, time, change, variance)
+
+        def formulas(index: int, moved: list) -> Sequence[Any]:
+            if index not in self._solved:
+                return conditional.drift(moved), conditional.variance(moved)
+            row = [*reference.values[:index], moved[index], *reference.values[index + 1 :]]
+            path = self._tilt.path(events.time, events.sides, conditional.arguments(row, reference.normal))
+            return (
+                conditional.drift(moved) - conditional.drift(row, reference.normal),
+                conditional.variance(moved),
+                *path,
+            )
+
+        for row, index in zip(derivatives, request.wanted):
+            changes = formula_derivatives(partial(formulas, index), values, index)
+            row += sum(by * own for by, own in zip(partials, changes))
+        if request.is_timed:
+            times = backward_times(events.time)
+            path = self._tilt.path(times, events.sides, arguments)
+            derivatives[-2] = sum(
+                by * backward_derivatives(times, own + 0 * times) for by, own in zip(partials[2:], path)
+            )
+        return Logs(logs, derivatives)
+
+    def _tilted(self, factor: Logs, solved: Logs) -> Logs:
+        rows = [self._request.wanted.index(k) for k in self._solved] + [-2, -1] * self._request.is_timed
+        factor.derivatives[rows] += solved.derivatives
+        return Logs(factor.values + solved.values, factor.derivatives)
+
+    def densities(self, reference: _Reference, events: Events) -> Logs:
+        reader, request, factor = reference.reader, self._request, self._factor(reference, events)
+        solved, noise = reader.direct_logs(events), reader.noise(events)
+        is_mild = factor.values <= np.log(_MOST_MAGNIFIED * request.tol / reader.error)
+        if len(faint := np.flatnonzero(is_mild & (solved.values <= np.log(reader.noise_floor(events))))):
+            scaled = events.negligible * np.exp(-factor.values[faint].max())
+            solved.put(faint, reader.logs(events.take(faint)._replace(negligible=scaled)))
+        logs = self._tilted(factor, solved)
+        logs.values[~(is_mild | (solved.values >= np.log(noise / request.allowed)))] = np.nan
+        return logs
+
+    def masses(self, reference: _Reference, events: Events) -> Logs:
+        logs = self._masses_by(reference, events, _MASS_ORDERS[0])
+        if len(left := np.flatnonzero(np.isnan(logs.values))):
+            logs.put(left, self._masses_by(reference, events.take(left), _MASS_ORDERS[1]))
+        return logs
+
+    def _masses_by(self, reference: _Reference, events: Events, order: int) -> Logs:
+        """By a Gauss rule on each of the law's pieces."""
+        assert events.since is not None
+        reader, request, count = reference.reader, self._request, len(events.time)
+        edges, logs = reader.smooth_edges(), blank_logs(request, count)
+        if edges is None:
+            return logs
+        first = edges[1:-1].searchsorted(events.since, "right")
+        cells = edges[1:-1].searchsorted(events.time) - first + 1
+        if cells.sum() > _MOST_PIECES_PER_MASS * count + 1000:
+            return logs
+        owners, heads = np.repeat(np.arange(count), cells), np.cumsum(cells) - cells
+        piece = (first - heads)[owners] + np.arange(len(owners))
+        low, high = (
+            np.maximum(edges[piece], events.since[owners]),
+            np.minimum(edges[piece + 1], events.time[owners]),
+        )
+        nodes, weights = (own[:, None] for own in gauss_rule(order))
+        points = events.take(np.tile(owners, order))._replace(
+            kind=Density, time=(low + nodes * (high - low)).ravel(), since=None
+        )
+        factor = self._factor(reference, points)
+        values, derivatives = self._tilted(factor, reader.direct_logs(points))
+
+        def terms(logs: Array) -> Array:
+            return np.exp(logs).reshape(order, -1) * weights * (high - low)
+
+        def total(cell_sums: Array) -> Array:
+            return np.add.reduceat(cell_sums, heads, axis=-1)
+
+        parts, magnified = terms(values), total(terms(factor.values).sum(axis=0))
+        sums = parts.sum(axis=0)
+        mass, residual = total(sums), total(sums * np.minimum(gauss_error(parts / (sums + 1e-300)), 1.0))
+        size, noise = mass + events.negligible, reader.noise(points) * magnified
+        is_mild = magnified * reader.error <= _MOST_MAGNIFIED * request.tol * (events.time - events.since)
+        is_mild &= size > reader.noise_floor(points) * magnified
+        is_kept = (mass > 1e-290) & (residual <= request.allowed * size + noise)
+        is_kept &= is_mild | (noise <= request.allowed * size)
+        logs = Logs(
+            np.log(mass),
+            total((derivatives.reshape(len(derivatives), *parts.shape) * parts).sum(axis=1)) / mass,
+        )
+        for row, times in ((-2, events.time), (-1, events.since)) if request.is_timed else ():
+            ends = events._replace(kind=Density, time=np.maximum(times, 1e-300), since=None)
+            density = np.exp(self._factor(reference, ends).values + reader.direct_logs(ends).values)
+            logs.derivatives[row] = np.where(times > 0, density / mass, 0.0) * (1 if row == -2 else -1)
+        return Logs(np.where(is_kept, logs.values, np.nan), logs.derivatives)
+
+
+def _fill_tilted(
+    request: Request, conditional: Conditional, batches: Sequence[Events], answers: list[Logs]
+) -> None:
+    """Each solve is at the middle of the drifts that are left, and halves those that it cannot serve."""
+    owners = np.concatenate([events.owners() for events in batches])
+    group = _TiltedGroup(request, conditional, int(owners[0]), max(events.time.max() for events in batches))
+    wishes = np.hstack([group.likeliest(events) for events in batches])
+    cuts, queue = np.cumsum([0, *(len(events.time) for events in batches)]), [np.arange(len(owners))]
+    for _ in range(_MOST_REFERENCES if np.isfinite(wishes).all() else 0):
+        left = queue.pop(0)
+        middle = left[np.argpartition(wishes[0, left], len(left) // 2)[len(left) // 2]]
+        reference, failed = group.reference(int(owners[middle]), wishes[1:, middle]), []
+        for events, logs, first, last in zip(batches, answers, cuts, cuts[1:]):
+            if len(own := left[left.searchsorted(first) : left.searchsorted(last)] - first):
+                is_whole = len(own) == len(events.time)
+                read = group.densities if events.since is None else group.masses
+                found = read(reference, events if is_whole else events.take(own))
+                found.values[~np.isfinite(found.derivatives).all(axis=0)] = np.nan
+                logs.put(slice(None) if is_whole else own, found)
+                is_open = np.isnan(found.values)
+                # Where no mass was found, the drift is not what stands in the way.
+                failed.append(first + own[is_open & (events.since is None or not is_open.all())])
+        left = np.concatenate(failed)
+        offsets = wishes[0, left] - wishes[0, middle]
+        if not (queue := queue + [own for own in (left[offsets < 0], left[offsets > 0]) if len(own)]):
+            return
+
+
+def _tilted_groups(
+    request: Request, conditional: Conditional, batches: Sequence[Events]
+) -> list[dict[int, Indices]]:
+    """None at all where the tilt saves no solves."""
+    assert conditional.tilt is not None
+    tilting, count = conditional.tilt.parameters, len(request.engine.geometry.parameters)
+    fixed = varying_columns([own for k, own in enumerate(request.values) if k >= count or k not in tilting])
+    if not conditional.normal and len(fixed) == len(varying_columns(request.values)):
+        return []
+    numbers = row_numbers(fixed, len(fixed[0])) if fixed else None
+    count = 1 if numbers is None else numbers.max() + 1
+    if not conditional.normal and count > max(
+        1, sum(len(events.time) for events in batches) / _FEWEST_PER_SOLVE
+    ):
+        return []
+    return split_by_number(batches, numbers)
+
+
+def tilted_logs(request: Request, conditional: Conditional, batches: Sequence[Events]) -> list[Logs | None]:
+    """For densities and masses from a start that is a point."""
+    exits = [k for k, events in enumerate(batches) if events.sides is not None]
+    groups = _tilted_groups(request, conditional, [batches[k] for k in exits]) if exits else []
+    answers = {k: blank_logs(request, len(batches[k].time)) for k in exits if groups}
+
+    def answer(group: dict[int, Indices]) -> None:
+        chosen, is_all = {exits[k]: places for k, places in group.items()}, len(groups) == 1
+        parts = [batches[k] if is_all else batches[k].take(places) for k, places in chosen.items()]
+        found = [answers[k] if is_all else blank_logs(request, len(own)) for k, own in chosen.items()]
+        with suppress(ModelError, AccuracyError):  # the last route names any fault
+            _fill_tilted(request, conditional, parts, found)
+        for (k, places), logs in zip(chosen.items(), () if is_all else found):
+            answers[k].put(places, logs)
+
+    on_all_cores(request, answer, groups)
+    return [answers.get(k) for k in range(len(batches))]
+
+
+def by_tilt(request: Request, batches: Sequence[Events]) -> Sequence[Logs | None]:
+    conditional = Conditional.of(request.engine)
+    if (
+        conditional is None
+        or conditional.tilt is None
+        or conditional.uniform
+        or conditional.engine.geometry.random_start
+    ):
+        return [None] * len(batches)
+    return tilted_logs(request, conditional, batches)
+
+
+# ----------------------------------------------------------------------------------------------------
+# The route for a normal drift together with a uniform start, where there is no closed form.
+#
+# Girsanov's factor depends on where a path begins, so the tilt is taken from each node of a Gauss rule.
+
+_TILTED_START_ORDERS = (8, 16, 32)
+_AS_A_POINT = 1e-7  # of the start's range; the error is about its square
+
+
+def _from_node(conditional: Conditional, node: float) -> Conditional:
+    """With the start's range narrowed to that share of the way along it."""
+    geometry, tilt, random_start = (
+        conditional.engine.geometry,
+        conditional.tilt,
+        conditional.engine.geometry.random_start,
+    )
+    assert tilt is not None and random_start is not None
+
+    def start(*arguments: Any) -> tuple:
+        low, high = geometry.start(*arguments)
+        return tuple(low + (high - low) * (node + share) for share in (-_AS_A_POINT, _AS_A_POINT))
+
+    def terms(t: Any, *arguments: Any) -> tuple:
+        drift, *heights = tilt.terms(t, *arguments)
+        rise = random_start(sum(start(*arguments)) / 2, *arguments)[1]
+        return drift, *(height - rise for height in heights)
+
+    return conditional._replace(engine=conditional.engine.with_start(start), tilt=tilt._replace(terms=terms))
+
+
+def _by_start_rule(
+    request: Request, conditional: Conditional, batches: Sequence[Events], order: int
+) -> list[Logs | None]:
+    nodes, weights = gauss_rule(order)
+    averages: list[Logs | None] = []
+    for parts in zip(*(tilted_logs(request, _from_node(conditional, node), batches) for node in nodes)):
+        terms = [
+            Logs(own.values + np.log(weight), own.derivatives) for own, weight in zip(parts, weights) if own
+        ]
+        averages.append(average := mixed_logs(terms) if terms else None)
+        if average:
+            shares = np.exp([own.values - average.values for own in terms])
+            average.values[~(gauss_error(shares) <= request.allowed)] = np.nan
+    return averages
+
+
+def by_tilt_from_starts(request: Request, batches: Sequence[Events]) -> Sequence[Logs | None]:
+    conditional, nothing = Conditional.of(request.engine), [None] * len(batches)
+    if conditional is None or not conditional.normal or conditional.uniform:
+        return nothing
+    geometry, arguments = conditional.engine.geometry, conditional.arguments(values_of(request.values, 0))
+    if geometry.random_start is None or geometry.in_start is not None:
+        return nothing
+    if np.ndim(geometry.random_start(np.array(geometry.start(*arguments), float), *arguments)[0]):
+        return nothing  # the start's density is not flat
+    answers = [blank_logs(request, len(events.time)) for events in batches]
+    for order in _TILTED_START_ORDERS:
+        gaps = {k: own for k, logs in enumerate(answers) if len(own := np.flatnonzero(np.isnan(logs.values)))}
+        found = _by_start_rule(request, conditional, [batches[k].take(own) for k, own in gaps.items()], order)
+        for (k, own), logs in zip(gaps.items(), found):
+            if logs:
+                answers[k].put(own, logs)
+    return answers
+
+
+# ----------------------------------------------------------------------------------------------------
+# Carries the survivors through the stages of each trial, on Gauss nodes.
+#
+# In units of the strip's width, a stage is Brownian motion with no drift in the unit strip, for a time u. What
+# the drifts and the slopes of the boundaries add is a factor exp(a y + b y**2) at each breakpoint. A trial's `stages`
+# have the rows u, a and b, with the factor at each stage's end; a trial that leaves does so through 0.
+
+_STAGE_EFFORTS = 6  # each takes the next rule at every breakpoint, and a wider range
+_CHAIN_STEP = 1e-5  # relative, for the slopes in u and in the start
+_LEAST_CHAIN = 1e-250  # no step magnifies, so what has underflowed is nothing beside this
+
+
+class StageRules(NamedTuple):
+    sizes: Indices
+    nodes: Array  # [rule, node]
+    weights: Array
+
+
+@cache
+def stage_rules() -> StageRules:
+    """In fours, for the vectors. With more nodes than the last, a march is quicker."""
+    sizes = 4 * np.unique(np.append(np.arange(2, 10), np.rint(10 * 1.15 ** np.arange(19)))).astype(np.int64)
+    nodes, weights = np.zeros((2, len(sizes), sizes[-1]))
+    for k, size in enumerate(sizes):
+        own, masses = special.roots_legendre(size)
+        nodes[k, :size], weights[k, :size] = (own + 1) / 2, masses / 2
+    return StageRules(sizes, nodes, weights)
+
+
+def _breakpoint_nodes(
+    stages: Array, stage: int, start: float, is_exit: bool, digits: float, effort: int
+) -> tuple[float, float, float]:
+    """The range of the paths that matter at that breakpoint, and how many nodes it takes."""
+    done = left = pull = 0.0
+    for k in range(stages.shape[1]):
+        done, left = done + stages[0, k] * (k <= stage), left + stages[0, k] * (k > stage)
+        pull += abs(stages[1, k]) + 2.0 * abs(stages[2, k])
+    pull += start / (done + left) if is_exit else 0.0
+    deviations = math.sqrt(2.0 * digits) + 1.0 + 0.5 * effort
+    reach = deviations * math.sqrt(done) + pull * done
+    low, high = max(start - reach, 0.0), min(start + reach, 1.0)
+    if is_exit:
+        high = min(high, deviations * math.sqrt(left) + pull * left)
+    # The next stage's kernel has to be resolved throughout, and this one's layers only at the ends.
+    sharpness = 1.0 / done + (1.0 / stages[0, stage + 1] if left > 0.0 else 0.0) + 2.0 * abs(stages[2, stage])
+    steepness = abs(stages[1, stage]) + 1.0 / math.sqrt(stages[0, stage])
+    width = max(high - low, 0.0)
+    inner, edges = 0.11 * width * width * sharpness, 0.6 * width * steepness
+    return low, low + width, 2.0 + math.sqrt(digits * (inner + edges))
+
+
+def _forward(
+    stages: Array, start: float, is_exit: bool, digits: float, effort: int, rules: StageRules
+) -> tuple:
+    """The logarithm or NaN; and for the start and each breakpoint, the nodes, their weights and their masses."""
+    places, weights, masses, scale = [np.full(1, start)], [np.ones(1)], [np.ones(1)], 0.0
+    for k in range(stages.shape[1] - int(is_exit)):
+        low, high, count = _breakpoint_nodes(stages, k, start, is_exit, digits, effort)
+        rule = effort
+        while rule < len(rules.sizes) and not rules.sizes[rule - effort] >= count:
+            rule += 1
+        if rule >= len(rules.sizes):
+            return math.nan, places, weights, masses
+        y = low + (high - low) * rules.nodes[rule, : rules.sizes[rule]]
+        exponents = y * (stages[1, k] + stages[2, k] * y)
+        top = exponents.max()
+        weights.append((high - low) * rules.weights[rule, : len(y)] * np.exp(exponents - top))
+        masses.append(weights[-1] * carried_over(masses[-1], places[-1], y, stages[0, k]))
+        places.append(y)
+        scale += top
+    total = (masses[-1] * exit_rates(places[-1], stages[0, -1])).sum() if is_exit else masses[-1].sum()
+    return scale + math.log(total) if total > _LEAST_CHAIN else math.nan, places, weights, masses
+
+
+def _still_to_come(places: list, later: Array, stage: int, sources: Array, u: float) -> Array:
+    """From each source at the stage's beginning, the chance of the rest of the trial."""
+    if stage + 1 == len(places):
+        return exit_rates(sources, u)
+    return carried_over(later, places[stage + 1], sources, u)
+
+
+def _backward(stages: Array, places: list, weights: list, masses: list, derivatives: Array) -> float:
+    """Puts the derivatives in u, a and b into `derivatives`, and returns that in the start."""
+    later, total = weights[-1], masses[-1].sum()
+    shares, by_start = masses[-1] / total, 0.0
+    for k in range(stages.shape[1] - 1, -1, -1):
+        if k + 1 < len(places):
+            moments = shares * places[k + 1]
+            derivatives[1, k], derivatives[2, k] = moments.sum(), (moments * places[k + 1]).sum()
+        u, step = stages[0, k], _CHAIN_STEP * stages[0, k]
+        longer = _still_to_come(places, later, k, places[k], u + step)
+        shorter = _still_to_come(places, later, k, places[k], u - step)
+        rest = 0.5 * (longer + shorter)
+        total = (masses[k] * rest).sum()
+        derivatives[0, k] = (masses[k] * (longer - shorter)).sum() / (2.0 * step * total)
+        if k == 0:
+            step = _CHAIN_STEP * min(places[0][0], 1.0 - places[0][0], math.sqrt(u))
+            above = _still_to_come(places, later, k, places[0] + step, u)
+            below = _still_to_come(places, later, k, places[0] - step, u)
+            by_start = (above[0] - below[0]) / (2.0 * step * total)
+        shares, later = masses[k] * rest / total, weights[k] * rest
+    return by_start
+
+
+def chain_logs(
+    stages: Array,
+    firsts: Indices,
+    starts: Array,
+    is_exit: bool,
+    allowed: float,
+    with_derivatives: bool,
+    rules: StageRules,
+) -> tuple[Array, Array, Array]:
+    """Each trial's logarithm, once two efforts agree on it; its slopes in `stages`, and in its start.
+
+    Trial k has the stages from firsts[k] up to firsts[k + 1]. Those with a start of NaN are passed over.
+    """
+    logs, derivatives, by_start = np.full(len(starts), np.nan), np.zeros(stages.shape), np.zeros(len(starts))
+    digits = -math.log(allowed)
+    for k in range(len(starts)):
+        own, before = stages[:, firsts[k] : firsts[k + 1]], math.nan
+        for effort in range(_STAGE_EFFORTS if starts[k] > 0.0 else 0):
+            found, places, weights, masses = _forward(own, starts[k], is_exit, digits, effort, rules)
+            if abs(found - before) <= allowed:
+                logs[k] = found
+                if with_derivatives:
+                    by_start[k] = _backward(
+                        own, places, weights, masses, derivatives[:, firsts[k] : firsts[k + 1]]
+                    )
+            if math.isnan(found) or not math.isnan(logs[k]):
+                break
+            before = found
+    return logs, derivatives, by_start
+
+
+# ----------------------------------------------------------------------------------------------------
+# Cuts each trial at its breakpoints, and reads each stage from the model's formulas.
 #
 # The formulas are evaluated with NaN for the time, and with their cases decided within the stage. A rate that
 # still has a value does not depend on the time there, which no sample of times could prove.
@@ -11108,29 +12805,40 @@ def _repeated_ranges(firsts: Indices, counts: Indices) -> tuple[Indices, Indices
 class StageTable:
     """`values` has the trials' parameters and inputs, and then their times. No `sides` asks for survival."""
 
-    def __init__(self, solver: VolterraSolver, values: Sequence[Any], sides: Indices | None) -> None:
-        self._solver, self._sides, count = solver, sides, len(values[-1])
-        self._numbers = len(solver.geometry.parameters)
+    def __init__(
+        self,
+        geometry: Geometry,
+        formulas: Formulas,
+        corners: Callable[..., tuple] | None,
+        values: Sequence[Any],
+        sides: Indices | None,
+    ) -> None:
+        self._geometry, self._formulas, self._corners, self._sides = geometry, formulas, corners, sides
+        self._numbers, count = len(geometry.parameters), len(values[-1])
         inputs = [
             TrialInputs((own,), np.zeros(count, int)) if isinstance(own, Input) else own
             for own in values[self._numbers : -1]
         ]
-        self.is_sound = np.ones(count, bool)
+        self.is_reliable = np.ones(count, bool)
         knots = [self._knots(own, values[-1]) for own in inputs]
         self._fixed = np.concatenate([np.zeros(0), *(times for _, times in knots)])
-        stops = self._stops(values)
-        loose = np.tile(np.arange(count), (len(stops) - len(self._fixed)) // count)
+        breakpoints = self._breakpoints(values)
+        loose = np.tile(np.arange(count), (len(breakpoints) - len(self._fixed)) // count)
         owners = np.concatenate([loose, *(own for own, _ in knots)])
-        is_end = np.arange(len(stops)) < count
-        inside = np.flatnonzero(is_end | ((stops > 0) & (stops < values[-1][owners] * (1 - SAME_STOP))))
-        order = inside[np.lexsort((stops[inside], owners[inside]))]
-        is_double = (np.diff(owners[order]) == 0) & (np.diff(stops[order]) <= SAME_STOP * stops[order[1:]])
-        # A parameter that moves one of two stops that coincide would open a stage between them.
+        is_end = np.arange(len(breakpoints)) < count
+        inside = np.flatnonzero(
+            is_end | ((breakpoints > 0) & (breakpoints < values[-1][owners] * (1 - SAME_BREAKPOINT)))
+        )
+        order = inside[np.lexsort((breakpoints[inside], owners[inside]))]
+        is_double = (np.diff(owners[order]) == 0) & (
+            np.diff(breakpoints[order]) <= SAME_BREAKPOINT * breakpoints[order[1:]]
+        )
+        # A parameter that moves one of two breakpoints that coincide would open a stage between them.
         self.is_smooth = np.ones(count, bool)
         is_corner = np.minimum(order[:-1], order[1:]) < len(loose)
         self.is_smooth[owners[order[1:][is_double & is_corner]]] = False
-        self.is_smooth[loose[stops[: len(loose)] == 0]] = False
-        self.is_sound[owners[np.isnan(stops)]] = False
+        self.is_smooth[loose[breakpoints[: len(loose)] == 0]] = False
+        self.is_reliable[owners[np.isnan(breakpoints)]] = False
         self._order = order[np.append(~is_double, True)]
         self.owners = owners[self._order]
         self.firsts = self.owners.searchsorted(np.arange(count + 1))
@@ -11140,7 +12848,7 @@ class StageTable:
     def _knots(self, inputs: TrialInputs, times: Array) -> tuple[Indices, Array]:
         """The trial and the time of each knot before that trial's end."""
         stack, first = inputs.stack, inputs.stack.firsts[inputs.codes]
-        self.is_sound &= (stack.keys.imag[first] <= 0) & (stack.ends[inputs.codes] >= times)
+        self.is_reliable &= (stack.keys.imag[first] <= 0) & (stack.ends[inputs.codes] >= times)
         owners, pieces = _repeated_ranges(first, stack.keys.searchsorted(inputs.codes + 1j * times) - first)
         return owners, stack.keys.imag[pieces]
 
@@ -11149,10 +12857,9 @@ class StageTable:
         pieces = stack.keys.searchsorted(inputs.codes[self.owners] + 1j * self._branches, "right") - 1
         return _StageInput(stack.keys.imag[pieces], stack.coefficients[pieces])
 
-    def _stops(self, values: Sequence[Any]) -> Array:
+    def _breakpoints(self, values: Sequence[Any]) -> Array:
         """Every trial's end, each corner of the formulas for every trial, and the knots."""
-        survey, zero = self._solver.geometry.in_time, np.zeros(len(values[-1]))
-        corners = survey.corners(*values[:-1]) if survey and survey.corners else ()
+        zero, corners = np.zeros(len(values[-1])), self._corners(*values[:-1]) if self._corners else ()
         return np.concatenate([values[-1], *(own + zero for own in corners), self._fixed])
 
     def _before(self, own: Array, first: Any) -> Array:
@@ -11162,44 +12869,35 @@ class StageTable:
         return earlier
 
     def _ends(self, values: Sequence[Any]) -> tuple[Array, Array]:
-        ends = self._stops(values)[self._order]
+        ends = self._breakpoints(values)[self._order]
         return self._before(ends, 1e-300), ends
 
-    def _arguments(self, values: Sequence[Any], stages: Any = slice(None)) -> list:
-        numbers = values_of(values[: self._numbers], self.owners[stages])
-        inputs = (_StageInput(own.knots[stages], own.coefficients[stages]) for own in self._inputs)
-        return [*(own.view(Unanimous) if np.ndim(own) else own for own in numbers), *inputs]
+    def _arguments(self, values: Sequence[Any]) -> list:
+        """With an entry for each stage."""
+        return [*values_of(values[: self._numbers], self.owners), *self._inputs]
 
     def _coefficients(self, values: Sequence[Any], times: Array) -> Array:
         """[row, time, stage]: the rates, the noise, alpha and the distances."""
-        formulas = self._solver.formulas
-
-        def rows(stages: Indices) -> Array:
-            branches, table = (
-                self._branches[stages].view(Unanimous),
-                np.empty((formulas.rows.pace, 3, len(stages))),
-            )
-            for row, own in zip(
-                table, formulas.coefficients(times[:, stages], branches, *self._arguments(values, stages))
-            ):
-                row[:] = own
-            return table
-
-        return case_by_case(rows, np.arange(len(self.owners)))
+        table = np.empty((self._formulas.rows.inverse_scale, *times.shape))
+        for row, found in zip(
+            table, self._formulas.coefficients(times, self._branches, *self._arguments(values))
+        ):
+            row[:] = found
+        return table
 
     def by_trial(self, own: Array) -> Array:
         return np.add.reduceat(own, self.firsts[:-1], axis=-1)
 
-    def stands(self, values: Sequence[Any]) -> Array:
-        geometry, zero = self._solver.geometry, np.zeros(len(self.owners), bool)
+    def is_valid(self, values: Sequence[Any]) -> Array:
+        geometry, zero = self._geometry, np.zeros(len(self.owners), bool)
         holds = np.asarray(
-            model_stands(geometry, self._arguments(values), self._ends(values), self._branches)
+            model_is_valid(geometry, self._arguments(values), self._ends(values), self._branches)
         )
-        return self.is_sound & (self.by_trial(~(holds | zero)) == 0)
+        return self.is_reliable & (self.by_trial(~(holds | zero)) == 0)
 
     def terms(self, values: Sequence[Any]) -> StageTerms:
         """NaN where a stage has no closed form."""
-        formulas, (begins, ends), heads = self._solver.formulas, self._ends(values), self.firsts[:-1]
+        formulas, (begins, ends), heads = self._formulas, self._ends(values), self.firsts[:-1]
         table, rows = self._coefficients(values, np.array([np.nan * ends, begins, ends])), formulas.rows
         signs, noise = np.array(formulas.signs)[:, None], table[rows.noise][0]
         clock = np.where(noise > 0, noise, np.nan) * (ends - begins)
@@ -11226,6 +12924,322 @@ class StageTable:
         is_clear = np.abs(distance / width - 0.5) < 0.5 - _LEAST_CLEARANCE
         starts = np.where(is_clear & (width > 0), distance / width, np.nan)
         return StageTerms(stages, starts, constants, jumps / first)
+
+
+# ----------------------------------------------------------------------------------------------------
+# The route for trials with breakpoints of their own, between which the model is closed-form.
+
+_MOST_PER_ROW = 16  # events; for more that share their values, one march is quicker
+_STAGED_AT_ONCE = 512  # events
+_NO_JUMP = 1e-13  # in widths
+_NO_JUMP_DERIVATIVE = 1e-8  # above the rounding of a central difference
+
+
+def _staged_logs(request: Request, route: "StagedRoute", events: Events) -> Logs:
+    values = [*values_of(request.values, events.trials), events.time]
+    values = [np.float64(own) if isinstance(own, float) else own for own in values]
+    table, logs = (
+        StageTable(request.engine.geometry, *route, values, events.sides),
+        blank_logs(request, len(events.time)),
+    )
+    terms = table.terms(values)
+    is_reliable = table.is_valid(values) & np.isfinite(
+        terms.constants + table.by_trial(terms.stages.sum(axis=0))
+    )
+    is_reliable &= table.by_trial(np.abs(terms.jumps).sum(axis=0)) <= _NO_JUMP * np.diff(table.firsts)
+    if request.wanted:
+        is_reliable &= table.is_smooth
+    if not is_reliable.any():
+        return logs
+    starts, loops = np.where(is_reliable, terms.starts, np.nan), request.engine.loops
+    settings = (events.sides is not None, request.allowed, request.derivative_count > 0, stage_rules())
+    arguments: tuple[Any, ...] = (terms.stages, table.firsts.astype(np.int64), starts, *settings)
+    found, by_stage, by_start = loops.run(chain_logs, *arguments) if loops else chain_logs(*arguments)
+
+    def linearised(moved: list) -> tuple[Array, Array]:
+        """The logarithm to first order; and a sum of the jumps, with weights under which none cancel."""
+        stages, starts, constants, jumps = table.terms(moved)
+        mixed = jumps * np.cos(np.arange(jumps.size)).reshape(jumps.shape)
+        first_order = table.by_trial((by_stage * stages).sum(axis=0)) + by_start * starts + constants
+        return first_order, 1 + table.by_trial(mixed.sum(axis=0))
+
+    for row, index in zip(logs.derivatives, [*request.wanted, *[len(values) - 1] * request.is_timed]):
+        row[:], opened = formula_derivatives(linearised, values, index)
+        # Where the boundaries happen to be continuous, a parameter may still open a jump.
+        is_opened = np.abs(opened) * np.minimum(np.abs(values[index]) + 1e-3, 1.0) > _NO_JUMP_DERIVATIVE
+        found[is_opened | ~np.isfinite(row)] = np.nan
+    return Logs(found + terms.constants, logs.derivatives)
+
+
+class StagedRoute(NamedTuple):
+    """A module lists this for a Gaussian law with no leak, from a point, whose breakpoints it can solve for."""
+
+    formulas: Formulas
+    corners: Callable[..., tuple] | None = None  # () -> the formulas' breakpoints
+
+    def __call__(self, request: Request, batches: Sequence[Events]) -> Sequence[Logs | None]:
+        if (numbers := request_rows(request)) is None:
+            return [None] * len(batches)
+        rows = [numbers if events.trials is None else numbers[events.trials] for events in batches]
+        # A row with a mass needs its march anyway.
+        costs = sum(
+            np.bincount(row, minlength=numbers.max() + 1) * (1 if events.since is None else _MOST_PER_ROW + 1)
+            for row, events in zip(rows, batches)
+        )
+        answers = [blank_logs(request, len(row)) for row in rows]
+        for row, events, logs in zip(rows, batches, answers):
+            runs = runs_of(np.flatnonzero(np.take(costs, row) <= _MOST_PER_ROW), _STAGED_AT_ONCE)
+            found = on_all_cores(request, partial(_staged_logs, request, self), list(map(events.take, runs)))
+            for run, part in zip(runs, found):
+                logs.put(run, part)
+        return answers
+
+
+# ----------------------------------------------------------------------------------------------------
+# Turns a generated formula into a function for users, which checks and broadcasts its arguments.
+
+_MOST_CANCELLATION = 1e6  # leaves ten digits
+
+
+def no_law(name: str) -> ModelError:
+    return ModelError(
+        f"{name} needs the transition law, and none is known for this process: its family is general. "
+        "Give transition_pdf in the model, if you know one."
+    )
+
+
+def _checked_side(side: object, sides: tuple[str, ...]) -> str:
+    if not isinstance(side, str) or side not in sides:
+        raise ModelError(f"side is {side!r:.40}. Use {' or '.join(map(repr, sides))}.")
+    return side
+
+
+def _arrays_and_inputs(geometry: Geometry, defaults: list, given: dict[str, Any]) -> list[Any]:
+    declared = geometry.parameters + geometry.inputs
+    values = dict(zip(declared, defaults))
+    values |= {declared_name(name, declared): value for name, value in given.items()}
+    for name in geometry.parameters:
+        if values[name] is None:
+            raise ModelError(f"{name} has no value. Pass one, or give it in the model.")
+    inputs = geometry.checked_inputs(list(values.values()))
+    return [*(as_numbers(values[name], name) for name in geometry.parameters), *inputs]
+
+
+def _require_data(geometry: Geometry, variables: dict[str, Any], values: list[Any]) -> None:
+    times = np.append(variables["t"], variables.get("s", ())) - geometry.t0
+    for name, own in zip(geometry.inputs if len(times) else (), values[len(geometry.parameters) :]):
+        own.require_range(name, times.min(), times.max())
+
+
+def _at_the_edges(
+    name: str, geometry: Geometry, variables: dict[str, Any], values: list[Array], result: Array
+) -> Array:
+    """The limits that the formulas do not reach: at s = t, and outside the state space. NaN for s > t."""
+    is_cdf, (t, y, s) = name == "transition_cdf", (variables[own] for own in "tys")
+    instant: Any = 0.0
+    if "x" in variables:
+        x = variables["x"]
+        bottom, top = geometry.state_space(*values) if geometry.state_space else (-np.inf, np.inf)
+        outside = (x < bottom) | (x > top) | np.isinf(x) | ((x == bottom) | (x == top)) & np.isnan(result)
+        result = np.where(outside, is_cdf & (x >= top), result)
+        instant = (1 + np.sign(x - y)) / 2 if is_cdf else np.where(x == y, np.inf, 0.0)
+    return np.where(t > s, result, np.where(t == s, instant, np.nan))
+
+
+def _checked_formula(formula: Any, geometry: Geometry, defaults: list) -> Callable:
+    code, name = formula.__code__, formula.__name__
+    names = [own.rstrip("_") for own in code.co_varnames[: code.co_posonlyargcount]]
+    keywords = list(formula.__kwdefaults__ or map(argument_name, geometry.parameters + geometry.inputs))
+
+    @wraps(formula)
+    def checked(*arguments: Any, **given: Any) -> Any:
+        if len(arguments) != len(names):
+            raise TypeError(f"{name} takes ({', '.join(names)}) by position, and the parameters by name.")
+        variables: dict[str, Any] = {
+            own: _checked_side(value, geometry.sides) if own == "side" else as_numbers(value, own)
+            for own, value in zip(names, arguments)
+        }
+        values = _arrays_and_inputs(geometry, defaults, given)
+        if geometry.inputs:
+            _require_data(geometry, variables, values)
+        try:
+            shape = np.broadcast_shapes(*map(np.shape, (*variables.values(), *values)))
+        except ValueError:
+            raise ModelError(f"the shapes of {name}'s arguments do not broadcast.") from None
+        with np.errstate(all="ignore"):
+            result = formula(*variables.values(), **dict(zip(keywords, values))) + np.zeros(shape)
+            if "s" in variables:
+                lag = np.max(variables["t"] - variables["s"], initial=0.0)
+                if geometry.law_conditions(tuple(values)).cancellation * lag > _MOST_CANCELLATION:
+                    raise AccuracyError(
+                        f"{name} loses its digits this near a value at which the process changes its family. "
+                        "Write that value into the formula."
+                    )
+                result = _at_the_edges(name, geometry, variables, values, result)
+        return like_input(result)
+
+    return checked
+
+
+def checked_algebra(engine: Engine, solve: Any, *formulas: Callable) -> list[Callable]:
+    """`solve` has the parameters' defaults."""
+    defaults = list((solve.__kwdefaults__ or {}).values())
+    engine.algebra = {each.__name__: _checked_formula(each, engine.geometry, defaults) for each in formulas}
+    return list(engine.algebra.values())
+
+
+# ----------------------------------------------------------------------------------------------------
+# `solve`, `gradient` and `joint`, as a module calls them.
+#
+# `values` are those of the parameters and then of the inputs, and `unknown` any keywords that were neither.
+
+
+def solution_of(
+    engine: Engine, t_max: object, tol: object, values: Sequence[object], unknown: Mapping[str, object]
+) -> Solution:
+    engine.refuse_unknown(unknown)
+    with np.errstate(all="ignore"):
+        if is_infinite_horizon(t_max):
+            return Solution(without_horizon(engine, *settled_law(engine, tol, values)))
+        return Solution(engine.solve(engine.case(t_max, tol, values)))
+
+
+def gradient_of(
+    engine: Engine, t_max: object, tol: object, values: Sequence[object], unknown: Mapping[str, object]
+) -> Gradient:
+    engine.refuse_unknown(unknown)
+    wanted = range(len(engine.geometry.parameters))
+    with np.errstate(all="ignore"):
+        if not is_infinite_horizon(t_max):
+            return Gradient(law_derivatives(engine, engine.case(t_max, tol, values), wanted))
+        # Derivatives weigh late exits by their time, so they need a little longer than probabilities.
+        settled = settled_law(engine, tol, values)[0]
+        case = engine.case_until(settled, 2 * settled.breakpoints[-1], checked_tolerance(tol))
+        derivatives = law_derivatives(engine, case, wanted)
+        return Gradient(derivatives._replace(law=without_horizon(engine, case, derivatives.law)))
+
+
+def joint_law(
+    engine: Engine, t_max: object, tol: object, values: Sequence[object], unknown: Mapping[str, object]
+) -> JointLaw:
+    if len(engine.geometry.sides) < 2:
+        raise ModelError("the joint law needs two boundaries. Give both lower and upper.")
+    if is_infinite_horizon(t_max):
+        raise ModelError("the joint law needs a finite t_max. Give one; its copula extends it as needed.")
+    engine.refuse_unknown(unknown)
+    with np.errstate(all="ignore"):
+        return JointLaw(TwoHits(engine, engine.case(t_max, tol, values)))
+
+
+def no_joint_law(*_: object) -> Any:
+    raise ModelError(
+        "random: the joint law is not offered for a model with random effects. "
+        "Make them parameters, and average the joint laws of their values."
+    )
+
+
+def engine_of_module(name: str) -> Engine:
+    """Unpickles an engine."""
+    return importlib.import_module(name)._ENGINE
+
+
+def require_release(version: str) -> None:
+    """A short module calls this, since it may have been copied beside other numerics."""
+    if version != VERSION:
+        raise ImportError(
+            f"this module is from symgen {version}, and its numerics from {VERSION}. Generate it again, or "
+            "put the numerics that were written with it beside it."
+        )
+
+
+# ----------------------------------------------------------------------------------------------------
+# `logpdf` and `logpdf_gradient`, which broadcast over times, sides and parameters.
+
+_LOWER_SIDE, _UPPER_SIDE, _EITHER_SIDE = range(3)
+
+
+def _side_codes(side: Any) -> Indices:
+    given = np.asarray(side)
+    if given.dtype.kind in "biuf":
+        is_lower, is_upper, is_either = given == 0, given == 1, np.False_
+    elif given.dtype.kind == "U":
+        is_lower, is_upper, is_either = given == "lower", given == "upper", np.False_
+    else:
+        is_lower, is_upper = (given == "lower") | (given == 0), (given == "upper") | (given == 1)
+        is_either = given == np.array(None)
+    if not (is_known := is_lower | is_upper | is_either).all():
+        unknown = given[~is_known].tolist()[0]
+        raise ModelError(f"side is {unknown!r:.60}. Use 'lower' or 0, 'upper' or 1, or None for both.")
+    return np.asarray(is_upper + _EITHER_SIDE * is_either, np.intp)
+
+
+def _broadcast_logs(
+    engine: Engine, t: ArrayLike, side: Any, tol: object, values: Sequence[Any], wanted: Sequence[int]
+) -> tuple[Logs, tuple[int, ...]]:
+    geometry = engine.geometry
+    given = [as_numbers(t, "t") - geometry.t0, _side_codes(side)]
+    numbers = [number_or_array(name, value) for name, value in zip(geometry.parameters, values)]
+    data = [*values[len(numbers) :], *[None] * len(geometry.inputs)]
+    read = engine.read_trial_inputs
+    inputs = [read(name, entry, geometry.t0) for name, entry in zip(geometry.inputs, data)] if read else []
+    shapes = [
+        each.shape if isinstance(each, np.ndarray | CodedColumn) else ()
+        for each in (*given, *numbers, *inputs)
+    ]
+    try:
+        shape = np.broadcast_shapes(*shapes)
+    except ValueError:
+        listed = zip(("t", "side", *geometry.parameters, *geometry.inputs), shapes)
+        raise ModelError(
+            f"the shapes do not broadcast: {', '.join(f'{name} has {own}' for name, own in listed if own)}."
+        ) from None
+
+    def flat(own: Any) -> Array:
+        return (own if own.shape == shape else np.broadcast_to(own, shape)).ravel()
+
+    elapsed, codes = map(flat, given)
+    columns: list[Any] = [flat(own) if isinstance(own, np.ndarray) else own for own in numbers]
+    columns += [own[flat(np.arange(*own.shape))] if isinstance(own, CodedColumn) else own for own in inputs]
+    request = Request(engine, columns, checked_tolerance(tol), wanted)
+    if len(geometry.sides) == 2 and codes.max(initial=0) < _EITHER_SIDE and elapsed.max(initial=0) < np.inf:
+        return event_logs(request, [Events(Density, None, elapsed, codes)])[0], shape
+    others = (_UPPER_SIDE if name == "lower" else _LOWER_SIDE for name in geometry.sides)
+    chosen = [np.flatnonzero((codes != other) & (elapsed < np.inf)) for other in others]
+    batches = [Events(Density, own, elapsed[own], np.full(len(own), k)) for k, own in enumerate(chosen)]
+    parts = [blank_logs(request, len(elapsed), -np.inf) for _ in batches]
+    for part, own, logs in zip(parts, chosen, event_logs(request, batches)):
+        part.put(own, logs)
+    with np.errstate(all="ignore"):
+        return mixed_logs(parts), shape
+
+
+def log_densities(
+    engine: Engine,
+    t: ArrayLike,
+    side: Any,
+    tol: object,
+    values: Sequence[Any],
+    unknown: Mapping[str, object],
+) -> Any:
+    engine.refuse_unknown(unknown)
+    logs, shape = _broadcast_logs(engine, t, side, tol, values, ())
+    return like_input(logs.values.reshape(shape))
+
+
+def log_density_derivatives(
+    engine: Engine,
+    t: ArrayLike,
+    side: Any,
+    tol: object,
+    values: Sequence[Any],
+    unknown: Mapping[str, object],
+) -> tuple[Any, dict[str, Any]]:
+    """The log-densities, and by parameter the derivative of each."""
+    engine.refuse_unknown(unknown)
+    names = engine.geometry.parameters
+    logs, shape = _broadcast_logs(engine, t, side, tol, values, range(len(names)))
+    derivatives = {name: like_input(own.reshape(shape)) for name, own in zip(names, logs.derivatives)}
+    return like_input(logs.values.reshape(shape)), derivatives
 
 
 # ----------------------------------------------------------------------------------------------------
@@ -11268,6 +13282,156 @@ def scaled_bessel_loop(order: float, w: float) -> tuple[float, float]:
     near = (order + 0.5) * first - w + constant, order + 0.5 - w + 2 * lead
     far = excess - size * first, excess + 0.5 * (order * inverse) * (order * inverse) - share * share * lead
     return 0.5 * second + (near[0] if is_near else far[0]), near[1] if is_near else far[1]
+
+
+# ----------------------------------------------------------------------------------------------------
+# Operations on single numbers that the loops are written in, in forms that vectorise.
+#
+# The first six are what Numba lacks. They stand here in plain Python, and `_numba` compiles each from
+# machine instructions.
+
+
+def call_loop(address: int, a: Array, b: Array, c: Array, out: Array, count: int, selector: int) -> None:
+    """Every loop of a model takes three inputs, an output, a length and a selector."""
+    loop = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 4, ctypes.c_int64, ctypes.c_int64)(int(address))
+    loop(*(array.ctypes.data for array in (a, b, c, out)), count, selector)
+
+
+def four_dots(
+    out: Array, out_first: int, left: Array, left_first: int, right: Array, right_first: int, quads: int
+) -> None:
+    """The products of one row of `left` with four consecutive rows of `right`, each of `quads` fours.
+
+    LLVM vectorises a loop sixteen doubles at a time, and leaves shorter ones scalar. Arrays count as flat.
+    """
+    rows = right.reshape(-1)[right_first : right_first + 16 * quads].reshape(4, 4 * quads)
+    out.reshape(-1)[out_first : out_first + 4] = rows @ left.reshape(-1)[left_first : left_first + 4 * quads]
+
+
+def subtract_by_fours(
+    out: Array, out_first: int, other: Array, other_first: int, quads: int, multiple: float
+) -> None:
+    term = other.reshape(-1)[other_first : other_first + 4 * quads].reshape(4 * quads)
+    out.reshape(-1)[out_first : out_first + 4 * quads] -= multiple * term
+
+
+def power_of_two(biased: float) -> float:
+    """2**k from the double 2**52 + 1023 + k, whose low bits are the exponent field of the result."""
+    return math.ldexp(1.0, int(min(max(biased - _BIAS, -1074), 1023))) if biased == biased else math.nan
+
+
+def exponent_of(u: float) -> float:
+    """The k for which u / 2**k lies from 1 up to 2."""
+    return float(math.frexp(u)[1] - 1)
+
+
+_BIAS = 2.0**52 + 1023
+_T2, _T3, _T4, _T5, _T6, _T7, _T8, _T9, _T10, _T11, _T12, _T13 = (1 / math.factorial(n) for n in range(2, 14))
+
+
+def _reduced_exp(u: float) -> tuple[float, float]:
+    """2**k and expm1(r), where u = k log(2) + r. By Estrin's scheme, whose chains of products are short."""
+    biased = u * 1.4426950408889634 + _BIAS
+    k = biased - _BIAS
+    r = (u - k * 0.6931471803691238) - k * 1.9082149292705877e-10
+    r2 = r * r
+    r4 = r2 * r2
+    low = (_T2 + _T3 * r) + (_T4 + _T5 * r) * r2
+    middle = (_T6 + _T7 * r) + (_T8 + _T9 * r) * r2
+    high = (_T10 + _T11 * r) + (_T12 + _T13 * r) * r2
+    return power_of_two(biased), r + r2 * (low + r4 * (middle + r4 * high))
+
+
+def vector_exp(u: float) -> float:
+    scale, rest = _reduced_exp(u)
+    value = scale + scale * rest
+    value = 0.0 if u < -708.0 else value
+    return math.inf if u > 709.0 else value
+
+
+def vector_expm1(u: float) -> float:
+    scale, rest = _reduced_exp(u)
+    value = (scale - 1.0) + scale * rest
+    value = -1.0 if u < -708.0 else value
+    return math.inf if u > 709.0 else value
+
+
+def vector_log(u: float) -> float:
+    """u = 2**k m with m within sqrt(2) of 1, and log(m) = 2 atanh((m - 1)/(m + 1))."""
+    is_tiny = u < 1e-290
+    scaled = u * 2.0**200 if is_tiny else u * 0.25
+    k = exponent_of(scaled * 1.4142135623730951)
+    m = scaled * power_of_two(_BIAS - k)
+    s = (m - 1.0) / (m + 1.0)
+    s2 = s * s
+    s4 = s2 * s2
+    s8 = s4 * s4
+    low = (2 / 3 + 2 / 5 * s2) + (2 / 7 + 2 / 9 * s2) * s4
+    middle = (2 / 11 + 2 / 13 * s2) + (2 / 15 + 2 / 17 * s2) * s4
+    k = k - 200.0 if is_tiny else k + 2.0
+    value = k * 0.6931471805599453 + s * (2.0 + s2 * (low + s8 * (middle + s8 * (2 / 19 + 2 / 21 * s2))))
+    value = value if u < math.inf else u
+    return value if u > 0.0 else -math.inf if u == 0.0 else math.nan
+
+
+def scalar_erf(u: float) -> float:
+    return math.erf(u)
+
+
+def scalar_erfc(u: float) -> float:
+    return math.erfc(u)
+
+
+def scalar_where(condition: bool, then: float, otherwise: float) -> float:
+    return then if condition else otherwise
+
+
+def vector_log1p(u: float) -> float:
+    """The logarithm of the rounded sum, and what the rounding took."""
+    total = 1.0 + u
+    return vector_log(total) + ((u - (total - 1.0)) / total if 0.0 < total < 2.0 else 0.0)
+
+
+def scalar_sin_cos_pi(u: float) -> tuple[float, float]:
+    """From the series at a quarter of the angle, doubled twice."""
+    a = 0.25 * math.pi * u
+    s = a * a
+    sine = a * (1.0 - s * (_T3 - s * (_T5 - s * (_T7 - s * (_T9 - s * (_T11 - s * _T13))))))
+    cosine = 1.0 - s * (_T2 - s * (_T4 - s * (_T6 - s * (_T8 - s * (_T10 - s * _T12)))))
+    sine, cosine = 2.0 * sine * cosine, 1.0 - 2.0 * sine * sine
+    return 2.0 * sine * cosine, 1.0 - 2.0 * sine * sine
+
+
+# ----------------------------------------------------------------------------------------------------
+# Thinning the past is rare and pays for its Python, so compiled code calls back for it.
+
+_DOUBLES = ctypes.POINTER(ctypes.c_double)
+CALLBACK_FAILURES = threading.local()  # an exception, such as Ctrl-C, cannot pass through compiled code
+
+
+def _compress_in_place(given: Any, settings: Any, _: Any, kept: Any, count: int, rows: int) -> None:
+    try:
+        history_nodes = np.ctypeslib.as_array(given, (rows, count))
+        fewer = compressed_history(history_nodes, int(settings[0]), settings[1])
+        history_nodes[:, : fewer.shape[1]], kept[0] = fewer, fewer.shape[1]
+    except BaseException as failure:
+        CALLBACK_FAILURES.last = failure
+
+
+@cache
+def compression_callback() -> Any:
+    return ctypes.CFUNCTYPE(None, *[_DOUBLES] * 4, ctypes.c_int64, ctypes.c_int64)(_compress_in_place)
+
+
+def compressed_loop(problem: Problem, history_nodes: Array, count: int, error: float) -> Array:
+    own, settings, kept = (
+        scaled_corner(1.0, history_nodes, len(history_nodes), count),
+        np.full(2, error),
+        np.full(1, 1.0 * count),
+    )
+    settings[0] = problem.rows.sides
+    call_loop(problem.formulas[-1], own, settings, settings, kept, count, len(own))
+    return scaled_corner(1.0, own, len(own), int(kept[0]))
 
 
 # ----------------------------------------------------------------------------------------------------
@@ -11481,6 +13645,32 @@ def declare_intrinsic(intrinsic: Intrinsic) -> None:
 
     infer_global(function)(type(function.__name__, (AbstractTemplate,), {"generic": typed}))
     lower_builtin(function, types.VarArg(types.Any))(emit)
+
+
+# ----------------------------------------------------------------------------------------------------
+# TODO.
+
+
+def sampled_loop(u: tuple[Any, int], t: float, branch: float, order: int) -> float:
+    """`u` is a case's packed arguments, and the input's place among the arguments."""
+    data, place = u
+    first = int(data[place])
+    count, terms, knots = int(data[first]), int(data[first + 1]), first + 2
+    near = AT_A_KNOT * abs(t)
+    inside, piece, end = min(max(branch, t - near), t + near), 0, count
+    while end - piece > 1:
+        middle = (piece + end) // 2
+        if data[knots + middle] <= inside:
+            piece = middle
+        else:
+            end = middle
+    offset, row, total = t - data[knots + piece], knots + count + 1 + piece * terms, 0.0
+    for power in range(terms - 1, order - 1, -1):
+        term = data[row + power]
+        for k in range(order):
+            term *= power - k
+        total = total * offset + term
+    return total
 
 
 # ----------------------------------------------------------------------------------------------------
@@ -11727,9 +13917,9 @@ def lag_moments_loop(slopes: Array, origins: Array, span: Array, has_leak: bool)
     return rises[:rows].reshape(rows, targets, lags), growth
 
 
-def advance_loop(particles: Array, moments: Array, growth: Array) -> None:
+def advance_loop(history_nodes: Array, moments: Array, growth: Array) -> None:
     for row in range(len(growth)):
-        scale, shift, moving = growth[row, -1], moments[row, -1, -1], particles[len(growth) - 1 + row]
+        scale, shift, moving = growth[row, -1], moments[row, -1, -1], history_nodes[len(growth) - 1 + row]
         for k in range(len(moving)):
             moving[k] = scale * moving[k] + shift
 
@@ -11744,12 +13934,12 @@ def released_loop(values: Array, width: float, basis: Array, moments: Array) -> 
 
 
 def move_to_target(
-    out: Array, first: int, particles: Array, moments: Array, growth: Array, target: int
+    out: Array, first: int, history_nodes: Array, moments: Array, growth: Array, target: int
 ) -> None:
     for row in range(len(growth)):
         scale, shift = growth[row, target], moments[row, target, -1]
-        for k in range(particles.shape[1]):
-            out[row, np.uint64(first + k)] = scale * particles[len(growth) - 1 + row, k] + shift
+        for k in range(history_nodes.shape[1]):
+            out[row, np.uint64(first + k)] = scale * history_nodes[len(growth) - 1 + row, k] + shift
 
 
 def read_column(out: Array, table: Array, column: int) -> None:
@@ -11788,12 +13978,12 @@ def integral_terms_loop(
     growth: Array,
     basis: Array,
     width: float,
-    particles: Array,
+    history_nodes: Array,
     forcing: Array,
 ) -> tuple[Array, Array]:
     sides, (targets, _, lags), pairs = len(problem.signs), basis.shape, problem.pairs
     matrix, known = np.zeros((sides * targets, sides * targets)), forcing.copy()
-    count = (lags + particles.shape[1] + 3) // 4 * 4  # whole vectors, padded with harmless ones
+    count = (lags + history_nodes.shape[1] + 3) // 4 * 4  # whole vectors, padded with harmless ones
     both, kernels, column = (
         np.ones((sides + 1, count)),
         np.empty((len(pairs), count)),
@@ -11804,14 +13994,14 @@ def integral_terms_loop(
         for row in range(sides + 1):
             for k in range(lags):
                 both[row, k] = moments[row, i, k]
-        move_to_target(both, lags, particles, moments, growth, i)
+        move_to_target(both, lags, history_nodes, moments, growth, i)
         call_loop(problem.formulas[PAIR_LOOP], both, both[sides], column, kernels, count, 0)
         for pair in range(len(pairs)):
             to, origin = pairs[pair, 0], pairs[pair, 1]
             weight, past = 2.0 * problem.signs[to], 0.0
             # Not dot_product: each slice costs a reference count. An unsigned index needs no wrap-around.
-            for k in range(particles.shape[1]):
-                past += particles[origin, k] * kernels[pair, np.uint64(lags + k)]
+            for k in range(history_nodes.shape[1]):
+                past += history_nodes[origin, k] * kernels[pair, np.uint64(lags + k)]
             known[to, i] += weight * past
             for k in range(lags):
                 kernels[pair, k] *= weight * width
@@ -11823,10 +14013,10 @@ def integral_terms_loop(
 
 
 def law_balance_loop(
-    problem: Problem, law: int, table: Array, source: Array, particles: Array
+    problem: Problem, law: int, table: Array, source: Array, history_nodes: Array
 ) -> tuple[float, float]:
-    sides, loop, count = len(problem.signs), problem.formulas[LAW_LOOP], particles.shape[1]
-    column, gaps, values = (
+    sides, loop, count = len(problem.signs), problem.formulas[LAW_LOOP], history_nodes.shape[1]
+    column, offsets, values = (
         np.empty(problem.rows.total),
         np.empty(count),
         np.empty(max(count, source.shape[1])),
@@ -11837,41 +14027,113 @@ def law_balance_loop(
         call_loop(
             loop, source[sides + side], source[2 * sides], column, values, source.shape[1], 2 * law + side
         )
-        miss = dot_product(source[0], values)
-        largest = max(largest, abs(miss))
+        residual = dot_product(source[0], values)
+        largest = max(largest, abs(residual))
         for origin in range(sides):
-            offset = column[problem.rows.distance + side] - column[problem.rows.distance + origin]
+            shift = column[problem.rows.distance + side] - column[problem.rows.distance + origin]
             for k in range(count):
-                gaps[k] = particles[sides + origin, k] + offset
-            call_loop(loop, gaps, particles[2 * sides], column, values, count, 2 * law + side)
-            miss -= dot_product(particles[origin], values)
-        worst += abs(miss)
+                offsets[k] = history_nodes[sides + origin, k] + shift
+            call_loop(loop, offsets, history_nodes[2 * sides], column, values, count, 2 * law + side)
+            residual -= dot_product(history_nodes[origin], values)
+        worst += abs(residual)
     return worst, largest
 
 
-def density_sums_loop(problem: Problem, column: Array, places: Array, z_row: int, particles: Array) -> Array:
-    count, own = particles.shape[1], column.copy()
-    sums, gaps, values = np.empty(places.shape[1]), np.empty(count), np.empty(count)
+def density_sums_loop(
+    problem: Problem, column: Array, places: Array, z_row: int, history_nodes: Array
+) -> Array:
+    count, own = history_nodes.shape[1], column.copy()
+    sums, offsets, values = np.empty(places.shape[1]), np.empty(count), np.empty(count)
     for i in range(len(sums)):
         if z_row >= 0:
             own[z_row] = places[1, i]
         for k in range(count):
-            gaps[k] = particles[1, k] + places[0, i]
-        call_loop(problem.formulas[LAW_LOOP], gaps, particles[2], own, values, count, 2 * DENSITY)
-        sums[i] = dot_product(particles[0], values)
+            offsets[k] = history_nodes[1, k] + places[0, i]
+        call_loop(problem.formulas[LAW_LOOP], offsets, history_nodes[2], own, values, count, 2 * DENSITY)
+        sums[i] = dot_product(history_nodes[0], values)
     return sums
+
+
+# ----------------------------------------------------------------------------------------------------
+# Splits the sum of two mirrored densities into the sides' series, on arrays and as a loop.
+
+
+def split_series_loop(
+    problem: Problem, times: Array, log: Array, to_series: Array
+) -> tuple[Array, float, float]:
+    order, peak, misfit = len(to_series), 0.0, 0.0
+    series = np.zeros((2, len(log), order))
+    for panel in range(len(log)):
+        shares = times[int(log[panel, POWER]) - 1, -order - 1 :]
+        table = coefficient_table(
+            problem, affine(log[panel, START], log[panel, WIDTH], shares), log[panel, BRANCH]
+        )
+        for i in range(order + 1):
+            total = log[panel, VALUES + i]
+            upper = total / (1.0 + math.exp(-2.0 * table[-2, i] * table[-1, i]))
+            for side, value in ((0, total / (1.0 + math.exp(2.0 * table[-2, i] * table[-1, i]))), (1, upper)):
+                peak, at_end = max(peak, abs(value)), 0.0
+                for degree in range(order):
+                    if i < order:
+                        series[side, panel, degree] += value * to_series[i, degree]
+                    else:
+                        at_end += series[side, panel, degree]
+                misfit = max(misfit, abs(at_end - value) if i == order else 0.0)
+    return series, peak, misfit
+
+
+# ----------------------------------------------------------------------------------------------------
+# TODO.
+
+
+def _first_waves(places: Array) -> Array:
+    """[the sine before the first, the first, twice the cosine; place], for the recurrence of the sines."""
+    waves = np.zeros((3, len(places)))
+    for j in range(len(places)):
+        sine, cosine = sin_cos_pi(min(places[j], 1.0 - places[j]))
+        waves[1, j], waves[2, j] = sine, 2.0 * cosine if places[j] < 0.5 else -2.0 * cosine
+    return waves
+
+
+def carried_over_loop(masses: Array, sources: Array, targets: Array, u: float) -> Array:
+    out = np.zeros(len(targets))
+    if u < FEW_IMAGES:
+        scale = image_scale(u)
+        for i in range(len(sources)):
+            mass, z = scale * masses[i], sources[i]
+            for j in range(len(targets)):
+                out[j] += mass * four_images(z, targets[j], u)
+        return out
+    here, there = _first_waves(sources), _first_waves(targets)
+    for k in range(1, sine_count(u) + 1):
+        total = 0.0
+        for i in range(len(sources)):
+            total += masses[i] * here[1, i]
+            here[0, i], here[1, i] = here[1, i], here[2, i] * here[1, i] - here[0, i]
+        total *= 2.0 * exp((1.0 - k * k) * SLOWEST_DECAY * u)
+        for j in range(len(targets)):
+            out[j] += total * there[1, j]
+            there[0, j], there[1, j] = there[1, j], there[2, j] * there[1, j] - there[0, j]
+    return out
+
+
+def exit_rates_loop(sources: Array, u: float) -> Array:
+    out = np.empty(len(sources))
+    for j in range(len(sources)):
+        out[j] = exit_rate(sources[j], u)
+    return out
 
 
 # ----------------------------------------------------------------------------------------------------
 # The loops that take the place of the sensitivities' NumPy steps on the Numba target.
 
-SLOPE_LOOP, PARTIAL_LOOP = 3, 4
+DERIVATIVE_LOOP, PARTIAL_LOOP = 3, 4
 
 
-def slope_tables_loop(problem: Problem, times: Array, branch: float, wanted: Indices) -> Array:
+def derivative_tables_loop(problem: Problem, times: Array, branch: float, wanted: Indices) -> Array:
     every = np.zeros((len(problem.parameters), problem.rows.total, len(times)))
     call_loop(
-        problem.formulas[SLOPE_LOOP], times, problem.parameters, np.full(1, branch), every, len(times), 0
+        problem.formulas[DERIVATIVE_LOOP], times, problem.parameters, np.full(1, branch), every, len(times), 0
     )
     for layer in range(len(wanted)):  # increasing, so nothing is overwritten before it is read
         for row in range(problem.rows.total):
@@ -11893,11 +14155,14 @@ def add_leak_change_loop(
             d_growth[row, i] += growth[row, i] * multiple * change[lags - 1]
 
 
-def advance_tangents_loop(particles: Array, growth: Array, d_moments: Array, d_growth: Array) -> None:
+def advance_tangents_loop(history_nodes: Array, growth: Array, d_moments: Array, d_growth: Array) -> None:
     sides = len(growth) - 1
     for layer in range(len(d_growth)):
         for row in range(sides + 1):
-            base, moving = particles[sides + row], particles[(layer + 1) * (2 * sides + 1) + sides + row]
+            base, moving = (
+                history_nodes[sides + row],
+                history_nodes[(layer + 1) * (2 * sides + 1) + sides + row],
+            )
             scale, d_scale, d_shift = growth[row, -1], d_growth[layer, row, -1], d_moments[layer, row, -1, -1]
             for k in range(len(base)):
                 moving[k] = scale * moving[k] + d_scale * base[k] + d_shift
@@ -11908,7 +14173,7 @@ def tangent_terms_loop(
     tables: tuple[Array, Array],
     flow: tuple[Array, Array, Array, Array],
     own_masses: Array,
-    particles: Array,
+    history_nodes: Array,
     source: Array,
 ) -> Array:
     (table, d_tables), (moments, growth, d_moments, d_growth) = tables, flow
@@ -11927,58 +14192,67 @@ def tangent_terms_loop(
         to, origin = (
             (term, term) if is_start else (problem.pairs[term - sides, 0], problem.pairs[term - sides, 1])
         )
-        older, mass_row, lags = (source, 0, 0) if is_start else (particles, origin, own_masses.shape[2])
+        older, mass_row, lags = (source, 0, 0) if is_start else (history_nodes, origin, own_masses.shape[2])
         weight, past = (-2.0 if is_start else 2.0) * problem.signs[to], older.shape[1]
         count = lags + past if is_start else (lags + past + 3) // 4 * 4
-        gaps, spreads, masses, partials = (
+        offsets, variances, masses, partials = (
             np.ones(count),
             np.ones(count),
             np.zeros(count),
             np.empty((3 + factors, count)),
         )
-        old_gaps, old_spreads, old_masses = gaps[lags:], spreads[lags:], masses[lags:]
-        kernel, by_gap, by_spread = partials[0, lags:], partials[1, lags:], partials[2, lags:]
-        own_gap, own_spread = older[sides + origin], older[2 * sides]
+        old_offsets, old_variances, old_masses = offsets[lags:], variances[lags:], masses[lags:]
+        kernel, by_offset, by_variance = partials[0, lags:], partials[1, lags:], partials[2, lags:]
+        own_offset, own_variance = older[sides + origin], older[2 * sides]
         for k in range(past):
             old_masses[k] = older[mass_row, k]
         for i in range(targets):
             for row in range(problem.rows.total):
                 column[row] = table[row, i - targets]
-            offset = column[problem.rows.distance + to] - column[problem.rows.distance + origin]
+            apart = column[problem.rows.distance + to] - column[problem.rows.distance + origin]
             for k in range(lags):
-                gaps[k], spreads[k], masses[k] = (
-                    moments[origin, i, k] + offset,
+                offsets[k], variances[k], masses[k] = (
+                    moments[origin, i, k] + apart,
                     moments[sides, i, k],
                     own_masses[i, origin, k],
                 )
             scale, shift, square, widening = (
                 growth[origin, i],
-                moments[origin, i, -1] + offset,
+                moments[origin, i, -1] + apart,
                 growth[sides, i],
                 moments[sides, i, -1],
             )
             for k in range(past):
-                old_gaps[k], old_spreads[k] = scale * own_gap[k] + shift, square * own_spread[k] + widening
-            call_loop(problem.formulas[PARTIAL_LOOP], gaps, spreads, column, partials, count, to)
+                old_offsets[k], old_variances[k] = (
+                    scale * own_offset[k] + shift,
+                    square * own_variance[k] + widening,
+                )
+            call_loop(problem.formulas[PARTIAL_LOOP], offsets, variances, column, partials, count, to)
             for row in range(1, 3 + factors):
                 total = 0.0
                 for k in range(count):
                     partials[row, k] *= masses[k]
                     total += partials[row, k]
                 sums[row] = total
-            gap_sum = spread_sum = 0.0
+            offset_sum = variance_sum = 0.0
             for k in range(past):
-                gap_sum, spread_sum = gap_sum + by_gap[k], spread_sum + by_spread[k]
-            gap_moment, spread_moment = dot_product(own_gap, by_gap), dot_product(own_spread, by_spread)
+                offset_sum, variance_sum = offset_sum + by_offset[k], variance_sum + by_variance[k]
+            offset_moment, variance_moment = (
+                dot_product(own_offset, by_offset),
+                dot_product(own_variance, by_variance),
+            )
             for layer in range(len(d_tables)):
                 first, at = (layer + 1) * (2 * sides + 1), table.shape[1] - targets + i
                 total = sums[1] * (
                     d_tables[layer, problem.rows.distance + to, at]
                     - d_tables[layer, problem.rows.distance + origin, at]
                 )
-                total += d_moments[layer, origin, i, -1] * gap_sum + d_growth[layer, origin, i] * gap_moment
                 total += (
-                    d_moments[layer, sides, i, -1] * spread_sum + d_growth[layer, sides, i] * spread_moment
+                    d_moments[layer, origin, i, -1] * offset_sum + d_growth[layer, origin, i] * offset_moment
+                )
+                total += (
+                    d_moments[layer, sides, i, -1] * variance_sum
+                    + d_growth[layer, sides, i] * variance_moment
                 )
                 for factor in range(factors):
                     total += sums[3 + factor] * d_tables[layer, problem.rows.factor + factor * sides + to, at]
@@ -11987,7 +14261,7 @@ def tangent_terms_loop(
                         partials[1, k] * d_moments[layer, origin, i, k]
                         + partials[2, k] * d_moments[layer, sides, i, k]
                     )
-                d_mass, d_gap, d_spread = (
+                d_mass, d_offset, d_variance = (
                     older[first + mass_row],
                     older[first + sides + origin],
                     older[first + 2 * sides],
@@ -11995,8 +14269,8 @@ def tangent_terms_loop(
                 for k in range(past):
                     total += (
                         kernel[k] * d_mass[k]
-                        + scale * by_gap[k] * d_gap[k]
-                        + square * by_spread[k] * d_spread[k]
+                        + scale * by_offset[k] * d_offset[k]
+                        + square * by_variance[k] * d_variance[k]
                     )
                 known[layer, to * targets + i] += weight * total
     return known
@@ -12050,9 +14324,9 @@ LOOP_PAIRS = (
     Pair(integral_terms, integral_terms_loop, reorder=True),
     Pair(density_sums, density_sums_loop),
     Pair(split_series, split_series_loop),
-    Pair(thinned, thinned_loop),
+    Pair(compressed, compressed_loop),
     Pair(law_balance, law_balance_loop),
-    Pair(slope_tables, slope_tables_loop),
+    Pair(derivative_tables, derivative_tables_loop),
     Pair(add_leak_change, add_leak_change_loop, allocates=False),
     Pair(advance_tangents, advance_tangents_loop, allocates=False),
     Pair(tangent_terms, tangent_terms_loop, reorder=True),
@@ -12164,6 +14438,9 @@ class ModelLoops:
         self._loops, self.home = loops, home
         self._addresses = np.zeros(0, np.int64)
 
+    def with_loops(self, *loops: Callable) -> "ModelLoops":
+        return ModelLoops(*loops, home=self.home)
+
     def _callback(self, loop: Callable) -> Any:
         """The runtime's own loops are kept with the code that all modules share."""
         return _through_cache(
@@ -12176,8 +14453,10 @@ class ModelLoops:
                 if not len(self._addresses):
                     # Kept, since the machine code lives as long as these objects do.
                     self._kept = [self._callback(loop) for loop in self._loops]
-                    thinning = ctypes.cast(thinning_callback(), ctypes.c_void_p).value
-                    self._addresses = np.array([*(loop.address for loop in self._kept), thinning], np.int64)
+                    compression = ctypes.cast(compression_callback(), ctypes.c_void_p).value
+                    self._addresses = np.array(
+                        [*(loop.address for loop in self._kept), compression], np.int64
+                    )
         return self._addresses
 
     def run(self, function: Callable, *arguments: Any, inline: bool = False, is_brief: bool = False) -> Any:
@@ -12194,1378 +14473,4 @@ class ModelLoops:
         if CALLBACK_FAILURES.__dict__:
             raise CALLBACK_FAILURES.__dict__.pop("last")
         return result
-
-
-# ----------------------------------------------------------------------------------------------------
-# Gauss rules for many integrals at once, each with an estimate of its own error.
-
-
-@cache
-def _last_degrees(order: int) -> Array:
-    return to_legendre(order)[:, -2:].T / gauss_rule(order)[1]
-
-
-def gauss_miss(shares: Array, is_analytic: bool = True) -> Array:
-    """The relative error of the rules whose terms, as shares of their sums, are `shares` [node, integral].
-
-    A rule of n nodes first misses the degree 2 n. The coefficients of an analytic integrand fall at least
-    geometrically, so the last two that the nodes show are carried on to 2 n - 2. Others stand as they are.
-    """
-    order = len(shares)
-    before, last = np.abs(_last_degrees(order) @ shares)
-    return np.maximum(before ** (2 + 2 / (order - 2)), last * last) if is_analytic else before + last
-
-
-# ----------------------------------------------------------------------------------------------------
-# The stretch of the Brownian clock V over which a closed form is integrated for a mass.
-
-_FADED = 45.0  # a mass begins where the density's exponent is this far below its later values
-_EMPTY_STRIP = 10.0  # in squared widths: by then a strip that does not open has lost all but 1e-19
-
-
-class LogSpan(NamedTuple):
-    """In log V. An end is cut where the density is nil beyond it."""
-
-    first: Array
-    last: Array
-    is_first_whole: Array
-    is_last_whole: Array
-    meeting: Array  # V where the boundaries meet, or inf
-
-    @classmethod
-    def of(cls, events: Events, log_clock: Callable[[Array], Array], lines: Array) -> "LogSpan":
-        """`lines` are [quantity, end of the start's range, event]. A survival runs on from its time."""
-        assert events.sides is not None
-        meeting = width = np.full(len(events.time), np.inf)
-        if len(lines) == 5:
-            widths, opening = lines[0] + lines[2], lines[1] + lines[3]
-            meeting = np.where(opening < 0, -widths / opening, np.inf).max(axis=0)
-            width = np.where((opening <= 0).all(axis=0), widths.max(axis=0), np.inf)
-        if events.since is None:
-            earlier, later = log_clock(events.time), np.full(len(events.time), np.inf)
-        else:
-            earlier, later = (
-                np.where(events.since > 0, log_clock(events.since), -np.inf),
-                log_clock(events.time),
-            )
-        # In the unit strip's time, u = V/(w(0) w(V)), which is infinite at the meeting.
-        left = np.exp(earlier) / np.maximum(1 - np.exp(earlier) / meeting, 0.0) + _EMPTY_STRIP * width**2
-        last = np.minimum(later, -np.log(1 / left + 1 / meeting))
-        own = lines[:2] if len(lines) == 3 else np.where(events.sides, lines[2:4], lines[:2])
-        distance, speed = own[0].min(axis=0), np.abs(own[1]).max(axis=0) + np.sqrt(lines[-1].max(axis=0))
-        usual = np.minimum(np.minimum(np.exp(last), meeting / 2), np.minimum(distance / speed, distance**2))
-        first = np.maximum(earlier, -np.log(1 / usual + (speed**2 * usual + 2 * _FADED) / distance**2))
-        return cls(first, last, first == earlier, last == later, meeting)
-
-    def hides_the_meeting(self, last_node: Array) -> Array:
-        """Whether the density's fall to nothing, just before the boundaries meet, may lie past that node."""
-        return self.meeting - last_node > 2 * (self.meeting - np.exp(self.last))
-
-    def end_slopes(self, events: Events, places: Array, by_node: Array) -> list[tuple]:
-        """The events' time and then their since, each with the derivative of the logarithm in log V there.
-
-        `by_node` has those in log V at the rule's `places`, times each node's share.
-        """
-        stretch = 1 / (self.last - self.first)
-        by_first = self.is_first_whole * (((1 - places) * by_node).sum(axis=0) - stretch)
-        if events.since is None:
-            return [(events.time, by_first)]
-        by_last = self.is_last_whole * ((places * by_node).sum(axis=0) + stretch)
-        return [(events.time, by_last), (np.where(self.is_first_whole, events.since, events.time), by_first)]
-
-
-# ----------------------------------------------------------------------------------------------------
-# The route for a closed form, which needs no solve.
-#
-# A normal drift is averaged exactly. A random start or a uniform name, and the time in a mass, take Gauss rules
-# whose orders rise for each event until its error is small enough. Every term is positive, so that error is
-# relative.
-
-_TIME_ORDERS, _START_ORDERS = (5, 8, 14, 22, 32, 64, 128), (7, 10, 16, 32, 64)
-_SPANS_BY_ORDER = (0.3, 1.0, 2.0, 3.5)  # in log V: over more, the first orders are not worth trying
-_TERMS_AT_ONCE, _CLOSED_EVENTS_AT_ONCE = 60_000, 8192  # these keep the arrays in the processor's cache
-_LONGEST_LOG_TIME = 300.0  # beyond it, the clock's square overflows
-_NEAR_A_MEETING = 1e-4  # of tol: the density is not analytic there, and its coefficients fall more slowly
-_LINE_PROBES = np.linspace(0.0, 1.0, 1025)[:, None]
-
-
-class _Answer(NamedTuple):
-    logs: Logs
-    is_rough: Array  # [in time, in the start; event]
-
-
-def _hides_a_layer(lines: Array, first_node: Array) -> Array:
-    """Against a drift m, a boundary stops the paths that start within about 1/(2 m) of it."""
-    distances, speeds = lines[:-1:2, [0, -1]], np.abs(lines[1::2, [0, -1]]).max(axis=1)
-    unseen = first_node * np.abs(distances[:, 1] - distances[:, 0])
-    rates = 2 * (speeds + np.sqrt(lines[-1, 0]))
-    return ((rates * unseen > 2) & (rates * (distances.min(axis=1) - 2 * unseen) < 30)).any(axis=0)
-
-
-class _ClosedTrials:
-    def __init__(self, request: Request, draw: OneDraw) -> None:
-        self._request, self._draw = request, draw
-        self._geometry, self._form = draw.solver.geometry, draw.solver.form
-        self._loops = draw.solver.general.formulas.loops
-        self._is_spread = bool(draw.uniform) or self._geometry.random_start is not None
-
-    def _averaged(self, values: Sequence[Any], nodes: Any) -> tuple[Any, Any, Any]:
-        """At each node of the start: the drift's variance, the start's rise in Z, and its density."""
-        variance, geometry = self._draw.variance(values, nodes), self._geometry
-        if geometry.random_start is None:
-            return variance, 0.0, 1.0
-        arguments = self._draw.arguments(values)
-        low, high = geometry.start(*arguments)
-        density, rise = geometry.random_start(
-            low + np.where(high > low, high - low, np.nan) * nodes, *arguments
-        )
-        return variance, rise, density
-
-    def _lines(self, values: Sequence[Any], nodes: Any, count: int) -> tuple[Array, Any]:
-        """[quantity, node, event], and the start's density."""
-        variance, rise, density = self._averaged(values, nodes)
-        lines = np.empty((2 * len(self._geometry.sides) + 1, np.size(nodes), count))
-        given = self._form.lines(*self._draw.arguments(values, (), nodes))
-        for k, (side, (distance, away)) in enumerate(zip(self._geometry.sides, given)):
-            lines[2 * k], lines[2 * k + 1] = distance + rise if side == "lower" else distance - rise, away
-        lines[-1] = variance
-        return lines, density
-
-    def _is_plain_in_the_name(self, values: Sequence[Any], count: int) -> Any:
-        """Whether a uniform name only moves the lines, in proportion, so that nothing hides between nodes."""
-
-        def is_linear(values: Sequence[Any], nodes: Array, count: int) -> Array:
-            lines = self._lines(values, nodes, count)[0]
-            misses = lines - lines[:, :1] - nodes * (lines[:, -1:] - lines[:, :1])
-            return (np.abs(misses) <= 1e-14 * np.abs(lines).max(axis=(0, 1))).all(axis=(0, 1))
-
-        clock = self._form.clock(
-            np.float64(1.0), *self._draw.arguments(values_of(values, 0), (), _LINE_PROBES)
-        )
-        if any(map(np.ndim, clock)) or not is_linear(values_of(values, 0), _LINE_PROBES, 1)[0]:
-            return False
-        return is_linear(values, _LINE_PROBES[::256], count)
-
-    def _is_sound(self, values: Sequence[Any], events: Events, lines: Array) -> Array:
-        """Whether the model stands. `lines` are those at the ends of the start's range."""
-        geometry, arguments = self._geometry, self._draw.arguments(values)
-        distances, speeds = lines[:-1:2], lines[1::2]
-        # A strong drift makes the gap a small difference of large terms.
-        is_sound = (distances > 1e-140) & (np.abs(distances * speeds) < (self._request.tol / 4e-15) ** 2)
-        is_sound = is_sound.all(axis=(0, 1))
-        is_sound &= model_stands(geometry, arguments, (np.float64(1e-300), events.time))
-        return (
-            is_sound & self._is_plain_in_the_name(values, len(is_sound)) if self._draw.uniform else is_sound
-        )
-
-    def _by_rules(self, values: list, events: Events, span: LogSpan | None, orders: Sequence[int]) -> _Answer:
-        assert events.sides is not None
-        count, is_upper, tol = len(events.time), events.sides > 0, self._request.tol
-        (places, weights), (nodes, chances) = (
-            (own[:, None] for own in gauss_rule(order)) for order in orders
-        )
-        starts: Any = nodes if self._is_spread else 0.5
-        lines, density = self._lines(values, starts, count)
-        if span is None:
-            log_times, log_growth, noise = self._form.clock(events.time, *self._draw.arguments(values))
-            log_times, scale = log_times[None], np.log(noise) - 2 * log_growth - log_times
-        else:
-            log_times, scale = span.first + places * (span.last - span.first), np.log(span.last - span.first)
-        times = clock_time(log_times)
-        logs = closed_logs(times, is_upper, lines, self._loops)
-        total, is_rough, shares = logs[0, 0], np.zeros((2, count), bool), None
-        if logs.size > count:
-            top, chances = logs.max(axis=(0, 1)), chances * np.where(density >= 0, density, np.nan)
-            chances = chances / chances.sum(axis=0)
-            shares = np.exp(logs - top) * (weights[:, None] * chances)
-            sums = shares.sum(axis=(0, 1))
-            shares /= sums
-            total = np.where(top == -np.inf, top, top + np.log(sums))
-            if span is not None:
-                by_time = shares.sum(axis=1)
-                is_rough[0] = gauss_miss(by_time) > tol * np.where(
-                    span.meeting < np.inf, _NEAR_A_MEETING, 0.1
-                )
-                is_rough[0] |= span.hides_the_meeting(times[-1]) & (by_time[-1] > 1e-3 * tol)
-            if np.ndim(density) == 2:  # the user's own, which need not be analytic
-                miss = gauss_miss(shares.sum(axis=0), False) + gauss_miss(chances, False)
-                is_rough[1] = miss > self._request.allowed
-            elif self._is_spread:
-                is_rough[1] = gauss_miss(shares.sum(axis=0)) > tol
-            if self._is_spread:
-                is_rough[1] |= _hides_a_layer(lines, nodes[0])
-        found = Logs(total + scale, np.zeros((self._request.slope_count, count)))
-        found.values[log_times[-1] > _LONGEST_LOG_TIME] = np.nan
-        if len(found.slopes):
-            partials, by_density = closed_partials(times, is_upper, lines, self._loops), None
-            if shares is not None:
-                partials = np.where(shares > 0, partials * shares, 0.0)
-                by_density = (shares.sum(axis=0) - chances) / density
-            ends: list[tuple] = (
-                [(events.time, partials[-1].sum(axis=(0, 1)) - 1, -2.0, 1 / noise)]
-                if span is None
-                else span.end_slopes(events, places, partials[-1].sum(axis=1))
-            )
-            self._chain(found.slopes, values, starts, partials[:-1].sum(axis=1), by_density, ends)
-            found.slopes[:, total == -np.inf] = 0.0
-            found.values[~np.isfinite(found.slopes).all(axis=0)] = np.nan
-        return _Answer(found, is_rough)
-
-    def _chain(
-        self, slopes: Array, values: list, nodes: Any, by_lines: Array, by_density: Any, ends: list[tuple]
-    ) -> None:
-        """Adds to `slopes`. `ends` has a time, and then the derivatives in the clock's quantities there."""
-        request, sides = self._request, self._geometry.sides
-        arguments = self._draw.arguments(values, (), nodes)
-        tables = [self._form.line_slopes(time, *arguments) for time, *_ in ends]
-        totals = by_lines.sum(axis=1)
-
-        def add(row: Array, partials: Sequence[Any], changes: Sequence[Any], by_node: Any = ()) -> None:
-            for k, (by, change) in enumerate(zip(partials, changes)):
-                if np.ndim(change) == 2:
-                    row += (by_node[k] * change).sum(axis=0)
-                elif np.ndim(change) or change:
-                    row += by * change
-
-        for row, index in zip(slopes, request.wanted):
-            add(row, totals[:-1], tables[0][index], by_lines)
-            for (_, *partials), table in zip(ends, tables):
-                add(row, partials, table[index][-3:])
-            if self._draw.normal or self._geometry.random_start is not None:
-                by_rise = sum(
-                    by_lines[2 * k] * (1 if side == "lower" else -1) for k, side in enumerate(sides)
-                )
-                changes = formula_slopes(lambda moved: self._averaged(moved, nodes), values, index)
-                add(row, (totals[-1], 0.0, 0.0), changes, (by_lines[-1], by_rise, by_density))
-        for row, (_, *partials), table in zip(slopes[len(request.wanted) :], ends, tables):
-            add(row, partials, table[-1][-3:])
-
-    def _exits(self, events: Events) -> Logs:
-        """A survival, which comes with a side here, is the mass that is still to come through it."""
-        values, count = values_of(self._request.values, events.trials), len(events.time)
-        lines = self._lines(values, _LINE_PROBES[::1024] if self._is_spread else 0.5, count)[0]
-        is_sound, span = self._is_sound(values, events, lines), None
-        if events.kind is not EventKind.DENSITY:
-            arguments = self._draw.arguments(values)
-            span = LogSpan.of(events, lambda time: self._form.clock(time, *arguments)[0], lines)
-            is_sound &= (span.first < span.last) & (span.last < np.inf)
-        elif not self._is_spread:
-            logs = self._by_rules(values, events, None, (1, 1)).logs
-            logs.values[~is_sound] = np.nan
-            return logs
-        ladders = (_TIME_ORDERS if span else (1,), _START_ORDERS if self._is_spread else (1,))
-        logs, rungs = blank_logs(self._request, count), np.zeros((2, count), int)
-        if span:
-            rungs[0] = np.searchsorted(_SPANS_BY_ORDER, span.last - span.first)
-        for rung in np.ndindex(*map(len, ladders)):
-            if not is_sound.any():
-                break
-            chosen = np.flatnonzero(is_sound & (rungs[0] == rung[0]) & (rungs[1] == rung[1]))
-            orders = [ladder[k] for ladder, k in zip(ladders, rung)]
-            for own in runs_of(chosen, _TERMS_AT_ONCE // (orders[0] * orders[1])):
-                part = span and LogSpan(*(each[own] for each in span))
-                found, is_rough = self._by_rules(values_of(values, own), events.take(own), part, orders)
-                is_sound[own], rungs[:, own] = is_rough.any(axis=0), rungs[:, own] + is_rough
-                found.values[is_sound[own]] = np.nan
-                logs.put(own, found)
-        return logs
-
-    def logs(self, events: Events) -> Logs:
-        if (count := len(events.time)) > _CLOSED_EVENTS_AT_ONCE:
-            logs = blank_logs(self._request, count)
-            for own in runs_of(np.arange(count), _CLOSED_EVENTS_AT_ONCE):
-                logs.put(own, self.logs(events.take(own)))
-            return logs
-        if events.sides is not None:
-            return self._exits(events)
-        sides = range(len(self._geometry.sides))
-        return mixed_logs([self._exits(events._replace(sides=np.full(count, side))) for side in sides])
-
-
-def by_closed_form(request: Request, batches: Sequence[Events]) -> Sequence[Logs | None]:
-    draw, nothing = OneDraw.of(request.solver), [None] * len(batches)
-    if draw is None or not isinstance(draw.solver, ClosedSolver) or draw.solver.form.line_slopes is None:
-        return nothing
-    geometry = draw.solver.geometry
-    if geometry.inputs or geometry.in_start or len(draw.uniform) + (geometry.random_start is not None) > 1:
-        return nothing
-    trials = _ClosedTrials(request, draw)
-    try:
-        return [trials.logs(events) for events in batches]
-    except (TypeError, ValueError):  # a formula with cases in a parameter takes one value at a time
-        return nothing
-
-
-# ----------------------------------------------------------------------------------------------------
-# Hands the trials from route to route.
-
-
-def routes_of(request: Request) -> Sequence[Route]:
-    """The module lists those that its derivation allows, the cheapest first.
-
-    Each gets what those before it left, and the last answers everything or raises.
-    """
-    return request.solver.routes
-
-
-def event_logs(request: Request, batches: Sequence[Events]) -> list[Logs]:
-    """The logarithm of each event's density or chance, accurate in relative terms, with its slopes."""
-    with np.errstate(all="ignore"):
-        started = [_after_the_start(events) for events in batches]
-        answers = _along(routes_of(request), request, [events for events, _ in started])
-    for k, (events, (_, places)) in enumerate(zip(batches, started)):
-        if places is not None:
-            whole = blank_logs(
-                request, len(events.time), 0.0 if events.kind is EventKind.SURVIVAL else -np.inf
-            )
-            whole.put(places, answers[k])
-            answers[k] = whole
-    return answers
-
-
-def _after_the_start(events: Events) -> tuple[Events, np.ndarray | None]:
-    """The events that need a law, and their places unless that is all of them."""
-    if events.since is not None:
-        events = events._replace(since=np.maximum(events.since, 0.0))
-    is_open = events.time > (0.0 if events.since is None else events.since)
-    if is_open.all():
-        return events, None
-    return events.take(places := np.flatnonzero(is_open)), places
-
-
-def _along(routes: Sequence[Route], request: Request, batches: Sequence[Events]) -> list[Logs]:
-    asked = [k for k, events in enumerate(batches) if len(events.time)]
-    if asked and not routes:
-        time = request.solver.geometry.t0 + batches[asked[0]].time[0]
-        raise AccuracyError(f"the likelihood of a trial at t = {time:g} is undefined at these values.")
-    found = dict(zip(asked, routes[0](request, [batches[k] for k in asked]))) if asked else {}
-    answers = [found.get(k) or blank_logs(request, len(events.time)) for k, events in enumerate(batches)]
-    gaps = [np.isnan(logs.values).nonzero()[0] for logs in answers]
-    if any(map(len, gaps)):
-        left = [own if len(gap) == len(own.time) else own.take(gap) for own, gap in zip(batches, gaps)]
-        for logs, gap, rest in zip(answers, gaps, _along(routes[1:], request, left)):
-            logs.put(gap, rest)
-    return answers
-
-
-# ----------------------------------------------------------------------------------------------------
-# `logpdf` and `logpdf_gradient`, which broadcast over times, sides and parameters.
-
-_LOWER_SIDE, _UPPER_SIDE, _EITHER_SIDE = range(3)
-
-
-def _side_codes(side: Any) -> Indices:
-    given = np.asarray(side)
-    if given.dtype.kind in "biuf":
-        is_lower, is_upper, is_either = given == 0, given == 1, np.False_
-    elif given.dtype.kind == "U":
-        is_lower, is_upper, is_either = given == "lower", given == "upper", np.False_
-    else:
-        is_lower, is_upper = (given == "lower") | (given == 0), (given == "upper") | (given == 1)
-        is_either = given == np.array(None)
-    if not (is_known := is_lower | is_upper | is_either).all():
-        unknown = given[~is_known].tolist()[0]
-        raise ModelError(f"side is {unknown!r:.60}. Use 'lower' or 0, 'upper' or 1, or None for both.")
-    return np.asarray(is_upper + _EITHER_SIDE * is_either, np.intp)
-
-
-def number_or_array(name: str, value: Any) -> PerTrial:
-    if isinstance(value, float | int | None) or np.ndim(numbers := as_numbers(value, name)) == 0:
-        return finite_number(name, value)
-    if not np.isfinite(numbers).all():
-        raise ModelError(f"{name} holds an infinity. Give finite numbers.")
-    return numbers
-
-
-def _broadcast_logs(
-    solver: SolverBase, t: ArrayLike, side: Any, tol: object, values: Sequence[Any], wanted: Sequence[int]
-) -> tuple[Logs, tuple[int, ...]]:
-    geometry = solver.geometry
-    given = [as_numbers(t, "t") - geometry.t0, _side_codes(side)]
-    numbers = [number_or_array(name, value) for name, value in zip(geometry.parameters, values)]
-    data = [*values[len(numbers) :], *[None] * len(geometry.inputs)]
-    inputs = [one_or_many_inputs(name, own, geometry.t0) for name, own in zip(geometry.inputs, data)]
-    shapes = [getattr(own, "shape", ()) for own in (*given, *numbers, *inputs)]
-    try:
-        shape = np.broadcast_shapes(*shapes)
-    except ValueError:
-        listed = zip(("t", "side", *geometry.parameters, *geometry.inputs), shapes)
-        raise ModelError(
-            f"the shapes do not broadcast: {', '.join(f'{name} has {own}' for name, own in listed if own)}."
-        ) from None
-
-    def flat(own: Any) -> Array:
-        return (own if own.shape == shape else np.broadcast_to(own, shape)).ravel()
-
-    elapsed, codes = map(flat, given)
-    columns: list[Any] = [flat(own) if isinstance(own, np.ndarray) else own for own in numbers]
-    columns += [own[flat(np.arange(*own.shape))] if isinstance(own, TrialInputs) else own for own in inputs]
-    request = Request(solver, columns, checked_tolerance(tol), wanted)
-    if len(geometry.sides) == 2 and codes.max(initial=0) < _EITHER_SIDE and elapsed.max(initial=0) < np.inf:
-        return event_logs(request, [Events(EventKind.DENSITY, None, elapsed, codes)])[0], shape
-    others = (_UPPER_SIDE if name == "lower" else _LOWER_SIDE for name in geometry.sides)
-    chosen = [np.flatnonzero((codes != other) & (elapsed < np.inf)) for other in others]
-    batches = [
-        Events(EventKind.DENSITY, own, elapsed[own], np.full(len(own), k)) for k, own in enumerate(chosen)
-    ]
-    parts = [blank_logs(request, len(elapsed), -np.inf) for _ in batches]
-    for part, own, logs in zip(parts, chosen, event_logs(request, batches)):
-        part.put(own, logs)
-    with np.errstate(all="ignore"):
-        return mixed_logs(parts), shape
-
-
-def log_densities(
-    solver: SolverBase,
-    t: ArrayLike,
-    side: Any,
-    tol: object,
-    values: Sequence[Any],
-    unknown: Mapping[str, object],
-) -> Any:
-    solver.geometry.refuse_unknown(unknown)
-    logs, shape = _broadcast_logs(solver, t, side, tol, values, ())
-    return like_input(logs.values.reshape(shape))
-
-
-def log_density_slopes(
-    solver: SolverBase,
-    t: ArrayLike,
-    side: Any,
-    tol: object,
-    values: Sequence[Any],
-    unknown: Mapping[str, object],
-) -> tuple[Any, dict[str, Any]]:
-    """The log-densities, and by parameter the derivative of each."""
-    solver.geometry.refuse_unknown(unknown)
-    names = solver.geometry.parameters
-    logs, shape = _broadcast_logs(solver, t, side, tol, values, range(len(names)))
-    slopes = {name: like_input(own.reshape(shape)) for name, own in zip(names, logs.slopes)}
-    return like_input(logs.values.reshape(shape)), slopes
-
-
-# ----------------------------------------------------------------------------------------------------
-# Reads a law and its derivatives at the same events, sharing the work between those on one mesh.
-
-
-@cache
-def _legendre_differentiation(count: int) -> Array:
-    return np.pad(2 * legendre.legder(np.eye(count), axis=1), [(0, 0), (0, 1)])
-
-
-def backward_times(elapsed: Array) -> Array:
-    """[3, time]: where `backward_slopes` needs a function. None is later than `elapsed`, or a horizon."""
-    return elapsed * (1 - 3e-5 * np.arange(3))[:, None]
-
-
-def backward_slopes(times: Array, values: Array) -> Array:
-    return (3 * values[0] - 4 * values[1] + values[2]) / (times[0] - times[2])
-
-
-def _is_polynomial(law: ExitLaw) -> bool:
-    parts = law.densities.values()
-    return type(law) is ExitLaw and all(type(own) is Pieces and own.singular is None for own in parts)
-
-
-class DensitySampler:
-    """Each event reads the density of its own side."""
-
-    def __init__(self, elapsed: Array, sides: Indices) -> None:
-        self._elapsed, self._sides = elapsed, sides
-        self._edges: Array | None = None
-
-    def _series(self, law: ExitLaw) -> Array:
-        """[event, degree]"""
-        parts = list(law.densities.values())
-        mesh = parts[0]
-        if mesh.edges is not self._edges:
-            self._edges, (self._piece, self._v) = mesh.edges, mesh.locate(self._elapsed)
-            inside = (self._elapsed > 0) & (self._elapsed <= mesh.edges[-1])
-            self._basis = np.multiply(
-                legendre_values(self._v, mesh.coefficients.shape[1]), inside[:, None], order="C"
-            )
-            self._rows = self._sides * np.intp(len(mesh.powers)) + self._piece
-        return np.concatenate([part.coefficients for part in parts]).take(self._rows, axis=0)
-
-    def _one_by_one(self, law: ExitLaw, elapsed: Array) -> Array:
-        return np.choose(self._sides, [law.density(elapsed, side) for side in law.sides])
-
-    def values(self, law: ExitLaw) -> Array:
-        if not _is_polynomial(law):
-            return self._one_by_one(law, self._elapsed)
-        return np.einsum("nk,nk->n", self._series(law), self._basis)
-
-    def slopes(self, law: ExitLaw) -> Array:
-        """The derivatives in time."""
-        if not _is_polynomial(law):
-            times = backward_times(self._elapsed)
-            return backward_slopes(times, np.array([self._one_by_one(law, own) for own in times]))
-        series, mesh = self._series(law), next(iter(law.densities.values()))
-        rates = np.einsum("nk,nk->n", series @ _legendre_differentiation(series.shape[1]), self._basis)
-        return rates / mesh.stretch(self._piece, self._v)
-
-
-# ----------------------------------------------------------------------------------------------------
-# Events that are too rare to be read from a law's polynomials, whose error is relative to the peak.
-
-_HALVINGS = 2.0 ** np.arange(-10, 0)
-# Cells that shrink towards both ends, at one of which a density in its tail has nearly all of its mass.
-_CELL_EDGES = np.concatenate(([0.0], _HALVINGS, 1 - _HALVINGS[-2::-1], [1.0]))
-_NOTHING = 25.0  # a logarithm this far below a sum's adds nothing to it
-
-
-def _faint_densities(law: ExitLaw, elapsed: Array, sides: Indices) -> Array:
-    """`elapsed` is [event, ...]."""
-    logs, read = np.full(elapsed.shape, -np.inf), law.log_density if law.tails is None else law.tails
-    for index, side in enumerate(law.sides):
-        own = (elapsed > 0) & (sides == index).reshape(-1, *[1] * (elapsed.ndim - 1))
-        if own.any():
-            logs[own] = read(elapsed[own], side)
-    return logs
-
-
-def _log_integrals(law: ExitLaw, low: Array, high: Array, sides: Indices) -> tuple[Array, Array]:
-    """By Gauss rules of rising order, until two agree. Also the log-density next to `low`."""
-    for order in (8, 16, 64):
-        rules, cells = (gauss_rule(order), gauss_rule(order * 3 // 4)), np.diff(_CELL_EDGES)[:, None]
-        nodes = np.concatenate([(_CELL_EDGES[:-1, None] + cells * own).ravel() for own, _ in rules])
-        weights = np.concatenate([(cells * own).ravel() for _, own in rules])
-        widths = (high - low)[:, None]
-        logs = _faint_densities(law, low[:, None] + widths * nodes, sides)
-        parts = np.split(logs + np.log(widths * weights), [order * len(cells)], axis=1)
-        fine, coarse = (np.logaddexp.reduce(part, axis=1) for part in parts)
-        if not (np.abs(fine - coarse) > LOG_TOLERANCE / 10).any():
-            return fine, logs[:, 0]
-    raise AccuracyError(
-        f"the chance of an exit by t = {law.t0 + high.max():g} is too small to compute. Add a lapse."
-    )
-
-
-def _faint_masses(law: ExitLaw, since: Array, time: Array, sides: Indices) -> Array:
-    """Back from the end, a stretch at a time: right after the start a density is nil, and out of reach."""
-    totals, high, active = np.full(len(time), -np.inf), time.copy(), np.arange(len(time))
-    for atom in law.atoms:
-        own = (sides == law.sides.index(atom.side)) & (since < atom.elapsed) & (atom.elapsed <= time)
-        totals[own] = np.logaddexp(totals[own], np.log(atom.probability))
-    # Before the law's first rise, which a later one does not rule out.
-    probes = law.plot_times(50)[1:]
-    heights = np.sum([law.density(probes, side) for side in law.sides], axis=0)
-    rise = probes[np.argmax(heights >= 0.01 * heights.max())]
-    while len(active):
-        low = np.maximum(since[active], np.minimum(high[active], rise) / 3)
-        part, edge = _log_integrals(law, low, high[active], sides[active])
-        totals[active], high[active] = np.logaddexp(totals[active], part), low
-        active = active[(low > since[active]) & (edge + np.log(low) > totals[active] - _NOTHING)]
-    return totals
-
-
-def _faint_survival(law: ExitLaw, elapsed: float) -> float:
-    if law.survivors is None:
-        raise AccuracyError(
-            f"the chance of no exit by t = {law.t0 + elapsed:g} is too small to compute. "
-            "Lower tol, or add a lapse."
-        )
-    survivors = law.survivors_at(elapsed)
-    if len(survivors.edges) < 2:
-        return -math.inf
-    (nodes, weights), widths = gauss_rule(16), np.diff(survivors.edges)[:, None]
-    mass = (
-        survivors.density((survivors.edges[:-1, None] + widths * nodes).ravel()) @ (widths * weights).ravel()
-    )
-    return survivors.log_scale + np.log(mass)
-
-
-def faint_logs(law: ExitLaw, events: Events) -> Array:
-    if events.sides is None:
-        times, which = np.unique(events.time, return_inverse=True)
-        return np.array([_faint_survival(law, time) for time in times.tolist()])[which]
-    if events.since is None:
-        return _faint_densities(law, events.time, events.sides)
-    return _faint_masses(law, events.since, events.time, events.sides)
-
-
-def faint_time_slopes(law: ExitLaw, events: Events, logs: Array) -> Array:
-    """[in time, in since; event]"""
-    slopes = np.zeros((2, len(logs)))
-    if events.sides is None:
-        slopes[0] = -sum(np.exp(law.log_density(events.time, side) - logs) for side in law.sides)
-    elif events.since is None:
-        times = backward_times(events.time)
-        slopes[0] = backward_slopes(times, _faint_densities(law, times.T, events.sides).T)
-    else:
-        ends = _faint_densities(law, np.column_stack([events.time, events.since]), events.sides)
-        slopes += np.exp(ends.T - logs) * [[1], [-1]]
-    return slopes
-
-
-# ----------------------------------------------------------------------------------------------------
-# The logarithms of events, from the law at one row of parameter values.
-
-EVENTS_AT_ONCE = 8192  # bounds the memory, and keeps it in the processor's cache
-_TAIL_STEP = 1e-4  # relative, for central differences of logarithms that are good to about 1e-9
-
-
-def _exits_by(law: ExitLaw, elapsed: Array) -> Array:
-    """[side, time]"""
-    return np.array([signed_cdf(law, elapsed, side) for side in law.sides])
-
-
-def _masses(events: Events, law: ExitLaw) -> Array:
-    assert events.since is not None and events.sides is not None
-    before, after = np.split(_exits_by(law, np.append(events.since, events.time)), 2, axis=1)
-    return np.choose(events.sides, after - before)
-
-
-class LawReader:
-    """Solves once, as far as `elapsed`, and then reads any events up to there."""
-
-    def __init__(self, request: Request, values: Sequence[Any], elapsed: float) -> None:
-        self._request, t0 = request, request.solver.geometry.t0
-        horizon = t0 + elapsed
-        while horizon - t0 < elapsed:
-            horizon = math.nextafter(horizon, math.inf)
-        self._case: Case = request.solver.case(horizon, request.tol, values, {})
-        found = law_slopes(request.solver, self._case, list(request.wanted))
-        self._law, self._terms = found.law, list(found.terms.values())
-
-    @property
-    def error(self) -> float:
-        return max(self._law.error, 1e-15)
-
-    def smooth_edges(self) -> Array | None:
-        """Of the law's pieces, unless it has kinks or atoms."""
-        return None if self._case.kinks.any() else self._law.edges
-
-    def noise(self, events: Events) -> float | Array:
-        """The absolute error of what is read straight from the law."""
-        error = self.error
-        if events.kind is EventKind.SURVIVAL:
-            return error
-        peak = self._law.highest_density()
-        return error * (
-            peak if events.since is None else np.minimum(peak * (events.time - events.since), 1.0)
-        )
-
-    def least_sound(self, events: Events) -> float | Array:
-        """Below this, the noise is too much of a value for its logarithm."""
-        return self.noise(events) / max(LOG_TOLERANCE, 10 * self._law.error)
-
-    def rough_logs(self, events: Events) -> Logs:
-        """Straight from the law, however much of them is noise."""
-        count = len(events.time)
-        if count <= EVENTS_AT_ONCE:
-            plain = self._plain(events)
-        else:
-            plain = blank_logs(self._request, count)
-            for places in np.array_split(np.arange(count), math.ceil(count / EVENTS_AT_ONCE)):
-                plain.put(places, self._plain(events.take(places)))
-        values = np.maximum(plain.values, 0.0)
-        return Logs(np.log(values), np.where(values > 1e-290, plain.slopes / values, 0.0))
-
-    def logs(self, events: Events) -> Logs:
-        logs = self.rough_logs(events)
-        if len(faint := np.flatnonzero(logs.values <= np.log(self.least_sound(events) - events.negligible))):
-            logs.put(faint, self._far_below_the_peak(events.take(faint)))
-        return logs
-
-    def _plain(self, events: Events) -> Logs:
-        """The densities or chances themselves, with their slopes."""
-        law, slopes = self._law, np.zeros((self._request.slope_count, len(events.time)))
-        read: Callable[[ExitLaw], Array]
-        if events.sides is None:
-
-            def read(law: ExitLaw) -> Array:
-                return -_exits_by(law, events.time).sum(axis=0)
-
-            values = 1 + read(law)
-            if self._request.is_timed:
-                slopes[-2] = -sum(law.density(events.time, side) for side in law.sides)
-        elif events.since is None:
-            sampler = DensitySampler(events.time, events.sides)
-            values, read = sampler.values(law), sampler.values
-            if self._request.is_timed:
-                slopes[-2] = sampler.slopes(law)
-        else:
-            values = (read := partial(_masses, events))(law)
-            if self._request.is_timed:
-                slopes[-2] = DensitySampler(events.time, events.sides).values(law)
-                slopes[-1] = -DensitySampler(events.since, events.sides).values(law)
-        for row, terms in zip(slopes, self._terms):
-            row += sum(weight * read(own) for weight, own in terms)
-        return Logs(values, slopes)
-
-    def _far_below_the_peak(self, events: Events) -> Logs:
-        """Sensitivities are accurate relative to the peak, so here central differences take over."""
-        values, slopes = (
-            faint_logs(self._law, events),
-            np.zeros((self._request.slope_count, len(events.time))),
-        )
-        for row, index in zip(slopes, self._request.wanted):
-            row += self._difference(events, index, values)
-        if self._request.is_timed:
-            slopes[-2:] = faint_time_slopes(self._law, events, values)
-        return Logs(values, np.where(values > -np.inf, slopes, 0.0))
-
-    def _difference(self, events: Events, index: int, here: Array) -> Array:
-        solver, case = self._request.solver, self._case
-
-        def moved(change: float) -> tuple[float, Array]:
-            values = case.values + change * (np.arange(len(case.values)) == index)
-            try:
-                law = solver.solve_case(solver.case(case.t_max, case.tol, [*values, *case.inputs], {}))
-            except ModelError:
-                return 0.0, here  # the parameter is at the end of its range
-            return change, faint_logs(law, events)
-
-        step = _TAIL_STEP * (abs(case.values[index]) or 1.0)
-        while True:
-            (low, below), (high, above) = moved(-step), moved(step)
-            # A value near zero says nothing of the parameter's scale.
-            if step >= _TAIL_STEP / 10 or (np.abs(above - below) > 0.01 * _TAIL_STEP).any():
-                return (above - below) / (high - low)
-            step = min(1000 * step, _TAIL_STEP)
-
-
-# ----------------------------------------------------------------------------------------------------
-# The route that always applies: one solve for each distinct row of parameter values.
-
-_LEAST_FOR_THREADS = 8  # fewer solves are over before threads have paid for their start
-# A law that ends before any path can have arrived is all tail, and slow to solve.
-_SHORTEST_HORIZON = 0.1
-
-
-def row_numbers(columns: Iterable[Array], count: int) -> Indices:
-    """A number per entry, from 0 up, shared by those that agree in every column."""
-    numbers = np.zeros(count, np.intp)
-    for k, column in enumerate(columns):
-        distinct, own = np.unique(column, return_inverse=True)
-        numbers = np.unique(numbers * len(distinct) + own, return_inverse=True)[1] if k else own
-    return numbers
-
-
-def one_of_each(numbers: Indices) -> Indices:
-    """For each number from 0 up, an entry that has it."""
-    places = np.zeros(numbers.max(initial=-1) + 1, np.intp)
-    places[numbers] = np.arange(len(numbers))
-    return places
-
-
-def request_rows(request: Request) -> Indices | None:
-    """None if all trials have the same values."""
-    columns = varying_columns(request.values)
-    if not columns:
-        return None
-    return row_numbers(columns, len(columns[0])) if request.rows is None else request.rows
-
-
-def split_by_number(batches: Sequence[Events], numbers: Indices | None) -> list[dict[int, Indices]]:
-    """For each number that some event's trial has: the places of those events, by batch."""
-    if numbers is None:
-        return [{k: np.arange(len(events.time)) for k, events in enumerate(batches)}]
-    groups: dict[int, dict[int, Indices]] = {}
-    for k, events in enumerate(batches):
-        own = numbers if events.trials is None else numbers[events.trials]
-        order = np.argsort(own, kind="stable")
-        for places in np.split(order, np.flatnonzero(np.diff(own[order])) + 1):
-            groups.setdefault(int(own[places[0]]), {})[k] = places
-    return list(groups.values())
-
-
-def on_all_cores(request: Request, work: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
-    """Compiled solves release the interpreter lock. A caller in a thread is taken to be parallel already."""
-    cores = int(os.environ.get("NUMBA_NUM_THREADS") or os.cpu_count() or 1)
-    is_compiled = (
-        getattr(getattr(general_solver(request.solver), "formulas", None), "loops", None) is not None
-    )
-    is_alone = threading.current_thread() is threading.main_thread()
-    if not (is_compiled and is_alone and cores > 1 and len(items) >= _LEAST_FOR_THREADS):
-        return [work(item) for item in items]
-
-    def quietly(item: Any) -> Any:
-        with np.errstate(all="ignore"):
-            return work(item)
-
-    with ThreadPoolExecutor(cores) as pool:
-        return list(pool.map(quietly, items))
-
-
-def by_rows(request: Request, batches: Sequence[Events]) -> list[Logs]:
-    answers = [blank_logs(request, len(events.time)) for events in batches]
-    least = _SHORTEST_HORIZON * max(events.time.max() for events in batches)
-
-    def answer(group: dict[int, Indices]) -> None:
-        parts = [batches[k].take(places) for k, places in group.items()]
-        values = values_of(request.values, int(parts[0].owners()[0]))
-        padded = min([least, *(own.knots[-1] for own in request.solver.geometry.split(values)[1])])
-        reader = LawReader(request, values, max(padded, *(events.time.max() for events in parts)))
-        for (k, places), events in zip(group.items(), parts):
-            answers[k].put(places, reader.logs(events))
-
-    on_all_cores(request, answer, split_by_number(batches, request_rows(request)))
-    return answers
-
-
-# ----------------------------------------------------------------------------------------------------
-# Finds the few directions in which the trials' parameter values vary.
-
-_ROUNDING = 1e-13  # a column this close to a combination of the others is that combination
-_USUAL_NODES = 12  # per direction, for weighing one plan against another
-
-
-class Box(NamedTuple):
-    """Rows as `centre + places @ axes`, with every place between -1 and 1."""
-
-    centre: Array  # [parameter]
-    axes: Array  # [direction, parameter]
-    places: Array  # [row, direction]
-
-
-def box_around(rows: Array) -> Box:
-    """The directions are parameters themselves, so that the box keeps to the ranges that they have."""
-    low, high = rows.min(axis=0), rows.max(axis=0)
-    middle, half = (low + high) / 2, (high - low) / 2
-    rest, leading = rows - rows.mean(axis=0), []
-    for k in np.flatnonzero(half):
-        if np.abs(rest[:, k]).max() > _ROUNDING * (abs(middle[k]) + half[k]):
-            leading.append(k)
-            unit = rest[:, k] / np.linalg.norm(rest[:, k])
-            rest -= np.outer(unit, unit @ rest)
-    places = (rows[:, leading] - middle[leading]) / half[leading]
-    fitted = np.linalg.lstsq(np.column_stack([np.ones(len(rows)), places]), rows - middle, rcond=None)[0]
-    return Box(middle + fitted[0], fitted[1:], places)
-
-
-def grouping(columns: Sequence[Array], inputs: Sequence[Array]) -> Indices | None:
-    """For distinct rows: numbers for the groups that share their values in the columns with few of them, such
-    as a subject's, and the numbers of their inputs. Each group is interpolated in the other columns. None if
-    a solve per row is cheaper than that.
-    """
-    count = len(columns[0])
-    ordered = sorted(columns, key=lambda column: len(np.unique(column))) if len(columns) > 1 else columns
-    best, least = None, count / 2
-    for k in range(len(ordered)):
-        groups = row_numbers([*inputs, *ordered[:k]], count)
-        if (groups.max() + 1) * _USUAL_NODES >= least:
-            break
-        largest = groups == np.bincount(groups).argmax()
-        directions = len(box_around(np.column_stack(ordered[k:])[largest]).axes)
-        if (cost := float(groups.max() + 1) * _USUAL_NODES**directions) < least:
-            best, least = groups, cost
-    return best
-
-
-# ----------------------------------------------------------------------------------------------------
-# The route for regressors: solves on a Chebyshev grid, and interpolates each event's logarithm.
-#
-# The last coefficients estimate the error. The events that they do not vouch for are left to the next route.
-
-_DEGREES = (8, 16, 32)  # each grid holds the one before it
-_SLOPE_ALLOWANCE = 1000.0  # times a logarithm's, as a share of the slope: sensitivities have fewer digits
-_MOST_READINGS = 64 * EVENTS_AT_ONCE  # held at a time
-
-
-@cache
-def _lobatto_grid(degree: int) -> tuple[Array, Array]:
-    """The nodes, and the matrix from values there to Chebyshev coefficients."""
-    nodes = np.sin(np.pi * (np.arange(degree + 1) / degree - 0.5))
-    return nodes, np.linalg.inv(chebyshev.chebvander(nodes, degree))
-
-
-def _interpolated(table: Array, places: Array, degree: int) -> Array:
-    """From `table` [node, row, event], or [node, row, 1] for all events alike, to [row, event]."""
-    weights = np.ones((1, len(places)))
-    for own in places.T:
-        cardinal = _lobatto_grid(degree)[1].T @ chebyshev.chebvander(own, degree).T
-        weights = (weights[:, None] * cardinal).reshape(-1, len(places))
-    return table[:, :, 0].T @ weights if table.shape[2] == 1 else np.einsum("nre,ne->re", table, weights)
-
-
-def _last_coefficients(table: Array, directions: int, degree: int) -> Array:
-    """[row, event]: their size, along the worst line of the grid in each direction."""
-    total, last = np.zeros(table[0].size), _lobatto_grid(degree)[1][-2:]
-    for k in range(directions):
-        sizes = np.abs(last @ table.reshape((degree + 1) ** k, degree + 1, -1)).sum(axis=1)
-        total += sizes.reshape(-1, len(total)).max(axis=0)
-    return total.reshape(table.shape[1:])
-
-
-def _formula_values(request: Request, rows: Array, inputs: tuple, horizon: float) -> Array:
-    """[probe, row]: the start, and the boundaries and the process along them at a few times."""
-    geometry = request.solver.geometry
-
-    def probed(numbers: Array, zero: Array) -> list[Array]:
-        values = (*numbers, *inputs)
-        probes = list(geometry.start(*values))
-        for time in horizon * np.array([0.013, 0.17, 0.71]):
-            for level, _ in geometry.boundaries(time + zero, time, *values):
-                probes += [level, *geometry.process(time + zero, level + zero, time, *values)[:2]]
-        return [probe + zero for probe in probes]
-
-    try:
-        return np.array(probed(np.ascontiguousarray(rows.T), np.zeros(len(rows))))
-    except (TypeError, ValueError):  # a formula with cases in a parameter takes one value at a time
-        return np.hstack([probed(row, np.zeros(1)) for row in rows])
-
-
-class _Interpolant:
-    def __init__(self, request: Request, rows: Array, inputs: tuple, horizon: float) -> None:
-        self._request, self._rows, self._inputs, self._horizon = request, rows, inputs, horizon
-        self.box: Box = box_around(rows)
-        self._solved: dict[tuple[float, ...], LawReader] = {}
-        self._allowed = request.allowed
-
-    def solves_for(self, degree: int) -> int:
-        return (degree + 1) ** len(self.box.axes) - len(self._solved)
-
-    def refine(self, degree: int) -> Array:
-        """Solves on that grid. Returns which rows it can stand for.
-
-        A narrow feature of a formula between the nodes shows in no coefficient, so the formulas themselves
-        are interpolated too, and compared with their true values at every row.
-        """
-        axes = np.meshgrid(*[_lobatto_grid(degree)[0]] * len(self.box.axes), indexing="ij")
-        grid = np.column_stack([axis.ravel() for axis in axes])
-        nodes, keys = self.box.centre + grid @ self.box.axes, [tuple(own) for own in grid.tolist()]
-        new = [k for k, key in enumerate(keys) if key not in self._solved]
-        readers = on_all_cores(
-            self._request, lambda k: LawReader(self._request, [*nodes[k], *self._inputs], self._horizon), new
-        )
-        self._solved |= {keys[k]: reader for k, reader in zip(new, readers)}
-        self._degree, self._readers = degree, [self._solved[key] for key in keys]
-        at_nodes, verdicts = _formula_values(self._request, nodes, self._inputs, self._horizon), []
-        allowed = self._allowed * np.abs(at_nodes).max(axis=1)[:, None] + 1e-14
-        for own in self.chunks(np.arange(len(self._rows))):
-            true = _formula_values(self._request, self._rows[own], self._inputs, self._horizon)
-            misses = _interpolated(at_nodes.T[:, :, None], self.box.places[own], degree) - true
-            verdicts.append(~(np.abs(misses) > allowed).any(axis=0))
-        return np.concatenate(verdicts)
-
-    def chunks(self, places: Indices) -> list[Indices]:
-        count = math.ceil(len(places) * len(self._readers) / _MOST_READINGS)
-        return np.array_split(places, count) if count else []
-
-    def logs(self, events: Events, rows: Indices) -> Logs:
-        negligible, degree = events.negligible, self._degree
-        table = np.array([np.vstack(reader.logs(events)) for reader in self._readers])
-        noisiest = max(self._readers, key=lambda reader: np.max(reader.noise(events)))
-        # Where negligible values were left without digits they have no logarithm, and stand for themselves.
-        is_plain = (table[:, 0].min(axis=0) < np.log(noisiest.least_sound(events))) & (negligible > 0)
-        plain = np.flatnonzero(is_plain)
-        table[:, 0, plain] = np.exp(table[:, 0, plain])
-        table[:, 1:, plain] *= table[:, :1, plain]
-        found = _interpolated(table, self.box.places[rows], degree)
-        errors = _last_coefficients(table, len(self.box.axes), degree)
-        sizes = np.where(is_plain, np.maximum(found[0], 1e-290), np.exp(found[0]))
-        errors[:, plain] /= sizes[plain]
-        found[0, plain], found[1:, plain] = np.log(sizes[plain]), found[1:, plain] / sizes[plain]
-        allowed = np.fmin(self._allowed + noisiest.noise(events) / (sizes + negligible), LOG_TOLERANCE)
-        if negligible:
-            allowed *= np.where(is_plain, 1 + negligible / sizes, np.minimum(1 + negligible / sizes, 1e3))
-        is_settled = (errors[0] <= allowed) & (
-            errors[1:] <= _SLOPE_ALLOWANCE * allowed * (1 + np.abs(found[1:]) * ~is_plain)
-        ).all(axis=0)
-        return Logs(np.where(is_settled, found[0], np.nan), found[1:])
-
-
-def _fill_group(request: Request, batches: Sequence[Events], numbers: Indices, answers: list[Logs]) -> None:
-    """`numbers` are the trials' rows."""
-    owners = np.concatenate([events.owners() for events in batches])
-    _, first, rows = np.unique(numbers[owners], return_index=True, return_inverse=True)
-    columns, inputs = request.solver.geometry.split(request.values)
-    table = np.column_stack(np.broadcast_arrays(*values_of(columns, owners[first])))
-    shared = tuple(values_of(inputs, int(owners[0])))
-    interpolant = _Interpolant(request, table, shared, max(events.time.max() for events in batches))
-    rows_by_batch = np.split(rows, np.cumsum([len(events.time) for events in batches])[:-1])
-    for degree in _DEGREES if len(interpolant.box.axes) else ():
-        left = rows[np.isnan(np.concatenate([logs.values for logs in answers]))]
-        if np.count_nonzero(np.bincount(left)) <= 1.5 * interpolant.solves_for(degree):
-            return
-        is_covered = interpolant.refine(degree)
-        for events, own, logs in zip(batches, rows_by_batch, answers):
-            for places in interpolant.chunks(np.flatnonzero(np.isnan(logs.values) & is_covered[own])):
-                logs.put(places, interpolant.logs(events.take(places), own[places]))
-
-
-def by_interpolation(request: Request, batches: Sequence[Events]) -> Sequence[Logs | None]:
-    numbers = request_rows(request)
-    if numbers is None or numbers.max() < 2 * _DEGREES[0]:
-        return [None] * len(batches)
-    distinct = values_of(request.values, one_of_each(numbers))
-    columns, inputs = map(varying_columns, request.solver.geometry.split(distinct))
-    if not columns or (groups := grouping(columns, inputs)) is None:
-        return [None] * len(batches)
-    answers = [blank_logs(request, len(events.time)) for events in batches]
-    for group in split_by_number(batches, groups[numbers]):
-        found = [blank_logs(request, len(places)) for places in group.values()]
-        # A corner of the box may be a row that no trial has, and that the model refuses.
-        with suppress(ModelError, AccuracyError):
-            _fill_group(request, [batches[k].take(places) for k, places in group.items()], numbers, found)
-        for (k, places), logs in zip(group.items(), found):
-            answers[k].put(places, logs)
-    return answers
-
-
-# ----------------------------------------------------------------------------------------------------
-# The route for trials with stops of their own, between which the model is closed-form.
-
-_MOST_PER_ROW = 16  # events; for more that share their values, one march is quicker
-_STAGED_AT_ONCE = 512  # events
-_NO_JUMP = 1e-13  # in widths
-_NO_JUMP_SLOPE = 1e-8  # above the rounding of a central difference
-
-
-def _staged_logs(request: Request, solver: VolterraSolver, events: Events) -> Logs:
-    values = [*values_of(request.values, events.trials), events.time]
-    values = [np.float64(own) if isinstance(own, float) else own for own in values]
-    table, logs = StageTable(solver, values, events.sides), blank_logs(request, len(events.time))
-    terms = table.terms(values)
-    is_sound = table.stands(values) & np.isfinite(terms.constants + table.by_trial(terms.stages.sum(axis=0)))
-    is_sound &= table.by_trial(np.abs(terms.jumps).sum(axis=0)) <= _NO_JUMP * np.diff(table.firsts)
-    if request.wanted:
-        is_sound &= table.is_smooth
-    if not is_sound.any():
-        return logs
-    starts, loops = np.where(is_sound, terms.starts, np.nan), solver.formulas.loops
-    settings = (events.sides is not None, request.allowed, request.slope_count > 0, stage_rules())
-    arguments: tuple[Any, ...] = (terms.stages, table.firsts.astype(np.int64), starts, *settings)
-    found, by_stage, by_start = loops.run(chain_logs, *arguments) if loops else chain_logs(*arguments)
-
-    def linearised(moved: list) -> tuple[Array, Array]:
-        """The logarithm to first order; and a sum of the jumps, with weights under which none cancel."""
-        stages, starts, constants, jumps = table.terms(moved)
-        mixed = jumps * np.cos(np.arange(jumps.size)).reshape(jumps.shape)
-        first_order = table.by_trial((by_stage * stages).sum(axis=0)) + by_start * starts + constants
-        return first_order, 1 + table.by_trial(mixed.sum(axis=0))
-
-    for row, index in zip(logs.slopes, [*request.wanted, *[len(values) - 1] * request.is_timed]):
-        row[:], opened = formula_slopes(linearised, values, index)
-        # Where the boundaries happen to be continuous, a parameter may still open a jump.
-        is_opened = np.abs(opened) * np.minimum(np.abs(values[index]) + 1e-3, 1.0) > _NO_JUMP_SLOPE
-        found[is_opened | ~np.isfinite(row)] = np.nan
-    return Logs(found + terms.constants, logs.slopes)
-
-
-def _has_stages(request: Request, solver: Any) -> bool:
-    """Whether the model may have: a Gaussian law with no leak, from a point, and stops that are known."""
-    if (
-        not isinstance(solver, VolterraSolver)
-        or solver.geometry.parameters != request.solver.geometry.parameters
-    ):
-        return False
-    formulas, survey = solver.formulas, solver.geometry.in_time
-    is_brownian = not (formulas.has_leak or formulas.is_radial or formulas.is_supplied)
-    return is_brownian and solver.geometry.random_start is None and survey is not None and not survey.switches
-
-
-def by_stages(request: Request, batches: Sequence[Events]) -> Sequence[Logs | None]:
-    solver, answers = general_solver(request.solver), list[Logs | None]([None] * len(batches))
-    if not _has_stages(request, solver) or (numbers := request_rows(request)) is None:
-        return answers
-    rows = [numbers if events.trials is None else numbers[events.trials] for events in batches]
-    # A row with a mass needs its march anyway.
-    costs = sum(
-        np.bincount(own, minlength=numbers.max() + 1) * (1 if events.since is None else _MOST_PER_ROW + 1)
-        for own, events in zip(rows, batches)
-    )
-    for k, (own, events) in enumerate(zip(rows, batches)):
-        runs = runs_of(np.flatnonzero(np.take(costs, own) <= _MOST_PER_ROW), _STAGED_AT_ONCE)
-        try:
-            found = on_all_cores(
-                request, partial(_staged_logs, request, solver), list(map(events.take, runs))
-            )
-        except (TypeError, ValueError):  # a formula with cases in a parameter takes one value at a time
-            continue
-        answers[k] = logs = blank_logs(request, len(own))
-        for run, part in zip(runs, found):
-            logs.put(run, part)
-    return answers
-
-
-# ----------------------------------------------------------------------------------------------------
-# The route for trials that differ only in a drift: one solve, and Girsanov's factor for each of them.
-#
-# The factor, which also averages a normal drift, multiplies the solve's error with the density. An event is
-# kept if that leaves it accurate, and the others get a solve nearer to their own drifts.
-
-_MOST_MAGNIFIED = 10.0  # times tol: what the factor may make of the solve's error
-_FEWEST_PER_SOLVE = 8  # events; fewer are better served by interpolation across solves, or by stages
-_MOST_REFERENCES = 12  # about what interpolation needs
-_MASS_ORDERS = (6, 20)  # on each piece of the law
-_MOST_PIECES_PER_MASS = 3  # on average; wider ones are quicker to interpolate
-
-
-class _Reference(NamedTuple):
-    values: list
-    normal: list  # the random names' values
-    reader: LawReader
-
-
-class _TiltedGroup:
-    """Events whose trials share all but the tilting parameters."""
-
-    def __init__(self, request: Request, draw: OneDraw, trial: int, horizon: float) -> None:
-        self._request, self._draw, self._horizon = request, draw, horizon
-        self._tilt, self._row = draw.solver.tilt, values_of(request.values, trial)
-        self._solved = [k for k in request.wanted if k not in self._tilt.parameters]
-
-    def _values(self, events: Events) -> list:
-        own = [k for k in self._tilt.parameters if k < self._draw.first]
-        varying = dict(zip(own, values_of([self._request.values[k] for k in own], events.trials)))
-        return [varying.get(k, shared) for k, shared in enumerate(self._row)]
-
-    def _path(self, arguments: list, times: Array, sides: Any) -> tuple[Array, Array]:
-        """The height of each event's boundary for W, and the clock."""
-        heights = self._tilt.terms(times, *arguments)[1:]
-        height = heights[0] if len(heights) == 1 else np.where(sides, heights[1], heights[0])
-        return height, clock_time(self._tilt.clock(times, *arguments)[0])
-
-    def likeliest(self, events: Events) -> Array:
-        """[the drift, then each normal name; event]: the draw that explains each event best."""
-        values, draw, zero = self._values(events), self._draw, np.zeros(len(events.time))
-        drift, deviations = draw.drift(values) + zero, draw.deviations(values)
-        if not deviations:
-            return drift[None]
-        height, time = self._path(draw.arguments(self._row), events.time, events.sides)
-        variance = sum(own * own for own in deviations)
-        pull = (height - (drift - draw.drift(self._row)) * time) / (1 + variance * time)
-        return np.array([drift + variance * pull, *(own * pull for own in deviations)])
-
-    def reference(self, trial: int, normal: Array) -> _Reference:
-        request, values = self._request, values_of(self._request.values, trial)
-        arguments = self._draw.arguments(values, list(normal))
-        inner = Request(self._draw.solver, arguments, request.tol, self._solved, request.is_timed)
-        return _Reference(values, list(normal), LawReader(inner, arguments, self._horizon))
-
-    def _factor(self, reference: _Reference, events: Events) -> Logs:
-        """The logarithm of Girsanov's factor at density events."""
-        request, draw, values = self._request, self._draw, self._values(events)
-        base, arguments = draw.drift(reference.values, reference.normal), draw.arguments(*reference[:2])
-        change, variance = draw.drift(values) - base, draw.variance(values)
-        height, time = self._path(arguments, events.time, events.sides)
-        logs, widening = change * (height - 0.5 * change * time), 1.0
-        if draw.normal:
-            widening = 1 + variance * time
-            logs = (logs + 0.5 * variance * height * height) / widening - 0.5 * np.log(widening)
-        slopes = np.zeros((request.slope_count, len(logs)))
-        if not len(slopes):
-            return Logs(logs, slopes)
-        by_change, by_height = (height - change * time) / widening, (change + variance * height) / widening
-        partials = [by_change, 0.5 * (by_change**2 - time / widening)]
-        partials += [by_height, -0.5 * (by_height**2 + variance / widening)]
-
-        def formulas(index: int, moved: list) -> Sequence[Any]:
-            if index not in self._solved:
-                return draw.drift(moved), draw.variance(moved)
-            row = [*reference.values[:index], moved[index], *reference.values[index + 1 :]]
-            path = self._path(draw.arguments(row, reference.normal), events.time, events.sides)
-            return draw.drift(moved) - draw.drift(row, reference.normal), draw.variance(moved), *path
-
-        for row, index in zip(slopes, request.wanted):
-            changes = formula_slopes(partial(formulas, index), values, index)
-            row += sum(by * own for by, own in zip(partials, changes))
-        if request.is_timed:
-            times = backward_times(events.time)
-            path = self._path(arguments, times, events.sides)
-            slopes[-2] = sum(
-                by * backward_slopes(times, own + 0 * times) for by, own in zip(partials[2:], path)
-            )
-        return Logs(logs, slopes)
-
-    def _tilted(self, factor: Logs, solved: Logs) -> Logs:
-        rows = [self._request.wanted.index(k) for k in self._solved] + [-2, -1] * self._request.is_timed
-        factor.slopes[rows] += solved.slopes
-        return Logs(factor.values + solved.values, factor.slopes)
-
-    def densities(self, reference: _Reference, events: Events) -> Logs:
-        reader, request, factor = reference.reader, self._request, self._factor(reference, events)
-        solved, noise = reader.rough_logs(events), reader.noise(events)
-        is_mild = factor.values <= np.log(_MOST_MAGNIFIED * request.tol / reader.error)
-        if len(faint := np.flatnonzero(is_mild & (solved.values <= np.log(reader.least_sound(events))))):
-            scaled = events.negligible * np.exp(-factor.values[faint].max())
-            solved.put(faint, reader.logs(events.take(faint)._replace(negligible=scaled)))
-        logs = self._tilted(factor, solved)
-        logs.values[~(is_mild | (solved.values >= np.log(noise / request.allowed)))] = np.nan
-        return logs
-
-    def masses(self, reference: _Reference, events: Events) -> Logs:
-        logs = self._masses_by(reference, events, _MASS_ORDERS[0])
-        if len(left := np.flatnonzero(np.isnan(logs.values))):
-            logs.put(left, self._masses_by(reference, events.take(left), _MASS_ORDERS[1]))
-        return logs
-
-    def _masses_by(self, reference: _Reference, events: Events, order: int) -> Logs:
-        """By a Gauss rule on each of the law's pieces."""
-        assert events.since is not None
-        reader, request, count = reference.reader, self._request, len(events.time)
-        edges, logs = reader.smooth_edges(), blank_logs(request, count)
-        if edges is None:
-            return logs
-        first = edges[1:-1].searchsorted(events.since, "right")
-        cells = edges[1:-1].searchsorted(events.time) - first + 1
-        if cells.sum() > _MOST_PIECES_PER_MASS * count + 1000:
-            return logs
-        owners, heads = np.repeat(np.arange(count), cells), np.cumsum(cells) - cells
-        piece = (first - heads)[owners] + np.arange(len(owners))
-        low, high = (
-            np.maximum(edges[piece], events.since[owners]),
-            np.minimum(edges[piece + 1], events.time[owners]),
-        )
-        nodes, weights = (own[:, None] for own in gauss_rule(order))
-        points = events.take(np.tile(owners, order))._replace(
-            kind=EventKind.DENSITY, time=(low + nodes * (high - low)).ravel(), since=None
-        )
-        factor = self._factor(reference, points)
-        values, slopes = self._tilted(factor, reader.rough_logs(points))
-
-        def terms(logs: Array) -> Array:
-            return np.exp(logs).reshape(order, -1) * weights * (high - low)
-
-        def total(cell_sums: Array) -> Array:
-            return np.add.reduceat(cell_sums, heads, axis=-1)
-
-        parts, magnified = terms(values), total(terms(factor.values).sum(axis=0))
-        sums = parts.sum(axis=0)
-        mass, miss = total(sums), total(sums * np.minimum(gauss_miss(parts / (sums + 1e-300)), 1.0))
-        size, noise = mass + events.negligible, reader.noise(points) * magnified
-        is_mild = magnified * reader.error <= _MOST_MAGNIFIED * request.tol * (events.time - events.since)
-        is_mild &= size > reader.least_sound(points) * magnified
-        is_kept = (mass > 1e-290) & (miss <= request.allowed * size + noise)
-        is_kept &= is_mild | (noise <= request.allowed * size)
-        logs = Logs(
-            np.log(mass), total((slopes.reshape(len(slopes), *parts.shape) * parts).sum(axis=1)) / mass
-        )
-        for row, times in ((-2, events.time), (-1, events.since)) if request.is_timed else ():
-            ends = events._replace(kind=EventKind.DENSITY, time=np.maximum(times, 1e-300), since=None)
-            density = np.exp(self._factor(reference, ends).values + reader.rough_logs(ends).values)
-            logs.slopes[row] = np.where(times > 0, density / mass, 0.0) * (1 if row == -2 else -1)
-        return Logs(np.where(is_kept, logs.values, np.nan), logs.slopes)
-
-
-def _fill_tilted(request: Request, draw: OneDraw, batches: Sequence[Events], answers: list[Logs]) -> None:
-    """Each solve is at the middle of the drifts that are left, and halves those that it cannot serve."""
-    owners = np.concatenate([events.owners() for events in batches])
-    group = _TiltedGroup(request, draw, int(owners[0]), max(events.time.max() for events in batches))
-    wishes = np.hstack([group.likeliest(events) for events in batches])
-    cuts, queue = np.cumsum([0, *(len(events.time) for events in batches)]), [np.arange(len(owners))]
-    for _ in range(_MOST_REFERENCES if np.isfinite(wishes).all() else 0):
-        left = queue.pop(0)
-        middle = left[np.argpartition(wishes[0, left], len(left) // 2)[len(left) // 2]]
-        reference, failed = group.reference(int(owners[middle]), wishes[1:, middle]), []
-        for events, logs, first, last in zip(batches, answers, cuts, cuts[1:]):
-            if len(own := left[left.searchsorted(first) : left.searchsorted(last)] - first):
-                is_whole = len(own) == len(events.time)
-                read = group.densities if events.since is None else group.masses
-                found = read(reference, events if is_whole else events.take(own))
-                found.values[~np.isfinite(found.slopes).all(axis=0)] = np.nan
-                logs.put(slice(None) if is_whole else own, found)
-                is_open = np.isnan(found.values)
-                # Where no mass was found, the drift is not what stands in the way.
-                failed.append(first + own[is_open & (events.since is None or not is_open.all())])
-        left = np.concatenate(failed)
-        offsets = wishes[0, left] - wishes[0, middle]
-        if not (queue := queue + [own for own in (left[offsets < 0], left[offsets > 0]) if len(own)]):
-            return
-
-
-def _tilted_groups(request: Request, draw: OneDraw, batches: Sequence[Events]) -> list[dict[int, Indices]]:
-    """None at all where the tilt saves no solves."""
-    tilting = draw.solver.tilt.parameters
-    fixed = varying_columns(
-        [own for k, own in enumerate(request.values) if k >= draw.first or k not in tilting]
-    )
-    if not draw.normal and len(fixed) == len(varying_columns(request.values)):
-        return []
-    numbers = row_numbers(fixed, len(fixed[0])) if fixed else None
-    count = 1 if numbers is None else numbers.max() + 1
-    if not draw.normal and count > max(1, sum(len(events.time) for events in batches) / _FEWEST_PER_SOLVE):
-        return []
-    return split_by_number(batches, numbers)
-
-
-def tilted_logs(request: Request, draw: OneDraw, batches: Sequence[Events]) -> list[Logs | None]:
-    """For densities and masses from a start that is a point."""
-    exits = [k for k, events in enumerate(batches) if events.sides is not None]
-    groups = _tilted_groups(request, draw, [batches[k] for k in exits]) if exits else []
-    answers = {k: blank_logs(request, len(batches[k].time)) for k in exits if groups}
-
-    def answer(group: dict[int, Indices]) -> None:
-        chosen, is_all = {exits[k]: places for k, places in group.items()}, len(groups) == 1
-        parts = [batches[k] if is_all else batches[k].take(places) for k, places in chosen.items()]
-        found = [answers[k] if is_all else blank_logs(request, len(own)) for k, own in chosen.items()]
-        # A formula with cases in a parameter takes one value at a time; the last route names any fault.
-        with suppress(ModelError, AccuracyError, TypeError, ValueError):
-            _fill_tilted(request, draw, parts, found)
-        for (k, places), logs in zip(chosen.items(), () if is_all else found):
-            answers[k].put(places, logs)
-
-    on_all_cores(request, answer, groups)
-    return [answers.get(k) for k in range(len(batches))]
-
-
-def by_tilt(request: Request, batches: Sequence[Events]) -> Sequence[Logs | None]:
-    draw = OneDraw.of(request.solver)
-    if draw is None or draw.solver.tilt is None or draw.uniform or draw.solver.geometry.random_start:
-        return [None] * len(batches)
-    return tilted_logs(request, draw, batches)
-
-
-# ----------------------------------------------------------------------------------------------------
-# The route for a normal drift together with a uniform start, where there is no closed form.
-#
-# Girsanov's factor depends on where a path begins, so the tilt is taken from each node of a Gauss rule.
-
-_TILTED_START_ORDERS = (8, 16, 32)
-_AS_A_POINT = 1e-7  # of the start's range; the error is about its square
-
-
-def _from_node(draw: OneDraw, node: float) -> OneDraw:
-    """With the start's range narrowed to that share of the way along it."""
-    geometry, tilt = draw.solver.geometry, draw.solver.tilt
-
-    def start(*arguments: Any) -> tuple:
-        low, high = geometry.start(*arguments)
-        return tuple(low + (high - low) * (node + own) for own in (-_AS_A_POINT, _AS_A_POINT))
-
-    def terms(t: Any, *arguments: Any) -> tuple:
-        drift, *heights = tilt.terms(t, *arguments)
-        rise = geometry.random_start(sum(start(*arguments)) / 2, *arguments)[1]
-        return drift, *(height - rise for height in heights)
-
-    narrowed = replace(geometry, start=start)
-    return draw._replace(
-        solver=replace(general_solver(draw.solver), geometry=narrowed, tilt=tilt._replace(terms=terms))
-    )
-
-
-def _by_start_rule(
-    request: Request, draw: OneDraw, batches: Sequence[Events], order: int
-) -> list[Logs | None]:
-    nodes, weights = gauss_rule(order)
-    averages: list[Logs | None] = []
-    for parts in zip(*(tilted_logs(request, _from_node(draw, node), batches) for node in nodes)):
-        terms = [Logs(own.values + np.log(weight), own.slopes) for own, weight in zip(parts, weights) if own]
-        averages.append(average := mixed_logs(terms) if terms else None)
-        if average:
-            shares = np.exp([own.values - average.values for own in terms])
-            average.values[~(gauss_miss(shares) <= request.allowed)] = np.nan
-    return averages
-
-
-def by_tilt_from_starts(request: Request, batches: Sequence[Events]) -> Sequence[Logs | None]:
-    draw, nothing = OneDraw.of(request.solver), [None] * len(batches)
-    if draw is None or not draw.normal or draw.uniform:
-        return nothing
-    geometry, arguments = draw.solver.geometry, draw.arguments(values_of(request.values, 0))
-    if geometry.random_start is None or geometry.in_start is not None:
-        return nothing
-    if np.ndim(geometry.random_start(np.array(geometry.start(*arguments), float), *arguments)[0]):
-        return nothing  # the start's density is not flat
-    answers = [blank_logs(request, len(events.time)) for events in batches]
-    for order in _TILTED_START_ORDERS:
-        gaps = {k: own for k, logs in enumerate(answers) if len(own := np.flatnonzero(np.isnan(logs.values)))}
-        found = _by_start_rule(request, draw, [batches[k].take(own) for k, own in gaps.items()], order)
-        for (k, own), logs in zip(gaps.items(), found):
-            if logs:
-                answers[k].put(own, logs)
-    return answers
-# symgen checksum ca29e39d5f6f6e71
+# symgen checksum 5a49c450f195c25a

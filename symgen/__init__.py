@@ -9,7 +9,7 @@ if _TYPE_CHECKING:
     from symgen import generic
     from symgen._api import Model
     from symgen.fit._likelihood import Likelihood
-    from symgen.runtime.results._solution import Solution
+    from symgen.runtime.laws._solution import Solution
 
 __all__ = ["AccuracyError", "Likelihood", "Model", "ModelError", "Solution", "generic"]
 

@@ -10,15 +10,15 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from symgen._names import declared_name
-from symgen._solver import Solver, compile_solver, generate_module
+from symgen._solver import Solver, compile_solver, engine_of, generate_module
 from symgen.model._file import read_model_file
 from symgen.model._keys import parameter_value, read_keys
 from symgen.model._own_algebra import read_algebra
 from symgen.model._record import FrozenMap, ModelRecord
 from symgen.model._start import check_start
 from symgen.model._values import located
-from symgen.runtime.joint._law import JointLaw
-from symgen.runtime.results._solution import Solution
+from symgen.runtime.derived.joint._law import JointLaw
+from symgen.runtime.laws._solution import Solution
 
 if TYPE_CHECKING:
     from symgen.check._report import Report
@@ -80,7 +80,7 @@ class Model(ModelRecord):
     def _check(self, inputs: Mapping[str, Any]) -> "Report":
         from symgen.check._run import check
 
-        return check(self, inputs)
+        return check(self, inputs, lambda tailor: engine_of(self, tailor=tailor))
 
     def generate(
         self,
@@ -100,8 +100,11 @@ class Model(ModelRecord):
         """
         given: dict[str, Any] = {"target": target, "gradients": gradients or None, "numerics": numerics}
         given["tailor"] = None if tailor else False
-        given |= {key: _as_text(own) for key, own in (("gamma", gamma), ("eta", eta))}
-        words = [repr(Path(path).name), *(f"{key}={own!r}" for key, own in given.items() if own is not None)]
+        given |= {key: _as_text(algebra) for key, algebra in (("gamma", gamma), ("eta", eta))}
+        words = [
+            repr(Path(path).name),
+            *(f"{key}={value!r}" for key, value in given.items() if value is not None),
+        ]
         options = {"gradients": gradients, "tailor": tailor, "command": f"model.generate({', '.join(words)})"}
         generate_module(
             self._with_algebra(gamma=gamma, eta=eta), Path(path), target, force, numerics, **options

@@ -15,15 +15,14 @@ from symgen._names import argument_name, declared_name, suggestion
 from symgen._sweep import solve_rows, table_rows
 from symgen.codegen._cache import cached_module, module_name
 from symgen.model._record import ModelRecord, given_random, input_names
-from symgen.runtime.averaging._solver import RandomSolver, averaged_gradient, no_joint_law
-from symgen.runtime.cases._solver import SolverBase
-from symgen.runtime.gradients._slopes import gradient_of
-from symgen.runtime.inputs._forms import checked_input
-from symgen.runtime.joint._law import JointLaw, joint_law
-from symgen.runtime.results._solution import Solution
+from symgen.runtime.derived.joint._law import JointLaw
+from symgen.runtime.interface._calls import gradient_of, joint_law, no_joint_law, solution_of
+from symgen.runtime.laws._solution import Solution
+from symgen.runtime.methods._engine import Engine
+from symgen.runtime.problem.inputs._forms import checked_input
 
 if TYPE_CHECKING:
-    from symgen.runtime.results._gradient import Gradient
+    from symgen.runtime.laws._gradient import Gradient
 
 TARGETS = ("numpy", "numba")
 
@@ -33,7 +32,7 @@ class Solver:
     """A generated solver, with its model's default values. It can be pickled, and shared by threads."""
 
     target: str
-    _runtime: SolverBase = field(repr=False)
+    _engine: Engine = field(repr=False)
     _t_max: float | None = field(repr=False)
     _defaults: dict[str, Any] = field(repr=False)  # by argument name, parameters, then inputs
     _has_gradients: bool = field(repr=False)
@@ -42,15 +41,15 @@ class Solver:
         values = {**self._defaults, **given}
         if len(values) == len(self._defaults):
             return values
-        declared = self._runtime.geometry.parameters + self._runtime.geometry.inputs
+        declared = self._engine.geometry.parameters + self._engine.geometry.inputs
         return self._defaults | {argument_name(declared_name(name, declared)): given[name] for name in given}
 
     def _with_defaults(self, given: Mapping[str, Any]) -> "Solver":
         """With other default values, and with inputs that are read once for all later calls."""
-        geometry, values = self._runtime.geometry, self._values(given)
+        geometry, values = self._engine.geometry, self._values(given)
         for name in geometry.inputs:
-            if (own := values[argument_name(name)]) is not None:
-                values[argument_name(name)] = checked_input(name, own, geometry.t0)
+            if (data := values[argument_name(name)]) is not None:
+                values[argument_name(name)] = checked_input(name, data, geometry.t0)
         return replace(self, _defaults=values)
 
     def _arguments(self, t_max: float | None, tol: float, given: Mapping[str, Any]) -> tuple:
@@ -58,36 +57,37 @@ class Solver:
 
     def solve(self, /, t_max: float | None = None, tol: float = 1e-8, **parameters: Any) -> Solution:
         """The law of the first exit: within `tol`, or an `AccuracyError` that says why not."""
-        return self._runtime.solve(*self._arguments(t_max, tol, parameters))
+        return solution_of(self._engine, *self._arguments(t_max, tol, parameters))
 
     def joint(self, /, t_max: float | None = None, tol: float = 1e-8, **parameters: Any) -> JointLaw:
         """The joint law of the two hitting times, where the process runs on after its first hit."""
-        find = no_joint_law if isinstance(self._runtime, RandomSolver) else joint_law
-        return find(self._runtime, *self._arguments(t_max, tol, parameters))
+        find = no_joint_law if self._engine.effects else joint_law
+        return find(self._engine, *self._arguments(t_max, tol, parameters))
 
     def gradient(self, /, t_max: float | None = None, tol: float = 1e-8, **parameters: Any) -> "Gradient":
         """The solution, with its derivatives in the parameters."""
         if not self._has_gradients:
             raise ModelError("this solver has no gradients. Use model.compile(gradients=True).")
-        find = averaged_gradient if isinstance(self._runtime, RandomSolver) else gradient_of
-        return find(self._runtime, *self._arguments(t_max, tol, parameters))
+        return gradient_of(self._engine, *self._arguments(t_max, tol, parameters))
 
     def logpdf(self, t: ArrayLike, side: Any, /, tol: float = 1e-8, **parameters: Any) -> Any:
         """Log-densities, accurate in relative terms. `t`, `side` and the parameters broadcast."""
-        from symgen.runtime.trials._densities import log_densities
+        from symgen.runtime.interface._log_densities import log_densities
 
-        return log_densities(self._runtime, t, side, tol, list(self._values(parameters).values()), {})
+        return log_densities(self._engine, t, side, tol, list(self._values(parameters).values()), {})
 
     def logpdf_gradient(
         self, t: ArrayLike, side: Any, /, tol: float = 1e-8, **parameters: Any
     ) -> tuple[Any, dict[str, Any]]:
         """The same, and by parameter the derivative of each."""
-        from symgen.runtime.trials._densities import log_density_slopes
+        from symgen.runtime.interface._log_densities import log_density_derivatives
 
-        return log_density_slopes(self._runtime, t, side, tol, list(self._values(parameters).values()), {})
+        return log_density_derivatives(
+            self._engine, t, side, tol, list(self._values(parameters).values()), {}
+        )
 
     def _formula(self, name: str, arguments: tuple, given: Mapping[str, Any]) -> Any:
-        return self._runtime.algebra[name](*arguments, **{**self._defaults, **given})
+        return self._engine.algebra[name](*arguments, **{**self._defaults, **given})
 
     def transition_pdf(
         self, x: ArrayLike, t: ArrayLike, y: ArrayLike, s: ArrayLike, /, **parameters: Any
@@ -138,7 +138,7 @@ class Solver:
         on `executor`: one from `concurrent.futures`, or a Dask client. Keywords give the inputs and the
         values that hold wherever a row does not give its own.
         """
-        inputs = self._runtime.geometry.inputs
+        inputs = self._engine.geometry.inputs
         rows = table_rows(table, {*inputs, *map(argument_name, inputs)})
         return list(solve_rows(self._with_defaults(shared), rows, t_max, tol, reduce, workers, executor))
 
@@ -151,7 +151,8 @@ def _checked_target(target: str) -> str:
 
 def module_text(model: ModelRecord, target: str, **options: Any) -> str:
     """`options` are the other fields of a Request."""
-    from symgen.codegen._render import Request, render
+    from symgen.codegen._render import render
+    from symgen.codegen._request import Request
     from symgen.derive._derivation import derive
 
     derivation = derive(given_random(model))
@@ -164,12 +165,13 @@ def module_text(model: ModelRecord, target: str, **options: Any) -> str:
 
 def generate_module(
     model: ModelRecord, path: Path, target: str, force: bool, numerics: str | None, **options: Any
-) -> None:
+) -> list[Path]:
+    """Returns the files that it wrote: the module, and its numerics unless they were there already."""
     from symgen.codegen._render import render_numerics
     from symgen.codegen._write import numerics_path, write_module
 
     shared = None if numerics is None else (numerics_path(path, numerics), render_numerics())
-    write_module(path, module_text(model, target, numerics=numerics, **options), force, shared)
+    return write_module(path, module_text(model, target, numerics=numerics, **options), force, shared)
 
 
 @lru_cache(maxsize=256)
@@ -187,7 +189,7 @@ def _compiled(
     )
     defaults = {argument_name(name): model.parameters[name] for name in order}
     defaults |= dict.fromkeys(map(argument_name, input_names(model)))
-    return Solver(target, module._SOLVER, model.t_max, defaults, gradients)
+    return Solver(target, module._ENGINE, model.t_max, defaults, gradients)
 
 
 def compile_solver(
@@ -198,6 +200,6 @@ def compile_solver(
 
 def engine_of(
     model: ModelRecord, target: str = "numpy", gradients: bool = False, tailor: bool = True
-) -> SolverBase:
+) -> Engine:
     """The compiled solver's own interface, for likelihoods and checks."""
-    return compile_solver(model, target, gradients, tailor)._runtime
+    return compile_solver(model, target, gradients, tailor)._engine

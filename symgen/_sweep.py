@@ -13,7 +13,7 @@ import numpy as np
 
 from symgen._errors import AccuracyError, ModelError
 from symgen._names import argument_name
-from symgen.runtime.cases._arguments import checked_tolerance
+from symgen.runtime.problem._arguments import checked_tolerance
 
 _LONGEST_CHUNK = 128
 
@@ -52,7 +52,7 @@ def table_rows(table: Any, inputs: Collection[str] = ()) -> Iterable[Mapping[str
 
 
 def _solve_chunk(solver: Any, rows: list, t_max: float | None, tol: float, reduce: Callable | None) -> list:
-    geometry = solver._runtime.geometry
+    geometry = solver._engine.geometry
     results, declared = [], geometry.parameters + geometry.inputs
     for row in rows:
         if not isinstance(row, Mapping):

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import log_ndtr
 
-from symgen.runtime.results._solution import law_of
+from symgen.runtime.laws._solution import law_of
 
 
 def brownian(t, distance, drift=0.0, width=np.inf):

@@ -7,8 +7,11 @@ from closed_forms import error_against, probing_times
 from random_models import CLOSED, Draw
 
 from symgen import AccuracyError, Model, Solution
-from symgen.runtime.cases._geometry import Case, Geometry
-from symgen.runtime.forward._solver import ForwardSolver
+from symgen.runtime.interface._calls import solution_of
+from symgen.runtime.methods._engine import Engine
+from symgen.runtime.methods.forward._method import ForwardMethod
+from symgen.runtime.problem._case import Case
+from symgen.runtime.problem._geometry import Geometry
 
 
 def constant(drift, variance):
@@ -54,14 +57,14 @@ def solve(
     stops = np.unique([*pulses, *kinks, *jumps, t_max]).astype(float)
     case = Case(np.zeros(0), t_max, tol, stops, np.isin(stops, kinks) + 2.0 * np.isin(stops, jumps), cuts)
     with np.errstate(all="ignore"):
-        law = ForwardSolver(geometry, tuple(-1 if side == "lower" else 1 for side in given)).solve_case(case)
+        law = ForwardMethod(geometry, tuple(-1 if side == "lower" else 1 for side in given)).solve(case)
     assert law.error <= tol
     return Solution(law)
 
 
 @cache
 def _geometry(keys, names):
-    return Model(**{"x0": 0, **dict(keys)}, parameters=list(names)).compile("numpy")._runtime.geometry
+    return Model(**{"x0": 0, **dict(keys)}, parameters=list(names)).compile("numpy")._engine.geometry
 
 
 def general_trial(seed):
@@ -69,9 +72,9 @@ def general_trial(seed):
     draw, kind = Draw(seed), CLOSED[seed % len(CLOSED)]
     keys, values, horizon, law = kind(draw)
     tol, geometry = draw.size(1e-9, 1e-3), _geometry(tuple(keys.items()), tuple(values))
-    solver = ForwardSolver(geometry, tuple(-1 if side == "lower" else 1 for side in geometry.sides))
+    engine = Engine(geometry, (ForwardMethod(geometry, geometry.signs),))
     try:
-        solution = solver.solve(horizon, tol, [values[name] for name in geometry.parameters], {})
+        solution = solution_of(engine, horizon, tol, [values[name] for name in geometry.parameters], {})
         when = horizon * draw.size(0.01, 1)
         unaccounted = 1 - solution.cdf(when) - solution.expect_survivors(lambda x: 1, when)
     except AccuracyError:

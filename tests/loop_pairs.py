@@ -12,15 +12,16 @@ import numpy as np
 
 from symgen import Model
 from symgen._solver import engine_of
-from symgen.runtime.gradients._slopes import law_slopes
-from symgen.runtime.inputs._forms import INPUT_KINDS, checked_input
-from symgen.runtime.inputs._input import packed_arguments
-from symgen.runtime.targets import _linear, _linear_loops
-from symgen.runtime.targets._compiled import make_callable
-from symgen.runtime.targets._pairs import LOOP_PAIRS
-from symgen.runtime.volterra._log import POWER, VALUES
-from symgen.runtime.volterra._problem import Problem
-from symgen.runtime.volterra._rules import MAX_LEVEL, Scheme, pooled_scheme
+from symgen.runtime.backends import _linear_loops
+from symgen.runtime.backends._compiled import make_callable
+from symgen.runtime.backends._pairs import LOOP_PAIRS
+from symgen.runtime.derived._gradients import law_derivatives
+from symgen.runtime.methods.volterra._log import POWER, VALUES
+from symgen.runtime.methods.volterra._problem import Problem
+from symgen.runtime.methods.volterra._rules import MAX_LEVEL, Scheme, pooled_scheme
+from symgen.runtime.numerics import _linear_algebra
+from symgen.runtime.problem._case import Case
+from symgen.runtime.problem.inputs._forms import INPUT_KINDS, checked_input
 
 PAIRS = {pair.array.__name__: pair for pair in LOOP_PAIRS if pair.array is not pair.loop}
 MODELS = [
@@ -48,7 +49,7 @@ def _scalar_calls(rng):
 def _sampled_calls(rng):
     times = np.cumsum(rng.uniform(0.1, 1, 9))
     inputs = tuple(checked_input("u", (times, rng.normal(size=9), kind), 0.5) for kind in INPUT_KINDS)
-    packed, calls = packed_arguments(np.ones(2), inputs), []
+    packed, calls = Case(np.ones(2), 1.0, 1e-6, np.ones(1), np.zeros(1), inputs=inputs).packed, []
     for k, own in enumerate(inputs):
         for t in np.append(times - 0.5, rng.uniform(0, times[-1], 9)):
             rest = (t, t + rng.choice([-0.05, 0.05]), int(rng.integers(3)))
@@ -59,14 +60,14 @@ def _sampled_calls(rng):
 def _short_cut_calls(rng):
     """Steps that the march of a short model does not take."""
     model = Model(drift="a", diffusion=1, x0=0, lower="-exp(-t)", upper="exp(-t)", parameters=["a"])
-    solver = engine_of(model, "numba")
-    case, compiled = solver.case(1.0, 1e-6, [0.7], {}), solver.marcher
+    engine = engine_of(model, "numba")
+    case, compiled = engine.case(1.0, 1e-6, [0.7]), engine.methods[0].marcher
     problems = compiled.formulas.on_arrays(case.arguments), compiled.problem(case)
     scheme, log = pooled_scheme(16, 8, MAX_LEVEL), rng.uniform(0.1, 1, (3, VALUES + 17))
     log[:, POWER] = 1, 2, 1
     particles = np.array([rng.uniform(size=300), rng.uniform(1, 1.1, 300), np.linspace(2.2, 2, 300)])
     rests = {"split_series": (scheme.times[:, -17:].copy(), log, rng.normal(size=(16, 16)))}
-    rests["thinned"] = (particles, 280, 1e-9)
+    rests["compressed"] = (particles, 280, 1e-9)
     return {name: [tuple((problem, *rest) for problem in problems)] for name, rest in rests.items()}
 
 
@@ -76,9 +77,10 @@ def recorded_calls(seed):
     scalars, calls = _scalar_calls(rng), defaultdict(list)
     for keys in MODELS:
         model = Model(**{"diffusion": 1, "x0": 0, "parameters": ["a", "b"]} | keys)
-        compiled, found = engine_of(model, "numba", gradients=True, tailor=False), defaultdict(list)
-        plain = replace(compiled, formulas=replace(compiled.formulas, loops=None))
-        case = plain.case(1.0, 1e-6, rng.uniform(0.3, 1.5, 2), {})
+        engine, found = engine_of(model, "numba", gradients=True, tailor=False), defaultdict(list)
+        (method,) = engine.methods
+        plain = replace(engine, methods=(replace(method, formulas=replace(method.formulas, loops=None)),))
+        case, compiled = plain.case(1.0, 1e-6, rng.uniform(0.3, 1.5, 2)), method.marcher
 
         def record(frame, event, _, found=found):
             if event == "call" and (name := codes.get(frame.f_code)) and name not in scalars:
@@ -88,7 +90,7 @@ def recorded_calls(seed):
         sys.setprofile(record)
         try:
             with np.errstate(all="ignore"):
-                law_slopes(plain, case, [0, 1]).law.survivors_at(0.7).density(rng.uniform(-0.4, 0.4, 3))
+                law_derivatives(plain, case, [0, 1]).law.survivors_at(0.7).density(rng.uniform(-0.4, 0.4, 3))
         finally:
             sys.setprofile(None)
         for name, own in found.items():
@@ -136,7 +138,7 @@ def compare(name, calls, run):
         if name in ("factor_unit_minus", "solve_factored"):  # each keeps the factors in its own form
             size = len(for_arrays[0])
             matrix, sides = (np.random.default_rng(size).normal(size=(rows, size)) for rows in (size, 2))
-            theirs = _linear.solve_factored(*_linear.factor_unit_minus(matrix), sides)
+            theirs = _linear_algebra.solve_factored(*_linear_algebra.factor_unit_minus(matrix), sides)
             ours = run(
                 _linear_loops.solve_factored_loop, *run(_linear_loops.factor_unit_minus_loop, matrix), sides
             )

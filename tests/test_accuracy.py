@@ -8,7 +8,7 @@ from references import EXIT, error_of, ids, model_of
 from scipy import special
 
 from symgen import AccuracyError, Model, ModelError, generic
-from symgen.runtime.special._bessel import scaled_bessel
+from symgen.runtime.numerics._bessel import scaled_bessel
 
 BASE = {"drift": 0, "diffusion": 1, "lower": -1, "upper": 1, "x0": 0, "t_max": 2}
 # These take a short cut, so the general method meets them only with tailor=False.

@@ -16,8 +16,8 @@ from symgen.check._trial import Trial
 from symgen.cli._main import main
 from symgen.derive._derivation import derive
 from symgen.model._symbols import function, symbol, t
-from symgen.runtime.results._law import ExitLaw
-from symgen.runtime.results._solution import Solution, law_of
+from symgen.runtime.laws._law import ExitLaw
+from symgen.runtime.laws._solution import Solution, law_of
 
 PAPER = Model(
     drift="alpha*x + beta",

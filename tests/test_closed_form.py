@@ -8,8 +8,9 @@ from scipy import special
 
 from symgen import Model
 from symgen._solver import engine_of
-from symgen.runtime.trials._closed import by_closed_form
-from symgen.runtime.trials._events import EventKind, Events, Request
+from symgen.runtime.batch._closed import by_closed_form
+from symgen.runtime.batch._density import Density
+from symgen.runtime.batch._events import Events, Request
 
 STRIP = Model(
     drift="v", diffusion=1, lower=0, upper="a - c*t", x0="z", parameters={"v": 0, "a": 1, "c": 0, "z": 0.5}
@@ -69,15 +70,16 @@ def test_slopes_of_log_densities_against_differences(kind, start):
     sides = np.arange(len(times)) % len(engine.geometry.sides)
     request = Request(engine, list(values), 1e-9, range(len(values)), is_timed=True)
     with np.errstate(all="ignore"):
-        (found,) = by_closed_form(request, [Events(EventKind.DENSITY, None, times, sides)])
+        (found,) = by_closed_form(request, [Events(Density, None, times, sides)])
 
     def formula(step):
         return [
-            engine.form.log_density(t + step[-1], side, values + step[:-1]) for t, side in zip(times, sides)
+            engine.closed_form.log_density(t + step[-1], side, values + step[:-1])
+            for t, side in zip(times, sides)
         ]
 
     assert found.values == pytest.approx(formula(np.zeros(len(values) + 1)), 1e-12, 1e-11)
-    for slope, step in zip(found.slopes, 1e-6 * np.eye(len(values) + 1)):
+    for slope, step in zip(found.derivatives, 1e-6 * np.eye(len(values) + 1)):
         logs = [formula(n * step) for n in (-2, -1, 1, 2)]
         assert slope == pytest.approx(np.dot([1, -8, 8, -1], logs) / 12e-6, rel=1e-6, abs=1e-6)
 

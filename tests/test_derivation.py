@@ -62,5 +62,5 @@ def test_the_named_processes_have_a_closed_form_law():
 def test_a_zero_kernel_is_left_out(tmp_path):
     model = Model(drift="-x", diffusion=1, lower="-exp(t) - exp(-t)", upper=1, x0=0)
     text = model.generate(tmp_path / "m.py", "numba").read_text()
-    assert "psi(from_upper, spread, *upper)" in text
-    assert "psi(from_lower, spread, *lower)" not in text
+    assert "psi(from_upper, variance, *upper)" in text
+    assert "psi(from_lower, variance, *lower)" not in text

@@ -12,7 +12,8 @@ from scipy import integrate, special
 
 from symgen import AccuracyError, Model, _solver, generic
 from symgen._solver import engine_of
-from symgen.runtime.volterra._problem import BEYOND, KERNEL
+from symgen.runtime.interface._calls import solution_of
+from symgen.runtime.methods.volterra._problem import BEYOND, KERNEL
 
 BASE = {"drift": 0, "diffusion": 1, "lower": -1, "upper": 1, "x0": 0, "t_max": 2}
 
@@ -206,11 +207,12 @@ def test_log_densities_with_no_holes(target):
 
 def _with_fault(keys, law):
     engine = engine_of(Model(**BASE | keys), tailor=False)
-    laws = list(engine.formulas.laws)
+    method = engine.methods[0]
+    laws = list(method.formulas.laws)
     laws[law] = lambda gap, spread, *factors, right=laws[law]: (
         right(gap, spread, *factors) * (1 + 1e-4 * spread)
     )
-    return replace(engine, formulas=replace(engine.formulas, laws=tuple(laws)))
+    return replace(engine, methods=(replace(method, formulas=replace(method.formulas, laws=tuple(laws))),))
 
 
 @pytest.mark.parametrize(
@@ -223,7 +225,7 @@ def _with_fault(keys, law):
 )
 def test_each_first_kind_identity_catches_a_fault_that_nothing_else_sees(keys, law):
     with pytest.raises(AccuracyError, match="not reached"):
-        _with_fault(keys, law).solve(keys.get("t_max", 2), 1e-9, (), {})
+        solution_of(_with_fault(keys, law), keys.get("t_max", 2), 1e-9, (), {})
 
 
 def test_the_error_estimate_is_about_the_true_error():

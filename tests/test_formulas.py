@@ -16,7 +16,7 @@ from symgen.model._formula import Scope, read_formula
 from symgen.model._precision import at_digits, mp
 from symgen.model._start import value_at_start
 from symgen.model._symbols import symbol, t
-from symgen.runtime.special import _elementary
+from symgen.runtime.numerics import _elementary
 
 BASE = {"drift": 0, "diffusion": 1, "lower": -1, "upper": 1, "x0": 0, "t_max": 2}
 SCOPE = Scope({"t": t, "k": symbol("k")})

@@ -8,7 +8,7 @@ from references import error_of
 from scipy.special import erf, erfc
 
 from symgen import AccuracyError, ModelError
-from symgen.runtime.forward import _solve
+from symgen.runtime.methods.forward import _solve
 
 
 def inverse_gaussian(t, distance, drift=0.0, variance=1.0):

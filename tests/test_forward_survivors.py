@@ -11,7 +11,7 @@ from scipy.integrate import quad
 from scipy.special import ive, ndtr
 
 from symgen import Model
-from symgen.runtime.results._solution import law_of
+from symgen.runtime.laws._solution import law_of
 
 WIDER = {own["id"]: own for own in json.loads((ROOT / "tests/reference/wider_problems.json").read_text())}
 BROWNIAN = constant(0, 1)

@@ -10,7 +10,7 @@ import pytest
 from symgen import Model, ModelError
 from symgen.check._code import CODE
 from symgen.check._solvers import EULER, KOLMOGOROV
-from symgen.runtime.inputs import _input
+from symgen.runtime.problem.inputs import _input
 
 KEYS = {"drift": "a*u(t) - x", "diffusion": 1, "lower": -1, "upper": 1, "x0": 0, "t_max": 1.5}
 MODEL = Model(**KEYS, functions=["u"], parameters={"a": 1})

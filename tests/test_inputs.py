@@ -13,9 +13,9 @@ from scipy import stats
 from scipy.interpolate import CubicSpline, PchipInterpolator, PPoly, splrep
 
 from symgen import AccuracyError, Model, ModelError, generic
-from symgen.runtime.cases._interval import Interval
-from symgen.runtime.inputs._forms import MAX_SAMPLES, checked_input
-from symgen.runtime.inputs._sampled import sampled
+from symgen.runtime.numerics._interval import Interval
+from symgen.runtime.problem.inputs._forms import MAX_SAMPLES, checked_input
+from symgen.runtime.problem.inputs._sampled import sampled
 
 WIDER = json.loads((ROOT / "tests/reference/wider_problems.json").read_text())
 PROBLEMS = {problem["id"]: problem for problem in WIDER if problem["topic"] == "inputs"}
@@ -119,9 +119,9 @@ def test_a_pulse_between_two_samples_is_not_missed():
 
 
 def test_a_survey_is_not_remembered_for_other_data():
-    solver = measured(**PLACES["rectified"]).compile()._runtime
+    solver = measured(**PLACES["rectified"]).compile()._engine
     for end, crossing in ((0.6, 1.0), (0.2, 0.5)):
-        assert solver.case(2, 1e-8, [([0, 2], [1, end])], {}).stops == pytest.approx([crossing, 2])
+        assert solver.case(2, 1e-8, [([0, 2], [1, end])]).breakpoints == pytest.approx([crossing, 2])
 
 
 def test_bounds_over_ranges_are_tight():
@@ -140,8 +140,8 @@ def test_bounds_over_ranges_are_tight():
 
 def test_only_knots_that_matter_are_stops_or_kinks():
     def marks(model, given):
-        case = model.compile()._runtime.case(2, 1e-8, [given], {})
-        return dict(zip(case.stops.tolist(), case.kinks.tolist()))
+        case = model.compile()._engine.case(2, 1e-8, [given])
+        return dict(zip(case.breakpoints.tolist(), case.kinks.tolist()))
 
     ramp, bound = np.linspace(0, 2, 1001), measured(upper="u(t)")
     assert marks(NEURON, (ramp, 0.3 + 0.7 * ramp)) == {2: 0}
@@ -155,15 +155,15 @@ def test_only_knots_that_matter_are_stops_or_kinks():
 def test_a_long_recording_is_set_up_and_its_end_is_found():
     knots = np.linspace(0, 2, 100_001)
     bound = np.maximum(1.5 - knots, 0) * (1 + 0.1 * np.random.default_rng(2).random(len(knots)))
-    case = measured(**PLACES["mirror"]).compile()._runtime.case(2, 1e-8, [(knots, bound)], {})
-    assert np.array_equal(case.stops, knots[1:75_001]) and case.kinks[:-1].all()
+    case = measured(**PLACES["mirror"]).compile()._engine.case(2, 1e-8, [(knots, bound)])
+    assert np.array_equal(case.breakpoints, knots[1:75_001]) and case.kinks[:-1].all()
 
 
 def test_a_recording_may_cross_a_threshold_more_often_than_a_formula():
     knots = np.linspace(0, 2, 30_001)
     given = (knots, 0.8 + (-1.0) ** np.arange(len(knots)))
-    case = measured(drift="Max(u(t), 0.8)").compile()._runtime.case(2, 1e-8, [given], {})
-    assert np.abs(case.stops - np.linspace(0, 2, 60_001)[1:]).max() < 1e-14
+    case = measured(drift="Max(u(t), 0.8)").compile()._engine.case(2, 1e-8, [given])
+    assert np.abs(case.breakpoints - np.linspace(0, 2, 60_001)[1:]).max() < 1e-14
 
 
 def test_a_bound_that_closes_at_a_knot():
@@ -174,7 +174,7 @@ def test_a_bound_that_closes_at_a_knot():
 
 def test_a_brief_narrowing_is_not_a_closing():
     given = ([0, 1, 1 + 1e-6], [1, 0.05, 1], "step")
-    assert measured(**PLACES["mirror"]).compile()._runtime.case(2, 1e-8, [given], {}).stops[-1] == 2
+    assert measured(**PLACES["mirror"]).compile()._engine.case(2, 1e-8, [given]).breakpoints[-1] == 2
 
 
 def test_no_short_cut_rests_on_the_slope_of_steps():

@@ -17,7 +17,7 @@ def calls():
 @pytest.mark.parametrize("name", loop_pairs.PAIRS)
 def test_in_plain_python(name, calls, monkeypatch):
     """Here the indices that go into machine instructions are checked too."""
-    monkeypatch.setattr("symgen.runtime.targets._mirror.coefficient_table", _table_for_either_target)
+    monkeypatch.setattr("symgen.runtime.backends._mirror_loop.coefficient_table", _table_for_either_target)
     loop_pairs.compare(name, calls[name], lambda loop, *arguments: loop(*arguments))
 
 

@@ -23,7 +23,7 @@ from scipy.special import logsumexp, ndtr
 from scipy.stats import norm
 
 from symgen import AccuracyError, Model, ModelError
-from symgen.runtime.averaging._fit import fitted_pieces
+from symgen.runtime.derived.random_effects._fit import fitted_pieces
 
 WIDER = json.loads((ROOT / "tests/reference/wider_problems.json").read_text())
 PROBLEMS = {own["id"]: own for own in WIDER if own["topic"] == "random"}
@@ -257,7 +257,7 @@ def test_what_is_not_offered_is_refused():
 
 
 def test_a_law_that_changes_too_abruptly_is_refused(monkeypatch):
-    monkeypatch.setattr("symgen.runtime.averaging._table._MOST_DRAWS", 100)
+    monkeypatch.setattr("symgen.runtime.derived.random_effects._table._MOST_REALISATIONS", 100)
     with pytest.raises(AccuracyError, match="the average over u"):
         model_with(drift="sin(100000*u)", random=UNIFORM).solve()
 

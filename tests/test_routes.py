@@ -11,13 +11,13 @@ from references import ROOT
 from scipy.interpolate import CubicSpline
 
 from symgen import AccuracyError, Likelihood, Model, ModelError
-from symgen.runtime.results._pieces import gauss_rule
-from symgen.runtime.trials import _routes, _tilted
-from symgen.runtime.trials._closed import by_closed_form
-from symgen.runtime.trials._rows import by_rows
-from symgen.runtime.trials._staged import by_stages
-from symgen.runtime.trials._starts import by_tilt_from_starts
-from symgen.runtime.trials._tilted import by_tilt
+from symgen.runtime.batch import _routes, _tilted
+from symgen.runtime.batch._closed import by_closed_form
+from symgen.runtime.batch._rows import by_rows
+from symgen.runtime.batch._starts import by_tilt_from_starts
+from symgen.runtime.batch._tilted import by_tilt
+from symgen.runtime.batch.stages._route import StagedRoute
+from symgen.runtime.numerics._polynomials import gauss_rule
 
 RNG = np.random.default_rng(1)
 TIMES, SIDES, THETA = RNG.uniform(0.36, 2, 40), RNG.integers(0, 2, 40), RNG.uniform(-1, 1, 40)
@@ -44,8 +44,12 @@ GAZE = {
 
 @pytest.fixture
 def only(monkeypatch):
-    """Whatever these routes leave is an AccuracyError."""
-    return lambda *routes: monkeypatch.setattr(_routes, "routes_of", lambda _: routes)
+    """Whatever these routes leave is an AccuracyError. A class stands for the module's own route of that class."""
+
+    def listed(request, chosen):
+        return [route for route in request.engine.routes if route in chosen or type(route) in chosen]
+
+    return lambda *chosen: monkeypatch.setattr(_routes, "routes_of", lambda request: listed(request, chosen))
 
 
 def likelihood(model, target="numpy", conditions=None, count=40, **options):
@@ -253,7 +257,7 @@ def gazes(count, rng):
 
 
 def test_stages_give_the_reference_densities(only, target):
-    only(by_stages)
+    only(StagedRoute)
     problems = json.loads((ROOT / "tests/reference/wider_problems.json").read_text())
     problem = next(own for own in problems if own["id"] == "fixations")
     solver, gaze = Model(**problem["model"]).compile(target), [problem["inputs"]["gaze"]] * 10
@@ -277,7 +281,7 @@ def test_stages_agree_with_the_march(keys, only):
     like = Likelihood(model, TIMES[:3], sides, {"gaze": gaze}, "ndt", censored=[0, 0, 1], target="numpy")
     only(by_rows)
     marched = like.pointwise()
-    only(by_stages)
+    only(StagedRoute)
     assert like.pointwise() == pytest.approx(marched, abs=1e-7)
     gaze[0] = gaze[1]
     assert_slopes(
@@ -290,7 +294,7 @@ def test_a_switch_may_come_at_its_own_time_in_each_trial(only):
     like = likelihood(model, conditions={"s": 0.8 + THETA[:5] / 2}, count=5)
     only(by_rows)
     marched = like.pointwise()
-    only(by_stages)
+    only(StagedRoute)
     assert like.pointwise() == pytest.approx(marched, abs=1e-7)
     assert_slopes(like, model)
 
@@ -300,7 +304,7 @@ def test_stages_that_change_nothing_give_the_closed_form_in_any_tail(only, targe
     values = {"v": rng.uniform(-6, 6, count), "a": np.exp(rng.uniform(-1, 1.5, count)), "k": 0.05, "z": 0.3}
     times, sides = np.exp(rng.uniform(-2, 1, count)), rng.integers(0, 2, count)
     exact = Model(**GAZE | {"drift": "v", "functions": []}).compile("numpy").logpdf(times, sides, **values)
-    only(by_stages)
+    only(StagedRoute)
     found = Model(**GAZE).compile(target).logpdf(times, sides, b=0, gaze=gazes(count, rng), **values)
     assert exact.min() < -50
     assert found == pytest.approx(exact, abs=1e-7)
@@ -316,14 +320,14 @@ def test_stages_that_change_nothing_give_the_closed_form_in_any_tail(only, targe
     ],
 )
 def test_stages_are_not_taken_for_what_has_none(keys, kind, only):
-    only(by_stages)
+    only(StagedRoute)
     gaze = [([0, 0.2, 0.4, 2], [1, -1, 1, k], kind) for k in (0, 1)]
     with pytest.raises(AccuracyError, match="undefined"):
         Model(**GAZE | keys).compile("numpy").logpdf(1.0, "upper", gaze=gaze)
 
 
 def test_a_slope_that_opens_a_jump_is_left_to_the_march(only):
-    only(by_stages)
+    only(StagedRoute)
     solver = Model(**GAZE | {"upper": "a + k*gaze(t)"}).compile("numpy", gradients=True)
     assert np.isfinite(solver.logpdf(1.0, "upper", k=0, gaze=gazes(2, RNG))).all()
     with pytest.raises(AccuracyError, match="undefined"):

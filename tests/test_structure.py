@@ -10,9 +10,9 @@ from references import ROOT
 
 from symgen import Model
 from symgen.derive._between_switches import pieces
-from symgen.runtime.closed._law import ClosedLaw
-from symgen.runtime.results._solution import law_of
-from symgen.runtime.targets import _compiled
+from symgen.runtime.backends import _compiled
+from symgen.runtime.laws._solution import law_of
+from symgen.runtime.methods.closed._method import ClosedLaw
 
 WIDER = json.loads((ROOT / "tests/reference/wider_problems.json").read_text())
 CLOSED = {problem["id"]: problem for problem in WIDER if problem["topic"] == "closed-form"}

@@ -6,8 +6,8 @@ from closed_forms import brownian
 
 from symgen import Likelihood, Model, ModelError
 from symgen._solver import engine_of
-from symgen.runtime.trials import _interpolation, _reading, _routes, _rows
-from symgen.runtime.trials._densities import log_densities, log_density_slopes
+from symgen.runtime.batch import _interpolation, _reading, _routes, _rows
+from symgen.runtime.interface._log_densities import log_densities, log_density_derivatives
 
 RNG = np.random.default_rng(0)
 TIMES, SIDES = RNG.uniform(0.15, 2, 400), RNG.integers(0, 2, 400)
@@ -30,9 +30,9 @@ def exact(times, sides, v, a):
 @pytest.fixture
 def solves(monkeypatch):
     """Counts the solves, with only the routes that serve every model."""
-    calls, solve = [], _reading.law_slopes
+    calls, solve = [], _reading.law_derivatives
     monkeypatch.setattr(_routes, "routes_of", lambda _: (_interpolation.by_interpolation, _rows.by_rows))
-    monkeypatch.setattr(_reading, "law_slopes", lambda *given: calls.append(1) or solve(*given))
+    monkeypatch.setattr(_reading, "law_derivatives", lambda *given: calls.append(1) or solve(*given))
     return calls
 
 
@@ -42,7 +42,7 @@ def test_times_sides_and_parameters_broadcast(target):
         np.array([0.01, 0.5, 9]),
         np.linspace(-1, 2, 8)[:, None],
     )
-    logs, slopes = log_density_slopes(solver, times, [1, 0, 1], 1e-9, [drifts, 2], {})
+    logs, slopes = log_density_derivatives(solver, times, [1, 0, 1], 1e-9, [drifts, 2], {})
     assert logs == pytest.approx(exact(times, [1, 0, 1], drifts, 2), abs=1e-6)
     assert slopes["v"] == pytest.approx([1, -1, 1] - drifts * times, abs=1e-4)
     mixed = log_densities(solver, [0.5, 0.5, 0, np.inf], ["lower", None, 1, 1], 1e-9, [1, 2], {})
@@ -77,7 +77,7 @@ def test_bad_arguments_are_named(side, v, words):
     ids=["one regressor", "on a line", "two regressors", "and a label"],
 )
 def test_regressors_take_few_solves(solves, v, a, most):
-    logs, slopes = log_density_slopes(
+    logs, slopes = log_density_derivatives(
         engine_of(strip_model(), gradients=True), TIMES, SIDES, 1e-9, [v, a], {}
     )
     assert len(solves) <= most and logs == pytest.approx(exact(TIMES, SIDES, v, a), abs=2e-7)
@@ -114,5 +114,7 @@ def test_outliers_under_a_lapse_are_interpolated_too(solves):
 
 def test_slopes_are_checked_where_the_values_are_smooth(solves):
     model = Model(drift="1 + b*sin(40*c)", diffusion=1, upper=1, x0=0, t_max=2, parameters={"b": 0, "c": 0})
-    slopes = log_density_slopes(engine_of(model, gradients=True), TIMES[:40], 1, 1e-9, [0, FIRST[:40]], {})[1]
+    slopes = log_density_derivatives(
+        engine_of(model, gradients=True), TIMES[:40], 1, 1e-9, [0, FIRST[:40]], {}
+    )[1]
     assert slopes["b"] == pytest.approx(np.sin(40 * FIRST[:40]) * (1 - TIMES[:40]), abs=1e-5)

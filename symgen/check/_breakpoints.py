@@ -17,7 +17,7 @@ from sympy.core.function import AppliedUndef
 from symgen.check._stand_ins import stand_in
 from symgen.generic._formulas import branch, strictly_between
 from symgen.model._branches import Branch, with_branches
-from symgen.runtime.results._pieces import Array
+from symgen.runtime.numerics._types import Array
 
 _Curve = Callable[[Array], Array]
 

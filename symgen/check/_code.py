@@ -6,17 +6,17 @@ from functools import cache
 
 import numpy as np
 
-from symgen._solver import engine_of
 from symgen.check._numbers import Number, Point
 from symgen.check._report import Finding
 from symgen.check._trial import Sample, Trial
 from symgen.model._branches import derivative
 from symgen.model._precision import mp
 from symgen.model._symbols import symbol, t, x
-from symgen.runtime.targets._arrays import coefficient_table
-from symgen.runtime.volterra._problem import KERNEL
-from symgen.runtime.volterra._solver import VolterraSolver
-from symgen.runtime.volterra._transport import transport
+from symgen.runtime.methods._engine import Engine
+from symgen.runtime.methods.volterra._method import VolterraMethod
+from symgen.runtime.methods.volterra._problem import KERNEL
+from symgen.runtime.methods.volterra._transport import table_at, transport
+from symgen.runtime.problem._breakpoints import JUST_AFTER_START
 
 CODE = "the emitted code equals the symbolic kernels"
 
@@ -32,17 +32,17 @@ def _terms_size(trial: Trial, side: str, point: Point) -> Number:
     density = abs(trial.value(derivation.transition_pdf, point))
     speeds = (model.drift, derivative(trial.levels[side], t), derivation.gamma[side])
     speed = sum(abs(trial.at(each, point)) for each in speeds)
-    speed += trial.spread(point) / mp.sqrt(trial.lag(point) * trial.elapsed(point))
+    speed += trial.deviation(point) / mp.sqrt(trial.lag(point) * trial.elapsed(point))
     size = density * speed + abs(trial.value(derivation.cdf_rate[side], point))
-    exponent = abs(mp.log(density * trial.spread(point))) if density else 0
+    exponent = abs(mp.log(density * trial.deviation(point))) if density else 0
     return size * (1 + exponent) + abs(trial.at(derivation.eta[side], point)) + _UNDERFLOW
 
 
-def code_finding(trial: Trial) -> Finding:
+def code_finding(trial: Trial, engine: Engine) -> Finding:
     """Compares the two from each boundary and from x0, at short lags and at the lag of arrival."""
-    model, runtime = trial.model, engine_of(trial.model, tailor=False)
-    assert isinstance(runtime, VolterraSolver)
-    sides, formulas = list(trial.levels), runtime.formulas.unshielded()
+    model = trial.model
+    (method,) = (method for method in engine.methods if isinstance(method, VolterraMethod))
+    sides, formulas = list(trial.levels), method.formulas.unshielded()
     count, live = len(sides), formulas.pairs.tolist()
 
     @cache
@@ -51,15 +51,15 @@ def code_finding(trial: Trial) -> Finding:
         horizon = max(model.t0 + 1.001 * (start + lag), np.nextafter(model.t0, np.inf))
         inputs = trial.measured.inputs.values()
         horizon = min([horizon, *(model.t0 + data.knots[-1] for data in inputs)])
-        case = runtime.case(horizon, 1e-8, [*values, *inputs], {})
-        problem = formulas.on_arrays(case.arguments)
-        growth, shift, column = transport(problem, case, start, lag)
-        rows = slice(formulas.rows.distance, formulas.rows.pace)
-        first = coefficient_table(problem, np.full(1, 1e-300), case.branch_at(0.0))[rows, 0]
-        gaps = shift[:count] + np.subtract.outer(column[rows], column[rows])
-        gaps = np.column_stack((gaps, growth[:count] * first + shift[:count]))
+        case = engine.case(horizon, 1e-8, [*values, *inputs])
+        growth, shift, variance = transport(formulas, case, start, lag)
+        column = table_at(formulas, case, np.array(lag), start)
+        rows = slice(formulas.rows.distance, formulas.rows.inverse_scale)
+        first = table_at(formulas, case, np.array(JUST_AFTER_START))[rows]
+        offsets = shift + np.subtract.outer(column[rows], column[rows])
+        offsets = np.column_stack((offsets, growth * first + shift))
         factors = column[formulas.rows.factor :].reshape(-1, count, 1)
-        return formulas.laws[KERNEL](gaps, np.full_like(gaps, shift[count]), *factors)
+        return formulas.laws[KERNEL](offsets, np.full_like(offsets, variance), *factors)
 
     def measure(point: Point) -> Iterator[Sample]:
         values = tuple(
@@ -72,7 +72,9 @@ def code_finding(trial: Trial) -> Finding:
         elapsed = float(trial.elapsed(point))
         lags = [*(lag * min(1.0, elapsed) for lag in _SHORT_LAGS), float(trial.lag(point))]
         # The lag at which paths arrive from afar: at much shorter ones, the cross kernels underflow.
-        arrival = max(abs(trial.on(side, point)[x] - point[trial.y]) for side in sides) / trial.spread(point)
+        arrival = max(abs(trial.on(side, point)[x] - point[trial.y]) for side in sides) / trial.deviation(
+            point
+        )
         lags.append(min(float(trial.lag(point) * arrival**2), 0.9 * elapsed))
         for start, lag in [*((elapsed - lag, lag) for lag in lags), (0.0, lags[-1]), (0.0, lags[-2])]:
             with np.errstate(all="ignore"):

@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from symgen._names import argument_name
-from symgen._solver import compile_solver
 from symgen.generic._recordings import named_inputs, with_recordings
 from symgen.model._precision import Number, mp
 from symgen.model._record import ModelRecord
-from symgen.runtime.inputs._forms import checked_input
-from symgen.runtime.inputs._input import UNBROKEN, Input
-from symgen.runtime.results._pieces import Array
-from symgen.runtime.results._solution import Solution
+from symgen.runtime.interface._calls import solution_of
+from symgen.runtime.laws._solution import Solution
+from symgen.runtime.methods._engine import Engine
+from symgen.runtime.numerics._types import Array
+from symgen.runtime.problem.inputs._forms import checked_input
+from symgen.runtime.problem.inputs._input import UNBROKEN, Input
 
 MOST_CHANGES = 40  # each costs generic.kolmogorov about a tenth of a second, in each of several solves
 
@@ -46,18 +46,17 @@ class Measured:
             data.require_range(name, 0.0, 0.0 if model.t_max is None else span)
         self.inputs = {name: _subsampled(name, data, span) for name, data in whole.items()}
         self.knots = np.unique(np.concatenate([[], *(_changes(data, span) for data in self.inputs.values())]))
-        thinned = " and ".join(name for name, data in whole.items() if self.inputs[name] is not data)
-        self.remark = thinned and f" For this, {thinned} was thinned to at most {MOST_CHANGES} changes."
+        subsampled = " and ".join(name for name, data in whole.items() if self.inputs[name] is not data)
+        self.remark = subsampled and f" For this, {subsampled} was thinned to at most {MOST_CHANGES} changes."
 
     def written_in(self, model: ModelRecord) -> ModelRecord:
         """The model with the data in its formulas, as the generic solvers take it."""
         return with_recordings(model, self.inputs, model.t0) if self.inputs else model
 
-    def solve(
-        self, model: ModelRecord, tol: float, t_max: float | None = None, tailor: bool = True
-    ) -> Solution:
-        keywords = {argument_name(name): data for name, data in self.inputs.items()}
-        return compile_solver(model, tailor=tailor).solve(t_max, tol, **keywords)
+    def solve(self, model: ModelRecord, engine: Engine, tol: float, t_max: float | None = None) -> Solution:
+        """By the model's generated `engine`, at its default values."""
+        values = [*model.parameters.values(), *map(self.inputs.get, engine.geometry.inputs)]
+        return solution_of(engine, model.t_max if t_max is None else t_max, tol, values, {})
 
     def value(self, name: str, order: int, time: Number) -> Number:
         """An input's derivative of that order, at mpmath's current precision."""

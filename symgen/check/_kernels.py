@@ -54,7 +54,7 @@ def _with_leading_term(finding: Finding, kernel: Kernel) -> Finding:
     def measure(point: Point) -> Iterator[Sample]:
         near = kernel.from_boundary(point, 1e-25)
         unit = kernel.value(kernel.f, near) * trial.lag(near)
-        floor = trial.spread(near) / mp.sqrt(trial.lag(near) * trial.elapsed(near) ** 3)
+        floor = trial.deviation(near) / mp.sqrt(trial.lag(near) * trial.elapsed(near) ** 3)
         yield sum_to_zero(near, kernel(near) / unit, -trial.at(leading, near), floor=floor)
 
     tested = trial.decide(finding.claim, measure, side=side, tolerance=1e-12, points=trial.points_on(side))

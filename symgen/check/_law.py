@@ -81,7 +81,7 @@ class LawClaims:
         """As the lag vanishes, the mass near y tends to 1, and the density elsewhere to 0."""
         trial, y = self.trial, point[self.trial.y]
         instant = trial.shortened(point)
-        reach = 100 * trial.spread(instant)
+        reach = 100 * trial.deviation(instant)
         yield self._mass(instant, y - reach, y + reach) - 1, 1, {**instant, x: y}
         yield self.f(instant) * (point[x] - y), 1, instant
         if trial.derivation.family == "supplied":
@@ -93,7 +93,7 @@ class LawClaims:
             if len(ends) == 1:
                 far = (y + (y - ends[0]) * 2.0**k for k in range(2, -40, -1))
                 ends.append(next((end for end in far if trial.is_inside({**point, x: end})), y))
-            lag = min(trial.lag(point) * (distance / trial.spread(point) / 8) ** 2, trial.elapsed(point))
+            lag = min(trial.lag(point) * (distance / trial.deviation(point) / 8) ** 2, trial.elapsed(point))
             later = {**point, trial.s: point[t] - lag}
             yield max(self._mass(later, min(ends), max(ends)) - 1, 0), 1, later
 
@@ -105,7 +105,7 @@ class LawClaims:
             return
         # Far in a tail, F has no digits left for a difference.
         yield sum_to_zero(
-            point, trial.derivative(self.F, point, x), -self.f(point), floor=1e-30 / trial.spread(point)
+            point, trial.derivative(self.F, point, x), -self.f(point), floor=1e-30 / trial.deviation(point)
         )
         yield sum_to_zero(
             point, trial.derivative(self.F, point, t), *self._flux(point), floor=1e-30 / trial.lag(point)

@@ -10,7 +10,6 @@ import sympy as sp
 
 from symgen import generic
 from symgen._errors import AccuracyError, ModelError
-from symgen._solver import engine_of
 from symgen.check._code import CODE, code_finding
 from symgen.check._inputs import Measured
 from symgen.check._kernels import CROSS, KERNEL_CLAIMS, kernel_findings, user_kernel_findings
@@ -35,14 +34,15 @@ from symgen.generic._supported import first_jump
 from symgen.model._record import FrozenMap, ModelRecord, boundaries, given_random, unspecified_functions
 from symgen.model._start import require_moderate, value_at_start
 from symgen.model._symbols import x
-from symgen.runtime.cases._short_cut import ShortCutSolver
+from symgen.runtime.methods._engine import Engine
 
 
-def check(model: ModelRecord, inputs: Mapping[str, Any]) -> Report:
+def check(model: ModelRecord, inputs: Mapping[str, Any], engine_of: Callable[[bool], Engine]) -> Report:
     """Decides every claim that applies to the model.
 
     With random effects, the algebra is that of the model given their values. It is claimed for every function
-    in an input's place, so only the numerical claims read the inputs' data.
+    in an input's place, so only the numerical claims read the inputs' data. `engine_of(tailor)` generates the solver
+    that is under test.
     """
     measured, derivation = Measured(model, inputs), derive(given_random(model))
     trial = Trial(derivation, model.random)
@@ -50,7 +50,7 @@ def check(model: ModelRecord, inputs: Mapping[str, Any]) -> Report:
     if measured.inputs:
         trial = Trial(derivation, model.random, measured)
     reasons = _not_applicable(model, trial)
-    for finding in _numerical_findings(model, trial, reasons):
+    for finding in _numerical_findings(model, trial, reasons, engine_of):
         findings.append(replace(finding, detail=finding.detail + measured.remark))
     decided = {finding.claim for finding in findings}
     return Report(
@@ -58,23 +58,25 @@ def check(model: ModelRecord, inputs: Mapping[str, Any]) -> Report:
     )
 
 
-def _numerical_findings(model: ModelRecord, trial: Trial, reasons: dict[str, str]) -> Iterator[Finding]:
+def _numerical_findings(
+    model: ModelRecord, trial: Trial, reasons: dict[str, str], engine_of: Callable[[bool], Engine]
+) -> Iterator[Finding]:
     """The claims that run a solver, but for those in `reasons`, to which it adds untestable short cuts."""
     derivation, measured = trial.derivation, trial.measured
-    solution = cache(partial(measured.solve, model, TOL))
+    solution = cache(lambda: measured.solve(model, engine_of(True), TOL))
     reference = cache(lambda record: generic.kolmogorov(measured.written_in(record), TOL))
 
     def march() -> Finding | None:
-        if not isinstance(engine_of(model), ShortCutSolver):
+        if not engine_of(True).takes_short_cut:
             return None
-        untailored = measured.solve(model, TOL, tailor=False)
+        untailored = measured.solve(model, engine_of(False), TOL)
         return kolmogorov_finding(model, untailored, reference(model), MARCH)
 
     numerical: dict[str, Callable[[], Finding | None]] = {
-        CODE: lambda: code_finding(trial),
+        CODE: lambda: code_finding(trial, engine_of(False).conditional),
         KOLMOGOROV: lambda: kolmogorov_finding(model, solution(), reference(model)),
         **({MARCH: march} if derivation.structure and KOLMOGOROV not in reasons else {}),
-        EULER: lambda: euler_finding(trial, solution()),
+        EULER: lambda: euler_finding(trial, engine_of(True).conditional, solution()),
         LAPLACE: lambda: laplace_finding(derivation),
     }
     # A structure is that of the model given its random effects, which the generic solver does take.

@@ -25,8 +25,8 @@ from symgen.model._precision import at_digits, mp
 from symgen.model._record import FrozenMap, ModelRecord
 from symgen.model._start import check_start
 from symgen.model._symbols import symbol, t, x
-from symgen.runtime.results._pieces import Array
-from symgen.runtime.results._solution import Solution, law_of
+from symgen.runtime.laws._solution import Solution, law_of
+from symgen.runtime.numerics._types import Array
 
 STRUCTURE_CLAIMS = {
     "closed-form": "the closed form agrees with generic.kolmogorov",

@@ -17,8 +17,9 @@ from symgen.model._evaluate import UNDEFINED
 from symgen.model._precision import at_digits
 from symgen.model._record import FrozenMap, ModelRecord
 from symgen.model._symbols import t, x
-from symgen.runtime.results._pieces import Array
-from symgen.runtime.results._solution import Solution, law_of
+from symgen.runtime.laws._solution import Solution, law_of
+from symgen.runtime.methods._engine import Engine
+from symgen.runtime.numerics._types import Array
 
 KOLMOGOROV = "the generated solver agrees with generic.kolmogorov"
 MARCH = "with no short cut, the generated solver agrees with generic.kolmogorov"
@@ -70,27 +71,27 @@ def kolmogorov_finding(
     return compared(claim, misses.max() <= 2 * TOL, detail, misses, times, sides)
 
 
-def _pace(trial: Trial) -> float:
+def _inverse_time_scale(trial: Trial) -> float:
     """The kernel's inverse time scale: the largest (drift - S')**2/(4 variance) + |d drift/dx| found."""
-    model, paces = trial.model, [0.0]
+    model, rates = trial.model, [0.0]
     for side, level in trial.levels.items():
-        pace = (model.drift - derivative(level, t)) ** 2 / (4 * model.variance)
+        rate = (model.drift - derivative(level, t)) ** 2 / (4 * model.variance)
         for each in trial.points:
             with suppress(*UNDEFINED), at_digits(30):
                 point = trial.on(side, each)
-                paces.append(float(trial.at(pace, point) + abs(trial.at(derivative(model.drift, x), point))))
-    return max(paces)
+                rates.append(float(trial.at(rate, point) + abs(trial.at(derivative(model.drift, x), point))))
+    return max(rates)
 
 
-def euler_finding(trial: Trial, solution: Solution) -> Finding:
+def euler_finding(trial: Trial, engine: Engine, solution: Solution) -> Finding:
     """Over the whole horizon, or else over as much of its start as the scheme resolves."""
     model, span = trial.model, solution.t_max - trial.model.t0
     if (finding := _against_euler(trial, solution)) is not None:
         return finding
-    span = min(span, _RESOLVED_LAGS / max(_pace(trial), 1 / span))
+    span = min(span, _RESOLVED_LAGS / max(_inverse_time_scale(trial), 1 / span))
     for _ in range(_MAX_SHORTENINGS):
         span /= 4
-        early = trial.measured.solve(model, TOL, model.t0 + span)
+        early = trial.measured.solve(model, engine, TOL, model.t0 + span)
         if early.probability() > 0 and (finding := _against_euler(trial, early)) is not None:
             reach = f"They are compared up to t = {early.t_max:.6g}, as far as the scheme resolves."
             return replace(finding, detail=f"{reach} {finding.detail}")
@@ -130,7 +131,7 @@ def _against_euler(trial: Trial, solution: Solution) -> Finding | None:
                 f"of their totals, where its order allows {allowed:.0e}."
             )
             # With steps longer than the kernel's own scale, the scheme can rest at a wrong value.
-            is_resolved = np.diff(knots(steps)).max() * _pace(trial) <= 1
+            is_resolved = np.diff(knots(steps)).max() * _inverse_time_scale(trial) <= 1
             is_refuted = is_resolved and misses.max() > 3 * allowed
             if allowed <= _RESOLUTION and (misses.max() <= allowed or is_refuted):
                 return compared(EULER, not is_refuted, detail, misses, times, sides)

@@ -96,7 +96,7 @@ class Trial:
                 ends += [self.at(self.model.x0, point)] * (2 - len(ends))
             point[self.y] = point[x] = ends[0] + rng.uniform(0.1, 0.9) * (ends[1] - ends[0])
             carried = self.at(self.model.drift, point) * self.lag(point)
-            point[x] += carried + self.spread(point) * rng.uniform(-2, 2)
+            point[x] += carried + self.deviation(point) * rng.uniform(-2, 2)
             if not is_near:
                 point[x] = ends[0] + rng.uniform(0.1, 0.9) * (ends[1] - ends[0])
             return self.is_usable(point)
@@ -194,30 +194,30 @@ class Trial:
     def lag(self, point: Point) -> Number:
         return point[t] - point[self.s]
 
-    def spread(self, point: Point) -> Number:
+    def deviation(self, point: Point) -> Number:
         """sqrt(variance * lag): the standard deviation of a path from y, to first order in the lag."""
         variance = self.at(self.model.variance, {**point, x: point[self.y]})
         return mp.sqrt(abs(variance) * self.lag(point))
 
     def value(self, formula: sp.Expr, point: Point) -> Number:
         """A formula of the transition law, which may integrate over the end point."""
-        return self.at(formula, {**point, centre: point[self.y], width: self.spread(point)})
+        return self.at(formula, {**point, centre: point[self.y], width: self.deviation(point)})
 
     def has_space_integral(self, formula: sp.Expr) -> bool:
         """Whether it integrates over the end point, as a CDF with no closed form does."""
         return any(self.v in integral.variables for integral in formula.atoms(sp.Integral))
 
     def rate_scale(self, point: Point) -> Number:
-        """A size for dF/dt, f * spread / lag, with a floor for the tails, where 1 - F has no digits left."""
+        """A size for dF/dt, f * deviation / lag, with a floor for the tails, where 1 - F has no digits left."""
         density = self.value(self.derivation.transition_pdf, point)
-        return (1e-30 + abs(density) * self.spread(point)) / self.lag(point)
+        return (1e-30 + abs(density) * self.deviation(point)) / self.lag(point)
 
     def field(self, formula: sp.Expr) -> Field:
         return partial(self.value, formula)
 
     def derivative(self, field: Field, point: Point, variable: sp.Symbol, order: int = 1) -> Number:
         """The first or the second, by central differences, which are independent of SymPy's derivatives."""
-        step = _DIFFERENCE_STEP * (self.lag(point) if variable in (t, self.s) else self.spread(point))
+        step = _DIFFERENCE_STEP * (self.lag(point) if variable in (t, self.s) else self.deviation(point))
         before, after = (field({**point, variable: point[variable] + k * step}) for k in (-1, 1))
         return (after - before) / (2 * step) if order == 1 else (after - 2 * field(point) + before) / step**2
 

@@ -45,7 +45,7 @@ def _fitted(kernel: Kernel, point: Point) -> tuple[Number, list[Sample]]:
     inward = -1 if side == "upper" else 1
     near = [kernel.from_boundary(point, _FIT_LAG * (k + 1)) for k in range(len(basis))]
     near = [
-        {**node, trial.y: node[trial.y] + inward * (k + 1) * trial.spread(node) / 2}
+        {**node, trial.y: node[trial.y] + inward * (k + 1) * trial.deviation(node) / 2}
         for k, node in enumerate(near)
     ]
     rows = [[kernel.value(each, node) for each in basis] for node in near]

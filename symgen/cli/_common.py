@@ -16,7 +16,7 @@ from symgen._extras import MissingExtraError
 from symgen._solver import TARGETS
 from symgen.cli._outputs import check_ending, is_stdout
 from symgen.model._values import located, number
-from symgen.runtime.cases._arguments import checked_horizon
+from symgen.runtime.problem._arguments import checked_horizon
 
 FILE = click.Path(path_type=Path)
 SIDES = ("lower", "upper")

@@ -17,7 +17,7 @@ from symgen.fit._likelihood import MOST_STARTS, Likelihood
 from symgen.fit._result import Fit, Fits
 from symgen.model._record import boundaries
 from symgen.model._values import located, number
-from symgen.runtime.cases._arguments import checked_horizon
+from symgen.runtime.problem._arguments import checked_horizon
 
 
 def _bounds(texts: tuple[str, ...]) -> dict[str, Any]:

@@ -69,8 +69,11 @@ def generate(
     )
     with common.about(model_file):
         options = {"gradients": gradients, "tailor": not no_tailor, "command": command}
+        shared: list[Path] = []
         if is_stdout(out):
             Outputs([], out).text(module_text(model, target, numerics=numerics, **options))
         else:
-            generate_module(model, out, target, force, numerics, **options)
+            _, *shared = generate_module(model, out, target, force, numerics, **options)
     common.say(f"Wrote {out}: a {target} solver for {' '.join(model.name.split())}.")
+    for path in shared:
+        common.say(f"Wrote {path}: the numerics that it imports.")

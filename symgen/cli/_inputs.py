@@ -16,9 +16,9 @@ from symgen.cli._common import assignments
 from symgen.cli._table import Layout, Table, is_number, layout_by_numbers
 from symgen.model._record import input_names
 from symgen.model._values import located
-from symgen.runtime.inputs._forms import INPUT_KINDS, checked_input
-from symgen.runtime.inputs._input import Input
-from symgen.runtime.results._pieces import Array
+from symgen.runtime.numerics._types import Array
+from symgen.runtime.problem.inputs._forms import INPUT_KINDS, checked_input
+from symgen.runtime.problem.inputs._input import Input
 
 _FORM = "NAME=FILE[:step|linear|cubic]"
 _TIME_HEADINGS, _VALUE_HEADINGS = ("t", "time", "times"), ("value", "values")

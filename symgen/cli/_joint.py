@@ -10,8 +10,8 @@ from symgen._errors import AccuracyError
 from symgen.cli import _common as common
 from symgen.cli._inputs import input_option, load_inputs
 from symgen.cli._outputs import Outputs
-from symgen.runtime.joint._copula import CopulaExtent
-from symgen.runtime.joint._law import JointLaw, copula_extent, depends_on_time
+from symgen.runtime.derived.joint._copula import CopulaExtent
+from symgen.runtime.derived.joint._law import JointLaw, copula_extent, depends_on_time
 
 
 def _draw_joint(law: JointLaw, with_copula: bool, figure: Any) -> None:

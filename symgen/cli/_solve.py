@@ -14,8 +14,8 @@ from symgen.cli import _common as common
 from symgen.cli._inputs import input_option, load_inputs
 from symgen.cli._outputs import Outputs
 from symgen.cli._survivors import draw_survivors, survivor_table
-from symgen.runtime.results._plot import shown_duration
-from symgen.runtime.results._solution import Solution, law_of
+from symgen.runtime.laws._plot import shown_duration
+from symgen.runtime.laws._solution import Solution, law_of
 
 _MAX_POINTS = 1_000_000  # the table is held in memory as Python's floats
 _LEAST_SHARE = 1e3  # times the error: a rarer side's moments would not have three digits

@@ -6,10 +6,10 @@ import numpy as np
 
 from symgen._errors import ModelError
 from symgen._solver import Solver
-from symgen.runtime.results._pieces import Array
-from symgen.runtime.results._plot import SIDE_STYLES
-from symgen.runtime.results._profile import cell_quadrature
-from symgen.runtime.results._solution import Solution, law_of
+from symgen.runtime.laws._plot import SIDE_STYLES
+from symgen.runtime.laws._solution import Solution, law_of
+from symgen.runtime.numerics._quadrature import cell_quadrature
+from symgen.runtime.numerics._types import Array
 
 _TAIL_LEFT_OUT = 1e-5  # of the survivors, on a side with no boundary
 _MAP_TIMES, _MAP_PLACES = 60, 240  # cells of the map; each time costs a quadrature over the past

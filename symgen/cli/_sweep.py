@@ -24,8 +24,8 @@ from symgen.cli._table import Table, each_cell, is_number, label_cell
 from symgen.fit._formula import spellings
 from symgen.fit._progress import progress_bar
 from symgen.model._values import located, number
-from symgen.runtime.cases._arguments import checked_horizon, checked_tolerance
-from symgen.runtime.results._solution import Solution
+from symgen.runtime.laws._solution import Solution
+from symgen.runtime.problem._arguments import checked_horizon, checked_tolerance
 
 _MAX_ROWS = 100_000_000  # more is taken for a slip in a range
 _NEAR = 0.7  # how alike a heading and a parameter's name are when one letter of four is wrong

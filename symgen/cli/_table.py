@@ -16,7 +16,7 @@ from symgen._errors import ModelError
 from symgen._files import first_foreign_line, read_bytes, text_stream
 from symgen._names import suggestion
 from symgen.fit._trials import decimal
-from symgen.runtime.results._pieces import Array
+from symgen.runtime.numerics._types import Array
 
 Row = tuple[int, list[str]]  # the line in the file, and one cell per heading, as written
 

@@ -22,8 +22,8 @@ from symgen.cli._table import (
 )
 from symgen.fit._design import joined_labels
 from symgen.fit._trials import Coded, is_same_label, meaning_of, side_meanings
-from symgen.runtime.cases._arguments import finite_number
-from symgen.runtime.results._pieces import Array
+from symgen.runtime.numerics._types import Array
+from symgen.runtime.problem._arguments import finite_number
 
 TICKS_PER_SECOND = {"s": 1.0, "ms": 1000.0}
 _TIME_NAMES = ("rt", "time", "t")

@@ -13,7 +13,7 @@ from symgen.codegen._readings import with_readings
 from symgen.codegen._safe import from_start, through_divisors, without_cancellation, without_overflow
 from symgen.derive import _kernels
 from symgen.derive._derivation import DerivationRecord
-from symgen.derive._law import gap, reference, sign, spread, z
+from symgen.derive._law import flow_variance, offset, reference, sign, z
 from symgen.derive._special import exprel, log_bessel, radial_beyond
 from symgen.model._symbols import t, x
 
@@ -46,7 +46,7 @@ class _Writer:
         """With its usual denominator, which SymPy would split into a root and a decimal."""
         if self.is_supplied:
             return self.law.density
-        return sp.exp(-self.exponent) / Root(2 * sp.pi * spread)
+        return sp.exp(-self.exponent) / Root(2 * sp.pi * flow_variance)
 
     def function(
         self, name: str, doc: str, variables: list, result: sp.Expr | tuple, named: Mapping | None = None
@@ -97,9 +97,9 @@ class _Writer:
         frame = self.frame
         if self.is_supplied:
             if self.density.has(log_bessel):
-                in_lag = without_cancellation(formula).xreplace({z: place, spread: _lag})
-                return in_lag, {gap: place - y, _lag: t - s}
-            return formula.xreplace({z: place, gap: place - y, spread: t - s}), {}
+                in_lag = without_cancellation(formula).xreplace({z: place, flow_variance: _lag})
+                return in_lag, {offset: place - y, _lag: t - s}
+            return formula.xreplace({z: place, offset: place - y, flow_variance: t - s}), {}
         position = frame.coordinate.xreplace({x: place})
         named: dict = {
             (_move if self.is_relative else _mean, _variance): Call(
@@ -108,10 +108,10 @@ class _Writer:
         }
         own = place if frame.coordinate == x else z
         named[z] = position
-        named[gap] = (
+        named[offset] = (
             frame.rise.xreplace({x: place, reference: y}) - _move if self.is_relative else own - _mean
         )
-        return formula.xreplace({z: own, spread: _variance}), named
+        return formula.xreplace({z: own, flow_variance: _variance}), named
 
     def stretch(self, place: sp.Symbol) -> sp.Expr:
         return sp.powsimp(self.frame.coordinate.diff(x)).xreplace({x: place})
@@ -124,17 +124,19 @@ class _Writer:
     def transition_cdf(self) -> FunctionText:
         doc = "F(x, t | y, s): the probability that the free process is below x at t, from y at s."
         if self.law.beyond is None or (self.is_relative and self.law.beyond.has(radial_beyond)):
-            density = sp.Symbol('_SOLVER.algebra["transition_pdf"]')
+            density = sp.Symbol('_ENGINE.algebra["transition_pdf"]')
             integral = _mass_below(_GEOMETRY, density, x, t, y, s, *self.arguments)
             return self.function("transition_cdf", doc, [x, t, y, s], integral)
         below = self.law.beyond.xreplace({sign: sp.S.NegativeOne})
         if self.law.is_gaussian:
-            below = sp.Function("erfc")(-gap / Root(2 * spread)) / 2  # SymPy's 2 - erfc loses the lower tail
+            below = (
+                sp.Function("erfc")(-offset / Root(2 * flow_variance)) / 2
+            )  # SymPy's 2 - erfc loses the lower tail
         return self.function("transition_cdf", doc, [x, t, y, s], *self.at(below, x))
 
     def cdf_rate(self) -> FunctionText:
         model, boundaries = self.derivation._model, self.derivation._boundaries
-        values = {_kernels.gamma: sp.S.Zero, _kernels.variance: self.law.variance}
+        values = {_kernels.gamma: sp.S.Zero, _kernels.local_noise: self.law.variance}
         values[_kernels.velocity] = self.stretch(_level) * (
             _slope - _drift - self.frame.ito.xreplace({x: _level})
         )

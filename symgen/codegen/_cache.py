@@ -85,11 +85,11 @@ def cached_module(name: str, generate: Callable[[], str]) -> ModuleType:
             module = ModuleType(name)
             module.__file__, module.__dict__["_SOURCE"] = str(path), text
             exec(compile(text, path, "exec"), module.__dict__)
-            module._SOLVER.recipe = (restored_solver, (name, text))
+            module._ENGINE.recipe = (restored_solver, (name, text))
             sys.modules[name] = module
         return sys.modules[name]
 
 
 def restored_solver(name: str, text: str) -> object:
     """Unpickles a solver, which travels as its source: a worker needs neither the cache nor a derivation."""
-    return cached_module(name, lambda: text)._SOLVER
+    return cached_module(name, lambda: text)._ENGINE

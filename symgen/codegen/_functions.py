@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import sympy as sp
 
 from symgen._names import argument_name
-from symgen.codegen._printer import RUNTIME_FUNCTIONS, Cases, Item, python
+from symgen.codegen._printer import RUNTIME_FUNCTIONS, Item, python
 from symgen.codegen._readings import on_branch
 from symgen.derive._special import bessel_slope, log_bessel
 from symgen.model._branches import Branch, size
@@ -18,7 +18,7 @@ _scaled_bessel = sp.Function("scaled_bessel")
 _LARGEST_REPEATED = 7  # nodes of plain arithmetic, which read better written twice than named
 # What a shared subexpression is called, if the mathematics has no name for it.
 _KIND_NAMES = {"exp": "exponential", "log": "logarithm", "sin": "sine", "cos": "cosine", "Pow": "power"}
-_KIND_NAMES |= {"Add": "total", "Mul": "product", "Cases": "case", "Branch": "case", "BySide": "case"}
+_KIND_NAMES |= {"Add": "total", "Mul": "product", "Branch": "case", "BySide": "case"}
 _KIND_NAMES |= {
     "nonzero": "divisor",
     "scaled_bessel": "bessel",
@@ -55,11 +55,7 @@ def by_branch(formula: sp.Expr) -> sp.Expr:
     """Decides conditions on t at one time between two kinks, so that each panel sees a smooth formula."""
 
     def decided(switch: sp.Expr, below: sp.Expr, above: sp.Expr) -> sp.Expr:
-        return (
-            Branch(switch, below, above)
-            if switch.has(x)
-            else Cases(switch.xreplace({t: branch}), below, above)
-        )
+        return Branch(switch if switch.has(x) else switch.xreplace({t: branch}), below, above)
 
     return on_branch(formula, branch).replace(Branch, decided)
 
@@ -79,7 +75,7 @@ def _ready_for_code(formula: sp.Expr) -> sp.Expr:
     formula = formula.replace(log_bessel, lambda *u: Item(_scaled_bessel(*u), 0))
     formula = formula.replace(bessel_slope, lambda *u: Item(_scaled_bessel(*u), 1))
     constants = {
-        part for part in formula.atoms(sp.Pow, sp.Function) if part.is_number and not part.has(Branch, Cases)
+        part for part in formula.atoms(sp.Pow, sp.Function) if part.is_number and not part.has(Branch)
     }
     return formula.xreplace({part: part.evalf(30) for part in constants})
 

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import sympy as sp
 
+from symgen.codegen._breakpoint_functions import SearchCode, search_code
 from symgen.codegen._functions import FunctionText, argument_symbols, branch, by_branch, function_text, local
 from symgen.codegen._readings import orders_read
 from symgen.codegen._safe import from_start, through_divisors, without_overflow
-from symgen.codegen._survey_functions import SurveyCode, survey_code
 from symgen.derive._derivation import DerivationRecord
 from symgen.derive._law import reference, z
 from symgen.model._branches import Branch, derivative, has_cases, size
@@ -20,7 +20,7 @@ _LARGEST_NAMED = 60  # a level of more nodes is not looked for in other formulas
 @dataclass(frozen=True)
 class GeometryCode:
     functions: tuple[FunctionText, ...]  # each named as its field of the runtime's Geometry
-    surveys: dict[str, SurveyCode]
+    searches: dict[str, SearchCode]
     has_cases: bool
 
 
@@ -85,9 +85,9 @@ def geometry_code(derivation: DerivationRecord) -> GeometryCode:
     if frame.coordinate != x:
         doc = "The solver's coordinate Z at x, how far that is above Z at `reference`, and dZ/dx."
         in_z = of_the_law(frame.coordinate, frame.rise, sp.powsimp(frame.coordinate.diff(x)))
-        functions.append(function("chart", doc, [x, reference], in_z))
+        functions.append(function("lamperti", doc, [x, reference], in_z))
         doc = "The x at which Z is z above its value at `reference`."
-        functions.append(function("unchart", doc, [z, reference], *of_the_law(frame.inverse)))
+        functions.append(function("inverse_lamperti", doc, [z, reference], *of_the_law(frame.inverse)))
     if not all(end.is_infinite for end in frame.state_space):
         functions.append(
             function("state_space", "Where the process lives.", [], of_the_law(*state_space(derivation)))
@@ -109,8 +109,8 @@ def geometry_code(derivation: DerivationRecord) -> GeometryCode:
     )
     just_after = {t: sp.Float(1e-300)}
     reach = [*plain(model.x0), *(level.xreplace(just_after) for level in levels.values())]
-    surveys = {
-        "in_time": survey_code(
+    searches = {
+        "in_time": search_code(
             "",
             [from_start(formula, model.t0) for formula in in_time],
             t,
@@ -118,10 +118,10 @@ def geometry_code(derivation: DerivationRecord) -> GeometryCode:
             reach,
             orders_read(model),
         ),
-        "in_start": survey_code("start_", [from_start(density, 0.0)], x, arguments, []),
+        "in_start": search_code("start_", [from_start(density, 0.0)], x, arguments, []),
     }
     return GeometryCode(
         tuple(functions),
-        {field: survey for field, survey in surveys.items() if survey is not None},
+        {field: search for field, search in searches.items() if search is not None},
         any(has_cases(level, t) or input_calls(level) for level in boundaries(model).values()),
     )

@@ -18,11 +18,11 @@ from symgen.codegen._printer import Size
 from symgen.codegen._safe import from_start, through_divisors, without_cancellation, without_overflow
 from symgen.derive import _kernels
 from symgen.derive._derivation import SIGNS, DerivationRecord
-from symgen.derive._law import Law, gap, reference, sign, spread, z
+from symgen.derive._law import Law, flow_variance, offset, reference, sign, z
 from symgen.derive._special import bessel_slope, log_bessel, radial_beyond
 from symgen.model._branches import Branch, derivative, with_branches
 from symgen.model._symbols import t, x
-from symgen.runtime.volterra._layout import Rows, in_row_order, table_rows
+from symgen.runtime.methods.volterra._layout import Rows, in_row_order, table_rows
 
 _order, _free_order = local("order"), local("free_order")
 _NAMED_FACTORS = (
@@ -30,7 +30,7 @@ _NAMED_FACTORS = (
     _kernels.velocity,
     _kernels.gamma,
     _kernels.eta,
-    _kernels.variance,
+    _kernels.local_noise,
     sign,
     _order,
     _free_order,
@@ -50,12 +50,12 @@ class KernelCode:
     is_regular: bool
     has_sensitivities: bool
     rows: Rows
-    live_slopes: tuple[tuple[int, int], ...]  # the (parameter, row) of each derivative that is not zero
+    live_derivatives: tuple[tuple[int, int], ...]  # the (parameter, row) of each derivative that is not zero
 
 
 def _hoisted(formula: sp.Expr, factors: dict[sp.Expr, sp.Symbol]) -> sp.Expr:
     """Replaces what depends on time and the parameters alone by factors, to be computed once per time."""
-    own = (gap, spread, _density, _beyond, *_NAMED_FACTORS)
+    own = (offset, flow_variance, _density, _beyond, *_NAMED_FACTORS)
     if formula.is_number or formula in own:
         return formula
     if not formula.has(*own):
@@ -107,15 +107,17 @@ def _orders(derivation: DerivationRecord) -> dict[sp.Symbol, sp.Expr]:
 
 
 def _in_fewer_steps(formula: sp.Expr) -> sp.Expr:
-    """One square root and one division serve every power of the spread, and one product every gap/spread."""
+    """One square root and one division serve every power of the flow_variance, and one product every offset/flow_variance."""
 
     def with_pull(product: sp.Expr) -> sp.Expr:
         powers = product.as_powers_dict()
-        is_ratio = powers.get(spread) == -1 and powers.get(gap) in (1, 2)
-        return -2 * _pull * product * spread / gap if is_ratio else product
+        is_ratio = powers.get(flow_variance) == -1 and powers.get(offset) in (1, 2)
+        return -2 * _pull * product * flow_variance / offset if is_ratio else product
 
     return formula.replace(lambda node: node.is_Mul, with_pull).replace(
-        lambda node: node.is_Pow and node.base == spread and (2 * node.exp).is_Integer and node.exp < 0,
+        lambda node: (
+            node.is_Pow and node.base == flow_variance and (2 * node.exp).is_Integer and node.exp < 0
+        ),
         lambda node: _inverse_sd ** (-2 * node.exp),
     )
 
@@ -125,36 +127,36 @@ def _coefficient_rows(
 ) -> tuple[list[sp.Symbol], dict[sp.Symbol, sp.Expr]]:
     """The variables that make up a table of coefficients, in its order, and the definition of each."""
     model, law, boundaries = derivation._model, derivation._law, derivation._boundaries
-    alpha, noise, pace = local("alpha"), local("noise"), local("pace")
+    alpha, noise, inverse_scale = local("alpha"), local("noise"), local("inverse_scale")
     variables = {alpha: law.frame.alpha, noise: law.frame.noise}
     variables |= {factor: formula for factor, formula in factors.items() if formula is not None}
     unwatched = {sp.oo: model.x0, -sp.oo: model.x0}
-    total_pace, columns = Size(alpha), []
+    total_rate, columns = Size(alpha), []
     for side, boundary in boundaries.items():
         own = {each: local(f"{each.name[1:]}_{side}") for each in _NAMED_FACTORS}
         distance, rate = local(f"distance_{side}"), local(f"rate_{side}")
         if boundary.velocity == boundary.rate:
             own[_kernels.velocity] = rate
         if law.variance == law.frame.noise:
-            own[_kernels.variance] = noise
+            own[_kernels.local_noise] = noise
         derived_gamma = _kernels.regularising_gamma(law).xreplace(own)
         definitions = {
             distance: law.frame.rise.xreplace({x: boundary.level.xreplace(unwatched), reference: model.x0}),
             own[z]: boundary.position,
             own[_kernels.velocity]: boundary.velocity,
             rate: boundary.rate,
-            own[_kernels.variance]: boundary.variance,
+            own[_kernels.local_noise]: boundary.variance,
             own[_kernels.gamma]: boundary.gamma if side in model.gamma else derived_gamma,
             own[_kernels.eta]: boundary.eta,
         }
         own |= {sign: sp.Integer(SIGNS[side]), _order: _order, _free_order: _free_order}
         variables |= definitions
         speed = own[_kernels.velocity] ** 2 + (0 if boundary.is_regular else 4 * own[_kernels.gamma] ** 2)
-        total_pace += speed / (4 * own[_kernels.variance]) + law.pace.xreplace(own)
+        total_rate += speed / (4 * own[_kernels.local_noise]) + law.inverse_scale.xreplace(own)
         columns.append([rate, distance, *(own.get(factor, factor) for factor in factors)])
-    variables |= {pace: total_pace, **(_orders(derivation) if _order in factors else {})}
+    variables |= {inverse_scale: total_rate, **(_orders(derivation) if _order in factors else {})}
     rates, distances, *by_factor = zip(*columns)
-    rows = list(in_row_order(rates, noise, alpha, distances, pace, by_factor))
+    rows = list(in_row_order(rates, noise, alpha, distances, inverse_scale, by_factor))
     return rows, {name: from_start(formula, model.t0) for name, formula in variables.items()}
 
 
@@ -175,14 +177,14 @@ def _allows_sensitivities(derivation: DerivationRecord, variables: dict[sp.Symbo
     return bool(parameters) and derivation._law.is_gaussian and model.x0_range is None and not moving_kink
 
 
-def _coefficient_slopes(
+def _coefficient_derivatives(
     derivation: DerivationRecord, rows: list[sp.Symbol], variables: dict[sp.Symbol, sp.Expr]
 ) -> tuple[FunctionText, tuple[tuple[int, int], ...]]:
-    pace, parameters = local("pace"), parameter_symbols(derivation._model)
+    inverse_scale, parameters = local("inverse_scale"), parameter_symbols(derivation._model)
     written_out = {
         name: formula.xreplace(variables).xreplace(variables)
         for name, formula in variables.items()
-        if name != pace
+        if name != inverse_scale
     }
     slopes = {
         (row, parameter): from_start(derivative(written_out[row], parameter), 0.0)
@@ -204,11 +206,11 @@ def _coefficient_slopes(
         if slope != 0
     )
     arguments = [t, branch, *argument_symbols(derivation._model)]
-    return function_text("coefficient_slopes", doc, arguments, result, definitions), live
+    return function_text("coefficient_derivatives", doc, arguments, result, definitions), live
 
 
 _DOCS = {
-    "psi": "psi = dF/dt + gamma f + eta (mass beyond), on a boundary that lies `gap` above the mean.",
+    "psi": "psi = dF/dt + gamma f + eta (mass beyond), on a boundary that lies `offset` above the mean.",
     "density": "The transition density f there.",
     "exponent": "f is exp(-exponent) times a factor that cannot underflow.",
     "beyond": "The free process's mass beyond the boundary.",
@@ -228,13 +230,13 @@ def kernel_code(derivation: DerivationRecord, gradients: bool) -> KernelCode:
     rows, variables = _coefficient_rows(derivation, factors)
     doc = (
         "What depends on t alone. `distance` is from the start to a boundary; `rate` is the boundary's\n    "
-        "slope less the linear drift there; `pace` is one over the shortest lag on which a kernel varies."
+        "slope less the linear drift there; `inverse_scale` is one over the shortest lag on which a kernel varies."
     )
     functions = [
         function_text("coefficients", doc, [t, branch, *given], rows, _finished(derivation, variables))
     ]
 
-    arguments = [gap, spread, *factors]
+    arguments = [offset, flow_variance, *factors]
     parts = {_density: laws["density"], _beyond: laws.get("beyond", sp.S.Zero)}
 
     def law_function(name: str, doc: str, results: list[sp.Expr]) -> FunctionText:
@@ -242,12 +244,12 @@ def kernel_code(derivation: DerivationRecord, gradients: bool) -> KernelCode:
             part: _in_fewer_steps(formula) for part, formula in parts.items() if sp.Tuple(*results).has(part)
         }
         results = [_in_fewer_steps(result) for result in results]
-        definitions = {_inverse_sd: 1 / sp.sqrt(spread), _pull: -gap * _inverse_sd**2 / 2, **used}
+        definitions = {_inverse_sd: 1 / sp.sqrt(flow_variance), _pull: -offset * _inverse_sd**2 / 2, **used}
         return function_text(name, doc, arguments, results if len(results) > 1 else results[0], definitions)
 
     functions += [law_function(name, _DOCS[name], [formula]) for name, formula in laws.items()]
     has_sensitivities = gradients and _allows_sensitivities(derivation, variables)
-    live_slopes: tuple[tuple[int, int], ...] = ()
+    live_derivatives: tuple[tuple[int, int], ...] = ()
     if has_sensitivities:
         kernel = laws["psi"]
 
@@ -259,7 +261,7 @@ def kernel_code(derivation: DerivationRecord, gradients: bool) -> KernelCode:
                 kernel.diff(variable) + through_density + kernel.diff(_beyond) * parts[_beyond].diff(variable)
             )
 
-        slopes, live_slopes = _coefficient_slopes(derivation, rows, variables)
+        slopes, live_derivatives = _coefficient_derivatives(derivation, rows, variables)
         functions.append(slopes)
         functions.append(
             law_function(
@@ -269,7 +271,10 @@ def kernel_code(derivation: DerivationRecord, gradients: bool) -> KernelCode:
             )
         )
 
-    boundaries, names = derivation._boundaries.values(), tuple(factor.name[1:] for factor in factors)
+    boundaries, names = (
+        derivation._boundaries.values(),
+        tuple(factor.name[1:] for factor in factors),
+    )
     zero = tuple(boundary.self_kernel_is_zero for boundary in boundaries)
     return KernelCode(
         tuple(functions),
@@ -281,5 +286,5 @@ def kernel_code(derivation: DerivationRecord, gradients: bool) -> KernelCode:
         is_regular=all(boundary.is_regular for boundary in boundaries),
         has_sensitivities=has_sensitivities,
         rows=table_rows(len(zero), names),
-        live_slopes=live_slopes,
+        live_derivatives=live_derivatives,
     )

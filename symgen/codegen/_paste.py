@@ -1,27 +1,51 @@
-"""Gathers from the runtime just what a module can reach, into one namespace."""
+"""Gathers from the runtime just what a module can reach, into one namespace.
+
+A definition is reached if its name is used. A method of a class is reached if the class is, and some
+attribute of its name is used; the classes that users get keep all of theirs.
+"""
 
 import ast
 import re
 import symtable
 import sys
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 
+from symgen.runtime import LAYERS
+
 _PACKAGE = Path(__file__).parent.parent
 _TABLES = {"LOOP_PAIRS", "INTRINSICS"}  # whose rows are kept only for the functions that are reached
+_PUBLIC_CLASSES = {"Solution", "Gradient", "JointLaw"}
 _TOP_LEVEL = re.compile(r"^(?:(?:def|class) (\w+)|(\w+(?:, \w+)*)(?:: .+?)? = )", re.MULTILINE)
 Import = tuple[str, str | None, str | None]  # the module; the name taken from it, if any; its alias, if any
 
 
 @dataclass(frozen=True)
+class _Part:
+    """Lines that are kept or left out together, with the comments and blank lines above them."""
+
+    text: str
+    needs_name: str | None = None  # a table's row: the function that it is for
+    needs_attribute: str | None = None  # a method: its own name
+
+
+@dataclass(frozen=True)
 class _Definition:
-    text: str  # with the comments above it
     names: frozenset[str]
-    uses: frozenset[str]
+    parts: tuple[_Part, ...]
     is_block: bool  # a function or a class
+
+    def text(self, names: Collection[str], attributes: Collection[str] | None) -> str:
+        """With the parts that are needed where those names and attributes are used; None for all attributes."""
+        return "\n".join(
+            part.text
+            for part in self.parts
+            if (part.needs_name is None or part.needs_name in names)
+            and (part.needs_attribute is None or attributes is None or part.needs_attribute in attributes)
+        ).strip("\n")
 
 
 @dataclass(frozen=True)
@@ -35,19 +59,51 @@ class _File:
 
 def globals_used(text: str) -> set[str]:
     def within(table: symtable.SymbolTable) -> Iterator[str]:
-        yield from (own.get_name() for own in table.get_symbols() if own.is_referenced() and own.is_global())
+        yield from (
+            name.get_name() for name in table.get_symbols() if name.is_referenced() and name.is_global()
+        )
         for child in table.get_children():
             yield from within(child)
 
     return set(within(symtable.symtable(text, "<module>", "exec")))
 
 
+def attributes_used(text: str) -> set[str]:
+    return {node.attr for node in ast.walk(ast.parse(text)) if isinstance(node, ast.Attribute)}
+
+
+@cache
+def _uses(text: str) -> tuple[set[str], set[str]]:
+    return globals_used(text), attributes_used(text)
+
+
 def _bound_names(node: ast.stmt) -> frozenset[str]:
     if isinstance(node, ast.FunctionDef | ast.ClassDef):
         return frozenset([node.name])
-    names = (own for own in ast.walk(node) if isinstance(own, ast.Name) and isinstance(own.ctx, ast.Store))
-    targets = getattr(node, "targets", None) or [getattr(node, "target", node)]
-    return frozenset(own.id for own in names if any(own in ast.walk(target) for target in targets))
+    targets = (
+        node.targets
+        if isinstance(node, ast.Assign)
+        else [node.target]
+        if isinstance(node, ast.AnnAssign)
+        else []
+    )
+    return frozenset(name.id for target in targets for name in ast.walk(target) if isinstance(name, ast.Name))
+
+
+def _parts(node: ast.stmt, lines: list[str], first: int) -> Iterator[_Part]:
+    """Of a statement whose text begins after the line `first`."""
+    if _TABLES & _bound_names(node):
+        for line in lines[first : node.end_lineno]:
+            yield _Part(line, line.partition("(")[2].split(",")[0] if line.endswith("),") else None)
+        return
+    is_prunable = isinstance(node, ast.ClassDef) and node.name not in _PUBLIC_CLASSES
+    for index, member in enumerate(node.body if isinstance(node, ast.ClassDef) and is_prunable else [node]):
+        name = member.name if isinstance(member, ast.FunctionDef) else "__"
+        # The first statement stays, since a class needs one.
+        yield _Part(
+            "\n".join(lines[first : member.end_lineno]), None, name if index and name[:2] != "__" else None
+        )
+        first = member.end_lineno or first
 
 
 def _module_of(path: Path) -> str:
@@ -61,16 +117,15 @@ def _read(path: Path) -> _File:
     needs, definitions = [], []
     for before, node in zip(tree.body, tree.body[1:]):
         if isinstance(node, ast.Import):
-            imports |= {own.asname or own.name: (own.name, None, own.asname) for own in node.names}
+            imports |= {alias.asname or alias.name: (alias.name, None, alias.asname) for alias in node.names}
         elif isinstance(node, ast.ImportFrom) and str(node.module).startswith("symgen"):
             needs.append(str(node.module))
         elif isinstance(node, ast.ImportFrom):
-            imports |= {own.name: (str(node.module), own.name, None) for own in node.names}
+            imports |= {alias.name: (str(node.module), alias.name, None) for alias in node.names}
         else:
-            source = "\n".join(lines[before.end_lineno : node.end_lineno]).strip("\n")
-            is_block = isinstance(node, ast.FunctionDef | ast.ClassDef)
+            parts = tuple(_parts(node, lines, before.end_lineno or 0))
             definitions.append(
-                _Definition(source, _bound_names(node), frozenset(globals_used(source)), is_block)
+                _Definition(_bound_names(node), parts, isinstance(node, ast.FunctionDef | ast.ClassDef))
             )
     heading = "\n".join(
         f"# {line}".rstrip() for line in ["-" * 100, *(ast.get_docstring(tree) or "").split("\n")]
@@ -80,12 +135,15 @@ def _read(path: Path) -> _File:
 
 def _paths() -> list[Path]:
     shared = [_PACKAGE / f"{name}.py" for name in ("_errors", "_names", "_version")]
-    return shared + sorted((_PACKAGE / "runtime").glob("*/_[a-z]*.py"))
+    files = (_PACKAGE / "runtime").rglob("_[a-z]*.py")
+    return shared + sorted(
+        files, key=lambda path: (LAYERS.index(path.relative_to(_PACKAGE).parts[1]), path.parts)
+    )
 
 
 @cache
 def _files() -> tuple[_File, ...]:
-    """Each after those that it imports."""
+    """Layer by layer, and each after those that it imports."""
     files, ordered = {file.module: file for file in map(_read, _paths())}, {}
 
     def visit(module: str) -> None:
@@ -110,32 +168,16 @@ def runtime_homes() -> dict[str, str]:
     }
 
 
-def _pair_rows(table: _Definition, reached: set[str]) -> _Definition:
-    def is_kept(line: str) -> bool:
-        return not line.endswith("),") or line.partition("(")[2].split(",")[0] in reached
-
-    text = "\n".join(filter(is_kept, table.text.split("\n")))
-    return _Definition(text, table.names, frozenset(globals_used(text)), False)
-
-
-def _reachable(roots: Iterable[str]) -> list[tuple[_File, list[_Definition]]]:
-    reached = set(roots)
-    while True:
-        kept = [
-            (
-                file,
-                [
-                    _pair_rows(own, reached) if _TABLES & own.names else own
-                    for own in file.definitions
-                    if own.names & reached
-                ],
-            )
-            for file in _files()
-        ]
-        uses = {name for _, definitions in kept for own in definitions for name in own.uses}
-        if uses <= reached:
-            return [(file, definitions) for file, definitions in kept if definitions]
-        reached |= uses
+def _closure(names: set[str], attributes: set[str] | None) -> None:
+    """Adds to both all that the runtime's definitions of those names use in turn."""
+    definitions, count = [definition for file in _files() for definition in file.definitions], -1
+    while count < (count := len(names) + len(attributes or ())):
+        for definition in definitions:
+            if not definition.names.isdisjoint(names):
+                more_names, more_attributes = _uses(definition.text(names, attributes))
+                names |= more_names
+                if attributes is not None:
+                    attributes |= more_attributes
 
 
 def _import_block(imports: set[Import]) -> str:
@@ -158,15 +200,27 @@ def import_order(name: str) -> tuple:
     return not name.isupper(), name[0].islower(), name.lower().replace("_", " ")
 
 
-def pasted(roots: Iterable[str]) -> tuple[str, str]:
-    """The import block for other packages, and the text of these names and of all that they reach."""
+def pasted(roots: Iterable[str], attributes: set[str] | None = None) -> tuple[str, str]:
+    """The import block for other packages, and the text of these names and of all that they reach.
+
+    `attributes` are those that the module's own code uses. Without them, every class is kept whole.
+    """
+    names, attributes = set(roots), None if attributes is None else set(attributes)
+    _closure(names, attributes)
     imports: set[Import] = {("numpy", None, "np")}
     bodies = []
-    for file, definitions in _reachable(roots):
-        imports |= {file.imports[name] for own in definitions for name in own.uses if name in file.imports}
-        text = file.heading
-        for before, own in zip([None, *definitions], definitions):
-            text += "\n\n\n" if own.is_block or (before and before.is_block) else "\n" if before else "\n\n"
-            text += own.text
-        bodies.append(text)
+    for file in _files():
+        kept, text = [each for each in file.definitions if not each.names.isdisjoint(names)], file.heading
+        for before, definition in zip([None, *kept], kept):
+            source = definition.text(names, attributes)
+            imports |= {file.imports[name] for name in _uses(source)[0] if name in file.imports}
+            text += (
+                "\n\n\n"
+                if definition.is_block or (before and before.is_block)
+                else "\n"
+                if before
+                else "\n\n"
+            )
+            text += source
+        bodies += [text] * bool(kept)
     return _import_block(imports), "\n\n\n".join(bodies)

@@ -28,11 +28,7 @@ _NUMPY_NAMES = {name: name for name in ("sin", "cos", "tan", "sinh", "cosh", "ta
 }
 
 
-_BREADTHS = {"_spread": 1, "_inverse_sd": 1, "_gap": 2, "_pull": 2, "_density": 2}
-
-
-class Cases(sp.Function):
-    """Cases(u, a, b): a if the single number u is negative, else b."""
+_BREADTHS = {"_variance": 1, "_inverse_sd": 1, "_offset": 2, "_pull": 2, "_density": 2}
 
 
 class BySide(sp.Function):
@@ -159,18 +155,14 @@ class _Python(_Decimals):
 
     def _print_Function(self, call: sp.Expr) -> str:
         name = type(call).__name__
-        if name in ("Cases", "Branch"):
+        if name == "Branch":
             constant, varying = call.args[0].as_coeff_Add()
             if varying.could_extract_minus_sign():
                 condition = f"{self._print(-varying)} > {self._print(constant)}"
             else:
                 condition = f"{self._print(varying)} < {self._print(-constant)}"
             below, above = (repr(float(a)) if a.is_Integer else self._print(a) for a in call.args[1:])
-            if name == "Branch":
-                return f"where({condition}, {below}, {above})"
-            # A plain float would raise where NumPy's gives inf, which the solver can explain.
-            cast = "np.float64" * any(case.is_number for case in call.args[1:])
-            return f"{cast}({below} if {condition} else {above})"
+            return f"where({condition}, {below}, {above})"
         arguments = [self._print(argument) for argument in call.args]
         if name == "BySide":
             return f'({arguments[1]} if {arguments[0]} == "lower" else {arguments[2]})'

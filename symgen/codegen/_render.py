@@ -4,7 +4,6 @@ import ast
 import textwrap
 from collections import defaultdict
 from collections.abc import Mapping
-from dataclasses import dataclass
 
 from symgen._errors import ModelError
 from symgen._names import argument_name
@@ -13,8 +12,9 @@ from symgen._version import VERSION
 from symgen.codegen._algebra_functions import algebra_code
 from symgen.codegen._geometry_functions import geometry_code
 from symgen.codegen._header import in_docstring, model_lines
-from symgen.codegen._kernel_functions import kernel_code
-from symgen.codegen._paste import globals_used, import_order, pasted, runtime_homes
+from symgen.codegen._paste import attributes_used, globals_used, import_order, pasted, runtime_homes
+from symgen.codegen._plan import needed_kernel, plan_of
+from symgen.codegen._request import Request
 from symgen.codegen._seal import sealed
 from symgen.codegen._structure_functions import StructureCode, structure_code
 from symgen.derive._derivation import SIGNS, DerivationRecord
@@ -24,17 +24,6 @@ from symgen.model._record import free_symbol, input_names, is_autonomous
 _EXPORTED = ("AccuracyError", "ModelError", "Solution")
 # No user's text can hold these, since it is escaped.
 _IMPORTS, _RUNTIME = "#\a imports\n", "#\a runtime\n"
-
-
-@dataclass(frozen=True)
-class Request:
-    """What a module is to be, beyond its model."""
-
-    target: str
-    gradients: bool = False
-    tailor: bool = True
-    command: str | None = None  # None for the cache's, which imports the runtime and has no default values
-    numerics: str | None = None  # the module that a short one imports
 
 
 def _check_eta(derivation: DerivationRecord, target: str) -> None:
@@ -49,8 +38,9 @@ def _check_eta(derivation: DerivationRecord, target: str) -> None:
 
 def _own_text(derivation: DerivationRecord, request: Request, random: Mapping[str, str]) -> str:
     """The model's part, with marks where the imports and the numerics go."""
-    model, law, is_standalone = derivation._model, derivation._law, request.command is not None
-    kernel = None if derivation.family == "general" else kernel_code(derivation, request.gradients)
+    model, law, is_standalone = derivation._model, derivation._law, request.is_standalone
+    short_cuts = structure_code(derivation) if request.tailor else StructureCode()
+    geometry, kernel = geometry_code(derivation), needed_kernel(derivation, request, short_cuts)
     inputs = input_names(model)
     declared = {**model.parameters, **dict.fromkeys(inputs)}
     is_compiled = request.target == "numba" and kernel is not None
@@ -80,10 +70,11 @@ def _own_text(derivation: DerivationRecord, request: Request, random: Mapping[st
         sides=tuple(derivation._boundaries),
         signs=tuple(SIGNS[side] for side in derivation._boundaries),
         is_autonomous=is_autonomous(model),
-        geometry=geometry_code(derivation),
+        geometry=geometry,
         algebra=algebra_code(derivation),
         kernel=kernel,
-        short_cuts=structure_code(derivation) if request.tailor else StructureCode(),
+        short_cuts=short_cuts,
+        plan=plan_of(derivation, request, geometry, kernel, short_cuts, random),
         structure=derivation.structure,
     )
 
@@ -94,15 +85,15 @@ def _needed_names(text: str) -> list[str]:
 
 
 def render(derivation: DerivationRecord, request: Request, random: Mapping[str, str]) -> str:
-    """`derivation` is for one draw: its last parameters are the names whose laws `random` gives."""
+    """`derivation` is for one realisation: its last parameters are the random effects, whose laws `random` gives."""
     _check_eta(derivation, request.target)
     text = _own_text(derivation, request, random)
     names, runtime = _needed_names(text), ""
     if request.numerics:
         listed = textwrap.fill(", ".join(names), 108, initial_indent="    ", subsequent_indent="    ")
         imports = f"import numpy as np\n\n# isort: off\nfrom {request.numerics} import (\n{listed},\n)"
-    elif request.command:
-        imports, runtime = pasted(names)
+    elif request.is_standalone:
+        imports, runtime = pasted(names, attributes_used(text))
         runtime = f"\n\n{runtime}\n"
     else:
         homes = defaultdict(list)

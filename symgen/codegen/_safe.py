@@ -5,11 +5,11 @@ from sympy.codegen.cfunctions import expm1, log1p
 
 from symgen.codegen._readings import with_readings
 from symgen.derive._algebra import cancelled, expanded, is_small, is_zero
-from symgen.derive._law import gap, spread, z
+from symgen.derive._law import flow_variance, offset, z
 from symgen.model._branches import with_branches
 from symgen.model._symbols import t, x
 
-_ORIGIN = {gap: sp.S.Zero, spread: sp.S.Zero}
+_ORIGIN = {offset: sp.S.Zero, flow_variance: sp.S.Zero}
 _RECIPROCALS = {
     sp.cot: sp.tan,
     sp.sec: sp.cos,
@@ -35,7 +35,7 @@ def through_divisors(formula: sp.Expr, divisors: tuple[sp.Expr, ...]) -> sp.Expr
         guarded = nonzero(divisor)
 
         def as_multiple(total: sp.Expr, divisor: sp.Expr = divisor, guarded: sp.Expr = guarded) -> sp.Expr:
-            if total.has(x, z, gap, spread, nonzero) or not total.has(*divisor.free_symbols):
+            if total.has(x, z, offset, flow_variance, nonzero) or not total.has(*divisor.free_symbols):
                 return total
             ratio = cancelled(total / divisor) if is_small(total) else total
             return total if ratio.has(*divisor.free_symbols) else ratio * guarded
@@ -97,12 +97,12 @@ def _with_expm1(total: sp.Expr) -> sp.Expr:
 
 
 def without_cancellation(formula: sp.Expr) -> sp.Expr:
-    """Writes each sum or logarithm that vanishes with the gap and the lag in terms of their increments."""
+    """Writes each sum or logarithm that vanishes with the offset and the lag in terms of their increments."""
 
     def vanishes(node: sp.Expr) -> bool:
         return (
             (node.is_Add or isinstance(node, sp.log))
-            and node.has(gap, spread)
+            and node.has(offset, flow_variance)
             and is_zero(node.xreplace(_ORIGIN))
         )
 
@@ -110,11 +110,11 @@ def without_cancellation(formula: sp.Expr) -> sp.Expr:
 
 
 def _increment(node: sp.Expr) -> sp.Expr:
-    """The node minus its value at zero gap and lag."""
+    """The node minus its value at zero offset and lag."""
     base = node.xreplace(_ORIGIN)
     if base == 0 and not (node.is_Add or isinstance(node, sp.log)):
         return node
-    if not node.has(gap, spread):
+    if not node.has(offset, flow_variance):
         return sp.S.Zero
     if node.is_Add:
         return sp.Add(*map(_increment, node.args))
@@ -132,6 +132,6 @@ def _increment(node: sp.Expr) -> sp.Expr:
         return _increment(inner) * (inner + inner_base)
     if node.is_Pow and node.exp == -1:
         return -_increment(inner) * node * base
-    if node.is_Pow and not node.exp.is_Integer and not node.exp.has(gap, spread):
+    if node.is_Pow and not node.exp.is_Integer and not node.exp.has(offset, flow_variance):
         return base * expm1(node.exp * log1p(_increment(inner) / inner_base))
     return node - base

@@ -24,14 +24,14 @@ from symgen.model._symbols import t, x
 
 _elapsed_flow = sp.Function("elapsed_flow")
 _GEOMETRY, _RATES = sp.Symbol("_GEOMETRY"), sp.Symbol("_flow_rates")
-_log_growth, _shift, _spread = local("log_growth"), local("shift"), local("spread")
+_log_growth, _shift, _variance = local("log_growth"), local("shift"), local("variance")
 
 
 @dataclass(frozen=True)
 class StructureCode:
     functions: tuple[FunctionText, ...] = ()
     is_closed: bool = False
-    has_line_slopes: bool = False
+    has_line_derivatives: bool = False
     tilting: tuple[int, ...] = ()  # indices of arguments
     is_mirrored: bool = False
     linear: tuple[str, ...] = ()  # the tilting arguments in which the added drift is proved linear
@@ -65,7 +65,7 @@ class _StructureWriter:
 
     @property
     def numeric_flow(self) -> dict:
-        return {(_log_growth, _shift, _spread): _elapsed_flow(_GEOMETRY, _RATES, t, *self.arguments)}
+        return {(_log_growth, _shift, _variance): _elapsed_flow(_GEOMETRY, _RATES, t, *self.arguments)}
 
     def flow_rates(self) -> FunctionText:
         rates = [self.ready(own) for own in (self.frame.alpha, self.drift_at_start, self.frame.noise)]
@@ -77,7 +77,7 @@ class _StructureWriter:
         alpha, noise = self.ready(self.frame.alpha), self.ready(self.frame.noise)
         if self.is_steady:
             return [kept_log(noise * t) + log_exprel(-2 * alpha * t), alpha * t, noise]
-        return [kept_log(_spread) - 2 * _log_growth, _log_growth, noise]
+        return [kept_log(_variance) - 2 * _log_growth, _log_growth, noise]
 
     def clock(self) -> FunctionText:
         doc = "Z = mean + P(t) W(V(t)) with W standard Brownian motion. This is log V, log P, and P**2 dV/dt."
@@ -97,12 +97,12 @@ class _StructureWriter:
         )
         return self.function("lines", doc, [], self.line_formulas())
 
-    def line_slopes(self) -> FunctionText:
+    def line_derivatives(self) -> FunctionText:
         quantities = [*sp.flatten(self.line_formulas()), *self.clock_formulas()]
         variables = (*parameter_symbols(self.model), t)
         slopes = [[with_branches(derivative(own, variable)) for own in quantities] for variable in variables]
         doc = "The derivatives of the lines and of the clock, in each parameter and then in t."
-        return self.function("line_slopes", doc, [t], slopes)
+        return self.function("line_derivatives", doc, [t], slopes)
 
     def tilt(self) -> FunctionText:
         doc = "The drift of W that these parameters add, and each boundary's height for W at t."
@@ -115,8 +115,8 @@ class _StructureWriter:
         return self.function("tilt", doc, [t], [self.ready(self.structure.tilt), *heights], named)
 
     def folded_coefficients(self) -> FunctionText:
-        half, lean, rate, noise, alpha, pace = map(
-            local, ("half_width", "lean", "rate", "noise", "alpha", "pace")
+        half, lean, rate, noise, alpha, inverse_scale = map(
+            local, ("half_width", "lean", "rate", "noise", "alpha", "inverse_scale")
         )
         lower, upper = self.boundaries.values()
         levels = {local(side): self.ready(self.boundaries[side].level) for side in ("upper", "lower")}
@@ -128,7 +128,7 @@ class _StructureWriter:
             rate: self.ready((upper.rate - lower.rate) / 2) - Size(lean) * noise,
         }
         named = {name: by_branch(own) for name, own in with_named_levels(levels, formulas).items()}
-        named[pace] = Branch(
+        named[inverse_scale] = Branch(
             half, sp.nan, Size(alpha) + rate**2 / (2 * noise) + noise * (lean**2 + 3 / half**2)
         )
         doc = (
@@ -139,7 +139,7 @@ class _StructureWriter:
             "folded_coefficients",
             doc,
             [t, branch],
-            [rate, noise, alpha, half, pace, rate, noise, half, lean],
+            [rate, noise, alpha, half, inverse_scale, rate, noise, half, lean],
             named,
         )
 
@@ -162,7 +162,9 @@ def structure_code(derivation: DerivationRecord) -> StructureCode:
     tilting = tuple(k for k, own in enumerate(writer.arguments) if own.name in structure.tilting)
     is_mirrored = structure.mirror is not None and is_point and not is_closed
     functions = [writer.clock()] if is_closed or tilting else []
-    functions += [writer.lines(), *([writer.line_slopes()] if writer.is_steady else [])] if is_closed else []
+    functions += (
+        [writer.lines(), *([writer.line_derivatives()] if writer.is_steady else [])] if is_closed else []
+    )
     functions += [writer.tilt()] if tilting else []
     functions += [writer.folded_coefficients()] if is_mirrored else []
     if any("_flow_rates" in line for own in functions for line in own.statements):
@@ -172,5 +174,5 @@ def structure_code(derivation: DerivationRecord) -> StructureCode:
         for own in (writer.arguments[k] for k in tilting)
         if not (has_cases(structure.tilt, own) or derivative(structure.tilt, own).has(own))
     )
-    has_line_slopes = is_closed and writer.is_steady
-    return StructureCode(tuple(functions), is_closed, has_line_slopes, tilting, is_mirrored, linear)
+    has_line_derivatives = is_closed and writer.is_steady
+    return StructureCode(tuple(functions), is_closed, has_line_derivatives, tilting, is_mirrored, linear)

@@ -57,9 +57,10 @@ def _other_users(numerics: Path, module: Path) -> Iterator[str]:
             yield path.name
 
 
-def write_module(path: Path, text: str, force: bool, numerics: tuple[Path, str] | None = None) -> None:
-    """`numerics` is the path and the text of what a short module imports."""
+def write_module(path: Path, text: str, force: bool, numerics: tuple[Path, str] | None = None) -> list[Path]:
+    """Returns the files that it wrote. `numerics` is the path and the text of what a short module imports."""
     _require_ours(path, force)
+    written = [path]
     if numerics is not None and _text_of(numerics[0]) != numerics[1]:
         if numerics[0].exists() and (others := ", ".join(_other_users(numerics[0], path))):
             raise ModelError(
@@ -69,4 +70,6 @@ def write_module(path: Path, text: str, force: bool, numerics: tuple[Path, str] 
             )
         _require_ours(numerics[0], force)
         write_text(*numerics)
+        written.append(numerics[0])
     write_text(path, text)
+    return written

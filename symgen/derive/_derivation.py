@@ -11,7 +11,7 @@ from symgen.derive._algebra import tidy
 from symgen.derive._families import find_law
 from symgen.derive._integrals import definite
 from symgen.derive._kernels import Boundary, boundary_terms, kernel_formula
-from symgen.derive._law import Law, gap, sign, spread, z
+from symgen.derive._law import Law, flow_variance, offset, sign, z
 from symgen.derive._special import in_sympy_terms, radial_beyond
 from symgen.derive._structure import Structure, find_structure
 from symgen.model._record import FrozenMap, ModelRecord, boundaries, declared_names, free_symbol
@@ -70,7 +70,9 @@ class DerivationRecord:
         """A formula of the law, written in t, y and s, at the end point x = `level`."""
         position = self._law.frame.coordinate.xreplace({x: level})
         mean, variance = self._moments
-        return in_sympy_terms(formula).xreplace({z: position, gap: position - mean, spread: variance})
+        return in_sympy_terms(formula).xreplace(
+            {z: position, offset: position - mean, flow_variance: variance}
+        )
 
     @cached_property
     def transition_pdf(self) -> sp.Expr | None:
@@ -95,7 +97,7 @@ class DerivationRecord:
     def _psi(self, side: str, gamma: sp.Expr) -> sp.Expr:
         """dF/dt + gamma f along the boundary."""
         boundary = self._boundaries[side]
-        values = {_kernels.velocity: boundary.velocity, _kernels.variance: boundary.variance}
+        values = {_kernels.velocity: boundary.velocity, _kernels.local_noise: boundary.variance}
         formula = kernel_formula(self._law, self._law.density).xreplace({**values, _kernels.gamma: gamma})
         return self._in_user_terms(formula, boundary.level)
 

@@ -3,14 +3,14 @@
 import sympy as sp
 
 from symgen.derive._algebra import without
-from symgen.derive._law import Frame, Law, d_dz, gap, sign, spread, z
+from symgen.derive._law import Frame, Law, d_dz, flow_variance, offset, sign, z
 from symgen.model._branches import derivative, has_cases
 from symgen.model._record import ModelRecord
 from symgen.model._symbols import x
 
 
 def gaussian_law(family: str, note: str, frame: Frame, covers_line: bool = True) -> Law:
-    exponent = gap**2 / (2 * spread)
+    exponent = offset**2 / (2 * flow_variance)
     return Law(
         family,
         note,
@@ -19,10 +19,10 @@ def gaussian_law(family: str, note: str, frame: Frame, covers_line: bool = True)
         variance=frame.noise,
         short_score=-d_dz(exponent),
         short_score_order=1,
-        density=sp.exp(-exponent) / sp.sqrt(2 * sp.pi * spread),
+        density=sp.exp(-exponent) / sp.sqrt(2 * sp.pi * flow_variance),
         exponent=exponent,
         score=-d_dz(exponent),
-        beyond=sp.erfc(sign * gap / sp.sqrt(2 * spread)) / 2,
+        beyond=sp.erfc(sign * offset / sp.sqrt(2 * flow_variance)) / 2,
         is_gaussian=True,
         covers_line=covers_line,
     )

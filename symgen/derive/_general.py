@@ -8,7 +8,7 @@ density back gives, with A the variance rate and x - y of the order of t - s,
 
 import sympy as sp
 
-from symgen.derive._law import Frame, Law, gap, spread, z
+from symgen.derive._law import Frame, Law, flow_variance, offset, z
 from symgen.model._branches import derivative
 from symgen.model._record import ModelRecord
 from symgen.model._symbols import x
@@ -16,7 +16,7 @@ from symgen.model._symbols import x
 
 def recognise(model: ModelRecord) -> Law:
     drift, variance = model.drift.xreplace({x: z}), model.variance.xreplace({x: z})
-    short_score = (drift - 3 * derivative(variance, z) / 4 - gap / spread) / variance
+    short_score = (drift - 3 * derivative(variance, z) / 4 - offset / flow_variance) / variance
     return Law(
         "general",
         "No closed form was found for the transition law. The generated module solves Kolmogorov's forward "

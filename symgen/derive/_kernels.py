@@ -20,7 +20,7 @@ import sympy as sp
 
 from symgen._errors import ModelError
 from symgen.derive._algebra import cancelled, expanded, is_zero, without
-from symgen.derive._law import Law, d_dz, gap, spread, z
+from symgen.derive._law import Law, d_dz, flow_variance, offset, z
 from symgen.model._branches import derivative, has_cases
 from symgen.model._record import ModelRecord, boundaries, input_calls
 from symgen.model._symbols import t, x
@@ -30,7 +30,7 @@ from symgen.model._unwatched import made_finite
 velocity = sp.Symbol("_velocity", real=True)  # the boundary's slope minus the drift
 gamma = sp.Symbol("_gamma", real=True)
 eta = sp.Symbol("_eta", real=True)
-variance = sp.Symbol("_variance", positive=True)  # per unit of time
+local_noise = sp.Symbol("_local_noise", positive=True)  # the variance per unit of time, on the boundary
 
 _lag = sp.Symbol("_lag", positive=True)
 _rate = sp.Symbol("_rate", real=True)  # `Boundary.rate`, and below its derivative in t
@@ -39,14 +39,14 @@ _rate_slope = sp.Symbol("_rate_slope", real=True)
 
 def cdf_rate_over_density(law: Law, score: sp.Expr) -> sp.Expr:
     """(dF/dt) / f, given the score d(log f)/dz."""
-    return velocity + derivative(law.variance, z) / 2 + variance * score / 2
+    return velocity + derivative(law.variance, z) / 2 + local_noise * score / 2
 
 
 def kernel_formula(law: Law, density: sp.Expr) -> sp.Expr:
     """psi without its eta term; `density` is the law's, or a symbol that stands for it."""
     if law.score is not None:
         return density * (cdf_rate_over_density(law, law.score) + gamma)
-    return density * (cdf_rate_over_density(law, sp.S.Zero) + gamma) + variance * d_dz(law.density) / 2
+    return density * (cdf_rate_over_density(law, sp.S.Zero) + gamma) + local_noise * d_dz(law.density) / 2
 
 
 @lru_cache(maxsize=8)
@@ -57,12 +57,12 @@ def _expansion(law: Law) -> tuple[sp.Expr, sp.Expr]:
     # Taylor series, about t, of the offset from the mean and of the variance. Both are 0 at s, and
     # offset' = alpha offset + rate, variance' = 2 alpha variance + noise.
     short = {
-        gap: _lag * (_rate + _lag * (alpha * _rate - _rate_slope) / 2),
-        spread: _lag * (noise + _lag * (2 * alpha * noise - noise_slope) / 2),
+        offset: _lag * (_rate + _lag * (alpha * _rate - _rate_slope) / 2),
+        flow_variance: _lag * (noise + _lag * (2 * alpha * noise - noise_slope) / 2),
     }
     ratio = cdf_rate_over_density(law, law.short_score).xreplace(short)
     values = {alpha: frame.alpha, noise: frame.noise, noise_slope: derivative(frame.noise, t)}
-    values |= {variance: law.variance, _lag: sp.S.Zero}
+    values |= {local_noise: law.variance, _lag: sp.S.Zero}
     return ratio.xreplace(values), ratio.diff(_lag).xreplace(values)
 
 

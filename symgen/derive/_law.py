@@ -7,8 +7,8 @@ Each family works in a coordinate Z(X), and has there a linear flow: the Gauss-M
 For a Gaussian family this is the process itself. The transition law is written in three quantities:
 
     z        the end point, at time t;
-    gap      the offset from the mean: z minus the linear flow's mean at t;
-    spread   the linear flow's variance at t.
+    offset      the offset from the mean: z minus the linear flow's mean at t;
+    flow_variance   the linear flow's variance at t.
 
 Solvers get the last two by integrating their differential equations from s to t. Closed forms would lose
 digits by cancellation at short lags.
@@ -23,8 +23,8 @@ from symgen.model._symbols import x
 
 # The leading underscore keeps these apart from every parameter.
 z = sp.Symbol("_z", real=True)
-gap = sp.Symbol("_gap", real=True)
-spread = sp.Symbol("_spread", positive=True)
+offset = sp.Symbol("_offset", real=True)
+flow_variance = sp.Symbol("_variance", positive=True)
 sign = sp.Symbol("_sign", real=True)  # +1 at an upper boundary, -1 at a lower one
 reference = sp.Symbol("_reference", real=True)  # a point x, from which Z is measured
 
@@ -65,7 +65,7 @@ class Frame:
 
 @dataclass(frozen=True)
 class Law:
-    """The transition law of Z, in z, gap, spread and t."""
+    """The transition law of Z, in z, offset, flow_variance and t."""
 
     family: str
     note: str  # a sentence or two for the reader: the route taken, and what happens at the ends
@@ -79,7 +79,9 @@ class Law:
     exponent: sp.Expr | None = None  # the density is exp(-exponent) times a factor that cannot underflow
     score: sp.Expr | None = None  # d(log density)/dz, where that is simpler than the density's own slope
     beyond: sp.Expr | None = None  # the mass above z where sign = 1, below it where sign = -1
-    pace: sp.Expr = sp.S.Zero  # inverse time scale: 1 / the lag at which the law departs from a Gaussian
+    inverse_scale: sp.Expr = (
+        sp.S.Zero
+    )  # inverse time scale: 1 / the lag at which the law departs from a Gaussian
     is_gaussian: bool = False
     covers_line: bool = True  # False if Z has a limited range, so that the law needs two boundaries
 
@@ -91,4 +93,4 @@ class Law:
 
 def d_dz(expression: sp.Expr) -> sp.Expr:
     """The derivative in the end point, with the start held fixed."""
-    return expression.diff(z) + expression.diff(gap)
+    return expression.diff(z) + expression.diff(offset)

@@ -14,7 +14,7 @@ import sympy as sp
 
 from symgen.derive._algebra import cancelled, expanded, without
 from symgen.derive._lamperti import Transformed, transform
-from symgen.derive._law import FAR_FROM_END, Law, d_dz, gap, sign, spread, z
+from symgen.derive._law import FAR_FROM_END, Law, d_dz, flow_variance, offset, sign, z
 from symgen.derive._special import bessel_slope, kept_log, log_bessel, log_ratio, magnitude, radial_beyond
 from symgen.model._record import ModelRecord
 from symgen.model._symbols import t, x
@@ -55,13 +55,15 @@ def recognise(model: ModelRecord) -> Law | None:
         drift=alpha * z + (index + sp.S.Half) * process.noise / z,
         variance=process.noise,
         # The first term of Hankel's expansion of the Bessel function, NIST DLMF 10.40.1.
-        short_score=score.replace(bessel_slope, lambda *_: (4 * index**2 - 1) * spread / (8 * z * (z - gap))),
+        short_score=score.replace(
+            bessel_slope, lambda *_: (4 * index**2 - 1) * flow_variance / (8 * z * (z - offset))
+        ),
         short_score_order=1,
-        density=sp.exp(-exponent) / sp.sqrt(2 * sp.pi * spread),
+        density=sp.exp(-exponent) / sp.sqrt(2 * sp.pi * flow_variance),
         exponent=exponent,
         score=score,
-        beyond=radial_beyond(index, order, z, z - gap, spread, sign),
-        pace=(FAR_FROM_END + 2 * abs(index)) * process.noise / z**2,
+        beyond=radial_beyond(index, order, z, z - offset, flow_variance, sign),
+        inverse_scale=(FAR_FROM_END + 2 * abs(index)) * process.noise / z**2,
     )
 
 
@@ -72,14 +74,14 @@ def _exponent_and_score(may_be_far: bool) -> tuple[sp.Expr, sp.Expr]:
     and the index are then huge, and log(m/z) has to come from the offset z - m, which m itself loses to
     rounding.
     """
-    product = magnitude(z * (z - gap))  # z times the linear flow's mean
-    bessel, gaussian = log_bessel(_order, product / spread), gap**2 / (2 * spread)
+    product = magnitude(z * (z - offset))  # z times the linear flow's mean
+    bessel, gaussian = log_bessel(_order, product / flow_variance), offset**2 / (2 * flow_variance)
     correction = (_index + sp.S.Half) * kept_log(product / z**2) - bessel
     # The mean decays to 0 over long lags, so it is cancelled symbolically to keep the score from being 0/0.
     slope, mask = bessel_slope(*bessel.args), sp.Dummy()
     masked = -d_dz(correction).xreplace({slope: mask}).replace(magnitude, lambda value: value)
     if may_be_far:
-        correction = (_index + sp.S.Half) * log_ratio(product / z**2, 1, -gap / z) - bessel
+        correction = (_index + sp.S.Half) * log_ratio(product / z**2, 1, -offset / z) - bessel
     return gaussian + correction, -d_dz(gaussian) + sp.expand(sp.cancel(z * masked)).xreplace(
         {mask: slope}
     ) / z

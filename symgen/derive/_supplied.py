@@ -10,7 +10,7 @@ import sympy as sp
 
 from symgen.derive import _general
 from symgen.derive._algebra import is_small
-from symgen.derive._law import FAR_FROM_END, Law, gap, sign, spread, z
+from symgen.derive._law import FAR_FROM_END, Law, flow_variance, offset, sign, z
 from symgen.derive._special import log_bessel
 from symgen.model._branches import derivative, size
 from symgen.model._record import ModelRecord, free_symbol
@@ -26,9 +26,9 @@ def recognise(model: ModelRecord) -> Law | None:
     if model.transition_pdf is None:
         return None
     y, s = (free_symbol(name, model.parameters) for name in ("y", "s"))
-    in_frame = {x: z, y: z - gap, s: t - spread}
+    in_frame = {x: z, y: z - offset, s: t - flow_variance}
     density = _with_scaled_bessel(model.transition_pdf.xreplace(in_frame))
-    exponents = [-growth.args[0] for growth in sp.ordered(density.atoms(sp.exp)) if growth.has(gap)]
+    exponents = [-growth.args[0] for growth in sp.ordered(density.atoms(sp.exp)) if growth.has(offset)]
     below = None if model.transition_cdf is None else model.transition_cdf.xreplace(in_frame)
     law = _general.recognise(model)
     state_space = model.state_space or law.frame.state_space
@@ -46,7 +46,7 @@ def recognise(model: ModelRecord) -> Law | None:
         density=density,
         exponent=sp.Min(*exponents, evaluate=False) if exponents else -sp.log(density),
         beyond=None if below is None else (1 + sign) / 2 - sign * below,
-        pace=ends + abs(derivative(law.drift, z)) + derivative(law.variance, z) ** 2 / law.variance,
+        inverse_scale=ends + abs(derivative(law.drift, z)) + derivative(law.variance, z) ** 2 / law.variance,
     )
 
 
@@ -71,9 +71,9 @@ def _exp_without_cancellation(exponent: sp.Expr) -> sp.Expr:
     """
     terms = sp.Add.make_args(exponent)
     growths = [term for term in terms if isinstance(term, _growth)]
-    decay = -sp.Add(*(term for term in terms if term.has(z, gap) and not term.has(_growth, log_bessel)))
+    decay = -sp.Add(*(term for term in terms if term.has(z, offset) and not term.has(_growth, log_bessel)))
     if len(growths) != 1 or size(exponent) > _MAX_FACTORED or not is_small(decay):
         return sp.exp(exponent)
     w = growths[0].args[0]
-    rest = sp.Add(*(term for term in terms if not term.has(z, gap) or term.has(log_bessel)))
+    rest = sp.Add(*(term for term in terms if not term.has(z, offset) or term.has(log_bessel)))
     return sp.exp(rest + sp.factor(w**2 - decay**2) / (w + decay))

@@ -13,12 +13,11 @@ from symgen._names import declared_name
 from symgen.fit._formula import spellings
 from symgen.fit._trials import Coded, column_of, decimal, headings, number_column
 from symgen.model._record import ModelRecord, input_names
-from symgen.runtime.inputs._input import Input
-from symgen.runtime.results._pieces import Array, Indices
-from symgen.runtime.trials._densities import number_or_array
-from symgen.runtime.trials._events import PerTrial, values_of, varying_columns
-from symgen.runtime.trials._inputs import TrialInputs, one_or_many_inputs
-from symgen.runtime.trials._rows import row_numbers
+from symgen.runtime.batch._events import PerTrial, number_or_array, values_of, varying_columns
+from symgen.runtime.batch._inputs import TrialInputs, one_or_many_inputs
+from symgen.runtime.batch._rows import row_numbers
+from symgen.runtime.numerics._types import Array, Indices
+from symgen.runtime.problem.inputs._input import Input
 
 _MOST_LABELS = 1000  # a column with more is a regressor, or the trial's number
 

@@ -16,8 +16,8 @@ from symgen._errors import ModelError
 from symgen.fit._formula import TrialFormula
 from symgen.model._record import ModelRecord, boundaries
 from symgen.model._values import located
-from symgen.runtime.cases._arguments import checked_horizon, finite_number, is_endless
-from symgen.runtime.trials._events import PerTrial
+from symgen.runtime.batch._events import PerTrial
+from symgen.runtime.problem._arguments import checked_horizon, finite_number, is_infinite_horizon
 
 NO_WINDOW = (-math.inf, math.inf)
 
@@ -38,7 +38,7 @@ class Experiment:
     ) -> "Experiment":
         sides = tuple(boundaries(model))
         given = model.t_max if t_max is None else t_max
-        horizon = math.inf if is_endless(given) else checked_horizon(given, model.t0)
+        horizon = math.inf if is_infinite_horizon(given) else checked_horizon(given, model.t0)
         with located("delay"):
             ends = _pair(delay) if isinstance(delay, tuple | list) else [delay]
             formulas = [TrialFormula.of(end, model.parameters) for end in ends]

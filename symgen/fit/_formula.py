@@ -13,8 +13,8 @@ from symgen._names import argument_name
 from symgen.model._formula import Scope
 from symgen.model._symbols import symbol
 from symgen.model._values import expression
-from symgen.runtime.cases._arguments import finite_number
-from symgen.runtime.trials._events import PerTrial
+from symgen.runtime.batch._events import PerTrial
+from symgen.runtime.problem._arguments import finite_number
 
 
 def spellings(parameters: Iterable[str]) -> dict[str, str]:

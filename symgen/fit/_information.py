@@ -7,7 +7,7 @@ import numpy as np
 
 from symgen.fit._multistart import Surface, is_inside
 from symgen.fit._newton import Point
-from symgen.runtime.results._pieces import Array
+from symgen.runtime.numerics._types import Array
 
 _FLAT = 1e-6  # a curvature over the whole box, or an eigenvalue of the correlations, that counts as none
 _INVOLVED = 0.01  # a parameter's least component in a flat direction, for it to be named

@@ -18,8 +18,8 @@ from symgen.fit._result import warnings_of
 from symgen.fit._subjects import fit_each
 from symgen.fit._trials import checked_trials, column_of, headings
 from symgen.model._record import ModelRecord
-from symgen.runtime.cases._arguments import checked_tolerance
-from symgen.runtime.results._pieces import Array
+from symgen.runtime.numerics._types import Array
+from symgen.runtime.problem._arguments import checked_tolerance
 
 MOST_STARTS = 1000  # that a user may ask for; more is taken for a slip
 

@@ -12,8 +12,8 @@ from symgen.fit._multistart import Search, Surface, is_inside
 from symgen.fit._problem import FitProblem
 from symgen.fit._result import Fit
 from symgen.fit._trials import NO_RESPONSE
-from symgen.runtime.cases._arguments import finite_number
-from symgen.runtime.results._pieces import Array
+from symgen.runtime.numerics._types import Array
+from symgen.runtime.problem._arguments import finite_number
 
 Bounds = dict[str, tuple[float, float]]
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from symgen._errors import AccuracyError, ModelError
 from symgen.fit._newton import Point, climb
-from symgen.runtime.results._pieces import Array
+from symgen.runtime.numerics._types import Array
 
 # (values, with scores, is approximate) -> for each chunk of trials, their log-likelihoods and their scores
 Objective = Callable[[Array, bool, bool], Iterator[tuple[Array, list[Array]]]]

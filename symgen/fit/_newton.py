@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from symgen.runtime.results._pieces import Array
+from symgen.runtime.numerics._types import Array
 
 _MOST_STEPS = 200  # a limit on work; `_information.diagnose` reports a search that stopped short
 _SECANTS = 3  # older steps were taken where the curvature was different

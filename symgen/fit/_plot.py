@@ -10,8 +10,8 @@ import numpy as np
 
 from symgen.fit._problem import FitProblem
 from symgen.fit._trials import NO_RESPONSE, Coded, Trials
-from symgen.runtime.results._pieces import Array, Indices
-from symgen.runtime.results._plot import SIDE_STYLES, new_axis
+from symgen.runtime.laws._plot import SIDE_STYLES, new_axis
+from symgen.runtime.numerics._types import Array, Indices
 
 _MOST_PANELS = 24  # to stay legible; the first split by labels may make four times as many
 _MOST_LEVELS = 12  # a condition with more values is a regressor, and is cut into thirds

@@ -14,10 +14,10 @@ from symgen.fit._records import Records
 from symgen.fit._trials import Trials
 from symgen.model._record import ModelRecord, formulas
 from symgen.model._symbols import symbol
-from symgen.runtime.cases._solver import SolverBase
-from symgen.runtime.results._pieces import Array, Indices
-from symgen.runtime.trials._events import PerTrial, Request
-from symgen.runtime.trials._inputs import held_for_ever
+from symgen.runtime.batch._events import PerTrial, Request
+from symgen.runtime.batch._inputs import held_for_ever
+from symgen.runtime.methods._engine import Engine
+from symgen.runtime.numerics._types import Array, Indices
 
 _APPROXIMATE_TOL = 1e-7  # for the search, which only has to come near a maximum
 _TRIALS_AT_ONCE = 250_000  # bounds the memory; evaluating so many takes far longer than solving again
@@ -75,11 +75,11 @@ class FitProblem:
         return self.design.rows(self.in_formulas)
 
     @cached_property
-    def _engines(self) -> dict[bool, SolverBase]:
+    def _engines(self) -> dict[bool, Engine]:
         """The solvers built so far, by whether they have gradients."""
         return {}
 
-    def _engine(self, gradients: bool) -> SolverBase:
+    def _engine(self, gradients: bool) -> Engine:
         """Values come from the solver with gradients once there is one, which saves compiling another."""
         engines = self._engines
         if True not in engines and gradients not in engines:

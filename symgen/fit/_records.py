@@ -26,20 +26,14 @@ import numpy as np
 from symgen._errors import AccuracyError
 from symgen.fit._experiment import NO_WINDOW, Experiment
 from symgen.fit._trials import NO_RESPONSE, Trials
-from symgen.runtime.results._law import LOG_TOLERANCE
-from symgen.runtime.results._pieces import Array, Indices, gauss_rule
-from symgen.runtime.trials._events import (
-    EventKind,
-    Events,
-    Logs,
-    PerTrial,
-    Request,
-    blank_logs,
-    mixed_logs,
-    values_of,
-)
-from symgen.runtime.trials._routes import event_logs
-from symgen.runtime.trials._rows import one_of_each, row_numbers
+from symgen.runtime.batch._density import Density
+from symgen.runtime.batch._events import Events, Logs, PerTrial, Request, blank_logs, mixed_logs, values_of
+from symgen.runtime.batch._probabilities import Mass, Survival
+from symgen.runtime.batch._routes import event_logs
+from symgen.runtime.batch._rows import one_of_each, row_numbers
+from symgen.runtime.laws._law import LOG_TOLERANCE
+from symgen.runtime.numerics._polynomials import gauss_rule
+from symgen.runtime.numerics._types import Array, Indices
 
 # A range of delays narrower than this share of the exit time is replaced by its midpoint. The error is of
 # the order of its square, whereas the probability of so short an interval would lose digits to cancellation.
@@ -166,7 +160,7 @@ class Records:
         kept = self._with_lapses(found[-1], self._lapses_between(earliest, latest))
         values = np.where(recorded.logs.values > -np.inf, recorded.logs.values - kept.logs.values, -np.inf)
         by_lapse = None if recorded.by_lapse is None else recorded.by_lapse - kept.by_lapse
-        return Chances(Logs(values, recorded.logs.slopes - kept.logs.slopes), by_lapse)
+        return Chances(Logs(values, recorded.logs.derivatives - kept.logs.derivatives), by_lapse)
 
     def _lapses_between(self, start: PerTrial, end: float) -> PerTrial:
         share = self.experiment.lapses_between(start, end)
@@ -190,11 +184,11 @@ class Records:
         total = np.log((1 - lapse) * np.exp(logs.values) + lapse * lapse_chances)
         if total.min() < _NEAR_UNDERFLOW:  # otherwise the plain sum serves, and is three times as quick
             total = np.logaddexp(np.log1p(-lapse) + logs.values, np.log(lapse * lapse_chances))
-        if not (len(logs.slopes) or self.wants_lapse):
-            return Chances(Logs(total, logs.slopes), None)
+        if not (len(logs.derivatives) or self.wants_lapse):
+            return Chances(Logs(total, logs.derivatives), None)
         share = np.exp(logs.values - total)
         by_lapse = np.exp(np.log(lapse_chances) - total) - share if self.wants_lapse else None
-        return Chances(Logs(total, (1 - lapse) * share * logs.slopes), by_lapse)
+        return Chances(Logs(total, (1 - lapse) * share * logs.derivatives), by_lapse)
 
     def _responses(self, chosen: Indices | None, trials: Trials) -> _Query:
         """The density of a response: that of the exit, or its mass over the range of delays."""
@@ -202,14 +196,12 @@ class Records:
         t0, is_timed = self.experiment.t0, self.request.is_timed
         negligible = self._negligible(self.experiment.lapse_density)
         middle = low if self.low is self.high else (low + high) / 2
-        points = Events(
-            EventKind.DENSITY, chosen, trials.times - (t0 + middle), trials.sides, None, negligible
-        )
+        points = Events(Density, chosen, trials.times - (t0 + middle), trials.sides, None, negligible)
 
         def at_points(found: list[Logs]) -> Logs:
             if is_timed:
                 # The exit time is t - (low + high)/2.
-                found[0].slopes[-2:] = -0.5 * found[0].slopes[-2]
+                found[0].derivatives[-2:] = -0.5 * found[0].derivatives[-2]
             return found[0]
 
         if self.low is self.high:
@@ -219,19 +211,19 @@ class Records:
         narrow, wide = np.flatnonzero(~is_wide), np.flatnonzero(is_wide)
         middles, widths = points.take(wide), widths[wide]
         ranges = middles._replace(
-            kind=EventKind.MASS,
+            kind=Mass,
             time=middles.time + widths / 2,
             since=middles.time - widths / 2,
             negligible=negligible * widths.min() if len(wide) else 0.0,
         )
 
         def finish(found: list[Logs]) -> Logs:
-            logs, (masses, slopes) = blank_logs(self.request, len(trials.times)), found[1]
+            logs, (masses, derivatives) = blank_logs(self.request, len(trials.times)), found[1]
             if is_timed:
                 # The exit is between t - high and t - low, and its probability is divided by high - low.
-                slopes[-2:] = np.array([1 / widths, -1 / widths]) - slopes[-2:]
+                derivatives[-2:] = np.array([1 / widths, -1 / widths]) - derivatives[-2:]
             logs.put(narrow, at_points(found))
-            logs.put(wide, Logs(masses - np.log(widths), slopes))
+            logs.put(wide, Logs(masses - np.log(widths), derivatives))
             return logs
 
         return _Query([points.take(narrow), ranges], finish)
@@ -274,26 +266,26 @@ class Records:
         ignored = max(negligible, effort.least_sum * is_sum)
 
         def mass(side: int, since: Array, until: Array) -> Events:
-            return Events(EventKind.MASS, event_trials, until, np.full(len(until), side), since, ignored)
+            return Events(Mass, event_trials, until, np.full(len(until), side), since, ignored)
 
         if end < math.inf:
             batches = [mass(side, since, end - origins) for side in experiment.seen]
         else:
-            batches = [Events(EventKind.SURVIVAL, event_trials, since, None, None, ignored)]
+            batches = [Events(Survival, event_trials, since, None, None, ignored)]
             if experiment.unseen is not None:
                 batches.append(mass(experiment.unseen, np.zeros(len(since)), since))
 
         def finish(found: list[Logs]) -> Logs:
-            values, slopes = mixed_logs(found)
-            values, slopes = (
+            values, derivatives = mixed_logs(found)
+            values, derivatives = (
                 values.reshape(len(nodes), -1),
-                slopes.reshape(len(slopes), len(nodes), len(zero)),
+                derivatives.reshape(len(derivatives), len(nodes), len(zero)),
             )
             if request.is_timed:
                 # Both ends of the interval move back with the delay, which is (1 - node) low + node high.
-                slopes[-2:] = -(slopes[-2] + slopes[-1]) * np.array([1 - nodes, nodes])
+                derivatives[-2:] = -(derivatives[-2] + derivatives[-1]) * np.array([1 - nodes, nodes])
             terms = [
-                Logs(at_node + np.log(weight), slopes[:, k])
+                Logs(at_node + np.log(weight), derivatives[:, k])
                 for k, (at_node, weight) in enumerate(zip(values, weights))
             ]
             average = mixed_logs(terms[: 2 * rules[0]])
@@ -301,7 +293,7 @@ class Records:
                 raise _Retry(effort._replace(least_sum=0.0))
             if is_range:
                 self._check_delay_rule(average, mixed_logs(terms[2 * rules[0] :]), negligible, effort)
-            return Logs(average.values[groups], average.slopes[:, groups])
+            return Logs(average.values[groups], average.derivatives[:, groups])
 
         return _Query(batches, finish)
 

@@ -10,7 +10,7 @@ import numpy as np
 from symgen._errors import ModelError
 from symgen._names import suggestion
 from symgen.fit._experiment import Experiment
-from symgen.runtime.results._pieces import Array, Indices
+from symgen.runtime.numerics._types import Array, Indices
 
 NO_RESPONSE = -1
 SIDE_LABELS = {

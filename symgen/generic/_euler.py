@@ -18,18 +18,20 @@ from symgen._errors import ModelError
 from symgen._names import suggestion
 from symgen.derive._derivation import SIGNS
 from symgen.derive._families import find_law
-from symgen.derive._law import Frame, gap, sign, spread, z
+from symgen.derive._law import Frame, flow_variance, offset, sign, z
 from symgen.generic._formulas import branch
 from symgen.generic._recordings import with_recordings
 from symgen.generic._supported import finite_horizon, first_jump, require_supported
 from symgen.model._branches import with_branches
 from symgen.model._record import ModelRecord, boundaries, default_values
 from symgen.model._symbols import t, x
-from symgen.runtime.cases._arguments import as_numbers, finite_number
-from symgen.runtime.results._law import ExitLaw
-from symgen.runtime.results._pieces import Array, Pieces, gauss_rule
-from symgen.runtime.results._solution import Solution
-from symgen.runtime.special._bessel import radial_beyond
+from symgen.runtime.laws._law import ExitLaw
+from symgen.runtime.laws._solution import Solution
+from symgen.runtime.numerics._bessel import radial_beyond
+from symgen.runtime.numerics._pieces import Pieces
+from symgen.runtime.numerics._polynomials import gauss_rule
+from symgen.runtime.numerics._types import Array
+from symgen.runtime.problem._arguments import as_numbers, finite_number
 
 _MAX_KNOTS = 20_000  # the work grows with the square of their number
 _DEFAULT_STEPS = 1000
@@ -146,7 +148,7 @@ def _masses(model: ModelRecord, frame: Frame, beyond_formula: sp.Expr, times: Ar
     """[side, step]: the probability of leaving within each step, by forward substitution."""
     coordinate, beyond = (
         _function(model, frame.coordinate, x),
-        _function(model, beyond_formula, gap, spread, z, t, sign),
+        _function(model, beyond_formula, offset, flow_variance, z, t, sign),
     )
     levels = [_function(model, level, t) for level in boundaries(model).values()]
     at_knots, at_nodes = (

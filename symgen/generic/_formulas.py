@@ -11,7 +11,7 @@ from symgen.generic._recordings import recorded_knots
 from symgen.model._branches import Branch
 from symgen.model._record import ModelRecord, default_values
 from symgen.model._symbols import t, x
-from symgen.runtime.results._pieces import Array
+from symgen.runtime.numerics._types import Array
 
 Field = Callable[[ArrayLike, ArrayLike], Array]  # of x and the time elapsed
 

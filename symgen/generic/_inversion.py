@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from symgen.model._precision import mp
-from symgen.runtime.results._pieces import Array
+from symgen.runtime.numerics._types import Array
 
 Transform = Callable[[Any], Sequence[Any]]  # one value for each function to invert
 

@@ -19,10 +19,12 @@ from symgen.generic._kolmogorov_problem import SIDES, Problem
 from symgen.generic._recordings import with_recordings
 from symgen.generic._supported import finite_horizon, require_supported
 from symgen.model._record import ModelRecord
-from symgen.runtime.cases._arguments import checked_tolerance
-from symgen.runtime.results._law import ExitLaw
-from symgen.runtime.results._pieces import Array, Pieces, gauss_rule, to_legendre
-from symgen.runtime.results._solution import Solution
+from symgen.runtime.laws._law import ExitLaw
+from symgen.runtime.laws._solution import Solution
+from symgen.runtime.numerics._pieces import Pieces
+from symgen.runtime.numerics._polynomials import gauss_rule, to_legendre
+from symgen.runtime.numerics._types import Array
+from symgen.runtime.problem._arguments import checked_tolerance
 
 _RAREST = 1e-70  # the least product of the peak density and the horizon that is looked for
 _RESOLUTIONS = 4  # that are tried; each has one more order and an eighth of the local tolerance

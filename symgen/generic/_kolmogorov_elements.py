@@ -15,7 +15,8 @@ import numpy as np
 from numpy.polynomial import legendre
 from scipy.linalg import solve_banded
 
-from symgen.runtime.results._pieces import Array, Indices, gauss_rule, legendre_values
+from symgen.runtime.numerics._polynomials import gauss_rule, legendre_values
+from symgen.runtime.numerics._types import Array, Indices
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,8 @@ from symgen.generic._formulas import strictly_between
 from symgen.generic._kolmogorov_elements import Density, from_point_masses, scheme_of
 from symgen.generic._kolmogorov_mesh import End, MovingMesh, StepRejected, mesh_for_step, motion
 from symgen.generic._kolmogorov_problem import OUTWARD, Problem
-from symgen.runtime.results._pieces import Array, legendre_values
+from symgen.runtime.numerics._polynomials import legendre_values
+from symgen.runtime.numerics._types import Array
 
 _WARM_UP_STEPS = 6  # Radau IIA is L-stable, so a few steps damp the high modes of a point mass
 _WARM_UP_DEVIATIONS = 12  # the first mesh's reach; a Gaussian is exp(-72) of its peak there

@@ -12,7 +12,8 @@ from symgen._errors import AccuracyError, ModelError
 from symgen.generic._formulas import strictly_between
 from symgen.generic._kolmogorov_elements import Scheme
 from symgen.generic._kolmogorov_problem import OUTWARD, SIDES, Problem
-from symgen.runtime.results._pieces import Array, legendre_values, to_legendre
+from symgen.runtime.numerics._polynomials import legendre_values, to_legendre
+from symgen.runtime.numerics._types import Array
 
 _DEVIATIONS = 4  # of one step's diffusion, by which the mesh extends past the mass
 _DECAY = 16  # the mesh ends where the density, or the probability of return, has fallen by exp(-_DECAY)

@@ -9,7 +9,8 @@ from symgen.generic._recordings import recorded_knots
 from symgen.model._branches import Branch, with_branches
 from symgen.model._record import ModelRecord, boundaries
 from symgen.model._symbols import t, x
-from symgen.runtime.results._pieces import Array, gauss_rule
+from symgen.runtime.numerics._polynomials import gauss_rule
+from symgen.runtime.numerics._types import Array
 
 SIDES = ("lower", "upper")
 OUTWARD = (-1, 1)  # the direction out of the strip at each end

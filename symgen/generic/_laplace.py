@@ -29,10 +29,12 @@ from symgen.generic._supported import finite_horizon, require_supported
 from symgen.model._precision import at_digits, mp
 from symgen.model._record import ModelRecord, input_names
 from symgen.model._symbols import x
-from symgen.runtime.cases._arguments import checked_tolerance
-from symgen.runtime.results._law import ExitLaw
-from symgen.runtime.results._pieces import Array, Pieces, gauss_rule, to_legendre
-from symgen.runtime.results._solution import Solution
+from symgen.runtime.laws._law import ExitLaw
+from symgen.runtime.laws._solution import Solution
+from symgen.runtime.numerics._pieces import Pieces
+from symgen.runtime.numerics._polynomials import gauss_rule, to_legendre
+from symgen.runtime.numerics._types import Array
+from symgen.runtime.problem._arguments import checked_tolerance
 
 _NODES = 24  # Gauss nodes, and so Legendre coefficients, of each piece
 # Limits on work. Past one of them, the error is reported or the model is refused.

@@ -14,9 +14,9 @@ from scipy.interpolate import PPoly
 from symgen._errors import ModelError
 from symgen._names import suggestion
 from symgen.model._record import ModelRecord, input_calls, input_names
-from symgen.runtime.inputs._forms import checked_input
-from symgen.runtime.inputs._input import UNBROKEN, Input
-from symgen.runtime.results._pieces import Array
+from symgen.runtime.numerics._types import Array
+from symgen.runtime.problem.inputs._forms import checked_input
+from symgen.runtime.problem.inputs._input import UNBROKEN, Input
 
 
 class Recording(sp.Function):

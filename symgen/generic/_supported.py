@@ -12,7 +12,7 @@ from symgen.model._record import ModelRecord, boundaries, default_values, requir
 from symgen.model._start import require_moderate
 from symgen.model._symbols import t
 from symgen.model._values import infinity
-from symgen.runtime.cases._arguments import checked_horizon
+from symgen.runtime.problem._arguments import checked_horizon
 
 
 def require_supported(model: ModelRecord) -> None:

@@ -1,1 +1,0 @@
-"""The law averaged over random names."""

@@ -1,0 +1,1 @@
+"""The law averaged over random effects."""

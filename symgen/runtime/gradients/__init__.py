@@ -1,1 +1,0 @@
-"""Derivatives in the parameters, by whichever way a method offers."""

@@ -1,1 +1,0 @@
-"""What solvers find, and what users see of it."""

@@ -1,1 +1,0 @@
-"""Each array step beside the loop that Numba compiles in its place."""
