@@ -14,7 +14,7 @@ if _TYPE_CHECKING:
 __all__ = ["AccuracyError", "Likelihood", "Model", "ModelError", "Solution", "generic"]
 
 # Imported on first use, so that unpickling a solution or running the runtime does not load SymPy.
-_HOMES = {"Model": "_api", "Likelihood": "fit._likelihood", "Solution": "runtime.results._solution"}
+_HOMES = {"Model": "_api", "Likelihood": "fit._likelihood", "Solution": "runtime.laws._solution"}
 
 
 def __getattr__(name: str) -> object:

@@ -7,22 +7,36 @@ from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import ExitStack
 from itertools import islice
 from numbers import Real
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from symgen._errors import AccuracyError, ModelError
 from symgen._names import argument_name
+from symgen.runtime.laws._solution import Solution
+from symgen.runtime.methods._engine import Engine
 from symgen.runtime.problem._arguments import checked_tolerance
 
-_LONGEST_CHUNK = 128
+_LONGEST_CHUNK = 128  # rows: by then, handing a chunk to a worker costs nothing beside solving it
+
+
+class RowSolver(Protocol):
+    """What a table needs of `Solver`."""
+
+    @property
+    def target(self) -> str: ...
+
+    @property
+    def _engine(self) -> Engine: ...
+
+    def solve(self, /, t_max: float | None = None, tol: float = 1e-8, **parameters: Any) -> Solution: ...
 
 
 def _is_one_input(given: Any) -> bool:
     """Rather than a list of inputs: it begins with its times."""
     if isinstance(given, tuple | list | np.ndarray) and len(given):
         first = given[0]
-        return isinstance(first, Collection) and all(isinstance(own, Real) for own in islice(first, 1))
+        return isinstance(first, Collection) and all(isinstance(time, Real) for time in islice(first, 1))
     return not isinstance(given, Collection) or isinstance(given, str)
 
 
@@ -51,15 +65,19 @@ def table_rows(table: Any, inputs: Collection[str] = ()) -> Iterable[Mapping[str
     return (dict(zip(columns, row)) for row in zip(*(array.flat for array in arrays)))
 
 
-def _solve_chunk(solver: Any, rows: list, t_max: float | None, tol: float, reduce: Callable | None) -> list:
+def _solve_chunk(
+    solver: RowSolver, rows: list, t_max: float | None, tol: float, reduce: Callable | None
+) -> list:
     geometry = solver._engine.geometry
     results, declared = [], geometry.parameters + geometry.inputs
     for row in rows:
         if not isinstance(row, Mapping):
             raise ModelError("a table is a dict of columns, a DataFrame or an iterable of dicts.")
         try:
-            own = {argument_name(name) if name in declared else name: value for name, value in row.items()}
-            solution = solver.solve(**{"t_max": t_max, "tol": tol, **own})
+            keywords = {
+                argument_name(name) if name in declared else name: value for name, value in row.items()
+            }
+            solution = solver.solve(**{"t_max": t_max, "tol": tol, **keywords})
             results.append(solution if reduce is None else reduce(solution))
         except (ModelError, AccuracyError) as error:
             results.append(type(error)(*error.args))  # without its traceback, which holds the work arrays
@@ -75,7 +93,7 @@ def _chunks(rows: Iterable, lanes: int) -> Iterator[list]:
 
 
 def solve_rows(
-    solver: Any,
+    solver: RowSolver,
     rows: Iterable[Mapping[str, Any]],
     t_max: float | None,
     tol: float,

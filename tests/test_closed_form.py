@@ -8,7 +8,6 @@ from scipy import special
 
 from symgen import Model
 from symgen._solver import engine_of
-from symgen.runtime.batch._closed import by_closed_form
 from symgen.runtime.batch._density import Density
 from symgen.runtime.batch._events import Events, Request
 
@@ -70,7 +69,7 @@ def test_slopes_of_log_densities_against_differences(kind, start):
     sides = np.arange(len(times)) % len(engine.geometry.sides)
     request = Request(engine, list(values), 1e-9, range(len(values)), is_timed=True)
     with np.errstate(all="ignore"):
-        (found,) = by_closed_form(request, [Events(Density, None, times, sides)])
+        (found,) = engine.routes[0](request, [Events(Density, None, times, sides)])
 
     def formula(step):
         return [

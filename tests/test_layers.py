@@ -107,7 +107,7 @@ def test_each_folder_says_which_file_to_read_first():
 
 
 def test_the_runtime_asks_through_its_interfaces():
-    """It neither looks inside what it is handed, nor learns from an exception whether a formula takes arrays."""
+    """It looks inside no wrapper, and does not learn from an exception whether a formula takes arrays."""
     digging = re.compile(r"(solver|engine|method|marcher): Any|getattr\(")
     # Backends inspect code and Numba's types, as a compiler has to.
     assert [

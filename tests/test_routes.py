@@ -12,10 +12,10 @@ from scipy.interpolate import CubicSpline
 
 from symgen import AccuracyError, Likelihood, Model, ModelError
 from symgen.runtime.batch import _routes, _tilted
-from symgen.runtime.batch._closed import by_closed_form
 from symgen.runtime.batch._rows import by_rows
 from symgen.runtime.batch._starts import by_tilt_from_starts
 from symgen.runtime.batch._tilted import by_tilt
+from symgen.runtime.batch.closed._densities import ClosedRoute
 from symgen.runtime.batch.stages._route import StagedRoute
 from symgen.runtime.numerics._polynomials import gauss_rule
 
@@ -44,7 +44,7 @@ GAZE = {
 
 @pytest.fixture
 def only(monkeypatch):
-    """Whatever these routes leave is an AccuracyError. A class stands for the module's own route of that class."""
+    """Whatever these routes leave is an AccuracyError. A class stands for the module's route of that class."""
 
     def listed(request, chosen):
         return [route for route in request.engine.routes if route in chosen or type(route) in chosen]
@@ -87,7 +87,7 @@ def ratcliff(t, side, v, a, z, sz, sv, st):
     ],
 )
 def test_ratcliffs_full_model_needs_no_solve(start, only, target):
-    only(by_closed_form)
+    only(ClosedRoute)
     model = Model(**STRIP | NORMAL | start)
     for delay, st in ((RANGE, 0.1), ("ndt", 0.0)):
         like = likelihood(model, target, delay=delay)
@@ -100,7 +100,7 @@ def test_ratcliffs_full_model_needs_no_solve(start, only, target):
 
 
 def test_a_random_drift_far_in_a_tail(only, target):
-    only(by_closed_form)
+    only(ClosedRoute)
     model, values = Model(**STRIP | NORMAL, x0="a*z"), {"a": 10, "z": 0.1, "v": -3, "sv": 0.2}
     value, slopes = model.compile(target, gradients=True).logpdf_gradient(5.99, "upper", **values)
     like = Likelihood(model, [5.99], ["upper"], t_max=6, target=target)
@@ -131,13 +131,13 @@ def test_the_closed_form_agrees_with_solves(keys, options, only):
     )
     only(by_rows)
     solved = like.pointwise()
-    only(by_closed_form)
+    only(ClosedRoute)
     assert like.pointwise() == pytest.approx(solved, abs=1e-7)
     assert_slopes(like, model)
 
 
 def test_masses_of_the_closed_form_keep_their_digits_in_any_tail(only):
-    only(by_closed_form)
+    only(ClosedRoute)
     rng = np.random.default_rng(2)
     v, a, z = rng.uniform(-8, 8, 300), np.exp(rng.uniform(-1, 2, 300)), rng.uniform(0.02, 0.98, 300)
     times, width = np.exp(rng.uniform(-4, 1, 300)), np.exp(rng.uniform(-6, 0, 300))
@@ -162,7 +162,7 @@ def test_thin_layers_do_not_hide_behind_the_last_node(only):
     like = Likelihood(closing, [0.04804], ["none"], target="numpy", tol=3e-5)
     assert like() == pytest.approx(np.log(left), abs=3e-5)
     # Only paths from within about 1/4000 of the lower boundary leave through it.
-    only(by_closed_form)
+    only(ClosedRoute)
     swept = Model(**STRIP | {"upper": 200, "drift": 2000, "x0_range": (1e-9, 0.1)}).compile("numpy")
     exact = [brownian(0.1, 200 - x, 2000, 200)[0] for x in 0.1 * gauss_rule(400)[0]] @ gauss_rule(400)[1]
     assert swept.logpdf(0.1, "upper") == pytest.approx(np.log(exact), abs=1e-7)
@@ -179,7 +179,7 @@ def test_thin_layers_do_not_hide_behind_the_last_node(only):
     ],
 )
 def test_the_closed_form_leaves_what_it_cannot_vouch_for(keys, only):
-    only(by_closed_form)
+    only(ClosedRoute)
     with pytest.raises(AccuracyError, match="undefined"):
         likelihood(Model(**STRIP | keys))()
 

@@ -41,8 +41,8 @@ def check(model: ModelRecord, inputs: Mapping[str, Any], engine_of: Callable[[bo
     """Decides every claim that applies to the model.
 
     With random effects, the algebra is that of the model given their values. It is claimed for every function
-    in an input's place, so only the numerical claims read the inputs' data. `engine_of(tailor)` generates the solver
-    that is under test.
+    in an input's place, so only the numerical claims read the inputs' data. `engine_of(tailor)` generates the
+    solver that is under test.
     """
     measured, derivation = Measured(model, inputs), derive(given_random(model))
     trial = Trial(derivation, model.random)

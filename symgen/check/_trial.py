@@ -208,7 +208,7 @@ class Trial:
         return any(self.v in integral.variables for integral in formula.atoms(sp.Integral))
 
     def rate_scale(self, point: Point) -> Number:
-        """A size for dF/dt, f * deviation / lag, with a floor for the tails, where 1 - F has no digits left."""
+        """A size for dF/dt, f * deviation / lag, with a floor for the tails, where 1 - F has no digits."""
         density = self.value(self.derivation.transition_pdf, point)
         return (1e-30 + abs(density) * self.deviation(point)) / self.lag(point)
 

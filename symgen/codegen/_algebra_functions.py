@@ -63,10 +63,10 @@ class _Writer:
 
     def by_side(self, **formulas: Mapping[str, sp.Expr]) -> dict:
         """Definitions of variables with these names, as the formula of the side asked for."""
-        levels = {local(name): own.level for name, own in self.derivation._boundaries.items()}
+        levels = {local(name): boundary.level for name, boundary in self.derivation._boundaries.items()}
         chosen = {}
-        for name, own in formulas.items():
-            first, *rest = own.values()
+        for name, per_side in formulas.items():
+            first, *rest = per_side.values()
             chosen[local(name)] = BySide(side, first, *rest) if rest and rest != [first] else first
         return with_named_levels(dict(reversed(levels.items())), chosen) if len(levels) == 2 else chosen
 
@@ -106,12 +106,12 @@ class _Writer:
                 sp.Symbol("_moments"), t, y, s, *self.arguments
             )
         }
-        own = place if frame.coordinate == x else z
+        end_point = place if frame.coordinate == x else z
         named[z] = position
         named[offset] = (
-            frame.rise.xreplace({x: place, reference: y}) - _move if self.is_relative else own - _mean
+            frame.rise.xreplace({x: place, reference: y}) - _move if self.is_relative else end_point - _mean
         )
-        return formula.xreplace({z: own, flow_variance: _variance}), named
+        return formula.xreplace({z: end_point, flow_variance: _variance}), named
 
     def stretch(self, place: sp.Symbol) -> sp.Expr:
         return sp.powsimp(self.frame.coordinate.diff(x)).xreplace({x: place})
@@ -129,9 +129,8 @@ class _Writer:
             return self.function("transition_cdf", doc, [x, t, y, s], integral)
         below = self.law.beyond.xreplace({sign: sp.S.NegativeOne})
         if self.law.is_gaussian:
-            below = (
-                sp.Function("erfc")(-offset / Root(2 * flow_variance)) / 2
-            )  # SymPy's 2 - erfc loses the lower tail
+            # SymPy's 2 - erfc loses the lower tail.
+            below = sp.Function("erfc")(-offset / Root(2 * flow_variance)) / 2
         return self.function("transition_cdf", doc, [x, t, y, s], *self.at(below, x))
 
     def cdf_rate(self) -> FunctionText:
@@ -142,8 +141,8 @@ class _Writer:
         )
         rate, named = self.at(_kernels.kernel_formula(self.law, _density).xreplace(values), _level)
         named |= self.by_side(
-            level={name: own.level for name, own in boundaries.items()},
-            slope={name: own.slope for name, own in boundaries.items()},
+            level={name: boundary.level for name, boundary in boundaries.items()},
+            slope={name: boundary.slope for name, boundary in boundaries.items()},
         )
         named |= {
             _drift: model.drift.xreplace({x: _level}),
@@ -156,7 +155,7 @@ class _Writer:
 
 def algebra_code(derivation: DerivationRecord) -> AlgebraCode:
     writer, has_law = _Writer(derivation), derivation._law.density is not None
-    levels = {name: own.level for name, own in derivation._boundaries.items()}
+    levels = {name: boundary.level for name, boundary in derivation._boundaries.items()}
     along = {
         "boundary": ("S(t), the level of that boundary.", levels),
         "gamma": ("The multiple of the density that the kernel adds to dF/dt.", derivation.gamma),

@@ -126,7 +126,7 @@ def function_text(
     named = {key: _ready_for_code(value) for key, value in (variables or {}).items()}
     definitions, results = _with_shared_parts(named, list(map(_ready_for_code, sp.flatten([result]))))
     targets = {key: key if isinstance(key, tuple) else (key,) for key in definitions}
-    names = _python_names([*arguments, *(each for own in targets.values() for each in own)])
+    names = _python_names([*arguments, *(each for target in targets.values() for each in target)])
     statements: list[str] = []
 
     def printed(formula: sp.Expr) -> str:

@@ -64,9 +64,12 @@ def geometry_code(derivation: DerivationRecord) -> GeometryCode:
         return function_text(name, doc, [*variables, *arguments], result, named)
 
     levels = {
-        local(side): plain(own.level)[0] for side, own in reversed(dict(derivation._boundaries).items())
+        local(side): plain(boundary.level)[0]
+        for side, boundary in reversed(dict(derivation._boundaries).items())
     }
-    slopes = {local(f"{side}_slope"): plain(own.slope)[0] for side, own in derivation._boundaries.items()}
+    slopes = {
+        local(f"{side}_slope"): plain(boundary.slope)[0] for side, boundary in derivation._boundaries.items()
+    }
     named = {name: by_branch(formula) for name, formula in with_named_levels(levels, slopes).items()}
     pairs = [(local(side), named.pop(local(f"{side}_slope"))) for side in derivation._boundaries]
     process = ready(model.drift, model.variance, derivative(model.variance, x))

@@ -21,7 +21,9 @@ def model_lines(derivation: DerivationRecord) -> list[str]:
             f"in [{', '.join(map(plain, model.x0_range))}], with density ~ {plain(model.x0_density or x**0)}"
         )
     lines = [f"dX = ({plain(model.drift)}) dt + ({plain(model.diffusion)}) dW,    X({model.t0:.15g}) {start}"]
-    lines += [f"{side} boundary = {plain(own.level)}" for side, own in derivation._boundaries.items()]
+    lines += [
+        f"{side} boundary = {plain(boundary.level)}" for side, boundary in derivation._boundaries.items()
+    ]
     if frame.coordinate != x:
         lines.append(f"solved in Z = {plain(frame.coordinate)}")
     return lines

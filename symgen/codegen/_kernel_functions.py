@@ -55,14 +55,14 @@ class KernelCode:
 
 def _hoisted(formula: sp.Expr, factors: dict[sp.Expr, sp.Symbol]) -> sp.Expr:
     """Replaces what depends on time and the parameters alone by factors, to be computed once per time."""
-    own = (offset, flow_variance, _density, _beyond, *_NAMED_FACTORS)
-    if formula.is_number or formula in own:
+    variables = (offset, flow_variance, _density, _beyond, *_NAMED_FACTORS)
+    if formula.is_number or formula in variables:
         return formula
-    if not formula.has(*own):
+    if not formula.has(*variables):
         return factors.setdefault(formula, local(f"factor{len(factors) + 1}"))
     parts = formula.args
     if formula.is_Add or formula.is_Mul:
-        varying, fixed = sp.sift(parts, lambda part: part.has(*own), binary=True)
+        varying, fixed = sp.sift(parts, lambda part: part.has(*variables), binary=True)
         parts = (formula.func(*fixed), *varying)
     return formula.func(*(_hoisted(part, factors) for part in parts))
 
@@ -107,7 +107,7 @@ def _orders(derivation: DerivationRecord) -> dict[sp.Symbol, sp.Expr]:
 
 
 def _in_fewer_steps(formula: sp.Expr) -> sp.Expr:
-    """One square root and one division serve every power of the flow_variance, and one product every offset/flow_variance."""
+    """One root and one division serve every power of the variance, and one product each offset over it."""
 
     def with_pull(product: sp.Expr) -> sp.Expr:
         powers = product.as_powers_dict()
@@ -133,27 +133,29 @@ def _coefficient_rows(
     unwatched = {sp.oo: model.x0, -sp.oo: model.x0}
     total_rate, columns = Size(alpha), []
     for side, boundary in boundaries.items():
-        own = {each: local(f"{each.name[1:]}_{side}") for each in _NAMED_FACTORS}
+        on_side = {each: local(f"{each.name[1:]}_{side}") for each in _NAMED_FACTORS}
         distance, rate = local(f"distance_{side}"), local(f"rate_{side}")
         if boundary.velocity == boundary.rate:
-            own[_kernels.velocity] = rate
+            on_side[_kernels.velocity] = rate
         if law.variance == law.frame.noise:
-            own[_kernels.local_noise] = noise
-        derived_gamma = _kernels.regularising_gamma(law).xreplace(own)
+            on_side[_kernels.local_noise] = noise
+        derived_gamma = _kernels.regularising_gamma(law).xreplace(on_side)
         definitions = {
             distance: law.frame.rise.xreplace({x: boundary.level.xreplace(unwatched), reference: model.x0}),
-            own[z]: boundary.position,
-            own[_kernels.velocity]: boundary.velocity,
+            on_side[z]: boundary.position,
+            on_side[_kernels.velocity]: boundary.velocity,
             rate: boundary.rate,
-            own[_kernels.local_noise]: boundary.variance,
-            own[_kernels.gamma]: boundary.gamma if side in model.gamma else derived_gamma,
-            own[_kernels.eta]: boundary.eta,
+            on_side[_kernels.local_noise]: boundary.variance,
+            on_side[_kernels.gamma]: boundary.gamma if side in model.gamma else derived_gamma,
+            on_side[_kernels.eta]: boundary.eta,
         }
-        own |= {sign: sp.Integer(SIGNS[side]), _order: _order, _free_order: _free_order}
+        on_side |= {sign: sp.Integer(SIGNS[side]), _order: _order, _free_order: _free_order}
         variables |= definitions
-        speed = own[_kernels.velocity] ** 2 + (0 if boundary.is_regular else 4 * own[_kernels.gamma] ** 2)
-        total_rate += speed / (4 * own[_kernels.local_noise]) + law.inverse_scale.xreplace(own)
-        columns.append([rate, distance, *(own.get(factor, factor) for factor in factors)])
+        speed = on_side[_kernels.velocity] ** 2 + (
+            0 if boundary.is_regular else 4 * on_side[_kernels.gamma] ** 2
+        )
+        total_rate += speed / (4 * on_side[_kernels.local_noise]) + law.inverse_scale.xreplace(on_side)
+        columns.append([rate, distance, *(on_side.get(factor, factor) for factor in factors)])
     variables |= {inverse_scale: total_rate, **(_orders(derivation) if _order in factors else {})}
     rates, distances, *by_factor = zip(*columns)
     rows = list(in_row_order(rates, noise, alpha, distances, inverse_scale, by_factor))
@@ -162,10 +164,12 @@ def _coefficient_rows(
 
 def _finished(derivation: DerivationRecord, variables: dict[sp.Symbol, sp.Expr]) -> dict[sp.Symbol, sp.Expr]:
     model, divisors = derivation._model, derivation._law.frame.conditions.divisors
-    levels = {local(side): from_start(own.level, model.t0) for side, own in derivation._boundaries.items()}
+    levels = {
+        local(side): from_start(boundary.level, model.t0) for side, boundary in derivation._boundaries.items()
+    }
     named = with_named_levels(dict(reversed(levels.items())), variables)
-    ready = {name: through_divisors(without_overflow(own), divisors) for name, own in named.items()}
-    return {name: own if name == _order else by_branch(own) for name, own in ready.items()}
+    ready = {name: through_divisors(without_overflow(formula), divisors) for name, formula in named.items()}
+    return {name: formula if name == _order else by_branch(formula) for name, formula in ready.items()}
 
 
 def _allows_sensitivities(derivation: DerivationRecord, variables: dict[sp.Symbol, sp.Expr]) -> bool:
@@ -186,7 +190,7 @@ def _coefficient_derivatives(
         for name, formula in variables.items()
         if name != inverse_scale
     }
-    slopes = {
+    derivatives = {
         (row, parameter): from_start(derivative(written_out[row], parameter), 0.0)
         if row in written_out
         else sp.S.Zero
@@ -194,11 +198,13 @@ def _coefficient_derivatives(
         for row in dict.fromkeys(rows)
     }
     names = {
-        key: local(f"d_{key[0].name[1:]}_by_{key[1].name}") for key, slope in slopes.items() if slope != 0
+        key: local(f"d_{key[0].name[1:]}_by_{key[1].name}")
+        for key, slope in derivatives.items()
+        if slope != 0
     }
     result = [[names.get((row, parameter), sp.S.Zero) for row in rows] for parameter in parameters]
     doc = "The derivatives of the coefficients in each parameter."
-    definitions = _finished(derivation, {name: slopes[key] for key, name in names.items()})
+    definitions = _finished(derivation, {name: derivatives[key] for key, name in names.items()})
     live = tuple(
         (i, j)
         for i, slopes_by_row in enumerate(result)
@@ -230,7 +236,7 @@ def kernel_code(derivation: DerivationRecord, gradients: bool) -> KernelCode:
     rows, variables = _coefficient_rows(derivation, factors)
     doc = (
         "What depends on t alone. `distance` is from the start to a boundary; `rate` is the boundary's\n    "
-        "slope less the linear drift there; `inverse_scale` is one over the shortest lag on which a kernel varies."
+        "slope less the linear drift there; 1/`inverse_scale` is the shortest lag on which a kernel varies."
     )
     functions = [
         function_text("coefficients", doc, [t, branch, *given], rows, _finished(derivation, variables))
@@ -261,8 +267,8 @@ def kernel_code(derivation: DerivationRecord, gradients: bool) -> KernelCode:
                 kernel.diff(variable) + through_density + kernel.diff(_beyond) * parts[_beyond].diff(variable)
             )
 
-        slopes, live_derivatives = _coefficient_derivatives(derivation, rows, variables)
-        functions.append(slopes)
+        derivatives, live_derivatives = _coefficient_derivatives(derivation, rows, variables)
+        functions.append(derivatives)
         functions.append(
             law_function(
                 "psi_partials",

@@ -39,7 +39,7 @@ class _Definition:
     is_block: bool  # a function or a class
 
     def text(self, names: Collection[str], attributes: Collection[str] | None) -> str:
-        """With the parts that are needed where those names and attributes are used; None for all attributes."""
+        """With the parts that those names and attributes need. None stands for every attribute."""
         return "\n".join(
             part.text
             for part in self.parts

@@ -62,13 +62,15 @@ def _routes(
 ) -> list[str]:
     model, search = derivation._model, geometry.searches.get("in_time")
     is_point, is_closed = model.x0_range is None, short_cuts.has_line_derivatives and not input_names(model)
+    lines = "TWO_LINES" if len(derivation._boundaries) == 2 else "ONE_LINE"
     if is_closed and is_point and not is_random and request.is_standalone:
-        return ["by_closed_form", "by_rows"]  # it has every density, and only a Likelihood asks for more
+        # This has every density, and only a Likelihood, which no standalone module has, asks for more.
+        return [f"ClosedRoute(ClosedDensities, {lines})", "by_rows"]
     is_brownian = derivation._law.is_gaussian and kernel is not None and not kernel.has_leak
     has_stages = is_brownian and search is not None and "switches" not in search.functions
     corners = ", corners" if search is not None and "corners" in search.functions else ""
     return _chosen(
-        ("by_closed_form", is_closed),
+        (f"ClosedRoute(ClosedIntegrals, {lines})", is_closed),
         ("by_tilt", short_cuts.tilting and is_point),
         ("by_tilt_from_starts", short_cuts.tilting and is_random and not is_point),
         ("by_interpolation", True),

@@ -112,7 +112,7 @@ class _Python(_Decimals):
 
     def _as_ordered_terms(self, total: sp.Expr, order: str | None = None) -> list[sp.Expr]:
         return sorted(
-            total.as_ordered_terms(), key=lambda own: (self._breadth(own), own.could_extract_minus_sign())
+            total.as_ordered_terms(), key=lambda term: (self._breadth(term), term.could_extract_minus_sign())
         )
 
     def _print_Mul(self, product: sp.Mul) -> str:

@@ -23,7 +23,7 @@ def with_readings(formula: sp.Expr, t0: float) -> sp.Expr:
         elapsed = time - sp.Rational(repr(t0))
         return sampled(symbol(name), elapsed, elapsed, order)
 
-    return formula.xreplace({call: reading(*own) for call, own in input_calls(formula).items()})
+    return formula.xreplace({call: reading(*parts) for call, parts in input_calls(formula).items()})
 
 
 def orders_read(model: ModelRecord) -> tuple[int, ...]:

@@ -64,8 +64,8 @@ def _own_text(derivation: DerivationRecord, request: Request, random: Mapping[st
         random=dict(random),
         side_name=free_symbol("side", declared).name,
         defaults={
-            argument_name(name): repr(own if is_standalone or name in random else None)
-            for name, own in declared.items()
+            argument_name(name): repr(value if is_standalone or name in random else None)
+            for name, value in declared.items()
         },
         sides=tuple(derivation._boundaries),
         signs=tuple(SIGNS[side] for side in derivation._boundaries),
@@ -80,12 +80,12 @@ def _own_text(derivation: DerivationRecord, request: Request, random: Mapping[st
 
 
 def _needed_names(text: str) -> list[str]:
-    own = {node.name for node in ast.parse(text).body if isinstance(node, ast.FunctionDef)}
-    return sorted(({*globals_used(text), *_EXPORTED} - own) & runtime_homes().keys(), key=import_order)
+    defined = {node.name for node in ast.parse(text).body if isinstance(node, ast.FunctionDef)}
+    return sorted(({*globals_used(text), *_EXPORTED} - defined) & runtime_homes().keys(), key=import_order)
 
 
 def render(derivation: DerivationRecord, request: Request, random: Mapping[str, str]) -> str:
-    """`derivation` is for one realisation: its last parameters are the random effects, whose laws `random` gives."""
+    """`derivation` is for one realisation: its last parameters are the effects whose laws `random` gives."""
     _check_eta(derivation, request.target)
     text = _own_text(derivation, request, random)
     names, runtime = _needed_names(text), ""
@@ -100,7 +100,10 @@ def render(derivation: DerivationRecord, request: Request, random: Mapping[str, 
         for name in names:
             homes[runtime_homes()[name]].append(name)
         imports = "\n".join(
-            ["import numpy as np", *(f"from {home} import {', '.join(own)}" for home, own in homes.items())]
+            [
+                "import numpy as np",
+                *(f"from {home} import {', '.join(taken)}" for home, taken in homes.items()),
+            ]
         )
     return sealed(text.replace(_IMPORTS, imports).replace(_RUNTIME, runtime))
 

@@ -68,7 +68,7 @@ class _StructureWriter:
         return {(_log_growth, _shift, _variance): _elapsed_flow(_GEOMETRY, _RATES, t, *self.arguments)}
 
     def flow_rates(self) -> FunctionText:
-        rates = [self.ready(own) for own in (self.frame.alpha, self.drift_at_start, self.frame.noise)]
+        rates = [self.ready(rate) for rate in (self.frame.alpha, self.drift_at_start, self.frame.noise)]
         return self.function(
             "_flow_rates", "alpha, the drift at the start's place, and the noise.", [t], rates
         )
@@ -87,7 +87,10 @@ class _StructureWriter:
 
     def line_formulas(self) -> list[list[sp.Expr]]:
         return [
-            [through_divisors(from_start(own, self.model.t0), self.frame.conditions.divisors) for own in line]
+            [
+                through_divisors(from_start(number, self.model.t0), self.frame.conditions.divisors)
+                for number in line
+            ]
             for line in (self.structure.lines or {}).values()
         ]
 
@@ -100,9 +103,12 @@ class _StructureWriter:
     def line_derivatives(self) -> FunctionText:
         quantities = [*sp.flatten(self.line_formulas()), *self.clock_formulas()]
         variables = (*parameter_symbols(self.model), t)
-        slopes = [[with_branches(derivative(own, variable)) for own in quantities] for variable in variables]
+        derivatives = [
+            [with_branches(derivative(quantity, variable)) for quantity in quantities]
+            for variable in variables
+        ]
         doc = "The derivatives of the lines and of the clock, in each parameter and then in t."
-        return self.function("line_derivatives", doc, [t], slopes)
+        return self.function("line_derivatives", doc, [t], derivatives)
 
     def tilt(self) -> FunctionText:
         doc = "The drift of W that these parameters add, and each boundary's height for W at t."
@@ -127,7 +133,7 @@ class _StructureWriter:
             lean: self.ready(self.structure.mirror),
             rate: self.ready((upper.rate - lower.rate) / 2) - Size(lean) * noise,
         }
-        named = {name: by_branch(own) for name, own in with_named_levels(levels, formulas).items()}
+        named = {name: by_branch(formula) for name, formula in with_named_levels(levels, formulas).items()}
         named[inverse_scale] = Branch(
             half, sp.nan, Size(alpha) + rate**2 / (2 * noise) + noise * (lean**2 + 3 / half**2)
         )
@@ -150,16 +156,16 @@ def structure_code(derivation: DerivationRecord) -> StructureCode:
     if model.gamma or model.eta or not (derivation._law.is_gaussian and structure.names):
         return StructureCode()
     # The proofs take an input's slope to account for all its change, which is not so for steps.
-    if sp.Tuple(model.drift, model.variance, *(own.level for own in derivation._boundaries.values())).has(
-        sp.Derivative
-    ):
+    if sp.Tuple(
+        model.drift, model.variance, *(boundary.level for boundary in derivation._boundaries.values())
+    ).has(sp.Derivative):
         return StructureCode()
     writer, is_closed, is_point = (
         _StructureWriter(derivation),
         structure.lines is not None,
         model.x0_range is None,
     )
-    tilting = tuple(k for k, own in enumerate(writer.arguments) if own.name in structure.tilting)
+    tilting = tuple(k for k, argument in enumerate(writer.arguments) if argument.name in structure.tilting)
     is_mirrored = structure.mirror is not None and is_point and not is_closed
     functions = [writer.clock()] if is_closed or tilting else []
     functions += (
@@ -167,12 +173,12 @@ def structure_code(derivation: DerivationRecord) -> StructureCode:
     )
     functions += [writer.tilt()] if tilting else []
     functions += [writer.folded_coefficients()] if is_mirrored else []
-    if any("_flow_rates" in line for own in functions for line in own.statements):
+    if any("_flow_rates" in line for function in functions for line in function.statements):
         functions.append(writer.flow_rates())
     linear = tuple(
-        own.name
-        for own in (writer.arguments[k] for k in tilting)
-        if not (has_cases(structure.tilt, own) or derivative(structure.tilt, own).has(own))
+        argument.name
+        for argument in (writer.arguments[k] for k in tilting)
+        if not (has_cases(structure.tilt, argument) or derivative(structure.tilt, argument).has(argument))
     )
     has_line_derivatives = is_closed and writer.is_steady
     return StructureCode(tuple(functions), is_closed, has_line_derivatives, tilting, is_mirrored, linear)

@@ -6,8 +6,8 @@ Each family works in a coordinate Z(X), and has there a linear flow: the Gauss-M
 
 For a Gaussian family this is the process itself. The transition law is written in three quantities:
 
-    z        the end point, at time t;
-    offset      the offset from the mean: z minus the linear flow's mean at t;
+    z               the end point, at time t;
+    offset          the offset from the mean: z minus the linear flow's mean at t;
     flow_variance   the linear flow's variance at t.
 
 Solvers get the last two by integrating their differential equations from s to t. Closed forms would lose

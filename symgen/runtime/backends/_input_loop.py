@@ -1,4 +1,4 @@
-"""TODO."""
+"""Reads a measured input in compiled code, from a case's packed arguments."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""TODO."""
+"""The strip's series as loops, for carrying survivors from stage to stage on the Numba target."""
 
 import numpy as np
 

@@ -42,15 +42,15 @@ def _arrays_and_inputs(geometry: Geometry, defaults: list, given: dict[str, Any]
 
 def _require_data(geometry: Geometry, variables: dict[str, Any], values: list[Any]) -> None:
     times = np.append(variables["t"], variables.get("s", ())) - geometry.t0
-    for name, own in zip(geometry.inputs if len(times) else (), values[len(geometry.parameters) :]):
-        own.require_range(name, times.min(), times.max())
+    for name, recording in zip(geometry.inputs if len(times) else (), values[len(geometry.parameters) :]):
+        recording.require_range(name, times.min(), times.max())
 
 
 def _at_the_edges(
     name: str, geometry: Geometry, variables: dict[str, Any], values: list[Array], result: Array
 ) -> Array:
     """The limits that the formulas do not reach: at s = t, and outside the state space. NaN for s > t."""
-    is_cdf, (t, y, s) = name == "transition_cdf", (variables[own] for own in "tys")
+    is_cdf, (t, y, s) = name == "transition_cdf", (variables[letter] for letter in "tys")
     instant: Any = 0.0
     if "x" in variables:
         x = variables["x"]
@@ -63,7 +63,7 @@ def _at_the_edges(
 
 def _checked_formula(formula: Any, geometry: Geometry, defaults: list) -> Callable:
     code, name = formula.__code__, formula.__name__
-    names = [own.rstrip("_") for own in code.co_varnames[: code.co_posonlyargcount]]
+    names = [argument.rstrip("_") for argument in code.co_varnames[: code.co_posonlyargcount]]
     keywords = list(formula.__kwdefaults__ or map(argument_name, geometry.parameters + geometry.inputs))
 
     @wraps(formula)
@@ -71,8 +71,8 @@ def _checked_formula(formula: Any, geometry: Geometry, defaults: list) -> Callab
         if len(arguments) != len(names):
             raise TypeError(f"{name} takes ({', '.join(names)}) by position, and the parameters by name.")
         variables: dict[str, Any] = {
-            own: _checked_side(value, geometry.sides) if own == "side" else as_numbers(value, own)
-            for own, value in zip(names, arguments)
+            key: _checked_side(value, geometry.sides) if key == "side" else as_numbers(value, key)
+            for key, value in zip(names, arguments)
         }
         values = _arrays_and_inputs(geometry, defaults, given)
         if geometry.inputs:

@@ -57,25 +57,28 @@ def _broadcast_logs(
         shape = np.broadcast_shapes(*shapes)
     except ValueError:
         listed = zip(("t", "side", *geometry.parameters, *geometry.inputs), shapes)
-        raise ModelError(
-            f"the shapes do not broadcast: {', '.join(f'{name} has {own}' for name, own in listed if own)}."
-        ) from None
+        sizes = ", ".join(f"{name} has {size}" for name, size in listed if size)
+        raise ModelError(f"the shapes do not broadcast: {sizes}.") from None
 
-    def flat(own: Any) -> Array:
-        return (own if own.shape == shape else np.broadcast_to(own, shape)).ravel()
+    def flat(array: Any) -> Array:
+        return (array if array.shape == shape else np.broadcast_to(array, shape)).ravel()
 
     elapsed, codes = map(flat, given)
-    columns: list[Any] = [flat(own) if isinstance(own, np.ndarray) else own for own in numbers]
-    columns += [own[flat(np.arange(*own.shape))] if isinstance(own, CodedColumn) else own for own in inputs]
+    columns: list[Any] = [flat(value) if isinstance(value, np.ndarray) else value for value in numbers]
+    columns += [
+        entry[flat(np.arange(*entry.shape))] if isinstance(entry, CodedColumn) else entry for entry in inputs
+    ]
     request = Request(engine, columns, checked_tolerance(tol), wanted)
     if len(geometry.sides) == 2 and codes.max(initial=0) < _EITHER_SIDE and elapsed.max(initial=0) < np.inf:
         return event_logs(request, [Events(Density, None, elapsed, codes)])[0], shape
     others = (_UPPER_SIDE if name == "lower" else _LOWER_SIDE for name in geometry.sides)
     chosen = [np.flatnonzero((codes != other) & (elapsed < np.inf)) for other in others]
-    batches = [Events(Density, own, elapsed[own], np.full(len(own), k)) for k, own in enumerate(chosen)]
+    batches = [
+        Events(Density, places, elapsed[places], np.full(len(places), k)) for k, places in enumerate(chosen)
+    ]
     parts = [blank_logs(request, len(elapsed), -np.inf) for _ in batches]
-    for part, own, logs in zip(parts, chosen, event_logs(request, batches)):
-        part.put(own, logs)
+    for part, places, logs in zip(parts, chosen, event_logs(request, batches)):
+        part.put(places, logs)
     with np.errstate(all="ignore"):
         return mixed_logs(parts), shape
 
@@ -105,5 +108,5 @@ def log_density_derivatives(
     engine.refuse_unknown(unknown)
     names = engine.geometry.parameters
     logs, shape = _broadcast_logs(engine, t, side, tol, values, range(len(names)))
-    derivatives = {name: like_input(own.reshape(shape)) for name, own in zip(names, logs.derivatives)}
+    derivatives = {name: like_input(row.reshape(shape)) for name, row in zip(names, logs.derivatives)}
     return like_input(logs.values.reshape(shape)), derivatives

@@ -39,7 +39,7 @@ class Gradient:
         elapsed, sides = elapsed_time(t, law.t0, law.t_max), law.chosen(side)
 
         def slope(terms: Terms) -> Array:
-            parts = (weight * evaluate(own, elapsed, name) for weight, own in terms for name in sides)
+            parts = (weight * evaluate(term, elapsed, name) for weight, term in terms for name in sides)
             return sum(parts, 0.0 * (elapsed > 0))
 
         return {name: like_input(slope(terms)) for name, terms in self._slopes.terms.items()}

@@ -13,7 +13,8 @@ from symgen.runtime.numerics._polynomials import gauss_rule, legendre_values
 from symgen.runtime.numerics._types import Array
 from symgen.runtime.problem._arguments import chosen_sides
 
-LOG_TOLERANCE = 1e-4
+LOG_TOLERANCE = 1e-4  # what is promised of a log-density, whatever tol is
+_CEASED_SHARE = 0.1  # of tol, which leaves room for a tail that goes on falling as it has
 
 
 class Atom(NamedTuple):
@@ -112,11 +113,10 @@ class ExitLaw:
     def log_density(self, elapsed: Array, side: str) -> Array:
         """For a flat array."""
         density = self.density(elapsed, side)
-        reliable = density > self.noise_floor()
-        logs = np.log(density, out=np.full(density.shape, -np.inf), where=reliable)
-        faint = ~reliable & (elapsed > 0)
-        if faint.any():
-            logs[faint] = self.tail_log_density(elapsed[faint], side)
+        is_reliable = density > self.noise_floor()
+        logs = np.log(density, out=np.full(density.shape, -np.inf), where=is_reliable)
+        if (in_tail := ~is_reliable & (elapsed > 0)).any():
+            logs[in_tail] = self.tail_log_density(elapsed[in_tail], side)
         return logs
 
     def tail_log_density(self, elapsed: Array, side: str) -> Array:
@@ -136,7 +136,7 @@ class ExitLaw:
     def has_ceased(self, since: float, tol: float) -> bool:
         """Whether paths have left, and next to none of them after that elapsed time."""
         late = self.total_mass - sum(float(self.cdf(np.array(since), side)) for side in self.sides)
-        return self.total_mass > 0 and abs(late) < 0.1 * tol * self.total_mass
+        return self.total_mass > 0 and abs(late) < _CEASED_SHARE * tol * self.total_mass
 
     def plot_times(self, count: int = 600) -> Array:
         """Elapsed times that follow the pieces, so that no narrow peak is missed."""

@@ -20,9 +20,12 @@ def exit_moments(law: ExitLaw, side: str | None) -> tuple[float, float]:
     sides, (v, weights) = law.chosen(side), gauss_rule(24)
     if not sides:
         raise ModelError(f"the model has no {side} boundary, so no exit there has a mean.")
-    is_rare = sum(map(law.mass, sides)) < _RARE_SHARE * sum(map(law.mass, law.sides))
+    is_rare = sum(map(law.mass, sides)) < _RARE_SHARE * law.total_mass
     atoms = [atom for atom in law.atoms if atom.side in sides]
-    times, masses = [np.array([own.elapsed for own in atoms])], [np.array([own.probability for own in atoms])]
+    times, masses = (
+        [np.array([atom.elapsed for atom in atoms])],
+        [np.array([atom.probability for atom in atoms])],
+    )
     for name in sides:
         pieces = law.densities[name]
         piece = np.arange(len(pieces.powers))[:, None]
@@ -40,6 +43,8 @@ def exit_moments(law: ExitLaw, side: str | None) -> tuple[float, float]:
 
 
 class ScaleMoments(NamedTuple):
+    """Of the exits through one side, with no horizon: their probability, and the moments of their time."""
+
     probability: float
     mean: float | None  # None, like the next, where this way cannot tell
     second: float | None

@@ -23,7 +23,7 @@ def new_axis(projection: str | None = None) -> Any:
 
 def shown_duration(law: ExitLaw) -> float:
     """With no horizon: until nearly all exits have happened, or well past most if the tail is long."""
-    mass = sum(map(law.mass, law.sides))
+    mass = law.total_mass
     if law.t_max < math.inf:
         return law.t_max - law.t0
     median, late = inverse_cdf(law, mass * np.array([0.5, 0.999]), list(law.sides))

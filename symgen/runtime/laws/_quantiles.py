@@ -6,6 +6,8 @@ from symgen.runtime.laws._law import ExitLaw
 from symgen.runtime.numerics._types import Array
 
 _LEVELS_AT_ONCE = 200_000  # bounds the working memory
+_BRACKETS_PER_PIECE = 32  # within one of these, Newton's method takes a few steps
+_MOST_NEWTON_STEPS, _QUANTILE_ACCURACY = 80, 1e-13  # enough steps for bisection alone; relative
 
 
 def inverse_cdf(law: ExitLaw, levels: Array, sides: list[str]) -> Array:
@@ -22,7 +24,7 @@ def _bracketed_newton(law: ExitLaw, levels: Array, sides: list[str]) -> Array:
         return sum((law.cdf(times, side) for side in sides), np.zeros_like(times))
 
     edges = law.edges
-    grid = np.append(np.linspace(edges[:-1], edges[1:], 32, endpoint=False).T, edges[-1])
+    grid = np.append(np.linspace(edges[:-1], edges[1:], _BRACKETS_PER_PIECE, endpoint=False).T, edges[-1])
     after = np.searchsorted(cdf(grid)[1:-1], levels) + 1
     low, high = grid[after - 1], grid[after]
     elapsed, is_open = np.where(levels > 0, (low + high) / 2, 0.0), levels > 0
@@ -32,7 +34,7 @@ def _bracketed_newton(law: ExitLaw, levels: Array, sides: list[str]) -> Array:
         on_jump = is_open & (levels > top - jump) & (levels <= top)
         elapsed[on_jump], is_open = time, is_open & ~on_jump
     open_ = np.flatnonzero(is_open)
-    for _ in range(80):
+    for _ in range(_MOST_NEWTON_STEPS):
         now = elapsed[open_]
         excess = cdf(now) - levels[open_]
         low[open_] = np.where(excess < 0, now, low[open_])
@@ -40,7 +42,7 @@ def _bracketed_newton(law: ExitLaw, levels: Array, sides: list[str]) -> Array:
         newton = now - excess / np.maximum(sum(law.density(now, side) for side in sides), 1e-300)
         inside = (newton >= low[open_]) & (newton <= high[open_])
         elapsed[open_] = np.where(inside, newton, (low[open_] + high[open_]) / 2)
-        open_ = open_[np.abs(elapsed[open_] - now) > 1e-13 * now]
+        open_ = open_[np.abs(elapsed[open_] - now) > _QUANTILE_ACCURACY * now]
         if not open_.size:
             break
     return elapsed

@@ -17,6 +17,7 @@ from symgen.runtime.numerics._types import Array
 
 SERIES_RADIUS = 25.0
 SERIES_TERMS = 44
+_ALL_BUT_GAUSSIAN = 1e7  # of the noncentrality: SciPy's series is slow, and then fails, beyond this
 
 
 def _debye_table(terms: int) -> Array:
@@ -70,8 +71,8 @@ def scaled_bessel(order: Any, w: Any) -> tuple[Any, Any]:
     """L = log(sqrt(2 pi w) exp(-w) I_order(w)) and w dL/dw."""
     if np.ndim(order) and np.ptp(order) > 0:
         (order, w), both = np.broadcast_arrays(order, w), np.empty((2, *np.broadcast(order, w).shape))
-        for own in np.unique(order):
-            both[:, order == own] = scaled_bessel(own, w[order == own])
+        for value in np.unique(order):
+            both[:, order == value] = scaled_bessel(value, w[order == value])
         return both[0], both[1]
     order, w = float(np.ravel(order)[0]), np.asarray(w)
     if not order > -1:
@@ -87,15 +88,15 @@ def scaled_bessel(order: Any, w: Any) -> tuple[Any, Any]:
     return logarithm, slope
 
 
-def radial_beyond(index: Any, order: Any, z: Any, mean: Any, free_variance: Any, sign: Any) -> Any:
-    """The mass above z (sign 1) or below it (sign -1). Where zero absorbs, order is -index."""
-    end, start = z * z / free_variance, mean * mean / free_variance
-    # SciPy's series is slow, and then fails, where the law is all but Gaussian.
-    is_gaussian = start > 1e7 * (1 + np.abs(index))
+def radial_beyond(index: Any, order: Any, z: Any, mean: Any, variance: Any, sign: Any) -> Any:
+    """The mass of a radial process above z (sign 1) or below it (sign -1), from the noncentral chi-square.
+
+    Where zero absorbs, `order` is -index.
+    """
+    end, start = z * z / variance, mean * mean / variance
+    is_gaussian = start > _ALL_BUT_GAUSSIAN * (1 + np.abs(index))
     end, start = np.where(is_gaussian, 1.0, end), np.where(is_gaussian, 1.0, start)
     reflected, absorbed = special.chndtr(end, 2 * order + 2, start), 1 - special.chndtr(start, 2 * order, end)
     within = np.where(order == index, reflected, absorbed)
-    score = (z - mean - (index + 0.5) * free_variance / np.where(is_gaussian, mean, 1.0)) / np.sqrt(
-        free_variance
-    )
+    score = (z - mean - (index + 0.5) * variance / np.where(is_gaussian, mean, 1.0)) / np.sqrt(variance)
     return np.where(is_gaussian, special.ndtr(-sign * score), np.where(sign * z > 0, 1 - within, within))

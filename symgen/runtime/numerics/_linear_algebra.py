@@ -1,4 +1,4 @@
-"""The array operations that the marching is written in.
+"""The small array operations that the march is written in.
 
 The Numba target replaces each with a loop: NumPy's own slicing, broadcasting and reductions would make its
 compilation several times longer.

@@ -65,7 +65,7 @@ def _log_cell_sums(logs: LogIntegrand, degree: int, cells: Cells) -> tuple[Array
 def _widened(
     evaluate: Callable[[Cells], Sequence[Array]], cells: Cells, count: int
 ) -> tuple[Cells, Sequence[Array], Indices]:
-    """Adds cells on both sides of zero while the integrand matters there. Also the integrals that never end."""
+    """Adds cells on both sides of zero while the integrand matters there. Also which never cease to."""
     results = evaluate(cells)
     for _ in range(_MOST_RANGE_GROWTHS):
         totals, owners, ends = _log_sums(cells.owner, results[1], count)[cells.owner], [], []

@@ -47,7 +47,7 @@ def partial_integrals(count: int) -> Array:
 
 
 def series_tail(series: Array) -> Array:
-    """The size of the last two coefficients, which estimates what a polynomial omits. One may be 0 by parity."""
+    """Estimates what a polynomial omits, by its last two coefficients: one alone may be 0 by parity."""
     return np.abs(series[..., -2:]).sum(axis=-1)
 
 

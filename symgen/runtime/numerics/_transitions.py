@@ -1,7 +1,7 @@
 """The steep transitions of a formula's parts: pulses and steps that could lie between a panel's nodes.
 
-Each part is bounded over the gaps of a grid, which is refined until nothing can hide in one. A solver that
-ends a panel on a steep transition has a node there, and so cannot overlook the rest of that feature.
+Interval arithmetic bounds each part over the cells of a grid, which is refined until nothing can hide in one.
+A method that ends a panel in the middle of a transition has a node there, and so sees all of it.
 """
 
 from collections.abc import Callable, Iterator
@@ -12,16 +12,17 @@ from symgen._errors import AccuracyError
 from symgen.runtime.numerics._interval import Interval, bounds_of
 from symgen.runtime.numerics._types import Array
 
-_FIRST_POINTS, _PARTS_OF_A_GAP, _ROUNDS = 129, 16, 12  # down to the rounding of the range
+_FIRST_POINTS, _PARTS_OF_A_CELL, _ROUNDS = 129, 16, 12  # down to the rounding of the range
 _MOST_POINTS = 1_000_000
 _LARGEST_STEP = 0.25  # of a part's range, from one point to the next
 _HIDDEN_PEAK = 4.0  # times the values on either side
 _UNBOUNDED = 1e30  # a part that passes this is a pole or a growth, which the parts around it have to tame
 _STEEP = 1 / 8  # of a monotone run, for the middle four fifths of its change; nodes see anything gentler
+_SAME_TRANSITION = 0.3  # of the narrower one's width: a panel's end at the first serves the second too
 
 
 def _followed(shapes: Callable[[Interval], tuple], grid: Array) -> tuple[Array, Array, Array]:
-    """A finer grid, the parts' values on it, and the gaps that still hold more than their ends show."""
+    """A finer grid, the parts' values on it, and the cells that still hold more than their ends show."""
     for _ in range(_ROUNDS):
         count = len(grid)
         ranges = Interval(np.append(grid, grid[:-1]), np.append(grid, grid[1:]))
@@ -40,16 +41,16 @@ def _followed(shapes: Callable[[Interval], tuple], grid: Array) -> tuple[Array, 
             np.maximum(np.abs(after - before), bound - shown) > _LARGEST_STEP * (top - bottom) + rounding
         )
         is_open |= bound > _HIDDEN_PEAK * np.maximum(np.abs(before), np.abs(after)) + rounding
-        gaps = np.flatnonzero(is_open.any(axis=0) & (np.diff(grid) > 4 * np.abs(np.spacing(grid[1:]))))
+        cells = np.flatnonzero(is_open.any(axis=0) & (np.diff(grid) > 4 * np.abs(np.spacing(grid[1:]))))
         followed = grid, values, is_open
-        if not len(gaps):
+        if not len(cells):
             break
-        if count + _PARTS_OF_A_GAP * len(gaps) > _MOST_POINTS:
+        if count + _PARTS_OF_A_CELL * len(cells) > _MOST_POINTS:
             raise AccuracyError(
                 "a formula has too many narrow features to follow, or its terms cancel. Shorten t_max, or "
                 "write a pulse as a function of (t - centre)/width."
             )
-        grid = np.union1d(grid, np.linspace(grid[gaps], grid[gaps + 1], _PARTS_OF_A_GAP + 1))
+        grid = np.union1d(grid, np.linspace(grid[cells], grid[cells + 1], _PARTS_OF_A_CELL + 1))
     return followed
 
 
@@ -84,6 +85,6 @@ def steep_transitions(
     for middle, width in sorted(
         {transition for row in zip(values, is_open) for transition in _transitions_of(grid, *row)}
     ):
-        if not transitions or middle - transitions[-1][0] > 0.3 * min(width, transitions[-1][1]):
+        if not transitions or middle - transitions[-1][0] > _SAME_TRANSITION * min(width, transitions[-1][1]):
             transitions.append((middle, width))
     return transitions

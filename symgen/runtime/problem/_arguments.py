@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 from symgen._errors import ModelError
 
 LEAST_TOLERANCE, _MOST_TOLERANCE = 1e-12, 1e-2  # rounding takes the other digits; more would save nothing
+_HORIZON_ROUNDING = 9e-16  # np.arange and sums of steps overshoot a horizon by a few units in the last place
 
 
 def finite_number(name: str, value: object) -> float:
@@ -61,8 +62,7 @@ def as_numbers(values: ArrayLike, name: str) -> NDArray[Any]:
 
 def elapsed_time(t: ArrayLike, t0: float, t_max: float) -> NDArray[Any]:
     times = as_numbers(t, "t")
-    # np.arange and sums of steps overshoot a horizon by a few units in the last place.
-    if (times > t_max + 9e-16 * abs(t_max)).any():
+    if (times > t_max + _HORIZON_ROUNDING * abs(t_max)).any():
         raise ModelError(f"t = {times.max():g} is past t_max = {t_max:g}. Solve again with a later t_max.")
     return np.minimum(times, t_max) - t0
 

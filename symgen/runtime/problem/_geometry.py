@@ -1,4 +1,4 @@
-"""The model in the user's coordinates, and one call's values for it."""
+"""The model in the user's coordinates: its generated formulas, and the checks that need only those."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -13,10 +13,11 @@ from symgen.runtime.problem._arguments import checked_horizon, checked_tolerance
 from symgen.runtime.problem._breakpoints import JUST_AFTER_START, KINK, SAME_BREAKPOINT, BreakpointSearch
 from symgen.runtime.problem._case import Case, Recording
 
-_LOOKS, _FEWEST_LOOKS = 256, 8  # at the formulas: between two of their own breakpoints, and between two knots
 LEAST_DISTANCE = 1e-140  # from the start to a boundary: the square of less would all but underflow
 _NO_KINK = np.zeros(1)
 _SAMPLED_TIMES = (0.011, 0.19, 0.53, 0.97)  # shares of the horizon, none of them a round number
+# Times at which the formulas are checked: between two of their breakpoints, and at least between two knots.
+_CHECKED_TIMES, _FEWEST_CHECKED_TIMES = 256, 8
 
 
 class LawConditions(NamedTuple):
@@ -42,7 +43,7 @@ class Geometry:
     lamperti: Callable[..., tuple] | None = None  # (x, reference) -> Z(x), Z(x) - Z(reference), dZ/dx
     inverse_lamperti: Callable[..., Array] | None = None  # (that difference, reference) -> x
     state_space: Callable[..., tuple] | None = None  # () -> its ends, where one is finite
-    conditions: Callable[..., tuple] | None = None  # () -> a Standing's side and cancellation, the divisors
+    conditions: Callable[..., tuple] | None = None  # () -> as in LawConditions, with every divisor
     in_time: BreakpointSearch | None = None
     in_start: BreakpointSearch | None = None
     has_cases: bool = False  # whether a boundary has; it may then jump, or be infinite for a while
@@ -93,15 +94,17 @@ class Geometry:
         return replace(self, state_space=None)
 
     def require_lasting_inputs(self, case: Case) -> None:
-        for name, own in zip(self.inputs, case.inputs):
-            own.require_range(name, 0.0, math.inf)
+        for name, recording in zip(self.inputs, case.inputs):
+            recording.require_range(name, 0.0, math.inf)
 
     def spans(self, case: Case) -> Iterator[tuple[Array, float]]:
-        """Runs of breakpoints that only knots divide, each after the time before it, and a branch for the run."""
+        """The stretches over which each formula keeps to one case: their edges, with knots, and a branch."""
         edges, ends = np.append(0.0, case.breakpoints), np.arange(1, len(case.breakpoints) + 1)
         if case.inputs and self.in_time is not None:
-            own = self.in_time.formula_breakpoints(case.arguments, 0.0, case.t_max - self.t0)[0]
-            ends = np.unique(np.minimum(edges.searchsorted(own * (1 - 2 * SAME_BREAKPOINT)), ends[-1]))
+            of_formulas = self.in_time.formula_breakpoints(case.arguments, 0.0, case.t_max - self.t0)[0]
+            ends = np.unique(
+                np.minimum(edges.searchsorted(of_formulas * (1 - 2 * SAME_BREAKPOINT)), ends[-1])
+            )
         for first, last in zip(np.append(0, ends), ends):
             yield edges[first : last + 1], case.branch_at(edges[last])
 
@@ -119,7 +122,11 @@ class Geometry:
             return (self.boundaries(*arguments)[side],)
 
         def other_level(*values: float) -> tuple:
-            return (self.boundaries(np.float64(1e-300), np.float64(1e-300), *values)[1 - side][0],) * 2
+            return (
+                self.boundaries(np.float64(JUST_AFTER_START), np.float64(JUST_AFTER_START), *values)[
+                    1 - side
+                ][0],
+            ) * 2
 
         alone = replace(self, sides=(self.sides[side],), boundaries=boundary)
         return replace(alone, start=other_level, random_start=None) if from_other else alone
@@ -127,11 +134,11 @@ class Geometry:
     def meeting_time(self, case: Case) -> float:
         """When the boundaries first meet, to the last digit; inf if they do not."""
         for edges, branch in self.spans(case) if len(self.sides) == 2 else ():
-            low, high = edges[0] or 1e-300, edges[-1]
-            for turn in range(8):
+            low, high = edges[0] or JUST_AFTER_START, edges[-1]
+            for turn in range(8):  # each gains eight bits
                 times = np.linspace(low, high, 257)
                 if turn == 0 and len(edges) > 2:
-                    times = np.union1d(times, _looks_between(edges))
+                    times = np.union1d(times, _times_between(edges))
                 met = np.flatnonzero(np.subtract(*self.levels(case, times, branch)) >= 0)
                 if not len(met):
                     break
@@ -150,12 +157,13 @@ class Geometry:
         return self.levels(case, np.array([JUST_AFTER_START]), case.branch_at(0.0))[:, 0]
 
     def in_z(self, case: Case, x: Array, reference: float) -> tuple:
+        """The Lamperti transform Z at x, how far that is above Z at `reference`, and dZ/dx."""
         return (
             (x, x - reference, 1.0) if self.lamperti is None else self.lamperti(x, reference, *case.arguments)
         )
 
     def in_x(self, case: Case, rise: Array, reference: float) -> Array:
-        """NaN beyond the range of Z."""
+        """The x at which Z is `rise` above its value at `reference`; NaN beyond the range of Z."""
         return (
             reference + rise
             if self.inverse_lamperti is None
@@ -164,7 +172,7 @@ class Geometry:
 
     def variance_at_start(self, case: Case) -> float:
         start = np.float64(self.start(*case.arguments)[0])
-        return self.process(np.float64(1e-300), start, case.branch_at(0.0), *case.arguments)[1]
+        return self.process(np.float64(JUST_AFTER_START), start, case.branch_at(0.0), *case.arguments)[1]
 
     def is_unwatched(self, side: str, level: Any) -> Any:
         return (level == (math.inf if side == "upper" else -math.inf)) & self.has_cases
@@ -217,8 +225,9 @@ class Geometry:
         return samples
 
     def sampled_formulas(self, arguments: Sequence[Any], horizon: float, count: int) -> Array:
-        """[formula, value], where parameters have `count` values: the start, and the boundaries and the process
-        along them at a few times. Code that interpolates in a parameter looks here for narrow features.
+        """[formula, value]: the start, and the boundaries and the process along them at a few times.
+
+        Parameters have `count` values. Code that interpolates in one looks here for narrow features.
         """
         zero, found = np.zeros(count), list(self.start(*arguments))
         if self.random_start is not None:
@@ -229,13 +238,14 @@ class Geometry:
         return np.array([values + zero for values in found])
 
     def check_formulas(self, case: Case, with_process: bool = True, near: float = 0.0) -> None:
-        """Raises a ModelError at the first place on a grid, fine just after `near`, where the model breaks
-        down.
+        """Raises a ModelError at the first time on a grid at which the model breaks down.
+
+        The grid is fine just after `near`, where a method has met trouble.
         """
         self.check_start(case)
         bottom, top = self.ends_of_space(case)
         for edges, branch in self.spans(case):
-            start, edge, times = edges[0], edges[-1], _looks_between(edges)
+            start, edge, times = edges[0], edges[-1], _times_between(edges)
             if near:
                 close = near * (1 + np.logspace(-13, -1, 13))
                 times = np.sort(np.append(times, close[(close > start) & (close < edge)]))
@@ -257,9 +267,9 @@ class Geometry:
                 return
 
 
-def _looks_between(edges: Array) -> Array:
+def _times_between(edges: Array) -> Array:
     """Also just before and after each knot, where lines have their extremes."""
-    count = max(_LOOKS // (len(edges) - 1), _FEWEST_LOOKS)
+    count = max(_CHECKED_TIMES // (len(edges) - 1), _FEWEST_CHECKED_TIMES)
     times = np.linspace(edges[:-1], edges[1:], count + 2, axis=1)
     times[:, [0, -1]] += 1e-6 * np.diff(edges)[:, None] * [1, -1]
     return times.ravel()[1:-1]

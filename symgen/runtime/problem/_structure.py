@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from symgen.runtime.numerics._types import Array
+
 _LARGEST_LOG_TIME = 345.0  # the square of such a time is still a float
 
 
@@ -43,9 +45,11 @@ class ClosedForm(NamedTuple):
     # (t) -> for each parameter and then t, the derivatives of the lines and of the clock. None where the
     # noise or the leak varies with time.
     line_derivatives: Callable[..., tuple] | None = None
+    # Between two lines: (u, z, y) -> the log of the share of paths from z to y that stay in the unit strip.
+    log_unabsorbed: Callable[[float, float, Array], Array] | None = None
 
     def log_density(self, elapsed: Any, side: int, arguments: Sequence, shift: Any = 0.0) -> Any:
-        """`side` is an index. `shift` moves the start towards the last boundary, in the solver's coordinate."""
+        """`side` is an index. `shift` moves the start towards the last boundary, in Lamperti's Z."""
         log_time, log_growth, noise = self.clock(elapsed, *arguments)
         *others, (distance, away) = self.lines(*arguments)
         lines = [*((near + shift, speed) for near, speed in others), (distance - shift, away)]

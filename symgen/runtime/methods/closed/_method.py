@@ -16,6 +16,7 @@ from symgen.runtime.numerics._adaptive import Cells, Limits, bisected
 from symgen.runtime.numerics._pieces import Pieces
 from symgen.runtime.numerics._polynomials import gauss_rule, series_tail, to_legendre
 from symgen.runtime.numerics._types import Array
+from symgen.runtime.problem._breakpoints import JUST_AFTER_START
 from symgen.runtime.problem._case import Case
 from symgen.runtime.problem._geometry import LEAST_DISTANCE
 from symgen.runtime.problem._structure import ClosedForm, clock_time
@@ -25,6 +26,8 @@ _FEW_TIMES = 2_000  # for more, the pieces are quicker than the series of the CD
 _MOST_PIECES = 50_000
 _FIT_TOLERANCE = 1e-11  # polynomials are cheap here, and differences in the parameters are taken of them
 _PIECE_LIMITS = Limits(_MOST_PIECES, "the density varies too often within the horizon. Shorten t_max.", 1e-12)
+# Shares of the mass, and a fall in the logarithm, before and after which no pieces are fitted.
+_BEFORE_FIRST_EXIT, _AFTER_LAST_EXIT, _DIED_AWAY = 1e-22, 1e-13, 50.0
 
 
 @dataclass(eq=False)
@@ -69,7 +72,7 @@ class _PiecesOnDemand(Mapping[str, Pieces]):
 
 
 class ClosedLaw(ExitLaw):
-    """Densities and CDFs come from the formula. Polynomials are fitted only to integrate or realisation them."""
+    """Densities and CDFs come from the formula. Polynomials are fitted only to integrate or draw them."""
 
     def __init__(self, method: ClosedMethod, case: Case, lines: tuple, error: float) -> None:
         geometry = method.geometry
@@ -93,13 +96,13 @@ class ClosedLaw(ExitLaw):
 
     def _inside(self, elapsed: Array) -> Array:
         """A clock that is integrated from a singular rate cannot start at 0. The horizon stands in."""
-        return np.where(elapsed > 1e-300, np.minimum(elapsed, 1e300), self._case.breakpoints[-1])
+        return np.where(elapsed > JUST_AFTER_START, np.minimum(elapsed, 1e300), self._case.breakpoints[-1])
 
     def log_density(self, elapsed: Array, side: str) -> Array:
         with np.errstate(all="ignore"):
             times = self._inside(elapsed)
             logs = self._method.form.log_density(times, self.sides.index(side), self._case.arguments)
-            return np.where((elapsed > 1e-300) & (elapsed < 1e300) & (logs == logs), logs, -np.inf)
+            return np.where((elapsed > JUST_AFTER_START) & (elapsed < 1e300) & (logs == logs), logs, -np.inf)
 
     def density(self, elapsed: Array, side: str) -> Array:
         return np.exp(self.log_density(elapsed, side))
@@ -110,7 +113,7 @@ class ClosedLaw(ExitLaw):
             log_time = self._method.form.clock(self._inside(elapsed), *self._case.arguments)[0]
             lines = (number for line in self._lines[index:] + self._lines[:index] for number in line)
             return np.maximum(exit_cdf(np.maximum(clock_time(log_time), 1e-290), *lines), 0.0) * (
-                elapsed > 1e-300
+                elapsed > JUST_AFTER_START
             )
 
     def mass(self, side: str) -> float:
@@ -132,9 +135,9 @@ class ClosedLaw(ExitLaw):
         times = self._case.breakpoints[-1] * 0.25 ** np.arange(170.0)[::-1]
         times = np.union1d(times, self._case.breakpoints)
         arrived = sum(self._summed_cdf(times, side) for side in self.sides) + 0 * times
-        first = max(int(np.argmax(arrived > 1e-22 * arrived[-1])) - 1, 0)
+        first = max(int(np.argmax(arrived > _BEFORE_FIRST_EXIT * arrived[-1])) - 1, 0)
         rates = np.log(times) + np.max([self.log_density(times, side) for side in self.sides], axis=0)
-        is_live = (arrived < (1 - 1e-13) * arrived[-1]) | (rates > rates.max() - 50)
+        is_live = (arrived < (1 - _AFTER_LAST_EXIT) * arrived[-1]) | (rates > rates.max() - _DIED_AWAY)
         last = min(int(np.flatnonzero(is_live).max(initial=len(times))) + 1, len(times) - 1)
         # A kink may be followed by a surge of the last few paths.
         return np.append(0.0, times[first : len(times) if len(self._case.breakpoints) > 1 else last + 1])
@@ -147,7 +150,7 @@ class ClosedLaw(ExitLaw):
         tight, total = max(min(0.01 * self._case.tol, _FIT_TOLERANCE), 10 * self.error), self.total_mass
 
         def is_unresolved(cells: Cells, series: Array, heights: Array, mass_errors: Array) -> Array:
-            # Where there are this many pieces, rounding may be all that is left to fit, and `tol` has room for it.
+            # With this many pieces, rounding may be all that is left to fit, and `tol` has room for it.
             tol = tight if len(series) < _MOST_PIECES / 16 else max(tight, 0.05 * self._case.tol)
             allowed = tol * np.minimum(heights.max(), total / cells.width) + 1e-300
             return (series_tail(series).max(axis=1) > allowed) | (

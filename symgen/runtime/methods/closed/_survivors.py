@@ -7,7 +7,6 @@ import numpy as np
 
 from symgen._errors import AccuracyError
 from symgen.runtime.laws._law import NO_SURVIVORS, SurvivorsLike
-from symgen.runtime.methods.closed._strip import log_unabsorbed
 from symgen.runtime.numerics._profile import fitted_profile
 from symgen.runtime.numerics._quadrature import doubling_steps
 from symgen.runtime.numerics._types import Array
@@ -15,7 +14,7 @@ from symgen.runtime.problem._case import Case
 from symgen.runtime.problem._geometry import Geometry
 from symgen.runtime.problem._structure import ClosedForm
 
-_NORMAL_STEPS = np.linspace(-12.0, 12.0, 13)
+_NORMAL_STEPS = np.linspace(-12.0, 12.0, 13)  # deviations: beyond them a normal density is below 1e-31
 _LATEST_LOG_TIME = 300.0  # a later V is scaled down to this, so that squares of W's distances stay finite
 _LARGEST_LOG_GROWTH = 700.0
 _PROFILE_TOLERANCE = 1e-9  # for cells on which the density is smooth; its values come from the formula
@@ -25,10 +24,17 @@ class _LineSurvivors:
     """y is the distance from the boundary nearer to the start, in the units of the Brownian motion."""
 
     def __init__(
-        self, geometry: Geometry, case: Case, lines: tuple, elapsed: float, scales: tuple[float, float, float]
+        self,
+        geometry: Geometry,
+        form: ClosedForm,
+        case: Case,
+        lines: tuple,
+        elapsed: float,
+        scales: tuple[float, float, float],
     ) -> None:
         """`scales` are V, P, and the logarithm of a factor on the density."""
         self._geometry, self._case, (self._time, self._growth, self._log_factor) = geometry, case, scales
+        self._log_unabsorbed = form.log_unabsorbed
         time, near = self._time, int(lines[-1][0] < lines[0][0])
         levels = geometry.levels(case, np.array([elapsed]), case.branch_at(elapsed))[:, 0]
         walls, (bottom, top) = dict(zip(geometry.sides, levels)), geometry.ends_of_space(case)
@@ -42,9 +48,11 @@ class _LineSurvivors:
     def _logs(self, y: Array) -> Array:
         time, start = self._time, self._start_width
         free = -((y - self._mean) ** 2) / (2 * time) - 0.5 * math.log(2 * math.pi * time) + self._log_factor
-        if start == math.inf:
+        if self._log_unabsorbed is None:  # one line: the reflection principle
             return free + np.log(-np.expm1(-2 * self._distance * y / time))
-        return free + log_unabsorbed(time / (start * self.width), self._distance / start, y / self.width)
+        return free + self._log_unabsorbed(
+            time / (start * self.width), self._distance / start, y / self.width
+        )
 
     @cached_property
     def _cuts(self) -> Array:
@@ -87,9 +95,9 @@ def closed_survivors(
         log_growth + shrinking
     ) > _LARGEST_LOG_GROWTH:
         raise AccuracyError(
-            f"at t = {geometry.t0 + elapsed:g} the survivors cannot be placed: their distance from a boundary "
-            "has grown beyond the digits of a float. Use an earlier time."
+            f"at t = {geometry.t0 + elapsed:g} the survivors cannot be placed: their distance from a "
+            "boundary has grown beyond the digits of a float. Use an earlier time."
         )
     time, growth = math.exp(log_time - 2 * shrinking), math.exp(log_growth + shrinking)
-    survivors = _LineSurvivors(geometry, case, lines, elapsed, (time, growth, -shrinking))
+    survivors = _LineSurvivors(geometry, form, case, lines, elapsed, (time, growth, -shrinking))
     return survivors if survivors.width > 0 else NO_SURVIVORS

@@ -40,8 +40,8 @@ class LogSpan(NamedTuple):
         # In the unit strip's time, u = V/(w(0) w(V)), which is infinite at the meeting.
         left = np.exp(earlier) / np.maximum(1 - np.exp(earlier) / meeting, 0.0) + EMPTY_STRIP_TIME * width**2
         last = np.minimum(later, -np.log(1 / left + 1 / meeting))
-        own = lines[:2] if len(lines) == 3 else np.where(events.sides, lines[2:4], lines[:2])
-        distance, speed = own[0].min(axis=0), np.abs(own[1]).max(axis=0) + np.sqrt(lines[-1].max(axis=0))
+        line = lines[:2] if len(lines) == 3 else np.where(events.sides, lines[2:4], lines[:2])
+        distance, speed = line[0].min(axis=0), np.abs(line[1]).max(axis=0) + np.sqrt(lines[-1].max(axis=0))
         usual = np.minimum(np.minimum(np.exp(last), meeting / 2), np.minimum(distance / speed, distance**2))
         first = np.maximum(earlier, -np.log(1 / usual + (speed**2 * usual + 2 * _FADED) / distance**2))
         return cls(first, last, first == earlier, last == later, meeting)

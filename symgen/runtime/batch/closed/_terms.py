@@ -1,13 +1,14 @@
 """The closed form for many trials, with a normal drift averaged out, and its partial derivatives.
 
 All is for the Brownian motion W, and a density is per unit of log V. A drift that is normal with some
-variance leaves R as it is, and widens the free process by 1 + variance V.
+variance leaves the strip's series as it is, and widens the free process by 1 + variance V.
 
 `times` are [time, event], `lines` are [quantity, start, event], and results are [time, start, event]. The
 quantities are the distance and the speed away of each boundary, and then the variance.
 """
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -37,15 +38,15 @@ def _strip_partials(
     by_u, by_z = unhindered_derivatives(u, distance / start, other / start)
     by_u, by_z = by_u * u / width, by_z / (start * start)
     by_start, by_opening = -by_u * (1.0 + width / start), -by_u * time
-    own, speed, by_variance, by_log_time = averaged_wald_partials(
+    by_distance, by_speed, by_variance, by_log_time = averaged_wald_partials(
         time, distance, where(is_upper, up, down), variance
     )
-    own, others = own + by_z * other, -by_z * distance
+    by_distance, by_other = by_distance + by_z * other, -by_z * distance
     return (
-        by_start + where(is_upper, others, own),
-        by_opening + where(is_upper, 0.0, speed),
-        by_start + where(is_upper, own, others),
-        by_opening + where(is_upper, speed, 0.0),
+        by_start + where(is_upper, by_other, by_distance),
+        by_opening + where(is_upper, 0.0, by_speed),
+        by_start + where(is_upper, by_distance, by_other),
+        by_opening + where(is_upper, by_speed, 0.0),
         by_variance,
         by_log_time + by_u * start,
     )
@@ -73,18 +74,30 @@ def _each_strip_partials(times: Array, is_upper: Array, lines: Array) -> Array:
     return out
 
 
-def closed_logs(times: Array, is_upper: Array, lines: Array, loops: Loops | None) -> Array:
-    if len(lines) == 3:
-        return averaged_wald(times[:, None], *lines)
+def _line_logs(times: Array, is_upper: Array, lines: Array, loops: Loops | None) -> Array:
+    return averaged_wald(times[:, None], *lines)
+
+
+def _line_partials(times: Array, is_upper: Array, lines: Array, loops: Loops | None) -> Array:
+    return np.array(averaged_wald_partials(times[:, None], *lines))
+
+
+def _strip_logs(times: Array, is_upper: Array, lines: Array, loops: Loops | None) -> Array:
     if loops is None:
         return _strip_log(times[:, None], is_upper, *lines)
     return loops.run(_each_strip_log, times, is_upper, lines, inline=True)
 
 
-def closed_partials(times: Array, is_upper: Array, lines: Array, loops: Loops | None) -> Array:
-    """[each quantity and then log V, time, start, event]"""
-    if len(lines) == 3:
-        return np.array(averaged_wald_partials(times[:, None], *lines))
+def _all_strip_partials(times: Array, is_upper: Array, lines: Array, loops: Loops | None) -> Array:
     if loops is None:
         return np.array(_strip_partials(times[:, None], is_upper, *lines))
     return loops.run(_each_strip_partials, times, is_upper, lines, inline=True)
+
+
+class ClosedTerms(NamedTuple):
+    logs: Callable[[Array, Array, Array, Loops | None], Array]
+    partials: Callable[[Array, Array, Array, Loops | None], Array]  # first axis: each quantity, then log V
+
+
+ONE_LINE = ClosedTerms(_line_logs, _line_partials)
+TWO_LINES = ClosedTerms(_strip_logs, _all_strip_partials)
