@@ -18,7 +18,7 @@ from symgen.runtime.backends._pairs import LOOP_PAIRS
 from symgen.runtime.derived._gradients import law_derivatives
 from symgen.runtime.methods.volterra._log import POWER, VALUES
 from symgen.runtime.methods.volterra._problem import Problem
-from symgen.runtime.methods.volterra._rules import MAX_LEVEL, Scheme, pooled_scheme
+from symgen.runtime.methods.volterra._rules import MAX_GRADING, Scheme, pooled_scheme
 from symgen.runtime.numerics import _linear_algebra
 from symgen.runtime.problem._case import Case
 from symgen.runtime.problem.inputs._forms import INPUT_KINDS, checked_input
@@ -63,7 +63,7 @@ def _short_cut_calls(rng):
     engine = engine_of(model, "numba")
     case, compiled = engine.case(1.0, 1e-6, [0.7]), engine.methods[0].marcher
     problems = compiled.formulas.on_arrays(case.arguments), compiled.problem(case)
-    scheme, log = pooled_scheme(16, 8, MAX_LEVEL), rng.uniform(0.1, 1, (3, VALUES + 17))
+    scheme, log = pooled_scheme(16, 8, MAX_GRADING), rng.uniform(0.1, 1, (3, VALUES + 17))
     log[:, POWER] = 1, 2, 1
     particles = np.array([rng.uniform(size=300), rng.uniform(1, 1.1, 300), np.linspace(2.2, 2, 300)])
     rests = {"split_series": (scheme.times[:, -17:].copy(), log, rng.normal(size=(16, 16)))}
@@ -108,7 +108,7 @@ def _for_loops(value, compiled, case):
     if isinstance(value, Problem):
         return compiled.problem(case)
     if isinstance(value, Scheme):
-        return pooled_scheme(value.order, value.cell_nodes, MAX_LEVEL)
+        return pooled_scheme(value.order, value.cell_nodes, MAX_GRADING)
     if type(value) is tuple:
         return tuple(_for_loops(each, compiled, case) for each in value)
     return np.array(value, order="C") if isinstance(value, np.ndarray) else value

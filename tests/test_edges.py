@@ -208,11 +208,13 @@ def test_log_densities_with_no_holes(target):
 def _with_fault(keys, law):
     engine = engine_of(Model(**BASE | keys), tailor=False)
     method = engine.methods[0]
-    laws = list(method.formulas.laws)
+    laws = list(method.formulas.law_functions)
     laws[law] = lambda gap, spread, *factors, right=laws[law]: (
         right(gap, spread, *factors) * (1 + 1e-4 * spread)
     )
-    return replace(engine, methods=(replace(method, formulas=replace(method.formulas, laws=tuple(laws))),))
+    return replace(
+        engine, methods=(replace(method, formulas=replace(method.formulas, law_functions=tuple(laws))),)
+    )
 
 
 @pytest.mark.parametrize(

@@ -59,7 +59,7 @@ def code_finding(trial: Trial, engine: Engine) -> Finding:
         offsets = shift + np.subtract.outer(column[rows], column[rows])
         offsets = np.column_stack((offsets, growth * first + shift))
         factors = column[formulas.rows.factor :].reshape(-1, count, 1)
-        return formulas.laws[KERNEL](offsets, np.full_like(offsets, variance), *factors)
+        return formulas.law_functions[KERNEL](offsets, np.full_like(offsets, variance), *factors)
 
     def measure(point: Point) -> Iterator[Sample]:
         values = tuple(

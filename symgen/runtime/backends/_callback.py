@@ -1,4 +1,4 @@
-"""Thinning the past is rare and pays for its Python, so compiled code calls back for it."""
+"""History compression is rare and costly enough to stay in Python, so compiled code calls back for it."""
 
 import ctypes
 import threading
@@ -18,6 +18,7 @@ CALLBACK_FAILURES = threading.local()  # an exception, such as Ctrl-C, cannot pa
 
 
 def _compress_in_place(given: Any, settings: Any, _: Any, kept: Any, count: int, rows: int) -> None:
+    """Has the signature of a model's loops. `settings` is (sides, error); kept[0] gets the new count."""
     try:
         history_nodes = np.ctypeslib.as_array(given, (rows, count))
         fewer = compressed_history(history_nodes, int(settings[0]), settings[1])
@@ -32,11 +33,8 @@ def compression_callback() -> Any:
 
 
 def compressed_loop(problem: Problem, history_nodes: Array, count: int, error: float) -> Array:
-    own, settings, kept = (
-        scaled_corner(1.0, history_nodes, len(history_nodes), count),
-        np.full(2, error),
-        np.full(1, 1.0 * count),
-    )
+    nodes = scaled_corner(1.0, history_nodes, len(history_nodes), count)  # a contiguous copy
+    settings, kept = np.full(2, error), np.full(1, 1.0 * count)
     settings[0] = problem.rows.sides
-    call_loop(problem.formulas[-1], own, settings, settings, kept, count, len(own))
-    return scaled_corner(1.0, own, len(own), int(kept[0]))
+    call_loop(problem.formulas[-1], nodes, settings, settings, kept, count, len(nodes))
+    return scaled_corner(1.0, nodes, len(nodes), int(kept[0]))

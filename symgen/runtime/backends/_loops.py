@@ -1,7 +1,7 @@
-"""The loops that take the place of the NumPy steps when Numba compiles the marching.
+"""The loops that take the place of the NumPy steps when Numba compiles the march.
 
-Each does what its namesake does. The model's formulas are reached through the addresses of its own compiled
-loops, so all of this is compiled once for every model.
+Each `x_loop` does what `x` does, and is explained there. A model's formulas are reached through the
+addresses of its own compiled loops, so one compilation of this file serves all models.
 """
 
 import numpy as np
@@ -13,14 +13,15 @@ from symgen.runtime.methods.volterra._rules import Scheme
 from symgen.runtime.numerics._linear_algebra import matrix_product
 from symgen.runtime.numerics._types import Array
 
+# Places among those addresses. The last argument of LAW_LOOP is 2 * selector + side.
 COEFFICIENT_LOOP, LAW_LOOP, PAIR_LOOP = 0, 1, 2
 
 
-def panel_rule_loop(scheme: Scheme, at_end: bool, power: int, level: int) -> tuple[Array, Array]:
+def panel_rule_loop(scheme: Scheme, at_end: bool, power: int, grading: int) -> tuple[Array, Array]:
     values, rates = scheme.order + 1, len(scheme.integration)
     targets = 1 if at_end else values
-    lags = (level + power) * scheme.cell_nodes + (scheme.order if at_end else 0)
-    first = scheme.pool_index[int(at_end), power - 1, level]
+    lags = (grading + power) * scheme.cell_nodes + (scheme.order if at_end else 0)
+    first = scheme.pool_index[int(at_end), power - 1, grading]
     second = first + rates * targets * (lags + 1)
     span = scheme.pool[first:second].reshape(rates, targets, lags + 1)
     return span, scheme.pool[second : second + targets * values * lags].reshape(targets, values, lags)
@@ -95,21 +96,17 @@ def read_column(out: Array, table: Array, column: int) -> None:
 def forcing_term_loop(
     problem: Problem, table: Array, moments: Array, growth: Array, source: Array
 ) -> tuple[Array, Array]:
-    sides, targets, count, law = (
-        len(problem.signs),
-        growth.shape[1],
-        source.shape[1],
-        problem.formulas[LAW_LOOP],
-    )
+    sides, targets, count = len(problem.signs), growth.shape[1], source.shape[1]
+    loop = problem.formulas[LAW_LOOP]
     forcing, least = np.empty((sides, targets)), np.empty((sides, targets))
     moved, column, values = np.empty((sides + 1, count)), np.empty(problem.rows.total), np.empty(count)
     for i in range(targets):
         read_column(column, table, i - targets)
         move_to_target(moved, 0, source, moments, growth, i)
         for side in range(sides):
-            call_loop(law, moved[side], moved[sides], column, values, count, 2 * KERNEL + side)
+            call_loop(loop, moved[side], moved[sides], column, values, count, 2 * KERNEL + side)
             forcing[side, i] = -2.0 * problem.signs[side] * dot_product(values, source[0])
-            call_loop(law, moved[side], moved[sides], column, values, count, 2 * EXPONENT + side)
+            call_loop(loop, moved[side], moved[sides], column, values, count, 2 * EXPONENT + side)
             least[side, i] = values[0]
             for k in range(count):
                 least[side, i] = min(least[side, i], values[k])
@@ -128,12 +125,9 @@ def integral_terms_loop(
 ) -> tuple[Array, Array]:
     sides, (targets, _, lags), pairs = len(problem.signs), basis.shape, problem.pairs
     matrix, known = np.zeros((sides * targets, sides * targets)), forcing.copy()
-    count = (lags + history_nodes.shape[1] + 3) // 4 * 4  # whole vectors, padded with harmless ones
-    both, kernels, column = (
-        np.ones((sides + 1, count)),
-        np.empty((len(pairs), count)),
-        np.empty(problem.rows.total),
-    )
+    count = (lags + history_nodes.shape[1] + 3) // 4 * 4  # padded with ones to whole vectors of four
+    both, kernels = np.ones((sides + 1, count)), np.empty((len(pairs), count))
+    column = np.empty(problem.rows.total)
     for i in range(targets if len(pairs) else 0):
         read_column(column, table, i - targets)
         for row in range(sides + 1):
@@ -158,42 +152,45 @@ def integral_terms_loop(
 
 
 def law_balance_loop(
-    problem: Problem, law: int, table: Array, source: Array, history_nodes: Array
+    problem: Problem, selector: int, table: Array, source: Array, history_nodes: Array
 ) -> tuple[float, float]:
     sides, loop, count = len(problem.signs), problem.formulas[LAW_LOOP], history_nodes.shape[1]
-    column, offsets, values = (
-        np.empty(problem.rows.total),
-        np.empty(count),
-        np.empty(max(count, source.shape[1])),
-    )
+    column, offsets = np.empty(problem.rows.total), np.empty(count)
+    values = np.empty(max(count, source.shape[1]))
     read_column(column, table, -1)
-    worst = largest = 0.0
+    total = largest = 0.0
     for side in range(sides):
         call_loop(
-            loop, source[sides + side], source[2 * sides], column, values, source.shape[1], 2 * law + side
+            loop,
+            source[sides + side],
+            source[2 * sides],
+            column,
+            values,
+            source.shape[1],
+            2 * selector + side,
         )
         residual = dot_product(source[0], values)
         largest = max(largest, abs(residual))
         for origin in range(sides):
-            shift = column[problem.rows.distance + side] - column[problem.rows.distance + origin]
+            apart = column[problem.rows.distance + side] - column[problem.rows.distance + origin]
             for k in range(count):
-                offsets[k] = history_nodes[sides + origin, k] + shift
-            call_loop(loop, offsets, history_nodes[2 * sides], column, values, count, 2 * law + side)
+                offsets[k] = history_nodes[sides + origin, k] + apart
+            call_loop(loop, offsets, history_nodes[2 * sides], column, values, count, 2 * selector + side)
             residual -= dot_product(history_nodes[origin], values)
-        worst += abs(residual)
-    return worst, largest
+        total += abs(residual)
+    return total, largest
 
 
 def density_sums_loop(
     problem: Problem, column: Array, places: Array, z_row: int, history_nodes: Array
 ) -> Array:
-    count, own = history_nodes.shape[1], column.copy()
+    count, at_place = history_nodes.shape[1], column.copy()
     sums, offsets, values = np.empty(places.shape[1]), np.empty(count), np.empty(count)
     for i in range(len(sums)):
         if z_row >= 0:
-            own[z_row] = places[1, i]
+            at_place[z_row] = places[1, i]
         for k in range(count):
             offsets[k] = history_nodes[1, k] + places[0, i]
-        call_loop(problem.formulas[LAW_LOOP], offsets, history_nodes[2], own, values, count, 2 * DENSITY)
+        call_loop(problem.formulas[LAW_LOOP], offsets, history_nodes[2], at_place, values, count, 2 * DENSITY)
         sums[i] = dot_product(history_nodes[0], values)
     return sums

@@ -1,4 +1,4 @@
-"""Splits the sum of two mirrored densities into the sides' series, on arrays and as a loop."""
+"""The loop that takes the place of `split_series` on the Numba target."""
 
 import math
 
@@ -14,7 +14,7 @@ from symgen.runtime.numerics._types import Array
 def split_series_loop(
     problem: Problem, times: Array, log: Array, to_series: Array
 ) -> tuple[Array, float, float]:
-    order, peak, misfit = len(to_series), 0.0, 0.0
+    order, peak, residual = len(to_series), 0.0, 0.0
     series = np.zeros((2, len(log), order))
     for panel in range(len(log)):
         shares = times[int(log[panel, POWER]) - 1, -order - 1 :]
@@ -31,5 +31,5 @@ def split_series_loop(
                         series[side, panel, degree] += value * to_series[i, degree]
                     else:
                         at_end += series[side, panel, degree]
-                misfit = max(misfit, abs(at_end - value) if i == order else 0.0)
-    return series, peak, misfit
+                residual = max(residual, abs(at_end - value) if i == order else 0.0)
+    return series, peak, residual

@@ -7,7 +7,7 @@ from symgen.runtime.backends._scalars import call_loop
 from symgen.runtime.methods.volterra._problem import Problem
 from symgen.runtime.numerics._types import Array, Indices
 
-DERIVATIVE_LOOP, PARTIAL_LOOP = 3, 4
+DERIVATIVE_LOOP, PARTIAL_LOOP = 3, 4  # places among the addresses of a model's loops
 
 
 def derivative_tables_loop(problem: Problem, times: Array, branch: float, wanted: Indices) -> Array:
@@ -52,38 +52,28 @@ def tangent_terms_loop(
     problem: Problem,
     tables: tuple[Array, Array],
     flow: tuple[Array, Array, Array, Array],
-    own_masses: Array,
+    panel_masses: Array,
     history_nodes: Array,
     source: Array,
 ) -> Array:
     (table, d_tables), (moments, growth, d_moments, d_growth) = tables, flow
-    sides, targets, factors = (
-        len(problem.signs),
-        growth.shape[1],
-        (problem.rows.total - problem.rows.factor) // problem.rows.sides,
-    )
-    known, column, sums = (
-        np.zeros((len(d_tables), sides * targets)),
-        np.empty(problem.rows.total),
-        np.empty(3 + factors),
-    )
+    sides, targets = len(problem.signs), growth.shape[1]
+    factors = (problem.rows.total - problem.rows.factor) // problem.rows.sides
+    known = np.zeros((len(d_tables), sides * targets))
+    column, sums = np.empty(problem.rows.total), np.empty(3 + factors)
     for term in range(sides + len(problem.pairs)):
         is_start = term < sides
         to, origin = (
             (term, term) if is_start else (problem.pairs[term - sides, 0], problem.pairs[term - sides, 1])
         )
-        older, mass_row, lags = (source, 0, 0) if is_start else (history_nodes, origin, own_masses.shape[2])
+        older, mass_row, lags = (source, 0, 0) if is_start else (history_nodes, origin, panel_masses.shape[2])
         weight, past = (-2.0 if is_start else 2.0) * problem.signs[to], older.shape[1]
         count = lags + past if is_start else (lags + past + 3) // 4 * 4
-        offsets, variances, masses, partials = (
-            np.ones(count),
-            np.ones(count),
-            np.zeros(count),
-            np.empty((3 + factors, count)),
-        )
+        offsets, variances, masses = np.ones(count), np.ones(count), np.zeros(count)
+        partials = np.empty((3 + factors, count))  # psi; its derivatives in offset, variance and each factor
         old_offsets, old_variances, old_masses = offsets[lags:], variances[lags:], masses[lags:]
         kernel, by_offset, by_variance = partials[0, lags:], partials[1, lags:], partials[2, lags:]
-        own_offset, own_variance = older[sides + origin], older[2 * sides]
+        node_offset, node_variance = older[sides + origin], older[2 * sides]
         for k in range(past):
             old_masses[k] = older[mass_row, k]
         for i in range(targets):
@@ -91,21 +81,14 @@ def tangent_terms_loop(
                 column[row] = table[row, i - targets]
             apart = column[problem.rows.distance + to] - column[problem.rows.distance + origin]
             for k in range(lags):
-                offsets[k], variances[k], masses[k] = (
-                    moments[origin, i, k] + apart,
-                    moments[sides, i, k],
-                    own_masses[i, origin, k],
-                )
-            scale, shift, square, widening = (
-                growth[origin, i],
-                moments[origin, i, -1] + apart,
-                growth[sides, i],
-                moments[sides, i, -1],
-            )
+                offsets[k], variances[k] = moments[origin, i, k] + apart, moments[sides, i, k]
+                masses[k] = panel_masses[i, origin, k]
+            scale, shift = growth[origin, i], moments[origin, i, -1] + apart
+            square, widening = growth[sides, i], moments[sides, i, -1]
             for k in range(past):
                 old_offsets[k], old_variances[k] = (
-                    scale * own_offset[k] + shift,
-                    square * own_variance[k] + widening,
+                    scale * node_offset[k] + shift,
+                    square * node_variance[k] + widening,
                 )
             call_loop(problem.formulas[PARTIAL_LOOP], offsets, variances, column, partials, count, to)
             for row in range(1, 3 + factors):
@@ -118,8 +101,8 @@ def tangent_terms_loop(
             for k in range(past):
                 offset_sum, variance_sum = offset_sum + by_offset[k], variance_sum + by_variance[k]
             offset_moment, variance_moment = (
-                dot_product(own_offset, by_offset),
-                dot_product(own_variance, by_variance),
+                dot_product(node_offset, by_offset),
+                dot_product(node_variance, by_variance),
             )
             for layer in range(len(d_tables)):
                 first, at = (layer + 1) * (2 * sides + 1), table.shape[1] - targets + i

@@ -1,8 +1,8 @@
-"""The law of a Gaussian process's distance from the middle of its boundaries.
+"""The transition law of a Gaussian process's distance r from the middle of its boundaries.
 
-With a drift of `lean` times the noise, a path at some distance is on the favoured side or on the other with
-odds exp(2 lean distance), whatever its past. So the distance is a diffusion, and its kernel is a mixture of
-the process's own from the two mirror images. The rows of its table are those of `folded_coefficients`.
+Let the drift from the middle be `lean` times the noise. By Girsanov's theorem, a path at distance r is on the
+side that the drift favours with odds exp(2 |lean| r), whatever its past. So r is a diffusion, and its kernel
+mixes the process's own from the two mirror images. Its table is that of the generated `folded_coefficients`.
 """
 
 from typing import Any
@@ -15,7 +15,7 @@ FOLDED_FACTORS = ("velocity", "local_noise", "half_width", "lean")
 
 
 def _folded_terms(offset: Any, variance: Any, half_width: Any, lean: Any) -> tuple[Any, Any, Any, Any]:
-    """The density from the favoured image, the other's over that, the images' distance, and 1/variance."""
+    """The favoured image's density, the other's ratio to it, the images' distance, and 1/variance."""
     inverse_sd, size = 1.0 / np.sqrt(variance), np.abs(lean)
     precision, apart = inverse_sd * inverse_sd, 2.0 * np.abs(half_width - offset - size * variance)
     odds = (1.0 + exp(-2.0 * size * half_width)) / (1.0 + exp(-size * apart))
@@ -58,6 +58,7 @@ def folded_beyond(
 
 
 def folded_law_loop(offsets: Any, variances: Any, column: Any, out: Any, count: int, selector: int) -> None:
+    """For Numba. `selector` is twice KERNEL, DENSITY, EXPONENT or BEYOND; rows 5 to 8 are FOLDED_FACTORS."""
     factors = (column[5], column[6], column[7], column[8])
     if selector == 0:
         for k in range(count):

@@ -28,9 +28,12 @@ from symgen.runtime.methods.volterra._state import Goal
 from symgen.runtime.numerics._pieces import Pieces
 from symgen.runtime.numerics._polynomials import to_legendre
 from symgen.runtime.numerics._types import Array
+from symgen.runtime.problem._breakpoints import JUST_AFTER_START
 from symgen.runtime.problem._case import Case
 
-_FROM_THE_MIDDLE = np.array([[1.0], [0.0], [0.0]])
+_FROM_THE_MIDDLE = np.array([[1.0], [0.0], [0.0]])  # mass, offset, variance
+_MIDDLE_ROUNDING = 2e-15  # of the half-width: a start this near the middle differs from it only by rounding
+_MIRROR_WORK_SHARE = 0.25  # a short cut gives up early, since the general method comes next
 
 
 def _middle_start(effort: int) -> tuple[Array, None]:
@@ -43,7 +46,7 @@ def _split_sum(problem: Problem, times: Array, log: Array, to_series: Array) -> 
 
 @dataclass(eq=False)
 class MirrorMethod(Method):
-    """For a start midway between the boundaries. Tails and survivors come from both equations, in `general`."""
+    """For a start midway between the boundaries. Tails and survivors come from the `general` method."""
 
     is_short_cut = True
 
@@ -57,18 +60,24 @@ class MirrorMethod(Method):
         loops = None
         if whole.loops is not None and self.coefficient_loop is not None:
             loops = whole.loops.with_loops(self.coefficient_loop, folded_law_loop, folded_law_loop)
-        laws = (folded_psi, folded_density, folded_exponent, folded_beyond)
         formulas = Formulas(
-            self.coefficients, laws, FOLDED_FACTORS, (1,), (False,), whole.has_leak, True, loops=loops
+            self.coefficients,
+            (folded_psi, folded_density, folded_exponent, folded_beyond),
+            FOLDED_FACTORS,
+            signs=(1,),
+            zero_self_kernels=(False,),
+            has_leak=whole.has_leak,
+            is_regular=True,
+            loops=loops,
         )
         return Marcher(self.geometry.restricted(1, from_other=False), formulas)
 
     def _starts_in_the_middle(self, case: Case) -> bool:
-        geometry, arguments, time = self.geometry, case.arguments, np.float64(1e-300)
+        geometry, arguments, time = self.geometry, case.arguments, np.float64(JUST_AFTER_START)
         (lower, _), (upper, _) = geometry.boundaries(time, 0.5 * case.breakpoints[0], *arguments)
         start = geometry.start(*arguments)[0]
         below, above = geometry.in_z(case, lower, start)[1], geometry.in_z(case, upper, start)[1]
-        return bool(abs(above + below) < 2e-15 * above)
+        return bool(abs(above + below) < _MIDDLE_ROUNDING * above)
 
     def solve(self, case: Case) -> ExitLaw | None:
         general, marcher = self.general, self.marcher
@@ -76,19 +85,14 @@ class MirrorMethod(Method):
             return None
         if not transition_law_holds(self.geometry, case):
             return None
-        goal = Goal(
-            case.breakpoints,
-            case.kinks,
-            case.tol,
-            expected_peak(float(case.breakpoints[-1])),
-            marcher.max_work / 4,
-        )
+        floor = expected_peak(float(case.breakpoints[-1]))
+        goal = Goal(case.breakpoints, case.kinks, case.tol, floor, marcher.max_work * _MIRROR_WORK_SHARE)
         try:
             segment = accepted_segment(marcher, case, goal, _middle_start)
-        except ModelError:  # about one boundary; the next method's is about the model as the user wrote it
+        except ModelError:  # it would describe the folded model; the next method describes the user's
             return None
         outcome, scheme = segment.outcome, segment.scheme
-        series, peak, misfit = marcher.run(
+        series, peak, residual = marcher.run(
             _split_sum,
             marcher.problem(case),
             scheme.times,
@@ -96,7 +100,7 @@ class MirrorMethod(Method):
             to_legendre(scheme.order),
             is_brief=True,
         )
-        error = max(segment.error * outcome.peak, misfit) / (peak + 1e-290)
+        error = max(segment.error * outcome.peak, residual) / (peak + 1e-290)
         if not error <= case.tol:
             return None
         edges, powers = logged_mesh(outcome.log, outcome.time)

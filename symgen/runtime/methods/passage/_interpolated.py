@@ -1,4 +1,4 @@
-"""The passage between the boundaries, from a separate solve for each of a few starting times.
+"""The passage between the boundaries, by interpolation over start times, with a separate solve for each.
 
 At a fixed lag the density varies with the start only as fast as the model does, however quick the passage
 is. Until the next breakpoint the lag is counted as a share of the time left, so that no solve goes past the
@@ -20,16 +20,21 @@ from symgen.runtime.methods.volterra._segments import single_segment
 from symgen.runtime.numerics._pieces import Pieces
 from symgen.runtime.numerics._polynomials import gauss_rule, nodal_basis, to_legendre
 from symgen.runtime.numerics._types import Array
+from symgen.runtime.problem._arguments import LEAST_TOLERANCE
 from symgen.runtime.problem._case import Case
 
-_START_NODES = 16
+_START_NODES = 16  # start times per panel
+_START_DEGREE, _MOST_START_GROWTH = 12, 3.0  # cautious step control, as a rejection wastes a solve per node
+_MOST_OF_TIME_LEFT = 0.7  # a panel's share of the time to the next breakpoint, which is the unit of its lags
+_SHORTEST_START_PANEL = 1e-11  # of the time: the nodes of a shorter one are blurred by rounding
+_LATEST_TYPICAL = 0.9  # of the last start: the solve that estimates the peak needs some time to run
 _MOST_PASSAGE_PIECES = 60_000  # in all solves; some tens of seconds
 
 
 class _StartPanel(NamedTuple):
     begin: float
     end: float
-    edge: float  # the next one
+    edge: float  # the next breakpoint
     starts: Array
     densities: list[Pieces]  # in the lag, for each start
 
@@ -37,8 +42,8 @@ class _StartPanel(NamedTuple):
         """[node, point]: `of` each solve, at the lag which corresponds to that from `start` to `end`."""
         share = np.minimum((end - start) / (self.edge - start), 1.0)
         values = []
-        for own, density in zip(self.starts, self.densities):
-            values.append(of(density, np.where(end <= self.edge, share * (self.edge - own), end - own)))
+        for node, density in zip(self.starts, self.densities):
+            values.append(of(density, np.where(end <= self.edge, share * (self.edge - node), end - node)))
         return np.array(values)
 
 
@@ -50,9 +55,9 @@ class InterpolatedPassage:
         end, start = np.broadcast_arrays(end, start)
         values, is_live = np.zeros(end.shape), end > start
         for panel in self.panels:
-            if (own := is_live & (start > panel.begin) & (start <= panel.end)).any():
-                basis = nodal_basis((start[own] - panel.begin) / (panel.end - panel.begin), _START_NODES)
-                values[own] = np.einsum("kn,nk->n", panel.at_nodes(of, end[own], start[own]), basis)
+            if (inside := is_live & (start > panel.begin) & (start <= panel.end)).any():
+                basis = nodal_basis((start[inside] - panel.begin) / (panel.end - panel.begin), _START_NODES)
+                values[inside] = np.einsum("kn,nk->n", panel.at_nodes(of, end[inside], start[inside]), basis)
         return values
 
     def pdf(self, end: Array, start: Array) -> Array:
@@ -65,8 +70,8 @@ class InterpolatedPassage:
     def _lags(self) -> Array:
         """Edges about as close as those of any solve."""
         meshes = [density.edges for panel in self.panels for density in panel.densities[::5]]
-        ends = np.concatenate([own[1:] for own in meshes])
-        widths = np.concatenate([np.diff(own) for own in meshes])
+        ends = np.concatenate([mesh[1:] for mesh in meshes])
+        widths = np.concatenate([np.diff(mesh) for mesh in meshes])
         lags = [0.0]
         for end, width in sorted(zip(ends.tolist(), widths.tolist())):
             if end - lags[-1] > width / 2:
@@ -75,7 +80,7 @@ class InterpolatedPassage:
 
     def seams(self, end: Array) -> Array:
         return np.hstack(
-            (end[:, None] - self._lags, np.tile([own.end for own in self.panels], (len(end), 1)))
+            (end[:, None] - self._lags, np.tile([panel.end for panel in self.panels], (len(end), 1)))
         )
 
 
@@ -107,24 +112,23 @@ def _interpolation_errors(panel: _StartPanel) -> tuple[float, float, float]:
 
 
 def interpolated_passage(marcher: Marcher, case: Case, starts: PassageStarts) -> InterpolatedPassage:
-    case = replace(case, tol=max(starts.tol / 2, 1e-12))
-    typical = _passage_from(min(starts.mode, 0.9 * starts.last), marcher, case)
+    case = replace(case, tol=max(starts.tol / 2, LEAST_TOLERANCE))
+    typical = _passage_from(min(starts.mode, _LATEST_TYPICAL * starts.last), marcher, case)
     peak, quiet = typical(np.linspace(typical.edges[:-1], typical.edges[1:], 8)).max(), typical.edges[1]
     panels, now, width, pieces = [], 0.0, starts.last, 0
     while now < starts.last:
         edge = case.breakpoints[case.breakpoints.searchsorted(now, "right")]
-        # The time left is the unit of the lag, so it may shrink only severalfold, until nothing arrives.
-        end = min(
-            edge if edge - now <= min(width, 2 * quiet) else now + min(width, 0.7 * (edge - now)), starts.last
-        )
-        if pieces > _MOST_PASSAGE_PIECES or end - now < 1e-11 * now:
+        # A panel may reach the breakpoint only from so near that next to no path arrives in the time left.
+        reaches_edge = edge - now <= min(width, 2 * quiet)
+        end = min(edge if reaches_edge else now + min(width, _MOST_OF_TIME_LEFT * (edge - now)), starts.last)
+        if pieces > _MOST_PASSAGE_PIECES or end - now < _SHORTEST_START_PANEL * now:
             raise AccuracyError("the passage between the boundaries varies too often with its starting time.")
         nodes = now + (end - now) * gauss_rule(_START_NODES)[0]
-        panel = _StartPanel(now, end, edge, nodes, [_passage_from(own, marcher, case) for own in nodes])
+        panel = _StartPanel(now, end, edge, nodes, [_passage_from(node, marcher, case) for node in nodes])
         pieces += sum(len(density.edges) for density in panel.densities)
         height, in_density, in_mass = np.multiply(starts.weight(now, end), _interpolation_errors(panel))
         error_ratio = max(in_density / (max(peak, height) + 1e-300), in_mass) / starts.tol
-        width = (end - now) * min(step_factor(error_ratio, _START_NODES - 4), 3.0)
+        width = (end - now) * min(step_factor(error_ratio, _START_DEGREE), _MOST_START_GROWTH)
         if error_ratio <= 1:
             panels.append(panel)
             now, peak, quiet = end, max(peak, height), panel.densities[0].edges[1]

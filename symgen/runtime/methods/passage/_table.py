@@ -15,6 +15,7 @@ from symgen.runtime.numerics._polynomials import (
 from symgen.runtime.numerics._types import Array, Indices
 
 _TABLE_VALUES_AT_ONCE = 2_000_000  # bounds the working memory
+_GRID_PER_POINT = 16  # a full grid is one matrix product, so it is worth this many times the values asked for
 
 
 def _runs(panels: Indices) -> list[tuple[int, slice]]:
@@ -40,10 +41,8 @@ class TablePassage:
     @cached_property
     def _masses_before(self) -> Array:
         """[end's panel, start's node]"""
-        masses, whole = (
-            np.zeros((len(self.blocks) + 1, self.blocks[-1].shape[1])),
-            self._integrators.sum(axis=1),
-        )
+        masses = np.zeros((len(self.blocks) + 1, self.blocks[-1].shape[1]))
+        whole = self._integrators.sum(axis=1)
         for k, (block, width) in enumerate(zip(self.blocks, np.diff(self.mesh.edges))):
             masses[k + 1, : block.shape[1]] = width * whole[self.mesh.powers[k] - 1] @ block
         return masses.cumsum(axis=0)
@@ -57,31 +56,29 @@ class TablePassage:
             basis = both[mesh.powers[panels] - 1, np.arange(len(ends))]
         else:
             rows, basis = np.zeros((len(ends), self.blocks[-1].shape[1])), nodal_basis(v, order)
-        for panel, own in _runs(panels):
-            rows[own, : self.blocks[panel].shape[1]] += basis[own] @ self.blocks[panel]
+        for panel, run in _runs(panels):
+            rows[run, : self.blocks[panel].shape[1]] += basis[run] @ self.blocks[panel]
         return rows.reshape(len(ends), rows.shape[1] // order, order)
 
     def _evaluate(self, end: Array, start: Array, is_integral: bool) -> Array:
         """Works once for each distinct time, which is what makes grids cheap."""
         (ends, end_index), (starts, start_index) = (
-            np.unique(own, return_inverse=True) for own in (end, start)
+            np.unique(times, return_inverse=True) for times in (end, start)
         )
         end_index, start_index = end_index.reshape(end.shape), start_index.reshape(start.shape)
         (panels, u), count = self.mesh.locate(starts), self.blocks[-1].shape[1]
-        is_born = panels < count // self._order
-        is_live, basis = (end > start) & is_born[start_index], nodal_basis(u, self._order)
+        is_covered = panels < count // self._order
+        is_live, basis = (end > start) & is_covered[start_index], nodal_basis(u, self._order)
         step = 1 + _TABLE_VALUES_AT_ONCE // (count + 1)
         chunks = ((k, self._at_ends(ends[k : k + step], is_integral)) for k in range(0, len(ends), step))
-        if len(ends) * len(starts) <= 16 * is_live.size:
+        if len(ends) * len(starts) <= _GRID_PER_POINT * is_live.size:
             grid = np.zeros((len(starts), len(ends)))
             for first, rows in chunks:
-                for panel, own in _runs(panels[is_born]):
-                    grid[own, first : first + step] = basis[own] @ rows[:, panel].T
+                for panel, run in _runs(panels[is_covered]):
+                    grid[run, first : first + step] = basis[run] @ rows[:, panel].T
             return np.where(is_live, grid[start_index, end_index], 0.0)
-        values, (end_index, start_index) = (
-            np.zeros(is_live.shape),
-            np.broadcast_arrays(end_index, start_index),
-        )
+        values = np.zeros(is_live.shape)
+        end_index, start_index = np.broadcast_arrays(end_index, start_index)
         for first, rows in chunks:
             part = is_live & (end_index >= first) & (end_index < first + step)
             used = start_index[part]

@@ -1,10 +1,12 @@
-"""The marching's heavy steps in few NumPy calls. The Numba target replaces each with a loop."""
+"""The march's costly steps, each in a few NumPy calls. The Numba target replaces each with a loop."""
 
 import numpy as np
 
 from symgen.runtime.methods.volterra._layout import Rows
 from symgen.runtime.methods.volterra._problem import DENSITY, EXPONENT, KERNEL, Problem
 from symgen.runtime.numerics._types import Array
+
+_KERNEL_VALUES_AT_ONCE = 20_000  # keeps temporary arrays small
 
 
 def coefficient_table(problem: Problem, times: Array, branch: float) -> Array:
@@ -17,9 +19,10 @@ def coefficient_table(problem: Problem, times: Array, branch: float) -> Array:
 
 
 def lag_moments(slopes: Array, origins: Array, span: Array, has_leak: bool) -> tuple[Array, Array]:
-    """moments[offset or variance, target, lag] of a history node from its own boundary, and growth[same, target].
+    """moments[offset or variance, target, lag] of a path that left its boundary that lag before the target.
 
-    Over the last lag, a whole panel, older history nodes move as moment -> growth * moment + moments[..., -1].
+    The last lag reaches the panel's start. Over it, the offset or variance m of an older history node becomes
+    growth * m + moments[..., -1], with growth[offset or variance, target]. `_flow.py` has the formula.
     """
     rises = slopes.dot(span.reshape(len(span), -1)).reshape(len(slopes), *span.shape[1:])
     moments = rises[:-1]
@@ -53,18 +56,18 @@ def forcing_term(
     problem: Problem, table: Array, moments: Array, growth: Array, source: Array
 ) -> tuple[Array, Array]:
     """The forcing term and the least exponent of the free density, each [side, target]."""
-    sides, laws = len(problem.signs), problem.formulas.laws
+    sides, functions = len(problem.signs), problem.formulas.law_functions
     moved = growth[:, :, None] * source[sides:, None] + moments[:, :, -1:]
     arguments = (moved[:sides], moved[sides], *kernel_factors(table, problem.rows, growth.shape[1]))
-    exponents = laws[EXPONENT](*arguments)
+    exponents = functions[EXPONENT](*arguments)
     least = exponents[:, :, 0] if source.shape[1] == 1 else exponents.min(axis=2)
-    return laws[KERNEL](*arguments).dot(source[0]) * (-2.0 * problem.signs[:, None]), least
+    return functions[KERNEL](*arguments).dot(source[0]) * (-2.0 * problem.signs[:, None]), least
 
 
 def pair_kernels(
     problem: Problem, table: Array, moments: Array, growth: Array, history_nodes: Array
 ) -> Array:
-    """[pair, target, lag or history node]: the kernels over the panel's own lags, then over older history nodes."""
+    """psi[pair, target, k], where k runs over the lags within the panel and then over the history nodes."""
     sides, targets = len(problem.signs), growth.shape[1]
     to, origin, difference, _ = problem.formulas.incidence
     older = growth[:, :, None] * history_nodes[sides : 2 * sides + 1, None] + moments[:, :, -1:]
@@ -74,7 +77,7 @@ def pair_kernels(
         offsets += difference.dot(table[problem.rows.distance : problem.rows.inverse_scale, -targets:])[
             :, :, None
         ]
-    return problem.formulas.laws[KERNEL](
+    return problem.formulas.law_functions[KERNEL](
         offsets, both[sides], *kernel_factors(table, problem.rows, targets).take(to, axis=1)
     )
 
@@ -89,27 +92,27 @@ def integral_terms(
     history_nodes: Array,
     forcing: Array,
 ) -> tuple[Array, Array]:
-    """The panel's own integral as a matrix on its values, and the known terms as a row: the forcing and the
-    past.
-    """
+    """K and b in the panel's system (I - K) g = b. The row b is the forcing plus the history's integral."""
     sides, targets, lags = len(problem.signs), len(basis), basis.shape[2]
     matrix = np.zeros((sides, targets, sides, targets))
     if not len(problem.pairs):
         return matrix.reshape(sides * targets, -1), forcing.reshape(1, -1)
     to, origin, _, weights = problem.formulas.incidence
     kernels = pair_kernels(problem, table, moments, growth, history_nodes)
-    own = basis @ kernels[:, :, :lags].transpose(1, 2, 0) * (2.0 * width * problem.signs.take(to))
-    matrix[to, :, origin] = own.transpose(2, 0, 1)
+    blocks = basis @ kernels[:, :, :lags].transpose(1, 2, 0) * (2.0 * width * problem.signs.take(to))
+    matrix[to, :, origin] = blocks.transpose(2, 0, 1)
     past = kernels[:, :, lags:] @ history_nodes.take(origin, axis=0)[:, :, None]
     return matrix.reshape(sides * targets, -1), (forcing + weights.dot(past[:, :, 0])).reshape(1, -1)
 
 
 def law_balance(
-    problem: Problem, law: int, table: Array, source: Array, history_nodes: Array
+    problem: Problem, selector: int, table: Array, source: Array, history_nodes: Array
 ) -> tuple[float, float]:
-    """At the panel's end, the free process's law on a boundary is that of the paths which have left.
+    """The residual of Fortet's (1943) first-kind identity at the panel's end, and its largest left side:
 
-    Returns the sum of the misses in this identity, and the largest free value.
+        f(S_i(t), t | start) = sum_j integral f(S_i(t), t | S_j(s), s) g_j(s) ds.
+
+    `selector` says whether f is the DENSITY or the mass BEYOND S_i. Residuals are summed over the boundaries.
     """
     sides, count = len(problem.signs), source.shape[1]
     if sides == 1:
@@ -117,13 +120,13 @@ def law_balance(
         variances, masses = np.concatenate((source[2], history_nodes[2])), history_nodes[0]
     else:
         width = table[problem.rows.distance + 1, -1] - table[problem.rows.distance, -1]
-        shifts = np.array([[[0.0], [-width]], [[width], [0.0]]])
-        offsets = np.concatenate((source[2:4], (history_nodes[2:4] + shifts).reshape(2, -1)), axis=1)
+        distances = np.array([[[0.0], [-width]], [[width], [0.0]]])
+        offsets = np.concatenate((source[2:4], (history_nodes[2:4] + distances).reshape(2, -1)), axis=1)
         variances, masses = (
             np.concatenate((source[4], history_nodes[4], history_nodes[4])),
             history_nodes[:2].ravel(),
         )
-    values = problem.formulas.laws[law](
+    values = problem.formulas.law_functions[selector](
         offsets, variances, *table[problem.rows.factor :, -1].reshape(-1, sides, 1)
     )
     free, returned = values[:, :count].dot(source[0]).tolist(), values[:, count:].dot(masses).tolist()
@@ -136,10 +139,16 @@ def density_sums(problem: Problem, column: Array, places: Array, z_row: int, his
 
     `places` is [height above that boundary, z]. `z_row` is that factor's row, or -1 if the law has none.
     """
-    rows, sums, step = problem.rows, np.empty(places.shape[1]), 1 + 20_000 // (history_nodes.shape[1] + 1)
+    rows, sums, step = (
+        problem.rows,
+        np.empty(places.shape[1]),
+        1 + _KERNEL_VALUES_AT_ONCE // (history_nodes.shape[1] + 1),
+    )
     for first in range(0, len(sums), step):
         heights, z = places[:, first : first + step, None]
         factors = (z if row == z_row else column[row] for row in range(rows.factor, rows.total, rows.sides))
-        values = problem.formulas.laws[DENSITY](history_nodes[1] + heights, history_nodes[2], *factors)
+        values = problem.formulas.law_functions[DENSITY](
+            history_nodes[1] + heights, history_nodes[2], *factors
+        )
         sums[first : first + step] = values @ history_nodes[0]
     return sums

@@ -1,8 +1,8 @@
-"""Fewer history nodes for the distant past, which keeps a long march linear in time.
+"""History compression: fewer history nodes for the distant past, which keeps a long march linear in time.
 
-The kernel is smooth in a history node's offset and variance, and the flow only makes it smoother. So a group of old
-history nodes can hand its mass to a small grid of Chebyshev nodes that covers it. Where a leak has made them
-forget when they left, one node is enough.
+The kernel is smooth in a node's offset and variance, and grows smoother with time. So it can be interpolated
+over a group of old nodes, whose masses then move to a small Chebyshev grid. Where a leak has brought the
+nodes to one place, one node is enough.
 """
 
 import math
@@ -13,46 +13,46 @@ from symgen.runtime.methods.volterra._problem import Problem
 from symgen.runtime.numerics._polynomials import chebyshev_grid
 from symgen.runtime.numerics._types import Array
 
-_WIDEST_VARIANCES = 2.0  # the ratio within a group
-_WIDEST_OFFSETS = 1.5  # in deviations
-_SAME = 1e-13
+# A group's ratio of variances, and its range of offsets in deviations: narrow, so that a small grid serves.
+_WIDEST_VARIANCES, _WIDEST_OFFSETS = 2.0, 1.5
+_SAME = 1e-13  # a relative difference that is only rounding
+_VARIANCE_RATE = 0.6  # times the variances' relative half-range: the error's fall per node; 1/2 and a margin
+_SMALL_GROUP, _MOST_KEPT = 16, 0.7  # compression does not pay for so few nodes, or if it keeps a larger share
 
 
 def _lagrange(values: Array, count: int) -> tuple[Array, Array]:
     """Nodes over the range of each row of values, and the weights [..., value, node]."""
-    (nodes, inverse), low, high = (
-        chebyshev_grid(count, has_ends=False),
-        values.min(-1, keepdims=True),
-        values.max(-1, keepdims=True),
-    )
+    nodes, inverse = chebyshev_grid(count, has_ends=False)
+    low, high = values.min(-1, keepdims=True), values.max(-1, keepdims=True)
     angles = np.arccos(np.clip((2 * values - low - high) / (high - low + 1e-300), -1.0, 1.0))
     return (low + high + (high - low) * nodes) / 2, np.cos(angles[..., None] * np.arange(count)) @ inverse
 
 
 def _nodes_across(reach: float, error: float) -> int:
-    """For a normal density, over `reach` deviations either way."""
-    count, residual = 1, reach
-    while residual > error:
+    """How many interpolate a normal density to within `error`, over `reach` deviations either way."""
+    count, bound = 1, reach
+    while bound > error:
         count += 1
-        residual *= reach / (2 * math.sqrt(count))
+        bound *= reach / (2 * math.sqrt(count))
     return count
 
 
-def _stand_ins(group: Array, sides: int, error: float) -> Array:
+def _on_grid(group: Array, sides: int, error: float) -> Array:
+    """The group on a grid in the variance, and in what is left of the offset after regression on it."""
     masses, offsets, variances = group[:sides], group[sides:-1], group[-1]
-    deviation, shifts = math.sqrt(variances.min()), variances - variances.mean()
+    deviation, centred = math.sqrt(variances.min()), variances - variances.mean()
     share = np.ptp(variances) / (2 * variances.mean())
-    slopes = (offsets - offsets[:, :1]) @ shifts / (shifts @ shifts) if share > _SAME else np.zeros(sides)
-    rests = offsets - slopes[:, None] * shifts
+    slopes = (offsets - offsets[:, :1]) @ centred / (centred @ centred) if share > _SAME else np.zeros(sides)
+    rests = offsets - slopes[:, None] * centred
     along = _nodes_across(np.abs(slopes).max() * np.ptp(variances) / (2 * deviation), error)
-    along = max(along, math.ceil(math.log(error) / math.log(0.6 * share + 1e-300))) + (along > 2)
+    along = max(along, math.ceil(math.log(error) / math.log(_VARIANCE_RATE * share + 1e-300))) + (along > 2)
     across = _nodes_across(np.ptp(rests, axis=1).max() / (2 * deviation), error)
-    if along * across > 0.7 * len(variances):
+    if along * across > _MOST_KEPT * len(variances):
         return group
-    (new_shifts, by_variance), (new_rests, by_offset) = _lagrange(shifts, along), _lagrange(rests, across)
+    (new_centred, by_variance), (new_rests, by_offset) = _lagrange(centred, along), _lagrange(rests, across)
     new_masses = (by_variance.T * masses[:, None]) @ by_offset
-    new_offsets = new_rests[:, None] + slopes[:, None, None] * new_shifts[:, None]
-    new_variances = np.repeat(variances.mean() + new_shifts, across)
+    new_offsets = new_rests[:, None] + slopes[:, None, None] * new_centred[:, None]
+    new_variances = np.repeat(variances.mean() + new_centred, across)
     return np.vstack((new_masses.reshape(sides, -1), new_offsets.reshape(sides, -1), new_variances))
 
 
@@ -66,21 +66,18 @@ def _group_size(rest: Array, sides: int, ratio: float, width: float) -> int:
 
 
 def compressed_history(history_nodes: Array, sides: int, error: float) -> Array:
-    """With no `error`, only history nodes in one place are joined, as any law and its derivatives allow."""
+    """With `error` 0, only nodes that coincide are joined, which is exact for any kernel and derivative."""
     if not error:
         count = _group_size(history_nodes, sides, 1 + _SAME / 10, _SAME)
-        kept, is_mass = (
-            history_nodes[:, count - 1 :].copy(),
-            np.arange(len(history_nodes)) % (2 * sides + 1) < sides,
-        )
+        kept = history_nodes[:, count - 1 :].copy()
+        is_mass = np.arange(len(history_nodes)) % (2 * sides + 1) < sides
         kept[is_mass, 0] = history_nodes[is_mass, :count].sum(axis=1)
         return kept
     groups = []
     while history_nodes.shape[1]:
         count = _group_size(history_nodes, sides, _WIDEST_VARIANCES, _WIDEST_OFFSETS)
-        groups.append(
-            _stand_ins(history_nodes[:, :count], sides, error) if count > 16 else history_nodes[:, :count]
-        )
+        group = history_nodes[:, :count]
+        groups.append(_on_grid(group, sides, error) if count > _SMALL_GROUP else group)
         history_nodes = history_nodes[:, count:]
     return np.hstack(groups)
 

@@ -1,4 +1,4 @@
-"""Keeps the promise of `tol`: marches, weighs the evidence, and tries harder or refuses."""
+"""Repeats a march with more effort until its error estimate is within tol, and otherwise refuses."""
 
 import math
 from collections.abc import Callable
@@ -17,23 +17,31 @@ from symgen.runtime.problem._case import Case
 # effort -> the source, and the density that it is a quadrature of
 Start = Callable[[int], tuple[Array, SurvivorsLike | None]]
 
-_EFFORTS, _LOWERINGS = 5, 8  # of the tolerance, and of the floor
-TIGHTEST = 3e-13
-_AWAY_FROM_JUMP = 0.01  # of the time to the next one
+_EFFORTS, _LOWERINGS = 5, 8  # limits on the work: marches with more effort, and further ones to lower a floor
+TIGHTENING = 8  # of the tolerance with each effort: about a digit
+TIGHTEST = 3e-13  # below this tolerance a panel's error estimate is rounding
+_LEAST_FLOOR = 1e-290  # leaves room above underflow
+_AWAY_FROM_JUMP = 0.01  # of the segment: leaves out the 1/sqrt(t) singularity after a jump
+_LIKELY_EXITS = 0.3  # a low guess at the probability of an exit; a march that finds less lowers its floor
 
 
 def expected_peak(duration: float) -> float:
-    return 0.3 / duration
+    return _LIKELY_EXITS / duration
 
 
 def accepted_segment(
     marcher: Marcher, case: Case, goal: Goal, start: Start, known_peak: float = 0.0, settled: float = 0.0
 ) -> Segment:
-    """A march within the goal's tol. `known_peak` is a density that the solution reaches elsewhere.
+    """A march within the goal's tol. It is repeated for one of two reasons:
 
-    Until `settled`, the start's history nodes are too few to stand for a density.
+    1. Exits are rarer than the goal's floor assumed. The floor is lowered, and the effort stays.
+    2. The march failed, or its error estimate is too large. The next effort doubles the quadrature nodes and
+       tightens the panels' tolerance.
+
+    `known_peak` is a density that the solution reaches elsewhere. Before the time `settled` the quadrature
+    over the start does not yet give a smooth density, so errors there are ignored.
     """
-    wanted, effort, least, previous = goal.tol, 0, math.inf, None
+    wanted, effort, least_error, previous = goal.tol, 0, math.inf, None
     for _ in range(_EFFORTS + _LOWERINGS):
         source, origin = start(effort)
         segment = marcher.march(case, marcher.order, cell_nodes_for(goal.tol) * 2**effort, source, goal)
@@ -44,22 +52,22 @@ def accepted_segment(
             peak = max(known_peak, regular_peak(segment) if goal.is_relative else outcome.peak) + 1e-290
             scale = max(goal.floor, peak) if goal.is_relative else outcome.peak
             error = max(outcome.other_error, outcome.density_error * scale / peak)
-            if error > wanted and 1e-290 < goal.floor > peak:  # exits are rarer than was assumed
-                goal = goal._replace(floor=max(peak / 2, 1e-290), max_work=goal.max_work - outcome.work)
+            if error > wanted and goal.floor > max(peak, _LEAST_FLOOR):
+                goal = goal._replace(floor=max(peak / 2, _LEAST_FLOOR), max_work=goal.max_work - outcome.work)
                 continue
             if origin is not None:
-                # No identity tests the quadrature over the start, so two of them are compared.
+                # No identity tests the quadrature over the start, so two efforts are compared.
                 error = max(error, _difference(segment, previous, peak, settled) if previous else math.inf)
                 previous = segment
             if error <= wanted:
                 return Segment(marcher, goal.start_time, outcome, segment.scheme, error, origin)
-            least = min(least, error)
+            least_error = min(least_error, error)
         effort += 1
         if effort == _EFFORTS:
             break
-        tol = max(goal.tol / 8, min(wanted, TIGHTEST))
+        tol = max(goal.tol / TIGHTENING, min(wanted, TIGHTEST))
         goal = goal._replace(tol=tol, max_work=goal.max_work - outcome.work)
-    raise AccuracyError(_refusal_of(segment, case, least))
+    raise AccuracyError(_refusal_of(segment, case, least_error))
 
 
 def regular_peak(segment: Segment) -> float:
@@ -73,18 +81,15 @@ def _difference(first: Segment, second: Segment, peak: float, settled: float) ->
     for ours, theirs in zip(first.densities().values(), second.densities().values()):
         times = np.linspace(ours.edges[:-1], ours.edges[1:], 5).ravel()
         values = ours(times := times[times >= settled])
-        residuals = np.abs(values - theirs(times)) / np.maximum(peak, np.abs(values))
-        worst = max(worst, abs(ours.total - theirs.total), residuals.max(initial=0.0))
+        differences = np.abs(values - theirs(times)) / np.maximum(peak, np.abs(values))
+        worst = max(worst, abs(ours.total - theirs.total), differences.max(initial=0.0))
     return worst
 
 
 def explain_failure(segment: Segment, case: Case) -> None:
     """Raises if the model is at fault, or if more effort cannot help."""
-    geometry, status, time = (
-        segment.marcher.geometry,
-        segment.outcome.status,
-        segment.start_time + segment.outcome.time,
-    )
+    geometry, status = segment.marcher.geometry, segment.outcome.status
+    time = segment.start_time + segment.outcome.time
     if status in (UNDEFINED, STALLED, TOO_LONG):
         geometry.check_start(case, segment.marcher.formulas.signs)
         geometry.check_formulas(case, near=time)

@@ -1,4 +1,4 @@
-"""The error of a panel, and the evidence that panels leave behind."""
+"""The error estimate of a panel, and the residuals that a march collects from its panels."""
 
 import math
 
@@ -8,22 +8,22 @@ from symgen.runtime.numerics._linear_algebra import as_scalars, matrix_product, 
 from symgen.runtime.numerics._types import Array
 
 _PANEL_SHARE = 0.4  # of tol; the rest is for what a panel inherits from those before it
-_TAIL_WEIGHT = 0.03  # the last coefficients overstate the error, and back up the misses at the ends
-# With no value before the panel to compare with; a series that falls slowly omits more than its last terms.
-_TAIL_WEIGHT_ALONE = 1.5
-SMOOTH_RISE = 4.0  # of the exponent from one target to the next
-# The identities have errors of their own. A miss this many times tol stops the march at once.
+_TAIL_WEIGHT = 0.03  # the last coefficients overstate the error; they only back up the residuals at the ends
+_TAIL_WEIGHT_ALONE = 1.5  # with no left value to compare with: a slow series omits more than its last terms
+SMOOTH_RISE = 4.0  # of the exponent from one target to the next; a steeper one may hide a peak
+_PREFACTOR_MARGIN = 15.0  # in the exponent: a safety margin for the factors before the exponential
+# Times tol: a residual that ends the march at once. Well above 1, as the identities have errors of their own.
 _HOPELESS_RESIDUAL, _HOPELESS_RELATIVE_RESIDUAL = 30.0, 1e3
 _FLUX_PER_RESIDUAL = 0.1  # times the speed: measured on noise that surges after nearly all paths have left
 
 
 def negligible_exponent(tol: float, floor: float, horizon: float) -> float:
-    """A free density of exp(-this) adds less than tol to any result, with room for the factors before it."""
-    return 15.0 - math.log(tol * min(1.0, floor * horizon) + 1e-300)
+    """A free density of exp(-this) adds less than tol to any result."""
+    return _PREFACTOR_MARGIN - math.log(tol * min(1.0, floor * horizon) + 1e-300)
 
 
 def hides_peak(exponents: Array, cutoff: float) -> bool:
-    """Whether the free density could rise to matter between two targets."""
+    """Whether the free density, about exp(-exponent), could exceed exp(-cutoff) between two targets."""
     rows = as_scalars(exponents)
     for side in range(len(rows)):
         row = rows[side]
@@ -78,7 +78,7 @@ def free_deviation(rows: Rows, table: Array, variance: float) -> float:
 
 
 def sweeping_speed(rows: Rows, table: Array, column: int, deviation: float) -> float:
-    """About the exit density per unit of density near a boundary, if that varies over `deviation`."""
+    """A rough ratio of the exit density to the density near a boundary, if that varies over `deviation`."""
     speed = table[rows.local_noise, column] / (deviation + 1e-300)
     for side in range(rows.sides):
         speed += abs(table[side, column])
@@ -92,8 +92,10 @@ def with_attempt(
     width: float,
     balance: tuple[float, float, float, float],
 ) -> Residuals:
-    """`balance` is the miss of the density's first-kind identity at the panel's end; the free density there;
-    and a length and a speed, which turn a false density into a false mass and a false flux.
+    """The residuals with one more accepted panel.
+
+    `balance` holds the residual of Fortet's identity at the panel's end, the free density there, and the
+    length and the speed that turn an error in a density into errors in probability and in the exit density.
     """
     residual, free, length, speed = balance
     is_worst = attempt.error > residuals.density_error
@@ -109,11 +111,12 @@ def with_attempt(
         ),
         max(residuals.free_peak, free),
         residuals.imbalance if residual <= residuals.imbalance else residual,  # keeps a NaN
-        max(residuals.false_flux, _FLUX_PER_RESIDUAL * residual * speed),
+        max(residuals.flux_error, _FLUX_PER_RESIDUAL * residual * speed),
     )
 
 
 def is_unbalanced(residuals: Residuals, goal: Goal) -> bool:
+    """Whether the residual of Fortet's identity is so large that the march should be given up."""
     allowed = (_HOPELESS_RELATIVE_RESIDUAL if goal.is_relative else _HOPELESS_RESIDUAL) * goal.tol
     return not residuals.imbalance * residuals.peak <= (
         allowed * max(residuals.peak, goal.floor) * residuals.free_peak
@@ -127,14 +130,14 @@ def is_chasing_error(residuals: Residuals, goal: Goal, ends: Array) -> bool:
 
 
 def final_errors(residuals: Residuals, goal: Goal, mass_residual: float) -> tuple[float, float]:
-    """The densities' own error, and the worst of the others. `mass_residual` is a known error in probability."""
+    """The densities' error estimate, and the largest of the others. `mass_residual` is in probability."""
     peak = residuals.peak + 1e-290
-    own = (
+    in_density = (
         _PANEL_SHARE * goal.tol * residuals.worst_error_ratio
         if goal.is_relative
         else residuals.density_error / peak
     )
     in_mass = max(max(residuals.mass_error, mass_residual), -residuals.survival)
-    return own, max(
-        in_mass, max(residuals.imbalance / (residuals.free_peak + 1e-300), residuals.false_flux / peak)
+    return in_density, max(
+        in_mass, max(residuals.imbalance / (residuals.free_peak + 1e-300), residuals.flux_error / peak)
     )

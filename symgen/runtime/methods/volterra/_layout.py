@@ -1,16 +1,17 @@
-"""Where things stand in a table of coefficients and in a set of history nodes. Code generation reads this too.
+"""The rows of a table of coefficients and of a set of history nodes. Code generation reads this too.
 
 With n boundaries, a table has a column per time, and the rows
 
-    n rates | noise | alpha | n distances from the start | pace | n values of each of the kernel's factors
+    n rates | noise | alpha | n distances from the start | inverse time scale | n of each kernel factor
 
-so that the rows before the distances are those of the linear flow. History nodes, the quadrature nodes of the
+Those before the distances define the linear flow (`_flow.py`). History nodes, the quadrature nodes of the
 integral over the past, have a column each, and the rows
 
     n masses | n offsets | variance
 
-A history node left boundary j with mass[j], and its mean now lies offset[j] below that boundary. The start is a set
-of history nodes too, but with one mean each, whose offset to every boundary is kept, and with its mass in row 0.
+mass[j] left boundary j at the node's time and has moved freely since. offset[j] is that boundary's present
+height above its mean. The start, or `source`, has the same rows: its mass is in row 0, and offset[j] is the
+height of boundary j above its one mean.
 """
 
 from collections.abc import Sequence

@@ -9,9 +9,10 @@ from symgen.runtime.numerics._pieces import Pieces
 from symgen.runtime.numerics._polynomials import to_legendre
 from symgen.runtime.numerics._types import Array
 
-# BRANCH is the time at which conditions are decided. LEVEL is 0 while the densities are negligible. BEHIND is
-# the level at which the panel before was sampled. Then come the values, and if asked the pivots and factors.
-START, WIDTH, BRANCH, POWER, LEVEL, BEHIND, VALUES = range(7)
+# The columns. BRANCH is the time at which the formulas' conditions are decided. GRADING is 0 while the
+# densities are negligible, and BEHIND is the grading at which the panel before was sampled. From VALUES on
+# come the densities and, if asked for, the pivots and LU factors of the panel's system.
+START, WIDTH, BRANCH, POWER, GRADING, BEHIND, VALUES = range(7)
 
 
 def new_log(unknowns: int, keeps_factors: bool) -> Array:
@@ -46,7 +47,7 @@ def logged_pieces(log: Array, end: float, values: Array) -> list[Pieces]:
     """One function for each column of values[panel, column, target]."""
     edges, powers = logged_mesh(log, end)
     series = values[:, :, :-1].transpose(1, 0, 2) @ to_legendre(values.shape[2] - 1)
-    return [Pieces(edges, powers, own) for own in series]
+    return [Pieces(edges, powers, coefficients) for coefficients in series]
 
 
 def logged_values(log: Array, sides: int, order: int) -> Array:

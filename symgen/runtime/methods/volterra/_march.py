@@ -1,9 +1,12 @@
-"""Adaptive panel collocation for the regularised Volterra system
+"""Adaptive panel collocation for the Volterra system of Sacerdote, Telve and Zucca, in the second-kind form
 
-    g_i(t) = 2 sign_i (-psi_i(t | start) + sum_j integral psi_i(t | S_j(s), s) g_j(s) ds).
+    g_i(t) = 2 sign_i (-psi_i(t | start) + sum_j integral psi_i(t | S_j(s), s) g_j(s) ds),
 
-The march and all that it calls run as they stand on the NumPy target, and are compiled on the other. So they
-keep to what Numba can compile, and leave whole arrays to the steps in `targets`.
+where g_i is the density of leaving first through the boundary S_i. The kernel psi is that of Buonocore,
+Nobile and Ricciardi (1987), which vanishes as s -> t. Fortet's (1943) first-kind identity checks the result.
+
+The march and all that it calls run as they stand on NumPy, and are compiled on the Numba target. So they
+keep to what Numba can compile, and leave work on whole arrays to `_arrays.py`.
 """
 
 import math
@@ -29,11 +32,11 @@ from symgen.runtime.methods.volterra._error_estimate import (
     sweeping_speed,
     with_attempt,
 )
-from symgen.runtime.methods.volterra._flow import level_for
+from symgen.runtime.methods.volterra._flow import grading_for
 from symgen.runtime.methods.volterra._history import carried, empty_history, rein_in, with_compression
 from symgen.runtime.methods.volterra._log import logged, new_log
 from symgen.runtime.methods.volterra._problem import BEYOND, DENSITY, Problem
-from symgen.runtime.methods.volterra._rules import MAX_LEVEL, Scheme
+from symgen.runtime.methods.volterra._rules import MAX_GRADING, Scheme
 from symgen.runtime.methods.volterra._state import (
     CANCELLING,
     EXTINCT,
@@ -50,7 +53,7 @@ from symgen.runtime.methods.volterra._state import (
     Residuals,
 )
 from symgen.runtime.methods.volterra._step import (
-    level_behind,
+    grading_behind,
     open_panel,
     place_start,
     solve_panel,
@@ -65,19 +68,18 @@ from symgen.runtime.methods.volterra._stopping import (
 from symgen.runtime.numerics._linear_algebra import borrowed, factor_unit_minus, largest_size
 from symgen.runtime.numerics._types import Array
 
-_WORK_PER_ATTEMPT = 30_000  # in kernel values
-_NEGLIGIBLE = 0.01  # of tol: until the forcing is above this, the integral terms are nothing
-_COMPRESSION_SHARE = 1e-3  # of tol
-DEEPEST_FLOOR = 1e-285
+_WORK_PER_ATTEMPT = 30_000  # a panel's fixed cost, in kernel values
+_NEGLIGIBLE = 0.01  # of tol: until the forcing is above this, the integral terms are left out
+_COMPRESSION_SHARE = 1e-3  # of tol: small, since the errors of successive compressions add up
+DEEPEST_FLOOR = 1e-285  # leaves room above underflow
 
 
 def march(problem: Problem, scheme: Scheme, source: Array, goal: Goal) -> Outcome:
     problem, scheme, goal = borrowed((problem, scheme, goal))
     sides, order = problem.rows.sides, scheme.order
     source, width, nearest = source.copy(), goal.first_width, 1e-300
-    ends = np.full(
-        sides, math.nan if goal.first_tol else 0.0
-    )  # the densities at the cursor; NaN where they may jump
+    # The densities at the cursor; NaN where they may jump, so that the next panel has no left value.
+    ends = np.full(sides, math.nan if goal.first_tol else 0.0)
     floors = np.full(sides, goal.floor)
     if not width:
         nearest, noise = place_start(problem, source, float(goal.breakpoints[0]))
@@ -85,11 +87,13 @@ def march(problem: Problem, scheme: Scheme, source: Array, goal: Goal) -> Outcom
     negligible = _NEGLIGIBLE * goal.tol * min(goal.floor, 1.0 / goal.breakpoints[-1])
     cutoff = negligible_exponent(goal.tol, goal.floor, goal.breakpoints[-1])
     # Only a Gaussian kernel is known to be smooth on the scale of the deviation.
-    slack = _COMPRESSION_SHARE * goal.tol if problem.is_gaussian and not goal.follows_tail else 0.0
+    compression_error = (
+        _COMPRESSION_SHARE * goal.tol if problem.is_gaussian and not goal.follows_tail else 0.0
+    )
     nothing, table = empty_history(2 * sides + 1), np.empty((0, 0))
-    past = Past(nothing, nothing, 0, 0.0, 0.0, 1, table, np.empty(0), table)
-    cursor = Cursor(0.0, width, 1, 0, 0.0, 0.0, 0, False)
-    residuals = Residuals(1.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
+    past = Past(nothing, nothing, 0, 0.0, 0.0, 1, table, np.empty(0), table)  # grading 0: no panel yet
+    cursor = Cursor(0.0, width, 1, 0, 0.0, 0.0, 0, False)  # at time 0, with power 1, before breakpoint 0
+    residuals = Residuals(1.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)  # survival 1; no peak or error yet
     log, count, work = new_log(sides * (order + 1), goal.keeps_factors), 0, 0.0
     status = RUNNING if width else UNDEFINED
 
@@ -99,12 +103,11 @@ def march(problem: Problem, scheme: Scheme, source: Array, goal: Goal) -> Outcom
         width, status = end - start, exhaustion(start, end - start, count, work, goal)
         if status != RUNNING:
             break
-        branch = goal.start_time + 0.5 * (
-            edge + (goal.breakpoints[cursor.ahead - 1] if cursor.ahead else 0.0)
-        )
-        place, distance = (start, width, branch, cursor.power), 0.0 if past.level else nearest
+        last_edge = goal.breakpoints[cursor.ahead - 1] if cursor.ahead else 0.0
+        branch = goal.start_time + 0.5 * (edge + last_edge)
+        place, distance = (start, width, branch, cursor.power), 0.0 if past.grading else nearest
         panel, shrink = open_panel(
-            problem, scheme, place, goal.start_time, distance, goal.tol, not past.level
+            problem, scheme, place, goal.start_time, distance, goal.tol, not past.grading
         )
         if shrink < 1.0:
             cursor = after_rejection(cursor, shrink * width)
@@ -115,22 +118,20 @@ def march(problem: Problem, scheme: Scheme, source: Array, goal: Goal) -> Outcom
             continue
 
         is_transient = goal.first_tol > 0.0 and count == 0
-        height = math.inf if past.level else largest_size(forcing)
-        if height < negligible:
+        height = math.inf if past.grading else largest_size(forcing)
+        if height < negligible:  # the densities are the forcing, with grading 0 and no mass
             attempt = Attempt(forcing, 0, height, height, 0.0, 0.0, 0.0, *factor_unit_minus(np.zeros((1, 1))))
         else:
-            level, behind = (
-                level_for(width * panel.inverse_scale),
-                level_behind(problem, scheme, past.level, past.width, panel),
-            )
-            if max(level, behind) > scheme.depth:
+            grading = grading_for(width * panel.inverse_scale)
+            behind = grading_behind(problem, scheme, past.grading, past.width, panel)
+            if max(grading, behind) > scheme.depth:
                 status = RULE_MISSING
                 break
-            if behind > past.level:
+            if behind > past.grading:
                 past = with_last_panel(problem, scheme, past.settled, behind, past[3:])
-            standard = (goal.first_tol if is_transient else goal.tol, residuals.peak, ends, floors)
+            criteria = (goal.first_tol if is_transient else goal.tol, residuals.peak, ends, floors)
             attempt = solve_panel(
-                problem, scheme, goal, panel, level, forcing, past.history.history_nodes, standard
+                problem, scheme, goal, panel, grading, forcing, past.history.history_nodes, criteria
             )
             work += attempt.work
             if attempt.error_ratio > 1.0:
@@ -139,27 +140,27 @@ def march(problem: Problem, scheme: Scheme, source: Array, goal: Goal) -> Outcom
                 cursor = after_rejection(cursor, step_factor(attempt.error_ratio, degree) * width)
                 continue
 
-        header = (start, width, branch, float(panel.power), float(attempt.level), float(past.level))
+        header = (start, width, branch, float(panel.power), float(attempt.grading), float(past.grading))
         log = logged(log, count, header, attempt.values, attempt.factors, attempt.pivots)
         count, table, residual, free = count + 1, panel.table, 0.0, 0.0
         advance(source, panel.moments, panel.growth)
-        if attempt.level:
+        if attempt.grading:
             settled = with_compression(
-                problem, carried(past.history, panel.moments, panel.growth, end, order), slack
+                problem, carried(past.history, panel.moments, panel.growth, end, order), compression_error
             )
             last = (start, width, panel.power, panel.slopes, panel.origins, attempt.values)
-            past = with_last_panel(problem, scheme, settled, attempt.level, last)
+            past = with_last_panel(problem, scheme, settled, attempt.grading, last)
             residual, free = law_balance(problem, DENSITY, table, source, past.history.history_nodes)
         rein_in(source, past.settled, past.history, sides)
         deviation = free_deviation(problem.rows, table, source[2 * sides, 0])
         speed = sweeping_speed(problem.rows, table, -1, deviation)
-        # Where no identity tests the mass, a false density is taken to have diffused since the start.
-        reach = (
+        # Where no identity tests the mass, an error in the density is taken to have diffused since the start.
+        length = (
             0.0 if problem.has_cdf else min(deviation, math.sqrt(table[problem.rows.local_noise, -1] * end))
         )
-        residuals = with_attempt(residuals, attempt, start, width, (residual, free, reach, speed))
+        residuals = with_attempt(residuals, attempt, start, width, (residual, free, length, speed))
         room = step_factor(panel.flow_error_ratio, len(scheme.integration))
-        cursor = after_acceptance(cursor, goal, end, attempt.error_ratio, order, room, past.level > 0)
+        cursor = after_acceptance(cursor, goal, end, attempt.error_ratio, order, room, past.grading > 0)
         for side in range(sides):
             if goal.follows_tail and not is_transient and attempt.values[side, order] > goal.floor:
                 floors[side] = DEEPEST_FLOOR
@@ -177,14 +178,14 @@ def march(problem: Problem, scheme: Scheme, source: Array, goal: Goal) -> Outcom
             nodes = scheme.times[0, : len(scheme.integration)]
             status = verdict_on_the_rest(problem, nodes, goal, residuals, end, speed, deviation)
 
-    if goal.keeps_survivors and past.level:
-        past = with_last_panel(problem, scheme, past.settled, max(past.level, MAX_LEVEL), past[3:])
+    if goal.keeps_survivors and past.grading:
+        past = with_last_panel(problem, scheme, past.settled, max(past.grading, MAX_GRADING), past[3:])
     mass_residual = abs(residuals.survival) if status == EXTINCT else 0.0
-    if status <= EXTINCT and problem.has_cdf and past.level:
+    if status <= EXTINCT and problem.has_cdf and past.grading:
         mass_residual = max(
             mass_residual, law_balance(problem, BEYOND, table, source, past.history.history_nodes)[0]
         )
-    own_error, other_error = final_errors(residuals, goal, mass_residual)
+    density_error, other_error = final_errors(residuals, goal, mass_residual)
     worst_time = cursor.now if status == UNBALANCED else residuals.worst_time
-    facts = (residuals.peak, own_error, other_error, worst_time, work)
+    facts = (residuals.peak, density_error, other_error, worst_time, work)
     return Outcome(status, cursor.now, *facts, log[:count], source, past.history.history_nodes)

@@ -8,12 +8,16 @@ from symgen.runtime.laws._law import SurvivorsLike
 from symgen.runtime.methods.volterra._log import logged_pieces, logged_values
 from symgen.runtime.methods.volterra._march import march
 from symgen.runtime.methods.volterra._problem import Formulas, Problem
-from symgen.runtime.methods.volterra._rules import MAX_LEVEL, Scheme, pooled_scheme, scheme_of
+from symgen.runtime.methods.volterra._rules import MAX_GRADING, Scheme, pooled_scheme, scheme_of
 from symgen.runtime.methods.volterra._state import RULE_MISSING, Goal, Outcome
 from symgen.runtime.numerics._pieces import Pieces
 from symgen.runtime.numerics._types import Array
 from symgen.runtime.problem._case import Case
 from symgen.runtime.problem._geometry import Geometry
+
+_POOL_DEPTHS = (4, 16, MAX_GRADING)  # tried in turn: deep rules are costly to build and seldom needed
+_NUMPY_WORK, _NUMBA_WORK = 6e8, 4e9  # in kernel values: some seconds' worth, but the same on every machine
+_NUMPY_ORDER, _NUMBA_ORDER = 20, 16  # NumPy pays by the call, so it takes fewer and longer panels
 
 
 @dataclass(frozen=True)
@@ -39,7 +43,7 @@ class Marcher:
         if loops is None:
             scheme = scheme_of(order, cell_nodes)
             return Segment(self, goal.start_time, march(problem, scheme, source, goal), scheme)
-        for depth in (4, 16, MAX_LEVEL):
+        for depth in _POOL_DEPTHS:
             scheme = pooled_scheme(order, cell_nodes, depth)
             outcome = loops.run(march, problem, scheme, source, goal)
             if outcome.status != RULE_MISSING:
@@ -48,13 +52,11 @@ class Marcher:
 
     @property
     def max_work(self) -> float:
-        """In kernel values: some seconds' worth, but the same on every machine."""
-        return 6e8 if self.formulas.loops is None else 4e9
+        return _NUMPY_WORK if self.formulas.loops is None else _NUMBA_WORK
 
     @property
     def order(self) -> int:
-        """NumPy pays by the call, so it takes fewer and longer panels."""
-        return 20 if self.formulas.loops is None else 16
+        return _NUMPY_ORDER if self.formulas.loops is None else _NUMBA_ORDER
 
     def restricted(self, side: int, sign: int, from_other: bool = False) -> "Marcher":
         return Marcher(

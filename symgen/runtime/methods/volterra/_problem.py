@@ -1,4 +1,4 @@
-"""A model with its parameter values, as the marching sees it. Times are counted from the start."""
+"""A model with its parameter values, as the march sees it. Times are counted from the start."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -10,6 +10,8 @@ import numpy as np
 from symgen.runtime.methods.volterra._layout import Rows, in_row_order, table_rows
 from symgen.runtime.numerics._types import Array, Indices, Loops
 
+# Selectors of the transition law's functions: psi, the density, the e in its factor exp(-e), and the mass
+# beyond a boundary.
 KERNEL, DENSITY, EXPONENT, BEYOND = 0, 1, 2, 3
 _RADIAL_COST, _SUPPLIED_COST = 8.0, 3.0  # of a kernel value, in Gaussian ones; for the limit on work
 
@@ -32,7 +34,7 @@ class Formulas:
     """The generated functions, and what the derivation knows about them."""
 
     coefficients: Callable[..., tuple]
-    laws: tuple[Callable[..., Any], ...]  # indexed by KERNEL, DENSITY, EXPONENT and, if there is one, BEYOND
+    law_functions: tuple[Callable[..., Any], ...]  # by selector; BEYOND may be absent
     factors: tuple[str, ...]  # the arguments that follow offset and variance
     signs: tuple[int, ...]
     zero_self_kernels: tuple[bool, ...]
@@ -64,7 +66,7 @@ class Formulas:
 
     @cached_property
     def _constant_fields(self) -> tuple[Array, Indices, Rows, bool, bool, bool, bool, float]:
-        signs, has_cdf = np.array(self.signs, dtype=float), len(self.laws) > BEYOND
+        signs, has_cdf = np.array(self.signs, dtype=float), len(self.law_functions) > BEYOND
         is_gaussian = not (self.is_radial or self.is_supplied)
         cost = 1.0 if is_gaussian else _RADIAL_COST if self.is_radial else _SUPPLIED_COST
         return signs, self.pairs, self.rows, self.has_leak, self.is_regular, has_cdf, is_gaussian, cost
@@ -81,7 +83,7 @@ class Formulas:
         return dict(zip(self.factors, column[self.rows.factor + side :: self.rows.sides]))
 
     def unshielded(self) -> "Formulas":
-        """On arrays, with the process's own behaviour at zero even where a boundary keeps it from there."""
+        """On arrays, with the free process's Bessel order even where a boundary keeps paths from zero."""
         if "order" not in self.factors:
             return self
         first, sides = self.rows.factor + self.factors.index("order") * self.rows.sides, self.rows.sides
@@ -102,9 +104,9 @@ class Formulas:
             factors = self.named_factors(table, side)  # type: ignore[arg-type]
             if "order" in factors:
                 factors["order"] = np.where(sign * factors["z"] < 0, factors["order"], factors["free_order"])
-            own = [[sign if name == "sign" else value] for name, value in factors.items()]
+            by_factor = [[sign if name == "sign" else value] for name, value in factors.items()]
             flow = [table[side]], table[rows.noise], table[rows.alpha]
-            return in_row_order(*flow, [distance], table[rows.inverse_scale], own)
+            return in_row_order(*flow, [distance], table[rows.inverse_scale], by_factor)
 
         alone = (self.zero_self_kernels[side],)
         return replace(self, coefficients=coefficients, signs=(sign,), zero_self_kernels=alone, loops=None)

@@ -1,4 +1,4 @@
-"""From the segments of a march to a law, with the ways to its tails and its survivors."""
+"""From the segments of a march to an exit law, whose tails and survivors are computed on demand."""
 
 import math
 from collections.abc import Mapping
@@ -20,8 +20,15 @@ from symgen.runtime.numerics._pieces import Pieces
 from symgen.runtime.problem._case import JUMP, Case
 from symgen.runtime.problem._geometry import Geometry
 
-_UNDERFLOW = -745.0
-_LOST_IN_SUMS = 1e-14  # of a few terms, with what the march makes of it
+_UNDERFLOW = -745.0  # the logarithm of the least positive double
+_LOST_IN_SUMS = 1e-14  # the relative rounding of a sum of a few terms, as the march amplifies it
+_SAME_EDGE, _SAME_END = 4e-16, 1e-14  # the relative rounding of t - t0, and of a sum of segments' lengths
+_SURVIVOR_SHARE = 0.1  # of tol: a safety margin for the march, and for the fit of the survivors' density
+_ENOUGH_SURVIVORS = 10  # times tol: a smaller surviving mass is known too poorly to set a tolerance by
+_SURVIVOR_TIGHTENING = 30  # for the second attempt
+# With relative accuracy, errors add up over the restarts. So the tolerance is a small share of tol, within
+# limits. The floor is a probability that is spread over the time.
+_RELATIVE_SHARE, _RELATIVE_TIGHTEST, _RELATIVE_LOOSEST, _RELATIVE_FLOOR = 1e-3, 1e-13, 1e-9, 1e-3
 
 
 def has_segments(geometry: Geometry, case: Case) -> bool:
@@ -31,32 +38,45 @@ def has_segments(geometry: Geometry, case: Case) -> bool:
     )
 
 
+def _survivor_attempts(tol: float, left: float, elapsed: float) -> list[tuple[float, float]]:
+    """The tolerances and tail floors to try in turn, where a mass of `left` survives.
+
+    Plain marches come first, with tol scaled by that mass. The last has relative accuracy, and restarts.
+    """
+    attempts = []
+    if left > max(_ENOUGH_SURVIVORS * tol, _LOST_IN_SUMS / tol):
+        # A march at TIGHTEST is far better than it promises, which the density on the boundaries confirms.
+        plain = max(_SURVIVOR_SHARE * tol * left, TIGHTEST)
+        attempts.append((plain, 0.0))
+        if plain / _SURVIVOR_TIGHTENING >= TIGHTEST / 3:
+            attempts.append((plain / _SURVIVOR_TIGHTENING, 0.0))
+    relative = max(min(_RELATIVE_LOOSEST, _RELATIVE_SHARE * tol), _RELATIVE_TIGHTEST)
+    return [*attempts, (relative, _RELATIVE_FLOOR / elapsed)]
+
+
 def volterra_survivors(
     marcher: Marcher, case: Case, densities: Mapping[str, Pieces], atoms: tuple[Atom, ...], elapsed: float
 ) -> SurvivorsLike:
-    """Marches again up to that time: more tightly where few are left, and in segments where very few are."""
+    """Marches again up to that time, until the survivors' density is within tol of its own peak."""
     t0 = marcher.geometry.t0
     elapsed = next(
-        (edge for edge in case.breakpoints if abs(edge - elapsed) <= 4e-16 * (abs(t0) + edge)), elapsed
+        (edge for edge in case.breakpoints if abs(edge - elapsed) <= _SAME_EDGE * (abs(t0) + edge)), elapsed
     )
     left = 1 - sum(
-        own.total if elapsed >= own.edges[-1] else float(own.integral(np.array(elapsed)))
-        for own in densities.values()
+        density.total if elapsed >= density.edges[-1] else float(density.integral(np.array(elapsed)))
+        for density in densities.values()
     )
     left -= sum(atom.probability for atom in atoms if atom.elapsed <= elapsed)
     if left < case.tol and elapsed >= marcher.geometry.meeting_time(case):
         return NO_SURVIVORS
-    # A march at its tightest is far better than it promises, and the density on the boundaries shows it.
-    plain = max(0.1 * case.tol * left, TIGHTEST) if left > max(10 * case.tol, 1e-14 / case.tol) else 0.0
-    in_tail = (max(min(1e-9, 1e-3 * case.tol), 1e-13), 1e-3 / elapsed)
-    for tol, floor in [*((own, 0.0) for own in (plain, plain / 30) if own >= TIGHTEST / 3), in_tail]:
+    for tol, floor in _survivor_attempts(case.tol, left, elapsed):
         restarts = Restarts(marcher, replace(case, tol=tol), tol, floor)
         try:
             *_, segment = restarts.segments(elapsed)
-            if not math.isclose(segment.start_time + segment.outcome.time, elapsed, rel_tol=1e-14):
+            if not math.isclose(segment.start_time + segment.outcome.time, elapsed, rel_tol=_SAME_END):
                 return NO_SURVIVORS
             if SegmentSurvivors(segment, case, case.tol).error() <= case.tol:
-                restarts.tol = 0.1 * case.tol
+                restarts.tol = _SURVIVOR_SHARE * case.tol
                 return restarts.survivors_after(segment, elapsed)
         except AccuracyError:
             if restarts.log_mass < _UNDERFLOW:
@@ -68,7 +88,7 @@ def volterra_survivors(
 
 
 def completed(marcher: Marcher, law: ExitLaw, case: Case) -> ExitLaw:
-    """With the ways to its tails and its survivors, which march again."""
+    """The law with its tails and survivors attached. Each marches again when it is asked for."""
     law.tails = MarchedTails(marcher, case)
     law.survivors = partial(volterra_survivors, marcher, case, law.densities, law.atoms)
     return law

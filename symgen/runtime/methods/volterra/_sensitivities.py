@@ -21,7 +21,10 @@ from symgen.runtime.problem._case import Case
 
 _LEAST_DIVISOR = 1e-3  # the law's derivatives are differences of terms that grow like its inverse square
 _DERIVATIVE_SHARE = 30.0  # times tol, for a panel; the promise is 100 times
-_SPLITTINGS = 6
+_SPLITTINGS = 6  # a limit on the work; after it the method declines
+_DERIVATIVE_TAIL_WEIGHT = 0.1  # the last coefficients overstate the error
+_FAR_FROM_RESOLVED = 1e3  # an error ratio above which a panel is cut in four, to save a march
+_SAME_CUT = 1e-12  # relative: a cut so near a breakpoint would leave a panel too short to solve
 
 
 def _panel_error_ratio(
@@ -30,7 +33,7 @@ def _panel_error_ratio(
     """Each panel's error over what is allowed, from the derivatives of the densities and of the rates."""
     log, count = segment.outcome.log, len(parameters)
     summary = np.abs(derivatives @ segment.scheme.summary[log[:, POWER].astype(int) - 1])
-    residuals = np.maximum(summary[:, :, 1], 0.1 * (summary[:, :, 2] + summary[:, :, 3]))
+    residuals = np.maximum(summary[:, :, 1], _DERIVATIVE_TAIL_WEIGHT * (summary[:, :, 2] + summary[:, :, 3]))
     residuals = residuals.reshape(len(log), count, -1).max(axis=2)
     peaks = np.abs(derivatives).reshape(len(log), count, -1).max(axis=(0, 2))
     allowed = np.maximum(peaks, segment.outcome.peak / np.maximum(np.abs(parameters), 1.0)) + 1e-300
@@ -40,14 +43,14 @@ def _panel_error_ratio(
 
 def _with_split_panels(case: Case, log: Array, error_ratio: Array) -> Case:
     unresolved = error_ratio > 1
-    parts = np.where(error_ratio[unresolved] > 1e3, 4, 2)
+    parts = np.where(error_ratio[unresolved] > _FAR_FROM_RESOLVED, 4, 2)
     cuts = [
-        start + width * np.arange(1, own + 1) / own
-        for (start, width), own in zip(log[unresolved][:, [START, WIDTH]], parts)
+        start + width * np.arange(1, count + 1) / count
+        for (start, width), count in zip(log[unresolved][:, [START, WIDTH]], parts)
     ]
     new = np.concatenate(cuts)
     breakpoints = np.union1d(
-        case.breakpoints, new[np.abs(new[:, None] - case.breakpoints).min(axis=1) > 1e-12 * new]
+        case.breakpoints, new[np.abs(new[:, None] - case.breakpoints).min(axis=1) > _SAME_CUT * new]
     )
     kinks = np.zeros(len(breakpoints))
     kinks[breakpoints.searchsorted(case.breakpoints)] = case.kinks
@@ -76,7 +79,7 @@ def volterra_sensitivities(marcher: Marcher, case: Case, wanted: Sequence[int]) 
             ]
             names = marcher.geometry.parameters
             return LawDerivatives(
-                law, "sensitivities", {names[k]: [(1.0, own)] for k, own in zip(wanted, laws)}
+                law, "sensitivities", {names[k]: [(1.0, derivative)] for k, derivative in zip(wanted, laws)}
             )
         split = _with_split_panels(split, log, error_ratio)
     return None

@@ -5,25 +5,26 @@ from typing import Any, NamedTuple
 from symgen.runtime.methods.volterra._history import History
 from symgen.runtime.numerics._types import Array
 
-# How a march ends. The first two are successes.
+# How a march ends. Successes: at the horizon, or with no path left. Otherwise: no step is short enough;
+# Fortet's identity fails; too much work; digits cancel; a deeper rule is needed; a formula is undefined.
 FINISHED, EXTINCT, STALLED, UNBALANCED, TOO_LONG, CANCELLING, RULE_MISSING, UNDEFINED, RUNNING = range(9)
 
 
 class Goal(NamedTuple):
-    """Times count from `start_time`, so that panels just after a late start can be shorter than its rounding."""
+    """Times count from `start_time`, so that a panel can be shorter than the rounding of a late start."""
 
     breakpoints: Array  # times that must be panel edges; the last is the horizon
     kinks: Array  # nonzero where a coefficient jumps at that breakpoint
     tol: float
     floor: float  # a density that the peak is expected to reach
     max_work: float
-    keeps_factors: bool = False
+    keeps_factors: bool = False  # log each panel's LU factors, for the sensitivities
     keeps_survivors: bool = False  # sample the last panel finely enough for places next to a boundary
     is_relative: bool = False  # hold each density to tol times itself, down to the floor, not times the peak
     follows_tail: bool = False  # drop the floor once a density is above it, and stop when digits cancel
     start_time: float = 0.0
     first_width: float = 0.0  # for a start from survivors; 0 for the model's own, which the march places
-    first_tol: float = 0.0  # survivors as history nodes start a transient that no first panel could resolve
+    first_tol: float = 0.0  # looser, for a first panel: point masses cause a transient that it cannot resolve
 
 
 class Cursor(NamedTuple):
@@ -35,7 +36,7 @@ class Cursor(NamedTuple):
     ahead: int  # the index of the next breakpoint
     origin: float  # the last kink
     fitting: float  # the width that would just have fitted the last panel
-    calm: int  # panels since the width last grew
+    stagnant: int  # panels since the width last grew
     was_rejected: bool
 
 
@@ -45,7 +46,7 @@ class Panel(NamedTuple):
     start: float
     width: float
     power: int
-    level: int  # of the rule in `moments`; the kernel may need another
+    grading: int  # of the rule in `moments`; the kernel may need another
     inverse_scale: float  # one over the shortest lag on which a kernel varies; NaN if the table is unusable
     flow_error_ratio: float  # how well its nodes resolve the coefficients: above 1, they do not
     table: Array
@@ -59,7 +60,7 @@ class Attempt(NamedTuple):
     """A panel's densities, and how good they are."""
 
     values: Array  # [side, target]
-    level: int  # 0 while the densities are negligible
+    grading: int  # 0 while the densities are negligible
     height: float
     error: float
     error_ratio: float  # the error over what is allowed
@@ -71,8 +72,8 @@ class Attempt(NamedTuple):
 
 class Past(NamedTuple):
     settled: History  # without the last panel
-    history: History  # with it, sampled at `level`
-    level: int  # 0 while nothing has left
+    history: History  # with it, sampled at `grading`
+    grading: int  # 0 while nothing has left
     # The last panel, which the next one may need sampled more finely.
     start: float
     width: float
@@ -83,7 +84,7 @@ class Past(NamedTuple):
 
 
 class Residuals(NamedTuple):
-    """What the accepted panels say of the result."""
+    """Running totals and maxima over the accepted panels, from which the error estimate is made."""
 
     survival: float
     peak: float
@@ -92,8 +93,8 @@ class Residuals(NamedTuple):
     worst_error_ratio: float
     mass_error: float
     free_peak: float  # of the free density on the boundaries
-    imbalance: float  # the worst miss in its first-kind identity
-    false_flux: float  # the worst exit density that such a miss could cause
+    imbalance: float  # the largest residual of Fortet's identity
+    flux_error: float  # the largest error in an exit density that such a residual could cause
 
 
 class Outcome(NamedTuple):

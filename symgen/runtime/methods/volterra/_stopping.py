@@ -17,16 +17,21 @@ from symgen.runtime.methods.volterra._state import (
 from symgen.runtime.numerics._linear_algebra import affine, largest, smallest
 from symgen.runtime.numerics._types import Array
 
-MAX_PANELS = 200_000
+MAX_PANELS = 200_000  # bounds the log's memory
 _CANCELLATION = 300.0  # between two and three digits; a restart costs more than fewer would save
 _DEEPEST_FALL = 1e-150  # within one march, which leaves room above underflow
 _ORDINARY_SURGE = 10.0  # of the speed; the density at extinction is a thousand times below what is allowed
+_SHORTEST_PANEL, SHORTEST_WIDTH = 1e-14, 1e-200  # of the time, and absolute: near rounding and underflow
+# No path is left once the survival and the densities are below these shares of tol: safety margins.
+_EXTINCT_SURVIVAL, _EXTINCT_DENSITY = 0.1, 1e-3
+_SURVIVAL_ROUNDING = 1e-13  # of one minus the sum of the panels' masses
+_STRIP_HAZARD = 4.0  # times noise / width**2: a little below Brownian motion's pi**2 / 2
 
 
 def exhaustion(now: float, width: float, panels: int, work: float, goal: Goal) -> int:
     if panels >= MAX_PANELS or work > goal.max_work:
         return TOO_LONG
-    return STALLED if width <= 1e-14 * now + 1e-200 else RUNNING
+    return STALLED if width <= _SHORTEST_PANEL * now + SHORTEST_WIDTH else RUNNING
 
 
 def is_cancelling(ends: Array, forcing: Array, residuals: Residuals, floors: Array) -> bool:
@@ -43,14 +48,13 @@ def seems_extinct(residuals: Residuals, goal: Goal, ends: Array, error: float) -
     scale = min(residuals.peak, goal.floor) if goal.is_relative else residuals.peak
     # Before two boundaries meet, an error grows that has opposite signs on them. Their sum is free of it.
     highest = largest(ends)
-    if highest < 0.1 * goal.tol * scale:
+    if highest < _EXTINCT_SURVIVAL * goal.tol * scale:
         highest = min(highest, ends[0] + ends[-1])
-    return residuals.survival < 0.1 * goal.tol + 1e-13 and highest <= max(
-        1e-3 * goal.tol * scale, 2.0 * error
-    )
+    is_empty = residuals.survival < _EXTINCT_SURVIVAL * goal.tol + _SURVIVAL_ROUNDING
+    return is_empty and highest <= max(_EXTINCT_DENSITY * goal.tol * scale, 2.0 * error)
 
 
-def _removal_rate(problem: Problem, table: Array, column: int, deviation: float) -> float:
+def _least_hazard(problem: Problem, table: Array, column: int, deviation: float) -> float:
     """A low estimate of the survivors' hazard: from a boundary that closes in, or from a narrow strip."""
     rows, rate = problem.rows, 0.0
     for side in range(rows.sides):
@@ -58,7 +62,9 @@ def _removal_rate(problem: Problem, table: Array, column: int, deviation: float)
     if rows.sides == 2:
         width = table[rows.distance + 1, column] - table[rows.distance, column]
         rate = max(
-            rate, 4.0 * table[rows.local_noise, column] / (width * width) - abs(table[rows.alpha, column])
+            rate,
+            _STRIP_HAZARD * table[rows.local_noise, column] / (width * width)
+            - abs(table[rows.alpha, column]),
         )
     return max(rate, 0.0)
 
@@ -72,12 +78,12 @@ def verdict_on_the_rest(
     speed: float,
     deviation: float,
 ) -> int:
-    """Samples the times that next to no path lives to see.
+    """Almost no path is left: samples the coefficients at the later times, to see if the march may end.
 
-    UNDEFINED if the model makes no sense there; RUNNING if a surge could flush out the last paths so quickly
-    that their density matters; otherwise EXTINCT. `speed` and `deviation` are the present ones.
+    UNDEFINED if the model makes no sense there; RUNNING if the last paths could leave so quickly that their
+    density matters; otherwise EXTINCT. `speed` and `deviation` are the present ones.
     """
-    rows, start, time, swept, removal_before = problem.rows, 0.0, goal.start_time + now, 0.0, 0.0
+    rows, start, time, total_hazard, hazard_before = problem.rows, 0.0, goal.start_time + now, 0.0, 0.0
     left, harmless = max(abs(residuals.survival), residuals.mass_error), goal.tol * residuals.peak * deviation
     verdict = EXTINCT
     for edge in goal.breakpoints:
@@ -93,11 +99,14 @@ def verdict_on_the_rest(
                     return UNDEFINED
                 if math.isnan(table[0, k]):
                     return UNDEFINED
-                removal = _removal_rate(problem, table, k, deviation)
-                swept += min(removal, removal_before) * (times[k] - time)
-                time, removal_before = times[k], removal
-                own = sweeping_speed(rows, table, k, deviation)
-                if own > _ORDINARY_SURGE * speed and left * math.exp(-swept) * own > harmless:
+                hazard = _least_hazard(problem, table, k, deviation)
+                total_hazard += min(hazard, hazard_before) * (times[k] - time)
+                time, hazard_before = times[k], hazard
+                later_speed = sweeping_speed(rows, table, k, deviation)
+                if (
+                    later_speed > _ORDINARY_SURGE * speed
+                    and left * math.exp(-total_hazard) * later_speed > harmless
+                ):
                     verdict = RUNNING
         start = edge
     return verdict

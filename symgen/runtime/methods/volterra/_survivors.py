@@ -19,30 +19,38 @@ from symgen.runtime.numerics._polynomials import gauss_rule
 from symgen.runtime.numerics._profile import Profile, fitted_profile
 from symgen.runtime.numerics._quadrature import doubling_steps
 from symgen.runtime.numerics._types import Array
+from symgen.runtime.problem._arguments import LEAST_TOLERANCE
+from symgen.runtime.problem._breakpoints import JUST_AFTER_START
 from symgen.runtime.problem._case import Case
 
 _DIRECT_PLACES = 600  # beyond this many, a fitted profile is cheaper
 _REACH = 12.0  # deviations, beyond which a normal density is below 1e-31 of its peak
-_MOST_CELLS_ACROSS = 200
+_CELL_DEVIATIONS, _MOST_CELLS_ACROSS = 3, 200  # the first cells' width and number; the fit refines them
+_ORIGIN_NODES, _ORIGIN_CELLS_AT_ONCE = 16, 3000  # Gauss nodes for a cell of 3 deviations; a bound on memory
+_BEFORE_THE_END = 1 - 1e-9  # of the segment: a time before any jump at its end
+_NO_DENSITY = 1e-28  # per deviation: a normal density falls below this just within _REACH
+_ROUND_TRIP = 1e-6  # relative: a larger change from Z to x and back is not rounding
+_LEAST_LENGTH, _POWER_TAIL_REACH = 1e-100, 1e30  # how far cells go towards a finite end, and an infinite one
+_END_ROUNDING, _END_MASS_SHARE = 1e-15, 1e-6  # cells stop sooner: at an end's rounding, or this share of tol
+_MASS_SLACK = 10  # times tol: the mass has the errors of both the march and the fit
 
 
 def _summed_density(
     problem: Problem, column: Array, places: Array, z_row: int, history_nodes: Array
 ) -> Array:
+    """Compiled code calls the loop that replaces `density_sums`, so this is its entry point."""
     return density_sums(problem, column, places, z_row, history_nodes)
 
 
 class SegmentSurvivors:
-    """A segment with no panels is a free flight: its boundary is not watched, and only serves as a level."""
+    """In a segment with no panels the boundary is not watched, and only serves to count offsets from."""
 
     def __init__(self, segment: Segment, case: Case, tol: float) -> None:
         self._segment, self._case, self._tol, self.log_scale = segment, case, tol, segment.log_mass
-        self._geometry, self._formulas = geometry, formulas = (
-            segment.marcher.geometry,
-            segment.marcher.formulas,
-        )
+        geometry, formulas = segment.marcher.geometry, segment.marcher.formulas
+        self._geometry, self._formulas = geometry, formulas
         self.time = segment.start_time + segment.outcome.time
-        self._branch = case.branch_at(segment.start_time + (1 - 1e-9) * segment.outcome.time)
+        self._branch = case.branch_at(segment.start_time + _BEFORE_THE_END * segment.outcome.time)
         times, rows = np.array([self.time]), formulas.rows
         self._column = coefficient_table(formulas.on_arrays(case.arguments), times, self._branch)[:, 0]
         self._levels = self._levels_at(self.time, self._branch)
@@ -55,7 +63,7 @@ class SegmentSurvivors:
         self._walls = np.array(list(walls.values()))
 
     def _levels_at(self, time: float, branch: float) -> Array:
-        levels = self._geometry.levels(self._case, np.array([time or 1e-300]), branch)[:, 0]
+        levels = self._geometry.levels(self._case, np.array([time or JUST_AFTER_START]), branch)[:, 0]
         return np.where(np.isinf(levels), np.mean(self._geometry.start(*self._case.arguments)), levels)
 
     @cached_property
@@ -75,8 +83,8 @@ class SegmentSurvivors:
         return np.ascontiguousarray(np.hstack(parts))
 
     @cached_property
-    def _flight(self) -> tuple[float, float, float]:
-        """The first boundary's level at the segment's start, and what the flow then does to an offset."""
+    def _flow(self) -> tuple[float, float, float]:
+        """The first boundary's level at the segment's start, and the growth and shift of offsets since."""
         segment, case = self._segment, self._case
         growth, shift, _ = transport(self._formulas, case, segment.start_time, segment.outcome.time)
         first = min(
@@ -90,30 +98,34 @@ class SegmentSurvivors:
         )
 
     def _from_origin(self, heights: Array, z: Array) -> Array:
-        """The first term. Each place has a quadrature of its own, since the paths may hardly have variance."""
-        origin, (level, growth, shift), (nodes, weights) = self._segment.origin, self._flight, gauss_rule(16)
+        """The first term. Its integrand may be very narrow, so each place has its own quadrature."""
+        origin, (level, growth, shift) = self._segment.origin, self._flow
+        nodes, weights = gauss_rule(_ORIGIN_NODES)
         assert origin is not None
         named, sums, edges = self._formulas.named_factors(self._column, 0), np.empty(len(z)), origin.edges
-        shifts, step = self._deviation * np.linspace(-_REACH, _REACH, 9), 1 + 3000 // len(edges)
+        around, step = (
+            self._deviation * np.linspace(-_REACH, _REACH, 9),
+            1 + _ORIGIN_CELLS_AT_ONCE // len(edges),
+        )
         for first in range(0, len(z), step):
-            height, own_z = (each[first : first + step, None] for each in (heights, z))
-            window = self._geometry.in_x(self._case, (height + shift + shifts) / growth, level)
+            height, target_z = (each[first : first + step, None] for each in (heights, z))
+            window = self._geometry.in_x(self._case, (height + shift + around) / growth, level)
             window = np.clip(np.nan_to_num(window, nan=edges[0]), edges[0], edges[-1])
             cuts = np.sort(np.hstack((window, np.tile(edges, (len(window), 1)))), axis=1)
             widths = np.diff(cuts)[:, :, None]
             y = (cuts[:, :-1, None] + widths * nodes).reshape(len(cuts), -1)
             masses = origin.density(y.ravel()).reshape(y.shape) * (widths * weights).reshape(y.shape)
             offsets = height + shift - growth * self._geometry.in_z(self._case, y, level)[1]
-            factors = (named | {"z": own_z} if "z" in named else named).values()
-            values = self._formulas.laws[DENSITY](offsets, self._segment.outcome.source[-1, 0], *factors)
+            factors = (named | {"z": target_z} if "z" in named else named).values()
+            values = self._formulas.law_functions[DENSITY](
+                offsets, self._segment.outcome.source[-1, 0], *factors
+            )
             sums[first : first + step] = np.nansum(values * masses, axis=1)
         return sums
 
     def _directly(self, x: Array) -> Array:
-        marcher, (z, heights, stretch) = (
-            self._segment.marcher,
-            self._geometry.in_z(self._case, x, self._levels[0]),
-        )
+        marcher = self._segment.marcher
+        z, heights, stretch = self._geometry.in_z(self._case, x, self._levels[0])
         arguments = (self._column, np.array([heights, z]), self._z_row, self._nodes)
         sums = marcher.run(_summed_density, marcher.problem(self._case), *arguments)
         return stretch * (sums if self._segment.origin is None else sums + self._from_origin(heights, z))
@@ -124,12 +136,12 @@ class SegmentSurvivors:
         return np.where((x >= self.edges[0]) & (x <= self.edges[-1]), self.profile(x), 0.0)
 
     def _means(self) -> Array:
-        """The lowest and the highest of the start's, as heights above the first boundary."""
+        """The lowest and the highest mean of the start's nodes, as heights above the first boundary."""
         offsets = self._segment.outcome.source[self._formulas.rows.sides]
         return -np.array([offsets.max(), offsets.min()])
 
     def error(self) -> float:
-        """Over the peak. The density on a boundary is pure error, and none inside is larger."""
+        """Relative to the peak. The density should be zero on a boundary, and no error inside is larger."""
         if not len(self._walls):
             return 0.0
         steps = self._deviation * np.array([-3.0, -1.0, -0.3, 0.0, 0.3, 1.0, 3.0])
@@ -152,19 +164,21 @@ class SegmentSurvivors:
             height = means[int(outward > 0)] + outward * _REACH * self._deviation
         while outward * (end - (x := float(self._geometry.in_x(self._case, np.array(height), level)))) > 0:
             in_z = self._geometry.in_z(self._case, np.array([x]), level)
-            if not np.allclose(in_z[1], height, rtol=1e-6, atol=self._deviation):
-                break  # Z has a bound, past which the inverse comes back
-            if not abs(self._directly(np.array([x]))[0] / np.ravel(in_z[2])[0]) * self._deviation > 1e-28:
+            if not np.allclose(in_z[1], height, rtol=_ROUND_TRIP, atol=self._deviation):
+                break  # beyond the range of Z, where its inverse is wrong
+            density = abs(self._directly(np.array([x]))[0] / np.ravel(in_z[2])[0])
+            if not density * self._deviation > _NO_DENSITY:
                 return x, np.zeros(0)
             height += outward * max(_REACH * self._deviation, abs(height) / 2)
         if math.isinf(end):  # the tail is like a power of x
-            cuts = level + outward * doubling_steps(abs(level) + 1e-100, 1e30 * (abs(level) + 1e-100))
+            unit = abs(level) + _LEAST_LENGTH
+            cuts = level + outward * doubling_steps(unit, _POWER_TAIL_REACH * unit)
             return cuts[-1], cuts
         cuts = end - outward * doubling_steps(
-            max(1e-100 * abs(end - level), 1e-15 * abs(end)), abs(end - level), 4
+            max(_LEAST_LENGTH * abs(end - level), _END_ROUNDING * abs(end)), abs(end - level), 4
         )
         masses = np.abs(self._directly(cuts) * (cuts - end))
-        return end, cuts[max(int(np.argmax(masses > 1e-6 * self._tol * masses.max())) - 1, 0) :]
+        return end, cuts[max(int(np.argmax(masses > _END_MASS_SHARE * self._tol * masses.max())) - 1, 0) :]
 
     def _first_cells(self) -> Array:
         geometry, case, level = self._geometry, self._case, self._levels[0]
@@ -177,17 +191,17 @@ class SegmentSurvivors:
         means, deviation = self._means(), self._deviation
         heights = [np.linspace(means[0] - _REACH * deviation, means[1] + _REACH * deviation, 9)]
         heights.append(
-            np.linspace(low, high, 2 + int(min((high - low) / (3 * deviation), _MOST_CELLS_ACROSS)))
+            np.linspace(
+                low, high, 2 + int(min((high - low) / (_CELL_DEVIATIONS * deviation), _MOST_CELLS_ACROSS))
+            )
         )
-        layer = math.sqrt(
-            self._column[self._formulas.rows.noise]
-            / (self._column[self._formulas.rows.inverse_scale] + 1e-300)
-        )
+        rows = self._formulas.rows
+        layer = math.sqrt(self._column[rows.noise] / (self._column[rows.inverse_scale] + 1e-300))
         for wall in self._walls:
             steps = doubling_steps(min(layer, deviation, high - low), high - low, 3)
             heights.append(geometry.in_z(case, wall, level)[1] + np.append(steps, -steps))
         if self._segment.origin is not None:  # its edges, where the flow has taken them
-            start, growth, shift = self._flight
+            start, growth, shift = self._flow
             carried = growth * geometry.in_z(case, self._segment.origin.edges, start)[1] - shift
             fronts = carried[[0, -1], None] + deviation * np.linspace(-9, 9, 7)
             heights += [fronts.ravel(), carried[np.diff(carried, append=np.inf) > deviation]]
@@ -207,7 +221,8 @@ class SegmentSurvivors:
         )
         may_absorb = len(self._walls) < 2 and not all(map(math.isinf, self._ends))
         residual = profile.mass - left
-        if not (residual if may_absorb else abs(residual)) <= 10 * max(self._tol, self._segment.error, 1e-12):
+        allowed = _MASS_SLACK * max(self._tol, self._segment.error, LEAST_TOLERANCE)
+        if not (residual if may_absorb else abs(residual)) <= allowed:
             raise AccuracyError(
                 f"at t = {self._geometry.t0 + self.time:g} the survivors' density misses their mass by "
                 f"{abs(residual):.1e}. Raise tol."

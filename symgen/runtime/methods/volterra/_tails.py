@@ -1,7 +1,7 @@
 """Log-densities far below the peak.
 
-The march runs again with each density held to its own size. Late on, the densities are small differences of
-large terms, so it starts afresh from the survivors whenever a few digits have cancelled.
+The march runs again with relative accuracy in each density. Late on, the densities are small differences
+of large terms, so it restarts from the survivors whenever a few digits have cancelled.
 """
 
 from collections.abc import Callable
@@ -18,8 +18,9 @@ from symgen.runtime.methods.volterra._underflow import log_density_past_underflo
 from symgen.runtime.numerics._types import Array
 from symgen.runtime.problem._case import Case
 
-_TAIL_TOLERANCE = 1e-9
-_FLOORS = (1e-25, 1e-90, 1e-280)  # a march takes longer the deeper it goes
+_TAIL_TOLERANCE = 1e-9  # far below what a log-density needs, since errors add up over the restarts
+_FLOORS = (1e-25, 1e-90, 1e-280)  # over the horizon; tried in turn, as a march takes longer the lower it goes
+_PAST_THE_END = 1 + 1e-14  # of a segment: allows for rounding in its times
 
 
 def _segment_logs(segments: list[Segment], floor: float, elapsed: Array, side: str) -> Array:
@@ -27,10 +28,8 @@ def _segment_logs(segments: list[Segment], floor: float, elapsed: Array, side: s
     logs = np.full(len(elapsed), np.nan)
     for segment in segments:
         local = elapsed - segment.start_time
-        inside, sides = (
-            (local > 0) & (local <= segment.outcome.time * (1 + 1e-14)),
-            segment.marcher.geometry.sides,
-        )
+        inside = (local > 0) & (local <= segment.outcome.time * _PAST_THE_END)
+        sides = segment.marcher.geometry.sides
         if not len(segment.outcome.log) or side not in sides:
             logs[inside] = -np.inf
         elif inside.any():
@@ -75,7 +74,7 @@ class MarchedTails:
                 if (missing := np.isnan(logs)).any() and not cause:
                     marched, cause = self._marched(elapsed[missing].max(), floor / case.breakpoints[-1])
                     logs[missing], known = marched(elapsed[missing], side), known or marched
-            for k in np.flatnonzero(np.isnan(logs)):
+            for k in np.flatnonzero(np.isnan(logs)):  # no march reached these
                 assert known is not None
                 logs[k] = log_density_past_underflow(marcher, case, float(elapsed[k]), side, known)
                 if np.isnan(logs[k]):

@@ -9,7 +9,7 @@ import numpy as np
 from symgen.runtime.methods.volterra._arrays import advance, lag_moments, released
 from symgen.runtime.methods.volterra._flow import remove_transients
 from symgen.runtime.methods.volterra._history import carried, empty_history, with_compression, with_panel
-from symgen.runtime.methods.volterra._log import BEHIND, BRANCH, LEVEL, POWER, START, VALUES, WIDTH
+from symgen.runtime.methods.volterra._log import BEHIND, BRANCH, GRADING, POWER, START, VALUES, WIDTH
 from symgen.runtime.methods.volterra._problem import Problem
 from symgen.runtime.methods.volterra._rules import Scheme, panel_rule
 from symgen.runtime.methods.volterra._step import open_panel, place_start
@@ -32,6 +32,7 @@ from symgen.runtime.numerics._linear_algebra import (
     stacked_products,
 )
 from symgen.runtime.numerics._types import Array, Indices
+from symgen.runtime.problem._breakpoints import JUST_AFTER_START
 
 
 def _tangent_flows(
@@ -42,31 +43,34 @@ def _tangent_flows(
     has_leak: bool,
     scheme: Scheme,
 ) -> tuple[Array, Array]:
-    """Per parameter, a flow with the same alpha, whose slopes have the change in alpha as one more row."""
+    """Per parameter, the differentiated flow: d' = alpha d + d_rate + d_alpha * (the flow's own solution).
+
+    Its slopes have the rows of the flow's, with the same alpha, and then one for d_alpha.
+    """
     rows, nodes = slopes.shape
     d_slopes, d_origins = np.empty((len(d_tables), rows + 1, nodes)), np.zeros((len(d_tables), rows - 1))
     rises = matrix_product(slopes, scheme.integration.T.copy())
     for layer in range(len(d_tables)):
-        own, rates = d_slopes[layer], scaled_corner(width, d_tables[layer], rows, nodes)
-        copy_into(own.reshape(-1), nodes, rates)
-        copy_into(own.reshape(-1), 0, rates)
-        copy_into(own[rows - 1], 0, slopes[rows - 1 :])
+        d_slope, rates = d_slopes[layer], scaled_corner(width, d_tables[layer], rows, nodes)
+        copy_into(d_slope.reshape(-1), nodes, rates)
+        copy_into(d_slope.reshape(-1), 0, rates)
+        copy_into(d_slope[rows - 1], 0, slopes[rows - 1 :])
         if has_leak and largest_size(rates) > 0.0:
             for row in range(rows - 1):
                 combine_into(
-                    own[row],
-                    own[row],
+                    d_slope[row],
+                    d_slope[row],
                     2.0 if row == rows - 2 else 1.0,
-                    own[rows] * (origins[row] + rises[row]),
+                    d_slope[rows] * (origins[row] + rises[row]),
                 )
-            remove_transients(own[:rows], d_origins[layer], scheme)
+            remove_transients(d_slope[:rows], d_origins[layer], scheme)
     return d_slopes, d_origins
 
 
 def tangent_march(problem: Problem, scheme: Scheme, log: Array, wanted: Indices) -> tuple[Array, Array]:
     """[panel, parameter * side, target]: the derivatives of the logged values in the wanted parameters.
 
-    And [size or last coefficient, panel, parameter, row]: how well the panels resolve the rates' derivatives.
+    Also [size or last coefficient, panel, parameter, row] of the rates' derivatives, for an error estimate.
     """
     problem, scheme = borrowed((problem, scheme))
     sides, order, count, has_leak = len(problem.signs), scheme.order, len(wanted), problem.has_leak
@@ -74,7 +78,7 @@ def tangent_march(problem: Problem, scheme: Scheme, log: Array, wanted: Indices)
     source = np.zeros(((count + 1) * rows, 1))
     source[0, 0] = 1.0
     place_start(problem, source, 2.0 * log[0, BRANCH])
-    d_tables = derivative_tables(problem, np.full(1, 1e-300), log[0, BRANCH], wanted)
+    d_tables = derivative_tables(problem, np.full(1, JUST_AFTER_START), log[0, BRANCH], wanted)
     for layer in range(count):
         for side in range(sides):
             source[(layer + 1) * rows + sides + side, 0] = d_tables[layer, problem.rows.distance + side, 0]
@@ -83,15 +87,11 @@ def tangent_march(problem: Problem, scheme: Scheme, log: Array, wanted: Indices)
 
     for k in range(len(log)):
         row = log[k]
-        start, width, power, level = row[START], row[WIDTH], int(row[POWER]), int(row[LEVEL])
-        panel = open_panel(problem, scheme, (start, width, row[BRANCH], power), 0.0, 0.0, 1.0, not level)[0]
-        table, slopes, origins, moments, growth = (
-            panel.table,
-            panel.slopes,
-            panel.origins,
-            panel.moments,
-            panel.growth,
-        )
+        start, width, power, grading = row[START], row[WIDTH], int(row[POWER]), int(row[GRADING])
+        # The march has accepted this panel, so the distance (0) and the tolerance (1) decide nothing.
+        panel = open_panel(problem, scheme, (start, width, row[BRANCH], power), 0.0, 0.0, 1.0, not grading)[0]
+        table, slopes, origins = panel.table, panel.slopes, panel.origins
+        moments, growth = panel.moments, panel.growth
         d_tables = derivative_tables(
             problem, affine(start, width, scheme.times[power - 1]), row[BRANCH], wanted
         )
@@ -101,20 +101,22 @@ def tangent_march(problem: Problem, scheme: Scheme, log: Array, wanted: Indices)
             sizes, tails = row_maxima(changes), row_maxima(matrix_product(changes, scheme.rate_tail))
             for rate in range(sides + 2):
                 rates[0, k, layer, rate], rates[1, k, layer, rate] = sizes[rate], tails[rate]
-        span, basis = panel_rule(scheme, False, power, panel.level)
+        span, basis = panel_rule(scheme, False, power, panel.grading)
         d_moments, d_growth = _moment_tangents(moments, growth, origins, d_slopes, d_origins, span, has_leak)
         flow = moments, growth, d_moments, d_growth
         values = row[VALUES : VALUES + unknowns].reshape(sides, order + 1)
-        if level:
-            own_masses = stacked_products(scaled_corner(width, values, sides, order + 1), basis)
-            known = tangent_terms(problem, (table, d_tables), flow, own_masses, history.history_nodes, source)
+        if grading:
+            panel_masses = stacked_products(scaled_corner(width, values, sides, order + 1), basis)
+            known = tangent_terms(
+                problem, (table, d_tables), flow, panel_masses, history.history_nodes, source
+            )
             pivots = row[VALUES + unknowns : VALUES + 2 * unknowns].astype(np.int64)
             factors = row[VALUES + 2 * unknowns :].reshape(unknowns, unknowns)
             copy_into(result[k].reshape(-1), 0, solve_factored(factors, pivots, known))
         for history_nodes in (source, history.history_nodes, history.waiting):
             advance_tangents(history_nodes, growth, d_moments, d_growth)
         advance(source, moments, growth)
-        if level and k + 1 < len(log):
+        if grading and k + 1 < len(log):
             history = with_compression(
                 problem, carried(history, moments, growth, log[k + 1, START], order), 0.0
             )
@@ -124,8 +126,10 @@ def tangent_march(problem: Problem, scheme: Scheme, log: Array, wanted: Indices)
             newest = np.empty((len(source), basis.shape[2]))
             copy_into(newest.reshape(-1), 0, released(values, width, basis, moments))
             for layer in range(count):
-                own = released(result[k, layer * sides : (layer + 1) * sides], width, basis, d_moments[layer])
-                copy_into(newest.reshape(-1), (layer + 1) * own.size, own)
+                d_nodes = released(
+                    result[k, layer * sides : (layer + 1) * sides], width, basis, d_moments[layer]
+                )
+                copy_into(newest.reshape(-1), (layer + 1) * d_nodes.size, d_nodes)
             history = with_panel(history, newest, order, start, width, power)
     return result, rates
 

@@ -1,4 +1,8 @@
-"""The heavy steps of the sensitivities, in NumPy. A leading axis, or a layer of history nodes, is a parameter."""
+"""The costly steps of the sensitivities, in NumPy.
+
+d_x is the derivative of x, with a leading axis for the parameter. History nodes have a layer of rows for each
+parameter, below their own.
+"""
 
 import numpy as np
 
@@ -8,10 +12,10 @@ from symgen.runtime.numerics._types import Array, Indices
 
 
 def derivative_tables(problem: Problem, times: Array, branch: float, wanted: Indices) -> Array:
-    slopes = problem.formulas.coefficient_derivatives(times, np.float64(branch), *problem.parameters)
+    derivatives = problem.formulas.coefficient_derivatives(times, np.float64(branch), *problem.parameters)
     tables = np.empty((len(wanted), problem.rows.total, len(times)))
     for table, parameter in zip(tables, wanted):
-        for row, values in enumerate(slopes[parameter]):
+        for row, values in enumerate(derivatives[parameter]):
             table[row] = values
     return tables
 
@@ -27,9 +31,8 @@ def add_leak_change(
 
 def advance_tangents(history_nodes: Array, growth: Array, d_moments: Array, d_growth: Array) -> None:
     """To be called before the history nodes themselves advance."""
-    moving = history_nodes.reshape(len(d_growth) + 1, 2 * len(growth) - 1, history_nodes.shape[1])[
-        :, len(growth) - 1 :
-    ]
+    layers = history_nodes.reshape(len(d_growth) + 1, 2 * len(growth) - 1, history_nodes.shape[1])
+    moving = layers[:, len(growth) - 1 :]
     moving[1:] = growth[:, -1:] * moving[1:] + d_growth[:, :, -1:] * moving[0] + d_moments[:, :, -1:, -1]
 
 
@@ -37,11 +40,14 @@ def tangent_terms(
     problem: Problem,
     tables: tuple[Array, Array],
     flow: tuple[Array, Array, Array, Array],
-    own_masses: Array,
+    panel_masses: Array,
     history_nodes: Array,
     source: Array,
 ) -> Array:
-    """The right-hand sides [parameter, side * target]. own_masses is [target, side, lag]."""
+    """The right-hand sides [parameter, side * target], by the chain rule through psi's arguments.
+
+    These are the offset, the variance and the factors. `panel_masses` is [target, side, lag].
+    """
     (table, d_tables), (moments, growth, d_moments, d_growth) = tables, flow
     sides, targets, count = len(problem.signs), growth.shape[1], len(d_tables)
     factors, d_at = kernel_factors(table, problem.rows, targets), d_tables[:, :, -targets:]
@@ -52,32 +58,34 @@ def tangent_terms(
         masses, states = layers[:, mass_row], layers[:, [sides + origin, 2 * sides]]
         moved = growth[rows, :, None] * states[0, :, None] + moments[rows, :, -1:]
         offsets, variances = np.concatenate((moments[rows, :, :lags], moved), axis=2)
-        shift = (
+        apart = (
             table[problem.rows.distance + to, -targets:, None]
             - table[problem.rows.distance + origin, -targets:, None]
         )
         partials = np.array(
             np.broadcast_arrays(
-                *problem.formulas.kernel_partials(offsets + shift, variances, *factors[:, to])
+                *problem.formulas.kernel_partials(offsets + apart, variances, *factors[:, to])
             )
         )
-        own, past = partials[1:, :, :lags] * own_masses[:, origin, :lags], partials[1:, :, lags:] * masses[0]
+        within, past = (
+            partials[1:, :, :lags] * panel_masses[:, origin, :lags],
+            partials[1:, :, lags:] * masses[0],
+        )
         past_sums = past.sum(axis=2)
-        sums = own.sum(axis=2) + past_sums
+        sums = within.sum(axis=2) + past_sums
         total = masses[1:] @ partials[0, :, lags:].T + sums[0] * (
             d_at[:, problem.rows.distance + to] - d_at[:, problem.rows.distance + origin]
         )
         total += (d_at[:, problem.rows.factor + to :: sides] * sums[2:]).sum(axis=1)
         for k, row in enumerate(rows):
             weighted = states[:, k] @ past[k].T
-            total += (d_moments[:, row, :, :lags] * own[k]).sum(axis=2) + d_moments[
-                :, row, :, -1
-            ] * past_sums[k]
+            d_moment = d_moments[:, row]
+            total += (d_moment[:, :, :lags] * within[k]).sum(axis=2) + d_moment[:, :, -1] * past_sums[k]
             total += d_growth[:, row] * weighted[0] + growth[row] * weighted[1:]
         return 2 * problem.signs[to] * total
 
     for to in range(sides):
         known[:, to] -= term(to, to, source, 0, 0)
     for to, origin in problem.pairs:
-        known[:, to] += term(to, origin, history_nodes, origin, own_masses.shape[2])
+        known[:, to] += term(to, origin, history_nodes, origin, panel_masses.shape[2])
     return known.reshape(count, -1)

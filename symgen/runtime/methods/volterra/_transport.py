@@ -12,10 +12,8 @@ from symgen.runtime.problem._case import Case
 def table_at(formulas: Formulas, case: Case, lags: Array, start: float = 0.0) -> Array:
     """[row, ...]: the coefficients at the times start + lags, each between its own two breakpoints."""
     problem, flat = formulas.on_arrays(case.arguments), lags.ravel()
-    stretch, table = (
-        (case.breakpoints[:-1] - start).searchsorted(flat),
-        np.empty((problem.rows.total, lags.size)),
-    )
+    stretch = (case.breakpoints[:-1] - start).searchsorted(flat)
+    table = np.empty((problem.rows.total, lags.size))
     order = np.argsort(stretch, kind="stable")
     for chosen in np.split(order, np.flatnonzero(np.diff(stretch[order])) + 1):
         branch = case.branch_at(case.breakpoints[stretch[chosen[0]]])
@@ -24,7 +22,7 @@ def table_at(formulas: Formulas, case: Case, lags: Array, start: float = 0.0) ->
 
 
 def boundary_flows(formulas: Formulas, case: Case, s: Array, t: Array, start: float = 0.0) -> Array:
-    """[log of the growth, each boundary's offset, the variance; pair] at t, for paths from that boundary at s.
+    """[log growth, each boundary's offset, variance; pair] at t, for paths that left that boundary at s.
 
     s and t count from `start`, so that a short lag after a late start keeps its digits.
     """

@@ -21,8 +21,11 @@ from symgen.runtime.numerics._log_quadrature import log_rule
 from symgen.runtime.numerics._types import Array
 from symgen.runtime.problem._case import JUMP, Case
 
-_MOST_DOUBT = 3e-5  # in the logarithm, from the forcing term standing in for the density
+_MOST_LOG_ERROR = 3e-5  # in the logarithm, from the forcing term standing in for the density
 _INTEGRAL_TOLERANCE = 1e-6  # relative to the integral or the forcing term, whichever is larger
+_LEAST_SELF_SHARE = 1e-8  # a safety margin: the forcing term is never taken to be exact
+_SCORE_STEP = 1e-5  # relative, for a central difference: about the cube root of rounding
+_FINEST_START = 4  # the effort for a random start, whose nearest end decides so early a density
 _TOWARDS_AN_END = 0.5 ** np.arange(1, 45)  # the integrand has a thin layer at either end
 _EARLY = -50.0  # a log-density below which so few paths have arrived that the forcing term is the density
 # (times, side) -> log-densities from the march, and NaN where it has none
@@ -32,13 +35,13 @@ MarchedLogs = Callable[[Array, str], Array]
 def _log_kernel(
     marcher: Marcher, table: Array, side: int, offsets: Array, variances: Array
 ) -> tuple[Array, Array]:
-    """log |2 psi|, and the sign of -psi times the boundary's. The score comes from the exponent's slope."""
+    """log |2 psi|, and the sign of -psi times the boundary's. d(log f)/dz is a difference of exponents."""
     formulas = marcher.formulas
-    named, step = formulas.named_factors(table, side), 1e-5 * (np.abs(offsets) + np.sqrt(variances))
+    named, step = formulas.named_factors(table, side), _SCORE_STEP * (np.abs(offsets) + np.sqrt(variances))
 
     def exponent(move: Any) -> Array:
         moved = (value + move * (name == "z") for name, value in named.items())
-        return formulas.laws[EXPONENT](offsets + move, variances, *moved)
+        return formulas.law_functions[EXPONENT](offsets + move, variances, *moved)
 
     slope = (exponent(step) - exponent(-step)) / (2 * step)
     bracket = formulas.signs[side] * (named["local_noise"] * slope - 2 * (named["velocity"] + named["gamma"]))
@@ -76,7 +79,7 @@ def _log_integrand(
 def _signed_log_integral(
     integrand: Callable[[Array], tuple], edges: Array, floor: float
 ) -> tuple[float, float]:
-    """The rule that suits the integrand's size suits the integrand. NaN if none was found."""
+    """log |integral| and its sign, on a rule that is adapted to |integrand|. NaN if none was found."""
     rule = log_rule(lambda _, s: integrand(s)[0], edges[None], _INTEGRAL_TOLERANCE, floor=floor)
     if np.isnan(rule.integrals[0]):
         return math.nan, math.nan
@@ -86,12 +89,14 @@ def _signed_log_integral(
 def log_density_past_underflow(
     marcher: Marcher, case: Case, time: float, side: str, known: MarchedLogs
 ) -> float:
-    """NaN where this way does not hold."""
+    """NaN where the forcing term cannot stand in for the density, or psi has no logarithmic form."""
     formulas, to = marcher.formulas, marcher.geometry.sides.index(side)
     earlier = case.breakpoints < time
     if formulas.is_supplied or "eta" in formulas.factors or (case.kinks[earlier] == JUMP).any():
         return math.nan
-    source = model_source(marcher.geometry, case, 0 if marcher.geometry.random_start is None else 4)[0]
+    source = model_source(
+        marcher.geometry, case, 0 if marcher.geometry.random_start is None else _FINEST_START
+    )[0]
     place_start(formulas.on_arrays(case.arguments), source, case.breakpoints[0])
     (forcing,), (total,) = _log_forcing(marcher, case, source, to, np.array([time]))
     if len(formulas.pairs) and not forcing < _EARLY:
@@ -104,5 +109,5 @@ def log_density_past_underflow(
         shares[origin == to] = float(np.exp(log_size - forcing))
         total += sign * shares[origin == to]
     # The forcing term is off by the boundary's own share, and so is each integral in which it stands.
-    doubt = (shares[True] + 1e-8) * max(shares.values())
-    return float(forcing + np.log(total)) if doubt < _MOST_DOUBT * total else math.nan
+    error = (shares[True] + _LEAST_SELF_SHARE) * max(shares.values())
+    return float(forcing + np.log(total)) if error < _MOST_LOG_ERROR * total else math.nan
