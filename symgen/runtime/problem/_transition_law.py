@@ -1,4 +1,4 @@
-"""The parts of a transition law that have no closed form: the linear flow's moments, and the CDF of a density."""
+"""Parts of a transition law that have no closed form: a linear SDE's moments, and the CDF of a density."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -13,23 +13,32 @@ from symgen.runtime.numerics._polynomials import gauss_rule
 from symgen.runtime.numerics._types import Array
 from symgen.runtime.problem._geometry import Geometry
 
-_NODES_AT_ONCE = 2_000_000
-_FURTHEST = 25.0  # the inverse sinh of the distance, in deviations of a short lag
+_NODES_AT_ONCE = 2_000_000  # bounds the memory
+_FURTHEST = 25.0  # in u: over 1e10 deviations, beyond which the mass is neglected
+_CDF_NODES, _CDF_FIRST_CELLS, _CDF_MOST_CELLS = 16, 32, 100_000  # the last bounds the cost
+_CDF_TOLERANCE = 1e-11  # absolute, between two doublings: a margin above the rounding of a long sum
 
 
 def mass_below(geometry: Geometry, density: Callable, x: Any, t: Any, y: Any, s: Any, *given: Any) -> Array:
-    """Integrates from the end that absorbs nothing, on cells that grow away from the likeliest place."""
+    """P(X(t) <= x | X(s) = y), by composite Gauss quadrature in u, where x = mode + deviation * sinh(u).
+
+    The cells double until two sums agree. The density omits any mass absorbed at an end of the state space,
+    so the integral is taken from an infinite end if there is one.
+    """
     parameters, inputs = geometry.split(given)
     arguments = np.broadcast_arrays(x, t, y, s, *parameters)
     flat = np.reshape(arguments, (len(arguments), -1))
-    mass, open_, cells = np.zeros(flat.shape[1]), np.flatnonzero(flat[1] > flat[3]), 32
-    while len(open_):
-        if cells > 100_000:
+    mass, pending, cells = np.zeros(flat.shape[1]), np.flatnonzero(flat[1] > flat[3]), _CDF_FIRST_CELLS
+    while len(pending):
+        if cells > _CDF_MOST_CELLS:
             raise AccuracyError("the transition density is too narrow or too rough to be integrated there.")
-        before = mass[open_]
-        for part in np.array_split(open_, 1 + 16 * cells * len(open_) // _NODES_AT_ONCE):
+        before = mass[pending]
+        for part in np.array_split(pending, 1 + _CDF_NODES * cells * len(pending) // _NODES_AT_ONCE):
             mass[part] = _summed_mass(geometry, density, cells, inputs, *flat[:, part, None])
-        open_, cells = open_[(np.abs(mass[open_] - before) > 1e-11) | (cells == 32)], 2 * cells
+        pending, cells = (
+            pending[(np.abs(mass[pending] - before) > _CDF_TOLERANCE) | (cells == _CDF_FIRST_CELLS)],
+            2 * cells,
+        )
     return mass.reshape(arguments[0].shape)
 
 
@@ -48,19 +57,19 @@ def _summed_mass(
     )
     deviation = np.sqrt(variance * lag)
     keywords = dict(zip(geometry.parameters + geometry.inputs, [*values, *inputs]))
-    # The likeliest place of a coarse look, so that a law which has drifted far is followed as closely.
-    look = np.clip(y + deviation * np.sinh(np.linspace(-12, 12, 8 * cells)), bottom, top)
-    centre = np.take_along_axis(
-        look, np.nan_to_num(density(look, t, y, s, **keywords), posinf=0).argmax(1)[:, None], 1
+    # The mode is sought on a coarse grid, since the density may have drifted far from y.
+    grid = np.clip(y + deviation * np.sinh(np.linspace(-12, 12, 8 * cells)), bottom, top)
+    mode = np.take_along_axis(
+        grid, np.nan_to_num(density(grid, t, y, s, **keywords), posinf=0).argmax(1)[:, None], 1
     )
     from_top = np.isfinite(bottom) | np.isinf(top)
     near, far = (
-        np.clip(np.arcsinh((np.clip(end, bottom, top) - centre) / deviation), -_FURTHEST, _FURTHEST)
+        np.clip(np.arcsinh((np.clip(end, bottom, top) - mode) / deviation), -_FURTHEST, _FURTHEST)
         for end in (x, np.where(from_top, top, bottom))
     )
-    nodes, weights = gauss_rule(16)
+    nodes, weights = gauss_rule(_CDF_NODES)
     u = near + (far - near) * ((np.arange(cells)[:, None] + nodes) / cells).ravel()
-    heights = np.nan_to_num(density(centre + deviation * np.sinh(u), t, y, s, **keywords)) * np.cosh(u)
+    heights = np.nan_to_num(density(mode + deviation * np.sinh(u), t, y, s, **keywords)) * np.cosh(u)
     mass = (heights @ np.tile(weights, cells))[:, None] * np.abs(far - near) * deviation / cells
     return np.where(from_top, 1 - mass, mass)[:, 0]
 

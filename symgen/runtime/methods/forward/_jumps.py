@@ -1,4 +1,4 @@
-"""What happens at a problem's stops: boundaries that jump, and pulses that magnify what is left."""
+"""Boundaries that jump at a breakpoint, and how much a later jump or pulse amplifies an error in mass."""
 
 import numpy as np
 
@@ -11,33 +11,33 @@ from symgen.runtime.methods.forward._problem import (
 from symgen.runtime.numerics._types import Array
 from symgen.runtime.problem._case import JUMP
 
+_JUMP_ROUNDING = 1e-14  # of a level: two formulas that join may differ by this much
+_MOST_GAIN = 1e30  # keeps a mass floor, which is divided by the gain, clear of underflow
 
-def forward_jump(problem: ForwardProblem, edge: int) -> tuple[Array, Array]:
-    """The levels just after a breakpoint, and for each side 1 if it jumps inwards, -1 if outwards, or else 0."""
-    if problem.kinks[edge] != JUMP:
+
+def forward_jump(problem: ForwardProblem, k: int) -> tuple[Array, Array]:
+    """The levels just after breakpoint k, and each side's jump: 1 inwards, -1 outwards, or 0."""
+    if problem.kinks[k] != JUMP:
         return np.full(2, np.nan), np.zeros(2)
-    before, after = (
-        forward_levels(problem, problem.breakpoints[edge], stretch) for stretch in (edge, edge + 1)
-    )
-    # Two formulas that join may still differ by rounding.
+    before, after = (forward_levels(problem, problem.breakpoints[k], stretch) for stretch in (k, k + 1))
     size = np.minimum(np.abs(before), np.abs(after)) + np.abs(problem.start)
-    moves = np.abs(after - before) > 1e-14 * size
+    moves = np.abs(after - before) > _JUMP_ROUNDING * size
     return after, np.where(moves, np.sign((after - before) * [1, -1]), 0.0)
 
 
 def forward_emptying(problem: ForwardProblem) -> float:
-    """The first time at which a jump leaves no place that was inside and still is; inf if there is none."""
-    for edge in np.flatnonzero(problem.kinks == JUMP).tolist():
+    """The first time at which the strip jumps clear of itself, so that no path is left; inf if never."""
+    for k in np.flatnonzero(problem.kinks == JUMP).tolist():
         lows, highs = np.transpose(
-            [forward_levels(problem, problem.breakpoints[edge], own) for own in (edge, edge + 1)]
+            [forward_levels(problem, problem.breakpoints[k], stretch) for stretch in (k, k + 1)]
         )
         if lows.max() >= highs.min():
-            return float(problem.breakpoints[edge])
+            return float(problem.breakpoints[k])
     return np.inf
 
 
 def forward_gains(problem: ForwardProblem, scale: float) -> Array:
-    """For each stretch, how many times faster than in it a given mass may leave later on.
+    """For each stretch, the gain: the highest speed of exit from then on, over the lowest within it.
 
     A late pulse or jump turns a mass that seemed negligible, and its error, into a high density.
     """
@@ -60,4 +60,4 @@ def forward_gains(problem: ForwardProblem, scale: float) -> Array:
             fastest[stretch] += np.sqrt(np.nanmax(variance[:, 0], initial=0.0) / np.spacing(begin))
     gains = np.maximum.accumulate(fastest[::-1])[::-1] / slowest
     gains[-1] = 1.0
-    return np.clip(np.nan_to_num(gains, nan=1.0), 1.0, 1e30)
+    return np.clip(np.nan_to_num(gains, nan=1.0), 1.0, _MOST_GAIN)

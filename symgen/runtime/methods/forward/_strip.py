@@ -1,7 +1,7 @@
 """A quick march for smooth coefficients between two boundaries, from a start that is close to neither.
 
-Two schemes take the same steps: the coarser chooses them, and its difference from the finer is the error.
-Whatever does not fit raises NotAStrip.
+Two schemes take the same steps: the coarser chooses them, and its difference from the finer is the error
+estimate. A problem that does not suit raises NotAStrip.
 """
 
 import math
@@ -14,6 +14,9 @@ from symgen.runtime.laws._law import Survivors
 from symgen.runtime.methods.forward._exits import ForwardExits
 from symgen.runtime.methods.forward._jumps import forward_gains
 from symgen.runtime.methods.forward._problem import (
+    FORWARD_EARLY,
+    FORWARD_LOOSEST,
+    FORWARD_MARGIN,
     ForwardProblem,
     forward_coefficients,
     forward_levels,
@@ -29,41 +32,52 @@ from symgen.runtime.problem._case import JUMP
 
 _STRIP_MAX_DEGREE = 130  # beyond it, elements are cheaper
 _STRIP_MAX_STAGES = 14  # beyond it, decoupling the finer scheme's stages loses too many digits
-_STRIP_ATTEMPTS, _STRIP_ATTEMPTS_PER_BREAKPOINT = 300, 30
+_STRIP_ATTEMPTS, _STRIP_ATTEMPTS_PER_BREAKPOINT = 300, 30  # beyond them, elements take over
 _STRIP_REJECTIONS = 7  # in a row; a smooth solution never needs a step that much shorter
-_STRIP_LOOSEST = 1e-5  # a larger error would save little, and blunt the checks
+_STRIP_OVERSTEP = 1.15  # a step grows by up to this to reach a breakpoint, and leaves no sliver
+_STRIP_SAFETY, _STRIP_SHRINK, _STRIP_GROWTH = 0.85, 0.1, 4.0  # a margin and limits for the change of width
+_STRIP_FAILED = 1e4  # the error ratio given to a slab that could not be solved, to shorten it sharply
+_STRIP_STATE_POWER = 0.7  # of the tolerance, for the state: a step's end is far more accurate than its inside
+_STRIP_FLUX_SHARE, _STRIP_KINK_SHARE, _STRIP_OPENING_SHARE = 0.5, 0.6, 0.1  # of the tolerance, as margins
+_STRIP_SPACE_SLACK, _STRIP_OPENING_SLACK = 10, 100  # in tolerances: loose, as the two schemes are compared
+_STRIP_TIME_MARGIN, _STRIP_DEGREE_MARGIN = 1.6, 0.6  # deviations added to a Gaussian's tail, for safety
+_STRIP_KINK_DEGREES = (1.5, 2.2, 3.3)  # tried in turn, since the layers after a kink have no known width
+_STRIP_RETRY = 50  # without kinks, a second march has a tolerance this many times tighter
 
 
 def _strip_opening(problem: ForwardProblem, score: float) -> tuple[float, float]:
     """When the nearer boundary is `score` deviations away, and how sharp the density is then.
 
-    The sharpness is the degree that a polynomial needs for each deviation of the Gaussian's tail.
+    The time solves distance - speed * t = score * sqrt(t), in the Lamperti transform. The sharpness is the
+    degree that a polynomial needs for each deviation of the Gaussian's tail.
     """
-    x0, t, branch = problem.start[0], np.array([1e-12 * problem.branch(0)]), problem.branch(0)
+    x0, t, branch = problem.start[0], np.array([FORWARD_EARLY * problem.branch(0)]), problem.branch(0)
     (levels, slopes), (nodes, weights) = forward_limits(problem, t, branch), gauss_rule(8)
     drift, variance, _ = forward_coefficients(problem, t, x0 + (levels - x0) * np.append(0.0, nodes), branch)
-    gaps, noise = np.abs(levels[:, 0] - x0), np.sqrt(variance)
-    distances = gaps * (1 / noise[:, 1:] @ weights)
-    pushes = np.maximum(((drift - slopes) / noise)[:, 1:] @ weights * [-1, 1], 0.0)
-    roots = 2 * distances / (score + np.sqrt(score**2 + 4 * pushes * distances))
+    clearances, noise = np.abs(levels[:, 0] - x0), np.sqrt(variance)
+    distances = clearances * (1 / noise[:, 1:] @ weights)
+    speeds = np.maximum(((drift - slopes) / noise)[:, 1:] @ weights * [-1, 1], 0.0)
+    roots = 2 * distances / (score + np.sqrt(score**2 + 4 * speeds * distances))
     time = roots.min() ** 2
-    return time, np.sqrt(gaps.prod() / (variance[0, 0] * time))
+    return time, np.sqrt(clearances.prod() / (variance[0, 0] * time))
 
 
 class StripMarch:
     """`for_kinks` scales the least degree, which the thin layers that follow a kink need."""
 
     def __init__(self, problem: ForwardProblem, error: float, for_kinks: float) -> None:
-        self.problem, self.error, self.is_fading = problem, error, False
+        self.problem, self.error, self.factors_decay = problem, error, False
         tail = math.sqrt(-2 * math.log(error))  # the deviations beyond which a Gaussian is negligible
-        quiet, sharpness = _strip_opening(problem, tail + 1.6)
-        self.opened = min(quiet, problem.breakpoints[0])
-        degree = max(sharpness * np.sqrt(quiet / self.opened) * (tail + 0.6), for_kinks * tail**2)
-        self.peak = 1e-3 / quiet  # until one is seen: a tenth of what Brownian motion would have
-        while True:
+        arrival, sharpness = _strip_opening(problem, tail + _STRIP_TIME_MARGIN)
+        self.opened = min(arrival, problem.breakpoints[0])
+        degree = max(
+            sharpness * np.sqrt(arrival / self.opened) * (tail + _STRIP_DEGREE_MARGIN), for_kinks * tail**2
+        )
+        self.peak = 1e-3 / arrival  # until one is seen: a tenth of what Brownian motion would have
+        while True:  # the opening ends earlier, with a higher degree, until its flux is negligible
             self.schemes = self._schemes(degree)
             self.steps = [self._opening(self.opened)]  # a coarse and a fine slab each
-            if np.abs(self.steps[0][0].flux[:, -1]).max() < 0.1 * error * self.peak:
+            if np.abs(self.steps[0][0].flux[:, -1]).max() < _STRIP_OPENING_SHARE * error * self.peak:
                 break
             self.opened, degree = 0.9 * self.opened, 1.25 * degree
         self.width = self.opened
@@ -85,7 +99,10 @@ class StripMarch:
             rule = radau_rule(len(scheme.rule.fit) * 3 // 4)
             if (slab := scheme._replace(rule=rule).opening(end, self.opened)) is None:
                 raise NotAStrip
-            if not np.abs(rule.last_term @ slab.series).max() < 100 * self.error * np.abs(slab.series).max():
+            if (
+                not np.abs(rule.last_term @ slab.series).max()
+                < _STRIP_OPENING_SLACK * self.error * np.abs(slab.series).max()
+            ):
                 raise NotAStrip
             slabs.append(slab)
         self.schemes[0].require_smooth(slabs[0], 0)
@@ -98,8 +115,8 @@ class StripMarch:
         return stretch, 2 if stretch and breakpoints[stretch - 1] == t and kinks[stretch - 1] else 1
 
     def _decay(self, last: Slab) -> float:
-        """The rate at which the survivors fade, once the exits are no longer wanted."""
-        return last.flux[:, -1].sum() / self._window(last).masses()[0] if self.is_fading else 0.0
+        """The rate at which the survivors decay, once the exits are no longer wanted."""
+        return last.flux[:, -1].sum() / self._window(last).masses()[0] if self.factors_decay else 0.0
 
     def _window(self, slab: Slab) -> DensityWindow:
         return DensityWindow(slab.ends, (True, True), np.ones(1), slab.series[-1:])
@@ -107,22 +124,24 @@ class StripMarch:
     def _error_ratio(self, slab: Slab | None) -> float:
         """A coarse slab's error in time, over what is allowed."""
         if slab is None:
-            return 1e4
+            return _STRIP_FAILED
         rule, size = self.schemes[0].rule, np.abs(slab.series).max(axis=1).min()
-        # The end of a step is far more accurate than its inside, so the state gets a wider margin.
-        in_state = np.abs(rule.last_term @ slab.series).max() / (size * self.error**0.7)
+        in_state = np.abs(rule.last_term @ slab.series).max() / (size * self.error**_STRIP_STATE_POWER)
         in_flux = max(np.abs(slab.flux @ rule.fit[-1]).max() / 3, slab.residual)
-        return max(in_state, in_flux / (0.5 * self.error * max(self.peak, slab.flux.max())), 1e-30)
+        return max(
+            in_state, in_flux / (_STRIP_FLUX_SHARE * self.error * max(self.peak, slab.flux.max())), 1e-30
+        )
 
     def _advance(self) -> None:
+        """Appends one step of both schemes, shortened until its error ratio is at most 1."""
         (coarse, fine), (last, last_fine) = self.schemes, self.steps[-1]
         stretch, power = self._stretch_after(last.end)
-        edge, decay = self.problem.breakpoints[stretch], self._decay(last) if power == 1 else 0.0
+        goal, decay = self.problem.breakpoints[stretch], self._decay(last) if power == 1 else 0.0
         take = partial(SlabScheme.following, power=power, stretch=stretch, decay=decay)
         for attempt in range(min(_STRIP_REJECTIONS, self.attempts)):
             self.attempts -= 1
-            left = edge - last.end
-            end = edge if left < 1.15 * self.width else last.end + min(self.width, left / 2)
+            left = goal - last.end
+            end = goal if left < _STRIP_OVERSTEP * self.width else last.end + min(self.width, left / 2)
             error_ratio = self._error_ratio(slab := take(coarse, last, end))
             if error_ratio > 1 and power == 2 and attempt == 0:
                 take = partial(SlabScheme.fitted, stretch=stretch)
@@ -133,17 +152,19 @@ class StripMarch:
                 between = legendre_values(fine.rule.points[1:], len(coarse.rule.fit)) @ coarse.rule.fit
                 difference = np.abs(slab.flux @ between.T - finer.flux).max()
                 error_ratio = max(
-                    error_ratio, difference / (0.6 * self.error * max(self.peak, slab.flux.max()))
+                    error_ratio,
+                    difference / (_STRIP_KINK_SHARE * self.error * max(self.peak, slab.flux.max())),
                 )
-            factor = min(max(0.85 * error_ratio ** (-power / (len(coarse.rule.fit) - 2)), 0.1), 4.0)
+            factor = _STRIP_SAFETY * error_ratio ** (-power / (len(coarse.rule.fit) - 2))
+            factor = min(max(factor, _STRIP_SHRINK), _STRIP_GROWTH)
             self.width = max(
-                (end - last.end) * factor, self.width if error_ratio <= 1 and end == edge else 0.0
+                (end - last.end) * factor, self.width if error_ratio <= 1 and end == goal else 0.0
             )
             if slab is None or error_ratio > 1:
                 continue
             coarse.require_smooth(slab, stretch)
-            size, unresolved = np.abs(slab.series[-1]).max(), coarse.element.roughness(slab.series[-1])
-            if finer is None or size < 1e-200 or unresolved > 10 * self.error * size:
+            size, truncation = np.abs(slab.series[-1]).max(), coarse.element.truncation_error(slab.series[-1])
+            if finer is None or size < 1e-200 or truncation > _STRIP_SPACE_SLACK * self.error * size:
                 raise NotAStrip
             self.steps.append([slab, finer])
             self.peak = max(self.peak, slab.flux.max())
@@ -163,15 +184,15 @@ class StripMarch:
         gains = forward_gains(problem, float(np.ptp(forward_reach(problem))))
         while (last := self.steps[-1][1]).end < problem.breakpoints[-1]:
             left = max(np.abs(last.series[-1]).sum(), np.abs(last.flux[:, -1]).max() / self.peak)
-            if left * gains[self._stretch_after(last.end)[0]] < self.error / 100:
+            if left * gains[self._stretch_after(last.end)[0]] < self.error / FORWARD_MARGIN:
                 break
             self._advance()
-        self.is_fading, slabs = True, [step[1] for step in self.steps]
+        self.factors_decay, slabs = True, [step[1] for step in self.steps]
         peak, taken = max(slab.flux.max() for slab in slabs), np.zeros((len(problem.breakpoints), 2))
         coarse, fine = (ForwardExits(self._pieces(which), taken, peak) for which in (0, 1))
         # Both schemes leave out what exits during the opening, and may miss a kink alike.
-        unseen = max([np.abs(slabs[0].flux[:, -1]).max(), *(slab.residual for slab in slabs)]) / peak
-        return fine, max(fine.difference(coarse)[0], unseen) if peak > 0 else math.inf
+        shared_error = max([np.abs(slabs[0].flux[:, -1]).max(), *(slab.residual for slab in slabs)]) / peak
+        return fine, max(fine.difference(coarse)[0], shared_error) if peak > 0 else math.inf
 
     def survivors(self, t: float) -> list[Survivors]:
         """By the coarse and the fine scheme."""
@@ -202,8 +223,10 @@ def solve_strip(problem: ForwardProblem, tol: float) -> tuple[StripMarch, Forwar
     is_strip = np.isfinite(forward_levels(problem, 0.0, 0)).all() and problem.kinks.max() < JUMP
     if not is_strip or problem.start[0] < problem.start[1]:
         return None
-    error, has_kinks = min(tol, _STRIP_LOOSEST), problem.kinks[:-1].any()
-    efforts = [(error, 1.5), (error, 2.2), (error, 3.3)] if has_kinks else [(error, 0.0), (error / 50, 0.0)]
+    error, has_kinks = min(tol, FORWARD_LOOSEST), problem.kinks[:-1].any()
+    efforts = [(error, 0.0), (error / _STRIP_RETRY, 0.0)]
+    if has_kinks:
+        efforts = [(error, for_kinks) for for_kinks in _STRIP_KINK_DEGREES]
     for effort in efforts:
         try:
             march = StripMarch(problem, *effort)

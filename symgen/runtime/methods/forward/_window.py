@@ -1,7 +1,7 @@
-"""A density in space: continuous polynomial elements on a window that covers its support.
+"""A density in space: continuous spectral elements on a window that covers its support.
 
 An element holds the values at its two ends, then the coefficients of integrated Legendre polynomials.
-Unlike one global series, elements keep a faint tail accurate relative to its own size.
+Unlike one global series, elements keep a far tail accurate relative to its own size.
 """
 
 from dataclasses import dataclass, replace
@@ -14,6 +14,12 @@ from scipy.special import roots_jacobi
 from symgen.runtime.numerics._polynomials import gauss_rule, legendre_values
 from symgen.runtime.numerics._types import Array
 
+MAX_ELEMENTS = 400  # bounds the cost of a density that cannot be resolved
+ELEMENT_GRADING = 4.1  # between neighbours' sizes (4, and rounding), so that a thin layer meets no huge one
+_WIDEST_MERGED, _WIDEST_ADDED = 0.51, 0.3  # of the window, which so keeps several elements
+_RELEASED_GROWTH, _RELEASED_SHARE = 2.5, 0.03  # few elements lead from a thin layer to an ordinary size
+_ELEMENT_SLIVER = 1e-3  # of an element: a narrower neighbour would be ill-conditioned
+
 
 def _element_shapes(z: Array, degree: int) -> Array:
     series = legendre_values(z, degree + 1)
@@ -22,7 +28,10 @@ def _element_shapes(z: Array, degree: int) -> Array:
 
 
 class GalerkinElement:
-    """The basis of one degree on [0, 1]."""
+    """The basis of one degree on [0, 1]: its `values` and `slopes` at Gauss nodes, and its `mass` matrix.
+
+    `fit` takes values at the `lobatto` points to a series, and `halves` a series to those of its halves.
+    """
 
     def __init__(self, degree: int) -> None:
         self.degree = degree
@@ -41,7 +50,7 @@ class GalerkinElement:
         both = np.array([-self.values, self.slopes])
         return np.einsum("n,ni,knj->knij", self.weights, self.slopes, both).reshape(2 * len(self.nodes), -1)
 
-    def roughness(self, series: Array) -> Array:
+    def truncation_error(self, series: Array) -> Array:
         """The size of the last terms, which estimates the error."""
         return (np.abs(series[..., -1]) + np.abs(series[..., -2]) / 4) / self.degree
 
@@ -51,10 +60,10 @@ galerkin_element = cache(GalerkinElement)
 
 @dataclass(frozen=True)
 class DensityWindow:
-    """The density per unit of the window's width. A side is 0 for the lower end and 1 for the upper."""
+    """The density per unit of the window's width."""
 
     ends: Array
-    attached: tuple[bool, ...]  # whether each end lies on its boundary, or on the end of the state space
+    attached: tuple[bool, ...]  # whether each end lies on its boundary or wall; if not, it is free
     shares: Array  # each element's share of the width
     series: Array  # [element, term]
 
@@ -78,7 +87,7 @@ class DensityWindow:
         return np.where(ahead < behind, low + (high - low) * ahead, high - (high - low) * behind)
 
     def moments(self, heights: Array) -> tuple[Array, Array, Array]:
-        """From the density at the nodes: its mass, and its mean and spread in fractions of the window."""
+        """From the density at the nodes: its mass, and its mean and deviation in fractions of the window."""
         masses = heights * self.element.weights * self.shares[:, None]
         where = self.fractions(self.element.nodes)
         mass = masses.sum(axis=(-2, -1))
@@ -125,14 +134,15 @@ class DensityWindow:
         later = cut > 0.5
         z = np.where(later, cut + (1 - cut) * element.nodes, cut * element.nodes)
         smaller = self.series[np.arange(len(pairs)) + later[:, 0]] @ element.values.T
-        missed = np.abs((_element_shapes(z, element.degree) @ joined[..., None])[..., 0] - smaller).max(
+        residual = np.abs((_element_shapes(z, element.degree) @ joined[..., None])[..., 0] - smaller).max(
             axis=1
         )
-        smooth = np.maximum(element.roughness(joined), missed) < np.minimum(allowed[:-1], allowed[1:])
-        # Sizes stay graded, so that a thin layer never runs into a huge element.
+        smooth = np.maximum(element.truncation_error(joined), residual) < np.minimum(
+            allowed[:-1], allowed[1:]
+        )
         beside = np.minimum(np.r_[1.0, self.shares[:-2]], np.r_[self.shares[2:], 1.0])
         shares, series, kept = self.shares.copy(), self.series.copy(), np.ones(len(self.shares), dtype=bool)
-        for k in np.flatnonzero(smooth & (pairs < np.minimum(0.51, 4.1 * beside))):
+        for k in np.flatnonzero(smooth & (pairs < np.minimum(_WIDEST_MERGED, ELEMENT_GRADING * beside))):
             if kept[k]:
                 shares[k], series[k], kept[k + 1] = pairs[k], joined[k], False
         return replace(self, shares=shares[kept], series=series[kept])
@@ -163,21 +173,21 @@ class DensityWindow:
     def released(self, side: int, limit: float) -> "DensityWindow":
         """After a boundary has jumped outwards: empty elements, which grow from the size of the last."""
         window = self.widened(side, limit, growth=1.0)
-        while not window.attached[side] and window.shares[-side] < 0.03:
-            window = window.widened(side, limit, growth=2.5)
+        while not window.attached[side] and window.shares[-side] < _RELEASED_SHARE:
+            window = window.widened(side, limit, growth=_RELEASED_GROWTH)
         return window
 
     def widened(self, side: int, limit: float, reach: float = 0.0, growth: float = 1.5) -> "DensityWindow":
         """One more empty element, which goes all the way to `limit` if that is near or within `reach`."""
         outward = (2 * side - 1) * (self.ends[1] - self.ends[0])
-        share, gap = min(growth * self.shares[-side], 0.3), (limit - self.ends[side]) / outward
-        arrives = bool(gap <= max(1.5 * share, reach))
+        share, room = min(growth * self.shares[-side], _WIDEST_ADDED), (limit - self.ends[side]) / outward
+        arrives = bool(room <= max(1.5 * share, reach))
         shares, series = self.shares.copy(), self.series
-        if gap < 1e-3 * share:
-            # A sliver would be ill-conditioned, and the outermost element holds next to nothing.
-            shares[-side] += gap
+        if room < _ELEMENT_SLIVER * share:
+            # The outermost element holds next to nothing, so it can be stretched.
+            shares[-side] += room
         else:
-            shares = np.insert(shares, side * len(shares), gap if arrives else share)
+            shares = np.insert(shares, side * len(shares), room if arrives else share)
             series = np.insert(series, side * len(series), 0.0, axis=0)
         return self._with_end(
             side, limit if arrives else self.ends[side] + share * outward, arrives, shares, series

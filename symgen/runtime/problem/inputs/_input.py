@@ -12,12 +12,13 @@ from symgen._errors import ModelError
 from symgen.runtime.numerics._types import Array, Indices
 
 _OVERSHOOT = 1e-10  # of the times' size: a sum of many steps may end this far short of where it was meant to
-_VALUE_ROUNDING, _SLOPE_ROUNDING = 4e-15, 1e-13  # a spline's slopes come from a linear system
+_VALUE_ROUNDING, _SLOPE_ROUNDING = 4e-15, 1e-13  # relative; a spline's slopes come from a linear system
+T0_ROUNDING = 4e-16  # of t0: what subtracting it from a knot may lose
 UNBROKEN = 1_000  # in `breaks`: higher than any derivative
 
 
 def derivative_at(coefficients: Array, offset: Any, order: int) -> Any:
-    """Of the polynomials whose coefficients rise along the last axis."""
+    """By Horner's rule, for polynomials with the coefficients of rising powers along the last axis."""
     total: Any = np.zeros_like(offset)
     for power in range(coefficients.shape[-1] - 1, order - 1, -1):
         total = total * offset + math.perm(power, order) * coefficients[..., power]
@@ -67,7 +68,7 @@ class Input:
         return derivative_at(self.coefficients[pieces], elapsed - self.knots[pieces], order)
 
     def pieces_at(self, elapsed: Any) -> Any:
-        """A knot belongs to the piece after it, and the outer pieces go on."""
+        """A knot belongs to the piece after it, and the outer pieces are extrapolated."""
         return self.knots[1:-1].searchsorted(elapsed, "right")
 
     @cached_property
@@ -90,7 +91,7 @@ class Input:
     def require_range(self, name: str, first: float, last: float) -> None:
         """Raises unless there are data between these elapsed times."""
         begin, end = self.knots[0], self.knots[-1]
-        slack = _OVERSHOOT * (last - first if last < math.inf else 0.0) + 4e-16 * abs(self.t0)
+        slack = _OVERSHOOT * (last - first if last < math.inf else 0.0) + T0_ROUNDING * abs(self.t0)
         if begin > first + slack:
             raise ModelError(
                 f"{name}: the input starts at t = {self.t0 + begin:.12g}, and is needed from "
@@ -100,5 +101,5 @@ class Input:
             cure = "Only steps hold for ever: pass steps, or a finite t_max."
             raise ModelError(
                 f"{name}: the input ends at t = {self.t0 + end:.12g}, and is needed up to "
-                f"t = {self.t0 + last:.12g}. {cure if last == math.inf else 'Extend it, or edge earlier.'}"
+                f"t = {self.t0 + last:.12g}. {cure if last == math.inf else 'Extend it, or stop earlier.'}"
             )

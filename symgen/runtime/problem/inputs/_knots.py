@@ -16,10 +16,10 @@ from symgen.runtime.problem._breakpoints import (
     Scope,
     is_at_one_of,
 )
-from symgen.runtime.problem.inputs._input import UNBROKEN, Input
+from symgen.runtime.problem.inputs._input import T0_ROUNDING, UNBROKEN, Input
 
 # After a jump in the k-th derivative of a coefficient, a density has a term in time**(k + 1/2). Up to this k,
-# a panel in the root of the time is far cheaper than the many short ones that would follow it otherwise.
+# a panel in the square root of time is far cheaper than the many short ones that it would take otherwise.
 _SMOOTHEST_KINK = 2
 
 
@@ -31,19 +31,19 @@ def _broken_knots(
     `orders` has the highest derivative of each that the solver reads. The smoothness is 0 where that one
     jumps, 1 where its slope does, and so on; it is negative where a lower one jumps, as a boundary's level.
     """
-    places, grades = [], []
+    places, smoothnesses = [], []
     for recording, order in zip(inputs, orders):
         inner = recording.knots[1:-1]
         # A knot that only rounding sets apart from the start is at the start.
-        earliest = first + AT_THE_START * (last - first) + 4e-16 * abs(recording.t0)
+        earliest = first + AT_THE_START * (last - first) + T0_ROUNDING * abs(recording.t0)
         is_kept = (
             (recording.breaks != UNBROKEN)
             & (inner > earliest)
             & (inner <= last + SAME_BREAKPOINT * abs(last))
         )
         places.append(inner[is_kept])
-        grades.append(recording.breaks[is_kept] - order)
-    knots, smoothness = np.concatenate(places), np.concatenate(grades)
+        smoothnesses.append(recording.breaks[is_kept] - order)
+    knots, smoothness = np.concatenate(places), np.concatenate(smoothnesses)
     if len(places) > 1:
         rising = np.argsort(knots, kind="stable")
         knots, smoothness = knots[rising], smoothness[rising]
@@ -56,7 +56,7 @@ def _broken_knots(
 def _with_knots(
     found: tuple[Array, Array, Array], knots: Array, smoothness: Indices
 ) -> tuple[Array, Array, Array]:
-    """A knot takes the place of a breakpoint that it meets."""
+    """Merges knots into the formulas' breakpoints. Where two coincide, the knot's place is kept."""
     places, kinds, widths = found
     last, knot_kinds = places[-1], np.where(smoothness <= _SMOOTHEST_KINK, KINK, STEEP)
     if len(places) == 1 and not (len(knots) and knots[-1] >= last * (1 - SAME_BREAKPOINT)):
@@ -86,6 +86,7 @@ class SearchWithKnots(BreakpointSearch):
         return _broken_knots(arguments[-len(self.orders) :], self.orders, first, last)
 
     def scope(self, arguments: tuple, first: float, last: float) -> Scope:
+        """An input within a searched formula may cross a threshold in each piece, so more are allowed."""
         within = [arguments[k] for k in self.parameters if k >= len(arguments) - len(self.orders)]
         knots = self.knots(arguments, first, last)[0] if within else np.zeros(0)
         most = MAX_BREAKPOINTS + sum(recording.coefficients.size for recording in within)

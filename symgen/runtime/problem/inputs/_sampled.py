@@ -1,4 +1,4 @@
-"""How generated formulas read an input: on arrays, over ranges, and in a compiled loop."""
+"""How generated formulas evaluate an input: on arrays of times, and in interval arithmetic."""
 
 from functools import lru_cache
 from typing import Any
@@ -9,9 +9,7 @@ from symgen.runtime.numerics._interval import Interval
 from symgen.runtime.numerics._types import Array
 from symgen.runtime.problem.inputs._input import Input
 
-AT_A_KNOT = (
-    1e-12  # of the time: wider than the rounding of a panel's end, and than what merges two breakpoints
-)
+AT_A_KNOT = 1e-12  # of the time: wider than the rounding of a panel's end, and than SAME_BREAKPOINT
 
 
 def sampled(u: Input, t: Any, branch: Any, order: int) -> Any:
@@ -42,7 +40,7 @@ def _turning_points(u: Input, order: int) -> tuple[Array, Array, Array]:
 
 
 def _sampled_range(u: Input, t: Interval, branch: Any, order: int) -> Interval:
-    """Exact bounds. A range that is a single time has a single value."""
+    """Exact bounds, from the values at the ends of each range and at the turning points within it."""
     first, last = np.broadcast_arrays(*map(np.atleast_1d, t.ends))
     if not isinstance(branch, Interval):
         inwards = np.minimum(AT_A_KNOT * np.abs(last), (last - first) / 2)
@@ -50,9 +48,9 @@ def _sampled_range(u: Input, t: Interval, branch: Any, order: int) -> Interval:
     ends = sampled(u, first, first, order), sampled(u, last, last, order)
     low, high = np.minimum(*ends), np.maximum(*ends)
     times, lows, highs = _turning_points(u, order)
-    begins, breakpoints = times.searchsorted(first, "right"), times.searchsorted(last, "right")
-    if (has_turns := breakpoints > begins).any():
-        cuts = np.column_stack((begins[has_turns], breakpoints[has_turns])).ravel()
+    first_turn, end_turn = times.searchsorted(first, "right"), times.searchsorted(last, "right")
+    if (has_turns := end_turn > first_turn).any():
+        cuts = np.column_stack((first_turn[has_turns], end_turn[has_turns])).ravel()
         for bound, extreme, values in ((low, np.minimum, lows), (high, np.maximum, highs)):
             bound[has_turns] = extreme(bound[has_turns], extreme.reduceat(np.append(values, 0.0), cuts)[::2])
     return Interval(low, high)
