@@ -139,10 +139,10 @@ class _PassageMarch:
         """The densities [target, start]."""
         problem, order = self.problem, self.order
         basis = panel_rule(self.scheme, False, panel.power, panel.grading)[1]
-        kernels = pair_kernels(problem, panel.table, panel.moments, panel.growth, history.history_nodes)[0]
+        kernels = pair_kernels(problem, panel.table, panel.moments, panel.growth, history.nodes)[0]
         kernels *= 2 * problem.signs[0]
         lags, coarse = basis.shape[2], history.coarse
-        pasts, first = [kernels[:, lags : lags + coarse] * history.history_nodes[0, :coarse]], lags + coarse
+        pasts, first = [kernels[:, lags : lags + coarse] * history.nodes[0, :coarse]], lags + coarse
         for to_masses in recent:
             pasts.append(kernels[:, first : (first := first + len(to_masses))] @ to_masses)
         past, rows, count = np.hstack(pasts), _PANELS_PER_SHEET * order, len(self.weights)

@@ -25,7 +25,7 @@ _HUGE_VARIANCE, _NEAR_OVERFLOW = 1e100, 1e160
 
 
 class History(NamedTuple):
-    history_nodes: Array  # `coarse` of them from old panels, then the graded ones of each recent panel
+    nodes: Array  # `coarse` of them from old panels, then the graded ones of each recent panel
     coarse: int
     waiting: Array  # the recent panels' Gauss nodes
     recent: Array  # [2, panel]: its number of graded history nodes, and the time from which it may go coarse
@@ -42,9 +42,9 @@ def with_panel(
     """`newest` is the panel as history nodes at its end: its Gauss nodes, then the graded ones."""
     entry = np.empty((2, 1))
     entry[0, 0], entry[1, 0] = newest.shape[1] - order, start + width * (1.0 + 0.5 * power * power)
-    count, panels = history.history_nodes.shape[1], history.recent.shape[1]
+    count, panels = history.nodes.shape[1], history.recent.shape[1]
     return History(
-        spliced(history.history_nodes, count, count, newest, order, newest.shape[1]),
+        spliced(history.nodes, count, count, newest, order, newest.shape[1]),
         history.coarse,
         spliced(history.waiting, panels * order, panels * order, newest, 0, order),
         spliced(history.recent, panels, panels, entry, 0, 1),
@@ -95,9 +95,9 @@ def rein_in(source: Array, settled: History, history: History, sides: int) -> No
     if source[2 * sides, 0] > _NEAR_OVERFLOW:
         for history_nodes in (
             source,
-            settled.history_nodes,
+            settled.nodes,
             settled.waiting,
-            history.history_nodes,
+            history.nodes,
             history.waiting,
         ):
             for k in range(history_nodes.shape[1]):

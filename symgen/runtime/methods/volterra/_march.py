@@ -131,7 +131,7 @@ def march(problem: Problem, scheme: Scheme, source: Array, goal: Goal) -> Outcom
                 past = with_last_panel(problem, scheme, past.settled, behind, past[3:])
             criteria = (goal.first_tol if is_transient else goal.tol, residuals.peak, ends, floors)
             attempt = solve_panel(
-                problem, scheme, goal, panel, grading, forcing, past.history.history_nodes, criteria
+                problem, scheme, goal, panel, grading, forcing, past.history.nodes, criteria
             )
             work += attempt.work
             if attempt.error_ratio > 1.0:
@@ -150,7 +150,7 @@ def march(problem: Problem, scheme: Scheme, source: Array, goal: Goal) -> Outcom
             )
             last = (start, width, panel.power, panel.slopes, panel.origins, attempt.values)
             past = with_last_panel(problem, scheme, settled, attempt.grading, last)
-            residual, free = law_balance(problem, DENSITY, table, source, past.history.history_nodes)
+            residual, free = law_balance(problem, DENSITY, table, source, past.history.nodes)
         rein_in(source, past.settled, past.history, sides)
         deviation = free_deviation(problem.rows, table, source[2 * sides, 0])
         speed = sweeping_speed(problem.rows, table, -1, deviation)
@@ -183,9 +183,9 @@ def march(problem: Problem, scheme: Scheme, source: Array, goal: Goal) -> Outcom
     mass_residual = abs(residuals.survival) if status == EXTINCT else 0.0
     if status <= EXTINCT and problem.has_cdf and past.grading:
         mass_residual = max(
-            mass_residual, law_balance(problem, BEYOND, table, source, past.history.history_nodes)[0]
+            mass_residual, law_balance(problem, BEYOND, table, source, past.history.nodes)[0]
         )
     density_error, other_error = final_errors(residuals, goal, mass_residual)
     worst_time = cursor.now if status == UNBALANCED else residuals.worst_time
     facts = (residuals.peak, density_error, other_error, worst_time, work)
-    return Outcome(status, cursor.now, *facts, log[:count], source, past.history.history_nodes)
+    return Outcome(status, cursor.now, *facts, log[:count], source, past.history.nodes)

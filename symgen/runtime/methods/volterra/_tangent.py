@@ -108,12 +108,12 @@ def tangent_march(problem: Problem, scheme: Scheme, log: Array, wanted: Indices)
         if grading:
             panel_masses = stacked_products(scaled_corner(width, values, sides, order + 1), basis)
             known = tangent_terms(
-                problem, (table, d_tables), flow, panel_masses, history.history_nodes, source
+                problem, (table, d_tables), flow, panel_masses, history.nodes, source
             )
             pivots = row[VALUES + unknowns : VALUES + 2 * unknowns].astype(np.int64)
             factors = row[VALUES + 2 * unknowns :].reshape(unknowns, unknowns)
             copy_into(result[k].reshape(-1), 0, solve_factored(factors, pivots, known))
-        for history_nodes in (source, history.history_nodes, history.waiting):
+        for history_nodes in (source, history.nodes, history.waiting):
             advance_tangents(history_nodes, growth, d_moments, d_growth)
         advance(source, moments, growth)
         if grading and k + 1 < len(log):
