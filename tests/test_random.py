@@ -114,7 +114,9 @@ def test_invalid_draws_count_by_their_probability():
     xi, weights = normal_rule(40, -6.6)
     assert error_against(solver.solve(), TIMES, averaged_wald(TIMES, weights, 1 + 0.15 * xi, 1)) < 1e-8
     assert ndtr(-4) < solver.solve(tol=1e-3, s=0.25).error <= 1e-3
-    with pytest.raises(ModelError, match=r"invalid for draws of xi with a probability .* At xi = -.*upper"):
+    with pytest.raises(
+        ModelError, match=r"invalid for realisations of xi with a probability .* At xi = -.*upper"
+    ):
         solver.solve(s=0.25)
 
 

@@ -17,7 +17,7 @@ from symgen.runtime.numerics._types import Array, Indices
 from symgen.runtime.problem._arguments import as_numbers, finite_number
 
 PerTrial = float | Array  # one value for all trials, or one for each
-_ALLOWANCE = 100.0
+_ALLOWANCE = 100.0  # times tol, for a logarithm's error estimate, which is far above the error
 
 
 class Events(NamedTuple):
@@ -28,15 +28,13 @@ class Events(NamedTuple):
     time: Array
     sides: Indices | None = None  # into the geometry's sides
     since: Array | None = None
-    negligible: float = (
-        0.0  # the caller adds this much to each density or chance, so far less needs no digits
-    )
+    negligible: float = 0.0  # the caller adds this to each value, so one far below it needs no digits
 
     def owners(self) -> Indices:
         return np.arange(len(self.time)) if self.trials is None else self.trials
 
     def take(self, chosen: Indices) -> "Events":
-        sides, since = (None if own is None else own[chosen] for own in (self.sides, self.since))
+        sides, since = (None if column is None else column[chosen] for column in (self.sides, self.since))
         trials = chosen if self.trials is None else self.trials[chosen]
         return Events(self.kind, trials, self.time[chosen], sides, since, self.negligible)
 
@@ -50,7 +48,7 @@ class EventKind:
         self.events = events
 
     def values(self, law: ExitLaw) -> Array:
-        """Less `at_the_start`. This is linear in the law, so it reads a law's derivatives too."""
+        """The values minus `at_the_start`. This is linear in the law, so it reads derivatives too."""
         raise NotImplementedError
 
     def time_derivatives(self, law: ExitLaw) -> Array:
@@ -77,8 +75,8 @@ class Request:
     engine: Engine
     values: Sequence[Any]  # a finite PerTrial for each parameter; then an Input or CodedColumn for each input
     tol: float
-    wanted: Sequence[int] = ()  # the parameters whose slopes are needed, in increasing order
-    is_timed: bool = False  # whether the slopes in `time` and `since` are needed
+    wanted: Sequence[int] = ()  # the parameters whose derivatives are needed, in increasing order
+    is_timed: bool = False  # whether the derivatives in `time` and `since` are needed
     rows: Indices | None = None  # if known: a number per trial, from 0 up, shared by those with equal values
 
     @property
@@ -87,23 +85,21 @@ class Request:
 
     @property
     def allowed(self) -> float:
-        """How large an estimate of a logarithm's error may be. The error itself is far smaller."""
+        """The largest error estimate at which a logarithm is kept."""
         return min(_ALLOWANCE * self.tol, LOG_TOLERANCE)
 
 
 class Logs(NamedTuple):
-    """Logarithms of densities or chances. NaN leaves an event to the next route."""
+    """Logarithms of densities or probabilities. NaN leaves an event to the next route."""
 
     values: Array
-    derivatives: (
-        Array  # [each wanted parameter, then time and since if timed; event]; 0 where the value is -inf
-    )
+    derivatives: Array  # [wanted parameters, then time and since if timed; event]; 0 at a value of -inf
 
     def put(self, places: Indices | slice, other: "Logs") -> None:
         self.values[places], self.derivatives[:, places] = other
 
 
-# A way to the logarithms. It gives None for the events that it has nothing to say about.
+# A way to the logarithms. It gives None for a batch that it declines.
 Route = Callable[[Request, Sequence[Events]], Sequence[Logs | None]]
 
 
@@ -114,13 +110,13 @@ def blank_logs(request: Request, count: int, value: float = np.nan) -> Logs:
 def values_of(values: Sequence[Any], trials: Indices | slice | int | None) -> list[Any]:
     if trials is None:
         return list(values)
-    return [own[trials] if isinstance(own, np.ndarray | CodedColumn) else own for own in values]
+    return [value[trials] if isinstance(value, np.ndarray | CodedColumn) else value for value in values]
 
 
 def varying_columns(values: Sequence[Any]) -> list[Array]:
-    """What tells the trials apart: their own values, and the numbers of their own inputs."""
-    columns = (own.codes if isinstance(own, CodedColumn) else own for own in values)
-    return [own for own in columns if isinstance(own, np.ndarray)]
+    """What tells the trials apart: the values and the inputs' codes that vary."""
+    columns = (value.codes if isinstance(value, CodedColumn) else value for value in values)
+    return [column for column in columns if isinstance(column, np.ndarray)]
 
 
 def runs_of(places: Indices, most: int) -> list[Indices]:

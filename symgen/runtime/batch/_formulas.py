@@ -9,12 +9,14 @@ from symgen.runtime.methods._engine import Engine
 from symgen.runtime.problem._geometry import Geometry
 from symgen.runtime.problem._structure import Tilt
 
+_NO_INTERACTION = 1e-14  # relative: the rounding of a sum of drifts
+
 
 class Conditional(NamedTuple):
-    """The model for given values of its random effects. A model that has none is its own."""
+    """The model for given values of its random effects. Without any, that is the model itself."""
 
     whole: Engine
-    normal: tuple[str, ...]  # the effects that add a drift in proportion
+    normal: tuple[str, ...]  # the effects that add a drift proportional to their value
     uniform: tuple[str, ...]
     engine: Engine
     tilt: Tilt | None
@@ -47,7 +49,7 @@ class Conditional(NamedTuple):
         if len(each) == 1:
             return each
         interaction = self.drift(values, units.sum(axis=0), uniform) - mean - sum(each)
-        is_sum = np.abs(interaction) <= 1e-14 * sum(map(np.abs, (mean, *each)))
+        is_sum = np.abs(interaction) <= _NO_INTERACTION * sum(map(np.abs, (mean, *each)))
         return [np.where(is_sum, deviation, np.nan) for deviation in each]
 
     def variance(self, values: Sequence[Any], uniform: Any = 0.5) -> Any:
@@ -63,7 +65,8 @@ def model_is_valid(
         (bottom, top), places = geometry.state_space(*arguments), list(geometry.start(*arguments))
         for time in times:
             places += [
-                own for own, _ in geometry.boundaries(time, time if branch is None else branch, *arguments)
+                level
+                for level, _ in geometry.boundaries(time, time if branch is None else branch, *arguments)
             ]
         for place in places:
             holds = holds & (bottom < place) & (place < top)

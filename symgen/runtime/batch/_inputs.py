@@ -14,10 +14,8 @@ from symgen.runtime.problem.inputs._input import Input
 class InputStack(NamedTuple):
     """The pieces of several inputs, one input after another."""
 
-    firsts: Indices  # each input's first piece, and then their number
-    keys: (
-        Array  # [piece]: the input's number + 1j * the piece's start, which NumPy orders by that number first
-    )
+    firsts: Indices  # each input's first piece, and then the count of pieces
+    keys: Array  # [piece]: the input's number + 1j * the piece's start; NumPy sorts by the real part first
     coefficients: Array  # [piece, power]
     ends: Array  # [input]
 
@@ -29,14 +27,14 @@ class TrialInputs(CodedColumn):
     @property
     def stack(self) -> InputStack:
         if not self._stacks:
-            counts = [len(own.coefficients) for own in self.distinct]
+            counts = [len(given.coefficients) for given in self.distinct]
             firsts = np.cumsum([0, *counts])
-            coefficients = np.zeros((firsts[-1], 1 + max(own.degree for own in self.distinct)))
-            for own, first, last in zip(self.distinct, firsts, firsts[1:]):
-                coefficients[first:last, : own.degree + 1] = own.coefficients
-            starts = np.concatenate([own.knots[:-1] for own in self.distinct])
+            coefficients = np.zeros((firsts[-1], 1 + max(given.degree for given in self.distinct)))
+            for given, first, last in zip(self.distinct, firsts, firsts[1:]):
+                coefficients[first:last, : given.degree + 1] = given.coefficients
+            starts = np.concatenate([given.knots[:-1] for given in self.distinct])
             keys = np.repeat(np.arange(len(counts)), counts) + 1j * starts
-            ends = np.array([own.knots[-1] for own in self.distinct])
+            ends = np.array([given.knots[-1] for given in self.distinct])
             self._stacks.append(InputStack(firsts, keys, coefficients, ends))
         return self._stacks[0]
 
@@ -52,7 +50,7 @@ def held_for_ever(given: Any) -> Any:
 
 
 def _is_whole_input(entry: Any) -> bool:
-    """As against the times of one, which are plain numbers."""
+    """Whether a list's entry is an input, and not the times or values of one."""
     if isinstance(entry, tuple | list):
         return len(entry) > 0 and (isinstance(entry[0], tuple | list) or np.ndim(entry[0]) > 0)
     return np.ndim(entry) > 1 or isinstance(entry, Input) or hasattr(entry, "antiderivative")

@@ -1,6 +1,6 @@
 """The route for regressors: solves on a Chebyshev grid, and interpolates each event's logarithm.
 
-The last coefficients estimate the error. The events that they do not vouch for are left to the next route.
+The last coefficients estimate the error. Unresolved events are left to the next route.
 """
 
 import math
@@ -20,17 +20,17 @@ from symgen.runtime.numerics._polynomials import chebyshev_grid
 from symgen.runtime.numerics._types import Array, Indices
 
 _DEGREES = (8, 16, 32)  # each grid holds the one before it
-_DERIVATIVE_ALLOWANCE = (
-    1000.0  # times a logarithm's, as a share of the slope: sensitivities have fewer digits
-)
-_MOST_READINGS = 64 * EVENTS_AT_ONCE  # held at a time
+_DERIVATIVE_ALLOWANCE = 1000.0  # times a logarithm's allowed error: sensitivities have fewer digits
+_MOST_READINGS = 64 * EVENTS_AT_ONCE  # bounds the memory
+_ROWS_PER_SOLVE = 1.5  # a grid must save solves by this margin, since it may leave events unresolved
+_MOST_RELAXATION = 1e3  # of the allowed error in a negligible value's logarithm, which must stay small
 
 
 def _interpolated(table: Array, places: Array, degree: int) -> Array:
     """From `table` [node, row, event], or [node, row, 1] for all events alike, to [row, event]."""
     weights = np.ones((1, len(places)))
-    for own in places.T:
-        cardinal = chebyshev_grid(degree + 1)[1].T @ chebyshev.chebvander(own, degree).T
+    for coordinates in places.T:
+        cardinal = chebyshev_grid(degree + 1)[1].T @ chebyshev.chebvander(coordinates, degree).T
         weights = (weights[:, None] * cardinal).reshape(-1, len(places))
     return table[:, :, 0].T @ weights if table.shape[2] == 1 else np.einsum("nre,ne->re", table, weights)
 
@@ -59,14 +59,14 @@ class _Interpolant:
         return (degree + 1) ** len(self.box.axes) - len(self._solved)
 
     def refine(self, degree: int) -> Array:
-        """Solves on that grid. Returns which rows it can stand for.
+        """Solves on that grid. Returns the rows at which it resolves the formulas.
 
         A narrow feature of a formula between the nodes shows in no coefficient, so the formulas themselves
         are interpolated too, and compared with their true values at every row.
         """
         axes = np.meshgrid(*[chebyshev_grid(degree + 1)[0]] * len(self.box.axes), indexing="ij")
         grid = np.column_stack([axis.ravel() for axis in axes])
-        nodes, keys = self.box.centre + grid @ self.box.axes, [tuple(own) for own in grid.tolist()]
+        nodes, keys = self.box.centre + grid @ self.box.axes, [tuple(node) for node in grid.tolist()]
         new = [k for k, key in enumerate(keys) if key not in self._solved]
         readers = on_all_cores(
             self._request, lambda k: LawReader(self._request, [*nodes[k], *self._inputs], self._horizon), new
@@ -75,9 +75,9 @@ class _Interpolant:
         self._degree, self._readers = degree, [self._solved[key] for key in keys]
         at_nodes, verdicts = self._formulas_at(nodes), []
         allowed = self._allowed * np.abs(at_nodes).max(axis=1)[:, None] + 1e-14
-        for own in self.chunks(np.arange(len(self._rows))):
-            true = self._formulas_at(self._rows[own])
-            residuals = _interpolated(at_nodes.T[:, :, None], self.box.places[own], degree) - true
+        for chunk in self.chunks(np.arange(len(self._rows))):
+            true = self._formulas_at(self._rows[chunk])
+            residuals = _interpolated(at_nodes.T[:, :, None], self.box.places[chunk], degree) - true
             verdicts.append(~(np.abs(residuals) > allowed).any(axis=0))
         return np.concatenate(verdicts)
 
@@ -89,7 +89,7 @@ class _Interpolant:
         negligible, degree = events.negligible, self._degree
         table = np.array([np.vstack(reader.logs(events)) for reader in self._readers])
         noisiest = max(self._readers, key=lambda reader: np.max(reader.noise(events)))
-        # Where negligible values were left without digits they have no logarithm, and stand for themselves.
+        # Negligible values below the noise floor have no reliable logarithm, so are interpolated directly.
         is_plain = (table[:, 0].min(axis=0) < np.log(noisiest.noise_floor(events))) & (negligible > 0)
         plain = np.flatnonzero(is_plain)
         table[:, 0, plain] = np.exp(table[:, 0, plain])
@@ -101,7 +101,8 @@ class _Interpolant:
         found[0, plain], found[1:, plain] = np.log(sizes[plain]), found[1:, plain] / sizes[plain]
         allowed = np.fmin(self._allowed + noisiest.noise(events) / (sizes + negligible), LOG_TOLERANCE)
         if negligible:
-            allowed *= np.where(is_plain, 1 + negligible / sizes, np.minimum(1 + negligible / sizes, 1e3))
+            relaxation = 1 + negligible / sizes
+            allowed *= np.where(is_plain, relaxation, np.minimum(relaxation, _MOST_RELAXATION))
         is_settled = (errors[0] <= allowed) & (
             errors[1:] <= _DERIVATIVE_ALLOWANCE * allowed * (1 + np.abs(found[1:]) * ~is_plain)
         ).all(axis=0)
@@ -119,12 +120,12 @@ def _fill_group(request: Request, batches: Sequence[Events], numbers: Indices, a
     rows_by_batch = np.split(rows, np.cumsum([len(events.time) for events in batches])[:-1])
     for degree in _DEGREES if len(interpolant.box.axes) else ():
         left = rows[np.isnan(np.concatenate([logs.values for logs in answers]))]
-        if np.count_nonzero(np.bincount(left)) <= 1.5 * interpolant.solves_for(degree):
+        if np.count_nonzero(np.bincount(left)) <= _ROWS_PER_SOLVE * interpolant.solves_for(degree):
             return
         is_covered = interpolant.refine(degree)
-        for events, own, logs in zip(batches, rows_by_batch, answers):
-            for places in interpolant.chunks(np.flatnonzero(np.isnan(logs.values) & is_covered[own])):
-                logs.put(places, interpolant.logs(events.take(places), own[places]))
+        for events, event_rows, logs in zip(batches, rows_by_batch, answers):
+            for places in interpolant.chunks(np.flatnonzero(np.isnan(logs.values) & is_covered[event_rows])):
+                logs.put(places, interpolant.logs(events.take(places), event_rows[places]))
 
 
 def by_interpolation(request: Request, batches: Sequence[Events]) -> Sequence[Logs | None]:

@@ -14,10 +14,11 @@ from symgen.runtime.numerics._quadrature import cell_quadrature
 from symgen.runtime.numerics._types import Array, Indices
 
 _NOTHING = 25.0  # a logarithm this far below a sum's adds nothing to it
-_FIRST_RISE = 0.01  # of the peak
-# Shares of a stretch. They shrink towards its ends, at one of which a density in its tail has nearly all its mass.
+_FIRST_RISE = 0.01  # of the peak: where the density is taken to have begun
+# Shares of a stretch, graded towards its ends: in a tail, nearly all the mass is at one of them.
 _STRETCH_EDGES = np.array([0.0, 1 / 64, 1 / 8, 1 / 2, 7 / 8, 63 / 64, 1.0])
 _SURVIVOR_NODES = 16  # on each cell on which the survivors' density is smooth
+_BACKWARD_RATIO = 3  # of a stretch's end to its beginning: small, since early log-densities are costly
 
 
 def _exits_by(law: ExitLaw, elapsed: Array) -> Array:
@@ -51,25 +52,26 @@ class Mass(EventKind):
         ).integrals
         if np.isnan(logs).any():
             raise AccuracyError(
-                f"the chance of an exit by t = {law.t0 + high.max():g} is too small to compute. Add a lapse."
+                f"the probability of an exit by t = {law.t0 + high.max():g} is too small to compute. "
+                "Add a lapse."
             )
         return logs
 
     def tail_logs(self, law: ExitLaw) -> Array:
-        """Back from the end, a stretch at a time: right after the start a density is nil, and out of reach."""
+        """Integrates backwards from `time`, since just after the start a log-density is out of reach."""
         since, time, sides = self._since, self._time, self._sides
         totals, high, active = np.full(len(time), -np.inf), time.copy(), np.arange(len(time))
         for atom in law.atoms:
             has_atom = (sides == law.sides.index(atom.side)) & (since < atom.elapsed) & (atom.elapsed <= time)
             totals[has_atom] = np.logaddexp(totals[has_atom], np.log(atom.probability))
-        # The first stretch reaches back before the law's first rise, which a later one does not rule out.
+        # The first stretch reaches back before the density's first rise, so that no earlier peak is missed.
         times = law.plot_times(50)[1:]
         heights = np.sum([law.density(times, side) for side in law.sides], axis=0)
         rise = times[np.argmax(heights >= _FIRST_RISE * heights.max())]
         while len(active):
-            low = np.maximum(since[active], np.minimum(high[active], rise) / 3)
+            low = np.maximum(since[active], np.minimum(high[active], rise) / _BACKWARD_RATIO)
             totals[active] = np.logaddexp(totals[active], self._log_masses(law, active, low, high[active]))
-            at_most = tail_densities(law, low, sides[active]) + np.log(low)  # the mass before `low`
+            at_most = tail_densities(law, low, sides[active]) + np.log(low)  # bounds the mass before `low`
             high[active] = low
             active = active[(low > since[active]) & (at_most > totals[active] - _NOTHING)]
         return totals
@@ -82,7 +84,7 @@ class Mass(EventKind):
 def _log_survival(law: ExitLaw, elapsed: float) -> float:
     if law.survivors is None:
         raise AccuracyError(
-            f"the chance of no exit by t = {law.t0 + elapsed:g} is too small to compute. "
+            f"the probability of no exit by t = {law.t0 + elapsed:g} is too small to compute. "
             "Lower tol, or add a lapse."
         )
     survivors = law.survivors_at(elapsed)

@@ -16,6 +16,7 @@ from symgen.runtime.problem._case import Case
 
 EVENTS_AT_ONCE = 8192  # bounds the memory, and keeps it in the processor's cache
 _TAIL_STEP = 1e-4  # relative, for central differences of logarithms that are good to about 1e-9
+_NOISE_MARGIN = 10  # times the law's error: the relative error that a loose law's values may have
 
 
 class LawReader:
@@ -43,11 +44,11 @@ class LawReader:
         return self.error * events.kind(events).scale(self._law)
 
     def noise_floor(self, events: Events) -> float | Array:
-        """Below this, the noise is too much of a value for its logarithm."""
-        return self.noise(events) / max(LOG_TOLERANCE, 10 * self._law.error)
+        """Below this, a value has too few digits for its logarithm."""
+        return self.noise(events) / max(LOG_TOLERANCE, _NOISE_MARGIN * self._law.error)
 
     def direct_logs(self, events: Events) -> Logs:
-        """Straight from the law, however much of them is noise."""
+        """Straight from the law, even below the noise floor."""
         count = len(events.time)
         if count <= EVENTS_AT_ONCE:
             plain = self._plain(events)
@@ -60,8 +61,8 @@ class LawReader:
 
     def logs(self, events: Events) -> Logs:
         logs = self.direct_logs(events)
-        if len(faint := np.flatnonzero(logs.values <= np.log(self.noise_floor(events) - events.negligible))):
-            logs.put(faint, self._far_below_the_peak(events.take(faint)))
+        if len(low := np.flatnonzero(logs.values <= np.log(self.noise_floor(events) - events.negligible))):
+            logs.put(low, self._far_below_the_peak(events.take(low)))
         return logs
 
     def _plain(self, events: Events) -> Logs:

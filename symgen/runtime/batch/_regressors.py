@@ -36,9 +36,10 @@ def box_around(rows: Array) -> Box:
 
 
 def grouping(columns: Sequence[Array], inputs: Sequence[Array]) -> Indices | None:
-    """For distinct rows: numbers for the groups that share their values in the columns with few of them, such
-    as a subject's, and the numbers of their inputs. Each group is interpolated in the other columns. None if
-    a solve per row is cheaper than that.
+    """A group number for each distinct row, or None if a solve per row is cheaper.
+
+    A group shares its inputs, and its values in the columns that have few, such as a subject's. It is
+    interpolated in the other columns.
     """
     count = len(columns[0])
     ordered = sorted(columns, key=lambda column: len(np.unique(column))) if len(columns) > 1 else columns

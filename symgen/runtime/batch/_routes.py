@@ -17,7 +17,7 @@ def routes_of(request: Request) -> Sequence[Route]:
 
 
 def event_logs(request: Request, batches: Sequence[Events]) -> list[Logs]:
-    """The logarithm of each event's density or chance, accurate in relative terms, with its slopes."""
+    """The logarithm of each event's density or probability, to relative accuracy, with its derivatives."""
     with np.errstate(all="ignore"):
         started = [_after_the_start(events) for events in batches]
         answers = _along(routes_of(request), request, [events for events, _ in started])
@@ -48,7 +48,7 @@ def _along(routes: Sequence[Route], request: Request, batches: Sequence[Events])
     answers = [found.get(k) or blank_logs(request, len(events.time)) for k, events in enumerate(batches)]
     gaps = [np.isnan(logs.values).nonzero()[0] for logs in answers]
     if any(map(len, gaps)):
-        left = [own if len(gap) == len(own.time) else own.take(gap) for own, gap in zip(batches, gaps)]
+        left = [part if len(gap) == len(part.time) else part.take(gap) for part, gap in zip(batches, gaps)]
         for logs, gap, rest in zip(answers, gaps, _along(routes[1:], request, left)):
             logs.put(gap, rest)
     return answers

@@ -13,7 +13,7 @@ from symgen.runtime.batch._reading import LawReader
 from symgen.runtime.numerics._types import Array, Indices
 
 _LEAST_FOR_THREADS = 8  # fewer solves are over before threads have paid for their start
-# A law that ends before any path can have arrived is all tail, and slow to solve.
+# Of the latest event's time. A law that ends before any path can have arrived is slow to solve.
 _SHORTEST_HORIZON = 0.1
 
 
@@ -21,8 +21,8 @@ def row_numbers(columns: Iterable[Array], count: int) -> Indices:
     """A number per entry, from 0 up, shared by those that agree in every column."""
     numbers = np.zeros(count, np.intp)
     for k, column in enumerate(columns):
-        distinct, own = np.unique(column, return_inverse=True)
-        numbers = np.unique(numbers * len(distinct) + own, return_inverse=True)[1] if k else own
+        distinct, codes = np.unique(column, return_inverse=True)
+        numbers = np.unique(numbers * len(distinct) + codes, return_inverse=True)[1] if k else codes
     return numbers
 
 
@@ -47,10 +47,10 @@ def split_by_number(batches: Sequence[Events], numbers: Indices | None) -> list[
         return [{k: np.arange(len(events.time)) for k, events in enumerate(batches)}]
     groups: dict[int, dict[int, Indices]] = {}
     for k, events in enumerate(batches):
-        own = numbers if events.trials is None else numbers[events.trials]
-        order = np.argsort(own, kind="stable")
-        for places in np.split(order, np.flatnonzero(np.diff(own[order])) + 1):
-            groups.setdefault(int(own[places[0]]), {})[k] = places
+        keys = numbers if events.trials is None else numbers[events.trials]
+        order = np.argsort(keys, kind="stable")
+        for places in np.split(order, np.flatnonzero(np.diff(keys[order])) + 1):
+            groups.setdefault(int(keys[places[0]]), {})[k] = places
     return list(groups.values())
 
 
@@ -77,7 +77,7 @@ def by_rows(request: Request, batches: Sequence[Events]) -> list[Logs]:
     def answer(group: dict[int, Indices]) -> None:
         parts = [batches[k].take(places) for k, places in group.items()]
         values = values_of(request.values, int(parts[0].owners()[0]))
-        padded = min([least, *(own.knots[-1] for own in request.engine.geometry.split(values)[1])])
+        padded = min([least, *(given.knots[-1] for given in request.engine.geometry.split(values)[1])])
         reader = LawReader(request, values, max(padded, *(events.time.max() for events in parts)))
         for (k, places), events in zip(group.items(), parts):
             answers[k].put(places, reader.logs(events))

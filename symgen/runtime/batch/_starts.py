@@ -14,7 +14,7 @@ from symgen.runtime.batch._tilted import tilted_logs
 from symgen.runtime.numerics._polynomials import gauss_rule
 from symgen.runtime.numerics._quadrature import gauss_error
 
-_TILTED_START_ORDERS = (8, 16, 32)
+_TILTED_START_ORDERS = (8, 16, 32)  # Gauss nodes; each rule gets the events that the last left unresolved
 _AS_A_POINT = 1e-7  # of the start's range; the error is about its square
 
 
@@ -46,11 +46,13 @@ def _by_start_rule(
     averages: list[Logs | None] = []
     for parts in zip(*(tilted_logs(request, _from_node(conditional, node), batches) for node in nodes)):
         terms = [
-            Logs(own.values + np.log(weight), own.derivatives) for own, weight in zip(parts, weights) if own
+            Logs(part.values + np.log(weight), part.derivatives)
+            for part, weight in zip(parts, weights)
+            if part
         ]
         averages.append(average := mixed_logs(terms) if terms else None)
         if average:
-            shares = np.exp([own.values - average.values for own in terms])
+            shares = np.exp([term.values - average.values for term in terms])
             average.values[~(gauss_error(shares) <= request.allowed)] = np.nan
     return averages
 
@@ -66,9 +68,9 @@ def by_tilt_from_starts(request: Request, batches: Sequence[Events]) -> Sequence
         return nothing  # the start's density is not flat
     answers = [blank_logs(request, len(events.time)) for events in batches]
     for order in _TILTED_START_ORDERS:
-        gaps = {k: own for k, logs in enumerate(answers) if len(own := np.flatnonzero(np.isnan(logs.values)))}
-        found = _by_start_rule(request, conditional, [batches[k].take(own) for k, own in gaps.items()], order)
-        for (k, own), logs in zip(gaps.items(), found):
+        gaps = {k: gap for k, logs in enumerate(answers) if len(gap := np.flatnonzero(np.isnan(logs.values)))}
+        found = _by_start_rule(request, conditional, [batches[k].take(gap) for k, gap in gaps.items()], order)
+        for (k, gap), logs in zip(gaps.items(), found):
             if logs:
-                answers[k].put(own, logs)
+                answers[k].put(gap, logs)
     return answers

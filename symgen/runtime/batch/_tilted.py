@@ -22,12 +22,14 @@ from symgen.runtime.numerics._differences import backward_derivatives, backward_
 from symgen.runtime.numerics._polynomials import gauss_rule
 from symgen.runtime.numerics._quadrature import gauss_error
 from symgen.runtime.numerics._types import Array, Indices
+from symgen.runtime.problem._breakpoints import JUST_AFTER_START
 
 _MOST_MAGNIFIED = 10.0  # times tol: what the factor may make of the solve's error
 _FEWEST_PER_SOLVE = 8  # events; fewer are better served by interpolation across solves, or by stages
-_MOST_REFERENCES = 12  # about what interpolation needs
-_MASS_ORDERS = (6, 20)  # on each piece of the law
-_MOST_PIECES_PER_MASS = 3  # on average; wider ones are quicker to interpolate
+_MOST_REFERENCES = 12  # solves for one group: about what interpolation would need
+_MASS_ORDERS = (6, 20)  # Gauss nodes on each piece of the law; the second for what the first leaves
+_MOST_PIECES_PER_MASS = 3  # on average; wider masses are quicker to interpolate
+_SPARE_PIECES = 1000  # beyond that average: so few cost little
 
 
 class _Reference(NamedTuple):
@@ -46,20 +48,20 @@ class _TiltedGroup:
         self._solved = [k for k in request.wanted if k not in self._tilt.parameters]
 
     def _values(self, events: Events) -> list:
-        own = [k for k in self._tilt.parameters if k < len(self._request.engine.geometry.parameters)]
-        varying = dict(zip(own, values_of([self._request.values[k] for k in own], events.trials)))
+        tilting = [k for k in self._tilt.parameters if k < len(self._request.engine.geometry.parameters)]
+        varying = dict(zip(tilting, values_of([self._request.values[k] for k in tilting], events.trials)))
         return [varying.get(k, shared) for k, shared in enumerate(self._row)]
 
     def likeliest(self, events: Events) -> Array:
-        """[the drift, then each normal effect; event]: the realisation that explains each event best."""
+        """[the drift, then each normal effect; event]: the likeliest realisation, given each event."""
         values, conditional, zero = self._values(events), self._conditional, np.zeros(len(events.time))
         drift, deviations = conditional.drift(values) + zero, conditional.deviations(values)
         if not deviations:
             return drift[None]
-        height, time = self._tilt.path(events.time, events.sides, conditional.arguments(self._row))
-        variance = sum(own * own for own in deviations)
-        pull = drift_pull(height, time, drift - conditional.drift(self._row), variance)
-        return np.array([drift + variance * pull, *(own * pull for own in deviations)])
+        height, clock = self._tilt.path(events.time, events.sides, conditional.arguments(self._row))
+        variance = sum(deviation * deviation for deviation in deviations)
+        pull = drift_pull(height, clock, drift - conditional.drift(self._row), variance)
+        return np.array([drift + variance * pull, *(deviation * pull for deviation in deviations)])
 
     def reference(self, trial: int, normal: Array) -> _Reference:
         request, values = self._request, values_of(self._request.values, trial)
@@ -75,12 +77,12 @@ class _TiltedGroup:
             conditional.arguments(*reference[:2]),
         )
         change, variance = conditional.drift(values) - base, conditional.variance(values)
-        height, time = self._tilt.path(events.time, events.sides, arguments)
-        logs = log_girsanov(height, time, change, variance if conditional.normal else None)
+        height, clock = self._tilt.path(events.time, events.sides, arguments)
+        logs = log_girsanov(height, clock, change, variance if conditional.normal else None)
         derivatives = np.zeros((request.derivative_count, len(logs)))
         if not len(derivatives):
             return Logs(logs, derivatives)
-        partials = log_girsanov_partials(height, time, change, variance)
+        partials = log_girsanov_partials(height, clock, change, variance)
 
         def formulas(index: int, moved: list) -> Sequence[Any]:
             if index not in self._solved:
@@ -95,12 +97,12 @@ class _TiltedGroup:
 
         for row, index in zip(derivatives, request.wanted):
             changes = formula_derivatives(partial(formulas, index), values, index)
-            row += sum(by * own for by, own in zip(partials, changes))
+            row += sum(by * term for by, term in zip(partials, changes))
         if request.is_timed:
             times = backward_times(events.time)
             path = self._tilt.path(times, events.sides, arguments)
             derivatives[-2] = sum(
-                by * backward_derivatives(times, own + 0 * times) for by, own in zip(partials[2:], path)
+                by * backward_derivatives(times, term + 0 * times) for by, term in zip(partials[2:], path)
             )
         return Logs(logs, derivatives)
 
@@ -113,9 +115,9 @@ class _TiltedGroup:
         reader, request, factor = reference.reader, self._request, self._factor(reference, events)
         solved, noise = reader.direct_logs(events), reader.noise(events)
         is_mild = factor.values <= np.log(_MOST_MAGNIFIED * request.tol / reader.error)
-        if len(faint := np.flatnonzero(is_mild & (solved.values <= np.log(reader.noise_floor(events))))):
-            scaled = events.negligible * np.exp(-factor.values[faint].max())
-            solved.put(faint, reader.logs(events.take(faint)._replace(negligible=scaled)))
+        if len(low := np.flatnonzero(is_mild & (solved.values <= np.log(reader.noise_floor(events))))):
+            scaled = events.negligible * np.exp(-factor.values[low].max())
+            solved.put(low, reader.logs(events.take(low)._replace(negligible=scaled)))
         logs = self._tilted(factor, solved)
         logs.values[~(is_mild | (solved.values >= np.log(noise / request.allowed)))] = np.nan
         return logs
@@ -135,7 +137,7 @@ class _TiltedGroup:
             return logs
         first = edges[1:-1].searchsorted(events.since, "right")
         cells = edges[1:-1].searchsorted(events.time) - first + 1
-        if cells.sum() > _MOST_PIECES_PER_MASS * count + 1000:
+        if cells.sum() > _MOST_PIECES_PER_MASS * count + _SPARE_PIECES:
             return logs
         owners, heads = np.repeat(np.arange(count), cells), np.cumsum(cells) - cells
         piece = (first - heads)[owners] + np.arange(len(owners))
@@ -143,7 +145,7 @@ class _TiltedGroup:
             np.maximum(edges[piece], events.since[owners]),
             np.minimum(edges[piece + 1], events.time[owners]),
         )
-        nodes, weights = (own[:, None] for own in gauss_rule(order))
+        nodes, weights = (column[:, None] for column in gauss_rule(order))
         points = events.take(np.tile(owners, order))._replace(
             kind=Density, time=(low + nodes * (high - low)).ravel(), since=None
         )
@@ -169,7 +171,7 @@ class _TiltedGroup:
             total((derivatives.reshape(len(derivatives), *parts.shape) * parts).sum(axis=1)) / mass,
         )
         for row, times in ((-2, events.time), (-1, events.since)) if request.is_timed else ():
-            ends = events._replace(kind=Density, time=np.maximum(times, 1e-300), since=None)
+            ends = events._replace(kind=Density, time=np.maximum(times, JUST_AFTER_START), since=None)
             density = np.exp(self._factor(reference, ends).values + reader.direct_logs(ends).values)
             logs.derivatives[row] = np.where(times > 0, density / mass, 0.0) * (1 if row == -2 else -1)
         return Logs(np.where(is_kept, logs.values, np.nan), logs.derivatives)
@@ -178,38 +180,40 @@ class _TiltedGroup:
 def _fill_tilted(
     request: Request, conditional: Conditional, batches: Sequence[Events], answers: list[Logs]
 ) -> None:
-    """Each solve is at the middle of the drifts that are left, and halves those that it cannot serve."""
+    """Solves at the median of the events' likeliest drifts. The events left over are split there, in turn."""
     owners = np.concatenate([events.owners() for events in batches])
     group = _TiltedGroup(request, conditional, int(owners[0]), max(events.time.max() for events in batches))
-    wishes = np.hstack([group.likeliest(events) for events in batches])
+    likeliest = np.hstack([group.likeliest(events) for events in batches])
     cuts, queue = np.cumsum([0, *(len(events.time) for events in batches)]), [np.arange(len(owners))]
-    for _ in range(_MOST_REFERENCES if np.isfinite(wishes).all() else 0):
+    for _ in range(_MOST_REFERENCES if np.isfinite(likeliest).all() else 0):
         left = queue.pop(0)
-        middle = left[np.argpartition(wishes[0, left], len(left) // 2)[len(left) // 2]]
-        reference, failed = group.reference(int(owners[middle]), wishes[1:, middle]), []
+        middle = left[np.argpartition(likeliest[0, left], len(left) // 2)[len(left) // 2]]
+        reference, failed = group.reference(int(owners[middle]), likeliest[1:, middle]), []
         for events, logs, first, last in zip(batches, answers, cuts, cuts[1:]):
-            if len(own := left[left.searchsorted(first) : left.searchsorted(last)] - first):
-                is_whole = len(own) == len(events.time)
+            if len(chosen := left[left.searchsorted(first) : left.searchsorted(last)] - first):
+                is_whole = len(chosen) == len(events.time)
                 read = group.densities if events.since is None else group.masses
-                found = read(reference, events if is_whole else events.take(own))
+                found = read(reference, events if is_whole else events.take(chosen))
                 found.values[~np.isfinite(found.derivatives).all(axis=0)] = np.nan
-                logs.put(slice(None) if is_whole else own, found)
+                logs.put(slice(None) if is_whole else chosen, found)
                 is_open = np.isnan(found.values)
-                # Where no mass was found, the drift is not what stands in the way.
-                failed.append(first + own[is_open & (events.since is None or not is_open.all())])
+                # If every mass failed, the drift is not the cause, and another solve would not help.
+                failed.append(first + chosen[is_open & (events.since is None or not is_open.all())])
         left = np.concatenate(failed)
-        offsets = wishes[0, left] - wishes[0, middle]
-        if not (queue := queue + [own for own in (left[offsets < 0], left[offsets > 0]) if len(own)]):
+        offsets = likeliest[0, left] - likeliest[0, middle]
+        if not (queue := queue + [half for half in (left[offsets < 0], left[offsets > 0]) if len(half)]):
             return
 
 
 def _tilted_groups(
     request: Request, conditional: Conditional, batches: Sequence[Events]
 ) -> list[dict[int, Indices]]:
-    """None at all where the tilt saves no solves."""
+    """The events that can share a solve. Empty where the tilt saves no solves."""
     assert conditional.tilt is not None
     tilting, count = conditional.tilt.parameters, len(request.engine.geometry.parameters)
-    fixed = varying_columns([own for k, own in enumerate(request.values) if k >= count or k not in tilting])
+    fixed = varying_columns(
+        [value for k, value in enumerate(request.values) if k >= count or k not in tilting]
+    )
     if not conditional.normal and len(fixed) == len(varying_columns(request.values)):
         return []
     numbers = row_numbers(fixed, len(fixed[0])) if fixed else None
@@ -222,7 +226,7 @@ def _tilted_groups(
 
 
 def tilted_logs(request: Request, conditional: Conditional, batches: Sequence[Events]) -> list[Logs | None]:
-    """For densities and masses from a start that is a point."""
+    """For densities and masses from a fixed start."""
     exits = [k for k, events in enumerate(batches) if events.sides is not None]
     groups = _tilted_groups(request, conditional, [batches[k] for k in exits]) if exits else []
     answers = {k: blank_logs(request, len(batches[k].time)) for k in exits if groups}
@@ -230,7 +234,7 @@ def tilted_logs(request: Request, conditional: Conditional, batches: Sequence[Ev
     def answer(group: dict[int, Indices]) -> None:
         chosen, is_all = {exits[k]: places for k, places in group.items()}, len(groups) == 1
         parts = [batches[k] if is_all else batches[k].take(places) for k, places in chosen.items()]
-        found = [answers[k] if is_all else blank_logs(request, len(own)) for k, own in chosen.items()]
+        found = [answers[k] if is_all else blank_logs(request, len(places)) for k, places in chosen.items()]
         with suppress(ModelError, AccuracyError):  # the last route names any fault
             _fill_tilted(request, conditional, parts, found)
         for (k, places), logs in zip(chosen.items(), () if is_all else found):

@@ -5,7 +5,7 @@ the drift c. If the drift is itself normal, with mean c and variance s2, the fac
 
     exp((c h - c**2 V/2 + s2 h**2/2)/w) / sqrt(w),    w = 1 + s2 V.
 
-Given such a path, the likeliest drift is c + s2 p, with the pull p = (h - c V)/w.
+Given such a path, the likeliest drift is c + s2 p, where p = (h - c V)/w. In the code, c is `change`.
 """
 
 from typing import Any
@@ -16,6 +16,7 @@ from symgen.runtime.numerics._elementary import log
 
 
 def drift_pull(height: Any, clock: Any, change: Any, variance: Any) -> Any:
+    """p, which is also the log-factor's derivative in c."""
     return (height - change * clock) / (1.0 + variance * clock)
 
 
@@ -45,12 +46,12 @@ def averaged_wald(clock: Any, distance: Any, away: Any, variance: Any) -> Any:
 
     The two are one exponent here, since apart they would cancel where the noise is low.
     """
-    height, spread = distance + away * clock, clock * (1.0 + variance * clock)
-    return 0.5 * (log(distance * distance / (2.0 * np.pi * spread)) - height * height / spread)
+    height, total = distance + away * clock, clock * (1.0 + variance * clock)
+    return 0.5 * (log(distance * distance / (2.0 * np.pi * total)) - height * height / total)
 
 
 def averaged_wald_partials(clock: Any, distance: Any, away: Any, variance: Any) -> tuple[Any, Any, Any, Any]:
-    """Its derivatives in the distance, the speed away, the variance and log V."""
+    """Its derivatives in the distance, the boundary's speed away, the variance and log V."""
     height = distance + away * clock
     pull = drift_pull(height, clock, 0.0, variance)
     by_variance = _by_variance(pull, clock, variance)

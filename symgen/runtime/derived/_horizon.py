@@ -1,4 +1,4 @@
-"""Solves on ever longer horizons, for whatever has to follow an exit law until nothing more happens."""
+"""Solves on ever longer horizons."""
 
 import math
 from collections.abc import Callable
@@ -8,13 +8,13 @@ from symgen._errors import AccuracyError, ModelError
 from symgen.runtime.laws._law import ExitLaw
 from symgen.runtime.problem._case import Case
 
-PLAIN_STRIDE = 4.0
-_CHEAP_PANELS = 4  # more for each fourfold of the horizon, as where a density falls like a power of the time
+PLAIN_STRIDE = 4.0  # a stride is the ratio of one horizon to the last
+_CHEAP_PANELS = 4  # new panels per plain stride: enough for a density that falls like a power of the time
 
 
 @dataclass
 class GrowingHorizon:
-    """The horizon grows fourfold, and by ever longer strides for as long as they cost only a few panels."""
+    """The stride is squared for as long as it adds only a few panels."""
 
     case_until: Callable[[float], Case]
     solve: Callable[[Case], ExitLaw]

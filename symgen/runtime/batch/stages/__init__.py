@@ -1,1 +1,3 @@
-"""Models that are closed-form between their breakpoints: the survivors are carried from one breakpoint to the next."""
+"""Trials whose model is closed-form between breakpoints. The survivors' density is carried from each
+breakpoint to the next by Gauss quadrature. Read `_route.py` first; `_chain.py` has the mathematics.
+"""

@@ -1,8 +1,9 @@
 """Carries the survivors through the stages of each trial, on Gauss nodes.
 
 In units of the strip's width, a stage is Brownian motion with no drift in the unit strip, for a time u. What
-the drifts and the slopes of the boundaries add is a factor exp(a y + b y**2) at each breakpoint. A trial's `stages`
-have the rows u, a and b, with the factor at each stage's end; a trial that leaves does so through 0.
+the drifts and the slopes of the boundaries add is a factor exp(a y + b y**2) at each breakpoint, by
+Girsanov's theorem. A trial's `stages` have the rows u, a and b, with the factor at each stage's end. A trial
+that leaves does so through y = 0.
 """
 
 import math
@@ -16,8 +17,11 @@ from symgen.runtime.methods.closed._strip import carried_over, exit_rates
 from symgen.runtime.numerics._types import Array, Indices
 
 _STAGE_EFFORTS = 6  # each takes the next rule at every breakpoint, and a wider range
-_CHAIN_STEP = 1e-5  # relative, for the slopes in u and in the start
+_CHAIN_STEP = 1e-5  # relative, for central differences in u and in the start
 _LEAST_CHAIN = 1e-250  # no step magnifies, so what has underflowed is nothing beside this
+_REACH_MARGIN, _REACH_PER_EFFORT = 1.0, 0.5  # deviations: a safety margin on the range
+# Squared node counts per digit, for a Gaussian and for a layer at an end. A first guess: efforts check it.
+_NODES_FOR_GAUSSIAN, _NODES_FOR_LAYER = 0.11, 0.6
 
 
 class StageRules(NamedTuple):
@@ -28,12 +32,12 @@ class StageRules(NamedTuple):
 
 @cache
 def stage_rules() -> StageRules:
-    """In fours, for the vectors. With more nodes than the last, a march is quicker."""
+    """Gauss rules in multiples of four nodes, for SIMD. With more nodes than the last, a march is quicker."""
     sizes = 4 * np.unique(np.append(np.arange(2, 10), np.rint(10 * 1.15 ** np.arange(19)))).astype(np.int64)
     nodes, weights = np.zeros((2, len(sizes), sizes[-1]))
     for k, size in enumerate(sizes):
-        own, masses = special.roots_legendre(size)
-        nodes[k, :size], weights[k, :size] = (own + 1) / 2, masses / 2
+        roots, masses = special.roots_legendre(size)
+        nodes[k, :size], weights[k, :size] = (roots + 1) / 2, masses / 2
     return StageRules(sizes, nodes, weights)
 
 
@@ -46,7 +50,7 @@ def _breakpoint_nodes(
         done, left = done + stages[0, k] * (k <= stage), left + stages[0, k] * (k > stage)
         pull += abs(stages[1, k]) + 2.0 * abs(stages[2, k])
     pull += start / (done + left) if is_exit else 0.0
-    deviations = math.sqrt(2.0 * digits) + 1.0 + 0.5 * effort
+    deviations = math.sqrt(2.0 * digits) + _REACH_MARGIN + _REACH_PER_EFFORT * effort
     reach = deviations * math.sqrt(done) + pull * done
     low, high = max(start - reach, 0.0), min(start + reach, 1.0)
     if is_exit:
@@ -55,14 +59,14 @@ def _breakpoint_nodes(
     sharpness = 1.0 / done + (1.0 / stages[0, stage + 1] if left > 0.0 else 0.0) + 2.0 * abs(stages[2, stage])
     steepness = abs(stages[1, stage]) + 1.0 / math.sqrt(stages[0, stage])
     width = max(high - low, 0.0)
-    inner, edges = 0.11 * width * width * sharpness, 0.6 * width * steepness
+    inner, edges = _NODES_FOR_GAUSSIAN * width * width * sharpness, _NODES_FOR_LAYER * width * steepness
     return low, low + width, 2.0 + math.sqrt(digits * (inner + edges))
 
 
 def _forward(
     stages: Array, start: float, is_exit: bool, digits: float, effort: int, rules: StageRules
 ) -> tuple:
-    """The logarithm or NaN; and for the start and each breakpoint, the nodes, their weights and their masses."""
+    """The logarithm or NaN; and the nodes, weights and masses at the start and at each breakpoint."""
     places, weights, masses, scale = [np.full(1, start)], [np.ones(1)], [np.ones(1)], 0.0
     for k in range(stages.shape[1] - int(is_exit)):
         low, high, count = _breakpoint_nodes(stages, k, start, is_exit, digits, effort)
@@ -83,7 +87,7 @@ def _forward(
 
 
 def _still_to_come(places: list, later: Array, stage: int, sources: Array, u: float) -> Array:
-    """From each source at the stage's beginning, the chance of the rest of the trial."""
+    """From each source at the stage's beginning, the probability of the rest of the trial."""
     if stage + 1 == len(places):
         return exit_rates(sources, u)
     return carried_over(later, places[stage + 1], sources, u)
@@ -121,21 +125,21 @@ def chain_logs(
     with_derivatives: bool,
     rules: StageRules,
 ) -> tuple[Array, Array, Array]:
-    """Each trial's logarithm, once two efforts agree on it; its slopes in `stages`, and in its start.
+    """Each trial's logarithm, once two efforts agree on it; its derivatives in `stages`, and in its start.
 
     Trial k has the stages from firsts[k] up to firsts[k + 1]. Those with a start of NaN are passed over.
     """
     logs, derivatives, by_start = np.full(len(starts), np.nan), np.zeros(stages.shape), np.zeros(len(starts))
     digits = -math.log(allowed)
     for k in range(len(starts)):
-        own, before = stages[:, firsts[k] : firsts[k + 1]], math.nan
+        trial, before = stages[:, firsts[k] : firsts[k + 1]], math.nan
         for effort in range(_STAGE_EFFORTS if starts[k] > 0.0 else 0):
-            found, places, weights, masses = _forward(own, starts[k], is_exit, digits, effort, rules)
+            found, places, weights, masses = _forward(trial, starts[k], is_exit, digits, effort, rules)
             if abs(found - before) <= allowed:
                 logs[k] = found
                 if with_derivatives:
                     by_start[k] = _backward(
-                        own, places, weights, masses, derivatives[:, firsts[k] : firsts[k + 1]]
+                        trial, places, weights, masses, derivatives[:, firsts[k] : firsts[k + 1]]
                     )
             if math.isnan(found) or not math.isnan(logs[k]):
                 break

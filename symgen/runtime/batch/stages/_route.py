@@ -15,14 +15,14 @@ from symgen.runtime.numerics._differences import formula_derivatives
 from symgen.runtime.numerics._types import Array
 
 _MOST_PER_ROW = 16  # events; for more that share their values, one march is quicker
-_STAGED_AT_ONCE = 512  # events
-_NO_JUMP = 1e-13  # in widths
+_STAGED_AT_ONCE = 512  # events: bounds the memory, and shares the work among threads
+_NO_JUMP = 1e-13  # in widths: a smaller jump of a boundary is rounding
 _NO_JUMP_DERIVATIVE = 1e-8  # above the rounding of a central difference
 
 
 def _staged_logs(request: Request, route: "StagedRoute", events: Events) -> Logs:
     values = [*values_of(request.values, events.trials), events.time]
-    values = [np.float64(own) if isinstance(own, float) else own for own in values]
+    values = [np.float64(value) if isinstance(value, float) else value for value in values]
     table, logs = (
         StageTable(request.engine.geometry, *route, values, events.sides),
         blank_logs(request, len(events.time)),
@@ -57,7 +57,7 @@ def _staged_logs(request: Request, route: "StagedRoute", events: Events) -> Logs
 
 
 class StagedRoute(NamedTuple):
-    """A module lists this for a Gaussian law with no leak, from a point, whose breakpoints it can solve for."""
+    """For a Gaussian law with no leak, a fixed start, and breakpoints that have formulas."""
 
     formulas: Formulas
     corners: Callable[..., tuple] | None = None  # () -> the formulas' breakpoints

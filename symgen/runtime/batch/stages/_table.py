@@ -1,6 +1,6 @@
 """Cuts each trial at its breakpoints, and reads each stage from the model's formulas.
 
-The formulas are evaluated with NaN for the time, and with their cases decided within the stage. A rate that
+The formulas are evaluated with NaN for the time, and with their branches chosen within the stage. A rate that
 still has a value does not depend on the time there, which no sample of times could prove.
 """
 
@@ -15,12 +15,12 @@ from symgen.runtime.batch._formulas import model_is_valid
 from symgen.runtime.batch._inputs import TrialInputs
 from symgen.runtime.methods.volterra._problem import Formulas
 from symgen.runtime.numerics._types import Array, Indices
-from symgen.runtime.problem._breakpoints import SAME_BREAKPOINT
+from symgen.runtime.problem._breakpoints import JUST_AFTER_START, SAME_BREAKPOINT
 from symgen.runtime.problem._geometry import Geometry
 from symgen.runtime.problem.inputs._input import Input
 
 _LEAST_CLEARANCE = 1e-6  # of the start from a boundary, in widths: the images of a nearer one cancel
-_FAR_WALL = 40.0  # deviations: where a second boundary is put for a model that has one
+_FAR_WALL = 40.0  # deviations: a model with one boundary gets a second here, which no path reaches
 
 
 class _StageInput(NamedTuple):
@@ -42,7 +42,7 @@ class _StageInput(NamedTuple):
 
 class StageTerms(NamedTuple):
     stages: Array  # [u, a, b; stage]
-    starts: Array  # [trial]: in widths, from the boundary that it leaves through
+    starts: Array  # [trial]: in widths, from the boundary that the trial leaves through
     constants: Array  # [trial]: what is added to the chain's logarithm
     jumps: Array  # [side, stage]: of each boundary as the stage begins, in widths
 
@@ -67,15 +67,15 @@ class StageTable:
         self._geometry, self._formulas, self._corners, self._sides = geometry, formulas, corners, sides
         self._numbers, count = len(geometry.parameters), len(values[-1])
         inputs = [
-            TrialInputs((own,), np.zeros(count, int)) if isinstance(own, Input) else own
-            for own in values[self._numbers : -1]
+            TrialInputs((given,), np.zeros(count, int)) if isinstance(given, Input) else given
+            for given in values[self._numbers : -1]
         ]
         self.is_reliable = np.ones(count, bool)
-        knots = [self._knots(own, values[-1]) for own in inputs]
+        knots = [self._knots(given, values[-1]) for given in inputs]
         self._fixed = np.concatenate([np.zeros(0), *(times for _, times in knots)])
         breakpoints = self._breakpoints(values)
         loose = np.tile(np.arange(count), (len(breakpoints) - len(self._fixed)) // count)
-        owners = np.concatenate([loose, *(own for own, _ in knots)])
+        owners = np.concatenate([loose, *(trials for trials, _ in knots)])
         is_end = np.arange(len(breakpoints)) < count
         inside = np.flatnonzero(
             is_end | ((breakpoints > 0) & (breakpoints < values[-1][owners] * (1 - SAME_BREAKPOINT)))
@@ -94,7 +94,7 @@ class StageTable:
         self.owners = owners[self._order]
         self.firsts = self.owners.searchsorted(np.arange(count + 1))
         self._branches = np.mean(self._ends(values), axis=0)
-        self._inputs = [self._pieces(own) for own in inputs]
+        self._inputs = [self._pieces(given) for given in inputs]
 
     def _knots(self, inputs: TrialInputs, times: Array) -> tuple[Indices, Array]:
         """The trial and the time of each knot before that trial's end."""
@@ -111,17 +111,17 @@ class StageTable:
     def _breakpoints(self, values: Sequence[Any]) -> Array:
         """Every trial's end, each corner of the formulas for every trial, and the knots."""
         zero, corners = np.zeros(len(values[-1])), self._corners(*values[:-1]) if self._corners else ()
-        return np.concatenate([values[-1], *(own + zero for own in corners), self._fixed])
+        return np.concatenate([values[-1], *(corner + zero for corner in corners), self._fixed])
 
-    def _before(self, own: Array, first: Any) -> Array:
+    def _before(self, by_stage: Array, first: Any) -> Array:
         """Each stage gets the value of the one before it."""
-        earlier = np.roll(own, 1)
+        earlier = np.roll(by_stage, 1)
         earlier[self.firsts[:-1]] = first
         return earlier
 
     def _ends(self, values: Sequence[Any]) -> tuple[Array, Array]:
         ends = self._breakpoints(values)[self._order]
-        return self._before(ends, 1e-300), ends
+        return self._before(ends, JUST_AFTER_START), ends
 
     def _arguments(self, values: Sequence[Any]) -> list:
         """With an entry for each stage."""
@@ -136,8 +136,8 @@ class StageTable:
             row[:] = found
         return table
 
-    def by_trial(self, own: Array) -> Array:
-        return np.add.reduceat(own, self.firsts[:-1], axis=-1)
+    def by_trial(self, by_stage: Array) -> Array:
+        return np.add.reduceat(by_stage, self.firsts[:-1], axis=-1)
 
     def is_valid(self, values: Sequence[Any]) -> Array:
         geometry, zero = self._geometry, np.zeros(len(self.owners), bool)

@@ -17,10 +17,12 @@ from symgen.runtime.numerics._types import Array
 from symgen.runtime.problem._arguments import checked_tolerance
 from symgen.runtime.problem._case import Case
 
-_LONGEST_STRIDE = 2.0**32
+_LONGEST_STRIDE = 2.0**32  # a few of these reach FURTHEST
 _STILL_RARE = 1e3  # first horizons: a refusal this early may only mean that exits are too rare to resolve yet
 _MOST_PANELS_TRIED = 400  # where the survivors fall only like a power of the time
-_LONG_ENOUGH_TO_EXTRAPOLATE = 1e12  # first horizons
+_LONG_ENOUGH_TO_EXTRAPOLATE = 1e12  # first horizons: by then, a tail is taken to be a power law
+_POWER_LAW_RATIOS = (0.1, 0.6)  # of the survivors after and before a stride, in such a fall
+_LEAST_POWER = 1e-6  # a slower fall may only mean that exits have not begun
 
 
 def _first_case(engine: Engine, tol: float, values: Sequence[object]) -> Case:
@@ -56,9 +58,9 @@ def _next_law(growing: GrowingHorizon, t0: float, first: float) -> tuple[Case, E
 
 
 def _falls_too_slowly(before: float, now: float, stride: float, tol: float) -> bool:
-    """Whether the mass that is still to leave, as a power of the time, stays above tol for too long."""
+    """Whether the mass still to leave, extrapolated as a power of the time, is above tol at FURTHEST."""
     power = math.log(max(before, 1e-300) / now) / math.log(stride)
-    return 1e-6 < power < math.log(now / tol) / math.log(FURTHEST)
+    return _LEAST_POWER < power < math.log(now / tol) / math.log(FURTHEST)
 
 
 def settled_law(engine: Engine, tol: object, values: Sequence[object]) -> tuple[Case, ExitLaw]:
@@ -91,7 +93,8 @@ def settled_law(engine: Engine, tol: object, values: Sequence[object]) -> tuple[
         )
         if ceased and (asymptotics_after(engine.geometry, case).drifts_away or reach > FURTHEST):
             return ceased
-        is_hopeless = growing.panels > _MOST_PANELS_TRIED and 0.1 < (1 - mass) / (1 - mass_before) < 0.6
+        least, most = _POWER_LAW_RATIOS
+        is_hopeless = growing.panels > _MOST_PANELS_TRIED and least < (1 - mass) / (1 - mass_before) < most
         if total and reach > _LONG_ENOUGH_TO_EXTRAPOLATE:
             is_hopeless |= _falls_too_slowly(
                 total - mass_before, total - mass, growing.horizon / earlier, tolerance

@@ -2,7 +2,8 @@
 
 With s' = exp(-integral 2 drift/variance) and m = 2/(variance s'), the moments u_n of the time to leave
 through one side obey u_n = n integral G(x, y) u_(n-1)(y) m(y) dy, where Green's function G is a product of
-integrals of s'. All is done in logarithms, with y running from a boundary into the state space.
+integrals of s' (Karlin and Taylor). All is in logarithms, with y running from a boundary into the state
+space. The potential is -log s'.
 """
 
 import math
@@ -19,15 +20,17 @@ from symgen.runtime.problem._case import Case
 from symgen.runtime.problem._geometry import Geometry
 
 _SCALE_NODES = 20
-_STEEPEST = 4.0  # of the potential over a cell
-_OUT_OF_REACH = 150.0  # of the potential, beyond the start
+_STEEPEST = 4.0  # the potential's change over a cell, so that the nodes resolve its exponential
+_OUT_OF_REACH = 150.0  # a change of the potential from the start, beyond which nothing counts
 _OCTAVES = 200  # of distance, on a side with no boundary
 _SCALE_ACCURACY = 1e-12  # of the potential's rise over a cell, and of the variance's logarithm
 _SCALE_LIMITS = Limits(20_000, "the drift is too strong for the scale density.", finest=1e-12)
+_CONVERGED = 1e-9  # the most that the last fifth of the way adds to a convergent integral's logarithm
+_NO_DECAY = 0.05  # an integral diverges if the logarithm of its gain per fifth falls by less
 
 
 def _log_running(logs: Array) -> tuple[Array, Array]:
-    """Of the integral from the first edge: at the nodes [cell, node], and at the edges."""
+    """The logarithm of the integral from the first edge: at the nodes [cell, node], and at the edges."""
     top = logs.max(axis=1, keepdims=True)
     heights = np.exp(logs - top)
     at_edges = np.logaddexp.accumulate(
@@ -44,7 +47,7 @@ def _log_remaining(logs: Array) -> tuple[Array, Array]:
 
 
 def _potential_rises(geometry: Geometry, case: Case, cells: Cells) -> tuple[Array, Array]:
-    """[cell, node]: the slope of the potential -log s' times the cell's width, and the variance's logarithm."""
+    """[cell, node]: the potential's slope times the cell's width, and the variance's logarithm."""
     x = cells.places(gauss_rule(_SCALE_NODES)[0])
     drift, variance, _ = geometry.process(np.float64(1.0), x, 1.0, *case.arguments)
     return 2 * drift / variance * cells.width[:, None] + 0 * x, np.log(variance) + 0 * x
@@ -57,7 +60,7 @@ def _potential_on_cells(
     weights = gauss_rule(_SCALE_NODES)[1]
 
     def within_reach(cells: Cells, rises: Array) -> tuple[Array, int]:
-        """The potential at the edges, over that at the start; and how many cells matter."""
+        """The potential at the edges, less that at the start; and how many cells matter."""
         potential, here = (
             np.append(0.0, np.cumsum(rises @ weights)),
             int(np.flatnonzero(cells.low == start)[0]),
@@ -88,14 +91,14 @@ def _potential_on_cells(
 
 
 def _converges(at_edges: Array, depth: Array) -> bool | None:
-    """Of a running integral towards the far end; `depth` runs from 0 to 1 along the way there."""
+    """Whether a running integral converges, or None if unclear. `depth` is 0 at the start, 1 at the end."""
     early, middle, late, almost = at_edges[np.searchsorted(depth, (0.2, 0.4, 0.6, 0.8))]
-    if at_edges[-1] - almost < 1e-9:
+    if at_edges[-1] - almost < _CONVERGED:
         return True
     gains = [
         later + np.log(-np.expm1(earlier - later)) for earlier, later in ((early, middle), (middle, late))
     ]
-    return False if gains[1] > gains[0] - 0.05 else None
+    return False if gains[1] > gains[0] - _NO_DECAY else None
 
 
 def moments_by_scale(geometry: Geometry, case: Case) -> dict[str, ScaleMoments] | None:
@@ -142,6 +145,6 @@ def moments_by_scale(geometry: Geometry, case: Case) -> dict[str, ScaleMoments] 
                 math.inf if is_infinite else value + math.log(order) - whole if verdict else math.nan
             )
             logs = np.logaddexp(away + inner, near + outer) + math.log(order) - whole
-        ratios = (None if math.isnan(own) else float(np.exp(own - values[0])) for own in values[1:])
+        ratios = (None if math.isnan(moment) else float(np.exp(moment - values[0])) for moment in values[1:])
         found[side] = ScaleMoments(float(np.exp(values[0])), *ratios)
     return found

@@ -1,4 +1,7 @@
-"""The copula of the two hitting times, given that both are finite."""
+"""The copula C(u, v) = H(F_lower^-1(u), F_upper^-1(v)) of the hitting times, given that both are finite.
+
+H is their joint CDF, and the F are its marginals.
+"""
 
 import math
 from functools import cached_property
@@ -14,6 +17,9 @@ from symgen.runtime.laws._quantiles import inverse_cdf
 from symgen.runtime.numerics._pieces import Pieces
 from symgen.runtime.numerics._polynomials import gauss_rule, to_legendre
 from symgen.runtime.numerics._types import Array
+
+_HORIZON_MARGIN = 1.05  # saves solving again for a level nearby
+_LEAST_COPULA_DIVISOR = 100  # times tol: a probability that is divided by keeps two digits
 
 
 class CopulaExtent(NamedTuple):
@@ -51,8 +57,10 @@ class Copula:
     def _up_to(self, elapsed: float) -> TwoHits:
         hits = self._hits
         if elapsed > hits.case.breakpoints[-1]:
-            # A margin saves solving again for a level nearby, but the model may end with its marginals.
-            horizon = max(min(1.05 * elapsed, max(own.horizon for own in self._marginals)), elapsed)
+            # The model may end where its marginals do.
+            horizon = max(
+                min(_HORIZON_MARGIN * elapsed, max(marginal.horizon for marginal in self._marginals)), elapsed
+            )
             try:
                 self._hits = hits = TwoHits(
                     hits.engine, hits.engine.case_until(hits.case, horizon, self._tol)
@@ -65,7 +73,7 @@ class Copula:
 
     @cached_property
     def _conditioned(self) -> tuple[list[ExitLaw], float]:
-        """The marginals among the paths that hit both boundaries, undivided, and the share of those paths."""
+        """The marginals of the paths that hit both boundaries, not normalised; and those paths' share."""
         marginals = self._marginals
         if not any(marginal.is_settled and self.defect(side) for side, marginal in enumerate(marginals)):
             return [marginal.law for marginal in marginals], 1.0
@@ -74,7 +82,7 @@ class Copula:
         hits = self._up_to(max(marginal.law.edges[-1] for marginal in marginals))
         laws = [_among_both(hits, side) for side in (0, 1)]
         both = min(law.mass(law.sides[0]) for law in laws)
-        if both < 100 * self._tol:
+        if both < _LEAST_COPULA_DIVISOR * self._tol:
             raise AccuracyError(
                 f"only {both:.1e} of the paths hit both boundaries: too few for a copula at this tol. "
                 "Lower tol."
@@ -82,6 +90,7 @@ class Copula:
         return laws, both
 
     def _reach(self, side: int) -> float:
+        """The highest level of the copula's margin that has a quantile."""
         laws, both = self._conditioned
         return laws[side].mass(laws[side].sides[0]) / both
 
@@ -100,7 +109,7 @@ class Copula:
         """The marginal density, or NaN where it is too small to divide by."""
         laws, both = self._conditioned
         heights = single_density(laws[side])(times)
-        return np.where(heights * times >= 100 * self._tol * both, heights, np.nan)
+        return np.where(heights * times >= _LEAST_COPULA_DIVISOR * self._tol * both, heights, np.nan)
 
     def __call__(self, u: Array, v: Array, as_density: bool) -> Array:
         """For flat arrays of levels strictly between 0 and 1."""

@@ -22,7 +22,7 @@ class JointLaw:
         self.t0, self.t_max, self.error = hits.engine.geometry.t0, hits.case.t_max, hits.error
 
     def _elapsed(self, *times: ArrayLike) -> list[Array]:
-        return _broadcastable([elapsed_time(own, self.t0, self.t_max) for own in times])
+        return _broadcastable([elapsed_time(time, self.t0, self.t_max) for time in times])
 
     def pdf(self, t_lower: ArrayLike, t_upper: ArrayLike) -> Any:
         return like_input(self._hits.pdf(*self._elapsed(t_lower, t_upper)))

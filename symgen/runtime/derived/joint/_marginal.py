@@ -14,9 +14,10 @@ from symgen.runtime.laws._law import ExitLaw
 from symgen.runtime.methods._engine import Engine
 from symgen.runtime.problem._case import Case
 
-_AFFORDABLE_PANELS = 300
-_MOST_HORIZONS = 1e30
-_STEPS_TO_AN_END = 6  # fourfold; a density that does not vanish there cannot seem to have settled
+_AFFORDABLE_PANELS, _MOST_HORIZONS = 300, 1e30  # limits on the work; a marginal may be left unsettled
+# Each goes 3/4 of the way to a model's end. After many more, any density would seem to have ceased.
+_STEPS_TO_AN_END = 6
+_END_BISECTIONS = 24  # place that end far more finely than those steps approach it
 _LONGEST_MARGINAL_STRIDE = 256.0  # the copula solves the joint law up to the horizon that is kept
 
 
@@ -58,19 +59,20 @@ def _model_end(engine: Engine, case: Case, low: float, high: float) -> float | N
             return False
         return True
 
-    if any(own.knots[-1] < high for own in case.inputs) or holds(high):  # a process outlives its recording
+    # The end of an input's recording is not the end of the process.
+    if any(given.knots[-1] < high for given in case.inputs) or holds(high):
         return None
-    for _ in range(24):
+    for _ in range(_END_BISECTIONS):
         middle = (low + high) / 2
         low, high = (middle, high) if holds(middle) else (low, middle)
     return low
 
 
 def followed_marginal(engine: Engine, case: Case, side: int, first: ExitLaw) -> WholeMarginal:
-    """Over the shortest horizon that holds all the mass seen over the longest affordable one."""
+    """The marginal on the shortest horizon that holds all the mass found on the longest affordable one."""
     tol, horizon, alone = case.tol, first.t_max - first.t0, marginal_engine(engine, case, side)
     found = [_assessed(first, horizon / PLAIN_STRIDE, tol)]
-    # The case is the whole model's, since either boundary's breakpoints are the joint law's.
+    # Cases come from the whole model, since the joint law needs both boundaries' breakpoints.
     growing = GrowingHorizon(
         partial(engine.case_until, case, tol=tol / 4),
         alone.solve,

@@ -1,4 +1,8 @@
-"""Both hitting times up to one horizon: the first exit, then the passage to the other boundary."""
+"""Both hitting times up to one horizon (Sacerdote, Telve and Zucca).
+
+For t < s their density is g(t) q(s | t): g is that of the first exit, and q that of the passage from that
+boundary at t to the other one.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -17,11 +21,12 @@ from symgen.runtime.problem._arguments import LEAST_TOLERANCE
 from symgen.runtime.problem._case import JUMP, Case
 
 _ENDS_AT_ONCE, _POINTS_AT_ONCE = 64, 4096  # bound the working memory
+_JOINT_EFFORTS, _EFFORT_TIGHTENING = 3, 8  # tries at the passages, each with a tol this much tighter
 
 
 @dataclass(frozen=True)
 class LagPassage:
-    """Where nothing depends on time, the lag is all that matters."""
+    """A passage where nothing depends on time: q(s | t) is a function of s - t."""
 
     density: Pieces
 
@@ -56,9 +61,9 @@ def _require_continuous(engine: Engine, case: Case) -> None:
 
 
 def _passages(engine: Engine, case: Case, firsts: dict[int, Pieces], effort: int) -> Mapping[int, Passage]:
-    """From each side, which is left at times with its density in `firsts`, to the other."""
+    """The passage from each side to the other. `firsts` has the densities of the starting times."""
     if engine.geometry.is_autonomous:
-        tighter = replace(case, tol=max(case.tol / 8**effort, LEAST_TOLERANCE))
+        tighter = replace(case, tol=max(case.tol / _EFFORT_TIGHTENING**effort, LEAST_TOLERANCE))
         engines = {side: engine.restricted(1 - side, 1 - 2 * side, from_other=True) for side in firsts}
         return {side: LagPassage(single_density(alone.solve(tighter))) for side, alone in engines.items()}
     if (passages := engine.passages(case, firsts, effort)) is None:
@@ -84,15 +89,15 @@ class TwoHits:
         else:
             nearer = 0 if signs[0] == 1 else 1
             self.first = {nearer: single_density(self.marginal(nearer))}
-        for effort in range(3):
+        for effort in range(_JOINT_EFFORTS):
             self.passages = _passages(engine, inner, self.first, effort)
             # One passage that serves both ways needs only one check.
             distinct = {id(passage): side for side, passage in self.passages.items()}
-            self.error = max(self._imbalance(side) for side in distinct.values())
+            self.error = max(self._marginal_residual(side) for side in distinct.values())
             if self.error <= case.tol:
                 return
         raise AccuracyError(
-            f"tol = {case.tol:g} was not reached: the joint law misses its marginals by "
+            f"tol = {case.tol:g} was not reached: the joint law differs from its marginals by "
             f"{self.error:.1e}. Raise tol."
         )
 
@@ -102,8 +107,8 @@ class TwoHits:
                 self._marginals[side] = marginal_engine(self.engine, self._inner, side).solve(self._inner)
         return self._marginals[side]
 
-    def _imbalance(self, side: int) -> float:
-        """The other boundary is hit either first or after this one. Its own solution is a check on that."""
+    def _marginal_residual(self, side: int) -> float:
+        """The residual of P(other hit) = P(other hit first) + P(this, then other), at a few times."""
         marginal = self.marginal(1 - side)
         edges = single_density(marginal).edges
         times = edges[:: -max(1, len(edges) // 4)]
@@ -130,21 +135,21 @@ class TwoHits:
         """P(this side is hit first, between `low` and `high`, and the other by `other`), on smooth cells."""
         (nodes, weights), total, cells = self._rule, np.zeros(len(low)), np.flatnonzero(high > low)
         for first in range(0, len(cells), _POINTS_AT_ONCE):
-            own = cells[first : first + _POINTS_AT_ONCE]
-            width = high[own] - low[own]
-            starts = low[own, None] + width[:, None] * nodes
-            arrived = self.passages[side].cdf(other[own, None], starts)
-            total[own] = self.first[side](starts) * arrived @ weights * width
+            run = cells[first : first + _POINTS_AT_ONCE]
+            width = high[run] - low[run]
+            starts = low[run, None] + width[:, None] * nodes
+            arrived = self.passages[side].cdf(other[run, None], starts)
+            total[run] = self.first[side](starts) * arrived @ weights * width
         return total
 
-    def in_order(self, side: int, own: Array, other: Array) -> Array:
-        """P(this side is hit first, by `own`, and the other by `other`), for flat arrays.
+    def in_order(self, side: int, this: Array, other: Array) -> Array:
+        """P(this side is hit first, by `this`, and the other by `other`), for flat arrays.
 
         Points that share `other` share all their cells but the last.
         """
-        mesh, total = self.first[side].edges, np.zeros(len(own))
+        mesh, total = self.first[side].edges, np.zeros(len(this))
         last, (distinct, which) = (
-            np.clip(np.minimum(own, other), 0.0, mesh[-1]),
+            np.clip(np.minimum(this, other), 0.0, mesh[-1]),
             np.unique(other, return_inverse=True),
         )
         latest, by_end = np.zeros(len(distinct)), np.argsort(which)

@@ -19,9 +19,7 @@ from symgen.runtime.methods._method import first_answer
 from symgen.runtime.problem._case import Case
 from symgen.runtime.problem._geometry import Geometry
 
-_PROBE_VALUE = np.float64(
-    0.37
-)  # of an effect: not a median, at which a deviation would drop out of the formulas
+_PROBE_VALUE = np.float64(0.37)  # of an effect; at the median, its scale would drop out of the formulas
 # How many variables each function of a geometry takes before the parameters.
 _GEOMETRY_VARIABLES = {"process": 3, "boundaries": 2, "start": 0, "random_start": 1, "lamperti": 2}
 _GEOMETRY_VARIABLES |= {"inverse_lamperti": 2, "state_space": 0, "conditions": 0}
@@ -31,7 +29,7 @@ Average = Callable[[Realisations], KinkedLaw | None]
 
 
 def _outer_geometry(inner: Geometry, effects: int) -> Geometry:
-    """With the user's parameters alone. The formulas are those of one realisation, and serve only as probes."""
+    """With the user's parameters alone. Its formulas are one realisation's, and serve only as probes."""
     count = len(inner.parameters) - effects
 
     def at_a_realisation(function: Callable, variables: int) -> Callable:
@@ -87,5 +85,5 @@ class RandomEngine(Engine):
         effect = min(left, key=lambda each: (each.is_normal_drift, not moves_kinks(self, each)))
         realisations = Realisations(self, self.law_given, case, effect, given)
         law = first_answer(self._averages, lambda average: average(realisations))
-        assert law is not None  # the last way takes any effect
+        assert law is not None  # the last average takes any effect
         return law

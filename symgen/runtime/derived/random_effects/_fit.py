@@ -11,20 +11,21 @@ from symgen.runtime.numerics._polynomials import gauss_rule, legendre_values, se
 from symgen.runtime.numerics._types import Array
 
 _FIT_NODES = 20
-_END_PROBES = np.array([1e-6, 1 - 1e-6])  # probes, which see the steep transition of a peak in the next piece
+_END_PROBES = np.array([1e-6, 1 - 1e-6])  # residuals here show a peak that begins in the next piece
 _FIT_LIMITS = Limits(
-    20_000, "the averaged density is too rough, or has too few digits. Raise tol.", 10 * SAME_PLACE, 1e-200
+    20_000, "the averaged density is unresolved, or has too few digits. Raise tol.", 10 * SAME_PLACE, 1e-200
 )
 _MASS_PER_ERROR = 0.1  # an error changes sign along its piece, and adds far less than its size to the mass
+_SEED_GAP, _SEED_CLEARANCE = 1e-9, 1e-6  # relative, from another seed and from a kink: no sliver of a piece
 
 
 def _seeded_edges(seeds: Array, kinks: Array) -> Array:
     """The ends and the kinks, and the seeds that are clear of them and of each other."""
     needed = np.union1d(seeds[[0, -1]], kinks)
-    edges = seeds[np.append(True, np.diff(seeds) > 1e-9 * np.abs(seeds[1:]))]
+    edges = seeds[np.append(True, np.diff(seeds) > _SEED_GAP * np.abs(seeds[1:]))]
     after = np.clip(np.searchsorted(needed, edges), 1, len(needed) - 1)
     gaps = np.minimum(edges - needed[after - 1], needed[after] - edges)
-    return np.union1d(needed, edges[gaps > 1e-6 * np.abs(edges)])
+    return np.union1d(needed, edges[gaps > _SEED_CLEARANCE * np.abs(edges)])
 
 
 def fitted_pieces(
@@ -32,7 +33,8 @@ def fitted_pieces(
 ) -> tuple[list[Pieces], float]:
     """One for each row of `density`, from the first of the sorted `seeds` to the last; and their error.
 
-    `kinks` says of each whether the density has a pole there. The piece after one is in the square root.
+    `kinks` says of each whether the density has a pole there. The piece after a kink is a polynomial in the
+    square root of the distance from it.
     """
     starts = np.array(sorted(kink for kink in kinks if seeds[0] < kink < seeds[-1] - SAME_PLACE * abs(kink)))
     starts = starts[np.append(np.diff(starts) > SAME_PLACE * np.abs(starts[1:]), True)[: len(starts)]]

@@ -1,4 +1,4 @@
-"""The average over a normal effect that only adds a drift, in proportion, to the Brownian motion W.
+"""The average over a normal effect xi that only adds the drift s xi to the Brownian motion W.
 
 Girsanov's factor then has its average in closed form, so the law of the median realisation is enough.
 """
@@ -26,9 +26,12 @@ from symgen.runtime.problem._case import JUMP, Case
 from symgen.runtime.problem._structure import ClosedForm, Tilt
 
 _CLOSED_FIT_TOLERANCE = 1e-11  # polynomials are cheap here, and differences are taken of them
-_FORMULA_BELOW = 1e-4  # of the peak
-_TILT_PROBES = np.linspace(0.0, 1.0, 201)[1:]
+_FORMULA_BELOW = 1e-4  # of the peak: below it, the polynomials have lost relative accuracy
+_TILT_PROBES = np.linspace(0.0, 1.0, 201)[1:]  # of the horizon: where the factor's maximum is sought
 _TILT_SHARE = 0.3  # of tol, for the median's error once it is magnified, and again for the polynomials
+_TILT_MARGIN = 4  # a safety factor on that magnification
+_START_SHARE, _START_TOLERANCE = 0.1, 1e-10  # of tol, and at most, for the integral over a random start
+_END_ANGLE = 1e-7  # keeps a start off the ends of its range, where its density may be infinite
 
 
 @dataclass(eq=False)
@@ -44,9 +47,10 @@ class _Tilted:
             return np.where(logs > -np.inf, logs + self.log_factor(elapsed, side), logs)
 
     def _from_start(self, elapsed: Array, side: str, height: Array, clock: Array, rise: Any) -> Array:
-        """From the likeliest realisation, whose density is never far in a tail: so low noise costs no digits.
+        """The averaged log-density, from the closed form at the likeliest realisation given the exit.
 
-        `rise` is the start's height above the middle of its range.
+        That is never far in a tail, so low noise costs no digits. `rise` is the start's height for W above
+        the middle of its range.
         """
         engine, variance = self.realisations.engine.conditional, self.deviation**2
         assert engine.closed_form is not None
@@ -59,9 +63,9 @@ class _Tilted:
         return np.where(np.isnan(logs), -np.inf, logs - likeliest**2 / 2 - np.log1p(variance * clock) / 2)
 
     def _starts(self, angles: Array) -> tuple[Array, Array]:
-        """The log-weight and the height in Z of the starts. In this variable, an end may be singular."""
+        """The log-weight and `rise` of the starts at sin(angle)**2, which removes a pole at either end."""
         geometry, median = self.realisations.engine.conditional.geometry, self.realisations.arguments(0.0)
-        (low, high), angles = geometry.start(*median), np.clip(angles, 1e-7, math.pi / 2 - 1e-7)
+        (low, high), angles = geometry.start(*median), np.clip(angles, _END_ANGLE, math.pi / 2 - _END_ANGLE)
         assert geometry.random_start is not None
         density, rise = geometry.random_start(low + (high - low) * np.sin(angles) ** 2, *median)
         return np.log(density * np.sin(2 * angles)), rise
@@ -70,9 +74,8 @@ class _Tilted:
         case = self.realisations.inner_case(0.0)
         low, high = self.realisations.engine.conditional.geometry.start(*case.arguments)
         edges = np.arcsin(np.sqrt((np.array([low, *case.start_cuts, high]) - low) / (high - low)))
-        found = log_rule(
-            logs, np.tile(edges, (count, 1)), min(0.1 * self.realisations.case.tol, 1e-10), 32
-        ).integrals
+        tol = min(_START_SHARE * self.realisations.case.tol, _START_TOLERANCE)
+        found = log_rule(logs, np.tile(edges, (count, 1)), tol, 32).integrals
         if np.isnan(found).any():
             raise AccuracyError("the average over the random start does not settle. Check x0_density.")
         return found
@@ -82,7 +85,7 @@ class _Tilted:
         def logs(_: Indices, angles: Array) -> Array:
             weights = self._starts(angles)[0]
             if not (weights < np.inf).all():
-                raise AccuracyError("x0_density is no density.")  # the solver of one realisation says why
+                raise AccuracyError("x0_density is no density.")  # the table's first solve says why
             return weights
 
         if not math.isfinite(mass := float(self._over_starts(logs, 1)[0])):
@@ -149,6 +152,7 @@ def _closed_average(form: ClosedForm, tilted: _Tilted, case: Case) -> KinkedLaw 
         return None
     geometry.check_start(case, geometry.signs)
     geometry.check_formulas(case)
+    # Only seeds for the fit, so a loose law will do.
     edges = ClosedLaw(ClosedMethod(geometry, form), replace(case, tol=1e-2), lines, 1e-7).edges
     found = tilted.law(
         lambda elapsed, side: np.exp(tilted.closed_logs(elapsed, side)),
@@ -170,7 +174,7 @@ def _marched_average(tilted: _Tilted, case: Case) -> KinkedLaw | None:
     def largest_factor(elapsed: Array) -> float:
         return float(np.exp(np.max([tilted.log_factor(elapsed, side) for side in inner.geometry.sides])))
 
-    needed = _TILT_SHARE * tol / (4 * largest_factor(times))
+    needed = _TILT_SHARE * tol / (_TILT_MARGIN * largest_factor(times))
     if not needed >= LEAST_TOLERANCE:
         return None
     median = inner.solve(replace(case, tol=min(needed, tol)))
@@ -179,7 +183,7 @@ def _marched_average(tilted: _Tilted, case: Case) -> KinkedLaw | None:
         return median.density(elapsed, side) * np.exp(tilted.log_factor(elapsed, side))
 
     found = tilted.law(density, median.edges, case, _TILT_SHARE * tol)
-    law, masses = found.law, [own.total_mass for own in (median, found.law)]
+    law, masses = found.law, [median.total_mass, found.law.total_mass]
     scale = max(median.highest_density() / (law.highest_density() + 1e-300), masses[0] / (masses[1] + 1e-300))
     factor = largest_factor(np.append(times, median.plot_times()[1:]))
     law.error += max(median.error, 1e-15) * factor * scale

@@ -1,4 +1,4 @@
-"""The law, and the survivors, averaged over one name by a table of its realisations."""
+"""The law, and the survivors, averaged over one random effect by a table of its realisations."""
 
 import math
 from collections import defaultdict
@@ -23,11 +23,12 @@ from symgen.runtime.laws._law import Atom, ExitLaw, Survivors
 from symgen.runtime.numerics._pieces import Pieces
 from symgen.runtime.numerics._types import Array
 
-_FIT_SHARE, _SUM_SHARE = 0.15, 0.01  # of tol: for the polynomials, and for each integral along a interpolant
+_FIT_SHARE, _SUM_SHARE = 0.15, 0.01  # of tol: for the polynomials, and for each integral of an interpolant
+_LEAST_LOG_SCALE = -500.0  # on a lower scale, a rare realisation that survives would overflow
 
 
 def _averaged_kinks(table: RealisationTable) -> dict[float, bool]:
-    """Those that stand still, and the places at which a moving one starts and ends."""
+    """The average's kinks: the fixed ones, and a moving one's places at the ends of a uniform effect."""
     kinks: dict[float, bool] = defaultdict(bool)
     for cell in table.reliable:
         interpolant = cell.interpolant
@@ -44,7 +45,7 @@ def _averaged_kinks(table: RealisationTable) -> dict[float, bool]:
 def _fitted_average(
     table: RealisationTable, kinks: dict[float, bool], low: float, high: float
 ) -> tuple[list[Pieces], float]:
-    """The pieces, and the whole error. They have to hold the realisations' mass, so that no peak hides."""
+    """The pieces, and the whole error. Their mass is checked against the table's, to catch a missed peak."""
     tol, cells = table.realisations.case.tol, table.reliable
     least = _SUM_SHARE * tol * min(table.height, 4 * table.mass / (high - low))
 
@@ -63,11 +64,10 @@ def _fitted_average(
         pieces, error = fitted_pieces(
             density, seeds[(seeds >= low) & (seeds <= high)], kinks, _FIT_SHARE * tol
         )
-        if all(
-            cell.longer == 1 for cell in cells
-        ):  # otherwise the mass is no smooth function of the realisation
+        # Where a kink crosses the horizon, the mass is not smooth in the effect, and is no check.
+        if all(cell.longer == 1 for cell in cells):
             error = max(
-                error, abs(sum(own.total for own in pieces) + atoms - table.mass) / (table.mass + 1e-250)
+                error, abs(sum(part.total for part in pieces) + atoms - table.mass) / (table.mass + 1e-250)
             )
         if table.error + error <= tol:
             return pieces, table.error + error
@@ -77,12 +77,12 @@ def _fitted_average(
     )
 
 
-def _still_atoms(table: RealisationTable, sides: tuple[str, ...]) -> tuple[Atom, ...]:
+def _fixed_atoms(table: RealisationTable, sides: tuple[str, ...]) -> tuple[Atom, ...]:
     masses: dict[tuple[float, str], float] = defaultdict(float)
     for interpolant in (cell.interpolant for cell in table.reliable):
         for k, row in zip(*np.nonzero(interpolant.atoms.any(axis=0) & ~interpolant.moves[:, None])):
             time = float(interpolant.points[0, k])
-            time = next((own for own, _ in masses if abs(own - time) <= 2 * SAME_PLACE * time), time)
+            time = next((known for known, _ in masses if abs(known - time) <= 2 * SAME_PLACE * time), time)
             if time <= table.limit * (1 + SAME_PLACE):
                 masses[time, sides[row]] += float(interpolant.weights @ interpolant.atoms[:, k, row])
     return tuple(Atom(*key, mass) for key, mass in sorted(masses.items()))
@@ -91,7 +91,7 @@ def _still_atoms(table: RealisationTable, sides: tuple[str, ...]) -> tuple[Atom,
 def _moving_atom_times(table: RealisationTable) -> tuple[float, float]:
     interpolants = [cell.interpolant for cell in table.reliable]
     times = np.concatenate(
-        [own.points[:, own.moves & own.atoms.any(axis=(0, 2))].ravel() for own in interpolants]
+        [part.points[:, part.moves & part.atoms.any(axis=(0, 2))].ravel() for part in interpolants]
     )
     if len(times) and table.realisations.is_normal:
         return 0.0, math.inf
@@ -108,8 +108,8 @@ def tabulated_average(realisations: Realisations) -> KinkedLaw:
     kinks = {place: has_pole for place, has_pole in _averaged_kinks(table).items() if place <= horizon}
     pieces, error = _fitted_average(table, kinks, 0.0, horizon)
     law = ExitLaw(dict(zip(geometry.sides, pieces)), geometry.t0, realisations.case.t_max, error)
-    law.atoms, law.survivors = _still_atoms(table, geometry.sides), partial(averaged_survivors, realisations)
-    typical = max(table.reliable, key=lambda cell: cell.chance)
+    law.atoms, law.survivors = _fixed_atoms(table, geometry.sides), partial(averaged_survivors, realisations)
+    typical = max(table.reliable, key=lambda cell: cell.probability)
     if realisations.law(typical.low, typical.longer).law.tails is not None:
         law.tails = partial(averaged_tails, realisations, _moving_atom_times(table))
     return KinkedLaw(law, kinks, realisations.work)
@@ -128,15 +128,15 @@ def _survivors_scale(realisations: Realisations, elapsed: float) -> float:
 
 def averaged_survivors(realisations: Realisations, elapsed: float) -> Survivors:
     log_scale = _survivors_scale(realisations, elapsed)
-    if log_scale < -500:  # a tail realisation, which may well survive, would overflow
-        log_scale = -500.0
+    if log_scale < _LEAST_LOG_SCALE:
+        log_scale = _LEAST_LOG_SCALE
 
     def shape_of(realisation: float, _: float) -> Shape:
         law = realisations.law(realisation).law
         return survivor_shape(law.survivors_at(elapsed), log_scale, realisations.tol, law.error)
 
     table = RealisationTable(realisations, shape_of, math.inf, math.exp(-log_scale))
-    ends = np.array([own.ends for cell in table.reliable for own in cell.shapes])
+    ends = np.array([shape.ends for cell in table.reliable for shape in cell.shapes])
     low, high = ends[:, 0].min(), ends[:, 1].max()
     if not low < high:
         return Survivors(np.zeros(0), np.zeros_like)

@@ -17,11 +17,11 @@ from symgen.runtime.numerics._types import Array
 from symgen.runtime.problem._arguments import LEAST_TOLERANCE
 from symgen.runtime.problem._case import JUMP, Case
 
-_REALISATION_SHARE = 0.1  # of tol, for the error of each realisation's own law
+_REALISATION_SHARE = 0.1  # of tol, for the error of each realisation's law
 _SECOND_TRY = 3.0  # times that, for a realisation that is refused
 _REFUSAL_WORK = 50  # a refusal takes about as long as this many solves
-_LONGER_HORIZONS = (1.0, 1.5, 2.25)
-_CLEAR_OF_HORIZON = 0.85
+_LONGER_HORIZONS = (1.0, 1.5, 2.25)  # tried in turn, since a kink that crosses the horizon spoils a cell
+_CLEAR_OF_HORIZON = 0.85  # of the horizon: a safety margin, since only three realisations are looked at
 
 
 def kinks_of(case: Case) -> dict[float, bool]:
@@ -41,13 +41,13 @@ def moves_kinks(engine: Engine, effect: RandomEffect) -> bool:
 
 @dataclass(eq=False)
 class Realisations:
-    """Those of one effect, with the effects in `given` held at their values and any other averaged over.
+    """The realisations of one effect. Those effects in `given` are held fixed, and any other is averaged.
 
     A realisation is a value of a variable that is standard normal or uniform: usually the effect itself.
     """
 
     engine: Engine
-    law_given: Callable[[Case, Mapping[str, float]], KinkedLaw]  # averaged over the effects that are not
+    law_given: Callable[[Case, Mapping[str, float]], KinkedLaw]  # averages the effects not given
     case: Case
     effect: RandomEffect
     given: Mapping[str, float]
@@ -83,7 +83,7 @@ class Realisations:
 
     @cached_property
     def is_normal(self) -> bool:
-        """A uniform effect is drawn through a normal one if the model fails at an end, as log(u) does."""
+        """A uniform effect is written as Phi(normal) if the model fails at an end, as log(u) does."""
         if self.effect.is_normal:
             return True
         return any(isinstance(self._attempt(end, 1.0), Exception) for end in (0.0, 1.0))
@@ -96,7 +96,7 @@ class Realisations:
         return 0.0 if self.is_normal else 0.5
 
     def arguments(self, value: Any) -> list:
-        """The inner solver's, with the name at that value or array of them."""
+        """The conditional engine's arguments, with the effect at that value or array of values."""
         return self.engine.with_effects(self.case.arguments, {**self.given, self.name: value})
 
     def log_weight(self, realisations: Array) -> Array:
@@ -106,7 +106,7 @@ class Realisations:
             else np.zeros_like(realisations)
         )
 
-    def chance(self, low: float, high: float) -> float:
+    def probability(self, low: float, high: float) -> float:
         if not self.is_normal:
             return high - low
         return float(
@@ -146,12 +146,12 @@ class Realisations:
         return found
 
     def horizon_for(self, low: float, high: float) -> float:
-        """How many times as long a horizon has to be for no kink to cross it, between those realisations."""
+        """How many times as long the horizon must be for no kink to cross it, between those realisations."""
         for longer in _LONGER_HORIZONS if moves_kinks(self.engine, self.effect) else ():
             with suppress(ModelError, AccuracyError):
                 values = self.value(np.linspace(low, high, 3))
-                kinks = [list(kinks_of(self.inner_case(own, longer))) for own in values]
-                if len({len(own) for own in kinks}) == 1:
+                kinks = [list(kinks_of(self.inner_case(value, longer))) for value in values]
+                if len(set(map(len, kinks))) == 1:
                     times = np.array(kinks)
                     if (
                         times[:, np.ptp(times, axis=0) > 0] < _CLEAR_OF_HORIZON * longer * self.horizon

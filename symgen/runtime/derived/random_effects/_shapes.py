@@ -28,7 +28,7 @@ class Shape:
 
     values: Callable[[Array], Array]  # [row, place]
     edges: Array  # they are smooth between two of these
-    ends: tuple[float, float]  # and nothing outside these
+    ends: tuple[float, float]  # and zero outside these
     kinks: dict[float, bool]
     atoms: list[tuple[float, int, float]]  # place, row, mass
     mass: float
@@ -63,12 +63,12 @@ def exit_shape(realised: KinkedLaw, horizon: float) -> Shape:
 
 
 def survivor_shape(survivors: SurvivorsLike, log_scale: float, tol: float, error: float) -> Shape:
-    """Over exp(log_scale). The boundaries are its kinks."""
+    """The survivors' density, divided by exp(log_scale). The boundaries are its kinks."""
     edges, factor = survivors.edges, np.exp(survivors.log_scale - log_scale)
     if len(edges) < 2 or factor == 0:
         return Shape(lambda x: np.zeros((1, len(x))), np.zeros(0), (math.inf, -math.inf), {}, [], 0.0, 0.0)
     profile = fitted_profile(survivors.density, edges, tol)
-    walls = [float(own) for own in survivors.span if math.isfinite(own)]
+    walls = [float(end) for end in survivors.span if math.isfinite(end)]
     return Shape(
         lambda x: np.where((x > edges[0]) & (x < edges[-1]), factor * profile(x), 0.0)[None],
         profile.edges,

@@ -13,53 +13,59 @@ from symgen.runtime.derived.random_effects._realisations import Realisations
 from symgen.runtime.derived.random_effects._shapes import Shape
 from symgen.runtime.numerics._polynomials import closed_rule
 
-_MOST_REALISATIONS, _MOST_REALISATION_WORK = 2_500, 15_000  # of one name; and solves, for both names together
-_LEAST_DEGREE, _USUAL_DEGREE, _MOST_DEGREE = 4, 8, 32
-_WORTH_A_DEGREE = 0.2  # a cell whose error fell by less than this is halved, and not given more realisations
-_NORMAL_EDGES = (-5.0, -2.5, 0.0, 2.5, 5.0)
+_MOST_REALISATIONS, _MOST_REALISATION_WORK = 2_500, 15_000  # of one effect; and solves, for both together
+_LEAST_DEGREE, _USUAL_DEGREE, _MOST_DEGREE = 4, 8, 32  # a doubled degree reuses every realisation
+_WORTH_A_DEGREE = 0.2  # unless doubling the degree cut a cell's error to this share, the cell is halved
+_NORMAL_EDGES = (-5.0, -2.5, 0.0, 2.5, 5.0)  # the first cells; more are added while the rest matters
 _NORMAL_STRIDE, _NORMAL_REACH = 1.5, 37.0  # beyond that, a normal law's tail underflows
-_NO_MASS, _UNBOUNDED_SHARE = (
-    1e-14,
-    1e-3,
-)  # realisations with that little of the mass add less to a finite peak
+# Realisations with under the first share of the mass, but over the second of the peak, show an unbounded one.
+_NO_MASS, _UNBOUNDED_SHARE = 1e-14, 1e-3
 # Shares of tol: for the interpolants, for the realisations that have no law, and for those beyond the cells.
 _INTERPOLATION_SHARE, _FAILED_SHARE, _BEYOND_SHARE = 0.4, 0.2, 0.02
+_MOST_FAILED = 0.01  # the probability of failures, however rare the outer effect's value
+_HOPELESS_SHARE = 0.9  # of that allowance: if cells that fail throughout take more, refining cannot help
+_NARROWEST_EFFECT_CELL = 1e-14  # a narrower cell's nodes would merge
 
 
 class EffectCell:
-    """Has either `interpolants`, one for each choice of registration points, or the `failures` of its realisations."""
+    """A range of realisations. It has an interpolant for each choice of registration points, or failures."""
 
     def __init__(
         self, table: "RealisationTable", low: float, high: float, degree: int, before: float = math.inf
     ) -> None:
         self.low, self.high, self.degree, self.error_before = low, high, degree, before
         realisations, nodes = table.realisations, closed_rule(degree)[0]
-        self.chance, places = realisations.chance(low, high), (low * (1 - nodes) + high * nodes).tolist()
+        self.probability, places = (
+            realisations.probability(low, high),
+            (low * (1 - nodes) + high * nodes).tolist(),
+        )
         for self.longer in sorted(
             {realisations.horizon_for(low, high) if table.limit < math.inf else 1.0, 1.0}
         )[::-1]:
-            found = [table.shape(own, self.longer) for own in places]
-            self.failures = {own: error for own, error in zip(places, found) if isinstance(error, Exception)}
+            found = [table.shape(place, self.longer) for place in places]
+            self.failures = {at: error for at, error in zip(places, found) if isinstance(error, Exception)}
             if not self.failures:
                 break
-        self.shapes = [own for own in found if isinstance(own, Shape)]
+        self.shapes = [shape for shape in found if isinstance(shape, Shape)]
 
         def weight(y: np.ndarray) -> np.ndarray:
             return np.exp(realisations.log_weight((low + high + y * (high - low)) / 2)) * (high - low) / 2
 
         self._unseen = table.search.unseen(low, high, degree)
         choices = () if self.failures else registration_choices(self.shapes)
-        self.interpolants = [RegisteredInterpolant(self.shapes, own, weight, table.limit) for own in choices]
+        self.interpolants = [
+            RegisteredInterpolant(self.shapes, points, weight, table.limit) for points in choices
+        ]
 
     def choose(self, height: float, mass: float, good: float) -> None:
-        """Sets `interpolant`, the first that is good or else the best, and `error`, on the scale of tol."""
+        """Sets `interpolant`, the first with an error under `good` or else the best; and `error`."""
         if self.failures:
-            is_invalid = all(isinstance(own, ModelError) for own in self.failures.values())
-            heaviest = max([own.mass for own in self.shapes], default=0.0 if is_invalid else 1.0)
-            self.error = self.chance * max(1.0, heaviest / mass)
+            is_invalid = all(isinstance(error, ModelError) for error in self.failures.values())
+            heaviest = max([shape.mass for shape in self.shapes], default=0.0 if is_invalid else 1.0)
+            self.error = self.probability * max(1.0, heaviest / mass)
             return
         errors = np.array(
-            [max(own.density_error / height, own.mass_error / mass) for own in self.interpolants]
+            [max(option.density_error / height, option.mass_error / mass) for option in self.interpolants]
         )
         best = int(np.argmin(np.maximum(np.nan_to_num(errors, nan=np.inf), good)))
         self.interpolant, self.error = (
@@ -69,7 +75,7 @@ class EffectCell:
 
 
 class RealisationTable:
-    """`shape_of(realisation, longer)` is on a horizon that many times as long. No realisation's mass is above `most`."""
+    """`shape_of(realisation, longer)` is on a horizon that many times as long. No mass is above `most`."""
 
     def __init__(
         self,
@@ -108,37 +114,37 @@ class RealisationTable:
         return [cell for cell in self.cells if not cell.failures]
 
     def _measure(self) -> None:
-        """The scales, from the interpolants that are best for their own size; then each cell's error."""
+        """Sets the average's height and mass, from each cell's best interpolant; then each cell's error."""
         best = [
-            min(cell.interpolants, key=lambda own: np.nan_to_num(own.mass_error, nan=np.inf))
+            min(cell.interpolants, key=lambda option: np.nan_to_num(option.mass_error, nan=np.inf))
             for cell in self.reliable
         ]
-        self.height = max([own.height for own in best] + [1e-280])
-        self.mass = max(sum(own.mass for own in best), 1e-280)
+        self.height = max([part.height for part in best] + [1e-280])
+        self.mass = max(sum(part.mass for part in best), 1e-280)
         for cell in self.cells:
             cell.choose(self.height, self.mass, _INTERPOLATION_SHARE * self._tol / len(self.cells))
 
     def _next_step(self) -> Callable[[], None] | None:
-        """What most needs doing, if anything does."""
+        """The refinement that the error estimate calls for, or None if it is within tol."""
         self._measure()
         failed = [cell for cell in self.cells if cell.failures]
-        lost, missed = (sum(cell.error for cell in own) for own in (failed, self.reliable))
+        lost, unresolved = (sum(cell.error for cell in cells) for cells in (failed, self.reliable))
         beyond = [self._beyond(end) for end in (0, -1)] if self.realisations.is_normal else [0.0]
         solved = sum(
             abs(cell.interpolant.weights) @ [s.mass * s.error for s in cell.shapes] for cell in self.reliable
         )
-        self.error = missed + sum(beyond) + solved / self.mass + lost / self.realisations.rarity
-        allowed = min(_FAILED_SHARE * self._tol * self.realisations.rarity, 0.01)
+        self.error = unresolved + sum(beyond) + solved / self.mass + lost / self.realisations.rarity
+        allowed = min(_FAILED_SHARE * self._tol * self.realisations.rarity, _MOST_FAILED)
         if lost > allowed:
             hopeless = [cell for cell in failed if not cell.shapes]
-            if sum(cell.error for cell in hopeless) > 0.9 * allowed:
+            if sum(cell.error for cell in hopeless) > _HOPELESS_SHARE * allowed:
                 raise self._refusal(hopeless)
             return partial(
-                self._refine, max((own for own in failed if own.shapes), key=lambda own: own.error)
+                self._refine, max((cell for cell in failed if cell.shapes), key=lambda cell: cell.error)
             )
         if max(beyond) > _BEYOND_SHARE * self._tol:
             return partial(self._extend, 0 if beyond[0] > beyond[1] else -1)
-        if missed > _INTERPOLATION_SHARE * self._tol:
+        if unresolved > _INTERPOLATION_SHARE * self._tol:
             return partial(self._refine, max(self.reliable, key=lambda cell: cell.error))
         return None
 
@@ -146,19 +152,22 @@ class RealisationTable:
         """What the realisations beyond the first or the last cell may add."""
         cell = self.cells[end]
         edge = cell.high if end else -cell.low
-        chance = self.realisations.chance(edge, math.inf)
+        probability = self.realisations.probability(edge, math.inf)
         if edge > _NORMAL_REACH:
             return 0.0
         if cell.low in cell.failures if end == 0 else cell.high in cell.failures:
-            return chance / self.realisations.rarity
-        in_mass, in_density = chance * self._most / self.mass, chance * cell.shapes[end].bulk[2] / self.height
+            return probability / self.realisations.rarity
+        in_mass, in_density = (
+            probability * self._most / self.mass,
+            probability * cell.shapes[end].bulk[2] / self.height,
+        )
         is_bounded = not self.realisations.effect.is_normal
         if is_bounded and in_mass < _NO_MASS and in_density > _UNBOUNDED_SHARE:
             name = self.realisations.name
             raise AccuracyError(
-                f"the density averaged over {name} has no highest value: ever rarer draws, beyond {name} = "
-                f"{self.realisations.value(edge if end else -edge):.6g}, have ever higher peaks. "
-                "Keep the start clear of the boundaries for every draw."
+                f"the density averaged over {name} has no highest value: ever rarer realisations, beyond "
+                f"{name} = {self.realisations.value(edge if end else -edge):.6g}, have ever higher peaks. "
+                "Keep the start clear of the boundaries in every realisation."
             )
         return max(in_mass, in_density)
 
@@ -173,24 +182,24 @@ class RealisationTable:
         is_converging = cell.degree < _USUAL_DEGREE or cell.error < _WORTH_A_DEGREE * cell.error_before
         if not cell.failures and cell.degree < _MOST_DEGREE and is_converging:
             self.cells[k] = EffectCell(self, cell.low, cell.high, 2 * cell.degree, cell.error)
-        elif cell.high - cell.low < 1e-14:
+        elif cell.high - cell.low < _NARROWEST_EFFECT_CELL:
             raise self._unsettled(cell)
         else:
             halves = (cell.low, middle), (middle, cell.high)
-            self.cells[k : k + 1] = [EffectCell(self, *own, _LEAST_DEGREE) for own in halves]
+            self.cells[k : k + 1] = [EffectCell(self, *half, _LEAST_DEGREE) for half in halves]
 
     def _refusal(self, hopeless: list[EffectCell]) -> Exception:
         """Quotes the failure of a realisation that is as near the median as any."""
-        failures = {own: error for cell in self.cells for own, error in cell.failures.items()}
-        realisation = min(failures, key=lambda own: abs(own - self.realisations.median))
-        name, error, chance = (
+        failures = {place: error for cell in self.cells for place, error in cell.failures.items()}
+        realisation = min(failures, key=lambda place: abs(place - self.realisations.median))
+        name, error, probability = (
             self.realisations.name,
             failures[realisation],
-            sum(cell.chance for cell in hopeless),
+            sum(cell.probability for cell in hopeless),
         )
         if not any(cell.shapes for cell in self.cells):
-            return error  # the name is not to blame
-        where = f"for draws of {name} with a probability of at least {chance:.1e}"
+            return error  # the effect is not to blame
+        where = f"for realisations of {name} with a probability of at least {probability:.1e}"
         example = f"At {name} = {self.realisations.value(realisation):.6g}, {error}"
         if isinstance(error, ModelError):
             return ModelError(

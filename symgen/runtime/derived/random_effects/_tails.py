@@ -1,4 +1,4 @@
-"""The logarithm of an averaged density far below its peak, from the logarithms of the realisations' densities."""
+"""The averaged log-density far below its peak, by quadrature of the realisations' log-densities."""
 
 from contextlib import suppress
 from functools import partial
@@ -13,12 +13,12 @@ from symgen.runtime.numerics._log_quadrature import LogIntegrand, log_rule
 from symgen.runtime.numerics._types import Array, Indices
 from symgen.runtime.problem._structure import ClosedForm, Tilt
 
-_MOST_TAIL_REALISATIONS = 1_500  # for one call
-_TAIL_EDGES = np.array([-8.0, -4.0, 0.0, 4.0, 8.0])
-_FORMULA_TAIL_TOLERANCE = 1e-9
+_MOST_TAIL_REALISATIONS = 1_500  # bounds the work of one call
+_TAIL_EDGES = np.array([-8.0, -4.0, 0.0, 4.0, 8.0])  # a normal effect's first cells; more are added
+_FORMULA_TAIL_TOLERANCE = 1e-9  # a formula is cheap, and differences are taken of the result
 _DEEPEST_ANCHOR = -600.0  # nearer to underflow, a marched logarithm has too few digits to be tilted
 _NEGLIGIBLE_REALISATION = 20.0  # a logarithm this far below that of the realisation that matters most
-_WELL_ABOVE_NOISE = 1e3  # times the least sound density; differences are taken of these logarithms
+_WELL_ABOVE_NOISE = 1e3  # times the noise floor, since differences are taken of these logarithms
 
 
 def _closed_logs(
@@ -51,7 +51,7 @@ def _tilted_logs(
 
 
 def _formula_for(realisations: Realisations, elapsed: Array, side: str) -> LogIntegrand | None:
-    """A way to many realisations' log-densities that needs no solve for each."""
+    """A formula for the realisations' log-densities, if there is one that needs no solve for each."""
     engine = realisations.engine.conditional
     geometry, index = engine.geometry, engine.geometry.sides.index(side)
     if not realisations.is_innermost or geometry.random_start is not None:
@@ -66,10 +66,10 @@ def _formula_for(realisations: Realisations, elapsed: Array, side: str) -> LogIn
 
 
 class _SolvedLogs:
-    """Nothing from an invalid realisation, and NaN from one whose tail is out of reach.
+    """Log-densities by a solve each: -inf for an invalid realisation, NaN if its tail is out of reach.
 
-    The realisations that matter least have the costliest tails. So they are taken from the median outwards, and a
-    normal effect's are left out beyond the one at which the integrand has fallen to nothing.
+    The realisations that matter least have the costliest tails. So they are taken from the median outwards,
+    and for a normal effect only until the integrand is negligible.
     """
 
     def __init__(self, realisations: Realisations, elapsed: Array, side: str) -> None:
@@ -98,23 +98,23 @@ class _SolvedLogs:
         previous = np.full(self._reach.shape, -np.inf)
         for k in np.argsort(np.abs(distinct - realisations.median)):
             realisation, half = distinct[k], int(distinct[k] > 0)
-            own = groups[k][abs(realisation) <= self._reach[half, which[groups[k]]]]
-            times, weight = which[own], float(realisations.log_weight(realisation))
+            chosen = groups[k][abs(realisation) <= self._reach[half, which[groups[k]]]]
+            times, weight = which[chosen], float(realisations.log_weight(realisation))
             try:
-                logs[own] = self._read(realisations.law(realisation).law, times, weight) if len(own) else 0.0
+                logs[chosen] = (
+                    self._read(realisations.law(realisation).law, times, weight) if len(chosen) else 0.0
+                )
             except ModelError:
                 continue
             except AccuracyError:
-                logs[own] = np.nan
-            terms = logs[own] + weight
+                logs[chosen] = np.nan
+            terms = logs[chosen] + weight
             self._best[times] = np.fmax(self._best[times], terms)
             has_fallen = terms < np.minimum(
                 previous[half, times], self._best[times] - _NEGLIGIBLE_REALISATION
             )
-            self._reach[half, times[has_fallen & realisations.is_normal]], previous[half, times] = (
-                abs(realisation),
-                terms,
-            )
+            self._reach[half, times[has_fallen & realisations.is_normal]] = abs(realisation)
+            previous[half, times] = terms
         return logs
 
 
@@ -146,7 +146,7 @@ def averaged_tails(
             logs = _averaged_logs(realisations, elapsed, side)
     if np.isnan(logs).any():
         raise AccuracyError(
-            f"the log-density at t = {realisations.engine.geometry.t0 + elapsed[np.isnan(logs)][0]:g} is out of "
-            f"reach of the average over {realisations.name}. Use pdf there, or a lapse in a likelihood."
+            f"the log-density at t = {realisations.engine.geometry.t0 + elapsed[np.isnan(logs)][0]:g} is out "
+            f"of reach of the average over {realisations.name}. Use pdf there, or a lapse in a likelihood."
         )
     return logs
