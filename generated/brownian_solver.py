@@ -51,10 +51,10 @@ import numpy as np
 
 # isort: off
 from symgen_numerics import (
-    AccuracyError, ClosedForm, ClosedMethod, Engine, Formulas, Geometry, ModelError, Solution,
-    VolterraMethod, by_closed_form, by_rows, checked_algebra, clock_time, engine_of_module, erfc, exp,
-    joint_law, log, log_densities, log_density_derivatives, log_unhindered, moments_by_scale,
-    require_release, solution_of,
+    TWO_LINES, AccuracyError, ClosedDensities, ClosedForm, ClosedMethod, ClosedRoute, Engine, Formulas,
+    Geometry, ModelError, Solution, VolterraMethod, by_rows, checked_algebra, clock_time, engine_of_module,
+    erfc, exp, joint_law, log, log_densities, log_density_derivatives, log_unabsorbed, log_unhindered,
+    moments_by_scale, require_release, solution_of,
 )
 
 __all__ = ["solve", "joint", "logpdf", "logpdf_gradient", "Solution", "ModelError", "AccuracyError"]
@@ -188,7 +188,7 @@ def exit_log_density(log_time, log_rate, distance, away, other, other_away):
 
 def coefficients(t, branch, a, b, sigma):
     """What depends on t alone. `distance` is from the start to a boundary; `rate` is the boundary's
-    slope less the linear drift there; `inverse_scale` is one over the shortest lag on which a kernel varies."""
+    slope less the linear drift there; 1/`inverse_scale` is the shortest lag on which a kernel varies."""
     rate_lower = 0.0
     rate_upper = 0.0
     noise = sigma**2
@@ -239,9 +239,9 @@ _GEOMETRY = Geometry(
     parameters=('a', 'b', 'sigma'), sides=('lower', 'upper'), t0=0.0, is_autonomous=True,
     process=process, boundaries=boundaries, start=start,
 )
-_FORM = ClosedForm(clock, lines, exit_log_density, line_derivatives)
+_FORM = ClosedForm(clock, lines, exit_log_density, line_derivatives, log_unabsorbed=log_unabsorbed)
 _FORMULAS = Formulas(
-    coefficients, laws=(psi, density, exponent, beyond), factors=('velocity', 'gamma', 'local_noise', 'sign'), signs=(-1, 1),
+    coefficients, law_functions=(psi, density, exponent, beyond), factors=('velocity', 'gamma', 'local_noise', 'sign'), signs=(-1, 1),
     zero_self_kernels=(True, True), has_leak=False, is_regular=True,
 )
 _VOLTERRA = VolterraMethod(_GEOMETRY, _FORMULAS)
@@ -255,6 +255,6 @@ _ENGINE = Engine(
 transition_pdf, transition_cdf, boundary, cdf_rate, gamma, eta, kernel = checked_algebra(
     _ENGINE, solve, transition_pdf, transition_cdf, boundary, cdf_rate, gamma, eta, kernel
 )
-_ENGINE.routes = (by_closed_form, by_rows)  # to the log-densities of many trials, in order
+_ENGINE.routes = (ClosedRoute(ClosedDensities, TWO_LINES), by_rows)  # to the log-densities of many trials, in order
 _ENGINE.recipe = (engine_of_module, (__name__,))  # for pickling
-# symgen checksum c9326d0b1be61c20
+# symgen checksum 15c362beff60c91b

@@ -183,7 +183,7 @@ def folded_coefficients(t, branch, depth):
 
 def coefficients(t, branch, depth):
     """What depends on t alone. `distance` is from the start to a boundary; `rate` is the boundary's
-    slope less the linear drift there; `inverse_scale` is one over the shortest lag on which a kernel varies."""
+    slope less the linear drift there; 1/`inverse_scale` is the shortest lag on which a kernel varies."""
     rate_lower = np.pi*depth*np.sin(np.pi*t)
     rate_upper = -rate_lower
     noise = 1.0
@@ -237,7 +237,7 @@ _GEOMETRY = Geometry(
     process=process, boundaries=boundaries, start=start,
 )
 _FORMULAS = Formulas(
-    coefficients, laws=(psi, density, exponent, beyond), factors=('velocity', 'gamma', 'local_noise', 'sign'), signs=(-1, 1),
+    coefficients, law_functions=(psi, density, exponent, beyond), factors=('velocity', 'gamma', 'local_noise', 'sign'), signs=(-1, 1),
     zero_self_kernels=(False, False), has_leak=False, is_regular=True,
 )
 _VOLTERRA = VolterraMethod(_GEOMETRY, _FORMULAS, find_passages=volterra_passages)
@@ -252,4 +252,4 @@ transition_pdf, transition_cdf, boundary, cdf_rate, gamma, eta, kernel = checked
 )
 _ENGINE.routes = (by_interpolation, by_rows)  # to the log-densities of many trials, in order
 _ENGINE.recipe = (engine_of_module, (__name__,))  # for pickling
-# symgen checksum d517acad24964aec
+# symgen checksum c87d13487e0e6cfa

@@ -164,7 +164,7 @@ def start(k, coh, leak, B, tau, ndt):
 
 def coefficients(t, branch, k, coh, leak, B, tau, ndt):
     """What depends on t alone. `distance` is from the start to a boundary; `rate` is the boundary's
-    slope less the linear drift there; `inverse_scale` is one over the shortest lag on which a kernel varies."""
+    slope less the linear drift there; 1/`inverse_scale` is the shortest lag on which a kernel varies."""
     upper = B*exp(-t/tau)
     rate_lower = upper/tau - upper*leak - coh*k
     rate_upper = upper*leak - upper/tau - coh*k
@@ -259,7 +259,7 @@ _GEOMETRY = Geometry(
     process=process, boundaries=boundaries, start=start,
 )
 _FORMULAS = Formulas(
-    coefficients, laws=(psi, density, exponent, beyond), factors=('velocity', 'gamma', 'local_noise', 'sign'), signs=(-1, 1),
+    coefficients, law_functions=(psi, density, exponent, beyond), factors=('velocity', 'gamma', 'local_noise', 'sign'), signs=(-1, 1),
     zero_self_kernels=(False, False), has_leak=True, is_regular=True,
     loops=ModelLoops(coefficient_loop, law_loop, pair_loop),
 )
@@ -276,4 +276,4 @@ transition_pdf, transition_cdf, boundary, cdf_rate, gamma, eta, kernel = checked
 )
 _ENGINE.routes = (by_interpolation, by_rows)  # to the log-densities of many trials, in order
 _ENGINE.recipe = (engine_of_module, (__name__,))  # for pickling
-# symgen checksum 6cf6185bcf1b32fd
+# symgen checksum d513316b01ce814d

@@ -52,10 +52,10 @@ import numpy as np
 
 # isort: off
 from symgen_numerics import (
-    AccuracyError, ClosedForm, ClosedMethod, Engine, Formulas, ForwardMethod, Geometry, ModelError,
-    Solution, Tilt, VolterraMethod, by_closed_form, by_rows, checked_algebra, clock_time, engine_of_module,
-    erfc, exp, joint_law, log, log_densities, log_density_derivatives, log_unhindered, moments_by_scale,
-    require_release, solution_of,
+    TWO_LINES, AccuracyError, ClosedDensities, ClosedForm, ClosedMethod, ClosedRoute, Engine, Formulas,
+    ForwardMethod, Geometry, ModelError, Solution, Tilt, VolterraMethod, by_rows, checked_algebra,
+    clock_time, engine_of_module, erfc, exp, joint_law, log, log_densities, log_density_derivatives,
+    log_unabsorbed, log_unhindered, moments_by_scale, require_release, solution_of,
 )
 
 __all__ = ["solve", "joint", "logpdf", "logpdf_gradient", "Solution", "ModelError", "AccuracyError"]
@@ -221,7 +221,7 @@ def exit_log_density(log_time, log_rate, distance, away, other, other_away):
 
 def coefficients(t, branch, carry, sigma, spot):
     """What depends on t alone. `distance` is from the start to a boundary; `rate` is the boundary's
-    slope less the linear drift there; `inverse_scale` is one over the shortest lag on which a kernel varies."""
+    slope less the linear drift there; 1/`inverse_scale` is the shortest lag on which a kernel varies."""
     noise = sigma**2
     rate_lower = 0.5*noise - carry
     rate_upper = rate_lower
@@ -273,9 +273,9 @@ _GEOMETRY = Geometry(
     parameters=('carry', 'sigma', 'spot'), sides=('lower', 'upper'), t0=0.0, is_autonomous=True,
     process=process, boundaries=boundaries, start=start, lamperti=lamperti, inverse_lamperti=inverse_lamperti, state_space=state_space, conditions=conditions,
 )
-_FORM = ClosedForm(clock, lines, exit_log_density, line_derivatives)
+_FORM = ClosedForm(clock, lines, exit_log_density, line_derivatives, log_unabsorbed=log_unabsorbed)
 _FORMULAS = Formulas(
-    coefficients, laws=(psi, density, exponent, beyond), factors=('velocity', 'gamma', 'local_noise', 'sign'), signs=(-1, 1),
+    coefficients, law_functions=(psi, density, exponent, beyond), factors=('velocity', 'gamma', 'local_noise', 'sign'), signs=(-1, 1),
     zero_self_kernels=(True, True), has_leak=False, is_regular=True,
 )
 _VOLTERRA = VolterraMethod(_GEOMETRY, _FORMULAS)
@@ -289,6 +289,6 @@ _ENGINE = Engine(
 transition_pdf, transition_cdf, boundary, cdf_rate, gamma, eta, kernel = checked_algebra(
     _ENGINE, solve, transition_pdf, transition_cdf, boundary, cdf_rate, gamma, eta, kernel
 )
-_ENGINE.routes = (by_closed_form, by_rows)  # to the log-densities of many trials, in order
+_ENGINE.routes = (ClosedRoute(ClosedDensities, TWO_LINES), by_rows)  # to the log-densities of many trials, in order
 _ENGINE.recipe = (engine_of_module, (__name__,))  # for pickling
-# symgen checksum ff42e3d8b14ccf60
+# symgen checksum 5b5b5a4ccecdb20a

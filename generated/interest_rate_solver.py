@@ -181,7 +181,7 @@ def state_space(kappa, theta, sigma, cap):
 
 def coefficients(t, branch, kappa, theta, sigma, cap):
     """What depends on t alone. `distance` is from the start to a boundary; `rate` is the boundary's
-    slope less the linear drift there; `inverse_scale` is one over the shortest lag on which a kernel varies."""
+    slope less the linear drift there; 1/`inverse_scale` is the shortest lag on which a kernel varies."""
     power = np.sqrt(cap)
     rate_upper = power*kappa
     noise = sigma**2
@@ -235,7 +235,7 @@ _GEOMETRY = Geometry(
     process=process, boundaries=boundaries, start=start, lamperti=lamperti, inverse_lamperti=inverse_lamperti, state_space=state_space,
 )
 _FORMULAS = Formulas(
-    coefficients, laws=(psi, density, exponent), factors=('z', 'velocity', 'gamma', 'local_noise', 'order', 'free_order', 'factor1', 'factor2'), signs=(1,),
+    coefficients, law_functions=(psi, density, exponent), factors=('z', 'velocity', 'gamma', 'local_noise', 'order', 'free_order', 'factor1', 'factor2'), signs=(1,),
     zero_self_kernels=(False,), has_leak=True, is_regular=True, is_radial=True,
 )
 _VOLTERRA = VolterraMethod(_GEOMETRY, _FORMULAS)
@@ -251,4 +251,4 @@ transition_pdf, transition_cdf, boundary, cdf_rate, gamma, eta, kernel = checked
 )
 _ENGINE.routes = (by_interpolation, by_rows)  # to the log-densities of many trials, in order
 _ENGINE.recipe = (engine_of_module, (__name__,))  # for pickling
-# symgen checksum 248f490b145a1098
+# symgen checksum 2df7f8ec35c928f4

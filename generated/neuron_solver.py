@@ -157,7 +157,7 @@ def start(input, amplitude, period, tau, noise, threshold):
 
 def coefficients(t, branch, input, amplitude, period, tau, noise, threshold):
     """What depends on t alone. `distance` is from the start to a boundary; `rate` is the boundary's
-    slope less the linear drift there; `inverse_scale` is one over the shortest lag on which a kernel varies."""
+    slope less the linear drift there; 1/`inverse_scale` is the shortest lag on which a kernel varies."""
     rate_upper = -(amplitude*np.sin(2*np.pi*t/period) + input - threshold)/tau
     noise_ = noise
     alpha = -1/tau
@@ -205,7 +205,7 @@ _GEOMETRY = Geometry(
     process=process, boundaries=boundaries, start=start,
 )
 _FORMULAS = Formulas(
-    coefficients, laws=(psi, density, exponent, beyond), factors=('velocity', 'gamma', 'local_noise', 'sign'), signs=(1,),
+    coefficients, law_functions=(psi, density, exponent, beyond), factors=('velocity', 'gamma', 'local_noise', 'sign'), signs=(1,),
     zero_self_kernels=(False,), has_leak=True, is_regular=True,
 )
 _VOLTERRA = VolterraMethod(_GEOMETRY, _FORMULAS)
@@ -220,4 +220,4 @@ transition_pdf, transition_cdf, boundary, cdf_rate, gamma, eta, kernel = checked
 )
 _ENGINE.routes = (by_interpolation, by_rows)  # to the log-densities of many trials, in order
 _ENGINE.recipe = (engine_of_module, (__name__,))  # for pickling
-# symgen checksum 5b989ec28bc21501
+# symgen checksum fb510f4202976b62

@@ -159,7 +159,7 @@ def start(theta, mu, sigma, a, b):
 
 def coefficients(t, branch, theta, mu, sigma, a, b):
     """What depends on t alone. `distance` is from the start to a boundary; `rate` is the boundary's
-    slope less the linear drift there; `inverse_scale` is one over the shortest lag on which a kernel varies."""
+    slope less the linear drift there; 1/`inverse_scale` is the shortest lag on which a kernel varies."""
     rate_lower = a/theta - mu
     rate_upper = b/theta - mu
     noise = sigma**2
@@ -211,7 +211,7 @@ _GEOMETRY = Geometry(
     process=process, boundaries=boundaries, start=start,
 )
 _FORMULAS = Formulas(
-    coefficients, laws=(psi, density, exponent, beyond), factors=('velocity', 'gamma', 'local_noise', 'sign'), signs=(-1, 1),
+    coefficients, law_functions=(psi, density, exponent, beyond), factors=('velocity', 'gamma', 'local_noise', 'sign'), signs=(-1, 1),
     zero_self_kernels=(False, False), has_leak=True, is_regular=True,
 )
 _VOLTERRA = VolterraMethod(_GEOMETRY, _FORMULAS)
@@ -227,4 +227,4 @@ transition_pdf, transition_cdf, boundary, cdf_rate, gamma, eta, kernel = checked
 )
 _ENGINE.routes = (by_interpolation, by_rows)  # to the log-densities of many trials, in order
 _ENGINE.recipe = (engine_of_module, (__name__,))  # for pickling
-# symgen checksum bbf7c0cdb09062a6
+# symgen checksum dea37b9f041ff21d

@@ -154,7 +154,7 @@ def state_space(sigma):
 
 def coefficients(t, branch, sigma):
     """What depends on t alone. `distance` is from the start to a boundary; `rate` is the boundary's
-    slope less the linear drift there; `inverse_scale` is one over the shortest lag on which a kernel varies."""
+    slope less the linear drift there; 1/`inverse_scale` is the shortest lag on which a kernel varies."""
     exponential = exp(-t)
     rate_upper = -exponential
     noise = 1.0
@@ -216,7 +216,7 @@ _GEOMETRY = Geometry(
     process=process, boundaries=boundaries, start=start, state_space=state_space,
 )
 _FORMULAS = Formulas(
-    coefficients, laws=(psi, density, exponent, beyond), factors=('z', 'velocity', 'gamma', 'local_noise', 'sign', 'factor1', 'factor2', 'factor3', 'factor4', 'factor5', 'factor6'), signs=(1,),
+    coefficients, law_functions=(psi, density, exponent, beyond), factors=('z', 'velocity', 'gamma', 'local_noise', 'sign', 'factor1', 'factor2', 'factor3', 'factor4', 'factor5', 'factor6'), signs=(1,),
     zero_self_kernels=(False,), has_leak=False, is_regular=True, is_supplied=True,
 )
 _VOLTERRA = VolterraMethod(_GEOMETRY, _FORMULAS)
@@ -231,4 +231,4 @@ transition_pdf, transition_cdf, boundary, cdf_rate, gamma, eta, kernel = checked
 )
 _ENGINE.routes = (by_interpolation, by_rows)  # to the log-densities of many trials, in order
 _ENGINE.recipe = (engine_of_module, (__name__,))  # for pickling
-# symgen checksum e446d181e5f0c162
+# symgen checksum aa8db3bac85494f5

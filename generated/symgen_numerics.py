@@ -276,6 +276,7 @@ def sin_cos_pi(u: Any) -> tuple[Any, Any]:
 
 SERIES_RADIUS = 25.0
 SERIES_TERMS = 44
+_ALL_BUT_GAUSSIAN = 1e7  # of the noncentrality: SciPy's series is slow, and then fails, beyond this
 
 
 def _debye_table(terms: int) -> Array:
@@ -329,8 +330,8 @@ def scaled_bessel(order: Any, w: Any) -> tuple[Any, Any]:
     """L = log(sqrt(2 pi w) exp(-w) I_order(w)) and w dL/dw."""
     if np.ndim(order) and np.ptp(order) > 0:
         (order, w), both = np.broadcast_arrays(order, w), np.empty((2, *np.broadcast(order, w).shape))
-        for own in np.unique(order):
-            both[:, order == own] = scaled_bessel(own, w[order == own])
+        for value in np.unique(order):
+            both[:, order == value] = scaled_bessel(value, w[order == value])
         return both[0], both[1]
     order, w = float(np.ravel(order)[0]), np.asarray(w)
     if not order > -1:
@@ -346,17 +347,17 @@ def scaled_bessel(order: Any, w: Any) -> tuple[Any, Any]:
     return logarithm, slope
 
 
-def radial_beyond(index: Any, order: Any, z: Any, mean: Any, free_variance: Any, sign: Any) -> Any:
-    """The mass above z (sign 1) or below it (sign -1). Where zero absorbs, order is -index."""
-    end, start = z * z / free_variance, mean * mean / free_variance
-    # SciPy's series is slow, and then fails, where the law is all but Gaussian.
-    is_gaussian = start > 1e7 * (1 + np.abs(index))
+def radial_beyond(index: Any, order: Any, z: Any, mean: Any, variance: Any, sign: Any) -> Any:
+    """The mass of a radial process above z (sign 1) or below it (sign -1), from the noncentral chi-square.
+
+    Where zero absorbs, `order` is -index.
+    """
+    end, start = z * z / variance, mean * mean / variance
+    is_gaussian = start > _ALL_BUT_GAUSSIAN * (1 + np.abs(index))
     end, start = np.where(is_gaussian, 1.0, end), np.where(is_gaussian, 1.0, start)
     reflected, absorbed = special.chndtr(end, 2 * order + 2, start), 1 - special.chndtr(start, 2 * order, end)
     within = np.where(order == index, reflected, absorbed)
-    score = (z - mean - (index + 0.5) * free_variance / np.where(is_gaussian, mean, 1.0)) / np.sqrt(
-        free_variance
-    )
+    score = (z - mean - (index + 0.5) * variance / np.where(is_gaussian, mean, 1.0)) / np.sqrt(variance)
     return np.where(is_gaussian, special.ndtr(-sign * score), np.where(sign * z > 0, 1 - within, within))
 
 
@@ -537,7 +538,7 @@ def bounds_of(results: tuple, count: int) -> tuple[Array, Array]:
 
 
 # ----------------------------------------------------------------------------------------------------
-# The array operations that the marching is written in.
+# The small array operations that the march is written in.
 #
 # The Numba target replaces each with a loop: NumPy's own slicing, broadcasting and reductions would make its
 # compilation several times longer.
@@ -620,11 +621,6 @@ def solve_bands(scale: float, bands: Array, right_sides: Array) -> Array:
     return lapack.dgtsv(below[1:], 1.0 + diagonal, above[:-1], right_sides.T)[3].T
 
 
-def borrowed(arrays: Any) -> Any:
-    """The same, with no reference counts, which are atomic and slow. They must outlive every use of this."""
-    return arrays
-
-
 # ----------------------------------------------------------------------------------------------------
 # Polynomials on [0, 1]: Gauss and Chebyshev nodes, and the matrices between values and coefficients.
 
@@ -668,7 +664,7 @@ def partial_integrals(count: int) -> Array:
 
 
 def series_tail(series: Array) -> Array:
-    """The size of the last two coefficients, which estimates what a polynomial omits. One may be 0 by parity."""
+    """Estimates what a polynomial omits, by its last two coefficients: one alone may be 0 by parity."""
     return np.abs(series[..., -2:]).sum(axis=-1)
 
 
@@ -822,7 +818,7 @@ def _log_cell_sums(logs: LogIntegrand, degree: int, cells: Cells) -> tuple[Array
 def _widened(
     evaluate: Callable[[Cells], Sequence[Array]], cells: Cells, count: int
 ) -> tuple[Cells, Sequence[Array], Indices]:
-    """Adds cells on both sides of zero while the integrand matters there. Also the integrals that never end."""
+    """Adds cells on both sides of zero while the integrand matters there. Also which never cease to."""
     results = evaluate(cells)
     for _ in range(_MOST_RANGE_GROWTHS):
         totals, owners, ends = _log_sums(cells.owner, results[1], count)[cells.owner], [], []
@@ -1113,11 +1109,13 @@ def gauss_error(shares: Array, is_analytic: bool = True) -> Array:
 
 # ----------------------------------------------------------------------------------------------------
 # Every place at which a formula changes sign or stops being defined, however close two of them are.
+#
+# Interval arithmetic rules out the cells of a grid that hold none, and the others are cut down to one float.
 
-_FIRST_GAPS = 256
-_POINTS_PER_ROUND = 2048  # few gaps are cut into many parts, since a call costs more than its length
-# Where terms cancel, bounds are loose and keep ever more gaps open. Past this, only the signs count.
-_OPEN_GAPS_PER_BREAKPOINT = 4
+_FIRST_ROOT_CELLS = 256
+_POINTS_PER_ROUND = 2048  # few cells are cut into many parts, since a call costs more than its length
+# Where terms cancel, bounds are loose and keep ever more cells open. Past this, only the signs count.
+_OPEN_CELLS_PER_ROOT = 4
 
 
 def _signs(values: Array) -> Array:
@@ -1128,7 +1126,7 @@ def sign_changes(
     switches: Callable[[Interval], tuple], first: float, last: float, most: int
 ) -> tuple[Array, Indices]:
     """The first float past each change, and the index of the switch that changes there."""
-    grid, roots, owners = np.linspace(first, last, _FIRST_GAPS + 1)[None], [], []
+    grid, roots, owners = np.linspace(first, last, _FIRST_ROOT_CELLS + 1)[None], [], []
     rows = None  # of the switch that each line of the grid is about; at first, of all
     while len(grid):
         starts, ends = grid[:, :-1].ravel(), grid[:, 1:].ravel()
@@ -1139,14 +1137,14 @@ def sign_changes(
         is_open = changes | ((lows < 0) & (highs >= 0))[:, : len(starts)]
         if rows is not None:
             is_open &= np.arange(len(lows))[:, None] == np.repeat(rows, grid.shape[1] - 1)
-        if is_open.sum() > _OPEN_GAPS_PER_BREAKPOINT * most:
+        if is_open.sum() > _OPEN_CELLS_PER_ROOT * most:
             is_open &= changes
         if (is_open & changes).sum() > most:
             raise AccuracyError(f"the formulas have over {most:,} kinks by t_max. Shorten it.")
-        rows, gaps = np.nonzero(is_open)
-        low, high = starts[gaps], ends[gaps]
+        rows, cells = np.nonzero(is_open)
+        low, high = starts[cells], ends[cells]
         is_closed = high - low <= np.maximum(np.abs(np.spacing(low)), 1e-100 * (last - first))
-        found = is_closed & changes[rows, gaps]
+        found = is_closed & changes[rows, cells]
         roots.append(high[found])
         owners.append(rows[found])
         rows, parts = rows[~is_closed], max(4, min(128, _POINTS_PER_ROUND // (len(rows) + 1)))
@@ -1157,19 +1155,20 @@ def sign_changes(
 # ----------------------------------------------------------------------------------------------------
 # The steep transitions of a formula's parts: pulses and steps that could lie between a panel's nodes.
 #
-# Each part is bounded over the gaps of a grid, which is refined until nothing can hide in one. A solver that
-# ends a panel on a steep transition has a node there, and so cannot overlook the rest of that feature.
+# Interval arithmetic bounds each part over the cells of a grid, which is refined until nothing can hide in one.
+# A method that ends a panel in the middle of a transition has a node there, and so sees all of it.
 
-_FIRST_POINTS, _PARTS_OF_A_GAP, _ROUNDS = 129, 16, 12  # down to the rounding of the range
+_FIRST_POINTS, _PARTS_OF_A_CELL, _ROUNDS = 129, 16, 12  # down to the rounding of the range
 _MOST_POINTS = 1_000_000
 _LARGEST_STEP = 0.25  # of a part's range, from one point to the next
 _HIDDEN_PEAK = 4.0  # times the values on either side
 _UNBOUNDED = 1e30  # a part that passes this is a pole or a growth, which the parts around it have to tame
 _STEEP = 1 / 8  # of a monotone run, for the middle four fifths of its change; nodes see anything gentler
+_SAME_TRANSITION = 0.3  # of the narrower one's width: a panel's end at the first serves the second too
 
 
 def _followed(shapes: Callable[[Interval], tuple], grid: Array) -> tuple[Array, Array, Array]:
-    """A finer grid, the parts' values on it, and the gaps that still hold more than their ends show."""
+    """A finer grid, the parts' values on it, and the cells that still hold more than their ends show."""
     for _ in range(_ROUNDS):
         count = len(grid)
         ranges = Interval(np.append(grid, grid[:-1]), np.append(grid, grid[1:]))
@@ -1188,16 +1187,16 @@ def _followed(shapes: Callable[[Interval], tuple], grid: Array) -> tuple[Array, 
             np.maximum(np.abs(after - before), bound - shown) > _LARGEST_STEP * (top - bottom) + rounding
         )
         is_open |= bound > _HIDDEN_PEAK * np.maximum(np.abs(before), np.abs(after)) + rounding
-        gaps = np.flatnonzero(is_open.any(axis=0) & (np.diff(grid) > 4 * np.abs(np.spacing(grid[1:]))))
+        cells = np.flatnonzero(is_open.any(axis=0) & (np.diff(grid) > 4 * np.abs(np.spacing(grid[1:]))))
         followed = grid, values, is_open
-        if not len(gaps):
+        if not len(cells):
             break
-        if count + _PARTS_OF_A_GAP * len(gaps) > _MOST_POINTS:
+        if count + _PARTS_OF_A_CELL * len(cells) > _MOST_POINTS:
             raise AccuracyError(
                 "a formula has too many narrow features to follow, or its terms cancel. Shorten t_max, or "
                 "write a pulse as a function of (t - centre)/width."
             )
-        grid = np.union1d(grid, np.linspace(grid[gaps], grid[gaps + 1], _PARTS_OF_A_GAP + 1))
+        grid = np.union1d(grid, np.linspace(grid[cells], grid[cells + 1], _PARTS_OF_A_CELL + 1))
     return followed
 
 
@@ -1232,7 +1231,7 @@ def steep_transitions(
     for middle, width in sorted(
         {transition for row in zip(values, is_open) for transition in _transitions_of(grid, *row)}
     ):
-        if not transitions or middle - transitions[-1][0] > 0.3 * min(width, transitions[-1][1]):
+        if not transitions or middle - transitions[-1][0] > _SAME_TRANSITION * min(width, transitions[-1][1]):
             transitions.append((middle, width))
     return transitions
 
@@ -1241,6 +1240,7 @@ def steep_transitions(
 # The arguments that solvers and their results take.
 
 LEAST_TOLERANCE, _MOST_TOLERANCE = 1e-12, 1e-2  # rounding takes the other digits; more would save nothing
+_HORIZON_ROUNDING = 9e-16  # np.arange and sums of steps overshoot a horizon by a few units in the last place
 
 
 def finite_number(name: str, value: object) -> float:
@@ -1293,8 +1293,7 @@ def as_numbers(values: ArrayLike, name: str) -> NDArray[Any]:
 
 def elapsed_time(t: ArrayLike, t0: float, t_max: float) -> NDArray[Any]:
     times = as_numbers(t, "t")
-    # np.arange and sums of steps overshoot a horizon by a few units in the last place.
-    if (times > t_max + 9e-16 * abs(t_max)).any():
+    if (times > t_max + _HORIZON_ROUNDING * abs(t_max)).any():
         raise ModelError(f"t = {times.max():g} is past t_max = {t_max:g}. Solve again with a later t_max.")
     return np.minimum(times, t_max) - t0
 
@@ -1526,12 +1525,13 @@ class Case:
 
 
 # ----------------------------------------------------------------------------------------------------
-# The model in the user's coordinates, and one call's values for it.
+# The model in the user's coordinates: its generated formulas, and the checks that need only those.
 
-_LOOKS, _FEWEST_LOOKS = 256, 8  # at the formulas: between two of their own breakpoints, and between two knots
 LEAST_DISTANCE = 1e-140  # from the start to a boundary: the square of less would all but underflow
 _NO_KINK = np.zeros(1)
 _SAMPLED_TIMES = (0.011, 0.19, 0.53, 0.97)  # shares of the horizon, none of them a round number
+# Times at which the formulas are checked: between two of their breakpoints, and at least between two knots.
+_CHECKED_TIMES, _FEWEST_CHECKED_TIMES = 256, 8
 
 
 class LawConditions(NamedTuple):
@@ -1557,7 +1557,7 @@ class Geometry:
     lamperti: Callable[..., tuple] | None = None  # (x, reference) -> Z(x), Z(x) - Z(reference), dZ/dx
     inverse_lamperti: Callable[..., Array] | None = None  # (that difference, reference) -> x
     state_space: Callable[..., tuple] | None = None  # () -> its ends, where one is finite
-    conditions: Callable[..., tuple] | None = None  # () -> a Standing's side and cancellation, the divisors
+    conditions: Callable[..., tuple] | None = None  # () -> as in LawConditions, with every divisor
     in_time: BreakpointSearch | None = None
     in_start: BreakpointSearch | None = None
     has_cases: bool = False  # whether a boundary has; it may then jump, or be infinite for a while
@@ -1608,15 +1608,17 @@ class Geometry:
         return replace(self, state_space=None)
 
     def require_lasting_inputs(self, case: Case) -> None:
-        for name, own in zip(self.inputs, case.inputs):
-            own.require_range(name, 0.0, math.inf)
+        for name, recording in zip(self.inputs, case.inputs):
+            recording.require_range(name, 0.0, math.inf)
 
     def spans(self, case: Case) -> Iterator[tuple[Array, float]]:
-        """Runs of breakpoints that only knots divide, each after the time before it, and a branch for the run."""
+        """The stretches over which each formula keeps to one case: their edges, with knots, and a branch."""
         edges, ends = np.append(0.0, case.breakpoints), np.arange(1, len(case.breakpoints) + 1)
         if case.inputs and self.in_time is not None:
-            own = self.in_time.formula_breakpoints(case.arguments, 0.0, case.t_max - self.t0)[0]
-            ends = np.unique(np.minimum(edges.searchsorted(own * (1 - 2 * SAME_BREAKPOINT)), ends[-1]))
+            of_formulas = self.in_time.formula_breakpoints(case.arguments, 0.0, case.t_max - self.t0)[0]
+            ends = np.unique(
+                np.minimum(edges.searchsorted(of_formulas * (1 - 2 * SAME_BREAKPOINT)), ends[-1])
+            )
         for first, last in zip(np.append(0, ends), ends):
             yield edges[first : last + 1], case.branch_at(edges[last])
 
@@ -1634,7 +1636,11 @@ class Geometry:
             return (self.boundaries(*arguments)[side],)
 
         def other_level(*values: float) -> tuple:
-            return (self.boundaries(np.float64(1e-300), np.float64(1e-300), *values)[1 - side][0],) * 2
+            return (
+                self.boundaries(np.float64(JUST_AFTER_START), np.float64(JUST_AFTER_START), *values)[
+                    1 - side
+                ][0],
+            ) * 2
 
         alone = replace(self, sides=(self.sides[side],), boundaries=boundary)
         return replace(alone, start=other_level, random_start=None) if from_other else alone
@@ -1642,11 +1648,11 @@ class Geometry:
     def meeting_time(self, case: Case) -> float:
         """When the boundaries first meet, to the last digit; inf if they do not."""
         for edges, branch in self.spans(case) if len(self.sides) == 2 else ():
-            low, high = edges[0] or 1e-300, edges[-1]
-            for turn in range(8):
+            low, high = edges[0] or JUST_AFTER_START, edges[-1]
+            for turn in range(8):  # each gains eight bits
                 times = np.linspace(low, high, 257)
                 if turn == 0 and len(edges) > 2:
-                    times = np.union1d(times, _looks_between(edges))
+                    times = np.union1d(times, _times_between(edges))
                 met = np.flatnonzero(np.subtract(*self.levels(case, times, branch)) >= 0)
                 if not len(met):
                     break
@@ -1665,12 +1671,13 @@ class Geometry:
         return self.levels(case, np.array([JUST_AFTER_START]), case.branch_at(0.0))[:, 0]
 
     def in_z(self, case: Case, x: Array, reference: float) -> tuple:
+        """The Lamperti transform Z at x, how far that is above Z at `reference`, and dZ/dx."""
         return (
             (x, x - reference, 1.0) if self.lamperti is None else self.lamperti(x, reference, *case.arguments)
         )
 
     def in_x(self, case: Case, rise: Array, reference: float) -> Array:
-        """NaN beyond the range of Z."""
+        """The x at which Z is `rise` above its value at `reference`; NaN beyond the range of Z."""
         return (
             reference + rise
             if self.inverse_lamperti is None
@@ -1679,7 +1686,7 @@ class Geometry:
 
     def variance_at_start(self, case: Case) -> float:
         start = np.float64(self.start(*case.arguments)[0])
-        return self.process(np.float64(1e-300), start, case.branch_at(0.0), *case.arguments)[1]
+        return self.process(np.float64(JUST_AFTER_START), start, case.branch_at(0.0), *case.arguments)[1]
 
     def is_unwatched(self, side: str, level: Any) -> Any:
         return (level == (math.inf if side == "upper" else -math.inf)) & self.has_cases
@@ -1732,8 +1739,9 @@ class Geometry:
         return samples
 
     def sampled_formulas(self, arguments: Sequence[Any], horizon: float, count: int) -> Array:
-        """[formula, value], where parameters have `count` values: the start, and the boundaries and the process
-        along them at a few times. Code that interpolates in a parameter looks here for narrow features.
+        """[formula, value]: the start, and the boundaries and the process along them at a few times.
+
+        Parameters have `count` values. Code that interpolates in one looks here for narrow features.
         """
         zero, found = np.zeros(count), list(self.start(*arguments))
         if self.random_start is not None:
@@ -1744,13 +1752,14 @@ class Geometry:
         return np.array([values + zero for values in found])
 
     def check_formulas(self, case: Case, with_process: bool = True, near: float = 0.0) -> None:
-        """Raises a ModelError at the first place on a grid, fine just after `near`, where the model breaks
-        down.
+        """Raises a ModelError at the first time on a grid at which the model breaks down.
+
+        The grid is fine just after `near`, where a method has met trouble.
         """
         self.check_start(case)
         bottom, top = self.ends_of_space(case)
         for edges, branch in self.spans(case):
-            start, edge, times = edges[0], edges[-1], _looks_between(edges)
+            start, edge, times = edges[0], edges[-1], _times_between(edges)
             if near:
                 close = near * (1 + np.logspace(-13, -1, 13))
                 times = np.sort(np.append(times, close[(close > start) & (close < edge)]))
@@ -1772,9 +1781,9 @@ class Geometry:
                 return
 
 
-def _looks_between(edges: Array) -> Array:
+def _times_between(edges: Array) -> Array:
     """Also just before and after each knot, where lines have their extremes."""
-    count = max(_LOOKS // (len(edges) - 1), _FEWEST_LOOKS)
+    count = max(_CHECKED_TIMES // (len(edges) - 1), _FEWEST_CHECKED_TIMES)
     times = np.linspace(edges[:-1], edges[1:], count + 2, axis=1)
     times[:, [0, -1]] += 1e-6 * np.diff(edges)[:, None] * [1, -1]
     return times.ravel()[1:-1]
@@ -1799,7 +1808,11 @@ def _fault(key: str, value: float, place: str, bottom: float, top: float) -> str
 # ----------------------------------------------------------------------------------------------------
 # What happens at the breakpoints: a pole, the end of a formula, a strip that closes, or a jump.
 
-_JUST_BEFORE = np.array([1 - 1e-5, 1 - 1e-10])  # a value that changes much between these is on its way
+_JUST_BEFORE = np.array([1 - 1e-5, 1 - 1e-10])  # of a breakpoint's time: two values show the trend towards it
+_POLE_GROWTH = 100  # between those times; a simple pole grows 1e5-fold, and an inverse square root 316-fold
+_CLOSING_SHARE = 0.1  # a strip that narrows to this between them is closing
+_LEVEL_ROUNDING = 1e-11  # of a level's distance from the start: a smaller change is no jump
+_LEVEL_TREND = 1e-4  # nor is this share of its last change, which the rounding of the time can cause
 
 
 def with_singularities(geometry: Geometry, case: Case, kinds: Array) -> Case:
@@ -1811,8 +1824,8 @@ def with_singularities(geometry: Geometry, case: Case, kinds: Array) -> Case:
     kinks, last = case.kinks.copy(), len(kinds) - 1
     eventful = _eventful_breakpoints(geometry, case, kinds) if case.inputs else np.flatnonzero(kinds >= KINK)
     for k in np.union1d(eventful, [last]):
-        edge = case.breakpoints[k]
-        times, branch = _just_before(case, k), case.branch_at(edge)
+        time = case.breakpoints[k]
+        times, branch = _just_before(case, k), case.branch_at(time)
         before = geometry.levels(case, times, branch)
         if _is_closing(before):
             kinks[k] = 0
@@ -1821,13 +1834,14 @@ def with_singularities(geometry: Geometry, case: Case, kinds: Array) -> Case:
             for key, values in geometry.samples(case, times, branch, True).items():
                 if (
                     values.shape[1] == 2
-                    and (np.abs(values[:, 1]) > 100 * np.abs(values[:, 0]) + 1e-100).any()
+                    and (np.abs(values[:, 1]) > _POLE_GROWTH * np.abs(values[:, 0]) + 1e-100).any()
                 ):
-                    when = f"t = {geometry.t0 + edge:.10g}"
+                    when = f"t = {geometry.t0 + time:.10g}"
                     raise ModelError(f"{key}: it is infinite at {when}. End the horizon before that.")
         after = case.branch_after(k)
         if k < last and not all(
-            np.isfinite(own).all() for own in geometry.samples(case, np.array([after]), after, True).values()
+            np.isfinite(values).all()
+            for values in geometry.samples(case, np.array([after]), after, True).values()
         ):
             geometry.check_formulas(case)
         if geometry.has_cases and kinds[k] >= KINK and jumping_sides(geometry, case, k).any():
@@ -1835,42 +1849,40 @@ def with_singularities(geometry: Geometry, case: Case, kinds: Array) -> Case:
     return replace(case, kinks=kinks)
 
 
-def _just_before(case: Case, breakpoints: Any) -> Array:
-    """Two times before each breakpoint with those indices. Unlike a case, an input does not go on past a knot."""
-    times = case.breakpoints[breakpoints]
+def _just_before(case: Case, k: Any) -> Array:
+    """Two times before each breakpoint k. With inputs, whose knots are close, they stay in its stretch."""
+    times = case.breakpoints[k]
     if not case.inputs:
         return np.multiply.outer(_JUST_BEFORE, times)
-    widths = times - np.where(breakpoints > 0, case.breakpoints[breakpoints - 1], 0.0)
+    widths = times - np.where(k > 0, case.breakpoints[k - 1], 0.0)
     return times - np.multiply.outer(1 - _JUST_BEFORE, np.minimum(times, 0.5e5 * widths))
 
 
 def _eventful_breakpoints(geometry: Geometry, case: Case, kinds: Array) -> Indices:
-    """Of a recording's many breakpoints: the formulas' own, those where a level may jump, and where it closes."""
+    """Inputs bring many breakpoints. Only the formulas' own, possible jumps and closings need a look."""
     assert geometry.in_time is not None
     knots, smoothness = geometry.in_time.knots(case.arguments, 0.0, case.breakpoints[-1])
     is_eventful, first = is_at_one_of(knots[smoothness < 0], case.breakpoints), 0
     for edges, branch in geometry.spans(case):
-        own = np.arange(first, first := first + len(edges) - 1)
-        is_eventful[own[-1]] |= kinds[own[-1]] >= KINK
-        is_eventful[own] |= _is_closing(geometry.levels(case, _just_before(case, own), branch))
+        indices = np.arange(first, first := first + len(edges) - 1)
+        is_eventful[indices[-1]] |= kinds[indices[-1]] >= KINK
+        is_eventful[indices] |= _is_closing(geometry.levels(case, _just_before(case, indices), branch))
     return np.flatnonzero(is_eventful)
 
 
 def _is_closing(levels: Array) -> Any:
     """`levels` are [side, the two times before a breakpoint, ...]."""
     far, near = levels[-1] - levels[0]
-    return (len(levels) == 2) & (near <= 0.1 * np.maximum(far, 0.0)) & (far < np.inf)
+    return (len(levels) == 2) & (near <= _CLOSING_SHARE * np.maximum(far, 0.0)) & (far < np.inf)
 
 
-def jumping_sides(geometry: Geometry, case: Case, edge: int) -> Array:
-    """Which boundaries change by more than rounding at the breakpoint with that index."""
-    time = case.breakpoints[edge]
-    before, left = geometry.levels(
-        case, np.array([_just_before(case, edge)[1], time]), case.branch_at(time)
-    ).T
-    right = geometry.levels(case, np.array([time]), case.branch_after(edge))[:, 0]
+def jumping_sides(geometry: Geometry, case: Case, k: int) -> Array:
+    """Which boundaries change by more than rounding at breakpoint k."""
+    time = case.breakpoints[k]
+    before, left = geometry.levels(case, np.array([_just_before(case, k)[1], time]), case.branch_at(time)).T
+    right = geometry.levels(case, np.array([time]), case.branch_after(k))[:, 0]
     scale = np.abs(left - geometry.start(*case.arguments)[0]) + 1e-3 * np.abs(left)
-    rounding = np.nan_to_num(1e-11 * scale + 1e-4 * np.abs(before - left), posinf=0.0)
+    rounding = np.nan_to_num(_LEVEL_ROUNDING * scale + _LEVEL_TREND * np.abs(before - left), posinf=0.0)
     return np.abs(left - right) > rounding
 
 
@@ -1914,9 +1926,11 @@ class ClosedForm(NamedTuple):
     # (t) -> for each parameter and then t, the derivatives of the lines and of the clock. None where the
     # noise or the leak varies with time.
     line_derivatives: Callable[..., tuple] | None = None
+    # Between two lines: (u, z, y) -> the log of the share of paths from z to y that stay in the unit strip.
+    log_unabsorbed: Callable[[float, float, Array], Array] | None = None
 
     def log_density(self, elapsed: Any, side: int, arguments: Sequence, shift: Any = 0.0) -> Any:
-        """`side` is an index. `shift` moves the start towards the last boundary, in the solver's coordinate."""
+        """`side` is an index. `shift` moves the start towards the last boundary, in Lamperti's Z."""
         log_time, log_growth, noise = self.clock(elapsed, *arguments)
         *others, (distance, away) = self.lines(*arguments)
         lines = [*((near + shift, speed) for near, speed in others), (distance - shift, away)]
@@ -1925,25 +1939,34 @@ class ClosedForm(NamedTuple):
 
 
 # ----------------------------------------------------------------------------------------------------
-# The parts of a transition law that have no closed form: the linear flow's moments, and the CDF of a density.
+# Parts of a transition law that have no closed form: a linear SDE's moments, and the CDF of a density.
 
-_NODES_AT_ONCE = 2_000_000
-_FURTHEST = 25.0  # the inverse sinh of the distance, in deviations of a short lag
+_NODES_AT_ONCE = 2_000_000  # bounds the memory
+_FURTHEST = 25.0  # in u: over 1e10 deviations, beyond which the mass is neglected
+_CDF_NODES, _CDF_FIRST_CELLS, _CDF_MOST_CELLS = 16, 32, 100_000  # the last bounds the cost
+_CDF_TOLERANCE = 1e-11  # absolute, between two doublings: a margin above the rounding of a long sum
 
 
 def mass_below(geometry: Geometry, density: Callable, x: Any, t: Any, y: Any, s: Any, *given: Any) -> Array:
-    """Integrates from the end that absorbs nothing, on cells that grow away from the likeliest place."""
+    """P(X(t) <= x | X(s) = y), by composite Gauss quadrature in u, where x = mode + deviation * sinh(u).
+
+    The cells double until two sums agree. The density omits any mass absorbed at an end of the state space,
+    so the integral is taken from an infinite end if there is one.
+    """
     parameters, inputs = geometry.split(given)
     arguments = np.broadcast_arrays(x, t, y, s, *parameters)
     flat = np.reshape(arguments, (len(arguments), -1))
-    mass, open_, cells = np.zeros(flat.shape[1]), np.flatnonzero(flat[1] > flat[3]), 32
-    while len(open_):
-        if cells > 100_000:
+    mass, pending, cells = np.zeros(flat.shape[1]), np.flatnonzero(flat[1] > flat[3]), _CDF_FIRST_CELLS
+    while len(pending):
+        if cells > _CDF_MOST_CELLS:
             raise AccuracyError("the transition density is too narrow or too rough to be integrated there.")
-        before = mass[open_]
-        for part in np.array_split(open_, 1 + 16 * cells * len(open_) // _NODES_AT_ONCE):
+        before = mass[pending]
+        for part in np.array_split(pending, 1 + _CDF_NODES * cells * len(pending) // _NODES_AT_ONCE):
             mass[part] = _summed_mass(geometry, density, cells, inputs, *flat[:, part, None])
-        open_, cells = open_[(np.abs(mass[open_] - before) > 1e-11) | (cells == 32)], 2 * cells
+        pending, cells = (
+            pending[(np.abs(mass[pending] - before) > _CDF_TOLERANCE) | (cells == _CDF_FIRST_CELLS)],
+            2 * cells,
+        )
     return mass.reshape(arguments[0].shape)
 
 
@@ -1962,19 +1985,19 @@ def _summed_mass(
     )
     deviation = np.sqrt(variance * lag)
     keywords = dict(zip(geometry.parameters + geometry.inputs, [*values, *inputs]))
-    # The likeliest place of a coarse look, so that a law which has drifted far is followed as closely.
-    look = np.clip(y + deviation * np.sinh(np.linspace(-12, 12, 8 * cells)), bottom, top)
-    centre = np.take_along_axis(
-        look, np.nan_to_num(density(look, t, y, s, **keywords), posinf=0).argmax(1)[:, None], 1
+    # The mode is sought on a coarse grid, since the density may have drifted far from y.
+    grid = np.clip(y + deviation * np.sinh(np.linspace(-12, 12, 8 * cells)), bottom, top)
+    mode = np.take_along_axis(
+        grid, np.nan_to_num(density(grid, t, y, s, **keywords), posinf=0).argmax(1)[:, None], 1
     )
     from_top = np.isfinite(bottom) | np.isinf(top)
     near, far = (
-        np.clip(np.arcsinh((np.clip(end, bottom, top) - centre) / deviation), -_FURTHEST, _FURTHEST)
+        np.clip(np.arcsinh((np.clip(end, bottom, top) - mode) / deviation), -_FURTHEST, _FURTHEST)
         for end in (x, np.where(from_top, top, bottom))
     )
-    nodes, weights = gauss_rule(16)
+    nodes, weights = gauss_rule(_CDF_NODES)
     u = near + (far - near) * ((np.arange(cells)[:, None] + nodes) / cells).ravel()
-    heights = np.nan_to_num(density(centre + deviation * np.sinh(u), t, y, s, **keywords)) * np.cosh(u)
+    heights = np.nan_to_num(density(mode + deviation * np.sinh(u), t, y, s, **keywords)) * np.cosh(u)
     mass = (heights @ np.tile(weights, cells))[:, None] * np.abs(far - near) * deviation / cells
     return np.where(from_top, 1 - mass, mass)[:, 0]
 
@@ -2014,12 +2037,13 @@ def elapsed_flow(geometry: Geometry, rates: Callable[..., tuple], t: Any, *argum
 # A checked input: a polynomial between each two knots.
 
 _OVERSHOOT = 1e-10  # of the times' size: a sum of many steps may end this far short of where it was meant to
-_VALUE_ROUNDING, _SLOPE_ROUNDING = 4e-15, 1e-13  # a spline's slopes come from a linear system
+_VALUE_ROUNDING, _SLOPE_ROUNDING = 4e-15, 1e-13  # relative; a spline's slopes come from a linear system
+T0_ROUNDING = 4e-16  # of t0: what subtracting it from a knot may lose
 UNBROKEN = 1_000  # in `breaks`: higher than any derivative
 
 
 def derivative_at(coefficients: Array, offset: Any, order: int) -> Any:
-    """Of the polynomials whose coefficients rise along the last axis."""
+    """By Horner's rule, for polynomials with the coefficients of rising powers along the last axis."""
     total: Any = np.zeros_like(offset)
     for power in range(coefficients.shape[-1] - 1, order - 1, -1):
         total = total * offset + math.perm(power, order) * coefficients[..., power]
@@ -2069,7 +2093,7 @@ class Input:
         return derivative_at(self.coefficients[pieces], elapsed - self.knots[pieces], order)
 
     def pieces_at(self, elapsed: Any) -> Any:
-        """A knot belongs to the piece after it, and the outer pieces go on."""
+        """A knot belongs to the piece after it, and the outer pieces are extrapolated."""
         return self.knots[1:-1].searchsorted(elapsed, "right")
 
     @cached_property
@@ -2092,7 +2116,7 @@ class Input:
     def require_range(self, name: str, first: float, last: float) -> None:
         """Raises unless there are data between these elapsed times."""
         begin, end = self.knots[0], self.knots[-1]
-        slack = _OVERSHOOT * (last - first if last < math.inf else 0.0) + 4e-16 * abs(self.t0)
+        slack = _OVERSHOOT * (last - first if last < math.inf else 0.0) + T0_ROUNDING * abs(self.t0)
         if begin > first + slack:
             raise ModelError(
                 f"{name}: the input starts at t = {self.t0 + begin:.12g}, and is needed from "
@@ -2102,7 +2126,7 @@ class Input:
             cure = "Only steps hold for ever: pass steps, or a finite t_max."
             raise ModelError(
                 f"{name}: the input ends at t = {self.t0 + end:.12g}, and is needed up to "
-                f"t = {self.t0 + last:.12g}. {cure if last == math.inf else 'Extend it, or edge earlier.'}"
+                f"t = {self.t0 + last:.12g}. {cure if last == math.inf else 'Extend it, or stop earlier.'}"
             )
 
 
@@ -2213,7 +2237,7 @@ def _from_ppoly(name: str, given: Any) -> tuple[Array, Array]:
 # The knots of a model's inputs, as breakpoints.
 
 # After a jump in the k-th derivative of a coefficient, a density has a term in time**(k + 1/2). Up to this k,
-# a panel in the root of the time is far cheaper than the many short ones that would follow it otherwise.
+# a panel in the square root of time is far cheaper than the many short ones that it would take otherwise.
 _SMOOTHEST_KINK = 2
 
 
@@ -2225,19 +2249,19 @@ def _broken_knots(
     `orders` has the highest derivative of each that the solver reads. The smoothness is 0 where that one
     jumps, 1 where its slope does, and so on; it is negative where a lower one jumps, as a boundary's level.
     """
-    places, grades = [], []
+    places, smoothnesses = [], []
     for recording, order in zip(inputs, orders):
         inner = recording.knots[1:-1]
         # A knot that only rounding sets apart from the start is at the start.
-        earliest = first + AT_THE_START * (last - first) + 4e-16 * abs(recording.t0)
+        earliest = first + AT_THE_START * (last - first) + T0_ROUNDING * abs(recording.t0)
         is_kept = (
             (recording.breaks != UNBROKEN)
             & (inner > earliest)
             & (inner <= last + SAME_BREAKPOINT * abs(last))
         )
         places.append(inner[is_kept])
-        grades.append(recording.breaks[is_kept] - order)
-    knots, smoothness = np.concatenate(places), np.concatenate(grades)
+        smoothnesses.append(recording.breaks[is_kept] - order)
+    knots, smoothness = np.concatenate(places), np.concatenate(smoothnesses)
     if len(places) > 1:
         rising = np.argsort(knots, kind="stable")
         knots, smoothness = knots[rising], smoothness[rising]
@@ -2250,7 +2274,7 @@ def _broken_knots(
 def _with_knots(
     found: tuple[Array, Array, Array], knots: Array, smoothness: Indices
 ) -> tuple[Array, Array, Array]:
-    """A knot takes the place of a breakpoint that it meets."""
+    """Merges knots into the formulas' breakpoints. Where two coincide, the knot's place is kept."""
     places, kinds, widths = found
     last, knot_kinds = places[-1], np.where(smoothness <= _SMOOTHEST_KINK, KINK, STEEP)
     if len(places) == 1 and not (len(knots) and knots[-1] >= last * (1 - SAME_BREAKPOINT)):
@@ -2280,6 +2304,7 @@ class SearchWithKnots(BreakpointSearch):
         return _broken_knots(arguments[-len(self.orders) :], self.orders, first, last)
 
     def scope(self, arguments: tuple, first: float, last: float) -> Scope:
+        """An input within a searched formula may cross a threshold in each piece, so more are allowed."""
         within = [arguments[k] for k in self.parameters if k >= len(arguments) - len(self.orders)]
         knots = self.knots(arguments, first, last)[0] if within else np.zeros(0)
         most = MAX_BREAKPOINTS + sum(recording.coefficients.size for recording in within)
@@ -2287,11 +2312,9 @@ class SearchWithKnots(BreakpointSearch):
 
 
 # ----------------------------------------------------------------------------------------------------
-# How generated formulas read an input: on arrays, over ranges, and in a compiled loop.
+# How generated formulas evaluate an input: on arrays of times, and in interval arithmetic.
 
-AT_A_KNOT = (
-    1e-12  # of the time: wider than the rounding of a panel's end, and than what merges two breakpoints
-)
+AT_A_KNOT = 1e-12  # of the time: wider than the rounding of a panel's end, and than SAME_BREAKPOINT
 
 
 def sampled(u: Input, t: Any, branch: Any, order: int) -> Any:
@@ -2322,7 +2345,7 @@ def _turning_points(u: Input, order: int) -> tuple[Array, Array, Array]:
 
 
 def _sampled_range(u: Input, t: Interval, branch: Any, order: int) -> Interval:
-    """Exact bounds. A range that is a single time has a single value."""
+    """Exact bounds, from the values at the ends of each range and at the turning points within it."""
     first, last = np.broadcast_arrays(*map(np.atleast_1d, t.ends))
     if not isinstance(branch, Interval):
         inwards = np.minimum(AT_A_KNOT * np.abs(last), (last - first) / 2)
@@ -2330,9 +2353,9 @@ def _sampled_range(u: Input, t: Interval, branch: Any, order: int) -> Interval:
     ends = sampled(u, first, first, order), sampled(u, last, last, order)
     low, high = np.minimum(*ends), np.maximum(*ends)
     times, lows, highs = _turning_points(u, order)
-    begins, breakpoints = times.searchsorted(first, "right"), times.searchsorted(last, "right")
-    if (has_turns := breakpoints > begins).any():
-        cuts = np.column_stack((begins[has_turns], breakpoints[has_turns])).ravel()
+    first_turn, end_turn = times.searchsorted(first, "right"), times.searchsorted(last, "right")
+    if (has_turns := end_turn > first_turn).any():
+        cuts = np.column_stack((first_turn[has_turns], end_turn[has_turns])).ravel()
         for bound, extreme, values in ((low, np.minimum, lows), (high, np.maximum, highs)):
             bound[has_turns] = extreme(bound[has_turns], extreme.reduceat(np.append(values, 0.0), cuts)[::2])
     return Interval(low, high)
@@ -2341,7 +2364,8 @@ def _sampled_range(u: Input, t: Interval, branch: Any, order: int) -> Interval:
 # ----------------------------------------------------------------------------------------------------
 # What a method finds. The joint law, likelihoods and `check` build on this; users see a `Solution`.
 
-LOG_TOLERANCE = 1e-4
+LOG_TOLERANCE = 1e-4  # what is promised of a log-density, whatever tol is
+_CEASED_SHARE = 0.1  # of tol, which leaves room for a tail that goes on falling as it has
 
 
 class Atom(NamedTuple):
@@ -2440,11 +2464,10 @@ class ExitLaw:
     def log_density(self, elapsed: Array, side: str) -> Array:
         """For a flat array."""
         density = self.density(elapsed, side)
-        reliable = density > self.noise_floor()
-        logs = np.log(density, out=np.full(density.shape, -np.inf), where=reliable)
-        faint = ~reliable & (elapsed > 0)
-        if faint.any():
-            logs[faint] = self.tail_log_density(elapsed[faint], side)
+        is_reliable = density > self.noise_floor()
+        logs = np.log(density, out=np.full(density.shape, -np.inf), where=is_reliable)
+        if (in_tail := ~is_reliable & (elapsed > 0)).any():
+            logs[in_tail] = self.tail_log_density(elapsed[in_tail], side)
         return logs
 
     def tail_log_density(self, elapsed: Array, side: str) -> Array:
@@ -2464,7 +2487,7 @@ class ExitLaw:
     def has_ceased(self, since: float, tol: float) -> bool:
         """Whether paths have left, and next to none of them after that elapsed time."""
         late = self.total_mass - sum(float(self.cdf(np.array(since), side)) for side in self.sides)
-        return self.total_mass > 0 and abs(late) < 0.1 * tol * self.total_mass
+        return self.total_mass > 0 and abs(late) < _CEASED_SHARE * tol * self.total_mass
 
     def plot_times(self, count: int = 600) -> Array:
         """Elapsed times that follow the pieces, so that no narrow peak is missed."""
@@ -2574,9 +2597,12 @@ def exit_moments(law: ExitLaw, side: str | None) -> tuple[float, float]:
     sides, (v, weights) = law.chosen(side), gauss_rule(24)
     if not sides:
         raise ModelError(f"the model has no {side} boundary, so no exit there has a mean.")
-    is_rare = sum(map(law.mass, sides)) < _RARE_SHARE * sum(map(law.mass, law.sides))
+    is_rare = sum(map(law.mass, sides)) < _RARE_SHARE * law.total_mass
     atoms = [atom for atom in law.atoms if atom.side in sides]
-    times, masses = [np.array([own.elapsed for own in atoms])], [np.array([own.probability for own in atoms])]
+    times, masses = (
+        [np.array([atom.elapsed for atom in atoms])],
+        [np.array([atom.probability for atom in atoms])],
+    )
     for name in sides:
         pieces = law.densities[name]
         piece = np.arange(len(pieces.powers))[:, None]
@@ -2594,6 +2620,8 @@ def exit_moments(law: ExitLaw, side: str | None) -> tuple[float, float]:
 
 
 class ScaleMoments(NamedTuple):
+    """Of the exits through one side, with no horizon: their probability, and the moments of their time."""
+
     probability: float
     mean: float | None  # None, like the next, where this way cannot tell
     second: float | None
@@ -2603,6 +2631,8 @@ class ScaleMoments(NamedTuple):
 # The inverse of a law's CDF.
 
 _LEVELS_AT_ONCE = 200_000  # bounds the working memory
+_BRACKETS_PER_PIECE = 32  # within one of these, Newton's method takes a few steps
+_MOST_NEWTON_STEPS, _QUANTILE_ACCURACY = 80, 1e-13  # enough steps for bisection alone; relative
 
 
 def inverse_cdf(law: ExitLaw, levels: Array, sides: list[str]) -> Array:
@@ -2619,7 +2649,7 @@ def _bracketed_newton(law: ExitLaw, levels: Array, sides: list[str]) -> Array:
         return sum((law.cdf(times, side) for side in sides), np.zeros_like(times))
 
     edges = law.edges
-    grid = np.append(np.linspace(edges[:-1], edges[1:], 32, endpoint=False).T, edges[-1])
+    grid = np.append(np.linspace(edges[:-1], edges[1:], _BRACKETS_PER_PIECE, endpoint=False).T, edges[-1])
     after = np.searchsorted(cdf(grid)[1:-1], levels) + 1
     low, high = grid[after - 1], grid[after]
     elapsed, is_open = np.where(levels > 0, (low + high) / 2, 0.0), levels > 0
@@ -2629,7 +2659,7 @@ def _bracketed_newton(law: ExitLaw, levels: Array, sides: list[str]) -> Array:
         on_jump = is_open & (levels > top - jump) & (levels <= top)
         elapsed[on_jump], is_open = time, is_open & ~on_jump
     open_ = np.flatnonzero(is_open)
-    for _ in range(80):
+    for _ in range(_MOST_NEWTON_STEPS):
         now = elapsed[open_]
         excess = cdf(now) - levels[open_]
         low[open_] = np.where(excess < 0, now, low[open_])
@@ -2637,7 +2667,7 @@ def _bracketed_newton(law: ExitLaw, levels: Array, sides: list[str]) -> Array:
         newton = now - excess / np.maximum(sum(law.density(now, side) for side in sides), 1e-300)
         inside = (newton >= low[open_]) & (newton <= high[open_])
         elapsed[open_] = np.where(inside, newton, (low[open_] + high[open_]) / 2)
-        open_ = open_[np.abs(elapsed[open_] - now) > 1e-13 * now]
+        open_ = open_[np.abs(elapsed[open_] - now) > _QUANTILE_ACCURACY * now]
         if not open_.size:
             break
     return elapsed
@@ -2661,7 +2691,7 @@ def new_axis(projection: str | None = None) -> Any:
 
 def shown_duration(law: ExitLaw) -> float:
     """With no horizon: until nearly all exits have happened, or well past most if the tail is long."""
-    mass = sum(map(law.mass, law.sides))
+    mass = law.total_mass
     if law.t_max < math.inf:
         return law.t_max - law.t0
     median, late = inverse_cdf(law, mass * np.array([0.5, 0.999]), list(law.sides))
@@ -2890,7 +2920,7 @@ class Gradient:
         elapsed, sides = elapsed_time(t, law.t0, law.t_max), law.chosen(side)
 
         def slope(terms: Terms) -> Array:
-            parts = (weight * evaluate(own, elapsed, name) for weight, own in terms for name in sides)
+            parts = (weight * evaluate(term, elapsed, name) for weight, term in terms for name in sides)
             return sum(parts, 0.0 * (elapsed > 0))
 
         return {name: like_input(slope(terms)) for name, terms in self._slopes.terms.items()}
@@ -3293,7 +3323,7 @@ def exit_cdf(
 # ----------------------------------------------------------------------------------------------------
 # The survivors between straight lines: the free density, times the share of its paths that touch neither.
 
-_NORMAL_STEPS = np.linspace(-12.0, 12.0, 13)
+_NORMAL_STEPS = np.linspace(-12.0, 12.0, 13)  # deviations: beyond them a normal density is below 1e-31
 _LATEST_LOG_TIME = 300.0  # a later V is scaled down to this, so that squares of W's distances stay finite
 _LARGEST_LOG_GROWTH = 700.0
 _PROFILE_TOLERANCE = 1e-9  # for cells on which the density is smooth; its values come from the formula
@@ -3303,10 +3333,17 @@ class _LineSurvivors:
     """y is the distance from the boundary nearer to the start, in the units of the Brownian motion."""
 
     def __init__(
-        self, geometry: Geometry, case: Case, lines: tuple, elapsed: float, scales: tuple[float, float, float]
+        self,
+        geometry: Geometry,
+        form: ClosedForm,
+        case: Case,
+        lines: tuple,
+        elapsed: float,
+        scales: tuple[float, float, float],
     ) -> None:
         """`scales` are V, P, and the logarithm of a factor on the density."""
         self._geometry, self._case, (self._time, self._growth, self._log_factor) = geometry, case, scales
+        self._log_unabsorbed = form.log_unabsorbed
         time, near = self._time, int(lines[-1][0] < lines[0][0])
         levels = geometry.levels(case, np.array([elapsed]), case.branch_at(elapsed))[:, 0]
         walls, (bottom, top) = dict(zip(geometry.sides, levels)), geometry.ends_of_space(case)
@@ -3320,9 +3357,11 @@ class _LineSurvivors:
     def _logs(self, y: Array) -> Array:
         time, start = self._time, self._start_width
         free = -((y - self._mean) ** 2) / (2 * time) - 0.5 * math.log(2 * math.pi * time) + self._log_factor
-        if start == math.inf:
+        if self._log_unabsorbed is None:  # one line: the reflection principle
             return free + np.log(-np.expm1(-2 * self._distance * y / time))
-        return free + log_unabsorbed(time / (start * self.width), self._distance / start, y / self.width)
+        return free + self._log_unabsorbed(
+            time / (start * self.width), self._distance / start, y / self.width
+        )
 
     @cached_property
     def _cuts(self) -> Array:
@@ -3365,11 +3404,11 @@ def closed_survivors(
         log_growth + shrinking
     ) > _LARGEST_LOG_GROWTH:
         raise AccuracyError(
-            f"at t = {geometry.t0 + elapsed:g} the survivors cannot be placed: their distance from a boundary "
-            "has grown beyond the digits of a float. Use an earlier time."
+            f"at t = {geometry.t0 + elapsed:g} the survivors cannot be placed: their distance from a "
+            "boundary has grown beyond the digits of a float. Use an earlier time."
         )
     time, growth = math.exp(log_time - 2 * shrinking), math.exp(log_growth + shrinking)
-    survivors = _LineSurvivors(geometry, case, lines, elapsed, (time, growth, -shrinking))
+    survivors = _LineSurvivors(geometry, form, case, lines, elapsed, (time, growth, -shrinking))
     return survivors if survivors.width > 0 else NO_SURVIVORS
 
 
@@ -3381,6 +3420,8 @@ _FEW_TIMES = 2_000  # for more, the pieces are quicker than the series of the CD
 _MOST_PIECES = 50_000
 _FIT_TOLERANCE = 1e-11  # polynomials are cheap here, and differences in the parameters are taken of them
 _PIECE_LIMITS = Limits(_MOST_PIECES, "the density varies too often within the horizon. Shorten t_max.", 1e-12)
+# Shares of the mass, and a fall in the logarithm, before and after which no pieces are fitted.
+_BEFORE_FIRST_EXIT, _AFTER_LAST_EXIT, _DIED_AWAY = 1e-22, 1e-13, 50.0
 
 
 @dataclass(eq=False)
@@ -3425,7 +3466,7 @@ class _PiecesOnDemand(Mapping[str, Pieces]):
 
 
 class ClosedLaw(ExitLaw):
-    """Densities and CDFs come from the formula. Polynomials are fitted only to integrate or realisation them."""
+    """Densities and CDFs come from the formula. Polynomials are fitted only to integrate or draw them."""
 
     def __init__(self, method: ClosedMethod, case: Case, lines: tuple, error: float) -> None:
         geometry = method.geometry
@@ -3449,13 +3490,13 @@ class ClosedLaw(ExitLaw):
 
     def _inside(self, elapsed: Array) -> Array:
         """A clock that is integrated from a singular rate cannot start at 0. The horizon stands in."""
-        return np.where(elapsed > 1e-300, np.minimum(elapsed, 1e300), self._case.breakpoints[-1])
+        return np.where(elapsed > JUST_AFTER_START, np.minimum(elapsed, 1e300), self._case.breakpoints[-1])
 
     def log_density(self, elapsed: Array, side: str) -> Array:
         with np.errstate(all="ignore"):
             times = self._inside(elapsed)
             logs = self._method.form.log_density(times, self.sides.index(side), self._case.arguments)
-            return np.where((elapsed > 1e-300) & (elapsed < 1e300) & (logs == logs), logs, -np.inf)
+            return np.where((elapsed > JUST_AFTER_START) & (elapsed < 1e300) & (logs == logs), logs, -np.inf)
 
     def density(self, elapsed: Array, side: str) -> Array:
         return np.exp(self.log_density(elapsed, side))
@@ -3466,7 +3507,7 @@ class ClosedLaw(ExitLaw):
             log_time = self._method.form.clock(self._inside(elapsed), *self._case.arguments)[0]
             lines = (number for line in self._lines[index:] + self._lines[:index] for number in line)
             return np.maximum(exit_cdf(np.maximum(clock_time(log_time), 1e-290), *lines), 0.0) * (
-                elapsed > 1e-300
+                elapsed > JUST_AFTER_START
             )
 
     def mass(self, side: str) -> float:
@@ -3488,9 +3529,9 @@ class ClosedLaw(ExitLaw):
         times = self._case.breakpoints[-1] * 0.25 ** np.arange(170.0)[::-1]
         times = np.union1d(times, self._case.breakpoints)
         arrived = sum(self._summed_cdf(times, side) for side in self.sides) + 0 * times
-        first = max(int(np.argmax(arrived > 1e-22 * arrived[-1])) - 1, 0)
+        first = max(int(np.argmax(arrived > _BEFORE_FIRST_EXIT * arrived[-1])) - 1, 0)
         rates = np.log(times) + np.max([self.log_density(times, side) for side in self.sides], axis=0)
-        is_live = (arrived < (1 - 1e-13) * arrived[-1]) | (rates > rates.max() - 50)
+        is_live = (arrived < (1 - _AFTER_LAST_EXIT) * arrived[-1]) | (rates > rates.max() - _DIED_AWAY)
         last = min(int(np.flatnonzero(is_live).max(initial=len(times))) + 1, len(times) - 1)
         # A kink may be followed by a surge of the last few paths.
         return np.append(0.0, times[first : len(times) if len(self._case.breakpoints) > 1 else last + 1])
@@ -3503,7 +3544,7 @@ class ClosedLaw(ExitLaw):
         tight, total = max(min(0.01 * self._case.tol, _FIT_TOLERANCE), 10 * self.error), self.total_mass
 
         def is_unresolved(cells: Cells, series: Array, heights: Array, mass_errors: Array) -> Array:
-            # Where there are this many pieces, rounding may be all that is left to fit, and `tol` has room for it.
+            # With this many pieces, rounding may be all that is left to fit, and `tol` has room for it.
             tol = tight if len(series) < _MOST_PIECES / 16 else max(tight, 0.05 * self._case.tol)
             allowed = tol * np.minimum(heights.max(), total / cells.width) + 1e-300
             return (series_tail(series).max(axis=1) > allowed) | (
@@ -3536,12 +3577,24 @@ def line_rounding(lines: tuple) -> float:
 
 
 # ----------------------------------------------------------------------------------------------------
-# What the forward solver is given, and where its coefficients stop making sense.
+# Kolmogorov's forward equation, dp/dt = -d(drift p)/dx + d2(variance p)/dx2 / 2, with p = 0 on a boundary.
+#
+# The flux through a boundary is its exit density. A side is 0 for the lower and 1 for the upper. Stretch k is
+# the time between breakpoints k - 1 and k. A wall is an end of the state space, on a side with no boundary.
+
+FORWARD_LOOSEST = 1e-5  # local tolerance: a larger one would save little, and weaken the error estimates
+FORWARD_REFINEMENT = 12  # between two passes' tolerances, so that their difference is the coarser's error
+FORWARD_MARGIN = 100  # what is neglected is this many times below the local tolerance
+FORWARD_EARLY = 1e-12  # of the first branch: stands for the start, where a noise such as sqrt(t) is zero
+_VARIANCE_DIP = 0.7  # of its neighbours: a shallower minimum is not searched for a zero
+_ZERO_VARIANCE, _POLE_DRIFT = 1e-14, 1e6  # of the values nearby: beyond these, a zero and a pole
+_MOST_SUSPECT_CELLS = 40  # bounds the cost where a coefficient oscillates
+_NO_RETURN = 80  # the integral of 2 drift / variance past which about exp(-80) of the paths come back
 
 
 @dataclass(frozen=True)
 class ForwardProblem:
-    """Times are elapsed since the start. `branch` is a time strictly between two breakpoints, and picks cases."""
+    """Times count from t0. `breakpoints`, `kinks`, `start_cuts` and a branch are as in `Case`."""
 
     # (t, x, branch) -> drift, variance, d(variance)/dx; may be NaN outside the state space
     coefficients: Callable[[Array, Array, float], tuple[Any, Any, Any]]
@@ -3550,19 +3603,12 @@ class ForwardProblem:
     signs: tuple[int, ...]  # -1 for a boundary below the start, +1 for one above
     start: tuple[float, float]  # a point, or the range of a random start
     start_density: Callable[[Array], Any] | None  # unnormalised
-    breakpoints: Array  # times that must be step edges; the last is the horizon
-    kinks: (
-        Array  # per breakpoint: 0, or 1 where a coefficient or a slope jumps, or JUMP where a boundary does
-    )
+    breakpoints: Array
+    kinks: Array
+    branch: Callable[[int], float]  # of a stretch; one past the last is just after the horizon
     autonomous: bool
     t0: float
-    start_cuts: tuple[float, ...] = ()  # where the start's density has a kink or a steep transition
-
-    def branch(self, stretch: int) -> float:
-        """For the stretch that ends at that breakpoint; one past the last is just after the horizon."""
-        if stretch == len(self.breakpoints):
-            return self.breakpoints[-1] * (1 + 1e-11)
-        return (self.breakpoints[stretch] + (self.breakpoints[stretch - 1] if stretch else 0.0)) / 2
+    start_cuts: tuple[float, ...] = ()
 
 
 def forward_coefficients(problem: ForwardProblem, t: Any, x: Any, branch: float) -> Array:
@@ -3583,6 +3629,7 @@ def forward_limits(problem: ForwardProblem, t: Array, branch: float) -> Array:
 
 
 def forward_levels(problem: ForwardProblem, t: float, stretch: int) -> Array:
+    """The positions of the lower and the upper boundary."""
     return forward_limits(problem, np.array([t]), problem.branch(stretch))[0, :, 0]
 
 
@@ -3605,20 +3652,25 @@ def _first_breakdown(
     if not coarse[0, 0]:
         return float(x[0])
     # A double zero of the variance shows only in the sign of its slope, and a pole in that of the drift.
+    # Such a cell is suspect if the variance dips there, or if the drift grows towards it from both sides.
     suspect = coarse[:3, 1:] != coarse[:3, :-1]
     padded = np.hstack((coarse[3:, :1], coarse[3:], coarse[3:, -1:]))
     inner, outer = np.minimum(padded[:, 1:-2], padded[:, 2:-1]), np.maximum(padded[:, :-3], padded[:, 3:])
-    suspect[1] &= inner[0] < 0.7 * outer[0]
+    suspect[1] &= inner[0] < _VARIANCE_DIP * outer[0]
     suspect[2] &= (padded[1, 1:-2] >= padded[1, :-3]) & (padded[1, 2:-1] >= padded[1, 3:])
-    for cell, kind in np.argwhere(suspect.T)[:40]:
+    for cell, kind in np.argwhere(suspect.T)[:_MOST_SUSPECT_CELLS]:
         near, far = x[cell], x[cell + 1]
-        for _ in range(9):
+        for _ in range(9):  # 128**9 parts of a cell are below rounding
             points = np.linspace(near, far, 129)
             fine = features(points)
             turn = max(int(np.argmax(fine[kind] != coarse[kind, cell])), 1)
             near, far = points[turn - 1], points[turn]
         variance, drift = coarse[3:, max(cell - 1, 0) : cell + 2]
-        if kind == 0 or fine[3, turn] < 1e-14 * variance.min() or fine[4, turn] > 1e6 * drift.max():
+        if (
+            kind == 0
+            or fine[3, turn] < _ZERO_VARIANCE * variance.min()
+            or fine[4, turn] > _POLE_DRIFT * drift.max()
+        ):
             return 0.0 if abs(far) < 1e-15 * abs(x[cell + 1] - x[cell]) else float(far)
     return otherwise
 
@@ -3626,9 +3678,9 @@ def _first_breakdown(
 def forward_wall(
     problem: ForwardProblem, side: int, t: float, branch: float, scale: float, drops_runaways: bool
 ) -> float:
-    """Where the state space ends on a side that has no boundary; infinite if it does not.
+    """Where the coefficients break down on that side, which makes a wall; infinite if they never do.
 
-    A drift that runs away cannot be followed for long, so a point of no return may count as an end.
+    With `drops_runaways`, so does a point of no return: paths that run off to infinity cannot be followed.
     """
     outward, origin = 2 * side - 1, problem.start[side]
     x = origin + outward * scale * np.append(0.0, np.geomspace(1e-6, 1e12, 700))
@@ -3637,7 +3689,7 @@ def forward_wall(
         rates = 2 * outward * drift / variance
         away = np.logical_and.accumulate(rates[::-1] > 0)[::-1]
         barrier = np.cumsum(away[:-1] * np.minimum(rates[:-1], rates[1:]) * np.abs(np.diff(x)))
-        gone = (barrier > 80) & (np.abs(x[1:] - origin) > 3 * scale)
+        gone = (barrier > _NO_RETURN) & (np.abs(x[1:] - origin) > 3 * scale)
         if gone.any():
             x = x[: np.argmax(gone) + 2]
             return _first_breakdown(problem, t, x, branch, otherwise=float(x[-1]))
@@ -3650,7 +3702,7 @@ def require_forward_regular(
     place = _first_breakdown(problem, t, np.linspace(low, high, 201), branch)
     if not np.isnan(place):
         variance = forward_coefficients(problem, t, place, branch)[1]
-        vanishes = variance <= 1e-14 * forward_coefficients(problem, t, problem.start[0], branch)[1]
+        vanishes = variance <= _ZERO_VARIANCE * forward_coefficients(problem, t, problem.start[0], branch)[1]
         cause = "the noise vanishes" if vanishes else "the drift or the noise is undefined"
         raise ModelError(
             f"{cause} at x = {place:g}, t = {problem.t0 + t:g}, where the process can go before it exits. "
@@ -3659,65 +3711,16 @@ def require_forward_regular(
 
 
 # ----------------------------------------------------------------------------------------------------
-# What happens at a problem's stops: boundaries that jump, and pulses that magnify what is left.
-
-
-def forward_jump(problem: ForwardProblem, edge: int) -> tuple[Array, Array]:
-    """The levels just after a breakpoint, and for each side 1 if it jumps inwards, -1 if outwards, or else 0."""
-    if problem.kinks[edge] != JUMP:
-        return np.full(2, np.nan), np.zeros(2)
-    before, after = (
-        forward_levels(problem, problem.breakpoints[edge], stretch) for stretch in (edge, edge + 1)
-    )
-    # Two formulas that join may still differ by rounding.
-    size = np.minimum(np.abs(before), np.abs(after)) + np.abs(problem.start)
-    moves = np.abs(after - before) > 1e-14 * size
-    return after, np.where(moves, np.sign((after - before) * [1, -1]), 0.0)
-
-
-def forward_emptying(problem: ForwardProblem) -> float:
-    """The first time at which a jump leaves no place that was inside and still is; inf if there is none."""
-    for edge in np.flatnonzero(problem.kinks == JUMP).tolist():
-        lows, highs = np.transpose(
-            [forward_levels(problem, problem.breakpoints[edge], own) for own in (edge, edge + 1)]
-        )
-        if lows.max() >= highs.min():
-            return float(problem.breakpoints[edge])
-    return np.inf
-
-
-def forward_gains(problem: ForwardProblem, scale: float) -> Array:
-    """For each stretch, how many times faster than in it a given mass may leave later on.
-
-    A late pulse or jump turns a mass that seemed negligible, and its error, into a high density.
-    """
-    breakpoints = problem.breakpoints
-    if len(breakpoints) == 1:
-        return np.ones(1)
-    slowest, fastest = np.empty((2, len(breakpoints)))
-    for stretch, (begin, end) in enumerate(zip(np.append(0.0, breakpoints), breakpoints)):
-        t, branch = begin + (end - begin) * np.array([1e-9, 0.25, 0.5, 0.75, 1]), problem.branch(stretch)
-        levels, slopes = forward_limits(problem, t, branch)
-        watched = np.isfinite(levels)
-        drift, variance, _ = forward_coefficients(
-            problem, t, np.where(watched, levels, problem.start[0]), branch
-        )
-        speeds = variance / scale + np.where(watched, np.abs(drift - slopes), 0.0)
-        speeds = np.where(np.isfinite(speeds), speeds, 0.0).max(axis=0)
-        slowest[stretch], fastest[stretch] = speeds.min(), speeds.max()
-        if stretch and forward_jump(problem, stretch - 1)[1].max() > 0:
-            # The density is unbounded, and is highest one floating-point number after the jump.
-            fastest[stretch] += np.sqrt(np.nanmax(variance[:, 0], initial=0.0) / np.spacing(begin))
-    gains = np.maximum.accumulate(fastest[::-1])[::-1] / slowest
-    gains[-1] = 1.0
-    return np.clip(np.nan_to_num(gains, nan=1.0), 1.0, 1e30)
-
-
-# ----------------------------------------------------------------------------------------------------
-# A density in space: continuous polynomial elements on a window that covers its support.
+# A density in space: continuous spectral elements on a window that covers its support.
 #
 # An element holds the values at its two ends, then the coefficients of integrated Legendre polynomials.
-# Unlike one global series, elements keep a faint tail accurate relative to its own size.
+# Unlike one global series, elements keep a far tail accurate relative to its own size.
+
+MAX_ELEMENTS = 400  # bounds the cost of a density that cannot be resolved
+ELEMENT_GRADING = 4.1  # between neighbours' sizes (4, and rounding), so that a thin layer meets no huge one
+_WIDEST_MERGED, _WIDEST_ADDED = 0.51, 0.3  # of the window, which so keeps several elements
+_RELEASED_GROWTH, _RELEASED_SHARE = 2.5, 0.03  # few elements lead from a thin layer to an ordinary size
+_ELEMENT_SLIVER = 1e-3  # of an element: a narrower neighbour would be ill-conditioned
 
 
 def _element_shapes(z: Array, degree: int) -> Array:
@@ -3727,7 +3730,10 @@ def _element_shapes(z: Array, degree: int) -> Array:
 
 
 class GalerkinElement:
-    """The basis of one degree on [0, 1]."""
+    """The basis of one degree on [0, 1]: its `values` and `slopes` at Gauss nodes, and its `mass` matrix.
+
+    `fit` takes values at the `lobatto` points to a series, and `halves` a series to those of its halves.
+    """
 
     def __init__(self, degree: int) -> None:
         self.degree = degree
@@ -3746,7 +3752,7 @@ class GalerkinElement:
         both = np.array([-self.values, self.slopes])
         return np.einsum("n,ni,knj->knij", self.weights, self.slopes, both).reshape(2 * len(self.nodes), -1)
 
-    def roughness(self, series: Array) -> Array:
+    def truncation_error(self, series: Array) -> Array:
         """The size of the last terms, which estimates the error."""
         return (np.abs(series[..., -1]) + np.abs(series[..., -2]) / 4) / self.degree
 
@@ -3756,10 +3762,10 @@ galerkin_element = cache(GalerkinElement)
 
 @dataclass(frozen=True)
 class DensityWindow:
-    """The density per unit of the window's width. A side is 0 for the lower end and 1 for the upper."""
+    """The density per unit of the window's width."""
 
     ends: Array
-    attached: tuple[bool, ...]  # whether each end lies on its boundary, or on the end of the state space
+    attached: tuple[bool, ...]  # whether each end lies on its boundary or wall; if not, it is free
     shares: Array  # each element's share of the width
     series: Array  # [element, term]
 
@@ -3783,7 +3789,7 @@ class DensityWindow:
         return np.where(ahead < behind, low + (high - low) * ahead, high - (high - low) * behind)
 
     def moments(self, heights: Array) -> tuple[Array, Array, Array]:
-        """From the density at the nodes: its mass, and its mean and spread in fractions of the window."""
+        """From the density at the nodes: its mass, and its mean and deviation in fractions of the window."""
         masses = heights * self.element.weights * self.shares[:, None]
         where = self.fractions(self.element.nodes)
         mass = masses.sum(axis=(-2, -1))
@@ -3830,14 +3836,15 @@ class DensityWindow:
         later = cut > 0.5
         z = np.where(later, cut + (1 - cut) * element.nodes, cut * element.nodes)
         smaller = self.series[np.arange(len(pairs)) + later[:, 0]] @ element.values.T
-        missed = np.abs((_element_shapes(z, element.degree) @ joined[..., None])[..., 0] - smaller).max(
+        residual = np.abs((_element_shapes(z, element.degree) @ joined[..., None])[..., 0] - smaller).max(
             axis=1
         )
-        smooth = np.maximum(element.roughness(joined), missed) < np.minimum(allowed[:-1], allowed[1:])
-        # Sizes stay graded, so that a thin layer never runs into a huge element.
+        smooth = np.maximum(element.truncation_error(joined), residual) < np.minimum(
+            allowed[:-1], allowed[1:]
+        )
         beside = np.minimum(np.r_[1.0, self.shares[:-2]], np.r_[self.shares[2:], 1.0])
         shares, series, kept = self.shares.copy(), self.series.copy(), np.ones(len(self.shares), dtype=bool)
-        for k in np.flatnonzero(smooth & (pairs < np.minimum(0.51, 4.1 * beside))):
+        for k in np.flatnonzero(smooth & (pairs < np.minimum(_WIDEST_MERGED, ELEMENT_GRADING * beside))):
             if kept[k]:
                 shares[k], series[k], kept[k + 1] = pairs[k], joined[k], False
         return replace(self, shares=shares[kept], series=series[kept])
@@ -3868,21 +3875,21 @@ class DensityWindow:
     def released(self, side: int, limit: float) -> "DensityWindow":
         """After a boundary has jumped outwards: empty elements, which grow from the size of the last."""
         window = self.widened(side, limit, growth=1.0)
-        while not window.attached[side] and window.shares[-side] < 0.03:
-            window = window.widened(side, limit, growth=2.5)
+        while not window.attached[side] and window.shares[-side] < _RELEASED_SHARE:
+            window = window.widened(side, limit, growth=_RELEASED_GROWTH)
         return window
 
     def widened(self, side: int, limit: float, reach: float = 0.0, growth: float = 1.5) -> "DensityWindow":
         """One more empty element, which goes all the way to `limit` if that is near or within `reach`."""
         outward = (2 * side - 1) * (self.ends[1] - self.ends[0])
-        share, gap = min(growth * self.shares[-side], 0.3), (limit - self.ends[side]) / outward
-        arrives = bool(gap <= max(1.5 * share, reach))
+        share, room = min(growth * self.shares[-side], _WIDEST_ADDED), (limit - self.ends[side]) / outward
+        arrives = bool(room <= max(1.5 * share, reach))
         shares, series = self.shares.copy(), self.series
-        if gap < 1e-3 * share:
-            # A sliver would be ill-conditioned, and the outermost element holds next to nothing.
-            shares[-side] += gap
+        if room < _ELEMENT_SLIVER * share:
+            # The outermost element holds next to nothing, so it can be stretched.
+            shares[-side] += room
         else:
-            shares = np.insert(shares, side * len(shares), gap if arrives else share)
+            shares = np.insert(shares, side * len(shares), room if arrives else share)
             series = np.insert(series, side * len(series), 0.0, axis=0)
         return self._with_end(
             side, limit if arrives else self.ends[side] + share * outward, arrives, shares, series
@@ -3902,116 +3909,22 @@ class DensityWindow:
 
 
 # ----------------------------------------------------------------------------------------------------
-# The density a moment after the start, when it is smooth enough for polynomials.
+# One step of the forward equation: Galerkin spectral elements in space, Radau IIA collocation in time.
+#
+# The moving window is mapped to [0, 1], where dq/dt = d(diffusivity dq/dz - velocity q)/dz. Before scaling,
+# diffusivity = variance / 2, and velocity = drift - d(variance)/dx / 2 - the speed of the mesh.
 
-
-def forward_quiet_time(problem: ForwardProblem) -> float:
-    """How long the process stays far from the boundaries, and close to Brownian motion."""
-    branch = problem.branch(0)
-    t = problem.breakpoints[0] * 0.5 ** np.arange(200, 0, -1)
-    x = np.linspace(*problem.start, 9)[:, None]
-    drift, variance, _ = forward_coefficients(problem, t, x, branch)
-    spread = np.sqrt(variance * t)
-    lower, upper = forward_limits(problem, t, branch)[0]
-    nearby = forward_coefficients(problem, t, np.array([x - spread, x + spread]), branch)
-    loud = (
-        ~(6 * spread < np.minimum(x - lower, upper - x))
-        | ~(np.abs(nearby[0]) * t <= spread).all(axis=0)
-        | ~(np.abs(nearby[1] - variance) <= variance / 4).all(axis=0)
-    )
-    # Formulas such as exp(-1/t)/t may fail at absurdly small times, so start from the first quiet one.
-    quiet = ~loud.any(axis=0)
-    if not quiet.any():
-        raise AccuracyError(f"the start at t = {problem.t0:g} is too close to a boundary or to zero noise.")
-    first = int(np.argmax(quiet))
-    return float(t[first + np.argmin(np.append(quiet[first:], False)) - 1])
-
-
-def _mean_variance(problem: ForwardProblem, t: float) -> float:
-    """At the start, over the times up to t. It may be infinite at first, as t**-0.3 is."""
-    (nodes, weights), begins = gauss_rule(10), 0.5 ** np.arange(1, 400)
-    times = t * begins[:, None] * (1 + nodes)
-    variance = forward_coefficients(problem, times, np.mean(problem.start), problem.branch(0))[1]
-    return float(begins @ np.where(np.isfinite(variance), variance, 0.0) @ weights)
-
-
-def forward_first_time(problem: ForwardProblem, quiet: float, error: float) -> float:
-    """So early that the error of one Euler step, the square of its share of the spread, is below `error`."""
-    t, allowed = quiet * np.sqrt(error) / 2, quiet * _mean_variance(problem, quiet) * np.sqrt(error)
-    while t * _mean_variance(problem, t) > allowed and t > 1e-100 * quiet:
-        t /= 4
-    return t
-
-
-def forward_first_window(
-    problem: ForwardProblem, t: float, degree: int, error: float, faint: float
-) -> DensityWindow:
-    """One Euler step of length t, whose effect on later times is wrong by O(t**2). Tails end at `faint`."""
-    element, (low, high), branch = galerkin_element(degree), problem.start, problem.branch(0)
-    reach = np.sqrt(-2 * np.log(faint)) + 1
-    cuts = np.unique(np.clip([low, *problem.start_cuts, high], low, high)) - low
-
-    lasting = (
-        t * _mean_variance(problem, t) / forward_coefficients(problem, t / 2, (low + high) / 2, branch)[1]
-    )
-
-    def kernel(y: Array) -> tuple[Array, Array]:
-        drift, variance, _ = forward_coefficients(problem, t / 2, low + y, branch)
-        return drift * t, np.sqrt(variance * lasting)
-
-    def density(x: Array) -> Array:
-        """At x above `low`: a narrow density would lose its digits in absolute positions."""
-        shift, spread = kernel(np.clip(x, 0.0, high - low))
-        if problem.start_density is None or high == low:
-            return np.exp(-(((x - shift) / spread) ** 2) / 2) / spread
-        (nodes, weights), total = gauss_rule(int(10 * reach)), np.zeros(x.shape)
-        for first, last in zip(cuts, cuts[1:]):
-            near, far = (np.clip(end * spread, x - last, x - first) for end in (-reach, reach))
-            reached = far > near
-            length = (far - near)[reached][:, None]
-            lag = near[reached][:, None] + length * nodes
-            y = np.clip(x[reached][:, None] - lag, first, last)
-            shifts, spreads = kernel(y)
-            moved = np.exp(-(((lag - shifts) / spreads) ** 2) / 2) / spreads
-            total[reached] += (length * problem.start_density(low + y) * moved) @ weights
-        return total
-
-    # The ends have become fronts of a few spreads. Any at a cut shows as roughness, once it is a vertex.
-    margins = reach * kernel(cuts[[0, -1]])[1]
-    marks = np.sort(np.append(cuts[[0, -1], None] + margins[:, None] * np.linspace(-1, 1, 5), cuts))
-    vertices = [marks[0]]
-    for mark in marks[1:-1]:
-        if min(mark - vertices[-1], marks[-1] - mark) > 0.4 * margins.min():
-            vertices.append(mark)
-    vertices.append(marks[-1])
-    span = marks[[0, -1]]
-    shares = np.diff(vertices) / np.ptp(span)
-    window = DensityWindow(low + span, (False, False), shares, np.zeros((len(shares), degree + 1)))
-    while len(window.shares) < 400:
-        values = density(window.positions(element.lobatto, span))
-        if not ((values >= 0).all() and 0 < values.max() < np.inf):
-            raise ModelError("the density of the start is negative, undefined or zero on its whole range.")
-        values[0, 0] = values[-1, -1] = 0.0
-        series = values @ element.fit
-        window = replace(window, series=series / replace(window, series=series).masses().sum())
-        rounding = 1e-15 * np.ptp(values, axis=1) / window.shares
-        unresolved = element.roughness(series) > error * values.min(axis=1) + faint * values.max() + rounding
-        # The fronts of a random start spread, and must not run into a huge element.
-        unresolved |= window.shares > 4.1 * np.minimum(
-            np.r_[1.0, window.shares[:-1]], np.r_[window.shares[1:], 1.0]
-        )
-        if not unresolved.any():
-            return window
-        window = window.split(unresolved)
-    raise AccuracyError(f"the density of the start, at t = {problem.t0:g}, is too rough to resolve.")
-
-
-# ----------------------------------------------------------------------------------------------------
-# One implicit step of Kolmogorov's forward equation on a moving window: Radau collocation in time.
+_TINY_ELEMENT = 1e-6  # of the window: a smaller one worsens the conditioning, and takes one more refinement
+_DEFECT_NODES = 200  # far more than an element has, since a narrow bump can hide between those
+_SLOPE_DEFECT, _MEAN_DEFECT = 1e-6, 1e-10  # relative: smaller defects are put down to quadrature or rounding
 
 
 class RadauRule:
-    """Stages on (0, 1], the last at 1. `points` are 0 and the stages."""
+    """Radau IIA on [0, 1]. `points` are 0 and the stages, of which the last is 1.
+
+    Values at the stages give a Legendre series by `fit`, and its value at 0 by `to_start`. Values at the
+    points give the slopes at the stages by `derivative`, and the highest coefficient by `last_term`.
+    """
 
     def __init__(self, count: int) -> None:
         roots = legendre.legroots(np.r_[np.zeros(count - 1), -1.0, 1.0]).real
@@ -4038,12 +3951,12 @@ def _solve_galerkin(
 
     `velocity` and `diffusivity` are [stage, element, node], in units of the window and the step.
     An end reflects at the stages where `absorbing` [side, stage] is false.
-    Both results are over exp(-decay * the fraction of the step).
+    Both results are divided by exp(-decay * the fraction of the step).
     """
     element, shares = window.element, window.shares[:, None, None]
     stages, count, terms = len(velocity), len(shares), element.degree + 1
     transport = np.concatenate((velocity, diffusivity / shares[:, 0]), axis=-1) @ element.transport
-    # Upwinding, on the last term alone: without it a strong drift carries ripples through faint tails.
+    # Upwinding, on the last term alone: without it a strong drift carries ripples through far tails.
     transport[..., -1] += np.abs(velocity) @ element.weights / (4 * element.degree - 2)
     transport = transport.reshape(stages, count, terms, terms)
     # The unknowns of an element are ordered by term and then by stage, so those at its ends come first.
@@ -4052,10 +3965,10 @@ def _solve_galerkin(
     stage, n = np.arange(stages), 2 * stages
     blocks.reshape(count, terms, stages, terms, stages)[:, :, stage, :, stage] += transport
     # They are changes since the start of the step, so that a very short step keeps the digits of its flux.
-    fading = decay * shares * (window.series @ element.mass)[..., None]
-    loads = np.einsum("seik,ek->eis", transport, window.series) - fading
+    decay_term = decay * shares * (window.series @ element.mass)[..., None]
+    loads = np.einsum("seik,ek->eis", transport, window.series) - decay_term
 
-    # Eliminating each element's interior leaves a banded system for the ends.
+    # Static condensation: eliminating each element's interior leaves a banded system for the ends.
     columns = np.concatenate((blocks[:, n:, :n], loads.reshape(count, -1, 1)[:, n:]), axis=2)
     interior = -np.linalg.solve(blocks[:, n:, n:], columns)
     rows = blocks[:, :n, :n] + blocks[:, :n, n:] @ interior[..., :n]
@@ -4071,26 +3984,26 @@ def _solve_galerkin(
     bands[:, :-1] = skewed[..., :stages]
     bands[:, 1:] += skewed[..., stages:]
 
-    # Rounding in the matrix creates mass, most of all in tiny elements. So the solution is corrected
+    # Rounding in the matrix creates mass, most of all in tiny elements. Iterative refinement removes it,
     # with a residual in which what leaves one element is exactly what enters the next.
     vertices = np.zeros((count + 1, stages))
     vertices[[0, -1]] = -window.series[[0, -1], [0, 1], None] * absorbing
-    for corrections_left in range(2 if shares.min() > 1e-6 else 3, -1, -1):
+    for corrections_left in range(2 if shares.min() > _TINY_ELEMENT else 3, -1, -1):
         known = np.hstack((vertices[:-1], vertices[1:], np.ones((count, 1))))[..., None]
         changes = np.concatenate((known[:, :n], interior @ known), axis=1).reshape(count, terms, stages)
         series = window.series[..., None] + changes
-        gains = shares * (element.mass[:2] @ changes @ derivative.T) - fading[:, :2]
+        accumulation = shares * (element.mass[:2] @ changes @ derivative.T) - decay_term[:, :2]
         across = np.einsum("sek,eks->es", transport[:, :, 0], series)
         residual = np.zeros_like(vertices)
         residual[:-1] = across
         residual[1:] -= across
-        residual[:-1] += gains[:, 0]
-        residual[1:] += gains[:, 1]
+        residual[:-1] += accumulation[:, 0]
+        residual[1:] += accumulation[:, 1]
         if corrections_left:
-            excess = solve_banded(
+            correction = solve_banded(
                 (n - 1, n - 1), bands.reshape(2 * n - 1, -1), (residual * free).ravel(), check_finite=False
             )
-            vertices -= excess.reshape(vertices.shape)
+            vertices -= correction.reshape(vertices.shape)
     # The residual at an absorbing end is its outflow: it conserves mass, and converges faster than the slope.
     return series.transpose(2, 0, 1), -residual[[0, -1]]
 
@@ -4098,7 +4011,8 @@ def _solve_galerkin(
 class GalerkinStep:
     """The equation at the stages of a step.
 
-    `path` is [position or speed, side, stage] of the window's ends.
+    `path` is [position or speed, side, stage] of the window's ends. `defect` [stage, element] is the
+    relative error with which the nodes represent the coefficients.
     """
 
     def __init__(
@@ -4118,33 +4032,35 @@ class GalerkinStep:
         self.x = window.positions(np.r_[0.0, element.nodes, 1.0], self.ends)
         drift, variance, slope = forward_coefficients(problem, self.times[:, None, None], self.x, branch)
         low, high = speeds[..., None, None]
-        frame = low + (high - low) * window.fractions(element.nodes)
-        self.velocity = ((drift - slope / 2)[..., 1:-1] - frame) * (self.width / self.spans)[:, None, None]
+        mesh_speed = low + (high - low) * window.fractions(element.nodes)
+        self.velocity = ((drift - slope / 2)[..., 1:-1] - mesh_speed) * (self.width / self.spans)[
+            :, None, None
+        ]
         self.diffusivity = variance[..., 1:-1] * (self.width / (2 * self.spans**2))[:, None, None]
         lengths, largest = self.spans[:, None] * window.shares, variance[..., 1:-1].max(axis=2)
         self.crossing = 2 * lengths**2 / largest  # the time to diffuse across each element
         # The variance's slope must add up to its change. A jump, which the slope omits, shows up here.
         defect = np.abs(slope[..., 1:-1] @ element.weights * lengths - variance[..., -1] + variance[..., 0])
-        self.defect = np.where(defect > 1e-6 * largest, defect / largest, 0.0)
-        # A narrow bump can hide between the nodes, so the coefficients' means are checked on many more.
-        nodes, weights = gauss_rule(200)
-        close = forward_coefficients(problem, end, window.positions(nodes, self.ends[:, -1]), branch)[:2]
-        missed = np.abs(close @ weights - np.array([drift[-1], variance[-1]])[..., 1:-1] @ element.weights)
-        missed = np.where(missed > 1e-10 * np.abs(close).max(axis=2), missed, 0.0)
-        self.defect += np.minimum((2 * lengths[-1] * missed[0] + missed[1]) / largest[-1], 1.0)
+        self.defect = np.where(defect > _SLOPE_DEFECT * largest, defect / largest, 0.0)
+        # The coefficients' means must agree with those of a much finer rule.
+        nodes, weights = gauss_rule(_DEFECT_NODES)
+        dense = forward_coefficients(problem, end, window.positions(nodes, self.ends[:, -1]), branch)[:2]
+        residual = np.abs(dense @ weights - np.array([drift[-1], variance[-1]])[..., 1:-1] @ element.weights)
+        residual = np.where(residual > _MEAN_DEFECT * np.abs(dense).max(axis=2), residual, 0.0)
+        self.defect += np.minimum((2 * lengths[-1] * residual[0] + residual[1]) / largest[-1], 1.0)
 
     def breakdown(self) -> tuple[float, float] | None:
         """The first time and place at which a coefficient is unusable."""
-        reliable = np.isfinite(self.velocity + self.diffusivity) & (self.diffusivity > 0)
-        if reliable.all():
+        usable = np.isfinite(self.velocity + self.diffusivity) & (self.diffusivity > 0)
+        if usable.all():
             return None
-        stage, k, node = np.argwhere(~reliable)[0]
+        stage, k, node = np.argwhere(~usable)[0]
         return self.times[stage], self.x[stage, k, node + 1]
 
     def solve(self, absorbing: Array, decay: float) -> tuple[Array, Array]:
         """The series [stage, element, term] and the flux [side, stage]; NaN if the system is singular.
 
-        Both are over exp(-decay * lag), which lets a step be long while the density only fades.
+        Both are divided by exp(-decay * lag), an integrating factor that allows long steps in a steady decay.
         """
         try:
             series, outflow = _solve_galerkin(
@@ -4156,41 +4072,288 @@ class GalerkinStep:
 
 
 # ----------------------------------------------------------------------------------------------------
-# Steps of the forward equation, which adapt their length, the elements and the window.
+# The error estimates of a step on elements. An error ratio is an estimate over what is allowed.
 
-# Work is in about seconds, but is counted, so that no answer depends on a clock.
-FORWARD_WORK = 11.0
-_FORWARD_WORK_PER_BREAKPOINT = 1.5
-_FORWARD_MAX_ELEMENTS = 400
+_STATE_POWER = 0.75  # of the tolerance, for the state: a step's end is far more accurate than its inside
+_FLUX_ALLOWANCE = 3  # tolerances for a flux's last terms, which overstate the terms that are left out
+_BRIEF_ERROR = 100  # an error by a wall that lasts under 1 / this of the time scale is discounted twice
+
+
+class SolvedStep:
+    """`allowed` [stage, element] is relative to the least density in an element, down to the mass floor."""
+
+    def __init__(
+        self, step: GalerkinStep, series: Array, flux: Array, error: float, floor: float, time_scale: float
+    ) -> None:
+        self.step, self.series, self.flux, self.error, self.floor = step, series, flux, error, floor
+        window = step.window
+        self.heights = np.abs(series @ window.element.values.T)
+        self.mass, self.mean, self.deviation = window.moments(self.heights)
+        self.sizes = self.heights.min(axis=2) + floor / np.maximum(window.shares, 3 * self.deviation[:, None])
+        self.allowed = error * self.sizes
+        # Mass misplaced inside an element matters less the sooner diffusion evens it out.
+        self.persistence = np.minimum(1, step.crossing / time_scale)
+
+    def tighten_at_boundary(self, side: int, peak: float) -> None:
+        """There an error in the density is one in its slope, and so in a flux with this peak."""
+        step, window = self.step, self.step.window
+        by_slope = peak * step.crossing * window.distances(side) / (window.shares**2 * window.element.degree)
+        self.allowed = np.minimum(self.allowed, self.error * (by_slope + self.heights.min(axis=2)))
+
+    def allow_by_mass(self, elements: Array) -> None:
+        weight = self.step.window.shares * self.persistence * np.minimum(1, _BRIEF_ERROR * self.persistence)
+        self.allowed[:, elements] = self.error * self.floor / weight[:, elements]
+
+    def space_ratios(self) -> Array:
+        """[stage, element]: from the last terms in space, and from coefficients that are unresolved."""
+        truncation = self.step.window.element.truncation_error(self.series)
+        return (truncation + self.step.defect * self.heights.max(axis=2)) / self.allowed
+
+    def state_ratio(self) -> float:
+        """From the density's last term in time, averaged over each element."""
+        window, element = self.step.window, self.step.window.element
+        last = np.tensordot(self.step.rule.last_term, np.concatenate((window.series[None], self.series)), 1)
+        errors = np.abs(last @ element.values.T) @ element.weights * self.persistence.max(axis=0)
+        sizes = self.sizes.max(axis=0) + self.floor / window.shares
+        return (errors / sizes).max() / self.error**_STATE_POWER
+
+    def flux_ratios(self, peaks: Array) -> Array:
+        """[side]: from the flux's last two terms in time, since one may vanish by chance."""
+        terms = self.flux @ self.step.rule.fit.T
+        return (np.abs(terms[:, -1]) + np.abs(terms[:, -2]) / 8) / (_FLUX_ALLOWANCE * self.error * peaks)
+
+    def leak_ratios(self) -> Array:
+        """[side]: from the mass lost through a free end of the window."""
+        lost = np.abs(self.flux * self.step.width) @ self.step.rule.fit[0]
+        return lost / (self.error * self.floor) * ~np.array(self.step.window.attached)
+
+
+# ----------------------------------------------------------------------------------------------------
+# Boundaries that jump at a breakpoint, and how much a later jump or pulse amplifies an error in mass.
+
+_JUMP_ROUNDING = 1e-14  # of a level: two formulas that join may differ by this much
+_MOST_GAIN = 1e30  # keeps a mass floor, which is divided by the gain, clear of underflow
+
+
+def forward_jump(problem: ForwardProblem, k: int) -> tuple[Array, Array]:
+    """The levels just after breakpoint k, and each side's jump: 1 inwards, -1 outwards, or 0."""
+    if problem.kinks[k] != JUMP:
+        return np.full(2, np.nan), np.zeros(2)
+    before, after = (forward_levels(problem, problem.breakpoints[k], stretch) for stretch in (k, k + 1))
+    size = np.minimum(np.abs(before), np.abs(after)) + np.abs(problem.start)
+    moves = np.abs(after - before) > _JUMP_ROUNDING * size
+    return after, np.where(moves, np.sign((after - before) * [1, -1]), 0.0)
+
+
+def forward_emptying(problem: ForwardProblem) -> float:
+    """The first time at which the strip jumps clear of itself, so that no path is left; inf if never."""
+    for k in np.flatnonzero(problem.kinks == JUMP).tolist():
+        lows, highs = np.transpose(
+            [forward_levels(problem, problem.breakpoints[k], stretch) for stretch in (k, k + 1)]
+        )
+        if lows.max() >= highs.min():
+            return float(problem.breakpoints[k])
+    return np.inf
+
+
+def forward_gains(problem: ForwardProblem, scale: float) -> Array:
+    """For each stretch, the gain: the highest speed of exit from then on, over the lowest within it.
+
+    A late pulse or jump turns a mass that seemed negligible, and its error, into a high density.
+    """
+    breakpoints = problem.breakpoints
+    if len(breakpoints) == 1:
+        return np.ones(1)
+    slowest, fastest = np.empty((2, len(breakpoints)))
+    for stretch, (begin, end) in enumerate(zip(np.append(0.0, breakpoints), breakpoints)):
+        t, branch = begin + (end - begin) * np.array([1e-9, 0.25, 0.5, 0.75, 1]), problem.branch(stretch)
+        levels, slopes = forward_limits(problem, t, branch)
+        watched = np.isfinite(levels)
+        drift, variance, _ = forward_coefficients(
+            problem, t, np.where(watched, levels, problem.start[0]), branch
+        )
+        speeds = variance / scale + np.where(watched, np.abs(drift - slopes), 0.0)
+        speeds = np.where(np.isfinite(speeds), speeds, 0.0).max(axis=0)
+        slowest[stretch], fastest[stretch] = speeds.min(), speeds.max()
+        if stretch and forward_jump(problem, stretch - 1)[1].max() > 0:
+            # The density is unbounded, and is highest one floating-point number after the jump.
+            fastest[stretch] += np.sqrt(np.nanmax(variance[:, 0], initial=0.0) / np.spacing(begin))
+    gains = np.maximum.accumulate(fastest[::-1])[::-1] / slowest
+    gains[-1] = 1.0
+    return np.clip(np.nan_to_num(gains, nan=1.0), 1.0, _MOST_GAIN)
+
+
+# ----------------------------------------------------------------------------------------------------
+# The density a moment after the start, when it is smooth enough for polynomials.
+
+_START_CLEARANCE = 6  # deviations to a boundary, at which hardly a path has left
+_START_VARIANCE_CHANGE = 0.25  # relative, within a deviation: up to it the density is roughly Gaussian
+_START_EARLIEST = 1e-100  # of the time scale: ends the search well clear of underflow
+_START_SPACING = 0.4  # of a Gaussian's reach: closer vertices would make needlessly small elements
+
+
+def forward_time_scale(problem: ForwardProblem) -> float:
+    """How long the process stays far from the boundaries, and close to Brownian motion."""
+    branch = problem.branch(0)
+    t = problem.breakpoints[0] * 0.5 ** np.arange(200, 0, -1)
+    x = np.linspace(*problem.start, 9)[:, None]
+    drift, variance, _ = forward_coefficients(problem, t, x, branch)
+    deviation = np.sqrt(variance * t)
+    lower, upper = forward_limits(problem, t, branch)[0]
+    nearby = forward_coefficients(problem, t, np.array([x - deviation, x + deviation]), branch)
+    is_early = (
+        (_START_CLEARANCE * deviation < np.minimum(x - lower, upper - x))
+        & (np.abs(nearby[0]) * t <= deviation).all(axis=0)
+        & (np.abs(nearby[1] - variance) <= _START_VARIANCE_CHANGE * variance).all(axis=0)
+    ).all(axis=0)
+    if not is_early.any():
+        raise AccuracyError(f"the start at t = {problem.t0:g} is too close to a boundary or to zero noise.")
+    # Formulas such as exp(-1/t)/t may fail at the smallest times, so the first run of good ones counts.
+    first = int(np.argmax(is_early))
+    return float(t[first + np.argmin(np.append(is_early[first:], False)) - 1])
+
+
+def _mean_variance(problem: ForwardProblem, t: float) -> float:
+    """At the start, over the times up to t. It may be infinite at first, as t**-0.3 is."""
+    (nodes, weights), begins = gauss_rule(10), 0.5 ** np.arange(1, 400)
+    times = t * begins[:, None] * (1 + nodes)
+    variance = forward_coefficients(problem, times, np.mean(problem.start), problem.branch(0))[1]
+    return float(begins @ np.where(np.isfinite(variance), variance, 0.0) @ weights)
+
+
+def forward_first_time(problem: ForwardProblem, time_scale: float, error: float) -> float:
+    """So early that an Euler step's error, the square of its share of the variance, is below `error`."""
+    t, allowed = (
+        time_scale * np.sqrt(error) / 2,
+        time_scale * _mean_variance(problem, time_scale) * np.sqrt(error),
+    )
+    while t * _mean_variance(problem, t) > allowed and t > _START_EARLIEST * time_scale:
+        t /= 4
+    return t
+
+
+def forward_first_window(
+    problem: ForwardProblem, t: float, degree: int, error: float, cutoff: float
+) -> DensityWindow:
+    """One Euler-Maruyama step of length t: the start convolved with a Gaussian, wrong by O(t**2) later on.
+
+    Elements are bisected until they resolve it. Its tails end at `cutoff` of its peak.
+    """
+    element, (low, high), branch = galerkin_element(degree), problem.start, problem.branch(0)
+    reach = np.sqrt(-2 * np.log(cutoff)) + 1
+    cuts = np.unique(np.clip([low, *problem.start_cuts, high], low, high)) - low
+
+    effective_time = (
+        t * _mean_variance(problem, t) / forward_coefficients(problem, t / 2, (low + high) / 2, branch)[1]
+    )
+
+    def kernel(y: Array) -> tuple[Array, Array]:
+        drift, variance, _ = forward_coefficients(problem, t / 2, low + y, branch)
+        return drift * t, np.sqrt(variance * effective_time)
+
+    def density(x: Array) -> Array:
+        """At x above `low`: a narrow density would lose its digits in absolute positions."""
+        shift, deviation = kernel(np.clip(x, 0.0, high - low))
+        if problem.start_density is None or high == low:
+            return np.exp(-(((x - shift) / deviation) ** 2) / 2) / deviation
+        (nodes, weights), total = gauss_rule(int(10 * reach)), np.zeros(x.shape)
+        for first, last in zip(cuts, cuts[1:]):
+            near, far = (np.clip(end * deviation, x - last, x - first) for end in (-reach, reach))
+            reached = far > near
+            length = (far - near)[reached][:, None]
+            lag = near[reached][:, None] + length * nodes
+            y = np.clip(x[reached][:, None] - lag, first, last)
+            shifts, deviations = kernel(y)
+            moved = np.exp(-(((lag - shifts) / deviations) ** 2) / 2) / deviations
+            total[reached] += (length * problem.start_density(low + y) * moved) @ weights
+        return total
+
+    # The ends are now steep transitions, a few deviations wide. One at a cut is found by bisection.
+    margins = reach * kernel(cuts[[0, -1]])[1]
+    marks = np.sort(np.append(cuts[[0, -1], None] + margins[:, None] * np.linspace(-1, 1, 5), cuts))
+    vertices = [marks[0]]
+    for mark in marks[1:-1]:
+        if min(mark - vertices[-1], marks[-1] - mark) > _START_SPACING * margins.min():
+            vertices.append(mark)
+    vertices.append(marks[-1])
+    span = marks[[0, -1]]
+    shares = np.diff(vertices) / np.ptp(span)
+    window = DensityWindow(low + span, (False, False), shares, np.zeros((len(shares), degree + 1)))
+    while len(window.shares) < MAX_ELEMENTS:
+        values = density(window.positions(element.lobatto, span))
+        if not ((values >= 0).all() and 0 < values.max() < np.inf):
+            raise ModelError("the density of the start is negative, undefined or zero on its whole range.")
+        values[0, 0] = values[-1, -1] = 0.0
+        series = values @ element.fit
+        window = replace(window, series=series / replace(window, series=series).masses().sum())
+        rounding = 1e-15 * np.ptp(values, axis=1) / window.shares
+        unresolved = (
+            element.truncation_error(series) > error * values.min(axis=1) + cutoff * values.max() + rounding
+        )
+        # Those transitions will widen, and must not run into a huge element.
+        unresolved |= window.shares > ELEMENT_GRADING * np.minimum(
+            np.r_[1.0, window.shares[:-1]], np.r_[window.shares[1:], 1.0]
+        )
+        if not unresolved.any():
+            return window
+        window = window.split(unresolved)
+    raise AccuracyError(f"the density of the start, at t = {problem.t0:g}, is too rough to resolve.")
+
+
+# ----------------------------------------------------------------------------------------------------
+# Adaptive steps of the forward equation: the control of their length, the elements and the window.
+
+# Work is roughly in seconds, but is counted, so that no answer depends on a clock.
+FORWARD_WORK, _FORWARD_WORK_PER_BREAKPOINT = 11.0, 1.5
+_WORK_TO_PREPARE, _WORK_TO_SOLVE, _WORK_PER_ENTRY, _WORK_PER_WALL = 3e-4, 2e-3, 3e-8, 1e-3
 FORWARD_DOUBLINGS = 12  # steps that lead away from a kink
+FORWARD_SHORTEST_SPAN = 1e5  # roundings of the time: in less, the first of those steps is mostly rounding
+FORWARD_OVERSTEP = 1.1  # a step grows by up to this to reach its goal, and leaves no sliver
+_FORWARD_SAFETY = 0.8  # of the width that the error estimate suggests, so that few steps are rejected
+_FORWARD_SHRINK, _FORWARD_GROWTH, _FORWARD_TREND = 20, 6, (0.8, 1.6)  # limits on trusting that estimate
+_FORWARD_HOPELESS = 100  # error ratio in time, beyond which that in space means nothing
+_SPLIT_SAFETY = 3  # an element is split this far below its allowed error, before it fails a step
+_MERGE_RATIO, _MERGE_SAFETY, _MERGE_SAFETY_AT_KINK = 0.03, 30, 300  # margins against splitting again
+_LEAK_SAFETY, _LEAK_TO_WIDEN = 10, 1e-3  # leaks add up over steps, so the window widens long before they tell
+_TRIM_SHARE = (
+    1e-4  # of the allowed mass: below _LEAK_TO_WIDEN, so that trimming and widening do not alternate
+)
+_PINNING_ELEMENT = 2e-3  # of the window: a smaller one resolves a fixed feature, so the mesh must not move
+_THINNEST_LAYER, _THINNEST_ELEMENT = 1e-12, 1e-14  # of the window, and of x: below these, rounding rules
+_BOUNDARY_CLEARANCE = 10  # times its interpolation error: a nearer boundary may enter between the stages
+_BREAKDOWN_STEP = 1e-4  # of the time: if so short a step meets bad coefficients, the model may be at fault
+_WALL_DRIFT_KEPT = 0.9  # a drift that falls below this, four times nearer to a wall, is taken to vanish there
+_WALL_ROUNDING = 1e-13  # of the problem's scale: a wall that differs by more has moved
 
 
 class ForwardMarch:
-    """Keeps local errors below `error`. A subclass says what the density is wanted for.
+    """Keeps local errors below the tolerance `error`. A subclass says what the density is wanted for.
 
-    Masses below `floor` need only absolute accuracy, and larger ones only relative accuracy. Fluxes are
-    judged against `peak`. `quiet` is the shortest time that matters, and `work` what is left of the budget.
+    Masses below `floor` need only absolute accuracy, and larger ones only relative accuracy. Errors in a flux
+    are relative to `peak`. `time_scale` is the shortest time that matters, and `work` the remaining budget.
     """
 
     drops_runaways = False
 
     def __init__(
-        self, problem: ForwardProblem, error: float, quiet: float, floor: float, peak: float, work: float
+        self, problem: ForwardProblem, error: float, time_scale: float, floor: float, peak: float, work: float
     ) -> None:
-        self.problem, self.error, self.quiet = problem, error, quiet
+        self.problem, self.error, self.time_scale = problem, error, time_scale
         self.floor, self.peak, self.work = floor, peak, work
-        digits = -np.log10(error)
+        digits = -np.log10(error)  # the orders in time and in space grow with these
         self.rule = radau_rule(int(4.9 + digits / 2))
-        self.t = self.width = self.ideal = forward_first_time(problem, quiet, error)
+        self.t = self.width = self.ideal = forward_first_time(problem, time_scale, error)
         self.stretch, self.branch = 0, problem.branch(0)
-        self.window = forward_first_window(problem, self.t, int(7 + digits), error, error * floor / 100)
+        self.window = forward_first_window(
+            problem, self.t, int(7 + digits), error, error * floor / FORWARD_MARGIN
+        )
         self.scale = float(np.ptp(forward_reach(problem)) or np.ptp(self.window.ends) * error**-0.25)
         self.walls: dict[int, float] = {}
         self._watch(forward_levels(problem, 0.0, 0))
-        # The density's mean, the speed of that, and the relative rate of its spread: free ends follow them.
+        # The density's mean, its speed, and d(log deviation)/dt. The window's free ends follow them.
         self.motion = (float(self.window.ends.mean()), 0.0, 0.5 / self.t)
         self.flux, self.jumps, self.decay = np.zeros(2), np.zeros(2), 0.0
-        self.obstacle = "the density changes too fast"
+        self.obstacle = "the density changes too fast"  # for the message, if the march is refused
 
     def _record(self, step: GalerkinStep, flux: Array, mass: Array, diffusion_time: float) -> None:
         """Takes note of an accepted step, and sets the floor for the next."""
@@ -4213,7 +4376,7 @@ class ForwardMarch:
         self.width, self.obstacle = width, obstacle
 
     def _wall(self, side: int) -> float:
-        t = max(self.t, self.quiet)
+        t = max(self.t, self.time_scale)
         return forward_wall(self.problem, side, t, self.branch, self.scale, self.drops_runaways)
 
     def _watch(self, levels: Array) -> None:
@@ -4232,10 +4395,12 @@ class ForwardMarch:
         low, high = np.where(np.isinf(levels), self.motion[0], levels)
         require_forward_regular(self.problem, t, low, high, self.branch)
 
-    def _try_towards(self, edge: float, onset: bool = False) -> None:
-        left = edge - self.t
-        if step := self._prepare(edge if left < 1.1 * self.width else self.t + min(self.width, left / 2)):
-            self._attempt(step, onset)
+    def _try_towards(self, goal: float, after_kink: bool = False) -> None:
+        left = goal - self.t
+        if step := self._prepare(
+            goal if left < FORWARD_OVERSTEP * self.width else self.t + min(self.width, left / 2)
+        ):
+            self._attempt(step, after_kink)
 
     def _pass_breakpoint(self) -> tuple[Array, bool]:
         """Enters the next stretch. Returns the mass that each side takes, and whether any is left."""
@@ -4260,25 +4425,27 @@ class ForwardMarch:
                 self.window, taken[side] = self.window.cut(side, levels[side])
         return taken, bool(levels[0] < levels[1])
 
-    def _leave_kink(self, span: float, edge: float) -> tuple[Array, Array]:
+    def _leave_kink(self, span: float, goal: float) -> tuple[Array, Array]:
         """Takes doubling steps over `span`, and returns their lags and the fluxes [step, side] there.
 
-        No step is accurate just after a kink, however short it is, but the error is soon forgotten.
+        No step is accurate just after a kink, however short it is, but diffusion soon damps the error.
         """
         begin, fluxes = self.t, []
-        times = np.minimum(begin + span * 0.5 ** np.arange(FORWARD_DOUBLINGS)[::-1], edge)
-        # A kink starts a layer at each boundary, and no error estimate sees one that is far too thin.
+        times = np.minimum(begin + span * 0.5 ** np.arange(FORWARD_DOUBLINGS)[::-1], goal)
+        # A kink starts boundary layers, sqrt(variance * lag) wide, too thin for an error estimate to see.
         variance = forward_coefficients(self.problem, begin, self.window.ends, self.branch)[1]
-        layers = np.fmax(np.sqrt(variance * (times[0] - begin)) / np.ptp(self.window.ends), 1e-12)
+        layers = np.fmax(np.sqrt(variance * (times[0] - begin)) / np.ptp(self.window.ends), _THINNEST_LAYER)
         for side in np.flatnonzero(self.window.attached).tolist():
             if side in self.sides or self.jumps[side] < 0:
                 self.window = self.window.graded(side, layers[side])
             if self.jumps[side] < 0:
                 self.window = self.window.released(side, self._limits(np.array([begin]))[0, side, 0])
         for end in times:
-            self.width = max(end - self.t, self.width if span < 1e5 * np.spacing(begin) else 0.0)
+            self.width = max(
+                end - self.t, self.width if span < FORWARD_SHORTEST_SPAN * np.spacing(begin) else 0.0
+            )
             while self.t < end:
-                self._try_towards(end, onset=True)
+                self._try_towards(end, after_kink=True)
             fluxes.append(self.flux)
         self.width = (self.t - begin) / 2
         return times - begin, np.array(fluxes)
@@ -4286,8 +4453,7 @@ class ForwardMarch:
     def _path(self, lags: Array, limits: Array) -> Array:
         """[position or speed, side, time] of the window's ends."""
         window = self.window
-        # Very small elements resolve something that stays put, such as a kink in the drift.
-        mean, speed, rate = self.motion if window.shares.min() > 2e-3 else (0.0, 0.0, 0.0)
+        mean, speed, rate = self.motion if window.shares.min() > _PINNING_ELEMENT else (0.0, 0.0, 0.0)
         growth = np.sqrt(1 + 2 * rate * lags) if rate > 0 else 1 / (1 - rate * lags)
         offsets = window.ends[:, None] - mean
         positions = window.ends[:, None] + speed * lags + offsets * (growth - 1)
@@ -4297,7 +4463,7 @@ class ForwardMarch:
     def _prepare(self, end: float) -> GalerkinStep | None:
         """The step to `end`; or None, after a change to the width or the window that may make it possible."""
         window, rule, width = self.window, self.rule, end - self.t
-        self.work -= 3e-4
+        self.work -= _WORK_TO_PREPARE
         if self.work < 0:
             self._refuse(f"it reached its limit of work, because {self.obstacle}")
         lags = width * rule.points
@@ -4312,10 +4478,12 @@ class ForwardMarch:
             self._refuse(self.obstacle)
         path = self._path(lags, limits)
         for side in (0, 1):
-            gaps = (2 * side - 1) * (limits[0, side] - path[0, side])
-            # A boundary that the stages do not resolve could dip into the window between them.
-            if not window.attached[side] and gaps.min() <= 10 * abs(rule.last_term @ gaps) < np.inf:
-                if gaps[0] > np.ptp(window.ends) / 2:
+            clearances = (2 * side - 1) * (limits[0, side] - path[0, side])
+            if (
+                not window.attached[side]
+                and clearances.min() <= _BOUNDARY_CLEARANCE * abs(rule.last_term @ clearances) < np.inf
+            ):
+                if clearances[0] > np.ptp(window.ends) / 2:
                     self._shorten(width / 2, "a boundary moves too fast")
                 else:
                     self.window = window.widened(side, limits[0, side, 0], reach=1.0)
@@ -4327,123 +4495,121 @@ class ForwardMarch:
         step = GalerkinStep(self.problem, window, rule, self.t, end, path[..., 1:], self.branch)
         if breakdown := step.breakdown():
             time, place = breakdown
-            if width < 1e-4 * self.t:
+            if width < _BREAKDOWN_STEP * self.t:
                 self._require_regular(time)
             self._shorten(width / 3, f"the coefficients break down at x = {place:g}")
             return None
         return step
 
     def _absorbing(self, times: Array, walled: list[int]) -> Array:
+        """[side, time]. A wall reflects where the drift at it points inwards, and otherwise absorbs."""
         absorbing = np.ones((2, len(times)))
         for side in walled:
-            # An inward drift that dies away at the end of the state space cannot lift the process off it.
             inward, wall = 1 - 2 * side, self.walls[side]
             probes = wall + inward * max(1e-14 * self.scale, 1e-12 * abs(wall)) * np.c_[[1, 4]]
             near, far = inward * forward_coefficients(self.problem, times, probes, self.branch)[0]
-            absorbing[side] = ~((near > 0) & (near > 0.9 * far))
+            absorbing[side] = ~((near > 0) & (near > _WALL_DRIFT_KEPT * far))
         return absorbing
 
-    def _attempt(self, step: GalerkinStep, onset: bool) -> None:
-        window, rule, element, width = self.window, self.rule, self.window.element, step.end - self.t
-        walled = [side for side in self.walls if window.attached[side]]
-        self.work -= 2e-3 + 3e-8 * len(window.shares) * (len(rule.fit) * element.degree) ** 2
-        series, flux = step.solve(self._absorbing(step.times, walled), self.decay)
-        peaks = np.maximum(self.peak, flux.max(axis=1))
-        heights = np.abs(series @ element.values.T)
-        mass, mean, spread = window.moments(heights)
-        level = heights.min(axis=2) + self.floor / np.maximum(window.shares, 3 * spread[:, None])
-        # Mass misplaced inside an element matters less the sooner diffusion evens it out.
-        lasting = np.minimum(1, step.crossing / self.quiet)
-
-        allowed = self.error * level
-        for side in (side for side in self.sides if window.attached[side]):
-            # Near a boundary, an error in the density is one in its slope, and so in the answer.
-            by_slope = (
-                peaks[side] * step.crossing * window.distances(side) / (window.shares**2 * element.degree)
-            )
-            allowed = np.minimum(allowed, self.error * (by_slope + heights.min(axis=2)))
-        for side in walled:
-            near = self._near_wall(side, min(1.0, self.scale / step.spans[-1]))
-            weight = window.shares * lasting * np.minimum(1, 100 * lasting)
-            allowed[:, near] = self.error * self.floor / weight[:, near]
-        unresolved = (element.roughness(series) + step.defect * heights.max(axis=2)) / allowed
-
-        # The end of a step is far more accurate than its inside, so the state gets a wider margin.
-        wobble = np.tensordot(rule.last_term, np.concatenate((window.series[None], series)), 1)
-        wobble = np.abs(wobble @ element.values.T) @ element.weights * lasting.max(axis=0)
-        in_state = (wobble / (level.max(axis=0) + self.floor / window.shares)).max() / self.error**0.75
-        if onset and self.t == self.problem.breakpoints[self.stretch - 1]:
+    def _attempt(self, step: GalerkinStep, after_kink: bool) -> None:
+        """Solves the step and accepts it, or else changes the width or the window for another attempt."""
+        solved, peaks = self._solve(step)
+        in_space, in_state, leaks = solved.space_ratios(), solved.state_ratio(), solved.leak_ratios()
+        if after_kink and self.t == self.problem.breakpoints[self.stretch - 1]:
             in_state *= 0.0  # the first step after a kink is no better for being shorter
-        row = flux @ rule.fit.T
-        misfit = (np.abs(row[:, -1]) + np.abs(row[:, -2]) / 8) / (3 * self.error * peaks)
-        in_time = np.maximum(in_state, 0.0 if onset else misfit[self.sides].max(initial=0.0))
-        leaks = np.abs(flux * width) @ rule.fit[0] / (self.error * self.floor) * ~np.array(window.attached)
-        if not np.isfinite(in_time + unresolved.max()):
-            self._shorten(width / 3, "its equations are singular")
+        in_flux = 0.0 if after_kink else solved.flux_ratios(peaks)[self.sides].max(initial=0.0)
+        in_time = np.maximum(in_state, in_flux)
+        if not np.isfinite(in_time + in_space.max()):
+            self._shorten(step.width / 3, "its equations are singular")
             return
 
-        ideal = width * max(in_time, 1e-30) ** (-1 / (len(rule.fit) - 1))
+        # The width at which the error ratio in time would be 1.
+        ideal = step.width * max(in_time, 1e-30) ** (-1 / (len(self.rule.fit) - 1))
         if in_time > 1:
-            self._shorten(max(0.8 * ideal, width / 20), "the density changes too fast")
-            if in_time > 100:
+            width = max(_FORWARD_SAFETY * ideal, step.width / _FORWARD_SHRINK)
+            self._shorten(width, "the density changes too fast")
+            if in_time > _FORWARD_HOPELESS:
                 return
-        if max(in_time, unresolved.max(), 10 * leaks.max()) > 1:
-            self._refine(step, unresolved.max(axis=0))
+        if max(in_time, in_space.max(), _LEAK_SAFETY * leaks.max()) > 1:
+            self._refine(step, in_space.max(axis=0))
         else:
-            # Time scales often grow or shrink steadily, so the trend is carried on.
-            trend, self.ideal = np.clip(np.sqrt(ideal / self.ideal), 0.8, 1.6), ideal
-            self.width = min(0.8 * ideal * trend, max(6 * width, self.width))
-            diffusion_time = self._advance(step, mean, spread)
-            self.window = replace(window, ends=step.ends[:, -1], series=series[-1])
-            slack = (
-                np.minimum(allowed[-1], self.error * level[-1])
-                * (unresolved[-1] < 0.03)
-                / (300 if onset else 30)
-            )
-            self._refine(step, 3 * unresolved[-1])
-            self.window = self.window.merged(np.repeat(slack, 1 + (3 * unresolved[-1] > 1)))
-            for side in (0, 1):
-                # After a small jump outwards, paths reach the boundary again sooner than a leak would show.
-                is_awaited = (
-                    self.jumps[side] < 0 and self.t < self.problem.breakpoints[self.stretch - 1] + self.quiet
-                )
-                if leaks[side] <= 1e-3 and not (is_awaited and side in self.sides):
-                    self.window = self.window.trimmed(side, 1e-4 * min(self.error * self.floor, mass[-1]))
-            watched = np.array([window.attached[side] and side in self.sides for side in (0, 1)])
-            self.flux = flux[:, -1] * watched
-            self._record(step, flux * watched[:, None], mass, diffusion_time)
+            self._choose_width(step.width, ideal)
+            diffusion_time = self._advance(step, solved.mean, solved.deviation)
+            self._remesh(solved, in_space[-1], after_kink)
+            self._trim(leaks, solved.mass[-1])
+            watched = np.array([step.window.attached[side] and side in self.sides for side in (0, 1)])
+            self.flux = solved.flux[:, -1] * watched
+            self._record(step, solved.flux * watched[:, None], solved.mass, diffusion_time)
         for side in (0, 1):
-            if leaks[side] > 1e-3:
+            if leaks[side] > _LEAK_TO_WIDEN:
                 self.window = self.window.widened(side, self._limits(np.array([self.t]))[0, side, 0])
 
-    def _refine(self, step: GalerkinStep, unresolved: Array) -> None:
-        if unresolved.max() > 1:
-            x = step.x[-1, np.argmax(unresolved)]
-            self.obstacle = f"the density or a coefficient is too sharp near x = {x.mean():g}"
-            if len(unresolved) > _FORWARD_MAX_ELEMENTS or np.ptp(x) < 1e-14 * abs(x[0]):
-                self._refuse(self.obstacle)
-            self.window = self.window.split(unresolved > 1)
+    def _solve(self, step: GalerkinStep) -> tuple[SolvedStep, Array]:
+        """The solution with its allowed errors, and the highest flux so far for each side."""
+        window = step.window
+        walled = [side for side in self.walls if window.attached[side]]
+        entries = (len(self.rule.fit) * window.element.degree) ** 2
+        self.work -= _WORK_TO_SOLVE + _WORK_PER_ENTRY * len(window.shares) * entries
+        series, flux = step.solve(self._absorbing(step.times, walled), self.decay)
+        solved = SolvedStep(step, series, flux, self.error, self.floor, self.time_scale)
+        peaks = np.maximum(self.peak, flux.max(axis=1))
+        for side in self.sides:
+            if window.attached[side]:
+                solved.tighten_at_boundary(side, peaks[side])
+        for side in walled:
+            solved.allow_by_mass(self._near_wall(side, min(1.0, self.scale / step.spans[-1])))
+        return solved, peaks
 
-    def _advance(self, step: GalerkinStep, mean: Array, spread: Array) -> float:
-        """Moves the clock and the frame. Returns about the time that diffusion takes to cross the density."""
+    def _choose_width(self, width: float, ideal: float) -> None:
+        """Predictive control: the ideal width often grows or shrinks steadily, so its trend is carried on."""
+        trend, self.ideal = np.clip(np.sqrt(ideal / self.ideal), *_FORWARD_TREND), ideal
+        self.width = min(_FORWARD_SAFETY * ideal * trend, max(_FORWARD_GROWTH * width, self.width))
+
+    def _remesh(self, solved: SolvedStep, ratios: Array, after_kink: bool) -> None:
+        """Takes the density at the step's end. Splits elements with high error ratios, and merges others."""
+        self.window = replace(self.window, ends=solved.step.ends[:, -1], series=solved.series[-1])
+        allowed = np.minimum(solved.allowed[-1], self.error * solved.sizes[-1]) * (ratios < _MERGE_RATIO)
+        allowed /= _MERGE_SAFETY_AT_KINK if after_kink else _MERGE_SAFETY
+        self._refine(solved.step, _SPLIT_SAFETY * ratios)
+        self.window = self.window.merged(np.repeat(allowed, 1 + (_SPLIT_SAFETY * ratios > 1)))
+
+    def _trim(self, leaks: Array, mass: float) -> None:
+        for side in (0, 1):
+            # After a small jump outwards, paths reach the boundary again sooner than a leak would show.
+            is_awaited = (
+                self.jumps[side] < 0 and self.t < self.problem.breakpoints[self.stretch - 1] + self.time_scale
+            )
+            if leaks[side] <= _LEAK_TO_WIDEN and not (is_awaited and side in self.sides):
+                self.window = self.window.trimmed(side, _TRIM_SHARE * min(self.error * self.floor, mass))
+
+    def _refine(self, step: GalerkinStep, ratios: Array) -> None:
+        if ratios.max() > 1:
+            x = step.x[-1, np.argmax(ratios)]
+            self.obstacle = f"the density or a coefficient is too sharp near x = {x.mean():g}"
+            if len(ratios) > MAX_ELEMENTS or np.ptp(x) < _THINNEST_ELEMENT * abs(x[0]):
+                self._refuse(self.obstacle)
+            self.window = self.window.split(ratios > 1)
+
+    def _advance(self, step: GalerkinStep, mean: Array, deviation: Array) -> float:
+        """Updates the time and the motion. Returns about the time that diffusion takes across the density."""
         problem, window = self.problem, self.window
         lag = step.width * (1 - self.rule.points[-2])
         self.t = step.end
-        centre, size = step.ends[0] + mean * step.spans, spread * step.spans
+        centre, size = step.ends[0] + mean * step.spans, deviation * step.spans
         rate = (1 - (size[-2] / size[-1]) ** 2) / (2 * lag)
         self.motion = (centre[-1], (centre[-1] - centre[-2]) / lag, rate)
         if not problem.autonomous and self.t != problem.breakpoints[self.stretch]:
             self._require_still_regular()
         middle = np.searchsorted(np.cumsum(window.shares)[:-1], mean[-1])
-        return step.crossing[-1, middle] * (spread[-1] / window.shares[middle]) ** 2 / 2
+        return step.crossing[-1, middle] * (deviation[-1] / window.shares[middle]) ** 2 / 2
 
     def _require_still_regular(self) -> None:
         if not self.walls:
             self._require_regular(self.t)
         for side, wall in self.walls.items():
             if self.window.attached[side]:
-                self.work -= 1e-3
-                if abs(self._wall(side) - wall) > 1e-13 * self.scale:
+                self.work -= _WORK_PER_WALL
+                if abs(self._wall(side) - wall) > _WALL_ROUNDING * self.scale:
                     self._refuse(f"the end of the state space at x = {wall:g} moves")
 
 
@@ -4451,6 +4617,9 @@ class ForwardMarch:
 # One pass from the start to the horizon, which collects what leaves through the boundaries.
 
 _ONSET_TERMS = 5  # of the series in the square root of time that follows a kink
+_ONSET_POWER = 2 / _ONSET_TERMS  # that series' error goes like span**(1 / this)
+_ONSET_SAFETY = 3  # a margin, since the residuals of a fit understate its error
+_EXIT_WALL_ZONE = 1e-3  # of the problem's scale: the exits depend only on the mass this near to a wall
 
 
 class ForwardExits(NamedTuple):
@@ -4469,43 +4638,40 @@ class ForwardExits(NamedTuple):
         times = np.concatenate((self.probe_times(), other.probe_times()))
         differences = np.abs(self.taken - other.taken).sum()
         for a, b in zip(self.densities, other.densities):
-            own = a(times)
-            in_density = np.abs(own - b(times)) / np.maximum(own, self.peak)
+            values = a(times)
+            in_density = np.abs(values - b(times)) / np.maximum(values, self.peak)
             differences = differences + np.maximum(in_density, np.abs(a.integral(times) - b.integral(times)))
         return float(np.max(differences)), float(times[np.argmax(differences)])
 
 
 class ExitMarch(ForwardMarch):
-    """Takes the exits to have about this `mass` and `peak` density."""
+    """`mass` and `peak` are guesses of the probability of an exit and of its highest density."""
 
     drops_runaways = True
 
     def __init__(self, problem: ForwardProblem, error: float, mass: float, peak: float, work: float) -> None:
-        quiet = forward_quiet_time(problem)
+        time_scale = forward_time_scale(problem)
         self.mass, self.highest = mass, 0.0
         self.gains = forward_gains(problem, float(np.ptp(forward_reach(problem))) or np.inf)
-        super().__init__(problem, error, quiet, self._floor(peak, quiet, 0), peak, work)
+        super().__init__(problem, error, time_scale, self._floor(peak, time_scale, 0), peak, work)
         self.edges, self.rows = [0.0, self.t], [np.zeros((2, len(self.rule.fit)))]
         self.onsets: dict[int, Array] = {}  # pieces that follow a kink -> whether each side is singular
         self.falling = np.zeros(2, dtype=bool)  # from the infinite density after an inward jump
 
     def exits(self) -> ForwardExits:
         problem, taken = self.problem, np.zeros((len(self.problem.breakpoints), 2))
-        for k, edge in enumerate(problem.breakpoints):
+        for k, goal in enumerate(problem.breakpoints):
             if k and problem.kinks[k - 1]:
-                self._cross_kink(edge)
-            while self.t < edge and self._survives():
-                self._try_towards(edge)
-            if self.t < edge:
+                self._cross_kink(goal)
+            while self.t < goal and self._survives():
+                self._try_towards(goal)
+            if self.t < goal:
                 break
             taken[k], goes_on = self._pass_breakpoint()
             if not goes_on:
                 break
-        rows, powers, singular = (
-            np.array(self.rows),
-            np.ones(len(self.rows)),
-            np.zeros((2, len(self.rows)), bool),
-        )
+        rows = np.array(self.rows)
+        powers, singular = np.ones(len(rows)), np.zeros((2, len(rows)), bool)
         for piece, flags in self.onsets.items():
             powers[piece], singular[:, piece] = 2.0, flags
         densities = [
@@ -4516,17 +4682,17 @@ class ExitMarch(ForwardMarch):
         return ForwardExits(densities, taken, max(self.highest, mean / 2, 1e-300))
 
     def _floor(self, peak: float, time: float, stretch: int) -> float:
-        """A misplaced mass changes the flux over about that time, or faster in a pulse that is to come."""
+        """A mass m changes the flux by about gain * m / time. This is the mass that makes that `peak`."""
         return min(self.mass, peak * time / self.gains[stretch])
 
     def _near_wall(self, side: int, unit: float) -> Array:
-        near = self.window.distances(side) < 1e-3 * unit
+        near = self.window.distances(side) < _EXIT_WALL_ZONE * unit
         near[-side] = True
         return near
 
     def _survives(self) -> bool:
         left = self.window.shares @ np.abs(self.window.series).sum(axis=1)
-        return bool(max(left / self.floor, np.abs(self.flux).max() / self.peak) > self.error / 100)
+        return bool(max(left / self.floor, np.abs(self.flux).max() / self.peak) > self.error / FORWARD_MARGIN)
 
     def _record(self, step: GalerkinStep, flux: Array, mass: Array, diffusion_time: float) -> None:
         self.edges.append(self.t)
@@ -4534,10 +4700,13 @@ class ExitMarch(ForwardMarch):
         self.falling = self.falling & (flux[:, -1] < flux[:, 0])
         self.highest = max(self.highest, flux[~self.falling].max(initial=0.0))
         self.peak = max(self.peak, self.highest)
-        self.floor = self._floor(self.peak, max(self.quiet, min(diffusion_time, self.t)), self.stretch)
+        self.floor = self._floor(self.peak, max(self.time_scale, min(diffusion_time, self.t)), self.stretch)
 
-    def _cross_kink(self, edge: float) -> None:
-        """Adds one piece in the square root of time, fitted to the ends of doubling steps."""
+    def _cross_kink(self, goal: float) -> None:
+        """Adds one piece, a series in v = sqrt(lag / span) fitted by least squares to doubling steps.
+
+        After an inward jump the flux is singular, and the series is that of v times the flux.
+        """
         begin, count, window = self.t, len(self.edges), self.window
         singular = (self.jumps > 0) & window.attached
         after, before = (
@@ -4547,43 +4716,48 @@ class ExitMarch(ForwardMarch):
         # The density's slope at a boundary is continuous in time, so the flux jumps as the variance does.
         first = self.flux * np.nan_to_num(after / before) * (self.jumps == 0)
         # A density p that meets a boundary leaves at the rate p sqrt(variance / (2 pi lag)).
-        bursts = window.series[[0, -1], [0, 1]] / np.ptp(window.ends) * np.sqrt(after / (2 * np.pi))
+        strengths = window.series[[0, -1], [0, 1]] / np.ptp(window.ends) * np.sqrt(after / (2 * np.pi))
         falling = self.falling | singular
-        saved = (self.t, window, self.motion, self.floor, self.peak, self.highest)
-        span = min(self.width * self.error**0.4, edge - begin)
+        peak, highest = self.peak, self.highest
+        saved = (self.t, window, self.motion, self.floor, peak, highest)
+        span = min(self.width * self.error**_ONSET_POWER, goal - begin)
         while True:
-            self.falling = np.ones(2, dtype=bool)  # the first steps are too rough to set a peak
-            lags, fluxes = self._leave_kink(span, edge)
+            self.falling = np.ones(2, dtype=bool)  # the first steps are too inaccurate to set a peak
+            lags, fluxes = self._leave_kink(span, goal)
             v = np.sqrt(np.r_[0.0, lags[-_ONSET_TERMS - 1 :]] / lags[-1])
             factors = np.where(singular, v[:, None], 1.0)
             samples = np.vstack((first, fluxes[-_ONSET_TERMS - 1 :])) * factors
-            samples[0, singular] = bursts[singular] / np.sqrt(lags[-1])
+            samples[0, singular] = strengths[singular] / np.sqrt(lags[-1])
             basis = legendre_values(v, _ONSET_TERMS)
-            # The first value is known, and a singular piece magnifies any miss of it without bound.
+            # The first value is imposed, since dividing by v would magnify its residual without bound.
             rest = np.linalg.lstsq((basis - basis[0])[1:, 1:], samples[1:] - samples[0])[0]
             row = np.vstack((samples[0] - basis[0, 1:] @ rest, rest))
-            sizes = np.maximum(saved[4] * factors, np.abs(samples))
-            error = 3 * (np.abs(basis @ row - samples) / sizes)[1:].max() / self.error
-            if error <= 1:
+            sizes = np.maximum(peak * factors, np.abs(samples))
+            error_ratio = _ONSET_SAFETY * (np.abs(basis @ row - samples) / sizes)[1:].max() / self.error
+            if error_ratio <= 1:
                 break
-            span *= min(0.5 / error**0.4, 0.25)
-            if not span > 1e5 * np.spacing(begin):
+            span *= min(0.5 / error_ratio**_ONSET_POWER, 0.25)
+            if not span > FORWARD_SHORTEST_SPAN * np.spacing(begin):
                 self._refuse("the density changes too fast after the jump or kink there")
             self.t, self.window, self.motion, self.floor, self.peak, self.highest = saved
-        self.falling, self.highest = falling, max(saved[5], samples[:, ~falling].max(initial=0.0))
-        self.peak = max(saved[4], self.highest)
+        self.falling, self.highest = falling, max(highest, samples[:, ~falling].max(initial=0.0))
+        self.peak = max(peak, self.highest)
         self.edges[count:], self.onsets[count - 1] = [self.t], singular
         self.rows[count - 1 :] = [np.pad(row.T, ((0, 0), (0, len(self.rule.fit) - _ONSET_TERMS)))]
 
 
 # ----------------------------------------------------------------------------------------------------
-# One step across a whole strip with a single polynomial in space, which suits smooth coefficients.
+# A space-time slab: one Radau IIA step across a whole strip, with one Galerkin polynomial in space.
+#
+# The equation is that of `GalerkinStep`. After the start or a kink, the variable is the square root of time.
 
 _SLAB_PROBES = np.linspace(0.0, 1.0, 2001)  # where a bump in a coefficient is looked for
-_SLAB_ITERATIONS = 24
+_SLAB_ITERATIONS = 24  # a step that needs more is too long
+_SLAB_ROUNDING, _SLAB_PROBE_ROUNDING = 1e-14, 1e-10  # the least relative residuals that are asked for
 _SLAB_LEAST_VARIANCE = 1e-4  # over the highest; below it the noise may vanish between two probes
 _KINK_LAGS = 3.0 ** np.arange(-6, 1)  # the ends of the steps that lead away from a sharp kink
-_KINK_FITTED = 4  # the last of those steps, which have forgotten it
+_KINK_FITTED = 4  # the last of those steps, in which the first errors have been damped
+_KINK_FIT_SAFETY = 3  # a margin, since the residuals of a fit understate its error
 
 
 class Slab(NamedTuple):
@@ -4594,8 +4768,8 @@ class Slab(NamedTuple):
     ends: Array  # of the strip, at the end
     series: Array  # [0 and the stages of the last part, term] of the density per unit of the strip's width
     flux: Array  # [side, stage]
-    residual: float = 0.0  # how far the flux is from what it is known to be, as at the end of the last step
-    log_scale: float = 0.0  # the last series and the last flux are over its exponential
+    residual: float = 0.0  # of the flux, against its known value at the beginning or against a fit
+    log_scale: float = 0.0  # the last series and the last flux are divided by its exponential
 
 
 class NotAStrip(Exception):
@@ -4623,15 +4797,15 @@ class SlabScheme(NamedTuple):
         (levels, slopes), size = forward_limits(problem, times, problem.branch(0)), np.sqrt(times / full)
         offsets = levels - x0
         path = np.array([offsets * size, (slopes + offsets / (2 * times)) * size])[..., 1:]
-        spread = np.sqrt(forward_coefficients(problem, times[0], x0, problem.branch(0))[1] * full)
-        low, high = offsets[:, 0] / spread
+        deviation = np.sqrt(forward_coefficients(problem, times[0], x0, problem.branch(0))[1] * full)
+        low, high = offsets[:, 0] / deviation
         gaussian = np.exp(-((low + (high - low) * self.element.lobatto) ** 2) / 2)
         gaussian[[0, -1]] = 0.0
         first = gaussian @ self.element.fit * (high - low) / np.sqrt(2 * np.pi)
         return self._slab(first, 0.0, end, 2, 0, path, origin=x0)
 
     def following(self, last: Slab, end: float, power: int, stretch: int, decay: float = 0.0) -> Slab | None:
-        """A `decay`, with the power 1, divides the result by exp(-decay * lag), so fading takes no steps."""
+        """The next slab. With the power 1, a `decay` divides the result by exp(-decay * lag)."""
         times = last.end + (end - last.end) * self.rule.points[1:] ** power
         path = forward_limits(self.problem, times, self.problem.branch(stretch))
         slab = self._slab(last.series[-1], last.end, end, power, stretch, path, decay=decay)
@@ -4644,7 +4818,7 @@ class SlabScheme(NamedTuple):
     def fitted(self, last: Slab, end: float, stretch: int) -> Slab | None:
         """After a sharp kink: short steps, and a series in the square root of time through the later ones.
 
-        The first steps resolve neither time nor space, but their error is soon forgotten.
+        The first steps resolve neither time nor space, but diffusion soon damps their error.
         """
         width, slab, lags, fluxes = end - last.end, last, [], []
         for goal in [*(last.end + width * _KINK_LAGS[:-1]), end]:
@@ -4661,25 +4835,27 @@ class SlabScheme(NamedTuple):
         known = basis(np.sqrt(np.concatenate(lags[-_KINK_FITTED:]) / width))
         changes = (np.hstack(fluxes[-_KINK_FITTED:]) - first).T
         series = np.linalg.lstsq(known, changes)[0]
-        residual = 3 * np.abs(known @ series - changes).max()
+        residual = _KINK_FIT_SAFETY * np.abs(known @ series - changes).max()
         return slab._replace(
             power=2, flux=first + (basis(self.rule.points[1:]) @ series).T, residual=residual
         )
 
     def _flux_after_kink(self, last: Slab, stretch: int) -> Array:
-        branches = (self.problem.branch(own) for own in (stretch, stretch - 1))
-        after, before = (forward_coefficients(self.problem, last.end, last.ends, own)[1] for own in branches)
+        """The density's slope is continuous in time, so the flux jumps as the variance does."""
+        branches = (self.problem.branch(k) for k in (stretch, stretch - 1))
+        after, before = (forward_coefficients(self.problem, last.end, last.ends, b)[1] for b in branches)
         return last.flux[:, -1] * after / before
 
     def require_smooth(self, slab: Slab, stretch: int) -> None:
-        """The coefficients must be what the nodes take them for, and the noise nowhere near zero."""
+        """The coefficients' interpolants must match them between the nodes, and the noise be far from 0."""
         (low, high), count = slab.ends, len(self.element.nodes)
         x = low + (high - low) * np.concatenate((self.element.nodes, _SLAB_PROBES))
         values = forward_coefficients(self.problem, slab.end, x, self.problem.branch(stretch))[:2]
         drift, variance = np.abs(values[:, :count] @ _to_slab_probes(count) - values[:, count:]).max(axis=1)
         least, residual = values[1].min(), drift * (high - low) + variance
         if not (
-            residual <= max(self.error, 1e-10) * least and least > _SLAB_LEAST_VARIANCE * values[1].max()
+            residual <= max(self.error, _SLAB_PROBE_ROUNDING) * least
+            and least > _SLAB_LEAST_VARIANCE * values[1].max()
         ):
             raise NotAStrip
 
@@ -4715,19 +4891,20 @@ class SlabScheme(NamedTuple):
         return Slab(end, power, origin + path[0, :, -1], solved[0], (solved[1] / clock).T)
 
     def _collocate(
-        self, first: Array, velocity: Array, diffusivity: Array, fading: float
+        self, first: Array, velocity: Array, diffusivity: Array, decay: float
     ) -> tuple[Array, Array] | None:
         """The series and the outflow [stage, side], for coefficients [stage, node] times the nodes' weights.
 
-        If the operator changed only by a factor, the stages would decouple. That case corrects a residual.
+        By defect correction. The preconditioner is the mean operator times a factor for each stage, for which
+        diagonalising the collocation matrix decouples the stages.
         """
         values, slopes, mass = self.element.values, self.element.slopes, self.element.mass
         inverse_scale = diffusivity.sum(axis=1, keepdims=True)
         mean_velocity, mean_diffusivity = (
-            (own / inverse_scale).mean(axis=0)[:, None] for own in (velocity, diffusivity)
+            (term / inverse_scale).mean(axis=0)[:, None] for term in (velocity, diffusivity)
         )
         typical = slopes[:, 2:].T @ (mean_diffusivity * slopes[:, 2:] - mean_velocity * values[:, 2:])
-        derivative = self.rule.derivative[:, 1:] - fading * np.eye(len(inverse_scale))
+        derivative = self.rule.derivative[:, 1:] - decay * np.eye(len(inverse_scale))
         rates, modes = np.linalg.eig(derivative / inverse_scale)
         # One of each conjugate pair is enough.
         kept = rates.imag >= 0
@@ -4738,15 +4915,15 @@ class SlabScheme(NamedTuple):
         factors = [zgetrf(typical + complex(rate) * mass[2:, 2:])[:2] for rate in rates[kept]]
 
         changes, size = np.zeros((len(inverse_scale), len(first))), np.inf
-        allowed = max(self.error / 100, 1e-14) * np.abs(first).max()
+        allowed = max(self.error / FORWARD_MARGIN, _SLAB_ROUNDING) * np.abs(first).max()
         for _ in range(_SLAB_ITERATIONS):
             series = first + changes
             current = diffusivity * (series @ slopes.T) - velocity * (series @ values.T)
-            residual = (derivative @ changes - fading * first) @ mass + current @ slopes
+            residual = (derivative @ changes - decay * first) @ mass + current @ slopes
             if size <= allowed:
                 return np.vstack((first, series)), -residual[:, :2]
             loads = into @ residual[:, 2:]
-            correction = (back @ [zgetrs(*own, load)[0] for own, load in zip(factors, loads)]).real
+            correction = (back @ [zgetrs(*lu, load)[0] for lu, load in zip(factors, loads)]).real
             changes[:, 2:] -= correction
             size = np.abs(correction).max()
         return None
@@ -4755,46 +4932,57 @@ class SlabScheme(NamedTuple):
 # ----------------------------------------------------------------------------------------------------
 # A quick march for smooth coefficients between two boundaries, from a start that is close to neither.
 #
-# Two schemes take the same steps: the coarser chooses them, and its difference from the finer is the error.
-# Whatever does not fit raises NotAStrip.
+# Two schemes take the same steps: the coarser chooses them, and its difference from the finer is the error
+# estimate. A problem that does not suit raises NotAStrip.
 
 _STRIP_MAX_DEGREE = 130  # beyond it, elements are cheaper
 _STRIP_MAX_STAGES = 14  # beyond it, decoupling the finer scheme's stages loses too many digits
-_STRIP_ATTEMPTS, _STRIP_ATTEMPTS_PER_BREAKPOINT = 300, 30
+_STRIP_ATTEMPTS, _STRIP_ATTEMPTS_PER_BREAKPOINT = 300, 30  # beyond them, elements take over
 _STRIP_REJECTIONS = 7  # in a row; a smooth solution never needs a step that much shorter
-_STRIP_LOOSEST = 1e-5  # a larger error would save little, and blunt the checks
+_STRIP_OVERSTEP = 1.15  # a step grows by up to this to reach a breakpoint, and leaves no sliver
+_STRIP_SAFETY, _STRIP_SHRINK, _STRIP_GROWTH = 0.85, 0.1, 4.0  # a margin and limits for the change of width
+_STRIP_FAILED = 1e4  # the error ratio given to a slab that could not be solved, to shorten it sharply
+_STRIP_STATE_POWER = 0.7  # of the tolerance, for the state: a step's end is far more accurate than its inside
+_STRIP_FLUX_SHARE, _STRIP_KINK_SHARE, _STRIP_OPENING_SHARE = 0.5, 0.6, 0.1  # of the tolerance, as margins
+_STRIP_SPACE_SLACK, _STRIP_OPENING_SLACK = 10, 100  # in tolerances: loose, as the two schemes are compared
+_STRIP_TIME_MARGIN, _STRIP_DEGREE_MARGIN = 1.6, 0.6  # deviations added to a Gaussian's tail, for safety
+_STRIP_KINK_DEGREES = (1.5, 2.2, 3.3)  # tried in turn, since the layers after a kink have no known width
+_STRIP_RETRY = 50  # without kinks, a second march has a tolerance this many times tighter
 
 
 def _strip_opening(problem: ForwardProblem, score: float) -> tuple[float, float]:
     """When the nearer boundary is `score` deviations away, and how sharp the density is then.
 
-    The sharpness is the degree that a polynomial needs for each deviation of the Gaussian's tail.
+    The time solves distance - speed * t = score * sqrt(t), in the Lamperti transform. The sharpness is the
+    degree that a polynomial needs for each deviation of the Gaussian's tail.
     """
-    x0, t, branch = problem.start[0], np.array([1e-12 * problem.branch(0)]), problem.branch(0)
+    x0, t, branch = problem.start[0], np.array([FORWARD_EARLY * problem.branch(0)]), problem.branch(0)
     (levels, slopes), (nodes, weights) = forward_limits(problem, t, branch), gauss_rule(8)
     drift, variance, _ = forward_coefficients(problem, t, x0 + (levels - x0) * np.append(0.0, nodes), branch)
-    gaps, noise = np.abs(levels[:, 0] - x0), np.sqrt(variance)
-    distances = gaps * (1 / noise[:, 1:] @ weights)
-    pushes = np.maximum(((drift - slopes) / noise)[:, 1:] @ weights * [-1, 1], 0.0)
-    roots = 2 * distances / (score + np.sqrt(score**2 + 4 * pushes * distances))
+    clearances, noise = np.abs(levels[:, 0] - x0), np.sqrt(variance)
+    distances = clearances * (1 / noise[:, 1:] @ weights)
+    speeds = np.maximum(((drift - slopes) / noise)[:, 1:] @ weights * [-1, 1], 0.0)
+    roots = 2 * distances / (score + np.sqrt(score**2 + 4 * speeds * distances))
     time = roots.min() ** 2
-    return time, np.sqrt(gaps.prod() / (variance[0, 0] * time))
+    return time, np.sqrt(clearances.prod() / (variance[0, 0] * time))
 
 
 class StripMarch:
     """`for_kinks` scales the least degree, which the thin layers that follow a kink need."""
 
     def __init__(self, problem: ForwardProblem, error: float, for_kinks: float) -> None:
-        self.problem, self.error, self.is_fading = problem, error, False
+        self.problem, self.error, self.factors_decay = problem, error, False
         tail = math.sqrt(-2 * math.log(error))  # the deviations beyond which a Gaussian is negligible
-        quiet, sharpness = _strip_opening(problem, tail + 1.6)
-        self.opened = min(quiet, problem.breakpoints[0])
-        degree = max(sharpness * np.sqrt(quiet / self.opened) * (tail + 0.6), for_kinks * tail**2)
-        self.peak = 1e-3 / quiet  # until one is seen: a tenth of what Brownian motion would have
-        while True:
+        arrival, sharpness = _strip_opening(problem, tail + _STRIP_TIME_MARGIN)
+        self.opened = min(arrival, problem.breakpoints[0])
+        degree = max(
+            sharpness * np.sqrt(arrival / self.opened) * (tail + _STRIP_DEGREE_MARGIN), for_kinks * tail**2
+        )
+        self.peak = 1e-3 / arrival  # until one is seen: a tenth of what Brownian motion would have
+        while True:  # the opening ends earlier, with a higher degree, until its flux is negligible
             self.schemes = self._schemes(degree)
             self.steps = [self._opening(self.opened)]  # a coarse and a fine slab each
-            if np.abs(self.steps[0][0].flux[:, -1]).max() < 0.1 * error * self.peak:
+            if np.abs(self.steps[0][0].flux[:, -1]).max() < _STRIP_OPENING_SHARE * error * self.peak:
                 break
             self.opened, degree = 0.9 * self.opened, 1.25 * degree
         self.width = self.opened
@@ -4816,7 +5004,10 @@ class StripMarch:
             rule = radau_rule(len(scheme.rule.fit) * 3 // 4)
             if (slab := scheme._replace(rule=rule).opening(end, self.opened)) is None:
                 raise NotAStrip
-            if not np.abs(rule.last_term @ slab.series).max() < 100 * self.error * np.abs(slab.series).max():
+            if (
+                not np.abs(rule.last_term @ slab.series).max()
+                < _STRIP_OPENING_SLACK * self.error * np.abs(slab.series).max()
+            ):
                 raise NotAStrip
             slabs.append(slab)
         self.schemes[0].require_smooth(slabs[0], 0)
@@ -4829,8 +5020,8 @@ class StripMarch:
         return stretch, 2 if stretch and breakpoints[stretch - 1] == t and kinks[stretch - 1] else 1
 
     def _decay(self, last: Slab) -> float:
-        """The rate at which the survivors fade, once the exits are no longer wanted."""
-        return last.flux[:, -1].sum() / self._window(last).masses()[0] if self.is_fading else 0.0
+        """The rate at which the survivors decay, once the exits are no longer wanted."""
+        return last.flux[:, -1].sum() / self._window(last).masses()[0] if self.factors_decay else 0.0
 
     def _window(self, slab: Slab) -> DensityWindow:
         return DensityWindow(slab.ends, (True, True), np.ones(1), slab.series[-1:])
@@ -4838,22 +5029,24 @@ class StripMarch:
     def _error_ratio(self, slab: Slab | None) -> float:
         """A coarse slab's error in time, over what is allowed."""
         if slab is None:
-            return 1e4
+            return _STRIP_FAILED
         rule, size = self.schemes[0].rule, np.abs(slab.series).max(axis=1).min()
-        # The end of a step is far more accurate than its inside, so the state gets a wider margin.
-        in_state = np.abs(rule.last_term @ slab.series).max() / (size * self.error**0.7)
+        in_state = np.abs(rule.last_term @ slab.series).max() / (size * self.error**_STRIP_STATE_POWER)
         in_flux = max(np.abs(slab.flux @ rule.fit[-1]).max() / 3, slab.residual)
-        return max(in_state, in_flux / (0.5 * self.error * max(self.peak, slab.flux.max())), 1e-30)
+        return max(
+            in_state, in_flux / (_STRIP_FLUX_SHARE * self.error * max(self.peak, slab.flux.max())), 1e-30
+        )
 
     def _advance(self) -> None:
+        """Appends one step of both schemes, shortened until its error ratio is at most 1."""
         (coarse, fine), (last, last_fine) = self.schemes, self.steps[-1]
         stretch, power = self._stretch_after(last.end)
-        edge, decay = self.problem.breakpoints[stretch], self._decay(last) if power == 1 else 0.0
+        goal, decay = self.problem.breakpoints[stretch], self._decay(last) if power == 1 else 0.0
         take = partial(SlabScheme.following, power=power, stretch=stretch, decay=decay)
         for attempt in range(min(_STRIP_REJECTIONS, self.attempts)):
             self.attempts -= 1
-            left = edge - last.end
-            end = edge if left < 1.15 * self.width else last.end + min(self.width, left / 2)
+            left = goal - last.end
+            end = goal if left < _STRIP_OVERSTEP * self.width else last.end + min(self.width, left / 2)
             error_ratio = self._error_ratio(slab := take(coarse, last, end))
             if error_ratio > 1 and power == 2 and attempt == 0:
                 take = partial(SlabScheme.fitted, stretch=stretch)
@@ -4864,17 +5057,19 @@ class StripMarch:
                 between = legendre_values(fine.rule.points[1:], len(coarse.rule.fit)) @ coarse.rule.fit
                 difference = np.abs(slab.flux @ between.T - finer.flux).max()
                 error_ratio = max(
-                    error_ratio, difference / (0.6 * self.error * max(self.peak, slab.flux.max()))
+                    error_ratio,
+                    difference / (_STRIP_KINK_SHARE * self.error * max(self.peak, slab.flux.max())),
                 )
-            factor = min(max(0.85 * error_ratio ** (-power / (len(coarse.rule.fit) - 2)), 0.1), 4.0)
+            factor = _STRIP_SAFETY * error_ratio ** (-power / (len(coarse.rule.fit) - 2))
+            factor = min(max(factor, _STRIP_SHRINK), _STRIP_GROWTH)
             self.width = max(
-                (end - last.end) * factor, self.width if error_ratio <= 1 and end == edge else 0.0
+                (end - last.end) * factor, self.width if error_ratio <= 1 and end == goal else 0.0
             )
             if slab is None or error_ratio > 1:
                 continue
             coarse.require_smooth(slab, stretch)
-            size, unresolved = np.abs(slab.series[-1]).max(), coarse.element.roughness(slab.series[-1])
-            if finer is None or size < 1e-200 or unresolved > 10 * self.error * size:
+            size, truncation = np.abs(slab.series[-1]).max(), coarse.element.truncation_error(slab.series[-1])
+            if finer is None or size < 1e-200 or truncation > _STRIP_SPACE_SLACK * self.error * size:
                 raise NotAStrip
             self.steps.append([slab, finer])
             self.peak = max(self.peak, slab.flux.max())
@@ -4894,15 +5089,15 @@ class StripMarch:
         gains = forward_gains(problem, float(np.ptp(forward_reach(problem))))
         while (last := self.steps[-1][1]).end < problem.breakpoints[-1]:
             left = max(np.abs(last.series[-1]).sum(), np.abs(last.flux[:, -1]).max() / self.peak)
-            if left * gains[self._stretch_after(last.end)[0]] < self.error / 100:
+            if left * gains[self._stretch_after(last.end)[0]] < self.error / FORWARD_MARGIN:
                 break
             self._advance()
-        self.is_fading, slabs = True, [step[1] for step in self.steps]
+        self.factors_decay, slabs = True, [step[1] for step in self.steps]
         peak, taken = max(slab.flux.max() for slab in slabs), np.zeros((len(problem.breakpoints), 2))
         coarse, fine = (ForwardExits(self._pieces(which), taken, peak) for which in (0, 1))
         # Both schemes leave out what exits during the opening, and may miss a kink alike.
-        unseen = max([np.abs(slabs[0].flux[:, -1]).max(), *(slab.residual for slab in slabs)]) / peak
-        return fine, max(fine.difference(coarse)[0], unseen) if peak > 0 else math.inf
+        shared_error = max([np.abs(slabs[0].flux[:, -1]).max(), *(slab.residual for slab in slabs)]) / peak
+        return fine, max(fine.difference(coarse)[0], shared_error) if peak > 0 else math.inf
 
     def survivors(self, t: float) -> list[Survivors]:
         """By the coarse and the fine scheme."""
@@ -4933,8 +5128,10 @@ def solve_strip(problem: ForwardProblem, tol: float) -> tuple[StripMarch, Forwar
     is_strip = np.isfinite(forward_levels(problem, 0.0, 0)).all() and problem.kinks.max() < JUMP
     if not is_strip or problem.start[0] < problem.start[1]:
         return None
-    error, has_kinks = min(tol, _STRIP_LOOSEST), problem.kinks[:-1].any()
-    efforts = [(error, 1.5), (error, 2.2), (error, 3.3)] if has_kinks else [(error, 0.0), (error / 50, 0.0)]
+    error, has_kinks = min(tol, FORWARD_LOOSEST), problem.kinks[:-1].any()
+    efforts = [(error, 0.0), (error / _STRIP_RETRY, 0.0)]
+    if has_kinks:
+        efforts = [(error, for_kinks) for for_kinks in _STRIP_KINK_DEGREES]
     for effort in efforts:
         try:
             march = StripMarch(problem, *effort)
@@ -4951,7 +5148,9 @@ def solve_strip(problem: ForwardProblem, tol: float) -> tuple[StripMarch, Forwar
 # ----------------------------------------------------------------------------------------------------
 # Exit densities from Kolmogorov's forward equation, solved at finer resolutions until two agree.
 
-_FORWARD_RAREST = 1e-100
+_FORWARD_RAREST = 1e-100  # probability of an exit: the last that is sought, well clear of underflow
+_FORWARD_OVERESTIMATE = 30  # a pass that assumed over this many times the mass that left is repeated
+_FORWARD_TIGHTEST, _FORWARD_ROUNDING = 1e-4, 1e-14  # of tol, and absolute: refining further is futile
 
 
 def _is_ever_watched(problem: ForwardProblem) -> bool:
@@ -4960,17 +5159,18 @@ def _is_ever_watched(problem: ForwardProblem) -> bool:
 
 
 def _marched_exits(problem: ForwardProblem, tol: float) -> tuple[ForwardExits, float]:
+    """Tightens the local tolerance until two passes agree. Each takes its scales from the one before."""
     horizon = float(problem.breakpoints[-1])
-    error, mass, peak, work = min(2 * tol, 1e-5), 1.0, 1 / horizon, FORWARD_WORK
+    error, mass, peak, work = min(2 * tol, FORWARD_LOOSEST), 1.0, 1 / horizon, FORWARD_WORK
     coarse = None
     while True:
         march = ExitMarch(problem, error, mass, peak, work)
         fine, work = march.exits(), march.work
         found = sum(density.total for density in fine.densities)
-        if found >= mass / 30:
+        if found >= mass / _FORWARD_OVERESTIMATE:
             mass, peak = found, fine.peak
         elif mass > _FORWARD_RAREST and _is_ever_watched(problem):
-            # The promise is relative to the highest density, so rare exits need their faint tails resolved.
+            # tol is relative to the highest exit density, so rare exits need a lower mass floor.
             mass = max(found if found > error * mass else error * mass**2, _FORWARD_RAREST)
             peak, coarse = mass / horizon, None
             continue
@@ -4983,45 +5183,47 @@ def _marched_exits(problem: ForwardProblem, tol: float) -> tuple[ForwardExits, f
             difference, when = fine._replace(peak=peak).difference(coarse)
             if difference <= tol:
                 return fine, difference
-            if error < max(tol * 1e-4, 1e-14):
+            if error < max(tol * _FORWARD_TIGHTEST, _FORWARD_ROUNDING):
                 raise AccuracyError(
                     f"two solutions of the forward equation still differ by {difference:.1e} at "
                     f"t = {problem.t0 + when:g}, from rounding or from rough coefficients. Raise tol."
                 )
-        coarse, error = fine, error / 12
+        coarse, error = fine, error / FORWARD_REFINEMENT
 
 
 def solve_forward(problem: ForwardProblem, tol: float) -> tuple[ForwardExits, float]:
     """The exits, and an estimate of their error on the scale of tol."""
     branch, (low, high) = problem.branch(0), forward_reach(problem)
-    # Just after the start, since a noise such as sqrt(t) may begin at zero.
-    require_forward_regular(problem, 0.0 if problem.autonomous else 1e-12 * branch, low, high, branch)
-    quick = solve_strip(problem, tol)
-    return _marched_exits(problem, tol) if quick is None else quick[1:]
+    require_forward_regular(problem, 0.0 if problem.autonomous else FORWARD_EARLY * branch, low, high, branch)
+    strip = solve_strip(problem, tol)
+    return _marched_exits(problem, tol) if strip is None else strip[1:]
 
 
 # ----------------------------------------------------------------------------------------------------
-# The density of the paths that have not left, accurate relative to its own peak however few they are.
+# The density of the paths that have not left, accurate relative to its step peak however few they are.
 
 _LOG_EXTINCT = -2000.0  # far below any float; paths are not followed past this log-probability
 _LOG_NEGLIGIBLE = math.log(1e-30)  # fewer survivors than this count as none, if they cannot be resolved
-_FEW_DEPTH, _MOST_DEPTH = 12.0, 90.0  # of the tails that are kept where few paths are left
+_FEW_DEPTH, _MOST_DEPTH = 12.0, 90.0  # where few paths are left: the first depth, and a limit on the cost
+_MANY_DEPTH = 2.0  # where many are left, far tails do not matter
+_DEPTH_GROWTH, _DEPTH_MARGIN = 1.5, 3  # the finer pass's tails are deeper, so that it tests the depth too
+_SURVIVORS_KINK_POWER = 0.2  # of the tolerance: shortens the steps after a kink, as a safety margin
+_SURVIVORS_TIGHTEST, _SURVIVORS_ROUNDING = 1e-3, 1e-13  # of tol, and absolute: refining further is futile
 _WALL_ZONE = 1e-6  # of the width; nearer than this to a wall, only mass is accurate
 _WALL_SHARE = 1e-2  # of the width; nearer than this to an unbounded density, its allowed error grows too
-NO_FORWARD_SURVIVORS = Survivors(np.zeros(0), np.zeros_like, -math.inf)
 
 
 class SurvivorMarch(ForwardMarch):
     """The window holds a unit mass, standing for exp(log_scale). Tails count down to exp(-depth) of it."""
 
     def __init__(
-        self, problem: ForwardProblem, error: float, quiet: float, depth: float, work: float
+        self, problem: ForwardProblem, error: float, time_scale: float, depth: float, work: float
     ) -> None:
-        super().__init__(problem, error, quiet, math.exp(-depth), np.inf, work)
+        super().__init__(problem, error, time_scale, math.exp(-depth), np.inf, work)
         self.log_scale, self.at_kink = 0.0, False
 
     def _near_wall(self, side: int, unit: float) -> Array:
-        return self.window.distances(side) < _WALL_ZONE / 100 * unit
+        return self.window.distances(side) < _WALL_ZONE / FORWARD_MARGIN * unit
 
     def _rescale(self, log_factor: float) -> None:
         mass = self.window.masses().sum()
@@ -5046,7 +5248,7 @@ class SurvivorMarch(ForwardMarch):
         end = min(goal, breakpoints[self.stretch])
         if self.at_kink:
             march.at_kink, march.decay = False, 0.0
-            march._leave_kink(min(self.width * self.error**0.2, end - self.t), end)
+            march._leave_kink(min(self.width * self.error**_SURVIVORS_KINK_POWER, end - self.t), end)
         while march.t == self.t < end:
             march._try_towards(end)
         if march.t == breakpoints[self.stretch]:
@@ -5059,10 +5261,10 @@ class SurvivorMarch(ForwardMarch):
 
 
 def survivors_difference(coarse: Survivors, fine: Survivors, walls: list[float]) -> float:
-    """Over the peak. Towards a wall at which the density is unbounded, it is an error in mass instead."""
+    """The largest difference over the peak. Towards a wall with an unbounded density, it is one in mass."""
     z = (1 - np.cos(np.linspace(0.0, np.pi, 31 + 300 // len(fine.edges))[1:-1])) / 2
     x = np.concatenate(
-        [(own.edges[:-1, None] + np.diff(own.edges)[:, None] * z).ravel() for own in (coarse, fine)]
+        [(edges[:-1, None] + np.diff(edges)[:, None] * z).ravel() for edges in (coarse.edges, fine.edges)]
     )
     values, width = fine.density(x), np.ptp(fine.edges)
     residuals = np.abs(coarse.density(x) * np.exp(coarse.log_scale - fine.log_scale) - values)
@@ -5079,8 +5281,12 @@ def survivors_difference(coarse: Survivors, fine: Survivors, walls: list[float])
 
 
 def log_survival_bound(problem: ForwardProblem, t: float) -> float:
-    """Chernoff's bound on ending inside either boundary, sharp where a drift sweeps all paths out."""
-    least, most, spread = 0.0, 0.0, 0.0  # integrals of the extreme drifts, and of the highest variance
+    """Chernoff's bound, log P(survival) <= -d**2 / (2 V), which is sharp where a drift sweeps paths out.
+
+    Even the most favourable drift ends d beyond a boundary, and V integrates the highest variance. Both
+    extremes are taken on a grid.
+    """
+    least, most, total_variance = 0.0, 0.0, 0.0  # the first two integrate the extreme drifts
     last = int(np.searchsorted(problem.breakpoints, t))
     far = np.geomspace(1e-12, 1e24, 145)[:, None] + np.zeros(64)
     for stretch, (begin, end) in enumerate(
@@ -5094,37 +5300,40 @@ def log_survival_bound(problem: ForwardProblem, t: float) -> float:
         unreachable = np.isnan(x + drift) | ~(variance > 0)
         drift[unreachable] = variance[unreachable] = np.nan
         extremes = np.array([np.fmin.reduce(drift), np.fmax.reduce(drift), np.fmax.reduce(variance)])
-        least, most, spread = (least, most, spread) + extremes @ gauss_rule(64)[1] * (end - begin)
+        least, most, total_variance = (least, most, total_variance) + extremes @ gauss_rule(64)[1] * (
+            end - begin
+        )
     low, high = forward_levels(
         problem, t, last + bool(t == problem.breakpoints[last] and problem.kinks[last])
     )
     beyond = np.fmax.reduce([problem.start[0] + least - high, low - problem.start[1] - most, 0.0])
-    return float(np.fmin(-(beyond**2) / (2 * spread), 0.0))
+    return float(np.fmin(-(beyond**2) / (2 * total_variance), 0.0))
 
 
 class MarchedSurvivors:
     """Keeps the steps of its passes, so that one more time costs about one more step of each."""
 
     def __init__(self, problem: ForwardProblem, tol: float) -> None:
-        self.problem, self.tol, self.quiet = problem, tol, forward_quiet_time(problem)
+        self.problem, self.tol, self.time_scale = problem, tol, forward_time_scale(problem)
         self.passes: dict[tuple[float, ...], list[SurvivorMarch]] = {}
 
     def _march_to(self, t: float, error: float, depth: float, work: float) -> SurvivorMarch:
         problem = self.problem
-        if t < self.quiet:
+        if t < self.time_scale:
             march = SurvivorMarch(problem, error, t, depth, work)
         else:
             key = (error, depth, work)
-            steps = self.passes.get(key) or [SurvivorMarch(problem, error, self.quiet, depth, work)]
+            steps = self.passes.get(key) or [SurvivorMarch(problem, error, self.time_scale, depth, work)]
             # These head for the horizon, so that no answer depends on which times were asked for before.
             while (
-                not steps[-1].is_extinct and steps[-1].t + 1.1 * steps[-1].width * (not steps[-1].at_kink) < t
+                not steps[-1].is_extinct
+                and steps[-1].t + FORWARD_OVERSTEP * steps[-1].width * (not steps[-1].at_kink) < t
             ):
                 steps = [*steps, steps[-1].stepped(problem.breakpoints[-1])]
             self.passes[key] = steps
-            march = copy.copy(steps[bisect_right(steps, t, key=lambda own: own.t) - 1])
+            march = copy.copy(steps[bisect_right(steps, t, key=lambda step: step.t) - 1])
         kinks = problem.breakpoints[(problem.kinks > 0) & (problem.breakpoints < t)]
-        march.quiet = min(march.quiet, t - kinks.max(initial=0.0))
+        march.time_scale = min(march.time_scale, t - kinks.max(initial=0.0))
         while march.t < t and not march.is_extinct:
             march = march.stepped(t)
         return march
@@ -5132,32 +5341,35 @@ class MarchedSurvivors:
     def __call__(self, t: float, survival: float) -> Survivors:
         """`survival` is a first guess of the mass."""
         if survival > math.exp(-_FEW_DEPTH / 2):
-            return self._agreed(t, 2.0, FORWARD_WORK)
+            return self._agreed(t, _MANY_DEPTH, FORWARD_WORK)
         bound = log_survival_bound(self.problem, t)
         if bound > _LOG_NEGLIGIBLE:
             return self._agreed(t, _FEW_DEPTH, FORWARD_WORK)
         if bound > _LOG_EXTINCT:
             with contextlib.suppress(AccuracyError):
                 return self._agreed(t, _FEW_DEPTH, FORWARD_WORK / 4)
-        return NO_FORWARD_SURVIVORS
+        return NO_SURVIVORS
 
     def _agreed(self, t: float, depth: float, work: float) -> Survivors:
-        """Those who survive in the end may be a faint tail until then. So the finer of two passes also keeps
-        deeper tails, and if they differ while the mass is below that depth, both go deeper.
+        """Refines two passes until they agree.
+
+        The survivors may come from a far tail, so where their mass is below exp(-depth), both go deeper.
         """
-        error = min(self.tol, 1e-5)
+        error = min(self.tol, FORWARD_LOOSEST)
         while True:
             coarse = self._march_to(t, error, depth, work)
-            fine = self._march_to(t, error / 12, 1.5 * depth, work)
+            fine = self._march_to(t, error / FORWARD_REFINEMENT, _DEPTH_GROWTH * depth, work)
             if coarse.is_extinct and fine.is_extinct and (fine.log_scale > -math.inf or depth > _MOST_DEPTH):
-                return NO_FORWARD_SURVIVORS
+                return NO_SURVIVORS
             if not (coarse.is_extinct or fine.is_extinct) and (
                 survivors_difference(coarse.survivors(), fine.survivors(), [*fine.walls.values()]) <= self.tol
             ):
                 return fine.survivors()
-            if fine.log_scale < -depth - 3 and depth <= _MOST_DEPTH:
+            if fine.log_scale < -depth - _DEPTH_MARGIN and depth <= _MOST_DEPTH:
                 depth = max(2 * depth, _FEW_DEPTH)
-            elif (error := error / 12) < max(self.tol * 1e-3, 1e-13):
+            elif (error := error / FORWARD_REFINEMENT) < max(
+                self.tol * _SURVIVORS_TIGHTEST, _SURVIVORS_ROUNDING
+            ):
                 raise AccuracyError(
                     f"two solutions for the survivors at t = {self.problem.t0 + t:g} still differ by more "
                     "than tol. Raise tol, or ask for an earlier time."
@@ -5165,7 +5377,9 @@ class MarchedSurvivors:
 
 
 # ----------------------------------------------------------------------------------------------------
-# The solver for a process with no closed-form transition law.
+# The forward equation as a method: it turns a case into a `ForwardProblem`, and the result into a law.
+
+_KINK_SAFETY = 5  # just after a kink two schemes converge slowly, and their difference understates the error
 
 
 @dataclass(eq=False)
@@ -5174,6 +5388,7 @@ class ForwardMethod(Method):
 
     def problem(self, case: Case) -> ForwardProblem:
         geometry, values = self.geometry, case.arguments
+        first_branch = case.branch_at(0.0)
 
         def start_density(x: Any) -> Any:
             assert geometry.random_start is not None
@@ -5187,6 +5402,7 @@ class ForwardMethod(Method):
             start_density=None if geometry.random_start is None else start_density,
             breakpoints=case.breakpoints,
             kinks=case.kinks,
+            branch=lambda stretch: case.branch_after(stretch - 1) if stretch else first_branch,
             autonomous=geometry.is_autonomous,
             t0=geometry.t0,
             start_cuts=case.start_cuts,
@@ -5204,14 +5420,15 @@ class ForwardMethod(Method):
         return ExitLaw(densities, geometry.t0, case.t_max, error, None, exits.peak, atoms, survivors)
 
     def _atoms(self, problem: ForwardProblem, taken: Array) -> tuple[Atom, ...]:
+        """One for each inward jump, until the boundaries have met."""
         atoms = []
         for k in map(int, np.flatnonzero(problem.kinks == JUMP)):
-            (levels, jumps), edge = forward_jump(problem, k), float(problem.breakpoints[k])
-            if np.subtract(*forward_levels(problem, edge, k)) >= 0:
+            (levels, jumps), time = forward_jump(problem, k), float(problem.breakpoints[k])
+            if np.subtract(*forward_levels(problem, time, k)) >= 0:
                 break
             for name, side in zip(self.geometry.sides, (int(sign > 0) for sign in self.signs)):
                 if jumps[side] > 0:
-                    atoms.append(Atom(edge, name, max(float(taken[k, side]), 0.0)))
+                    atoms.append(Atom(time, name, max(float(taken[k, side]), 0.0)))
             if levels[0] >= levels[1]:
                 break
         return tuple(atoms)
@@ -5227,7 +5444,7 @@ class ForwardSurvivors:
     method: ForwardMethod
     case: Case
     exits: ExitLaw
-    _lock: Lock = field(default_factory=Lock)  # the quick march goes on as later times are asked for
+    _lock: Lock = field(default_factory=Lock)  # the strip's march goes on as later times are asked for
 
     def __reduce__(self) -> tuple:
         return ForwardSurvivors, (self.method, self.case, self.exits)
@@ -5238,7 +5455,7 @@ class ForwardSurvivors:
         return min(method.geometry.meeting_time(self.case), forward_emptying(method.problem(self.case)))
 
     @cached_property
-    def _quick(self) -> tuple | None:
+    def _strip(self) -> tuple | None:
         return solve_strip(self.method.problem(self.case), self.case.tol)
 
     @cached_property
@@ -5252,12 +5469,11 @@ class ForwardSurvivors:
         if abs(nearest - elapsed) <= 4 * np.spacing(abs(exits.t0) + elapsed):
             elapsed = float(nearest)
         if elapsed >= self._closing:
-            return NO_FORWARD_SURVIVORS
+            return NO_SURVIVORS
         with self._lock, contextlib.suppress(NotAStrip):
-            if self._quick is not None:
-                coarse, fine = self._quick[0].survivors(elapsed)
-                # Just after a kink the two converge slowly, and their difference understates the error.
-                margin = 5 if self.case.kinks.any() else 1
+            if self._strip is not None:
+                coarse, fine = self._strip[0].survivors(elapsed)
+                margin = _KINK_SAFETY if self.case.kinks.any() else 1
                 if margin * survivors_difference(coarse, fine, []) <= self.case.tol:
                     return fine
         gone = sum(float(exits.cdf(np.array(elapsed), side)) for side in exits.sides)
@@ -5265,17 +5481,17 @@ class ForwardSurvivors:
 
 
 # ----------------------------------------------------------------------------------------------------
-# The law of a Gaussian process's distance from the middle of its boundaries.
+# The transition law of a Gaussian process's distance r from the middle of its boundaries.
 #
-# With a drift of `lean` times the noise, a path at some distance is on the favoured side or on the other with
-# odds exp(2 lean distance), whatever its past. So the distance is a diffusion, and its kernel is a mixture of
-# the process's own from the two mirror images. The rows of its table are those of `folded_coefficients`.
+# Let the drift from the middle be `lean` times the noise. By Girsanov's theorem, a path at distance r is on the
+# side that the drift favours with odds exp(2 |lean| r), whatever its past. So r is a diffusion, and its kernel
+# mixes the process's own from the two mirror images. Its table is that of the generated `folded_coefficients`.
 
 FOLDED_FACTORS = ("velocity", "local_noise", "half_width", "lean")
 
 
 def _folded_terms(offset: Any, variance: Any, half_width: Any, lean: Any) -> tuple[Any, Any, Any, Any]:
-    """The density from the favoured image, the other's over that, the images' distance, and 1/variance."""
+    """The favoured image's density, the other's ratio to it, the images' distance, and 1/variance."""
     inverse_sd, size = 1.0 / np.sqrt(variance), np.abs(lean)
     precision, apart = inverse_sd * inverse_sd, 2.0 * np.abs(half_width - offset - size * variance)
     odds = (1.0 + exp(-2.0 * size * half_width)) / (1.0 + exp(-size * apart))
@@ -5318,6 +5534,7 @@ def folded_beyond(
 
 
 def folded_law_loop(offsets: Any, variances: Any, column: Any, out: Any, count: int, selector: int) -> None:
+    """For Numba. `selector` is twice KERNEL, DENSITY, EXPONENT or BEYOND; rows 5 to 8 are FOLDED_FACTORS."""
     factors = (column[5], column[6], column[7], column[8])
     if selector == 0:
         for k in range(count):
@@ -5334,19 +5551,20 @@ def folded_law_loop(offsets: Any, variances: Any, column: Any, out: Any, count: 
 
 
 # ----------------------------------------------------------------------------------------------------
-# Where things stand in a table of coefficients and in a set of history nodes. Code generation reads this too.
+# The rows of a table of coefficients and of a set of history nodes. Code generation reads this too.
 #
 # With n boundaries, a table has a column per time, and the rows
 #
-#     n rates | noise | alpha | n distances from the start | pace | n values of each of the kernel's factors
+#     n rates | noise | alpha | n distances from the start | inverse time scale | n of each kernel factor
 #
-# so that the rows before the distances are those of the linear flow. History nodes, the quadrature nodes of the
+# Those before the distances define the linear flow (`_flow.py`). History nodes, the quadrature nodes of the
 # integral over the past, have a column each, and the rows
 #
 #     n masses | n offsets | variance
 #
-# A history node left boundary j with mass[j], and its mean now lies offset[j] below that boundary. The start is a set
-# of history nodes too, but with one mean each, whose offset to every boundary is kept, and with its mass in row 0.
+# mass[j] left boundary j at the node's time and has moved freely since. offset[j] is that boundary's present
+# height above its mean. The start, or `source`, has the same rows: its mass is in row 0, and offset[j] is the
+# height of boundary j above its one mean.
 
 
 class Rows(NamedTuple):
@@ -5388,8 +5606,10 @@ def in_row_order(
 
 
 # ----------------------------------------------------------------------------------------------------
-# A model with its parameter values, as the marching sees it. Times are counted from the start.
+# A model with its parameter values, as the march sees it. Times are counted from the start.
 
+# Selectors of the transition law's functions: psi, the density, the e in its factor exp(-e), and the mass
+# beyond a boundary.
 KERNEL, DENSITY, EXPONENT, BEYOND = 0, 1, 2, 3
 _RADIAL_COST, _SUPPLIED_COST = 8.0, 3.0  # of a kernel value, in Gaussian ones; for the limit on work
 
@@ -5412,7 +5632,7 @@ class Formulas:
     """The generated functions, and what the derivation knows about them."""
 
     coefficients: Callable[..., tuple]
-    laws: tuple[Callable[..., Any], ...]  # indexed by KERNEL, DENSITY, EXPONENT and, if there is one, BEYOND
+    law_functions: tuple[Callable[..., Any], ...]  # by selector; BEYOND may be absent
     factors: tuple[str, ...]  # the arguments that follow offset and variance
     signs: tuple[int, ...]
     zero_self_kernels: tuple[bool, ...]
@@ -5444,7 +5664,7 @@ class Formulas:
 
     @cached_property
     def _constant_fields(self) -> tuple[Array, Indices, Rows, bool, bool, bool, bool, float]:
-        signs, has_cdf = np.array(self.signs, dtype=float), len(self.laws) > BEYOND
+        signs, has_cdf = np.array(self.signs, dtype=float), len(self.law_functions) > BEYOND
         is_gaussian = not (self.is_radial or self.is_supplied)
         cost = 1.0 if is_gaussian else _RADIAL_COST if self.is_radial else _SUPPLIED_COST
         return signs, self.pairs, self.rows, self.has_leak, self.is_regular, has_cdf, is_gaussian, cost
@@ -5461,7 +5681,7 @@ class Formulas:
         return dict(zip(self.factors, column[self.rows.factor + side :: self.rows.sides]))
 
     def unshielded(self) -> "Formulas":
-        """On arrays, with the process's own behaviour at zero even where a boundary keeps it from there."""
+        """On arrays, with the free process's Bessel order even where a boundary keeps paths from zero."""
         if "order" not in self.factors:
             return self
         first, sides = self.rows.factor + self.factors.index("order") * self.rows.sides, self.rows.sides
@@ -5482,16 +5702,18 @@ class Formulas:
             factors = self.named_factors(table, side)  # type: ignore[arg-type]
             if "order" in factors:
                 factors["order"] = np.where(sign * factors["z"] < 0, factors["order"], factors["free_order"])
-            own = [[sign if name == "sign" else value] for name, value in factors.items()]
+            by_factor = [[sign if name == "sign" else value] for name, value in factors.items()]
             flow = [table[side]], table[rows.noise], table[rows.alpha]
-            return in_row_order(*flow, [distance], table[rows.inverse_scale], own)
+            return in_row_order(*flow, [distance], table[rows.inverse_scale], by_factor)
 
         alone = (self.zero_self_kernels[side],)
         return replace(self, coefficients=coefficients, signs=(sign,), zero_self_kernels=alone, loops=None)
 
 
 # ----------------------------------------------------------------------------------------------------
-# The marching's heavy steps in few NumPy calls. The Numba target replaces each with a loop.
+# The march's costly steps, each in a few NumPy calls. The Numba target replaces each with a loop.
+
+_KERNEL_VALUES_AT_ONCE = 20_000  # keeps temporary arrays small
 
 
 def coefficient_table(problem: Problem, times: Array, branch: float) -> Array:
@@ -5504,9 +5726,10 @@ def coefficient_table(problem: Problem, times: Array, branch: float) -> Array:
 
 
 def lag_moments(slopes: Array, origins: Array, span: Array, has_leak: bool) -> tuple[Array, Array]:
-    """moments[offset or variance, target, lag] of a history node from its own boundary, and growth[same, target].
+    """moments[offset or variance, target, lag] of a path that left its boundary that lag before the target.
 
-    Over the last lag, a whole panel, older history nodes move as moment -> growth * moment + moments[..., -1].
+    The last lag reaches the panel's start. Over it, the offset or variance m of an older history node becomes
+    growth * m + moments[..., -1], with growth[offset or variance, target]. `_flow.py` has the formula.
     """
     rises = slopes.dot(span.reshape(len(span), -1)).reshape(len(slopes), *span.shape[1:])
     moments = rises[:-1]
@@ -5540,18 +5763,18 @@ def forcing_term(
     problem: Problem, table: Array, moments: Array, growth: Array, source: Array
 ) -> tuple[Array, Array]:
     """The forcing term and the least exponent of the free density, each [side, target]."""
-    sides, laws = len(problem.signs), problem.formulas.laws
+    sides, functions = len(problem.signs), problem.formulas.law_functions
     moved = growth[:, :, None] * source[sides:, None] + moments[:, :, -1:]
     arguments = (moved[:sides], moved[sides], *kernel_factors(table, problem.rows, growth.shape[1]))
-    exponents = laws[EXPONENT](*arguments)
+    exponents = functions[EXPONENT](*arguments)
     least = exponents[:, :, 0] if source.shape[1] == 1 else exponents.min(axis=2)
-    return laws[KERNEL](*arguments).dot(source[0]) * (-2.0 * problem.signs[:, None]), least
+    return functions[KERNEL](*arguments).dot(source[0]) * (-2.0 * problem.signs[:, None]), least
 
 
 def pair_kernels(
     problem: Problem, table: Array, moments: Array, growth: Array, history_nodes: Array
 ) -> Array:
-    """[pair, target, lag or history node]: the kernels over the panel's own lags, then over older history nodes."""
+    """psi[pair, target, k], where k runs over the lags within the panel and then over the history nodes."""
     sides, targets = len(problem.signs), growth.shape[1]
     to, origin, difference, _ = problem.formulas.incidence
     older = growth[:, :, None] * history_nodes[sides : 2 * sides + 1, None] + moments[:, :, -1:]
@@ -5561,7 +5784,7 @@ def pair_kernels(
         offsets += difference.dot(table[problem.rows.distance : problem.rows.inverse_scale, -targets:])[
             :, :, None
         ]
-    return problem.formulas.laws[KERNEL](
+    return problem.formulas.law_functions[KERNEL](
         offsets, both[sides], *kernel_factors(table, problem.rows, targets).take(to, axis=1)
     )
 
@@ -5576,27 +5799,27 @@ def integral_terms(
     history_nodes: Array,
     forcing: Array,
 ) -> tuple[Array, Array]:
-    """The panel's own integral as a matrix on its values, and the known terms as a row: the forcing and the
-    past.
-    """
+    """K and b in the panel's system (I - K) g = b. The row b is the forcing plus the history's integral."""
     sides, targets, lags = len(problem.signs), len(basis), basis.shape[2]
     matrix = np.zeros((sides, targets, sides, targets))
     if not len(problem.pairs):
         return matrix.reshape(sides * targets, -1), forcing.reshape(1, -1)
     to, origin, _, weights = problem.formulas.incidence
     kernels = pair_kernels(problem, table, moments, growth, history_nodes)
-    own = basis @ kernels[:, :, :lags].transpose(1, 2, 0) * (2.0 * width * problem.signs.take(to))
-    matrix[to, :, origin] = own.transpose(2, 0, 1)
+    blocks = basis @ kernels[:, :, :lags].transpose(1, 2, 0) * (2.0 * width * problem.signs.take(to))
+    matrix[to, :, origin] = blocks.transpose(2, 0, 1)
     past = kernels[:, :, lags:] @ history_nodes.take(origin, axis=0)[:, :, None]
     return matrix.reshape(sides * targets, -1), (forcing + weights.dot(past[:, :, 0])).reshape(1, -1)
 
 
 def law_balance(
-    problem: Problem, law: int, table: Array, source: Array, history_nodes: Array
+    problem: Problem, selector: int, table: Array, source: Array, history_nodes: Array
 ) -> tuple[float, float]:
-    """At the panel's end, the free process's law on a boundary is that of the paths which have left.
+    """The residual of Fortet's (1943) first-kind identity at the panel's end, and its largest left side:
 
-    Returns the sum of the misses in this identity, and the largest free value.
+        f(S_i(t), t | start) = sum_j integral f(S_i(t), t | S_j(s), s) g_j(s) ds.
+
+    `selector` says whether f is the DENSITY or the mass BEYOND S_i. Residuals are summed over the boundaries.
     """
     sides, count = len(problem.signs), source.shape[1]
     if sides == 1:
@@ -5604,13 +5827,13 @@ def law_balance(
         variances, masses = np.concatenate((source[2], history_nodes[2])), history_nodes[0]
     else:
         width = table[problem.rows.distance + 1, -1] - table[problem.rows.distance, -1]
-        shifts = np.array([[[0.0], [-width]], [[width], [0.0]]])
-        offsets = np.concatenate((source[2:4], (history_nodes[2:4] + shifts).reshape(2, -1)), axis=1)
+        distances = np.array([[[0.0], [-width]], [[width], [0.0]]])
+        offsets = np.concatenate((source[2:4], (history_nodes[2:4] + distances).reshape(2, -1)), axis=1)
         variances, masses = (
             np.concatenate((source[4], history_nodes[4], history_nodes[4])),
             history_nodes[:2].ravel(),
         )
-    values = problem.formulas.laws[law](
+    values = problem.formulas.law_functions[selector](
         offsets, variances, *table[problem.rows.factor :, -1].reshape(-1, sides, 1)
     )
     free, returned = values[:, :count].dot(source[0]).tolist(), values[:, count:].dot(masses).tolist()
@@ -5623,11 +5846,17 @@ def density_sums(problem: Problem, column: Array, places: Array, z_row: int, his
 
     `places` is [height above that boundary, z]. `z_row` is that factor's row, or -1 if the law has none.
     """
-    rows, sums, step = problem.rows, np.empty(places.shape[1]), 1 + 20_000 // (history_nodes.shape[1] + 1)
+    rows, sums, step = (
+        problem.rows,
+        np.empty(places.shape[1]),
+        1 + _KERNEL_VALUES_AT_ONCE // (history_nodes.shape[1] + 1),
+    )
     for first in range(0, len(sums), step):
         heights, z = places[:, first : first + step, None]
         factors = (z if row == z_row else column[row] for row in range(rows.factor, rows.total, rows.sides))
-        values = problem.formulas.laws[DENSITY](history_nodes[1] + heights, history_nodes[2], *factors)
+        values = problem.formulas.law_functions[DENSITY](
+            history_nodes[1] + heights, history_nodes[2], *factors
+        )
         sums[first : first + step] = values @ history_nodes[0]
     return sums
 
@@ -5635,9 +5864,10 @@ def density_sums(problem: Problem, column: Array, places: Array, z_row: int, his
 # ----------------------------------------------------------------------------------------------------
 # The record of a march: a row per panel, which compiled code can hand back as one array.
 
-# BRANCH is the time at which conditions are decided. LEVEL is 0 while the densities are negligible. BEHIND is
-# the level at which the panel before was sampled. Then come the values, and if asked the pivots and factors.
-START, WIDTH, BRANCH, POWER, LEVEL, BEHIND, VALUES = range(7)
+# The columns. BRANCH is the time at which the formulas' conditions are decided. GRADING is 0 while the
+# densities are negligible, and BEHIND is the grading at which the panel before was sampled. From VALUES on
+# come the densities and, if asked for, the pivots and LU factors of the panel's system.
+START, WIDTH, BRANCH, POWER, GRADING, BEHIND, VALUES = range(7)
 
 
 def new_log(unknowns: int, keeps_factors: bool) -> Array:
@@ -5672,7 +5902,7 @@ def logged_pieces(log: Array, end: float, values: Array) -> list[Pieces]:
     """One function for each column of values[panel, column, target]."""
     edges, powers = logged_mesh(log, end)
     series = values[:, :, :-1].transpose(1, 0, 2) @ to_legendre(values.shape[2] - 1)
-    return [Pieces(edges, powers, own) for own in series]
+    return [Pieces(edges, powers, coefficients) for coefficients in series]
 
 
 def logged_values(log: Array, sides: int, order: int) -> Array:
@@ -5685,66 +5915,66 @@ def logged_values(log: Array, sides: int, order: int) -> Array:
 
 
 def split_series(problem: Problem, times: Array, log: Array, to_series: Array) -> tuple[Array, float, float]:
-    """[side, panel, degree]; the peak; and the most by which a series misses its panel's end."""
+    """The series [side, panel, degree], the peak, and the largest residual at a panel's end."""
     order = len(to_series)
     targets = log[:, START, None] + log[:, WIDTH, None] * times[log[:, POWER].astype(int) - 1, -order - 1 :]
     odds = np.empty(targets.shape)
     for branch in set(log[:, BRANCH].tolist()):
-        own = log[:, BRANCH] == branch
-        half_width, lean = coefficient_table(problem, targets[own].ravel(), branch)[-2:]
-        odds[own] = (2 * half_width * lean).reshape(-1, order + 1)
+        chosen = log[:, BRANCH] == branch
+        half_width, lean = coefficient_table(problem, targets[chosen].ravel(), branch)[-2:]
+        odds[chosen] = (2 * half_width * lean).reshape(-1, order + 1)
     values = log[:, VALUES : VALUES + order + 1] / (1 + np.exp([odds, -odds]))
     series = values[:, :, :-1] @ to_series
     return series, float(np.abs(values).max()), float(np.abs(series.sum(axis=2) - values[:, :, -1]).max())
 
 
 # ----------------------------------------------------------------------------------------------------
-# Fewer history nodes for the distant past, which keeps a long march linear in time.
+# History compression: fewer history nodes for the distant past, which keeps a long march linear in time.
 #
-# The kernel is smooth in a history node's offset and variance, and the flow only makes it smoother. So a group of old
-# history nodes can hand its mass to a small grid of Chebyshev nodes that covers it. Where a leak has made them
-# forget when they left, one node is enough.
+# The kernel is smooth in a node's offset and variance, and grows smoother with time. So it can be interpolated
+# over a group of old nodes, whose masses then move to a small Chebyshev grid. Where a leak has brought the
+# nodes to one place, one node is enough.
 
-_WIDEST_VARIANCES = 2.0  # the ratio within a group
-_WIDEST_OFFSETS = 1.5  # in deviations
-_SAME = 1e-13
+# A group's ratio of variances, and its range of offsets in deviations: narrow, so that a small grid serves.
+_WIDEST_VARIANCES, _WIDEST_OFFSETS = 2.0, 1.5
+_SAME = 1e-13  # a relative difference that is only rounding
+_VARIANCE_RATE = 0.6  # times the variances' relative half-range: the error's fall per node; 1/2 and a margin
+_SMALL_GROUP, _MOST_KEPT = 16, 0.7  # compression does not pay for so few nodes, or if it keeps a larger share
 
 
 def _lagrange(values: Array, count: int) -> tuple[Array, Array]:
     """Nodes over the range of each row of values, and the weights [..., value, node]."""
-    (nodes, inverse), low, high = (
-        chebyshev_grid(count, has_ends=False),
-        values.min(-1, keepdims=True),
-        values.max(-1, keepdims=True),
-    )
+    nodes, inverse = chebyshev_grid(count, has_ends=False)
+    low, high = values.min(-1, keepdims=True), values.max(-1, keepdims=True)
     angles = np.arccos(np.clip((2 * values - low - high) / (high - low + 1e-300), -1.0, 1.0))
     return (low + high + (high - low) * nodes) / 2, np.cos(angles[..., None] * np.arange(count)) @ inverse
 
 
 def _nodes_across(reach: float, error: float) -> int:
-    """For a normal density, over `reach` deviations either way."""
-    count, residual = 1, reach
-    while residual > error:
+    """How many interpolate a normal density to within `error`, over `reach` deviations either way."""
+    count, bound = 1, reach
+    while bound > error:
         count += 1
-        residual *= reach / (2 * math.sqrt(count))
+        bound *= reach / (2 * math.sqrt(count))
     return count
 
 
-def _stand_ins(group: Array, sides: int, error: float) -> Array:
+def _on_grid(group: Array, sides: int, error: float) -> Array:
+    """The group on a grid in the variance, and in what is left of the offset after regression on it."""
     masses, offsets, variances = group[:sides], group[sides:-1], group[-1]
-    deviation, shifts = math.sqrt(variances.min()), variances - variances.mean()
+    deviation, centred = math.sqrt(variances.min()), variances - variances.mean()
     share = np.ptp(variances) / (2 * variances.mean())
-    slopes = (offsets - offsets[:, :1]) @ shifts / (shifts @ shifts) if share > _SAME else np.zeros(sides)
-    rests = offsets - slopes[:, None] * shifts
+    slopes = (offsets - offsets[:, :1]) @ centred / (centred @ centred) if share > _SAME else np.zeros(sides)
+    rests = offsets - slopes[:, None] * centred
     along = _nodes_across(np.abs(slopes).max() * np.ptp(variances) / (2 * deviation), error)
-    along = max(along, math.ceil(math.log(error) / math.log(0.6 * share + 1e-300))) + (along > 2)
+    along = max(along, math.ceil(math.log(error) / math.log(_VARIANCE_RATE * share + 1e-300))) + (along > 2)
     across = _nodes_across(np.ptp(rests, axis=1).max() / (2 * deviation), error)
-    if along * across > 0.7 * len(variances):
+    if along * across > _MOST_KEPT * len(variances):
         return group
-    (new_shifts, by_variance), (new_rests, by_offset) = _lagrange(shifts, along), _lagrange(rests, across)
+    (new_centred, by_variance), (new_rests, by_offset) = _lagrange(centred, along), _lagrange(rests, across)
     new_masses = (by_variance.T * masses[:, None]) @ by_offset
-    new_offsets = new_rests[:, None] + slopes[:, None, None] * new_shifts[:, None]
-    new_variances = np.repeat(variances.mean() + new_shifts, across)
+    new_offsets = new_rests[:, None] + slopes[:, None, None] * new_centred[:, None]
+    new_variances = np.repeat(variances.mean() + new_centred, across)
     return np.vstack((new_masses.reshape(sides, -1), new_offsets.reshape(sides, -1), new_variances))
 
 
@@ -5758,21 +5988,18 @@ def _group_size(rest: Array, sides: int, ratio: float, width: float) -> int:
 
 
 def compressed_history(history_nodes: Array, sides: int, error: float) -> Array:
-    """With no `error`, only history nodes in one place are joined, as any law and its derivatives allow."""
+    """With `error` 0, only nodes that coincide are joined, which is exact for any kernel and derivative."""
     if not error:
         count = _group_size(history_nodes, sides, 1 + _SAME / 10, _SAME)
-        kept, is_mass = (
-            history_nodes[:, count - 1 :].copy(),
-            np.arange(len(history_nodes)) % (2 * sides + 1) < sides,
-        )
+        kept = history_nodes[:, count - 1 :].copy()
+        is_mass = np.arange(len(history_nodes)) % (2 * sides + 1) < sides
         kept[is_mass, 0] = history_nodes[is_mass, :count].sum(axis=1)
         return kept
     groups = []
     while history_nodes.shape[1]:
         count = _group_size(history_nodes, sides, _WIDEST_VARIANCES, _WIDEST_OFFSETS)
-        groups.append(
-            _stand_ins(history_nodes[:, :count], sides, error) if count > 16 else history_nodes[:, :count]
-        )
+        group = history_nodes[:, :count]
+        groups.append(_on_grid(group, sides, error) if count > _SMALL_GROUP else group)
         history_nodes = history_nodes[:, count:]
     return np.hstack(groups)
 
@@ -5783,20 +6010,26 @@ def compressed(problem: Problem, history_nodes: Array, count: int, error: float)
 
 
 # ----------------------------------------------------------------------------------------------------
-# The past as history nodes.
+# The integral over the past, as a quadrature on history nodes.
 #
 # The newest panels are sampled on graded lags, since the kernel is not smooth near s = t. Once a panel lies
-# far enough back, its own few nodes take over. Sensitivities stack one more set of rows per parameter.
+# far enough back, its few Gauss nodes take over. Sensitivities stack one more set of rows per parameter.
 
-_BETWEEN_COMPRESSIONS = 500  # history nodes
+_BETWEEN_COMPRESSIONS = 500  # new history nodes, at least; fewer do not repay a compression
+_COMPRESSION_GROWTH = 1.3  # and growth by this factor, so that all compressions together take linear time
+# Gauss nodes resolve the kernel within these limits: on the step in offset from one to the next, in
+# deviations, and on the ratio of the panel's variances.
+_WIDEST_STEP, _WIDEST_RATIO = 0.4, 3.5
+# A repelling drift makes variances grow without bound. Above the first, a node's place no longer matters.
+_HUGE_VARIANCE, _NEAR_OVERFLOW = 1e100, 1e160
 
 
 class History(NamedTuple):
-    history_nodes: Array  # `coarse` of them from old panels, then the graded ones of each recent panel
+    nodes: Array  # `coarse` of them from old panels, then the graded ones of each recent panel
     coarse: int
-    waiting: Array  # the recent panels' own nodes
+    waiting: Array  # the recent panels' Gauss nodes
     recent: Array  # [2, panel]: its number of graded history nodes, and the time from which it may go coarse
-    compressed_count: int  # of the coarse ones, after they were last thinned
+    compressed_count: int  # of the coarse ones, after they were last compressed
 
 
 def empty_history(rows: int) -> History:
@@ -5806,12 +6039,12 @@ def empty_history(rows: int) -> History:
 def with_panel(
     history: History, newest: Array, order: int, start: float, width: float, power: int
 ) -> History:
-    """`newest` is the panel as history nodes at its end: its own nodes, then the graded ones."""
+    """`newest` is the panel as history nodes at its end: its Gauss nodes, then the graded ones."""
     entry = np.empty((2, 1))
     entry[0, 0], entry[1, 0] = newest.shape[1] - order, start + width * (1.0 + 0.5 * power * power)
-    count, panels = history.history_nodes.shape[1], history.recent.shape[1]
+    count, panels = history.nodes.shape[1], history.recent.shape[1]
     return History(
-        spliced(history.history_nodes, count, count, newest, order, newest.shape[1]),
+        spliced(history.nodes, count, count, newest, order, newest.shape[1]),
         history.coarse,
         spliced(history.waiting, panels * order, panels * order, newest, 0, order),
         spliced(history.recent, panels, panels, entry, 0, 1),
@@ -5820,22 +6053,22 @@ def with_panel(
 
 
 def _resolves_kernel(waiting: Array, sides: int, order: int) -> bool:
-    """Whether the oldest panel's own nodes overlap enough. The flow only ever makes them overlap more."""
+    """Whether the Gauss nodes of the oldest recent panel suffice. If they do now, they do at later times."""
     rows = as_scalars(waiting[: 2 * sides + 1, :order])
     narrowest = rows[2 * sides][order - 1]
-    if narrowest > 1e100:
-        return True  # blown away by a repelling drift
-    apart = 0.4 * math.sqrt(abs(narrowest))
+    if narrowest > _HUGE_VARIANCE:
+        return True
+    apart = _WIDEST_STEP * math.sqrt(abs(narrowest))
     for side in range(sides):
         offsets = rows[sides + side]
         for k in range(order - 1):
             if abs(offsets[k + 1] - offsets[k]) > apart:
                 return False
-    return rows[2 * sides][0] <= 3.5 * narrowest
+    return rows[2 * sides][0] <= _WIDEST_RATIO * narrowest
 
 
 def carried(history: History, moments: Array, growth: Array, now: float, order: int) -> History:
-    """The history at the end of a panel, with panels on their own nodes where that costs no accuracy."""
+    """The history at the end of a panel, with panels on their Gauss nodes where that costs no accuracy."""
     history_nodes, coarse, waiting, recent, compressed_count = history
     sides = len(growth) - 1
     advance(history_nodes, moments, growth)
@@ -5848,9 +6081,9 @@ def carried(history: History, moments: Array, growth: Array, now: float, order: 
 
 
 def with_compression(problem: Problem, history: History, error: float) -> History:
-    """Thins the coarse history nodes, each time that they have grown by a good part."""
+    """Compresses the coarse history nodes, if enough have been added since the last time."""
     history_nodes, coarse, waiting, recent, last_count = history
-    if coarse < 1.3 * last_count + _BETWEEN_COMPRESSIONS:
+    if coarse < _COMPRESSION_GROWTH * last_count + _BETWEEN_COMPRESSIONS:
         return history
     fewer = compressed(problem, history_nodes, coarse, error)
     count = fewer.shape[1]
@@ -5858,17 +6091,17 @@ def with_compression(problem: Problem, history: History, error: float) -> Histor
 
 
 def rein_in(source: Array, settled: History, history: History, sides: int) -> None:
-    """Keeps history nodes that a repelling drift has blown away from overflowing; their z-scores stay."""
-    if source[2 * sides, 0] > 1e160:
+    """Scales down variances that are about to overflow, and keeps each offset / sqrt(variance)."""
+    if source[2 * sides, 0] > _NEAR_OVERFLOW:
         for history_nodes in (
             source,
-            settled.history_nodes,
+            settled.nodes,
             settled.waiting,
-            history.history_nodes,
+            history.nodes,
             history.waiting,
         ):
             for k in range(history_nodes.shape[1]):
-                if history_nodes[2 * sides, k] > 1e160:
+                if history_nodes[2 * sides, k] > _NEAR_OVERFLOW:
                     for row in range(sides, 2 * sides + 1):
                         history_nodes[row, k] *= 1e-40 if row == 2 * sides else 1e-20
 
@@ -5876,25 +6109,26 @@ def rein_in(source: Array, settled: History, history: History, sides: int) -> No
 # ----------------------------------------------------------------------------------------------------
 # What a march is asked for, what it carries from panel to panel, and what it hands back.
 
-# How a march ends. The first two are successes.
+# How a march ends. Successes: at the horizon, or with no path left. Otherwise: no step is short enough;
+# Fortet's identity fails; too much work; digits cancel; a deeper rule is needed; a formula is undefined.
 FINISHED, EXTINCT, STALLED, UNBALANCED, TOO_LONG, CANCELLING, RULE_MISSING, UNDEFINED, RUNNING = range(9)
 
 
 class Goal(NamedTuple):
-    """Times count from `start_time`, so that panels just after a late start can be shorter than its rounding."""
+    """Times count from `start_time`, so that a panel can be shorter than the rounding of a late start."""
 
     breakpoints: Array  # times that must be panel edges; the last is the horizon
     kinks: Array  # nonzero where a coefficient jumps at that breakpoint
     tol: float
     floor: float  # a density that the peak is expected to reach
     max_work: float
-    keeps_factors: bool = False
+    keeps_factors: bool = False  # log each panel's LU factors, for the sensitivities
     keeps_survivors: bool = False  # sample the last panel finely enough for places next to a boundary
     is_relative: bool = False  # hold each density to tol times itself, down to the floor, not times the peak
     follows_tail: bool = False  # drop the floor once a density is above it, and stop when digits cancel
     start_time: float = 0.0
     first_width: float = 0.0  # for a start from survivors; 0 for the model's own, which the march places
-    first_tol: float = 0.0  # survivors as history nodes start a transient that no first panel could resolve
+    first_tol: float = 0.0  # looser, for a first panel: point masses cause a transient that it cannot resolve
 
 
 class Cursor(NamedTuple):
@@ -5906,7 +6140,7 @@ class Cursor(NamedTuple):
     ahead: int  # the index of the next breakpoint
     origin: float  # the last kink
     fitting: float  # the width that would just have fitted the last panel
-    calm: int  # panels since the width last grew
+    stagnant: int  # panels since the width last grew
     was_rejected: bool
 
 
@@ -5916,7 +6150,7 @@ class Panel(NamedTuple):
     start: float
     width: float
     power: int
-    level: int  # of the rule in `moments`; the kernel may need another
+    grading: int  # of the rule in `moments`; the kernel may need another
     inverse_scale: float  # one over the shortest lag on which a kernel varies; NaN if the table is unusable
     flow_error_ratio: float  # how well its nodes resolve the coefficients: above 1, they do not
     table: Array
@@ -5930,7 +6164,7 @@ class Attempt(NamedTuple):
     """A panel's densities, and how good they are."""
 
     values: Array  # [side, target]
-    level: int  # 0 while the densities are negligible
+    grading: int  # 0 while the densities are negligible
     height: float
     error: float
     error_ratio: float  # the error over what is allowed
@@ -5942,8 +6176,8 @@ class Attempt(NamedTuple):
 
 class Past(NamedTuple):
     settled: History  # without the last panel
-    history: History  # with it, sampled at `level`
-    level: int  # 0 while nothing has left
+    history: History  # with it, sampled at `grading`
+    grading: int  # 0 while nothing has left
     # The last panel, which the next one may need sampled more finely.
     start: float
     width: float
@@ -5954,7 +6188,7 @@ class Past(NamedTuple):
 
 
 class Residuals(NamedTuple):
-    """What the accepted panels say of the result."""
+    """Running totals and maxima over the accepted panels, from which the error estimate is made."""
 
     survival: float
     peak: float
@@ -5963,8 +6197,8 @@ class Residuals(NamedTuple):
     worst_error_ratio: float
     mass_error: float
     free_peak: float  # of the free density on the boundaries
-    imbalance: float  # the worst miss in its first-kind identity
-    false_flux: float  # the worst exit density that such a miss could cause
+    imbalance: float  # the largest residual of Fortet's identity
+    flux_error: float  # the largest error in an exit density that such a residual could cause
 
 
 class Outcome(NamedTuple):
@@ -5981,19 +6215,25 @@ class Outcome(NamedTuple):
 
 
 # ----------------------------------------------------------------------------------------------------
-# The controller: how wide the next panel is.
+# Step-size control: the width of the next panel.
 
-UNUSABLE_SHRINK = 0.4  # where a panel is ruled out with no error to go by
+UNUSABLE_SHRINK = 0.4  # for a panel that is rejected with no error estimate to go by
 _STRETCH = 1.1  # a panel may be this much wider than planned to reach a breakpoint
-_MOST_GROWTH, _LEAST_SHRINK, _MOST_SHRINK = 4.0, 0.8, 0.1  # a rejected panel cannot stretch back to its width
-_HIGHEST_RATE = 0.42  # a panel reaches at most six times the age at which it starts
-# An estimate that is mere rounding would hold the width down for ever, so now and then it is doubted.
-_PANELS_BEFORE_DOUBT, _DOUBTING_GROWTH = 8, 2.5
+# Limits on a change of width. _LEAST_SHRINK * _STRETCH < 1, so a rejected panel is not tried again.
+_MOST_GROWTH, _LEAST_SHRINK, _MOST_SHRINK = 4.0, 0.8, 0.1
+_AIMED_RATIO, _AIMED_NEXT_RATIO = 0.2, 0.1  # error ratios to aim at: safety margins against rejection
+_FIRST_MARGIN, _SECOND_MARGIN = 9.0, 0.74  # safety margins for the first two panels: in log(tol), in the rate
+_HIGHEST_RATE = 0.42  # a panel ends at no more than six times the age at which it starts
+# An error estimate that is only rounding would hold the width down for ever, so now and then it is overruled.
+_PANELS_BEFORE_TRIAL, _TRIAL_GROWTH = 8, 2.5
 
 
 def first_width(nearest: float, noise: float, tol: float, order: int) -> float:
-    """A polynomial misses exp(-c/t) on (0, 1) by about exp(-1.6 c**(1/3) order**(2/3))."""
-    exponent = math.pow((9.0 - math.log(tol)) / 1.6, 3.0) / (order * order)
+    """The density starts like exp(-c/t), with c = nearest**2 / (2 noise).
+
+    On (0, w) a polynomial's error in that is about exp(-1.6 (c/w)**(1/3) order**(2/3)); this gives w.
+    """
+    exponent = math.pow((_FIRST_MARGIN - math.log(tol)) / 1.6, 3.0) / (order * order)
     return nearest * nearest / (2.0 * noise * exponent) if 0.0 < noise < math.inf else 1e300 * nearest
 
 
@@ -6005,14 +6245,14 @@ def planned_end(cursor: Cursor, edge: float) -> float:
 
 
 def step_factor(error_ratio: float, degree: int) -> float:
-    """Aims at a fifth of the error that is allowed."""
-    factor = max(_MOST_SHRINK, math.pow(0.2 / (error_ratio + 1e-300), 1.0 / degree))
+    """The factor on the width, for an error that is proportional to width**degree."""
+    factor = max(_MOST_SHRINK, math.pow(_AIMED_RATIO / (error_ratio + 1e-300), 1.0 / degree))
     return min(_LEAST_SHRINK if error_ratio > 1.0 else _MOST_GROWTH, factor)
 
 
 def after_rejection(cursor: Cursor, width: float) -> Cursor:
-    now, _, power, ahead, origin, fitting, calm, _ = cursor
-    return Cursor(now, width, power, ahead, origin, fitting, calm, True)
+    now, _, power, ahead, origin, fitting, stagnant, _ = cursor
+    return Cursor(now, width, power, ahead, origin, fitting, stagnant, True)
 
 
 def next_width(
@@ -6020,14 +6260,15 @@ def next_width(
 ) -> tuple[float, float]:
     """The next width, and the one that would just have fitted here; `before` is that for the panel before.
 
-    Densities are singular at the start and at kinks. On a panel from `age` to r times that after one, the
-    error falls with the order like the powers of the rate (sqrt(r) - 1) / (sqrt(r) + 1).
+    Densities are singular at the start and at kinks. `age` is the time since the last of those. On a panel
+    from `age` to r * age the error is like rate**order, with rate = (sqrt(r) - 1) / (sqrt(r) + 1).
     """
     if age == 0.0:
-        rate = min(0.74 * math.pow(tol, 1.0 / order), _HIGHEST_RATE)
+        rate = min(_SECOND_MARGIN * math.pow(tol, 1.0 / order), _HIGHEST_RATE)
         return width * 4.0 * rate / ((1.0 - rate) * (1.0 - rate)), 0.0
     rate = width / (2.0 * age + width + 2.0 * math.sqrt(age * (age + width)))
-    rate = min(rate * min(math.pow(0.1 / (error_ratio + 1e-300), 1.0 / order), _MOST_GROWTH), _HIGHEST_RATE)
+    gain = math.pow(_AIMED_NEXT_RATIO / (error_ratio + 1e-300), 1.0 / order)
+    rate = min(rate * min(gain, _MOST_GROWTH), _HIGHEST_RATE)
     fitting = age * 4.0 * rate / ((1.0 - rate) * (1.0 - rate))
     # The fitting width is expected to keep growing as it just has, though no faster than the age.
     return fitting * min(max(fitting / (before + 1e-300), 1.0), 1.0 + width / age), fitting
@@ -6037,40 +6278,40 @@ def after_acceptance(
     cursor: Cursor, goal: Goal, end: float, error_ratio: float, order: int, room: float, has_past: bool
 ) -> Cursor:
     """`room` is the factor by which the coefficients would let the panel grow."""
-    now, _, _, ahead, origin, fitting, calm, was_rejected = cursor
+    now, _, _, ahead, origin, fitting, stagnant, was_rejected = cursor
     width, power = end - now, 1
     following, fitting = next_width(now - origin, width, error_ratio, order, goal.tol, fitting)
     factor = min(following / width, (1.0 if was_rejected else room) * min(end / (now + 1e-300), 2.0))
-    calm = calm + 1 if factor < _STRETCH else 0
-    if calm % _PANELS_BEFORE_DOUBT == _PANELS_BEFORE_DOUBT - 1:
-        factor = _DOUBTING_GROWTH
+    stagnant = stagnant + 1 if factor < _STRETCH else 0
+    if stagnant % _PANELS_BEFORE_TRIAL == _PANELS_BEFORE_TRIAL - 1:
+        factor = _TRIAL_GROWTH
     if end == goal.breakpoints[ahead]:
         if goal.kinks[ahead] and has_past:
             origin, power = end, 2
         ahead += 1
-    return Cursor(end, width * factor, power, ahead, origin, fitting, calm, False)
+    return Cursor(end, width * factor, power, ahead, origin, fitting, stagnant, False)
 
 
 # ----------------------------------------------------------------------------------------------------
-# The error of a panel, and the evidence that panels leave behind.
+# The error estimate of a panel, and the residuals that a march collects from its panels.
 
 _PANEL_SHARE = 0.4  # of tol; the rest is for what a panel inherits from those before it
-_TAIL_WEIGHT = 0.03  # the last coefficients overstate the error, and back up the misses at the ends
-# With no value before the panel to compare with; a series that falls slowly omits more than its last terms.
-_TAIL_WEIGHT_ALONE = 1.5
-SMOOTH_RISE = 4.0  # of the exponent from one target to the next
-# The identities have errors of their own. A miss this many times tol stops the march at once.
+_TAIL_WEIGHT = 0.03  # the last coefficients overstate the error; they only back up the residuals at the ends
+_TAIL_WEIGHT_ALONE = 1.5  # with no left value to compare with: a slow series omits more than its last terms
+SMOOTH_RISE = 4.0  # of the exponent from one target to the next; a steeper one may hide a peak
+_PREFACTOR_MARGIN = 15.0  # in the exponent: a safety margin for the factors before the exponential
+# Times tol: a residual that ends the march at once. Well above 1, as the identities have errors of their own.
 _HOPELESS_RESIDUAL, _HOPELESS_RELATIVE_RESIDUAL = 30.0, 1e3
 _FLUX_PER_RESIDUAL = 0.1  # times the speed: measured on noise that surges after nearly all paths have left
 
 
 def negligible_exponent(tol: float, floor: float, horizon: float) -> float:
-    """A free density of exp(-this) adds less than tol to any result, with room for the factors before it."""
-    return 15.0 - math.log(tol * min(1.0, floor * horizon) + 1e-300)
+    """A free density of exp(-this) adds less than tol to any result."""
+    return _PREFACTOR_MARGIN - math.log(tol * min(1.0, floor * horizon) + 1e-300)
 
 
 def hides_peak(exponents: Array, cutoff: float) -> bool:
-    """Whether the free density could rise to matter between two targets."""
+    """Whether the free density, about exp(-exponent), could exceed exp(-cutoff) between two targets."""
     rows = as_scalars(exponents)
     for side in range(len(rows)):
         row = rows[side]
@@ -6125,7 +6366,7 @@ def free_deviation(rows: Rows, table: Array, variance: float) -> float:
 
 
 def sweeping_speed(rows: Rows, table: Array, column: int, deviation: float) -> float:
-    """About the exit density per unit of density near a boundary, if that varies over `deviation`."""
+    """A rough ratio of the exit density to the density near a boundary, if that varies over `deviation`."""
     speed = table[rows.local_noise, column] / (deviation + 1e-300)
     for side in range(rows.sides):
         speed += abs(table[side, column])
@@ -6139,8 +6380,10 @@ def with_attempt(
     width: float,
     balance: tuple[float, float, float, float],
 ) -> Residuals:
-    """`balance` is the miss of the density's first-kind identity at the panel's end; the free density there;
-    and a length and a speed, which turn a false density into a false mass and a false flux.
+    """The residuals with one more accepted panel.
+
+    `balance` holds the residual of Fortet's identity at the panel's end, the free density there, and the
+    length and the speed that turn an error in a density into errors in probability and in the exit density.
     """
     residual, free, length, speed = balance
     is_worst = attempt.error > residuals.density_error
@@ -6156,11 +6399,12 @@ def with_attempt(
         ),
         max(residuals.free_peak, free),
         residuals.imbalance if residual <= residuals.imbalance else residual,  # keeps a NaN
-        max(residuals.false_flux, _FLUX_PER_RESIDUAL * residual * speed),
+        max(residuals.flux_error, _FLUX_PER_RESIDUAL * residual * speed),
     )
 
 
 def is_unbalanced(residuals: Residuals, goal: Goal) -> bool:
+    """Whether the residual of Fortet's identity is so large that the march should be given up."""
     allowed = (_HOPELESS_RELATIVE_RESIDUAL if goal.is_relative else _HOPELESS_RESIDUAL) * goal.tol
     return not residuals.imbalance * residuals.peak <= (
         allowed * max(residuals.peak, goal.floor) * residuals.free_peak
@@ -6174,31 +6418,35 @@ def is_chasing_error(residuals: Residuals, goal: Goal, ends: Array) -> bool:
 
 
 def final_errors(residuals: Residuals, goal: Goal, mass_residual: float) -> tuple[float, float]:
-    """The densities' own error, and the worst of the others. `mass_residual` is a known error in probability."""
+    """The densities' error estimate, and the largest of the others. `mass_residual` is in probability."""
     peak = residuals.peak + 1e-290
-    own = (
+    in_density = (
         _PANEL_SHARE * goal.tol * residuals.worst_error_ratio
         if goal.is_relative
         else residuals.density_error / peak
     )
     in_mass = max(max(residuals.mass_error, mass_residual), -residuals.survival)
-    return own, max(
-        in_mass, max(residuals.imbalance / (residuals.free_peak + 1e-300), residuals.false_flux / peak)
+    return in_density, max(
+        in_mass, max(residuals.imbalance / (residuals.free_peak + 1e-300), residuals.flux_error / peak)
     )
 
 
 # ----------------------------------------------------------------------------------------------------
 # Quadrature rules on one panel, scaled to [0, 1].
 #
-# A density is known at `order` Gauss nodes. Its equation is imposed there and at the panel's end: these are
-# the targets. Behind each target the lag is cut into cells that shrink fourfold towards zero, `level` times;
-# the last one is integrated in sqrt(lag), in which the kernel is smooth.
+# A density is a polynomial in t**(1/power), known at `order` Gauss nodes. Its equation is imposed there and at
+# the panel's end: these are the targets. Behind each target the lag is cut into cells that shrink fourfold
+# towards zero, and the number of cuts is the grading. The last cell is integrated in sqrt(lag), in which the
+# kernel is smooth. The flow's rates are sampled at Chebyshev points, the rate nodes.
 
-MAX_LEVEL = 32
+MAX_GRADING = 32  # 4**-32 of a panel is below rounding
+_FULLY_STORED = 8  # deeper gradings are rare, so only every fourth of them is stored
+_EXTRA_RATE_NODES = 8  # a safety margin: the flow has to be more accurate than the densities
+_END_CLEARANCE = 1e-10  # of a panel: a narrow pulse on its edge is seen, and a singular end is not hit
 
 
 class Scheme(NamedTuple):
-    """The tables that do not depend on the level. A leading axis of 2 is for a panel's power, 1 or 2."""
+    """The tables that do not depend on the grading. A leading axis of 2 is for a panel's power, 1 or 2."""
 
     order: int
     cell_nodes: int
@@ -6207,20 +6455,17 @@ class Scheme(NamedTuple):
     rate_tail: Array  # [rate node, 3]: from values to the last Legendre coefficients
     transforms: Array  # [2, rate node, rate node]: from values to all of those coefficients, and back
     bands: Array  # [3, rate node]: `integration` on the coefficients, below, on and above the diagonal
-    summary: Array  # [2, target, 5]: to the first value, the miss at the end, two last coefficients, the mass
-    depth: int  # the deepest level available
+    summary: Array  # [2, target, 5]: to the left value, the end's residual, two last coefficients, the mass
+    depth: int  # the largest grading for which rules are available
     pool: Array  # compiled code cannot build rules on demand, so it finds them here
-    pool_index: Indices  # [is end rule, 2, level]: where each starts in the pool
+    pool_index: Indices  # [is end rule, 2, grading]: where each starts in the pool
 
 
 @cache
 def _rate_nodes(order: int) -> tuple[Array, Array]:
-    """Nodes for the rates, and the inverse of their Vandermonde matrix.
-
-    They all but touch the ends: a narrow pulse centred on an edge is seen, and a singular end is not hit.
-    """
-    count = order + 8
-    nodes = np.clip((1 - np.cos(np.linspace(0, np.pi, count))) / 2, 1e-10, 1 - 1e-10)
+    """Nodes for the rates, and the inverse of their Vandermonde matrix."""
+    count = order + _EXTRA_RATE_NODES
+    nodes = np.clip((1 - np.cos(np.linspace(0, np.pi, count))) / 2, _END_CLEARANCE, 1 - _END_CLEARANCE)
     return nodes, np.linalg.inv(legendre_values(nodes, count))
 
 
@@ -6257,15 +6502,15 @@ def scheme_of(order: int, cell_nodes: int) -> Scheme:
         np.array([inverse.T, legendre_values(nodes, len(nodes)).T]),
         np.array([(degree > 0) / (4 * degree - 2), 0.5 * (degree == 0), -1 / (4 * degree + 6)]),
         summary,
-        MAX_LEVEL,
+        MAX_GRADING,
         np.zeros(0),
         np.zeros((2, 2, 0), np.int64),
     )
 
 
-def _graded_lags(count: int, power: int, level: int) -> tuple[Array, Array]:
+def _graded_lags(count: int, power: int, grading: int) -> tuple[Array, Array]:
     u, weights = gauss_rule(count)
-    edges = [4.0**-k for k in range(level, 0, -1)] + [1.0 if power == 1 else 0.75]
+    edges = [4.0**-k for k in range(grading, 0, -1)] + [1.0 if power == 1 else 0.75]
     cells = [(edges[0] * u**2, edges[0] * 2 * u * weights)]
     cells += [(low + (high - low) * u, (high - low) * weights) for low, high in zip(edges, edges[1:])]
     if power == 2:
@@ -6283,44 +6528,44 @@ def _rule(order: int, power: int, ends: Array, lags: Array, weights: Array) -> t
 
 
 @lru_cache(maxsize=128)
-def _built_rule(order: int, cell_nodes: int, at_end: bool, power: int, level: int) -> tuple[Array, Array]:
-    lags, weights = _graded_lags(cell_nodes, power, level)
+def _built_rule(order: int, cell_nodes: int, at_end: bool, power: int, grading: int) -> tuple[Array, Array]:
+    lags, weights = _graded_lags(cell_nodes, power, grading)
     targets = _targets(order, power)
     if not at_end:
         return _rule(order, power, targets, lags, weights)
-    own_weights = scheme_of(order, cell_nodes).summary[power - 1, :order, 4]
+    node_weights = scheme_of(order, cell_nodes).summary[power - 1, :order, 4]
     return _rule(
-        order, power, targets[-1:], np.append(1 - targets[:-1], lags), np.append(own_weights, weights)
+        order, power, targets[-1:], np.append(1 - targets[:-1], lags), np.append(node_weights, weights)
     )
 
 
-def panel_rule(scheme: Scheme, at_end: bool, power: int, level: int) -> tuple[Array, Array]:
+def panel_rule(scheme: Scheme, at_end: bool, power: int, grading: int) -> tuple[Array, Array]:
     """span[rate node, target, lag + 1] and basis[target, value, lag], which turns values into masses.
 
-    With `at_end` the end is the only target, and the panel's own nodes come before the graded lags.
+    With `at_end` the end is the only target, and the panel's Gauss nodes come before the graded lags.
     """
-    return _built_rule(scheme.order, scheme.cell_nodes, at_end, power, level)
+    return _built_rule(scheme.order, scheme.cell_nodes, at_end, power, grading)
 
 
 def cell_nodes_for(tol: float) -> int:
-    """A node more on each cell gains about a digit. The compiled loops need a multiple of four."""
+    """A node more on each cell gains about a digit. Multiples of four fill the compiled loops' vectors."""
     return 8 if tol >= 1e-6 else 12 if tol >= 1e-9 else 16
 
 
-def stocked_level(level: int) -> int:
-    """Deep levels are rare, so only every fourth is kept."""
-    return max(1, level) if level <= 8 else min(MAX_LEVEL, (level + 3) // 4 * 4)
+def stored_grading(grading: int) -> int:
+    """The least stored one that is as deep."""
+    return max(1, grading) if grading <= _FULLY_STORED else min(MAX_GRADING, (grading + 3) // 4 * 4)
 
 
 @lru_cache(maxsize=16)
 def pooled_scheme(order: int, cell_nodes: int, depth: int) -> Scheme:
     scheme = scheme_of(order, cell_nodes)
-    index, tables, filled = np.zeros((2, 2, MAX_LEVEL + 1), np.int64), [], 0
-    for at_end, power, level in np.ndindex(2, 2, MAX_LEVEL + 1):
+    index, tables, filled = np.zeros((2, 2, MAX_GRADING + 1), np.int64), [], 0
+    for at_end, power, grading in np.ndindex(2, 2, MAX_GRADING + 1):
         # Survivors need the deepest rule at a panel's end, which is small.
-        if level == stocked_level(level) and (level <= depth or (at_end and level == MAX_LEVEL)):
-            index[at_end, power, level] = filled
-            tables += [table.ravel() for table in panel_rule(scheme, bool(at_end), power + 1, level)]
+        if grading == stored_grading(grading) and (grading <= depth or (at_end and grading == MAX_GRADING)):
+            index[at_end, power, grading] = filled
+            tables += [table.ravel() for table in panel_rule(scheme, bool(at_end), power + 1, grading)]
             filled += tables[-2].size + tables[-1].size
     return scheme._replace(depth=depth, pool=np.concatenate(tables), pool_index=index)
 
@@ -6328,9 +6573,18 @@ def pooled_scheme(order: int, cell_nodes: int, depth: int) -> Scheme:
 # ----------------------------------------------------------------------------------------------------
 # The linear flow over one panel: how a history node's offset and variance change.
 #
-# They obey offset' = alpha offset + rate and variance' = 2 alpha variance + noise. Given any one solution d of such an
-# equation, the one that starts from zero at s is d(t) - d(s) - expm1(integral of alpha) d(s). That needs no
-# closed form, loses no digits at short lags or at alpha = 0, and does not overflow over long ones.
+# They obey offset' = alpha offset + rate and variance' = 2 alpha variance + noise. Given any solution d of the
+# first, the one that starts from zero at s is d(t) - d(s) - expm1(integral of alpha) d(s); likewise with
+# 2 alpha. That needs no closed form, loses no digits at short lags or at alpha = 0, and does not overflow.
+
+_NO_TRANSIENT = 1e-26  # the square of last coefficients that are only rounding; they are not fitted
+_MILD_EXPONENT, _MOST_EXPONENT = 3.0, 4.0  # of alpha * width: growth, unlike decay, has to be resolved
+_OFFSET_SHARE, _VARIANCE_SHARE, _ALPHA_SHARE = 0.3, 0.1, 0.01  # of tol, for each rate: safety margins
+_OFFSET_ROUNDING, _VARIANCE_ROUNDING = 1e-15, 1e-20  # of the distance and its square: too small to matter
+_RATE_ROUNDING = 4e-15  # of a rate: what rounding alone leaves in its last coefficients
+_CROSSING_FACTOR = (
+    16  # the kernel across a strip is followed to lags at most this much below width**2 / noise
+)
 
 
 def _flow_solutions(slopes: Array, multiple: int, scheme: Scheme) -> Array:
@@ -6354,34 +6608,33 @@ def remove_transients(slopes: Array, origins: Array, scheme: Scheme) -> None:
         a, b, c = tails[-1][0], tails[-1][1], tails[-1][2]
         for row in range(first, last):
             overlap = tails[row][0] * a + tails[row][1] * b + tails[row][2] * c
-            amount = -overlap / (a * a + b * b + c * c + 1e-26)
+            amount = -overlap / (a * a + b * b + c * c + _NO_TRANSIENT)
             origins[row] = amount / multiple
             combine_into(slopes[row], solved[row], amount, solved[-1])
 
 
 def panel_flow(table: Array, sides: int, width: float, has_leak: bool, scheme: Scheme) -> tuple[Array, Array]:
-    """slopes[offsets, variance, alpha; rate node] in the panel's own time, and the solutions' first values."""
+    """slopes[offsets, variance, alpha; rate node] per panel width, and the solutions' first values."""
     slopes, origins = scaled_corner(width, table, sides + 2, len(scheme.integration)), np.zeros(sides + 1)
     if has_leak:
         remove_transients(slopes, origins, scheme)
     return slopes, origins
 
 
-def flow_error_ratio(slopes: Array, rate_tail: Array, variance: float, slack: float, tol: float) -> float:
-    """Above 1 where the panel is too long for the coefficients. `slack` is a length known to rounding."""
+def flow_error_ratio(slopes: Array, rate_tail: Array, variance: float, distance: float, tol: float) -> float:
+    """Above 1 where the panel does not resolve the rates. Paths are at least `distance` from a boundary."""
     tails, sizes = row_maxima(matrix_product(slopes, rate_tail)), row_maxima(slopes)
     sides, worst = len(slopes) - 2, 0.0
-    if sizes[-1] > 3.0:
-        # Growth, unlike decay, has to be resolved.
-        worst = math.pow(min(max(largest(slopes[-1]) / 4.0, 0.0), 1e6), len(rate_tail))
+    if sizes[-1] > _MILD_EXPONENT:
+        worst = math.pow(min(max(largest(slopes[-1]) / _MOST_EXPONENT, 0.0), 1e6), len(rate_tail))
     for row in range(sides + 2):
         if row < sides:
-            allowed = 0.3 * tol * math.sqrt(abs(variance)) + 1e-15 * slack
+            allowed = _OFFSET_SHARE * tol * math.sqrt(abs(variance)) + _OFFSET_ROUNDING * distance
         elif row == sides:
-            allowed = 0.1 * tol * abs(variance) + 1e-20 * slack * slack
+            allowed = _VARIANCE_SHARE * tol * abs(variance) + _VARIANCE_ROUNDING * distance * distance
         else:
-            allowed = 0.01 * tol * (1.0 + sizes[row])
-        ratio = (tails[row] - 4e-15 * sizes[row]) / (allowed + 1e-300)  # the part above rounding
+            allowed = _ALPHA_SHARE * tol * (1.0 + sizes[row])
+        ratio = (tails[row] - _RATE_ROUNDING * sizes[row]) / (allowed + 1e-300)
         if not ratio < 1e300:
             return math.inf
         worst = max(worst, ratio)
@@ -6398,23 +6651,25 @@ def inverse_time_scale(table: Array, rows: Rows, cell_nodes: int) -> float:
     )
     if not (total < math.inf and narrowest > 0.0 and smallest(table[rows.noise]) > 0.0):
         return math.nan
-    return sizes[rows.inverse_scale] + min(cell_nodes, 16) * sizes[rows.noise] / narrowest / narrowest
+    crossing = min(cell_nodes, _CROSSING_FACTOR) * sizes[rows.noise] / narrowest / narrowest
+    return sizes[rows.inverse_scale] + crossing
 
 
-def level_for(ratio: float) -> int:
+def grading_for(ratio: float) -> int:
     """How many fourfold cuts bring a cell that is `ratio` times too long down to size."""
-    return stocked_level(math.ceil(math.log(min(max(ratio, 1.0), 1e30)) / math.log(4.0)))
+    return stored_grading(math.ceil(math.log(min(max(ratio, 1.0), 1e30)) / math.log(4.0)))
 
 
 # ----------------------------------------------------------------------------------------------------
-# One step along the time: a panel is opened, solved, and added to the past.
+# One step in time: a panel is opened, solved, and added to the past.
 #
 # The march, its sensitivities and the passages between the boundaries all take their steps with these.
 
-# How many first lags the innermost cell of the panel before may span. Behind a kink, or with a singular
-# self-kernel, the kernel has to be followed right up to the first target.
+# The most that the previous panel's innermost cell may span, in lags to this panel's first target. After a
+# kink, or with a singular self-kernel, the kernel varies on that lag itself.
 _SMOOTH_REACH, _SINGULAR_REACH = 30.0, 2.0
-_NEGLIGIBLE_VARIANCE = 1e-5  # of tol times the squared distance to a boundary
+_NEGLIGIBLE_VARIANCE = 1e-5  # of tol times the squared distance to a boundary: too little to move an exit
+_EARLY_SHARE = 1e-6  # of the horizon: where the early noise is read, as it may be 0 or infinite at the start
 
 
 def place_start(problem: Problem, source: Array, horizon: float) -> tuple[float, float]:
@@ -6422,7 +6677,7 @@ def place_start(problem: Problem, source: Array, horizon: float) -> tuple[float,
 
     Returns the least of them, or 0 if the start is not inside, and the noise early on.
     """
-    rows, nearest, times = problem.rows, math.inf, np.full(2, 1e-6 * horizon)
+    rows, nearest, times = problem.rows, math.inf, np.full(2, _EARLY_SHARE * horizon)
     times[0] = JUST_AFTER_START
     table = coefficient_table(problem, times, 0.5 * horizon)
     for side in range(rows.sides):
@@ -6449,7 +6704,7 @@ def open_panel(
     to shrink: 1 if it may be solved.
     """
     (start, width, branch, power), sides = place, problem.rows.sides
-    level, error_ratio, shrink = 1, 0.0, UNUSABLE_SHRINK
+    grading, error_ratio, shrink = 1, 0.0, UNUSABLE_SHRINK
     table = coefficient_table(problem, affine(start_time + start, width, scheme.times[power - 1]), branch)
     inverse_scale = inverse_time_scale(table, problem.rows, scheme.cell_nodes)
     slopes, origins = panel_flow(table, sides, width, problem.has_leak, scheme)
@@ -6461,40 +6716,42 @@ def open_panel(
         for k in range(slopes.shape[1]):  # the noise may be infinite at the start, and hardly counts yet
             slopes[sides, k] = slopes[sides, -1]
     if not (is_quiet or math.isnan(inverse_scale)):
-        level = level_for(width * inverse_scale)
-        level = level if level <= scheme.depth else 1
+        grading = grading_for(width * inverse_scale)
+        grading = grading if grading <= scheme.depth else 1
     moments, growth = lag_moments(
-        slopes, origins, panel_rule(scheme, False, power, level)[0], problem.has_leak
+        slopes, origins, panel_rule(scheme, False, power, grading)[0], problem.has_leak
     )
     if not math.isnan(inverse_scale):
         error_ratio = flow_error_ratio(slopes, scheme.rate_tail, moments[sides, -1, -1], distance, tol)
         shrink = step_factor(error_ratio, len(scheme.integration)) if error_ratio > 1.0 else 1.0
     found = (table, slopes, origins, moments, growth)
-    return Panel(start, width, power, level, inverse_scale, error_ratio, *found), shrink
+    return Panel(start, width, power, grading, inverse_scale, error_ratio, *found), shrink
 
 
-def level_behind(problem: Problem, scheme: Scheme, last_level: int, last_width: float, panel: Panel) -> int:
-    """The level at which this panel needs the one before it sampled; 0 if nothing left in that one."""
-    if not last_level:
+def grading_behind(
+    problem: Problem, scheme: Scheme, last_grading: int, last_width: float, panel: Panel
+) -> int:
+    """The grading at which this panel needs the one before it sampled; 0 if no path left in that one."""
+    if not last_grading:
         return 0
     reach = _SMOOTH_REACH if panel.power == 1 and problem.is_regular else _SINGULAR_REACH
     first_lag = panel.width * scheme.times[panel.power - 1, -scheme.order - 1]
-    return max(last_level, level_for(last_width * max(panel.inverse_scale, 1.0 / (reach * first_lag))))
+    return max(last_grading, grading_for(last_width * max(panel.inverse_scale, 1.0 / (reach * first_lag))))
 
 
 def with_last_panel(
     problem: Problem,
     scheme: Scheme,
     settled: History,
-    level: int,
+    grading: int,
     last: tuple[float, float, int, Array, Array, Array],
 ) -> Past:
     """`last` is the panel's start, width, power, slopes, origins and values."""
     start, width, power, slopes, origins, values = last
-    span, basis = panel_rule(scheme, True, power, level)
+    span, basis = panel_rule(scheme, True, power, grading)
     newest = released(values, width, basis, lag_moments(slopes, origins, span, problem.has_leak)[0])
     history = with_panel(settled, newest, scheme.order, start, width, power)
-    return Past(settled, history, level, start, width, power, slopes, origins, values)
+    return Past(settled, history, grading, start, width, power, slopes, origins, values)
 
 
 def solve_panel(
@@ -6502,16 +6759,16 @@ def solve_panel(
     scheme: Scheme,
     goal: Goal,
     panel: Panel,
-    level: int,
+    grading: int,
     forcing: Array,
     history_nodes: Array,
-    standard: tuple[float, float, Array, Array],
+    criteria: tuple[float, float, Array, Array],
 ) -> Attempt:
-    """`standard` is the tolerance, the peak so far, the densities just before the panel, and their floors."""
+    """`criteria` are the tolerance, the peak so far, the densities' left values, and their floors."""
     sides, order, width = problem.rows.sides, scheme.order, panel.width
-    (tol, peak, ends, floors), moments, growth = standard, panel.moments, panel.growth
-    span, basis = panel_rule(scheme, False, panel.power, level)
-    if level != panel.level:
+    (tol, peak, ends, floors), moments, growth = criteria, panel.moments, panel.growth
+    span, basis = panel_rule(scheme, False, panel.power, grading)
+    if grading != panel.grading:
         moments, growth = lag_moments(panel.slopes, panel.origins, span, problem.has_leak)
     matrix, known = integral_terms(
         problem, panel.table, moments, growth, basis, width, history_nodes, forcing
@@ -6524,22 +6781,27 @@ def solve_panel(
     error, error_ratio, mass = panel_error(
         scheme.summary[panel.power - 1], values, ends, width, tol, scale, floors
     )
-    return Attempt(values, level, height, error, error_ratio, mass, work, factors, pivots)
+    return Attempt(values, grading, height, error, error_ratio, mass, work, factors, pivots)
 
 
 # ----------------------------------------------------------------------------------------------------
 # The stopping rules: when a march ends before its horizon.
 
-MAX_PANELS = 200_000
+MAX_PANELS = 200_000  # bounds the log's memory
 _CANCELLATION = 300.0  # between two and three digits; a restart costs more than fewer would save
 _DEEPEST_FALL = 1e-150  # within one march, which leaves room above underflow
 _ORDINARY_SURGE = 10.0  # of the speed; the density at extinction is a thousand times below what is allowed
+_SHORTEST_PANEL, SHORTEST_WIDTH = 1e-14, 1e-200  # of the time, and absolute: near rounding and underflow
+# No path is left once the survival and the densities are below these shares of tol: safety margins.
+_EXTINCT_SURVIVAL, _EXTINCT_DENSITY = 0.1, 1e-3
+_SURVIVAL_ROUNDING = 1e-13  # of one minus the sum of the panels' masses
+_STRIP_HAZARD = 4.0  # times noise / width**2: a little below Brownian motion's pi**2 / 2
 
 
 def exhaustion(now: float, width: float, panels: int, work: float, goal: Goal) -> int:
     if panels >= MAX_PANELS or work > goal.max_work:
         return TOO_LONG
-    return STALLED if width <= 1e-14 * now + 1e-200 else RUNNING
+    return STALLED if width <= _SHORTEST_PANEL * now + SHORTEST_WIDTH else RUNNING
 
 
 def is_cancelling(ends: Array, forcing: Array, residuals: Residuals, floors: Array) -> bool:
@@ -6556,14 +6818,13 @@ def seems_extinct(residuals: Residuals, goal: Goal, ends: Array, error: float) -
     scale = min(residuals.peak, goal.floor) if goal.is_relative else residuals.peak
     # Before two boundaries meet, an error grows that has opposite signs on them. Their sum is free of it.
     highest = largest(ends)
-    if highest < 0.1 * goal.tol * scale:
+    if highest < _EXTINCT_SURVIVAL * goal.tol * scale:
         highest = min(highest, ends[0] + ends[-1])
-    return residuals.survival < 0.1 * goal.tol + 1e-13 and highest <= max(
-        1e-3 * goal.tol * scale, 2.0 * error
-    )
+    is_empty = residuals.survival < _EXTINCT_SURVIVAL * goal.tol + _SURVIVAL_ROUNDING
+    return is_empty and highest <= max(_EXTINCT_DENSITY * goal.tol * scale, 2.0 * error)
 
 
-def _removal_rate(problem: Problem, table: Array, column: int, deviation: float) -> float:
+def _least_hazard(problem: Problem, table: Array, column: int, deviation: float) -> float:
     """A low estimate of the survivors' hazard: from a boundary that closes in, or from a narrow strip."""
     rows, rate = problem.rows, 0.0
     for side in range(rows.sides):
@@ -6571,7 +6832,9 @@ def _removal_rate(problem: Problem, table: Array, column: int, deviation: float)
     if rows.sides == 2:
         width = table[rows.distance + 1, column] - table[rows.distance, column]
         rate = max(
-            rate, 4.0 * table[rows.local_noise, column] / (width * width) - abs(table[rows.alpha, column])
+            rate,
+            _STRIP_HAZARD * table[rows.local_noise, column] / (width * width)
+            - abs(table[rows.alpha, column]),
         )
     return max(rate, 0.0)
 
@@ -6585,12 +6848,12 @@ def verdict_on_the_rest(
     speed: float,
     deviation: float,
 ) -> int:
-    """Samples the times that next to no path lives to see.
+    """Almost no path is left: samples the coefficients at the later times, to see if the march may end.
 
-    UNDEFINED if the model makes no sense there; RUNNING if a surge could flush out the last paths so quickly
-    that their density matters; otherwise EXTINCT. `speed` and `deviation` are the present ones.
+    UNDEFINED if the model makes no sense there; RUNNING if the last paths could leave so quickly that their
+    density matters; otherwise EXTINCT. `speed` and `deviation` are the present ones.
     """
-    rows, start, time, swept, removal_before = problem.rows, 0.0, goal.start_time + now, 0.0, 0.0
+    rows, start, time, total_hazard, hazard_before = problem.rows, 0.0, goal.start_time + now, 0.0, 0.0
     left, harmless = max(abs(residuals.survival), residuals.mass_error), goal.tol * residuals.peak * deviation
     verdict = EXTINCT
     for edge in goal.breakpoints:
@@ -6606,37 +6869,41 @@ def verdict_on_the_rest(
                     return UNDEFINED
                 if math.isnan(table[0, k]):
                     return UNDEFINED
-                removal = _removal_rate(problem, table, k, deviation)
-                swept += min(removal, removal_before) * (times[k] - time)
-                time, removal_before = times[k], removal
-                own = sweeping_speed(rows, table, k, deviation)
-                if own > _ORDINARY_SURGE * speed and left * math.exp(-swept) * own > harmless:
+                hazard = _least_hazard(problem, table, k, deviation)
+                total_hazard += min(hazard, hazard_before) * (times[k] - time)
+                time, hazard_before = times[k], hazard
+                later_speed = sweeping_speed(rows, table, k, deviation)
+                if (
+                    later_speed > _ORDINARY_SURGE * speed
+                    and left * math.exp(-total_hazard) * later_speed > harmless
+                ):
                     verdict = RUNNING
         start = edge
     return verdict
 
 
 # ----------------------------------------------------------------------------------------------------
-# Adaptive panel collocation for the regularised Volterra system
+# Adaptive panel collocation for the Volterra system of Sacerdote, Telve and Zucca, in the second-kind form
 #
-#     g_i(t) = 2 sign_i (-psi_i(t | start) + sum_j integral psi_i(t | S_j(s), s) g_j(s) ds).
+#     g_i(t) = 2 sign_i (-psi_i(t | start) + sum_j integral psi_i(t | S_j(s), s) g_j(s) ds),
 #
-# The march and all that it calls run as they stand on the NumPy target, and are compiled on the other. So they
-# keep to what Numba can compile, and leave whole arrays to the steps in `targets`.
+# where g_i is the density of leaving first through the boundary S_i. The kernel psi is that of Buonocore,
+# Nobile and Ricciardi (1987), which vanishes as s -> t. Fortet's (1943) first-kind identity checks the result.
+#
+# The march and all that it calls run as they stand on NumPy, and are compiled on the Numba target. So they
+# keep to what Numba can compile, and leave work on whole arrays to `_arrays.py`.
 
-_WORK_PER_ATTEMPT = 30_000  # in kernel values
-_NEGLIGIBLE = 0.01  # of tol: until the forcing is above this, the integral terms are nothing
-_COMPRESSION_SHARE = 1e-3  # of tol
-DEEPEST_FLOOR = 1e-285
+_WORK_PER_ATTEMPT = 30_000  # a panel's fixed cost, in kernel values
+_NEGLIGIBLE = 0.01  # of tol: until the forcing is above this, the integral terms are left out
+_COMPRESSION_SHARE = 1e-3  # of tol: small, since the errors of successive compressions add up
+DEEPEST_FLOOR = 1e-285  # leaves room above underflow
 
 
 def march(problem: Problem, scheme: Scheme, source: Array, goal: Goal) -> Outcome:
-    problem, scheme, goal = borrowed((problem, scheme, goal))
     sides, order = problem.rows.sides, scheme.order
     source, width, nearest = source.copy(), goal.first_width, 1e-300
-    ends = np.full(
-        sides, math.nan if goal.first_tol else 0.0
-    )  # the densities at the cursor; NaN where they may jump
+    # The densities at the cursor; NaN where they may jump, so that the next panel has no left value.
+    ends = np.full(sides, math.nan if goal.first_tol else 0.0)
     floors = np.full(sides, goal.floor)
     if not width:
         nearest, noise = place_start(problem, source, float(goal.breakpoints[0]))
@@ -6644,11 +6911,13 @@ def march(problem: Problem, scheme: Scheme, source: Array, goal: Goal) -> Outcom
     negligible = _NEGLIGIBLE * goal.tol * min(goal.floor, 1.0 / goal.breakpoints[-1])
     cutoff = negligible_exponent(goal.tol, goal.floor, goal.breakpoints[-1])
     # Only a Gaussian kernel is known to be smooth on the scale of the deviation.
-    slack = _COMPRESSION_SHARE * goal.tol if problem.is_gaussian and not goal.follows_tail else 0.0
+    compression_error = (
+        _COMPRESSION_SHARE * goal.tol if problem.is_gaussian and not goal.follows_tail else 0.0
+    )
     nothing, table = empty_history(2 * sides + 1), np.empty((0, 0))
-    past = Past(nothing, nothing, 0, 0.0, 0.0, 1, table, np.empty(0), table)
-    cursor = Cursor(0.0, width, 1, 0, 0.0, 0.0, 0, False)
-    residuals = Residuals(1.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
+    past = Past(nothing, nothing, 0, 0.0, 0.0, 1, table, np.empty(0), table)  # grading 0: no panel yet
+    cursor = Cursor(0.0, width, 1, 0, 0.0, 0.0, 0, False)  # at time 0, with power 1, before breakpoint 0
+    residuals = Residuals(1.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)  # survival 1; no peak or error yet
     log, count, work = new_log(sides * (order + 1), goal.keeps_factors), 0, 0.0
     status = RUNNING if width else UNDEFINED
 
@@ -6658,12 +6927,11 @@ def march(problem: Problem, scheme: Scheme, source: Array, goal: Goal) -> Outcom
         width, status = end - start, exhaustion(start, end - start, count, work, goal)
         if status != RUNNING:
             break
-        branch = goal.start_time + 0.5 * (
-            edge + (goal.breakpoints[cursor.ahead - 1] if cursor.ahead else 0.0)
-        )
-        place, distance = (start, width, branch, cursor.power), 0.0 if past.level else nearest
+        last_edge = goal.breakpoints[cursor.ahead - 1] if cursor.ahead else 0.0
+        branch = goal.start_time + 0.5 * (edge + last_edge)
+        place, distance = (start, width, branch, cursor.power), 0.0 if past.grading else nearest
         panel, shrink = open_panel(
-            problem, scheme, place, goal.start_time, distance, goal.tol, not past.level
+            problem, scheme, place, goal.start_time, distance, goal.tol, not past.grading
         )
         if shrink < 1.0:
             cursor = after_rejection(cursor, shrink * width)
@@ -6674,22 +6942,20 @@ def march(problem: Problem, scheme: Scheme, source: Array, goal: Goal) -> Outcom
             continue
 
         is_transient = goal.first_tol > 0.0 and count == 0
-        height = math.inf if past.level else largest_size(forcing)
-        if height < negligible:
+        height = math.inf if past.grading else largest_size(forcing)
+        if height < negligible:  # the densities are the forcing, with grading 0 and no mass
             attempt = Attempt(forcing, 0, height, height, 0.0, 0.0, 0.0, *factor_unit_minus(np.zeros((1, 1))))
         else:
-            level, behind = (
-                level_for(width * panel.inverse_scale),
-                level_behind(problem, scheme, past.level, past.width, panel),
-            )
-            if max(level, behind) > scheme.depth:
+            grading = grading_for(width * panel.inverse_scale)
+            behind = grading_behind(problem, scheme, past.grading, past.width, panel)
+            if max(grading, behind) > scheme.depth:
                 status = RULE_MISSING
                 break
-            if behind > past.level:
+            if behind > past.grading:
                 past = with_last_panel(problem, scheme, past.settled, behind, past[3:])
-            standard = (goal.first_tol if is_transient else goal.tol, residuals.peak, ends, floors)
+            criteria = (goal.first_tol if is_transient else goal.tol, residuals.peak, ends, floors)
             attempt = solve_panel(
-                problem, scheme, goal, panel, level, forcing, past.history.history_nodes, standard
+                problem, scheme, goal, panel, grading, forcing, past.history.nodes, criteria
             )
             work += attempt.work
             if attempt.error_ratio > 1.0:
@@ -6698,27 +6964,27 @@ def march(problem: Problem, scheme: Scheme, source: Array, goal: Goal) -> Outcom
                 cursor = after_rejection(cursor, step_factor(attempt.error_ratio, degree) * width)
                 continue
 
-        header = (start, width, branch, float(panel.power), float(attempt.level), float(past.level))
+        header = (start, width, branch, float(panel.power), float(attempt.grading), float(past.grading))
         log = logged(log, count, header, attempt.values, attempt.factors, attempt.pivots)
         count, table, residual, free = count + 1, panel.table, 0.0, 0.0
         advance(source, panel.moments, panel.growth)
-        if attempt.level:
+        if attempt.grading:
             settled = with_compression(
-                problem, carried(past.history, panel.moments, panel.growth, end, order), slack
+                problem, carried(past.history, panel.moments, panel.growth, end, order), compression_error
             )
             last = (start, width, panel.power, panel.slopes, panel.origins, attempt.values)
-            past = with_last_panel(problem, scheme, settled, attempt.level, last)
-            residual, free = law_balance(problem, DENSITY, table, source, past.history.history_nodes)
+            past = with_last_panel(problem, scheme, settled, attempt.grading, last)
+            residual, free = law_balance(problem, DENSITY, table, source, past.history.nodes)
         rein_in(source, past.settled, past.history, sides)
         deviation = free_deviation(problem.rows, table, source[2 * sides, 0])
         speed = sweeping_speed(problem.rows, table, -1, deviation)
-        # Where no identity tests the mass, a false density is taken to have diffused since the start.
-        reach = (
+        # Where no identity tests the mass, an error in the density is taken to have diffused since the start.
+        length = (
             0.0 if problem.has_cdf else min(deviation, math.sqrt(table[problem.rows.local_noise, -1] * end))
         )
-        residuals = with_attempt(residuals, attempt, start, width, (residual, free, reach, speed))
+        residuals = with_attempt(residuals, attempt, start, width, (residual, free, length, speed))
         room = step_factor(panel.flow_error_ratio, len(scheme.integration))
-        cursor = after_acceptance(cursor, goal, end, attempt.error_ratio, order, room, past.level > 0)
+        cursor = after_acceptance(cursor, goal, end, attempt.error_ratio, order, room, past.grading > 0)
         for side in range(sides):
             if goal.follows_tail and not is_transient and attempt.values[side, order] > goal.floor:
                 floors[side] = DEEPEST_FLOOR
@@ -6736,21 +7002,23 @@ def march(problem: Problem, scheme: Scheme, source: Array, goal: Goal) -> Outcom
             nodes = scheme.times[0, : len(scheme.integration)]
             status = verdict_on_the_rest(problem, nodes, goal, residuals, end, speed, deviation)
 
-    if goal.keeps_survivors and past.level:
-        past = with_last_panel(problem, scheme, past.settled, max(past.level, MAX_LEVEL), past[3:])
+    if goal.keeps_survivors and past.grading:
+        past = with_last_panel(problem, scheme, past.settled, max(past.grading, MAX_GRADING), past[3:])
     mass_residual = abs(residuals.survival) if status == EXTINCT else 0.0
-    if status <= EXTINCT and problem.has_cdf and past.level:
-        mass_residual = max(
-            mass_residual, law_balance(problem, BEYOND, table, source, past.history.history_nodes)[0]
-        )
-    own_error, other_error = final_errors(residuals, goal, mass_residual)
+    if status <= EXTINCT and problem.has_cdf and past.grading:
+        mass_residual = max(mass_residual, law_balance(problem, BEYOND, table, source, past.history.nodes)[0])
+    density_error, other_error = final_errors(residuals, goal, mass_residual)
     worst_time = cursor.now if status == UNBALANCED else residuals.worst_time
-    facts = (residuals.peak, own_error, other_error, worst_time, work)
-    return Outcome(status, cursor.now, *facts, log[:count], source, past.history.history_nodes)
+    facts = (residuals.peak, density_error, other_error, worst_time, work)
+    return Outcome(status, cursor.now, *facts, log[:count], source, past.history.nodes)
 
 
 # ----------------------------------------------------------------------------------------------------
 # Runs the march on either target.
+
+_POOL_DEPTHS = (4, 16, MAX_GRADING)  # tried in turn: deep rules are costly to build and seldom needed
+_NUMPY_WORK, _NUMBA_WORK = 6e8, 4e9  # in kernel values: some seconds' worth, but the same on every machine
+_NUMPY_ORDER, _NUMBA_ORDER = 20, 16  # NumPy pays by the call, so it takes fewer and longer panels
 
 
 @dataclass(frozen=True)
@@ -6776,7 +7044,7 @@ class Marcher:
         if loops is None:
             scheme = scheme_of(order, cell_nodes)
             return Segment(self, goal.start_time, march(problem, scheme, source, goal), scheme)
-        for depth in (4, 16, MAX_LEVEL):
+        for depth in _POOL_DEPTHS:
             scheme = pooled_scheme(order, cell_nodes, depth)
             outcome = loops.run(march, problem, scheme, source, goal)
             if outcome.status != RULE_MISSING:
@@ -6785,13 +7053,11 @@ class Marcher:
 
     @property
     def max_work(self) -> float:
-        """In kernel values: some seconds' worth, but the same on every machine."""
-        return 6e8 if self.formulas.loops is None else 4e9
+        return _NUMPY_WORK if self.formulas.loops is None else _NUMBA_WORK
 
     @property
     def order(self) -> int:
-        """NumPy pays by the call, so it takes fewer and longer panels."""
-        return 20 if self.formulas.loops is None else 16
+        return _NUMPY_ORDER if self.formulas.loops is None else _NUMBA_ORDER
 
     def restricted(self, side: int, sign: int, from_other: bool = False) -> "Marcher":
         return Marcher(
@@ -6823,27 +7089,35 @@ class Segment(NamedTuple):
 
 
 # ----------------------------------------------------------------------------------------------------
-# Keeps the promise of `tol`: marches, weighs the evidence, and tries harder or refuses.
+# Repeats a march with more effort until its error estimate is within tol, and otherwise refuses.
 
 # effort -> the source, and the density that it is a quadrature of
 Start = Callable[[int], tuple[Array, SurvivorsLike | None]]
-_EFFORTS, _LOWERINGS = 5, 8  # of the tolerance, and of the floor
-TIGHTEST = 3e-13
-_AWAY_FROM_JUMP = 0.01  # of the time to the next one
+_EFFORTS, _LOWERINGS = 5, 8  # limits on the work: marches with more effort, and further ones to lower a floor
+TIGHTENING = 8  # of the tolerance with each effort: about a digit
+TIGHTEST = 3e-13  # below this tolerance a panel's error estimate is rounding
+_LEAST_FLOOR = 1e-290  # leaves room above underflow
+_AWAY_FROM_JUMP = 0.01  # of the segment: leaves out the 1/sqrt(t) singularity after a jump
+_LIKELY_EXITS = 0.3  # a low guess at the probability of an exit; a march that finds less lowers its floor
 
 
 def expected_peak(duration: float) -> float:
-    return 0.3 / duration
+    return _LIKELY_EXITS / duration
 
 
 def accepted_segment(
     marcher: Marcher, case: Case, goal: Goal, start: Start, known_peak: float = 0.0, settled: float = 0.0
 ) -> Segment:
-    """A march within the goal's tol. `known_peak` is a density that the solution reaches elsewhere.
+    """A march within the goal's tol. It is repeated for one of two reasons:
 
-    Until `settled`, the start's history nodes are too few to stand for a density.
+    1. Exits are rarer than the goal's floor assumed. The floor is lowered, and the effort stays.
+    2. The march failed, or its error estimate is too large. The next effort doubles the quadrature nodes and
+       tightens the panels' tolerance.
+
+    `known_peak` is a density that the solution reaches elsewhere. Before the time `settled` the quadrature
+    over the start does not yet give a smooth density, so errors there are ignored.
     """
-    wanted, effort, least, previous = goal.tol, 0, math.inf, None
+    wanted, effort, least_error, previous = goal.tol, 0, math.inf, None
     for _ in range(_EFFORTS + _LOWERINGS):
         source, origin = start(effort)
         segment = marcher.march(case, marcher.order, cell_nodes_for(goal.tol) * 2**effort, source, goal)
@@ -6854,22 +7128,22 @@ def accepted_segment(
             peak = max(known_peak, regular_peak(segment) if goal.is_relative else outcome.peak) + 1e-290
             scale = max(goal.floor, peak) if goal.is_relative else outcome.peak
             error = max(outcome.other_error, outcome.density_error * scale / peak)
-            if error > wanted and 1e-290 < goal.floor > peak:  # exits are rarer than was assumed
-                goal = goal._replace(floor=max(peak / 2, 1e-290), max_work=goal.max_work - outcome.work)
+            if error > wanted and goal.floor > max(peak, _LEAST_FLOOR):
+                goal = goal._replace(floor=max(peak / 2, _LEAST_FLOOR), max_work=goal.max_work - outcome.work)
                 continue
             if origin is not None:
-                # No identity tests the quadrature over the start, so two of them are compared.
+                # No identity tests the quadrature over the start, so two efforts are compared.
                 error = max(error, _difference(segment, previous, peak, settled) if previous else math.inf)
                 previous = segment
             if error <= wanted:
                 return Segment(marcher, goal.start_time, outcome, segment.scheme, error, origin)
-            least = min(least, error)
+            least_error = min(least_error, error)
         effort += 1
         if effort == _EFFORTS:
             break
-        tol = max(goal.tol / 8, min(wanted, TIGHTEST))
+        tol = max(goal.tol / TIGHTENING, min(wanted, TIGHTEST))
         goal = goal._replace(tol=tol, max_work=goal.max_work - outcome.work)
-    raise AccuracyError(_refusal_of(segment, case, least))
+    raise AccuracyError(_refusal_of(segment, case, least_error))
 
 
 def regular_peak(segment: Segment) -> float:
@@ -6883,18 +7157,15 @@ def _difference(first: Segment, second: Segment, peak: float, settled: float) ->
     for ours, theirs in zip(first.densities().values(), second.densities().values()):
         times = np.linspace(ours.edges[:-1], ours.edges[1:], 5).ravel()
         values = ours(times := times[times >= settled])
-        residuals = np.abs(values - theirs(times)) / np.maximum(peak, np.abs(values))
-        worst = max(worst, abs(ours.total - theirs.total), residuals.max(initial=0.0))
+        differences = np.abs(values - theirs(times)) / np.maximum(peak, np.abs(values))
+        worst = max(worst, abs(ours.total - theirs.total), differences.max(initial=0.0))
     return worst
 
 
 def explain_failure(segment: Segment, case: Case) -> None:
     """Raises if the model is at fault, or if more effort cannot help."""
-    geometry, status, time = (
-        segment.marcher.geometry,
-        segment.outcome.status,
-        segment.start_time + segment.outcome.time,
-    )
+    geometry, status = segment.marcher.geometry, segment.outcome.status
+    time = segment.start_time + segment.outcome.time
     if status in (UNDEFINED, STALLED, TOO_LONG):
         geometry.check_start(case, segment.marcher.formulas.signs)
         geometry.check_formulas(case, near=time)
@@ -6933,7 +7204,9 @@ def _refusal_of(segment: Segment, case: Case, least: float) -> str:
 # ----------------------------------------------------------------------------------------------------
 # Where paths begin, as history nodes: at the model's start, or where an earlier march left them.
 
-_MOST_EVEN_CELLS = 400
+_MOST_EVEN_CELLS = 400  # a limit on the work; beyond it cells grow
+_END_REFINEMENT = 16  # each effort makes the cells at a random start's ends this much shorter
+_SHORTEST_CELL, _SLIVER = 1e-12, 1e-13  # relative: rounding blurs the nodes of such cells, and then the ends
 
 
 def _start_density(geometry: Geometry, case: Case, total: float, x: Array) -> Array:
@@ -6945,10 +7218,10 @@ def start_profile(geometry: Geometry, case: Case, effort: int) -> Survivors:
     """On cells that shrink towards the ends, which may be near a boundary or singular."""
     geometry.check_start(case)
     low, high = geometry.start(*case.arguments)
-    levels = geometry.levels(case, np.array([1e-300]), case.branch_at(0.0))
+    levels = geometry.levels(case, np.array([JUST_AFTER_START]), case.branch_at(0.0))
     clearance = np.minimum(np.abs(levels - low), np.abs(levels - high)).min() / (high - low)
     steps = (high - low) * 0.5 ** np.arange(
-        1, 2 + math.log2(2 * 16**effort / min(max(clearance, 1e-12), 2.0))
+        1, 2 + math.log2(2 * _END_REFINEMENT**effort / min(max(clearance, _SHORTEST_CELL), 2.0))
     )
     edges = np.union1d(np.concatenate((low + steps, high - steps[1:], case.start_cuts)), (low, high))
     places, weights = cell_quadrature(edges, cell_nodes_for(case.tol) * 2**effort)
@@ -6961,7 +7234,7 @@ def start_profile(geometry: Geometry, case: Case, effort: int) -> Survivors:
 
 
 def model_source(geometry: Geometry, case: Case, effort: int) -> tuple[Array, Survivors | None]:
-    """The model's own start, with offsets that the march still has to count from x0."""
+    """The model's start, with offsets counted from x0. `place_start` adds the boundaries' distances."""
     sides = len(geometry.sides)
     if geometry.random_start is None:
         source = np.zeros((2 * sides + 1, 1))
@@ -6983,9 +7256,10 @@ def survivors_source(
     cell_sizes: tuple[float, float],
     count: int,
 ) -> Array:
-    """Those of `origin` between the boundaries at `levels`, on `count` nodes a cell.
+    """A quadrature of `origin` between the boundaries at `levels`, with `count` nodes a cell.
 
-    Cells double from the first of `cell_sizes`, at a boundary, up to the second. Both are in Z.
+    Cells double from the first of `cell_sizes`, at a boundary, up to the second. Both are in Z, the Lamperti
+    transform of x.
     """
     (finest, coarsest), cuts = cell_sizes, [origin.edges]
     low, high = origin.edges[[0, -1]]
@@ -6993,13 +7267,13 @@ def survivors_source(
         inward, stretch = (1 if side == "lower" else -1), abs(geometry.in_z(case, level, level)[2])
         low, high = (max(low, level), high) if side == "lower" else (low, min(high, level))
         reach = abs((origin.edges[-1] if side == "lower" else origin.edges[0]) - level)
-        steps = doubling_steps(max(finest / stretch, 1e-12 * abs(level)), reach)
+        steps = doubling_steps(max(finest / stretch, _SHORTEST_CELL * abs(level)), reach)
         even = np.arange(1, _MOST_EVEN_CELLS) * max(
             coarsest / stretch, min(reach, high - low) / _MOST_EVEN_CELLS
         )
         cuts.append(level + inward * np.append(steps[steps < 2 * even[0]], even))
     # A cut within rounding of an end would put history nodes on the boundary itself.
-    inner, sliver = np.concatenate(cuts), 1e-13 * np.abs([low, high])
+    inner, sliver = np.concatenate(cuts), _SLIVER * np.abs([low, high])
     edges = np.union1d(inner[(inner > low + sliver[0]) & (inner < high - sliver[1])], (low, high))
     places, weights = cell_quadrature(edges, count)
     source = np.zeros((2 * len(levels) + 1, len(places)))
@@ -7015,10 +7289,8 @@ def survivors_source(
 def table_at(formulas: Formulas, case: Case, lags: Array, start: float = 0.0) -> Array:
     """[row, ...]: the coefficients at the times start + lags, each between its own two breakpoints."""
     problem, flat = formulas.on_arrays(case.arguments), lags.ravel()
-    stretch, table = (
-        (case.breakpoints[:-1] - start).searchsorted(flat),
-        np.empty((problem.rows.total, lags.size)),
-    )
+    stretch = (case.breakpoints[:-1] - start).searchsorted(flat)
+    table = np.empty((problem.rows.total, lags.size))
     order = np.argsort(stretch, kind="stable")
     for chosen in np.split(order, np.flatnonzero(np.diff(stretch[order])) + 1):
         branch = case.branch_at(case.breakpoints[stretch[chosen[0]]])
@@ -7027,7 +7299,7 @@ def table_at(formulas: Formulas, case: Case, lags: Array, start: float = 0.0) ->
 
 
 def boundary_flows(formulas: Formulas, case: Case, s: Array, t: Array, start: float = 0.0) -> Array:
-    """[log of the growth, each boundary's offset, the variance; pair] at t, for paths from that boundary at s.
+    """[log growth, each boundary's offset, variance; pair] at t, for paths that left that boundary at s.
 
     s and t count from `start`, so that a short lag after a late start keeps its digits.
     """
@@ -7052,26 +7324,32 @@ def transport(formulas: Formulas, case: Case, start: float, lag: float) -> tuple
 
 _DIRECT_PLACES = 600  # beyond this many, a fitted profile is cheaper
 _REACH = 12.0  # deviations, beyond which a normal density is below 1e-31 of its peak
-_MOST_CELLS_ACROSS = 200
+_CELL_DEVIATIONS, _MOST_CELLS_ACROSS = 3, 200  # the first cells' width and number; the fit refines them
+_ORIGIN_NODES, _ORIGIN_CELLS_AT_ONCE = 16, 3000  # Gauss nodes for a cell of 3 deviations; a bound on memory
+_BEFORE_THE_END = 1 - 1e-9  # of the segment: a time before any jump at its end
+_NO_DENSITY = 1e-28  # per deviation: a normal density falls below this just within _REACH
+_ROUND_TRIP = 1e-6  # relative: a larger change from Z to x and back is not rounding
+_LEAST_LENGTH, _POWER_TAIL_REACH = 1e-100, 1e30  # how far cells go towards a finite end, and an infinite one
+_END_ROUNDING, _END_MASS_SHARE = 1e-15, 1e-6  # cells stop sooner: at an end's rounding, or this share of tol
+_MASS_SLACK = 10  # times tol: the mass has the errors of both the march and the fit
 
 
 def _summed_density(
     problem: Problem, column: Array, places: Array, z_row: int, history_nodes: Array
 ) -> Array:
+    """Compiled code calls the loop that replaces `density_sums`, so this is its entry point."""
     return density_sums(problem, column, places, z_row, history_nodes)
 
 
 class SegmentSurvivors:
-    """A segment with no panels is a free flight: its boundary is not watched, and only serves as a level."""
+    """In a segment with no panels the boundary is not watched, and only serves to count offsets from."""
 
     def __init__(self, segment: Segment, case: Case, tol: float) -> None:
         self._segment, self._case, self._tol, self.log_scale = segment, case, tol, segment.log_mass
-        self._geometry, self._formulas = geometry, formulas = (
-            segment.marcher.geometry,
-            segment.marcher.formulas,
-        )
+        geometry, formulas = segment.marcher.geometry, segment.marcher.formulas
+        self._geometry, self._formulas = geometry, formulas
         self.time = segment.start_time + segment.outcome.time
-        self._branch = case.branch_at(segment.start_time + (1 - 1e-9) * segment.outcome.time)
+        self._branch = case.branch_at(segment.start_time + _BEFORE_THE_END * segment.outcome.time)
         times, rows = np.array([self.time]), formulas.rows
         self._column = coefficient_table(formulas.on_arrays(case.arguments), times, self._branch)[:, 0]
         self._levels = self._levels_at(self.time, self._branch)
@@ -7084,7 +7362,7 @@ class SegmentSurvivors:
         self._walls = np.array(list(walls.values()))
 
     def _levels_at(self, time: float, branch: float) -> Array:
-        levels = self._geometry.levels(self._case, np.array([time or 1e-300]), branch)[:, 0]
+        levels = self._geometry.levels(self._case, np.array([time or JUST_AFTER_START]), branch)[:, 0]
         return np.where(np.isinf(levels), np.mean(self._geometry.start(*self._case.arguments)), levels)
 
     @cached_property
@@ -7104,8 +7382,8 @@ class SegmentSurvivors:
         return np.ascontiguousarray(np.hstack(parts))
 
     @cached_property
-    def _flight(self) -> tuple[float, float, float]:
-        """The first boundary's level at the segment's start, and what the flow then does to an offset."""
+    def _flow(self) -> tuple[float, float, float]:
+        """The first boundary's level at the segment's start, and the growth and shift of offsets since."""
         segment, case = self._segment, self._case
         growth, shift, _ = transport(self._formulas, case, segment.start_time, segment.outcome.time)
         first = min(
@@ -7119,30 +7397,34 @@ class SegmentSurvivors:
         )
 
     def _from_origin(self, heights: Array, z: Array) -> Array:
-        """The first term. Each place has a quadrature of its own, since the paths may hardly have variance."""
-        origin, (level, growth, shift), (nodes, weights) = self._segment.origin, self._flight, gauss_rule(16)
+        """The first term. Its integrand may be very narrow, so each place has its own quadrature."""
+        origin, (level, growth, shift) = self._segment.origin, self._flow
+        nodes, weights = gauss_rule(_ORIGIN_NODES)
         assert origin is not None
         named, sums, edges = self._formulas.named_factors(self._column, 0), np.empty(len(z)), origin.edges
-        shifts, step = self._deviation * np.linspace(-_REACH, _REACH, 9), 1 + 3000 // len(edges)
+        around, step = (
+            self._deviation * np.linspace(-_REACH, _REACH, 9),
+            1 + _ORIGIN_CELLS_AT_ONCE // len(edges),
+        )
         for first in range(0, len(z), step):
-            height, own_z = (each[first : first + step, None] for each in (heights, z))
-            window = self._geometry.in_x(self._case, (height + shift + shifts) / growth, level)
+            height, target_z = (each[first : first + step, None] for each in (heights, z))
+            window = self._geometry.in_x(self._case, (height + shift + around) / growth, level)
             window = np.clip(np.nan_to_num(window, nan=edges[0]), edges[0], edges[-1])
             cuts = np.sort(np.hstack((window, np.tile(edges, (len(window), 1)))), axis=1)
             widths = np.diff(cuts)[:, :, None]
             y = (cuts[:, :-1, None] + widths * nodes).reshape(len(cuts), -1)
             masses = origin.density(y.ravel()).reshape(y.shape) * (widths * weights).reshape(y.shape)
             offsets = height + shift - growth * self._geometry.in_z(self._case, y, level)[1]
-            factors = (named | {"z": own_z} if "z" in named else named).values()
-            values = self._formulas.laws[DENSITY](offsets, self._segment.outcome.source[-1, 0], *factors)
+            factors = (named | {"z": target_z} if "z" in named else named).values()
+            values = self._formulas.law_functions[DENSITY](
+                offsets, self._segment.outcome.source[-1, 0], *factors
+            )
             sums[first : first + step] = np.nansum(values * masses, axis=1)
         return sums
 
     def _directly(self, x: Array) -> Array:
-        marcher, (z, heights, stretch) = (
-            self._segment.marcher,
-            self._geometry.in_z(self._case, x, self._levels[0]),
-        )
+        marcher = self._segment.marcher
+        z, heights, stretch = self._geometry.in_z(self._case, x, self._levels[0])
         arguments = (self._column, np.array([heights, z]), self._z_row, self._nodes)
         sums = marcher.run(_summed_density, marcher.problem(self._case), *arguments)
         return stretch * (sums if self._segment.origin is None else sums + self._from_origin(heights, z))
@@ -7153,12 +7435,12 @@ class SegmentSurvivors:
         return np.where((x >= self.edges[0]) & (x <= self.edges[-1]), self.profile(x), 0.0)
 
     def _means(self) -> Array:
-        """The lowest and the highest of the start's, as heights above the first boundary."""
+        """The lowest and the highest mean of the start's nodes, as heights above the first boundary."""
         offsets = self._segment.outcome.source[self._formulas.rows.sides]
         return -np.array([offsets.max(), offsets.min()])
 
     def error(self) -> float:
-        """Over the peak. The density on a boundary is pure error, and none inside is larger."""
+        """Relative to the peak. The density should be zero on a boundary, and no error inside is larger."""
         if not len(self._walls):
             return 0.0
         steps = self._deviation * np.array([-3.0, -1.0, -0.3, 0.0, 0.3, 1.0, 3.0])
@@ -7181,19 +7463,21 @@ class SegmentSurvivors:
             height = means[int(outward > 0)] + outward * _REACH * self._deviation
         while outward * (end - (x := float(self._geometry.in_x(self._case, np.array(height), level)))) > 0:
             in_z = self._geometry.in_z(self._case, np.array([x]), level)
-            if not np.allclose(in_z[1], height, rtol=1e-6, atol=self._deviation):
-                break  # Z has a bound, past which the inverse comes back
-            if not abs(self._directly(np.array([x]))[0] / np.ravel(in_z[2])[0]) * self._deviation > 1e-28:
+            if not np.allclose(in_z[1], height, rtol=_ROUND_TRIP, atol=self._deviation):
+                break  # beyond the range of Z, where its inverse is wrong
+            density = abs(self._directly(np.array([x]))[0] / np.ravel(in_z[2])[0])
+            if not density * self._deviation > _NO_DENSITY:
                 return x, np.zeros(0)
             height += outward * max(_REACH * self._deviation, abs(height) / 2)
         if math.isinf(end):  # the tail is like a power of x
-            cuts = level + outward * doubling_steps(abs(level) + 1e-100, 1e30 * (abs(level) + 1e-100))
+            unit = abs(level) + _LEAST_LENGTH
+            cuts = level + outward * doubling_steps(unit, _POWER_TAIL_REACH * unit)
             return cuts[-1], cuts
         cuts = end - outward * doubling_steps(
-            max(1e-100 * abs(end - level), 1e-15 * abs(end)), abs(end - level), 4
+            max(_LEAST_LENGTH * abs(end - level), _END_ROUNDING * abs(end)), abs(end - level), 4
         )
         masses = np.abs(self._directly(cuts) * (cuts - end))
-        return end, cuts[max(int(np.argmax(masses > 1e-6 * self._tol * masses.max())) - 1, 0) :]
+        return end, cuts[max(int(np.argmax(masses > _END_MASS_SHARE * self._tol * masses.max())) - 1, 0) :]
 
     def _first_cells(self) -> Array:
         geometry, case, level = self._geometry, self._case, self._levels[0]
@@ -7206,17 +7490,17 @@ class SegmentSurvivors:
         means, deviation = self._means(), self._deviation
         heights = [np.linspace(means[0] - _REACH * deviation, means[1] + _REACH * deviation, 9)]
         heights.append(
-            np.linspace(low, high, 2 + int(min((high - low) / (3 * deviation), _MOST_CELLS_ACROSS)))
+            np.linspace(
+                low, high, 2 + int(min((high - low) / (_CELL_DEVIATIONS * deviation), _MOST_CELLS_ACROSS))
+            )
         )
-        layer = math.sqrt(
-            self._column[self._formulas.rows.noise]
-            / (self._column[self._formulas.rows.inverse_scale] + 1e-300)
-        )
+        rows = self._formulas.rows
+        layer = math.sqrt(self._column[rows.noise] / (self._column[rows.inverse_scale] + 1e-300))
         for wall in self._walls:
             steps = doubling_steps(min(layer, deviation, high - low), high - low, 3)
             heights.append(geometry.in_z(case, wall, level)[1] + np.append(steps, -steps))
         if self._segment.origin is not None:  # its edges, where the flow has taken them
-            start, growth, shift = self._flight
+            start, growth, shift = self._flow
             carried = growth * geometry.in_z(case, self._segment.origin.edges, start)[1] - shift
             fronts = carried[[0, -1], None] + deviation * np.linspace(-9, 9, 7)
             heights += [fronts.ravel(), carried[np.diff(carried, append=np.inf) > deviation]]
@@ -7236,7 +7520,8 @@ class SegmentSurvivors:
         )
         may_absorb = len(self._walls) < 2 and not all(map(math.isinf, self._ends))
         residual = profile.mass - left
-        if not (residual if may_absorb else abs(residual)) <= 10 * max(self._tol, self._segment.error, 1e-12):
+        allowed = _MASS_SLACK * max(self._tol, self._segment.error, LEAST_TOLERANCE)
+        if not (residual if may_absorb else abs(residual)) <= allowed:
             raise AccuracyError(
                 f"at t = {self._geometry.t0 + self.time:g} the survivors' density misses their mass by "
                 f"{abs(residual):.1e}. Raise tol."
@@ -7249,12 +7534,24 @@ class SegmentSurvivors:
 
 
 # ----------------------------------------------------------------------------------------------------
-# A march in segments: each takes over the survivors of the one before, at a jump or when digits cancel.
+# A march in segments. At a jump, or when digits cancel, it restarts from the density of the survivors.
+#
+# Just after a jump the exit density is like 1/sqrt(t). That stretch of time is called the onset.
 
-_TAIL_ORDER = 16
-_MOST_RESTART_POINTS = 400_000
+_TAIL_ORDER = 16  # nodes per panel and per cell in the tails, on both targets
+_TAIL_EFFORTS, _MOST_RESTART_POINTS, _TAIL_WORK_SHARE = 3, 400_000, 0.25  # limits on the work in the tails
+_TAIL_RESIDUAL = 1e3  # times the tails' tolerance, which is far tighter than a log-density needs
 _ONSET_SHARE = 1e-3  # of the shortest time scale after a jump: over this, a density is simple in sqrt(time)
-ONSET_SETTLES = 1e-5  # of the onset; its first node lies just after this
+ONSET_SETTLES = 1e-5  # of the onset: errors before this do not count, as the onset's first node is later
+_SHORTEST_ONSET = 1e-12  # of the jump's time; a shorter one is lost to rounding
+_SAME_HEIGHT = 1e-11  # relative: a smaller distance is rounding
+_NO_MASS_LEFT = 1e-14  # a smaller surviving mass is rounding, unless a tail is followed
+# The quadrature over the survivors. Its cells are in units of the distance diffused in the first panel, in
+# the time until the onset settles, and in the kernel's time scale: short enough for each to be resolved.
+_RESTART_CELL, _ONSET_CELL, _COARSEST_CELL = 0.01, 0.25, 5
+_NEAREST_NODE, _ONSET_ORDER = 1e-5, 12  # low estimates: a node's distance in finest cells, and the order
+_RESTART_SHRINK, _FIRST_PANEL_SLACK = 20, 1e5  # the first panel is short and loose: see `Goal.first_tol`
+_WALL_LAYER = 200  # in finest cells: wide enough for the quadrature to resolve `_zero_on_walls`
 
 
 def _scaled_profile(profile: Callable[[Array], Array], factor: float, x: Array) -> Array:
@@ -7262,7 +7559,10 @@ def _scaled_profile(profile: Callable[[Array], Array], factor: float, x: Array) 
 
 
 def _zero_on_walls(density: Callable[[Array], Array], walls: Array, layers: Array, x: Array) -> Array:
-    """The value on a boundary is pure error. Left in, it would grow from restart to restart."""
+    """The density less Gaussian bumps that cancel it on the boundaries, where it should be zero.
+
+    Left in, that error would grow from restart to restart.
+    """
     weights = np.exp(-(((np.append(walls, x)[:, None] - walls) / layers) ** 2))
     return density(x) - weights[len(walls) :] @ np.linalg.solve(weights[: len(walls)], density(walls))
 
@@ -7270,12 +7570,12 @@ def _zero_on_walls(density: Callable[[Array], Array], walls: Array, layers: Arra
 def _room_beside(geometry: Geometry, case: Case, edges: Array, side: str, level: float) -> float:
     """In Z, the distance over which the survivors' density is smooth from that boundary."""
     distances = np.abs(geometry.in_z(case, edges[:3] if side == "lower" else edges[:-4:-1], level)[1])
-    return float(distances[0] if distances[0] > 1e-11 * distances[-1] else distances[-1] / 2)
+    return float(distances[0] if distances[0] > _SAME_HEIGHT * distances[-1] else distances[-1] / 2)
 
 
 @dataclass
 class Restarts:
-    """With a `tail_floor`, densities are held to their own size down to it, and segments restart as needed."""
+    """With a `tail_floor`, densities above it get relative accuracy, and cancellation causes a restart."""
 
     marcher: Marcher
     case: Case
@@ -7297,14 +7597,14 @@ class Restarts:
             yield segment
             before = segment if segment.outcome.status == CANCELLING else None
             now = now + segment.outcome.time if before else end
-            if segment.outcome.status == EXTINCT or (now < until and not self._hand_over(segment, now)):
+            if segment.outcome.status == EXTINCT or (now < until and not self._restart(segment, now)):
                 return
 
     def survivors_after(self, segment: Segment, time: float) -> SurvivorsLike:
         """At the end of the last segment, and after any jump there."""
         if time not in self.case.breakpoints[self.case.kinks == JUMP]:
             return SegmentSurvivors(segment, self.case, self.tol)
-        if segment.outcome.status == EXTINCT or not self._hand_over(segment, time) or self.origin is None:
+        if segment.outcome.status == EXTINCT or not self._restart(segment, time) or self.origin is None:
             return NO_SURVIVORS
         return Survivors(self.origin.edges, self.origin.density, self.log_mass)
 
@@ -7312,10 +7612,10 @@ class Restarts:
         case = self.case
         edge = int(np.searchsorted(case.breakpoints, time))
         branch = case.branch_after(edge) if case.breakpoints[edge] == time else case.branch_at(time)
-        return self.marcher.geometry.levels(case, np.array([time or 1e-300]), branch)[:, 0], branch
+        return self.marcher.geometry.levels(case, np.array([time or JUST_AFTER_START]), branch)[:, 0], branch
 
-    def _hand_over(self, segment: Segment, time: float) -> bool:
-        """Takes the atoms, and keeps the rest as the next origin. False if nothing is left."""
+    def _restart(self, segment: Segment, time: float) -> bool:
+        """Records the mass beyond each boundary as an atom; the rest is the next origin. False if none."""
         survivors, geometry = SegmentSurvivors(segment, self.case, self.tol), self.marcher.geometry
         profile, is_jump = survivors.profile, time in self.case.breakpoints[self.case.kinks == JUMP]
         levels = dict(zip(geometry.sides, self._levels_after(time)[0]))
@@ -7330,14 +7630,14 @@ class Restarts:
             "rest": np.concatenate(([low], profile.edges[is_inside], [high])) if low < high else np.zeros(1),
         }
         masses = {
-            name: fitted_profile(profile, own, 1.0).mass if len(own) > 1 else 0.0
-            for name, own in parts.items()
+            name: fitted_profile(profile, edges, 1.0).mass if len(edges) > 1 else 0.0
+            for name, edges in parts.items()
         }
         old = dict(zip(("lower", "upper"), survivors.span))
         for side, sign in (("lower", 1), ("upper", -1)) if is_jump else ():
-            if side in levels and sign * (levels[side] - old[side]) > 1e-11 * (last - first):
+            if side in levels and sign * (levels[side] - old[side]) > _SAME_HEIGHT * (last - first):
                 self.atoms.append(Atom(time, side, max(masses[side], 0.0) * math.exp(self.log_mass)))
-        if not masses["rest"] > (0.0 if self.tail_floor else 1e-14):
+        if not masses["rest"] > (0.0 if self.tail_floor else _NO_MASS_LEFT):
             return False
         self.log_mass += math.log(masses["rest"])
         self.origin = Survivors(parts["rest"], partial(_scaled_profile, profile, 1 / masses["rest"]))
@@ -7351,10 +7651,10 @@ class Restarts:
         is_whole = len(levels) == 1 or len(watched) == 2
         marcher = whole if is_whole else whole.restricted(side, whole.formulas.signs[side])
         if not len(watched):
-            return self._free_flight(Marcher(marcher.geometry, marcher.formulas.unshielded()), now, end)
+            return self._unwatched_segment(Marcher(marcher.geometry, marcher.formulas.unshielded()), now, end)
         ahead = (case.breakpoints > now) & (case.breakpoints < end)
         breakpoints, kinks = np.append(case.breakpoints[ahead], end) - now, np.append(case.kinks[ahead], 0.0)
-        known_peak = self.peak * math.exp(min(-self.log_mass, 600.0))
+        known_peak = self.peak * math.exp(min(-self.log_mass, 600.0))  # capped against overflow
         floor = self.tail_floor or max(known_peak, expected_peak(end - now))
         goal = Goal(
             breakpoints, kinks, self.tol, floor, marcher.max_work, keeps_survivors=True, start_time=now
@@ -7376,29 +7676,28 @@ class Restarts:
     ) -> tuple[Goal, Start]:
         origin, case, formulas, geometry = self.origin, self.case, marcher.formulas, marcher.geometry
         assert origin is not None
-        column = coefficient_table(formulas.on_arrays(case.arguments), np.array([goal.start_time]), branch)[
-            :, 0
-        ]
+        problem = formulas.on_arrays(case.arguments)
+        column = coefficient_table(problem, np.array([goal.start_time]), branch)[:, 0]
         noise, inverse_scale = column[formulas.rows.local_noise], column[formulas.rows.inverse_scale] + 1e-300
-        if before is not None:
-            width = before.outcome.log[-1, WIDTH] / 20
-            goal = goal._replace(first_width=width, first_tol=1e5 * goal.tol)
-            finest = 0.01 * math.sqrt(noise * width)
-            layers = 200 * finest / np.abs(geometry.in_z(case, levels, levels[0])[2]) + 0 * levels
+        if before is not None:  # digits cancelled: the density is smooth, and zero on the boundaries
+            width = before.outcome.log[-1, WIDTH] / _RESTART_SHRINK
+            goal = goal._replace(first_width=width, first_tol=_FIRST_PANEL_SLACK * goal.tol)
+            finest = _RESTART_CELL * math.sqrt(noise * width)
+            layers = _WALL_LAYER * finest / np.abs(geometry.in_z(case, levels, levels[0])[2]) + 0 * levels
             origin = Survivors(origin.edges, partial(_zero_on_walls, origin.density, levels, layers))
-        else:
+        else:  # a jump: the density need not be zero on the boundaries
             nearest = min(
                 _room_beside(geometry, case, origin.edges, *wall) for wall in zip(geometry.sides, levels)
             )
             onset = _ONSET_SHARE * min(goal.breakpoints[0], 1 / inverse_scale, nearest**2 / noise)
             self.onsets[goal.start_time] = onset = min(
-                max(onset, 1e-12 * goal.start_time), goal.breakpoints[0] / 2
+                max(onset, _SHORTEST_ONSET * goal.start_time), goal.breakpoints[0] / 2
             )
-            finest = 0.25 * math.sqrt(noise * ONSET_SETTLES * onset)
-            width = first_width(1e-5 * finest, noise, goal.tol, 12)
+            finest = _ONSET_CELL * math.sqrt(noise * ONSET_SETTLES * onset)
+            width = first_width(_NEAREST_NODE * finest, noise, goal.tol, _ONSET_ORDER)
             breakpoints, kinks = np.append(onset, goal.breakpoints), np.append(0.0, goal.kinks)
             goal = goal._replace(breakpoints=breakpoints, kinks=kinks, is_relative=True, first_width=width)
-        sizes = (finest, 5 * math.sqrt(noise / inverse_scale))
+        sizes = (finest, _COARSEST_CELL * math.sqrt(noise / inverse_scale))
 
         def start(effort: int) -> tuple[Array, SurvivorsLike]:
             count = (_TAIL_ORDER if self.tail_floor else cell_nodes_for(self.tol)) * 2**effort
@@ -7407,36 +7706,34 @@ class Restarts:
         return goal, start
 
     def _tail_segment(self, marcher: Marcher, goal: Goal, start: Start) -> Segment:
-        for effort in range(3):
+        for effort in range(_TAIL_EFFORTS):
             source, origin = start(effort)
             self._points += source.shape[1]
             if self._points > _MOST_RESTART_POINTS:
                 raise AccuracyError(f"it lies below {self.log_mass:.0f}")
-            own = goal._replace(max_work=goal.max_work / 4)
-            segment = marcher.march(self.case, _TAIL_ORDER, _TAIL_ORDER * 2**effort, source, own)
+            limited = goal._replace(max_work=goal.max_work * _TAIL_WORK_SHARE)
+            segment = marcher.march(self.case, _TAIL_ORDER, _TAIL_ORDER * 2**effort, source, limited)
             if (
                 segment.outcome.status in (FINISHED, CANCELLING)
-                and segment.outcome.other_error < 1e3 * self.tol
+                and segment.outcome.other_error < _TAIL_RESIDUAL * self.tol
             ):
                 return segment._replace(error=segment.outcome.other_error, origin=origin)
         explain_failure(segment, self.case)
-        raise AccuracyError(
-            f"relative accuracy is lost at t = {marcher.geometry.t0 + segment.start_time + segment.outcome.time:g}"
-        )
+        time = marcher.geometry.t0 + segment.start_time + segment.outcome.time
+        raise AccuracyError(f"relative accuracy is lost at t = {time:g}")
 
-    def _free_flight(self, marcher: Marcher, now: float, end: float) -> Segment:
-        """While no boundary is watched. The start stands in for the first one's level."""
+    def _unwatched_segment(self, marcher: Marcher, now: float, end: float) -> Segment:
+        """While no boundary is watched, paths move freely. Offsets are then counted from the start."""
         geometry, case, origin = marcher.geometry, self.case, self.origin
         geometry.check_formulas(case)
         if origin is None:
-            origin = model_source(geometry, case, 2)[1]
+            origin = model_source(geometry, case, effort=2)[1]
         middle = np.mean(geometry.start(*case.arguments))
         offsets = np.zeros(1) if origin is None else -geometry.in_z(case, origin.edges, middle)[1]
         growth, shift, variance = transport(marcher.formulas, case, now, end - now)
         source = np.array([offsets * 0 + 1, growth * offsets + shift[0], offsets * 0 + variance])
-        outcome = Outcome(
-            FINISHED, end - now, 0.0, 0.0, 0.0, 0.0, 0.0, np.zeros((0, 0)), source, np.zeros((3, 0))
-        )
+        zeros = (0.0,) * 5  # no peak, errors or work; and below, no panels or history nodes
+        outcome = Outcome(FINISHED, end - now, *zeros, np.zeros((0, 0)), source, np.zeros((3, 0)))
         return Segment(marcher, now, outcome, scheme_of(_TAIL_ORDER, _TAIL_ORDER), origin=origin)
 
 
@@ -7446,8 +7743,11 @@ class Restarts:
 # The integral equation is evaluated once, in logarithms. Under the integral stands the marched density where
 # that is known, and otherwise the forcing term, which is the density as long as so few paths have arrived.
 
-_MOST_DOUBT = 3e-5  # in the logarithm, from the forcing term standing in for the density
+_MOST_LOG_ERROR = 3e-5  # in the logarithm, from the forcing term standing in for the density
 _INTEGRAL_TOLERANCE = 1e-6  # relative to the integral or the forcing term, whichever is larger
+_LEAST_SELF_SHARE = 1e-8  # a safety margin: the forcing term is never taken to be exact
+_SCORE_STEP = 1e-5  # relative, for a central difference: about the cube root of rounding
+_FINEST_START = 4  # the effort for a random start, whose nearest end decides so early a density
 _TOWARDS_AN_END = 0.5 ** np.arange(1, 45)  # the integrand has a thin layer at either end
 _EARLY = -50.0  # a log-density below which so few paths have arrived that the forcing term is the density
 # (times, side) -> log-densities from the march, and NaN where it has none
@@ -7457,13 +7757,13 @@ MarchedLogs = Callable[[Array, str], Array]
 def _log_kernel(
     marcher: Marcher, table: Array, side: int, offsets: Array, variances: Array
 ) -> tuple[Array, Array]:
-    """log |2 psi|, and the sign of -psi times the boundary's. The score comes from the exponent's slope."""
+    """log |2 psi|, and the sign of -psi times the boundary's. d(log f)/dz is a difference of exponents."""
     formulas = marcher.formulas
-    named, step = formulas.named_factors(table, side), 1e-5 * (np.abs(offsets) + np.sqrt(variances))
+    named, step = formulas.named_factors(table, side), _SCORE_STEP * (np.abs(offsets) + np.sqrt(variances))
 
     def exponent(move: Any) -> Array:
         moved = (value + move * (name == "z") for name, value in named.items())
-        return formulas.laws[EXPONENT](offsets + move, variances, *moved)
+        return formulas.law_functions[EXPONENT](offsets + move, variances, *moved)
 
     slope = (exponent(step) - exponent(-step)) / (2 * step)
     bracket = formulas.signs[side] * (named["local_noise"] * slope - 2 * (named["velocity"] + named["gamma"]))
@@ -7501,7 +7801,7 @@ def _log_integrand(
 def _signed_log_integral(
     integrand: Callable[[Array], tuple], edges: Array, floor: float
 ) -> tuple[float, float]:
-    """The rule that suits the integrand's size suits the integrand. NaN if none was found."""
+    """log |integral| and its sign, on a rule that is adapted to |integrand|. NaN if none was found."""
     rule = log_rule(lambda _, s: integrand(s)[0], edges[None], _INTEGRAL_TOLERANCE, floor=floor)
     if np.isnan(rule.integrals[0]):
         return math.nan, math.nan
@@ -7511,12 +7811,14 @@ def _signed_log_integral(
 def log_density_past_underflow(
     marcher: Marcher, case: Case, time: float, side: str, known: MarchedLogs
 ) -> float:
-    """NaN where this way does not hold."""
+    """NaN where the forcing term cannot stand in for the density, or psi has no logarithmic form."""
     formulas, to = marcher.formulas, marcher.geometry.sides.index(side)
     earlier = case.breakpoints < time
     if formulas.is_supplied or "eta" in formulas.factors or (case.kinks[earlier] == JUMP).any():
         return math.nan
-    source = model_source(marcher.geometry, case, 0 if marcher.geometry.random_start is None else 4)[0]
+    source = model_source(
+        marcher.geometry, case, 0 if marcher.geometry.random_start is None else _FINEST_START
+    )[0]
     place_start(formulas.on_arrays(case.arguments), source, case.breakpoints[0])
     (forcing,), (total,) = _log_forcing(marcher, case, source, to, np.array([time]))
     if len(formulas.pairs) and not forcing < _EARLY:
@@ -7529,18 +7831,19 @@ def log_density_past_underflow(
         shares[origin == to] = float(np.exp(log_size - forcing))
         total += sign * shares[origin == to]
     # The forcing term is off by the boundary's own share, and so is each integral in which it stands.
-    doubt = (shares[True] + 1e-8) * max(shares.values())
-    return float(forcing + np.log(total)) if doubt < _MOST_DOUBT * total else math.nan
+    error = (shares[True] + _LEAST_SELF_SHARE) * max(shares.values())
+    return float(forcing + np.log(total)) if error < _MOST_LOG_ERROR * total else math.nan
 
 
 # ----------------------------------------------------------------------------------------------------
 # Log-densities far below the peak.
 #
-# The march runs again with each density held to its own size. Late on, the densities are small differences of
-# large terms, so it starts afresh from the survivors whenever a few digits have cancelled.
+# The march runs again with relative accuracy in each density. Late on, the densities are small differences
+# of large terms, so it restarts from the survivors whenever a few digits have cancelled.
 
-_TAIL_TOLERANCE = 1e-9
-_FLOORS = (1e-25, 1e-90, 1e-280)  # a march takes longer the deeper it goes
+_TAIL_TOLERANCE = 1e-9  # far below what a log-density needs, since errors add up over the restarts
+_FLOORS = (1e-25, 1e-90, 1e-280)  # over the horizon; tried in turn, as a march takes longer the lower it goes
+_PAST_THE_END = 1 + 1e-14  # of a segment: allows for rounding in its times
 
 
 def _segment_logs(segments: list[Segment], floor: float, elapsed: Array, side: str) -> Array:
@@ -7548,10 +7851,8 @@ def _segment_logs(segments: list[Segment], floor: float, elapsed: Array, side: s
     logs = np.full(len(elapsed), np.nan)
     for segment in segments:
         local = elapsed - segment.start_time
-        inside, sides = (
-            (local > 0) & (local <= segment.outcome.time * (1 + 1e-14)),
-            segment.marcher.geometry.sides,
-        )
+        inside = (local > 0) & (local <= segment.outcome.time * _PAST_THE_END)
+        sides = segment.marcher.geometry.sides
         if not len(segment.outcome.log) or side not in sides:
             logs[inside] = -np.inf
         elif inside.any():
@@ -7596,7 +7897,7 @@ class MarchedTails:
                 if (missing := np.isnan(logs)).any() and not cause:
                     marched, cause = self._marched(elapsed[missing].max(), floor / case.breakpoints[-1])
                     logs[missing], known = marched(elapsed[missing], side), known or marched
-            for k in np.flatnonzero(np.isnan(logs)):
+            for k in np.flatnonzero(np.isnan(logs)):  # no march reached these
                 assert known is not None
                 logs[k] = log_density_past_underflow(marcher, case, float(elapsed[k]), side, known)
                 if np.isnan(logs[k]):
@@ -7608,10 +7909,17 @@ class MarchedTails:
 
 
 # ----------------------------------------------------------------------------------------------------
-# From the segments of a march to a law, with the ways to its tails and its survivors.
+# From the segments of a march to an exit law, whose tails and survivors are computed on demand.
 
-_UNDERFLOW = -745.0
-_LOST_IN_SUMS = 1e-14  # of a few terms, with what the march makes of it
+_UNDERFLOW = -745.0  # the logarithm of the least positive double
+_LOST_IN_SUMS = 1e-14  # the relative rounding of a sum of a few terms, as the march amplifies it
+_SAME_EDGE, _SAME_END = 4e-16, 1e-14  # the relative rounding of t - t0, and of a sum of segments' lengths
+_SURVIVOR_SHARE = 0.1  # of tol: a safety margin for the march, and for the fit of the survivors' density
+_ENOUGH_SURVIVORS = 10  # times tol: a smaller surviving mass is known too poorly to set a tolerance by
+_SURVIVOR_TIGHTENING = 30  # for the second attempt
+# With relative accuracy, errors add up over the restarts. So the tolerance is a small share of tol, within
+# limits. The floor is a probability that is spread over the time.
+_RELATIVE_SHARE, _RELATIVE_TIGHTEST, _RELATIVE_LOOSEST, _RELATIVE_FLOOR = 1e-3, 1e-13, 1e-9, 1e-3
 
 
 def has_segments(geometry: Geometry, case: Case) -> bool:
@@ -7621,32 +7929,45 @@ def has_segments(geometry: Geometry, case: Case) -> bool:
     )
 
 
+def _survivor_attempts(tol: float, left: float, elapsed: float) -> list[tuple[float, float]]:
+    """The tolerances and tail floors to try in turn, where a mass of `left` survives.
+
+    Plain marches come first, with tol scaled by that mass. The last has relative accuracy, and restarts.
+    """
+    attempts = []
+    if left > max(_ENOUGH_SURVIVORS * tol, _LOST_IN_SUMS / tol):
+        # A march at TIGHTEST is far better than it promises, which the density on the boundaries confirms.
+        plain = max(_SURVIVOR_SHARE * tol * left, TIGHTEST)
+        attempts.append((plain, 0.0))
+        if plain / _SURVIVOR_TIGHTENING >= TIGHTEST / 3:
+            attempts.append((plain / _SURVIVOR_TIGHTENING, 0.0))
+    relative = max(min(_RELATIVE_LOOSEST, _RELATIVE_SHARE * tol), _RELATIVE_TIGHTEST)
+    return [*attempts, (relative, _RELATIVE_FLOOR / elapsed)]
+
+
 def volterra_survivors(
     marcher: Marcher, case: Case, densities: Mapping[str, Pieces], atoms: tuple[Atom, ...], elapsed: float
 ) -> SurvivorsLike:
-    """Marches again up to that time: more tightly where few are left, and in segments where very few are."""
+    """Marches again up to that time, until the survivors' density is within tol of its own peak."""
     t0 = marcher.geometry.t0
     elapsed = next(
-        (edge for edge in case.breakpoints if abs(edge - elapsed) <= 4e-16 * (abs(t0) + edge)), elapsed
+        (edge for edge in case.breakpoints if abs(edge - elapsed) <= _SAME_EDGE * (abs(t0) + edge)), elapsed
     )
     left = 1 - sum(
-        own.total if elapsed >= own.edges[-1] else float(own.integral(np.array(elapsed)))
-        for own in densities.values()
+        density.total if elapsed >= density.edges[-1] else float(density.integral(np.array(elapsed)))
+        for density in densities.values()
     )
     left -= sum(atom.probability for atom in atoms if atom.elapsed <= elapsed)
     if left < case.tol and elapsed >= marcher.geometry.meeting_time(case):
         return NO_SURVIVORS
-    # A march at its tightest is far better than it promises, and the density on the boundaries shows it.
-    plain = max(0.1 * case.tol * left, TIGHTEST) if left > max(10 * case.tol, 1e-14 / case.tol) else 0.0
-    in_tail = (max(min(1e-9, 1e-3 * case.tol), 1e-13), 1e-3 / elapsed)
-    for tol, floor in [*((own, 0.0) for own in (plain, plain / 30) if own >= TIGHTEST / 3), in_tail]:
+    for tol, floor in _survivor_attempts(case.tol, left, elapsed):
         restarts = Restarts(marcher, replace(case, tol=tol), tol, floor)
         try:
             *_, segment = restarts.segments(elapsed)
-            if not math.isclose(segment.start_time + segment.outcome.time, elapsed, rel_tol=1e-14):
+            if not math.isclose(segment.start_time + segment.outcome.time, elapsed, rel_tol=_SAME_END):
                 return NO_SURVIVORS
             if SegmentSurvivors(segment, case, case.tol).error() <= case.tol:
-                restarts.tol = 0.1 * case.tol
+                restarts.tol = _SURVIVOR_SHARE * case.tol
                 return restarts.survivors_after(segment, elapsed)
         except AccuracyError:
             if restarts.log_mass < _UNDERFLOW:
@@ -7658,7 +7979,7 @@ def volterra_survivors(
 
 
 def completed(marcher: Marcher, law: ExitLaw, case: Case) -> ExitLaw:
-    """With the ways to its tails and its survivors, which march again."""
+    """The law with its tails and survivors attached. Each marches again when it is asked for."""
     law.tails = MarchedTails(marcher, case)
     law.survivors = partial(volterra_survivors, marcher, case, law.densities, law.atoms)
     return law
@@ -7740,7 +8061,9 @@ class VolterraMethod(Method):
 # ----------------------------------------------------------------------------------------------------
 # Solves for the sum of the two densities, and splits it.
 
-_FROM_THE_MIDDLE = np.array([[1.0], [0.0], [0.0]])
+_FROM_THE_MIDDLE = np.array([[1.0], [0.0], [0.0]])  # mass, offset, variance
+_MIDDLE_ROUNDING = 2e-15  # of the half-width: a start this near the middle differs from it only by rounding
+_MIRROR_WORK_SHARE = 0.25  # a short cut gives up early, since the general method comes next
 
 
 def _middle_start(effort: int) -> tuple[Array, None]:
@@ -7753,7 +8076,7 @@ def _split_sum(problem: Problem, times: Array, log: Array, to_series: Array) -> 
 
 @dataclass(eq=False)
 class MirrorMethod(Method):
-    """For a start midway between the boundaries. Tails and survivors come from both equations, in `general`."""
+    """For a start midway between the boundaries. Tails and survivors come from the `general` method."""
 
     is_short_cut = True
 
@@ -7767,18 +8090,24 @@ class MirrorMethod(Method):
         loops = None
         if whole.loops is not None and self.coefficient_loop is not None:
             loops = whole.loops.with_loops(self.coefficient_loop, folded_law_loop, folded_law_loop)
-        laws = (folded_psi, folded_density, folded_exponent, folded_beyond)
         formulas = Formulas(
-            self.coefficients, laws, FOLDED_FACTORS, (1,), (False,), whole.has_leak, True, loops=loops
+            self.coefficients,
+            (folded_psi, folded_density, folded_exponent, folded_beyond),
+            FOLDED_FACTORS,
+            signs=(1,),
+            zero_self_kernels=(False,),
+            has_leak=whole.has_leak,
+            is_regular=True,
+            loops=loops,
         )
         return Marcher(self.geometry.restricted(1, from_other=False), formulas)
 
     def _starts_in_the_middle(self, case: Case) -> bool:
-        geometry, arguments, time = self.geometry, case.arguments, np.float64(1e-300)
+        geometry, arguments, time = self.geometry, case.arguments, np.float64(JUST_AFTER_START)
         (lower, _), (upper, _) = geometry.boundaries(time, 0.5 * case.breakpoints[0], *arguments)
         start = geometry.start(*arguments)[0]
         below, above = geometry.in_z(case, lower, start)[1], geometry.in_z(case, upper, start)[1]
-        return bool(abs(above + below) < 2e-15 * above)
+        return bool(abs(above + below) < _MIDDLE_ROUNDING * above)
 
     def solve(self, case: Case) -> ExitLaw | None:
         general, marcher = self.general, self.marcher
@@ -7786,19 +8115,14 @@ class MirrorMethod(Method):
             return None
         if not transition_law_holds(self.geometry, case):
             return None
-        goal = Goal(
-            case.breakpoints,
-            case.kinks,
-            case.tol,
-            expected_peak(float(case.breakpoints[-1])),
-            marcher.max_work / 4,
-        )
+        floor = expected_peak(float(case.breakpoints[-1]))
+        goal = Goal(case.breakpoints, case.kinks, case.tol, floor, marcher.max_work * _MIRROR_WORK_SHARE)
         try:
             segment = accepted_segment(marcher, case, goal, _middle_start)
-        except ModelError:  # about one boundary; the next method's is about the model as the user wrote it
+        except ModelError:  # it would describe the folded model; the next method describes the user's
             return None
         outcome, scheme = segment.outcome, segment.scheme
-        series, peak, misfit = marcher.run(
+        series, peak, residual = marcher.run(
             _split_sum,
             marcher.problem(case),
             scheme.times,
@@ -7806,7 +8130,7 @@ class MirrorMethod(Method):
             to_legendre(scheme.order),
             is_brief=True,
         )
-        error = max(segment.error * outcome.peak, misfit) / (peak + 1e-290)
+        error = max(segment.error * outcome.peak, residual) / (peak + 1e-290)
         if not error <= case.tol:
             return None
         edges, powers = logged_mesh(outcome.log, outcome.time)
@@ -7817,18 +8141,22 @@ class MirrorMethod(Method):
 
 
 # ----------------------------------------------------------------------------------------------------
-# What the methods for the passage between the boundaries share. Times count from t0.
+# The weight of each start time of a passage between the boundaries. Times count from t0.
+
+_WEIGHT_SAMPLES = 17  # per piece: about as many as it has coefficients
+_NEGLIGIBLE_START = 1e-3  # of tol: a safety margin for the start times that are left out
 
 
 class PassageStarts:
-    """How much each starting time matters, and the `last` that does so at all."""
+    """How much each start time matters, and the `last` that does so at all."""
 
     def __init__(self, density: Pieces, tol: float) -> None:
         self.edges, self.tol = density.edges, tol
-        self._times = np.linspace(self.edges[:-1], self.edges[1:], 17).T.ravel()
+        self._times = np.linspace(self.edges[:-1], self.edges[1:], _WEIGHT_SAMPLES).T.ravel()
         heights = np.abs(density(self._times))
         self._weights, self.mode = heights / (heights.max() + 1e-300), float(self._times[heights.argmax()])
-        last = self._times[heights > 1e-3 * tol * min(heights.max(), 1 / self.edges[-1])].max(initial=0.0)
+        least = _NEGLIGIBLE_START * tol * min(heights.max(), 1 / self.edges[-1])
+        last = self._times[heights > least].max(initial=0.0)
         self.last = float(self.edges[min(np.searchsorted(self.edges, last), len(self.edges) - 1)])
 
     def weight(self, begin: float, end: float) -> float:
@@ -7838,20 +8166,24 @@ class PassageStarts:
 
 
 # ----------------------------------------------------------------------------------------------------
-# The passage between the boundaries, from a separate solve for each of a few starting times.
+# The passage between the boundaries, by interpolation over start times, with a separate solve for each.
 #
 # At a fixed lag the density varies with the start only as fast as the model does, however quick the passage
 # is. Until the next breakpoint the lag is counted as a share of the time left, so that no solve goes past the
 # horizon and a kink stays in one place. After that breakpoint the end itself is held fixed.
 
-_START_NODES = 16
+_START_NODES = 16  # start times per panel
+_START_DEGREE, _MOST_START_GROWTH = 12, 3.0  # cautious step control, as a rejection wastes a solve per node
+_MOST_OF_TIME_LEFT = 0.7  # a panel's share of the time to the next breakpoint, which is the unit of its lags
+_SHORTEST_START_PANEL = 1e-11  # of the time: the nodes of a shorter one are blurred by rounding
+_LATEST_TYPICAL = 0.9  # of the last start: the solve that estimates the peak needs some time to run
 _MOST_PASSAGE_PIECES = 60_000  # in all solves; some tens of seconds
 
 
 class _StartPanel(NamedTuple):
     begin: float
     end: float
-    edge: float  # the next one
+    edge: float  # the next breakpoint
     starts: Array
     densities: list[Pieces]  # in the lag, for each start
 
@@ -7859,8 +8191,8 @@ class _StartPanel(NamedTuple):
         """[node, point]: `of` each solve, at the lag which corresponds to that from `start` to `end`."""
         share = np.minimum((end - start) / (self.edge - start), 1.0)
         values = []
-        for own, density in zip(self.starts, self.densities):
-            values.append(of(density, np.where(end <= self.edge, share * (self.edge - own), end - own)))
+        for node, density in zip(self.starts, self.densities):
+            values.append(of(density, np.where(end <= self.edge, share * (self.edge - node), end - node)))
         return np.array(values)
 
 
@@ -7872,9 +8204,9 @@ class InterpolatedPassage:
         end, start = np.broadcast_arrays(end, start)
         values, is_live = np.zeros(end.shape), end > start
         for panel in self.panels:
-            if (own := is_live & (start > panel.begin) & (start <= panel.end)).any():
-                basis = nodal_basis((start[own] - panel.begin) / (panel.end - panel.begin), _START_NODES)
-                values[own] = np.einsum("kn,nk->n", panel.at_nodes(of, end[own], start[own]), basis)
+            if (inside := is_live & (start > panel.begin) & (start <= panel.end)).any():
+                basis = nodal_basis((start[inside] - panel.begin) / (panel.end - panel.begin), _START_NODES)
+                values[inside] = np.einsum("kn,nk->n", panel.at_nodes(of, end[inside], start[inside]), basis)
         return values
 
     def pdf(self, end: Array, start: Array) -> Array:
@@ -7887,8 +8219,8 @@ class InterpolatedPassage:
     def _lags(self) -> Array:
         """Edges about as close as those of any solve."""
         meshes = [density.edges for panel in self.panels for density in panel.densities[::5]]
-        ends = np.concatenate([own[1:] for own in meshes])
-        widths = np.concatenate([np.diff(own) for own in meshes])
+        ends = np.concatenate([mesh[1:] for mesh in meshes])
+        widths = np.concatenate([np.diff(mesh) for mesh in meshes])
         lags = [0.0]
         for end, width in sorted(zip(ends.tolist(), widths.tolist())):
             if end - lags[-1] > width / 2:
@@ -7897,7 +8229,7 @@ class InterpolatedPassage:
 
     def seams(self, end: Array) -> Array:
         return np.hstack(
-            (end[:, None] - self._lags, np.tile([own.end for own in self.panels], (len(end), 1)))
+            (end[:, None] - self._lags, np.tile([panel.end for panel in self.panels], (len(end), 1)))
         )
 
 
@@ -7929,24 +8261,23 @@ def _interpolation_errors(panel: _StartPanel) -> tuple[float, float, float]:
 
 
 def interpolated_passage(marcher: Marcher, case: Case, starts: PassageStarts) -> InterpolatedPassage:
-    case = replace(case, tol=max(starts.tol / 2, 1e-12))
-    typical = _passage_from(min(starts.mode, 0.9 * starts.last), marcher, case)
+    case = replace(case, tol=max(starts.tol / 2, LEAST_TOLERANCE))
+    typical = _passage_from(min(starts.mode, _LATEST_TYPICAL * starts.last), marcher, case)
     peak, quiet = typical(np.linspace(typical.edges[:-1], typical.edges[1:], 8)).max(), typical.edges[1]
     panels, now, width, pieces = [], 0.0, starts.last, 0
     while now < starts.last:
         edge = case.breakpoints[case.breakpoints.searchsorted(now, "right")]
-        # The time left is the unit of the lag, so it may shrink only severalfold, until nothing arrives.
-        end = min(
-            edge if edge - now <= min(width, 2 * quiet) else now + min(width, 0.7 * (edge - now)), starts.last
-        )
-        if pieces > _MOST_PASSAGE_PIECES or end - now < 1e-11 * now:
+        # A panel may reach the breakpoint only from so near that next to no path arrives in the time left.
+        reaches_edge = edge - now <= min(width, 2 * quiet)
+        end = min(edge if reaches_edge else now + min(width, _MOST_OF_TIME_LEFT * (edge - now)), starts.last)
+        if pieces > _MOST_PASSAGE_PIECES or end - now < _SHORTEST_START_PANEL * now:
             raise AccuracyError("the passage between the boundaries varies too often with its starting time.")
         nodes = now + (end - now) * gauss_rule(_START_NODES)[0]
-        panel = _StartPanel(now, end, edge, nodes, [_passage_from(own, marcher, case) for own in nodes])
+        panel = _StartPanel(now, end, edge, nodes, [_passage_from(node, marcher, case) for node in nodes])
         pieces += sum(len(density.edges) for density in panel.densities)
         height, in_density, in_mass = np.multiply(starts.weight(now, end), _interpolation_errors(panel))
         error_ratio = max(in_density / (max(peak, height) + 1e-300), in_mass) / starts.tol
-        width = (end - now) * min(step_factor(error_ratio, _START_NODES - 4), 3.0)
+        width = (end - now) * min(step_factor(error_ratio, _START_DEGREE), _MOST_START_GROWTH)
         if error_ratio <= 1:
             panels.append(panel)
             now, peak, quiet = end, max(peak, height), panel.densities[0].edges[1]
@@ -7958,6 +8289,7 @@ def interpolated_passage(marcher: Marcher, case: Case, starts: PassageStarts) ->
 # The law of the passage between the boundaries, as a piecewise polynomial in its start and its end.
 
 _TABLE_VALUES_AT_ONCE = 2_000_000  # bounds the working memory
+_GRID_PER_POINT = 16  # a full grid is one matrix product, so it is worth this many times the values asked for
 
 
 def _runs(panels: Indices) -> list[tuple[int, slice]]:
@@ -7983,10 +8315,8 @@ class TablePassage:
     @cached_property
     def _masses_before(self) -> Array:
         """[end's panel, start's node]"""
-        masses, whole = (
-            np.zeros((len(self.blocks) + 1, self.blocks[-1].shape[1])),
-            self._integrators.sum(axis=1),
-        )
+        masses = np.zeros((len(self.blocks) + 1, self.blocks[-1].shape[1]))
+        whole = self._integrators.sum(axis=1)
         for k, (block, width) in enumerate(zip(self.blocks, np.diff(self.mesh.edges))):
             masses[k + 1, : block.shape[1]] = width * whole[self.mesh.powers[k] - 1] @ block
         return masses.cumsum(axis=0)
@@ -8000,31 +8330,29 @@ class TablePassage:
             basis = both[mesh.powers[panels] - 1, np.arange(len(ends))]
         else:
             rows, basis = np.zeros((len(ends), self.blocks[-1].shape[1])), nodal_basis(v, order)
-        for panel, own in _runs(panels):
-            rows[own, : self.blocks[panel].shape[1]] += basis[own] @ self.blocks[panel]
+        for panel, run in _runs(panels):
+            rows[run, : self.blocks[panel].shape[1]] += basis[run] @ self.blocks[panel]
         return rows.reshape(len(ends), rows.shape[1] // order, order)
 
     def _evaluate(self, end: Array, start: Array, is_integral: bool) -> Array:
         """Works once for each distinct time, which is what makes grids cheap."""
         (ends, end_index), (starts, start_index) = (
-            np.unique(own, return_inverse=True) for own in (end, start)
+            np.unique(times, return_inverse=True) for times in (end, start)
         )
         end_index, start_index = end_index.reshape(end.shape), start_index.reshape(start.shape)
         (panels, u), count = self.mesh.locate(starts), self.blocks[-1].shape[1]
-        is_born = panels < count // self._order
-        is_live, basis = (end > start) & is_born[start_index], nodal_basis(u, self._order)
+        is_covered = panels < count // self._order
+        is_live, basis = (end > start) & is_covered[start_index], nodal_basis(u, self._order)
         step = 1 + _TABLE_VALUES_AT_ONCE // (count + 1)
         chunks = ((k, self._at_ends(ends[k : k + step], is_integral)) for k in range(0, len(ends), step))
-        if len(ends) * len(starts) <= 16 * is_live.size:
+        if len(ends) * len(starts) <= _GRID_PER_POINT * is_live.size:
             grid = np.zeros((len(starts), len(ends)))
             for first, rows in chunks:
-                for panel, own in _runs(panels[is_born]):
-                    grid[own, first : first + step] = basis[own] @ rows[:, panel].T
+                for panel, run in _runs(panels[is_covered]):
+                    grid[run, first : first + step] = basis[run] @ rows[:, panel].T
             return np.where(is_live, grid[start_index, end_index], 0.0)
-        values, (end_index, start_index) = (
-            np.zeros(is_live.shape),
-            np.broadcast_arrays(end_index, start_index),
-        )
+        values = np.zeros(is_live.shape)
+        end_index, start_index = np.broadcast_arrays(end_index, start_index)
         for first, rows in chunks:
             part = is_live & (end_index >= first) & (end_index < first + step)
             used = start_index[part]
@@ -8042,26 +8370,34 @@ class TablePassage:
 
 
 # ----------------------------------------------------------------------------------------------------
-# The passage from one boundary to the other, for every starting time at once.
+# The passage from one boundary to the other, for every start time at once.
 #
-# All starting times share one kernel, so they are right-hand sides of one march. A panel's nodes serve as
-# starting times too, which makes the result a piecewise polynomial in both times.
+# All start times share one kernel, so they are right-hand sides of one march. A panel's nodes serve as start
+# times too, which makes the result a piecewise polynomial in both times.
 
-_PASSAGE_MOST_VALUES = 20_000_000  # nodes of the end times nodes of the start
-_PASSAGE_MOST_NODES = 24_000
-_PASSAGE_THRIFTY_STARTS = 2_500  # with more of them, separate solves are usually cheaper
-_PANELS_PER_SHEET = 5  # one product serves that many panels, and skips most zeros from starts to come
+_PASSAGE_MOST_VALUES = 20_000_000  # nodes of the end times nodes of the start: a bound on memory
+_PASSAGE_MOST_NODES, _PASSAGE_MARCHES = 24_000, 8  # limits on the work
+_PASSAGE_CHEAP_STARTS = 2_500  # with more of them, separate solves are usually cheaper
+_PANELS_PER_SHEET = 5  # panels that share an array: fewer products, with few zeros for later starts
 _MASS_NODES = 16  # however many nodes a panel has, its error in mass is held to that of a panel of the march
-_START_TAIL_WEIGHT = 0.016  # in the starting time too, the last coefficients overstate the error
+_START_TAIL_WEIGHT = 0.016  # in the start time too, the last coefficients overstate the error
+# Long panels of a high order need fewer NumPy calls, unless many breakpoints cut them short anyway.
+_HIGH_ORDER, _LOW_ORDER, _MANY_BREAKPOINTS = 28, 16, 8
+_PASSAGE_STRETCH = 1.02  # a panel may be this much wider than planned to reach a breakpoint
+_LEAST_CHANGE, _MOST_CHANGE = 0.9, 2.0  # of the width after an accepted panel, to keep the mesh even
+_SHORTEST_PASSAGE_PANEL = 1e-13  # of the time: near rounding
+_SLOW_CHANGE = 0.5  # of the variance: a free density that changes less over a panel hides no peak
+_FORECAST_PANELS = 6  # the latest so many predict the number to come, once as many again have let widths grow
+_FIRST_PASSAGE_FLOOR, _LEAST_PASSAGE_FLOOR = 0.01, 1e-280  # a low guess at peak * horizon; near underflow
 
 
 class ManyStarts(AccuracyError):
-    """A thrifty march foresees more starting times than it is worth."""
+    """The march predicts so many start times that separate solves should be tried first."""
 
 
 @lru_cache(maxsize=8)
-def _birth_rule(order: int, power: int) -> tuple[Array, Array]:
-    """Whether each node lies before each target, and the span from there and from the panel's start."""
+def _new_start_rule(order: int, power: int) -> tuple[Array, Array]:
+    """Whether each node is before each target, and the span from there and from the panel's start."""
     targets = np.append(gauss_rule(order)[0], 1.0)[:, None] ** power
     lags = np.maximum(targets - targets[:-1].T, 0.0)
     return lags > 0, span_weights(order, targets, np.hstack((lags, targets)))
@@ -8074,59 +8410,54 @@ class _PassageMarch:
         self, problem: Problem, case: Case, starts: PassageStarts, effort: int, floor: float
     ) -> None:
         self.problem, self.case, self.starts, self.floor, self.tol = problem, case, starts, floor, starts.tol
-        # Long panels of a high order need fewer calls, unless stops cut them short anyway.
-        self.order = 28 if len(case.breakpoints) < 8 else 16
+        self.order = _HIGH_ORDER if len(case.breakpoints) < _MANY_BREAKPOINTS else _LOW_ORDER
         self.scheme = scheme_of(self.order, cell_nodes_for(case.tol) * 2**effort)
         self.edges, self.peak = [0.0], 0.0
         self.powers: list[int] = []
         self.blocks: list[Array] = []  # for each panel, the values [its node, start]
-        self.sheets: list[Array] = []  # which hold the blocks
-        self.sources, self.weights = (
-            np.zeros((2, 0)),
-            np.zeros(0),
-        )  # offset and variance; how much each matters
+        self.sheets: list[Array] = []  # the arrays of which the blocks are views
+        self.sources = np.zeros((2, 0))  # [offset or variance, start]
+        self.weights = np.zeros(0)  # how much each start matters
         self.settled = empty_history(3)
         self.recent: list[Array] = []  # for each panel that is not yet coarse, from its values to its masses
         self.last: Panel | None = None
         first = coefficient_table(problem, np.array([JUST_AFTER_START]), case.branch_at(0.0))
         self.distance = abs(first[problem.rows.distance, 0])  # between the boundaries, at the last edge
 
-    def _moved_sources(self, panel: Panel, newborn: bool) -> Array:
+    def _moved_sources(self, panel: Panel, adds_starts: bool) -> Array:
         """[offset or variance, target, start], with the panel's own nodes last if they are starts."""
         order, count = self.order, len(self.weights)
-        moved = np.empty((2, order + 1, count + order * newborn))
+        moved = np.empty((2, order + 1, count + order * adds_starts))
         grown = (
             panel.growth[:, :, None] * self.sources[:, None]
             if self.problem.has_leak
             else self.sources[:, None]
         )
         np.add(grown, panel.moments[:, :, -1:], out=moved[:, :, :count])
-        if newborn:
-            is_born, span = _birth_rule(order, panel.power)
-            own = lag_moments(panel.slopes, panel.origins, span, self.problem.has_leak)[0][:, :, :-1]
+        if adds_starts:
+            has_started, span = _new_start_rule(order, panel.power)
+            new = lag_moments(panel.slopes, panel.origins, span, self.problem.has_leak)[0][:, :, :-1]
             leak = np.exp(np.tensordot(panel.slopes[-1], span, 1)[:, :-1]) if self.problem.has_leak else 1.0
-            own[0] += leak * panel.table[self.problem.rows.distance, -order - 1 : -1]
+            new[0] += leak * panel.table[self.problem.rows.distance, -order - 1 : -1]
             # Before its start a path has no law, so any harmless value stands in.
-            moved[:, :, count:] = np.where(is_born, own, own[:, -1:, :1])
+            moved[:, :, count:] = np.where(has_started, new, new[:, -1:, :1])
         return moved
 
     def _hides_peak(self, panel: Panel, moved: Array, factors: Array) -> bool:
         """Whether the free density from an earlier start could peak unseen between two targets."""
-        # Not if over the whole panel its variance changes little, and its mean moves by less than that.
-        travel = np.ptp(panel.moments[:, :, -1], axis=1)[:, None] + np.ptp(panel.growth, axis=1)[
-            :, None
-        ] * np.abs(self.sources)
-        lively = np.flatnonzero(~(np.maximum(travel[0] ** 2, travel[1]) < 0.5 * self.sources[1]))
-        if not len(lively):
+        shift, growth = np.ptp(panel.moments[:, :, -1], axis=1), np.ptp(panel.growth, axis=1)
+        travel = shift[:, None] + growth[:, None] * np.abs(self.sources)  # of the offset and of the variance
+        moving = np.flatnonzero(~(np.maximum(travel[0] ** 2, travel[1]) < _SLOW_CHANGE * self.sources[1]))
+        if not len(moving):
             return False
-        exponents = self.problem.formulas.laws[EXPONENT](*moved[:, :, lively], *factors)
-        lowest, each = exponents.argmin(axis=0), np.arange(len(lively))
+        exponents = self.problem.formulas.law_functions[EXPONENT](*moved[:, :, moving], *factors)
+        lowest, each = exponents.argmin(axis=0), np.arange(len(moving))
         least = exponents[lowest, each]
         beside = np.maximum(
             exponents[np.maximum(lowest - 1, 0), each], exponents[np.minimum(lowest + 1, self.order), each]
         )
         cutoff = negligible_exponent(self.tol, self.floor, self.case.breakpoints[-1]) + np.log(
-            self.weights[lively]
+            self.weights[moving]
         )
         return bool((beside - least > np.maximum(SMOOTH_RISE, least - cutoff)).any())
 
@@ -8135,57 +8466,57 @@ class _PassageMarch:
         if (last := self.last) is None:
             return self.settled, self.recent
         problem, scheme, order = self.problem, self.scheme, self.order
-        level = level_behind(problem, scheme, last.level, last.width, panel)
+        grading = grading_behind(problem, scheme, last.grading, last.width, panel)
         unit = (last.start, last.width, last.power, last.slopes, last.origins, np.ones((1, order + 1)))
-        basis = panel_rule(scheme, True, last.power, level)[1]
-        history = with_last_panel(problem, scheme, self.settled, level, unit).history
+        basis = panel_rule(scheme, True, last.power, grading)[1]
+        history = with_last_panel(problem, scheme, self.settled, grading, unit).history
         return history, [*self.recent, last.width * basis[0, :order, order:].T]
 
     def _solved(self, panel: Panel, forcing: Array, history: History, recent: list[Array]) -> Array:
         """The densities [target, start]."""
         problem, order = self.problem, self.order
-        basis = panel_rule(self.scheme, False, panel.power, panel.level)[1]
-        kernels = pair_kernels(problem, panel.table, panel.moments, panel.growth, history.history_nodes)[0]
+        basis = panel_rule(self.scheme, False, panel.power, panel.grading)[1]
+        kernels = pair_kernels(problem, panel.table, panel.moments, panel.growth, history.nodes)[0]
         kernels *= 2 * problem.signs[0]
         lags, coarse = basis.shape[2], history.coarse
-        pasts, first = [kernels[:, lags : lags + coarse] * history.history_nodes[0, :coarse]], lags + coarse
+        pasts, first = [kernels[:, lags : lags + coarse] * history.nodes[0, :coarse]], lags + coarse
         for to_masses in recent:
             pasts.append(kernels[:, first : (first := first + len(to_masses))] @ to_masses)
         past, rows, count = np.hstack(pasts), _PANELS_PER_SHEET * order, len(self.weights)
         for k, sheet in enumerate(self.sheets):
             part = past[:, k * rows : (k + 1) * rows]
             forcing[:, : min(count, sheet.shape[1])] += part @ sheet[: part.shape[1], :count]
-        own = panel.width * (basis @ kernels[:, :lags, None])[:, :, 0]
-        return np.linalg.inv(np.eye(order + 1) - own) @ forcing
+        matrix = panel.width * (basis @ kernels[:, :lags, None])[:, :, 0]
+        return np.linalg.inv(np.eye(order + 1) - matrix) @ forcing
 
-    def _keep(self, values: Array, newborn: bool) -> None:
+    def _keep(self, values: Array, adds_starts: bool) -> None:
         order, place = self.order, len(self.blocks) % _PANELS_PER_SHEET
         if not place:
             rows = _PANELS_PER_SHEET * order
-            self.sheets.append(np.zeros((rows, values.shape[1] + (rows - order) * newborn)))
+            self.sheets.append(np.zeros((rows, values.shape[1] + (rows - order) * adds_starts)))
         self.blocks.append(self.sheets[-1][place * order : (place + 1) * order, : values.shape[1]])
         self.blocks[-1][:] = values
 
     def attempt(self, end: float, power: int) -> tuple[bool, float]:
         """Tries a panel up to `end`. Returns whether it was kept, and the factor for the next width."""
         problem, scheme, order, now = self.problem, self.scheme, self.order, self.edges[-1]
-        width, newborn = end - now, now < self.starts.last
+        width, adds_starts = end - now, now < self.starts.last
         place = (now, width, self.case.branch_at(end), power)
         panel, shrink = open_panel(problem, scheme, place, 0.0, self.distance, self.tol, False)
         distances = problem.signs[0] * panel.table[problem.rows.distance]
-        if newborn and distances.min() <= 0:
+        if adds_starts and distances.min() <= 0:
             return False, UNUSABLE_SHRINK
         if shrink < 1:
             return False, shrink
-        moved = self._moved_sources(panel, newborn)
+        moved = self._moved_sources(panel, adds_starts)
         factors = kernel_factors(panel.table, problem.rows, order + 1)[:, 0]
         if self._hides_peak(panel, moved, factors):
             return False, UNUSABLE_SHRINK
 
-        values, weights = problem.formulas.laws[KERNEL](*moved, *factors), self.weights
+        values, weights = problem.formulas.law_functions[KERNEL](*moved, *factors), self.weights
         values *= -2 * problem.signs[0]
-        if newborn:
-            values[:, -order:] *= _birth_rule(order, power)[0]
+        if adds_starts:
+            values[:, -order:] *= _new_start_rule(order, power)[0]
             weights = np.append(weights, np.full(order, self.starts.weight(now, end)))
         history, recent = self.settled, self.recent
         if len(problem.pairs):
@@ -8198,7 +8529,7 @@ class _PassageMarch:
         if not error_ratio <= 1:
             return False, step_factor(error_ratio, order) if error_ratio < math.inf else UNUSABLE_SHRINK
 
-        self._keep(values[:-1], newborn)
+        self._keep(values[:-1], adds_starts)
         self.settled = carried(history, panel.moments, panel.growth, end, order)
         self.recent = recent[len(recent) - self.settled.recent.shape[1] :]
         self.sources, self.weights, self.peak, self.last = moved[:, -1].copy(), weights, peak, panel
@@ -8208,30 +8539,29 @@ class _PassageMarch:
         room = step_factor(panel.flow_error_ratio, len(scheme.integration))
         return True, min(step_factor(error_ratio, order), room)
 
-    def _require_affordable(self, width: float, is_thrifty: bool) -> None:
+    def _require_affordable(self, width: float, may_decline: bool) -> None:
         now, nodes = self.edges[-1], self.order * len(self.powers)
-        # The latest panels tell how many more are to come, once those at the start have grown.
-        if is_thrifty and len(self.powers) >= 12 and now < self.starts.last:
-            to_come = 6 * self.order * (self.starts.last - now) / (now - self.edges[-7])
-            if nodes + to_come / 2 > _PASSAGE_THRIFTY_STARTS:
+        if may_decline and len(self.powers) >= 2 * _FORECAST_PANELS and now < self.starts.last:
+            covered = now - self.edges[-1 - _FORECAST_PANELS]
+            to_come = _FORECAST_PANELS * self.order * (self.starts.last - now) / covered
+            if nodes + to_come / 2 > _PASSAGE_CHEAP_STARTS:
                 raise ManyStarts
-        if width <= 1e-13 * now + 1e-200 or nodes > min(
-            _PASSAGE_MOST_NODES, _PASSAGE_MOST_VALUES / (len(self.weights) + 1)
-        ):
+        most_nodes = min(_PASSAGE_MOST_NODES, _PASSAGE_MOST_VALUES / (len(self.weights) + 1))
+        if width <= _SHORTEST_PASSAGE_PANEL * now + SHORTEST_WIDTH or nodes > most_nodes:
             raise AccuracyError(
                 f"the passage between the boundaries could not be followed beyond {now:g} after t0: they "
                 "are too close, or the model varies too often. Shorten t_max or raise tol."
             )
 
-    def run(self, widest: float, is_thrifty: bool) -> None:
-        width, power = self.starts.edges[min(2, len(self.starts.edges) - 1)] * self.order / 16, 1
+    def run(self, widest: float, may_decline: bool) -> None:
+        width, power = self.starts.edges[min(2, len(self.starts.edges) - 1)] * self.order / _LOW_ORDER, 1
         for edge, is_kink in zip(self.case.breakpoints, self.case.kinks):
             while (now := self.edges[-1]) < edge:
                 width = min(width, widest) if now < self.starts.last else width
-                end = edge if now + 1.02 * width >= edge else now + min(width, (edge - now) / 2)
-                self._require_affordable(end - now, is_thrifty)
+                end = edge if now + _PASSAGE_STRETCH * width >= edge else now + min(width, (edge - now) / 2)
+                self._require_affordable(end - now, may_decline)
                 is_kept, factor = self.attempt(end, power)
-                width = (end - now) * (max(min(factor, 2.0), 0.9) if is_kept else factor)
+                width = (end - now) * (max(min(factor, _MOST_CHANGE), _LEAST_CHANGE) if is_kept else factor)
                 power = 1 if is_kept else power
             power = 2 if is_kink else 1
 
@@ -8250,18 +8580,19 @@ class _PassageMarch:
 
 
 def marched_passage(
-    marcher: Marcher, case: Case, starts: PassageStarts, effort: int, is_thrifty: bool
+    marcher: Marcher, case: Case, starts: PassageStarts, effort: int, may_decline: bool
 ) -> TablePassage:
-    widest, floor = math.inf, 0.01 / case.breakpoints[-1]
-    for _ in range(8):
+    """Marches again with a lower floor if passages are rare, or with shorter panels for more start times."""
+    widest, floor = math.inf, _FIRST_PASSAGE_FLOOR / case.breakpoints[-1]
+    for _ in range(_PASSAGE_MARCHES):
         march = _PassageMarch(marcher.problem(case), case, starts, effort, floor)
-        march.run(widest, is_thrifty)
-        # Too few starting times show only once their paths arrive, when it is too late to add any.
+        march.run(widest, may_decline)
+        # Too few start times show only once their paths arrive, when it is too late to add any.
         error_ratio, widths = march.start_error_ratio(), np.diff(march.edges)
-        if 1e-280 < floor > 2 * march.peak:
-            floor = max(march.peak, 1e-280)
+        if floor > max(2 * march.peak, _LEAST_PASSAGE_FLOOR):
+            floor = max(march.peak, _LEAST_PASSAGE_FLOOR)
         elif (error_ratio > 1).any():
-            # A large excess does not yet fall with the full order, and each try is a whole march.
+            # A large error ratio does not yet fall with the full order, and each try is a whole march.
             widest = min(
                 widths[k] * step_factor(error_ratio[k], march.order // 3)
                 for k in np.flatnonzero(error_ratio > 1)
@@ -8277,29 +8608,31 @@ def marched_passage(
 # ----------------------------------------------------------------------------------------------------
 # Whether the passage up is the mirror image of the passage down, so that one solution serves both.
 
-_MIRROR_ROUNDING = 1e-14
+_MIRROR_ROUNDING = 1e-14  # relative: a few roundings of a formula
+_COMPARED_STARTS, _COMPARED_TIMES = 24, 200  # per piece, more than its degree; and between two breakpoints
 
 
 def _passage_equation(marcher: Marcher, case: Case, times: Array, branch: float) -> Array:
-    """[row, time]: all that a march reads of the model, counted towards the boundary to be reached."""
+    """[row, time]: the flow, the distance and psi at three sample points, signed towards the boundary."""
     problem = marcher.problem(case)
     table, rows, sign = coefficient_table(problem, times, branch), problem.rows, problem.signs[0]
     distance, factors = table[rows.distance], kernel_factors(table, rows, len(times))[:, 0, :, 0]
     offsets, variances = np.c_[[1.0, 0.3, -0.7]] * distance, np.c_[[0.4, 0.1, 2.0]] * distance**2
-    kernels = sign * problem.formulas.laws[KERNEL](offsets, variances, *factors)
+    kernels = sign * problem.formulas.law_functions[KERNEL](offsets, variances, *factors)
     return np.vstack((sign * table[0], table[rows.noise], table[rows.alpha], sign * distance, kernels))
 
 
 def passages_mirror(marchers: list[Marcher], firsts: list[Pieces], case: Case) -> bool:
     """The equations must agree to rounding, and the starts that matter must be the same."""
     edges = firsts[0].edges
-    starts = (edges[:-1, None] + np.diff(edges)[:, None] * gauss_rule(24)[0]).ravel()
+    starts = (edges[:-1, None] + np.diff(edges)[:, None] * gauss_rule(_COMPARED_STARTS)[0]).ravel()
     heights = [first(starts) for first in firsts]
     if np.abs(heights[0] - heights[1]).max() > case.tol * heights[0].max():
         return False
     for begin, edge in zip(np.append(0.0, case.breakpoints), case.breakpoints):
         times = np.append(
-            begin + (edge - begin) * gauss_rule(200)[0], starts[(starts > begin) & (starts < edge)]
+            begin + (edge - begin) * gauss_rule(_COMPARED_TIMES)[0],
+            starts[(starts > begin) & (starts < edge)],
         )
         one, other = (_passage_equation(marcher, case, times, case.branch_at(edge)) for marcher in marchers)
         if not (np.abs(one - other) <= _MIRROR_ROUNDING * np.abs(one).max(axis=1, keepdims=True)).all():
@@ -8308,21 +8641,21 @@ def passages_mirror(marchers: list[Marcher], firsts: list[Pieces], case: Case) -
 
 
 # ----------------------------------------------------------------------------------------------------
-# The passages between the boundaries of a model that depends on time: the choice of a way to each.
+# Chooses how to solve the passages between the boundaries of a model that depends on time.
 
 
 def _passage(marcher: Marcher, case: Case, first: Pieces, effort: int) -> Passage:
-    """`first` is the density of the starting times, which says where accuracy matters.
+    """`first` is the density of the start times, which says where accuracy matters.
 
     One march for all of them needs panels as short as the quickest passage. Where that makes too many, as
     between close boundaries, separate solves are cheaper, unless the model also varies often.
     """
-    starts = PassageStarts(first, case.tol / 8**effort)
+    starts = PassageStarts(first, case.tol / TIGHTENING**effort)
     with suppress(ManyStarts):
-        return marched_passage(marcher, case, starts, effort, is_thrifty=True)
+        return marched_passage(marcher, case, starts, effort, may_decline=True)
     with suppress(AccuracyError):
         return interpolated_passage(marcher, case, starts)
-    return marched_passage(marcher, case, starts, effort, is_thrifty=False)
+    return marched_passage(marcher, case, starts, effort, may_decline=False)
 
 
 def volterra_passages(
@@ -8338,7 +8671,9 @@ def volterra_passages(
 # ----------------------------------------------------------------------------------------------------
 # The law where a boundary jumps, or is not watched for a while: one segment after another, joined.
 
-_ONSET_NODES = 12
+_ONSET_NODES = 12  # for the piece just after a jump; its last coefficient enters the error estimate
+_JUMP_MARGIN = 4  # a safety margin on each segment's equal share of tol
+_SAME_HORIZON = 1e-15  # relative: the rounding of a segment's start plus its length
 
 
 def _segment_pieces(
@@ -8348,18 +8683,21 @@ def _segment_pieces(
     if not len(segment.outcome.log):
         # Pieces need two coefficients, and there may be no other segment to pad these to.
         return np.array([segment.start_time]), np.ones(1), np.zeros(1, bool), np.zeros((len(sides), 1, 2))
-    own = segment.densities()
-    mesh = next(iter(own.values()))
+    densities = segment.densities()
+    mesh = next(iter(densities.values()))
     kept = np.flatnonzero(mesh.edges[:-1] >= onset)
     starts, powers = mesh.edges[kept], mesh.powers[kept]
     series = np.array(
-        [own[side].coefficients[kept] if side in own else 0 * mesh.coefficients[kept] for side in sides]
+        [
+            densities[side].coefficients[kept] if side in densities else 0 * mesh.coefficients[kept]
+            for side in sides
+        ]
     )
     if onset:  # one piece, in the square root of the time, takes the place of the many before `onset`
         v, first = gauss_rule(_ONSET_NODES)[0], np.zeros((len(sides), 1, series.shape[2]))
         for k, side in enumerate(sides):
-            if side in own:
-                first[k, 0, :_ONSET_NODES] = (own[side](onset * v**2) * v) @ to_legendre(_ONSET_NODES)
+            if side in densities:
+                first[k, 0, :_ONSET_NODES] = (densities[side](onset * v**2) * v) @ to_legendre(_ONSET_NODES)
         starts, powers, series = np.append(0.0, starts), np.append(2, powers), np.hstack((first, series))
     singular = np.arange(len(starts)) < bool(onset)
     return segment.start_time + starts, powers, singular, series * math.exp(segment.log_mass)
@@ -8369,15 +8707,12 @@ def law_in_segments(marcher: Marcher, case: Case) -> ExitLaw:
     geometry, horizon = marcher.geometry, float(case.breakpoints[-1])
     geometry.check_start(case, marcher.formulas.signs)
     count = 1 + int((case.kinks == JUMP).sum())
-    restarts = Restarts(marcher, case, max(case.tol / (4 * count), TIGHTEST))
+    restarts = Restarts(marcher, case, max(case.tol / (_JUMP_MARGIN * count), TIGHTEST))
     segments = list(restarts.segments(horizon))
     end = segments[-1].start_time + segments[-1].outcome.time
-    if (
-        segments[-1].outcome.status == FINISHED
-        and case.kinks[-1] == JUMP
-        and math.isclose(end, horizon, rel_tol=1e-15)
-    ):
-        restarts.survivors_after(segments[-1], horizon)
+    is_at_horizon = math.isclose(end, horizon, rel_tol=_SAME_HORIZON)
+    if segments[-1].outcome.status == FINISHED and case.kinks[-1] == JUMP and is_at_horizon:
+        restarts.survivors_after(segments[-1], horizon)  # records the atom at the horizon
     parts = [
         _segment_pieces(segment, geometry.sides, restarts.onsets.get(segment.start_time, 0.0))
         for segment in segments
@@ -8385,10 +8720,13 @@ def law_in_segments(marcher: Marcher, case: Case) -> ExitLaw:
     starts, powers, singular = (np.concatenate([part[k] for part in parts]) for k in range(3))
     degree = max(part[3].shape[2] for part in parts)
     series = np.hstack([np.pad(part[3], ((0, 0), (0, 0), (0, degree - part[3].shape[2]))) for part in parts])
-    edges = np.append(starts, horizon if math.isclose(end, horizon, rel_tol=1e-15) else end)
+    edges = np.append(starts, horizon if is_at_horizon else end)
     if not (np.diff(edges) > 0).all():
         raise AccuracyError("two jumps of a boundary are too close in time to be told apart. Merge them.")
-    densities = {side: Pieces(edges, powers, own, singular) for side, own in zip(geometry.sides, series)}
+    densities = {
+        side: Pieces(edges, powers, coefficients, singular)
+        for side, coefficients in zip(geometry.sides, series)
+    }
     onsets = np.abs(series[:, singular, :_ONSET_NODES])
     misfit = (onsets[:, :, -1] / np.maximum(onsets[:, :, 0], restarts.peak + 1e-290)).max(initial=0.0)
     error = max(sum(segment.error for segment in segments), misfit)
@@ -8400,14 +8738,17 @@ def law_in_segments(marcher: Marcher, case: Case) -> ExitLaw:
 
 
 # ----------------------------------------------------------------------------------------------------
-# The heavy steps of the sensitivities, in NumPy. A leading axis, or a layer of history nodes, is a parameter.
+# The costly steps of the sensitivities, in NumPy.
+#
+# d_x is the derivative of x, with a leading axis for the parameter. History nodes have a layer of rows for each
+# parameter, below their own.
 
 
 def derivative_tables(problem: Problem, times: Array, branch: float, wanted: Indices) -> Array:
-    slopes = problem.formulas.coefficient_derivatives(times, np.float64(branch), *problem.parameters)
+    derivatives = problem.formulas.coefficient_derivatives(times, np.float64(branch), *problem.parameters)
     tables = np.empty((len(wanted), problem.rows.total, len(times)))
     for table, parameter in zip(tables, wanted):
-        for row, values in enumerate(slopes[parameter]):
+        for row, values in enumerate(derivatives[parameter]):
             table[row] = values
     return tables
 
@@ -8423,9 +8764,8 @@ def add_leak_change(
 
 def advance_tangents(history_nodes: Array, growth: Array, d_moments: Array, d_growth: Array) -> None:
     """To be called before the history nodes themselves advance."""
-    moving = history_nodes.reshape(len(d_growth) + 1, 2 * len(growth) - 1, history_nodes.shape[1])[
-        :, len(growth) - 1 :
-    ]
+    layers = history_nodes.reshape(len(d_growth) + 1, 2 * len(growth) - 1, history_nodes.shape[1])
+    moving = layers[:, len(growth) - 1 :]
     moving[1:] = growth[:, -1:] * moving[1:] + d_growth[:, :, -1:] * moving[0] + d_moments[:, :, -1:, -1]
 
 
@@ -8433,11 +8773,14 @@ def tangent_terms(
     problem: Problem,
     tables: tuple[Array, Array],
     flow: tuple[Array, Array, Array, Array],
-    own_masses: Array,
+    panel_masses: Array,
     history_nodes: Array,
     source: Array,
 ) -> Array:
-    """The right-hand sides [parameter, side * target]. own_masses is [target, side, lag]."""
+    """The right-hand sides [parameter, side * target], by the chain rule through psi's arguments.
+
+    These are the offset, the variance and the factors. `panel_masses` is [target, side, lag].
+    """
     (table, d_tables), (moments, growth, d_moments, d_growth) = tables, flow
     sides, targets, count = len(problem.signs), growth.shape[1], len(d_tables)
     factors, d_at = kernel_factors(table, problem.rows, targets), d_tables[:, :, -targets:]
@@ -8448,34 +8791,36 @@ def tangent_terms(
         masses, states = layers[:, mass_row], layers[:, [sides + origin, 2 * sides]]
         moved = growth[rows, :, None] * states[0, :, None] + moments[rows, :, -1:]
         offsets, variances = np.concatenate((moments[rows, :, :lags], moved), axis=2)
-        shift = (
+        apart = (
             table[problem.rows.distance + to, -targets:, None]
             - table[problem.rows.distance + origin, -targets:, None]
         )
         partials = np.array(
             np.broadcast_arrays(
-                *problem.formulas.kernel_partials(offsets + shift, variances, *factors[:, to])
+                *problem.formulas.kernel_partials(offsets + apart, variances, *factors[:, to])
             )
         )
-        own, past = partials[1:, :, :lags] * own_masses[:, origin, :lags], partials[1:, :, lags:] * masses[0]
+        within, past = (
+            partials[1:, :, :lags] * panel_masses[:, origin, :lags],
+            partials[1:, :, lags:] * masses[0],
+        )
         past_sums = past.sum(axis=2)
-        sums = own.sum(axis=2) + past_sums
+        sums = within.sum(axis=2) + past_sums
         total = masses[1:] @ partials[0, :, lags:].T + sums[0] * (
             d_at[:, problem.rows.distance + to] - d_at[:, problem.rows.distance + origin]
         )
         total += (d_at[:, problem.rows.factor + to :: sides] * sums[2:]).sum(axis=1)
         for k, row in enumerate(rows):
             weighted = states[:, k] @ past[k].T
-            total += (d_moments[:, row, :, :lags] * own[k]).sum(axis=2) + d_moments[
-                :, row, :, -1
-            ] * past_sums[k]
+            d_moment = d_moments[:, row]
+            total += (d_moment[:, :, :lags] * within[k]).sum(axis=2) + d_moment[:, :, -1] * past_sums[k]
             total += d_growth[:, row] * weighted[0] + growth[row] * weighted[1:]
         return 2 * problem.signs[to] * total
 
     for to in range(sides):
         known[:, to] -= term(to, to, source, 0, 0)
     for to, origin in problem.pairs:
-        known[:, to] += term(to, origin, history_nodes, origin, own_masses.shape[2])
+        known[:, to] += term(to, origin, history_nodes, origin, panel_masses.shape[2])
     return known.reshape(count, -1)
 
 
@@ -8494,39 +8839,41 @@ def _tangent_flows(
     has_leak: bool,
     scheme: Scheme,
 ) -> tuple[Array, Array]:
-    """Per parameter, a flow with the same alpha, whose slopes have the change in alpha as one more row."""
+    """Per parameter, the differentiated flow: d' = alpha d + d_rate + d_alpha * (the flow's own solution).
+
+    Its slopes have the rows of the flow's, with the same alpha, and then one for d_alpha.
+    """
     rows, nodes = slopes.shape
     d_slopes, d_origins = np.empty((len(d_tables), rows + 1, nodes)), np.zeros((len(d_tables), rows - 1))
     rises = matrix_product(slopes, scheme.integration.T.copy())
     for layer in range(len(d_tables)):
-        own, rates = d_slopes[layer], scaled_corner(width, d_tables[layer], rows, nodes)
-        copy_into(own.reshape(-1), nodes, rates)
-        copy_into(own.reshape(-1), 0, rates)
-        copy_into(own[rows - 1], 0, slopes[rows - 1 :])
+        d_slope, rates = d_slopes[layer], scaled_corner(width, d_tables[layer], rows, nodes)
+        copy_into(d_slope.reshape(-1), nodes, rates)
+        copy_into(d_slope.reshape(-1), 0, rates)
+        copy_into(d_slope[rows - 1], 0, slopes[rows - 1 :])
         if has_leak and largest_size(rates) > 0.0:
             for row in range(rows - 1):
                 combine_into(
-                    own[row],
-                    own[row],
+                    d_slope[row],
+                    d_slope[row],
                     2.0 if row == rows - 2 else 1.0,
-                    own[rows] * (origins[row] + rises[row]),
+                    d_slope[rows] * (origins[row] + rises[row]),
                 )
-            remove_transients(own[:rows], d_origins[layer], scheme)
+            remove_transients(d_slope[:rows], d_origins[layer], scheme)
     return d_slopes, d_origins
 
 
 def tangent_march(problem: Problem, scheme: Scheme, log: Array, wanted: Indices) -> tuple[Array, Array]:
     """[panel, parameter * side, target]: the derivatives of the logged values in the wanted parameters.
 
-    And [size or last coefficient, panel, parameter, row]: how well the panels resolve the rates' derivatives.
+    Also [size or last coefficient, panel, parameter, row] of the rates' derivatives, for an error estimate.
     """
-    problem, scheme = borrowed((problem, scheme))
     sides, order, count, has_leak = len(problem.signs), scheme.order, len(wanted), problem.has_leak
     rows, unknowns = 2 * sides + 1, sides * (order + 1)
     source = np.zeros(((count + 1) * rows, 1))
     source[0, 0] = 1.0
     place_start(problem, source, 2.0 * log[0, BRANCH])
-    d_tables = derivative_tables(problem, np.full(1, 1e-300), log[0, BRANCH], wanted)
+    d_tables = derivative_tables(problem, np.full(1, JUST_AFTER_START), log[0, BRANCH], wanted)
     for layer in range(count):
         for side in range(sides):
             source[(layer + 1) * rows + sides + side, 0] = d_tables[layer, problem.rows.distance + side, 0]
@@ -8535,15 +8882,11 @@ def tangent_march(problem: Problem, scheme: Scheme, log: Array, wanted: Indices)
 
     for k in range(len(log)):
         row = log[k]
-        start, width, power, level = row[START], row[WIDTH], int(row[POWER]), int(row[LEVEL])
-        panel = open_panel(problem, scheme, (start, width, row[BRANCH], power), 0.0, 0.0, 1.0, not level)[0]
-        table, slopes, origins, moments, growth = (
-            panel.table,
-            panel.slopes,
-            panel.origins,
-            panel.moments,
-            panel.growth,
-        )
+        start, width, power, grading = row[START], row[WIDTH], int(row[POWER]), int(row[GRADING])
+        # The march has accepted this panel, so the distance (0) and the tolerance (1) decide nothing.
+        panel = open_panel(problem, scheme, (start, width, row[BRANCH], power), 0.0, 0.0, 1.0, not grading)[0]
+        table, slopes, origins = panel.table, panel.slopes, panel.origins
+        moments, growth = panel.moments, panel.growth
         d_tables = derivative_tables(
             problem, affine(start, width, scheme.times[power - 1]), row[BRANCH], wanted
         )
@@ -8553,20 +8896,20 @@ def tangent_march(problem: Problem, scheme: Scheme, log: Array, wanted: Indices)
             sizes, tails = row_maxima(changes), row_maxima(matrix_product(changes, scheme.rate_tail))
             for rate in range(sides + 2):
                 rates[0, k, layer, rate], rates[1, k, layer, rate] = sizes[rate], tails[rate]
-        span, basis = panel_rule(scheme, False, power, panel.level)
+        span, basis = panel_rule(scheme, False, power, panel.grading)
         d_moments, d_growth = _moment_tangents(moments, growth, origins, d_slopes, d_origins, span, has_leak)
         flow = moments, growth, d_moments, d_growth
         values = row[VALUES : VALUES + unknowns].reshape(sides, order + 1)
-        if level:
-            own_masses = stacked_products(scaled_corner(width, values, sides, order + 1), basis)
-            known = tangent_terms(problem, (table, d_tables), flow, own_masses, history.history_nodes, source)
+        if grading:
+            panel_masses = stacked_products(scaled_corner(width, values, sides, order + 1), basis)
+            known = tangent_terms(problem, (table, d_tables), flow, panel_masses, history.nodes, source)
             pivots = row[VALUES + unknowns : VALUES + 2 * unknowns].astype(np.int64)
             factors = row[VALUES + 2 * unknowns :].reshape(unknowns, unknowns)
             copy_into(result[k].reshape(-1), 0, solve_factored(factors, pivots, known))
-        for history_nodes in (source, history.history_nodes, history.waiting):
+        for history_nodes in (source, history.nodes, history.waiting):
             advance_tangents(history_nodes, growth, d_moments, d_growth)
         advance(source, moments, growth)
-        if level and k + 1 < len(log):
+        if grading and k + 1 < len(log):
             history = with_compression(
                 problem, carried(history, moments, growth, log[k + 1, START], order), 0.0
             )
@@ -8576,8 +8919,10 @@ def tangent_march(problem: Problem, scheme: Scheme, log: Array, wanted: Indices)
             newest = np.empty((len(source), basis.shape[2]))
             copy_into(newest.reshape(-1), 0, released(values, width, basis, moments))
             for layer in range(count):
-                own = released(result[k, layer * sides : (layer + 1) * sides], width, basis, d_moments[layer])
-                copy_into(newest.reshape(-1), (layer + 1) * own.size, own)
+                d_nodes = released(
+                    result[k, layer * sides : (layer + 1) * sides], width, basis, d_moments[layer]
+                )
+                copy_into(newest.reshape(-1), (layer + 1) * d_nodes.size, d_nodes)
             history = with_panel(history, newest, order, start, width, power)
     return result, rates
 
@@ -8610,7 +8955,10 @@ def _moment_tangents(
 
 _LEAST_DIVISOR = 1e-3  # the law's derivatives are differences of terms that grow like its inverse square
 _DERIVATIVE_SHARE = 30.0  # times tol, for a panel; the promise is 100 times
-_SPLITTINGS = 6
+_SPLITTINGS = 6  # a limit on the work; after it the method declines
+_DERIVATIVE_TAIL_WEIGHT = 0.1  # the last coefficients overstate the error
+_FAR_FROM_RESOLVED = 1e3  # an error ratio above which a panel is cut in four, to save a march
+_SAME_CUT = 1e-12  # relative: a cut so near a breakpoint would leave a panel too short to solve
 
 
 def _panel_error_ratio(
@@ -8619,7 +8967,7 @@ def _panel_error_ratio(
     """Each panel's error over what is allowed, from the derivatives of the densities and of the rates."""
     log, count = segment.outcome.log, len(parameters)
     summary = np.abs(derivatives @ segment.scheme.summary[log[:, POWER].astype(int) - 1])
-    residuals = np.maximum(summary[:, :, 1], 0.1 * (summary[:, :, 2] + summary[:, :, 3]))
+    residuals = np.maximum(summary[:, :, 1], _DERIVATIVE_TAIL_WEIGHT * (summary[:, :, 2] + summary[:, :, 3]))
     residuals = residuals.reshape(len(log), count, -1).max(axis=2)
     peaks = np.abs(derivatives).reshape(len(log), count, -1).max(axis=(0, 2))
     allowed = np.maximum(peaks, segment.outcome.peak / np.maximum(np.abs(parameters), 1.0)) + 1e-300
@@ -8629,14 +8977,14 @@ def _panel_error_ratio(
 
 def _with_split_panels(case: Case, log: Array, error_ratio: Array) -> Case:
     unresolved = error_ratio > 1
-    parts = np.where(error_ratio[unresolved] > 1e3, 4, 2)
+    parts = np.where(error_ratio[unresolved] > _FAR_FROM_RESOLVED, 4, 2)
     cuts = [
-        start + width * np.arange(1, own + 1) / own
-        for (start, width), own in zip(log[unresolved][:, [START, WIDTH]], parts)
+        start + width * np.arange(1, count + 1) / count
+        for (start, width), count in zip(log[unresolved][:, [START, WIDTH]], parts)
     ]
     new = np.concatenate(cuts)
     breakpoints = np.union1d(
-        case.breakpoints, new[np.abs(new[:, None] - case.breakpoints).min(axis=1) > 1e-12 * new]
+        case.breakpoints, new[np.abs(new[:, None] - case.breakpoints).min(axis=1) > _SAME_CUT * new]
     )
     kinks = np.zeros(len(breakpoints))
     kinks[breakpoints.searchsorted(case.breakpoints)] = case.kinks
@@ -8665,7 +9013,7 @@ def volterra_sensitivities(marcher: Marcher, case: Case, wanted: Sequence[int]) 
             ]
             names = marcher.geometry.parameters
             return LawDerivatives(
-                law, "sensitivities", {names[k]: [(1.0, own)] for k, own in zip(wanted, laws)}
+                law, "sensitivities", {names[k]: [(1.0, derivative)] for k, derivative in zip(wanted, laws)}
             )
         split = _with_split_panels(split, log, error_ratio)
     return None
@@ -8679,10 +9027,11 @@ def volterra_sensitivities(marcher: Marcher, case: Case, wanted: Sequence[int]) 
 #
 #     exp((c h - c**2 V/2 + s2 h**2/2)/w) / sqrt(w),    w = 1 + s2 V.
 #
-# Given such a path, the likeliest drift is c + s2 p, with the pull p = (h - c V)/w.
+# Given such a path, the likeliest drift is c + s2 p, where p = (h - c V)/w. In the code, c is `change`.
 
 
 def drift_pull(height: Any, clock: Any, change: Any, variance: Any) -> Any:
+    """p, which is also the log-factor's derivative in c."""
     return (height - change * clock) / (1.0 + variance * clock)
 
 
@@ -8712,12 +9061,12 @@ def averaged_wald(clock: Any, distance: Any, away: Any, variance: Any) -> Any:
 
     The two are one exponent here, since apart they would cancel where the noise is low.
     """
-    height, spread = distance + away * clock, clock * (1.0 + variance * clock)
-    return 0.5 * (log(distance * distance / (2.0 * np.pi * spread)) - height * height / spread)
+    height, total = distance + away * clock, clock * (1.0 + variance * clock)
+    return 0.5 * (log(distance * distance / (2.0 * np.pi * total)) - height * height / total)
 
 
 def averaged_wald_partials(clock: Any, distance: Any, away: Any, variance: Any) -> tuple[Any, Any, Any, Any]:
-    """Its derivatives in the distance, the speed away, the variance and log V."""
+    """Its derivatives in the distance, the boundary's speed away, the variance and log V."""
     height = distance + away * clock
     pull = drift_pull(height, clock, 0.0, variance)
     by_variance = _by_variance(pull, clock, variance)
@@ -8726,31 +9075,35 @@ def averaged_wald_partials(clock: Any, distance: Any, away: Any, variance: Any) 
 
 
 # ----------------------------------------------------------------------------------------------------
-# Derivatives in the parameters: a method's own, or else differences of solutions at nearby values.
+# Derivatives in the parameters: a method's sensitivities, or else differences of nearby solutions.
 
-_DIFFERENCE_TOLERANCE = 1e-10
-_STEPS_TRIED = 9
-_RELATIVE_STEP = 1e-3  # with extrapolation, its fourth power is as small as the solutions' error over it
+_DIFFERENCE_TOLERANCE = 1e-10  # of the solves, whose error is divided by the step
+_STEPS_TRIED, _STEP_SHRINK = 9, 8  # by the last step, the solves' error swamps a difference
+_RELATIVE_STEP = 1e-3  # the error is about step**4 + _DIFFERENCE_TOLERANCE/step
+_CDF_AGREEMENT, _DENSITY_AGREEMENT = 1e-4, 1e-3  # relative; extrapolation leaves about their squares
+_CDF_CLEARANCE, _DENSITY_CLEARANCE = 3, 30  # safety margins around a kink, times the distance it moves
 
 
 def _clear_of_moving_kinks(times: Array, first: Case, last: Case) -> Array:
-    """Right at a kink that the parameter moves, there is no derivative for differences to settle on."""
+    """The times away from any kink that the parameter moves, where a CDF has no derivative."""
     if len(first.breakpoints) == len(last.breakpoints):
         for before, after in zip(first.breakpoints[first.kinks > 0], last.breakpoints[first.kinks > 0]):
-            times = times[(np.abs(times - before) >= 3 * abs(after - before)) | (times == times[-1])]
+            times = times[
+                (np.abs(times - before) >= _CDF_CLEARANCE * abs(after - before)) | (times == times[-1])
+            ]
     return times
 
 
 def _clear_of_kinks(times: Array, first: Case, last: Case) -> Array:
-    """Densities jump or are infinite at a kink, and for a long way behind one that moves they are steep."""
+    """Which times are away from every kink: a density jumps or is infinite there."""
     is_clear = np.ones(len(times), bool)
     for before, after in zip(first.breakpoints[first.kinks > 0], last.breakpoints[last.kinks > 0]):
-        is_clear &= np.abs(times - before) > 30 * abs(after - before) + 1e-9 * before
+        is_clear &= np.abs(times - before) > _DENSITY_CLEARANCE * abs(after - before) + 1e-9 * before
     return is_clear
 
 
 def _have_settled(values: Array, share: float) -> bool:
-    """Extrapolation leaves an error of about the square of the share by which the two differences differ."""
+    """Whether the central differences with a whole and a half step agree to that share."""
     wide, narrow = values[3] - values[0], 2 * (values[2] - values[1])
     noise = 4 * _DIFFERENCE_TOLERANCE * values.max(initial=0.0)
     return bool(np.abs(wide - narrow).max(initial=0.0) <= share * np.abs(narrow).max(initial=0.0) + noise)
@@ -8771,12 +9124,12 @@ def _difference_terms(engine: Engine, case: Case, index: int, law: ExitLaw) -> T
         cdfs = np.array([[signed_cdf(moved, smooth, side) for side in law.sides] for moved in laws])
         smooth = smooth[_clear_of_kinks(smooth, cases[0], cases[-1])]
         densities = np.array([[moved.density(smooth, side) for side in law.sides] for moved in laws])
-        is_settled = _have_settled(cdfs, 1e-4) and _have_settled(densities, 1e-3)
+        is_settled = _have_settled(cdfs, _CDF_AGREEMENT) and _have_settled(densities, _DENSITY_AGREEMENT)
         return laws if is_settled else None, np.abs(cdfs[3] - cdfs[0]).max() / (cdfs.max() + 1e-300)
 
     step, laws = with_felt_step(differences, case.values[index], _RELATIVE_STEP)
     for _ in range(_STEPS_TRIED - 1):
-        laws = laws or differences(step := step / 8)[0]
+        laws = laws or differences(step := step / _STEP_SHRINK)[0]
     if laws is None:
         raise AccuracyError(
             f"differences in {engine.geometry.parameters[index]} do not settle at {case.values[index]:g}: "
@@ -8796,15 +9149,15 @@ def law_derivatives(engine: Engine, case: Case, wanted: Sequence[int]) -> LawDer
 
 
 # ----------------------------------------------------------------------------------------------------
-# Solves on ever longer horizons, for whatever has to follow an exit law until nothing more happens.
+# Solves on ever longer horizons.
 
-PLAIN_STRIDE = 4.0
-_CHEAP_PANELS = 4  # more for each fourfold of the horizon, as where a density falls like a power of the time
+PLAIN_STRIDE = 4.0  # a stride is the ratio of one horizon to the last
+_CHEAP_PANELS = 4  # new panels per plain stride: enough for a density that falls like a power of the time
 
 
 @dataclass
 class GrowingHorizon:
-    """The horizon grows fourfold, and by ever longer strides for as long as they cost only a few panels."""
+    """The stride is squared for as long as it adds only a few panels."""
 
     case_until: Callable[[float], Case]
     solve: Callable[[Case], ExitLaw]
@@ -8834,25 +9187,26 @@ class GrowingHorizon:
 
 
 # ----------------------------------------------------------------------------------------------------
-# What the formulas will do long after a horizon, from bounds on them over all later times.
+# Asymptotic bounds: interval arithmetic on the formulas, over all times after a horizon.
 
 _LATER_CELLS = 2.0 ** np.arange(0, 200.5, 0.5)  # times the horizon: up to 1e60 of them
 _FAR_PLACES = np.array([1.0, 30.0, 1e3, 1e6])  # times the start's distance, on the side with no boundary
+_LAST_BRANCHES = 8  # of cases that alternate for ever: so many are taken to cover a period
 
 
 class Asymptotics(NamedTuple):
-    is_steady: bool  # nothing later is much less apt to make paths leave, or to turn their drift
-    drifts_away: bool  # and the one boundary is left behind for good
+    is_steady: bool  # the formulas stay near their recent range, so the tail will keep its form
+    drifts_away: bool  # and the drift points away from the only boundary, for ever
 
 
 def _stretches(geometry: Geometry, case: Case, times: Array) -> list[tuple[Array, float]]:
-    """The edges of cells, and the time that decides the cases there."""
+    """For each range between breakpoints: its cells' edges, and a time that selects its branch."""
     breakpoints = times[-1:]
     if geometry.in_time is not None:
         try:
             breakpoints = geometry.in_time.breakpoints(case.arguments, times[0], times[-1])[0]
         except AccuracyError:  # the cases go on alternating, so any of the last ones may hold at any time
-            return [(times, case.branch_at(edge)) for edge in case.breakpoints[-8:]]
+            return [(times, case.branch_at(edge)) for edge in case.breakpoints[-_LAST_BRANCHES:]]
     ranges = zip(np.append(times[0], breakpoints), breakpoints)
     return [
         (np.union1d(times[(times > a) & (times < b)], (a, b)), min((a + b) / 2, 2 * a)) for a, b in ranges
@@ -8884,41 +9238,44 @@ def asymptotics_after(geometry: Geometry, case: Case) -> Asymptotics:
     places = np.concatenate(([start, start + first], far[(far > bottom) & (far < top)]))
     low, high = _envelope(geometry, case, horizon * np.linspace(0.25, 1, 16), places)
     least, most = _envelope(geometry, case, horizon * _LATER_CELLS, places)
-    # Within half of itself, of the range that it has lately had.
-    keeps_up, keeps_down = least >= low - np.abs(low) / 2, most <= high + np.abs(high) / 2
+    # A later bound may pass the recent one by half its size; a boundary's, by `reach`.
+    stays_above, stays_below = least >= low - np.abs(low) / 2, most <= high + np.abs(high) / 2
     reach = abs(first) / 2 + high[:sides] - low[:sides]
     is_level = (least[:sides] >= low[:sides] - reach, most[:sides] <= high[:sides] + reach)
     if sides == 2:
-        return Asymptotics(bool(is_level[0][0] and is_level[1][1] and keeps_up[sides]), False)
+        return Asymptotics(bool(is_level[0][0] and is_level[1][1] and stays_above[sides]), False)
     upwards = int(geometry.sides[0] == "upper")
     comes_no_nearer, goes_no_further = is_level[1 - upwards][0], is_level[upwards][0]
     drifts = slice(sides + 1, None)
-    is_drawn = goes_no_further and keeps_up[sides] and (keeps_up if upwards else keeps_down)[drifts].all()
+    is_attracted = (
+        goes_no_further and stays_above[sides] and (stays_above if upwards else stays_below)[drifts].all()
+    )
     outwards = (most[drifts] < 0) if upwards else (least[drifts] > 0)
-    escapes = comes_no_nearer and keeps_down[sides] and outwards.all()
-    escapes = bool(escapes and (keeps_down if upwards else keeps_up)[drifts].all())
-    return Asymptotics(bool(escapes or is_drawn), escapes)
+    escapes = comes_no_nearer and stays_below[sides] and outwards.all()
+    escapes = bool(escapes and (stays_below if upwards else stays_above)[drifts].all())
+    return Asymptotics(bool(escapes or is_attracted), escapes)
 
 
 # ----------------------------------------------------------------------------------------------------
-# The mean and the deviation with no horizon, where a tail too faint for `tol` can still decide them.
+# The mean and the deviation at an infinite horizon, where a tail far below `tol` can decide them.
 
 FURTHEST = 1e60  # times the first horizon
-_MOMENT_ACCURACY = 3e-8  # relative
+_MOMENT_ACCURACY, _MOMENT_FLOOR = 3e-8, 1e-10  # relative to the variance, and to the squared mean
 _MOMENT_TOLERANCE = 1e-11  # for the bulk, whose error the moments weigh by up to the square of a late time
 _RELIABLE_SHARE = 1e-3  # of the peak: a smaller density is taken from its logarithm
-_SPENT = 25.0  # the logarithm of a moment over what its integrand still adds per e-fold of time
+_SPENT = 25.0  # a tail ends where an e-fold of time adds under exp(-this) of the second moment
 _FURTHEST_TAIL = 1e24  # times the bulk's time: a power law that lasts so long is taken to last for ever
-_HOPELESS = -500.0  # a log-density from which no later change in the formulas is looked for
-_TAIL_CELL_TOLERANCE = (
-    1e-7  # of the second moment, for each cell's last coefficients; its integral is far better
-)
-_LONGEST_TAIL_STRIDE = 2.0**48
+_HOPELESS = -500.0  # a log-density so low that no later change in the formulas is looked for
+_TAIL_CELL_TOLERANCE = 1e-7  # of the second moment, for a cell's last coefficients
+_LONGEST_TAIL_STRIDE = 2.0**48  # two of these pass _FURTHEST_TAIL
 _ANY_TOLERANCE = 1e-4  # for a law of which only the tails are read, which have a tolerance of their own
-# Falls of the log-density over an octave. After the first, a long stride would lead far below any float;
-# after the second, no power law is looked for.
+# Falls of the log-density over an octave. Above the first, a long stride would underflow; above the
+# second, the tail is no power law.
 _EXPONENTIAL_FALL, _STEEPEST_POWER_LAW = 8.0, 50.0
-_SMALL_REST = 10.0  # in the logarithm: so little of a moment may come from an extrapolated power law
+_SMALL_REST = 10.0  # at most exp(-this) of a moment is extrapolated
+_POWER_RESOLUTION = 1e-4  # exponents this near are equal
+_ALL_BUT = 1e-9  # a missing mass this small bounds the later exits
+_LEAST_VARIANCE_SHARE = 1e-3  # of the squared mean: a smaller variance is lost to cancellation
 
 
 def _log_moments(times: Array, logs: Array) -> Array:
@@ -8931,13 +9288,13 @@ def _moments_of_pieces(law: ExitLaw, side: str | None) -> tuple[float, float] | 
     mass, left = sum(map(law.mass, law.chosen(side))), abs(1 - law.total_mass)
     if not mass > _RELIABLE_SHARE * law.total_mass:
         return None
-    residuals = sum(0.1 * np.abs(own.coefficients[:, -2:]).sum(axis=1) for own in pieces) * np.diff(edges)
-    late = left if left < 1e-9 else sum(abs(own.total - own.integral(edges[-1] / 2)) for own in pieces)
+    residuals = sum(0.1 * np.abs(part.coefficients[:, -2:]).sum(axis=1) for part in pieces) * np.diff(edges)
+    late = left if left < _ALL_BUT else sum(abs(part.total - part.integral(edges[-1] / 2)) for part in pieces)
     mean, deviation = exit_moments(law, side)
-    doubt = residuals @ (edges[1:] ** 2 + deviation**2) + 2 * late * edges[-1] ** 2
+    error = residuals @ (edges[1:] ** 2 + deviation**2) + 2 * late * edges[-1] ** 2
     return (
         (mean, deviation)
-        if doubt < _MOMENT_ACCURACY * mass * min(mean, deviation) ** 2 + 1e-10 * mass * mean**2
+        if error < _MOMENT_ACCURACY * mass * min(mean, deviation) ** 2 + _MOMENT_FLOOR * mass * mean**2
         else None
     )
 
@@ -8949,18 +9306,18 @@ def _bulk(law: ExitLaw, sides: list[str]) -> tuple[Array, Array]:
         pieces = law.densities[side]
         piece = np.arange(len(pieces.powers))[:, None]
         elapsed, mass = pieces.measure(piece, v + np.zeros_like(piece))
-        own = np.log(np.maximum(mass, 0.0))
+        log_mass = np.log(np.maximum(mass, 0.0))
         density = np.maximum(pieces(elapsed), 0.0)
         # Where the absolute error would count: late on, or all along for a rare side.
         is_below_floor = density < _RELIABLE_SHARE * law.highest_density()
         is_below_floor &= elapsed > elapsed.flat[(density * elapsed).argmax()] / 10
         if law.mass(side) < _RELIABLE_SHARE * law.total_mass:
             is_below_floor = elapsed > law.edges[1] / 10
-        own[is_below_floor] = law.tail_log_density(elapsed[is_below_floor], side) + np.log(
+        log_mass[is_below_floor] = law.tail_log_density(elapsed[is_below_floor], side) + np.log(
             pieces.stretch(piece, v + 0 * piece)[is_below_floor]
         )
         times.append(elapsed.ravel())
-        logs.append((own + np.log(weights)).ravel())
+        logs.append((log_mass + np.log(weights)).ravel())
     atoms = [atom for atom in law.atoms if atom.side in sides]
     times.append(np.array([atom.elapsed for atom in atoms]))
     logs.append(np.log([atom.probability for atom in atoms]))
@@ -8970,12 +9327,12 @@ def _bulk(law: ExitLaw, sides: list[str]) -> tuple[Array, Array]:
 def _stretch_of_tail(
     log_density: Callable[[Array], Array], edges: Array, so_far: float
 ) -> tuple[Array, Array]:
-    """Times between the edges, and the logarithm of the mass at each. `so_far` is that of the second moment."""
+    """Times between the edges, and the log-mass at each. `so_far` is the log of the second moment."""
     rule = log_rule(
         lambda _, t: log_density(t) + 2 * np.log(t), edges[None], _TAIL_CELL_TOLERANCE, floor=so_far
     )
     if np.isnan(rule.integrals[0]):
-        raise AccuracyError("the density's tail is too rough for its moments. Give a finite t_max.")
+        raise AccuracyError("the density's tail is too irregular for its moments. Give a finite t_max.")
     return rule.places.ravel(), (rule.terms - 2 * np.log(rule.places)).ravel()
 
 
@@ -8984,10 +9341,11 @@ def _beyond_a_power_law(log_density: Callable[[Array], Array], end: float) -> Ar
     times = end * np.array([1e-2, 1e-1, 1.0])
     logs = log_density(times)
     before, power = -np.diff(logs) / np.diff(np.log(times))
-    if not abs(power - before) < 1e-4:
+    if not abs(power - before) < _POWER_RESOLUTION:
         return None
     excess = power - 1 - np.arange(3)
-    return np.where(excess > 1e-4, logs[-1] + np.log(end) * np.arange(1, 4) - np.log(np.abs(excess)), np.inf)
+    gains = logs[-1] + np.log(end) * np.arange(1, 4) - np.log(np.abs(excess))
+    return np.where(excess > _POWER_RESOLUTION, gains, np.inf)
 
 
 def _log_density_of(law: ExitLaw, sides: list[str], elapsed: Array) -> Array:
@@ -9014,8 +9372,8 @@ def _with_tail(engine: Engine, case: Case, law: ExitLaw, sides: list[str]) -> tu
         later = _stretch_of_tail(log_density, edges, _log_moments(times, logs)[2])
         times, logs = np.append(times, later[0]), np.append(logs, later[1])
         moments, fall = _log_moments(times, logs), before - last  # over the last octave
-        # A fall of 3 is faster than that of t**-4, whose second moment converges.
-        is_spent = last + 3 * math.log(end) < moments[2] - _SPENT and not fall < 3
+        # A fall of 3 is steeper than t**-4. A logarithm too large to show a fall counts as falling.
+        is_spent = last + 3 * math.log(end) < moments[2] - _SPENT and not last > before - 3
         is_settled = engine.geometry.is_autonomous or asymptotics_after(engine.geometry, case).is_steady
         if is_spent and (is_settled or last < _HOPELESS or end >= furthest):
             return times, logs, np.full(3, -np.inf)
@@ -9037,14 +9395,14 @@ def _by_scale(engine: Engine, case: Case, sides: list[str]) -> tuple[float, floa
     mean, second = (table[:, 0] / table[:, 0].sum()) @ table[:, 1:]
     if second == math.inf and not math.isnan(mean):
         return float(mean), math.inf
-    # A narrow law's variance is a small difference of these.
-    return (float(mean), math.sqrt(second - mean**2)) if second > (1 + 1e-3) * mean**2 else None
+    is_wide = second > (1 + _LEAST_VARIANCE_SHARE) * mean**2
+    return (float(mean), math.sqrt(second - mean**2)) if is_wide else None
 
 
 def infinite_horizon_moments(
     engine: Engine, case: Case, is_steady: bool, side: str | None
 ) -> tuple[float, float]:
-    """`case` reaches as far as the probabilities need, and `is_steady` is from the asymptotic bounds there."""
+    """`case` reaches as far as the probabilities need; `is_steady` is from the asymptotic bounds."""
     sides = chosen_sides(engine.geometry.sides, side)
     if not sides:
         raise ModelError(f"the model has no {side} boundary, so no exit there has a mean.")
@@ -9057,7 +9415,7 @@ def infinite_horizon_moments(
             return moments
         if law.tails is None:
             raise AccuracyError(
-                "the moments depend on a tail that is too faint for a solver of the Kolmogorov equation, or "
+                "the moments depend on a tail that is below the noise floor of the Kolmogorov solver, or "
                 "that the formulas do not show to be short. Give a finite t_max."
             )
         times, logs, rest = _with_tail(engine, case, law, sides)
@@ -9074,10 +9432,12 @@ def infinite_horizon_moments(
 # ----------------------------------------------------------------------------------------------------
 # The law with no horizon: solves on ever longer ones, until the rest cannot matter.
 
-_LONGEST_STRIDE = 2.0**32
+_LONGEST_STRIDE = 2.0**32  # a few of these reach FURTHEST
 _STILL_RARE = 1e3  # first horizons: a refusal this early may only mean that exits are too rare to resolve yet
 _MOST_PANELS_TRIED = 400  # where the survivors fall only like a power of the time
-_LONG_ENOUGH_TO_EXTRAPOLATE = 1e12  # first horizons
+_LONG_ENOUGH_TO_EXTRAPOLATE = 1e12  # first horizons: by then, a tail is taken to be a power law
+_POWER_LAW_RATIOS = (0.1, 0.6)  # of the survivors after and before a stride, in such a fall
+_LEAST_POWER = 1e-6  # a slower fall may only mean that exits have not begun
 
 
 def _first_case(engine: Engine, tol: float, values: Sequence[object]) -> Case:
@@ -9113,9 +9473,9 @@ def _next_law(growing: GrowingHorizon, t0: float, first: float) -> tuple[Case, E
 
 
 def _falls_too_slowly(before: float, now: float, stride: float, tol: float) -> bool:
-    """Whether the mass that is still to leave, as a power of the time, stays above tol for too long."""
+    """Whether the mass still to leave, extrapolated as a power of the time, is above tol at FURTHEST."""
     power = math.log(max(before, 1e-300) / now) / math.log(stride)
-    return 1e-6 < power < math.log(now / tol) / math.log(FURTHEST)
+    return _LEAST_POWER < power < math.log(now / tol) / math.log(FURTHEST)
 
 
 def settled_law(engine: Engine, tol: object, values: Sequence[object]) -> tuple[Case, ExitLaw]:
@@ -9148,7 +9508,8 @@ def settled_law(engine: Engine, tol: object, values: Sequence[object]) -> tuple[
         )
         if ceased and (asymptotics_after(engine.geometry, case).drifts_away or reach > FURTHEST):
             return ceased
-        is_hopeless = growing.panels > _MOST_PANELS_TRIED and 0.1 < (1 - mass) / (1 - mass_before) < 0.6
+        least, most = _POWER_LAW_RATIOS
+        is_hopeless = growing.panels > _MOST_PANELS_TRIED and least < (1 - mass) / (1 - mass_before) < most
         if total and reach > _LONG_ENOUGH_TO_EXTRAPOLATE:
             is_hopeless |= _falls_too_slowly(
                 total - mass_before, total - mass, growing.horizon / earlier, tolerance
@@ -9190,18 +9551,21 @@ def without_horizon(engine: Engine, case: Case, law: ExitLaw) -> ExitLaw:
 #
 # With s' = exp(-integral 2 drift/variance) and m = 2/(variance s'), the moments u_n of the time to leave
 # through one side obey u_n = n integral G(x, y) u_(n-1)(y) m(y) dy, where Green's function G is a product of
-# integrals of s'. All is done in logarithms, with y running from a boundary into the state space.
+# integrals of s' (Karlin and Taylor). All is in logarithms, with y running from a boundary into the state
+# space. The potential is -log s'.
 
 _SCALE_NODES = 20
-_STEEPEST = 4.0  # of the potential over a cell
-_OUT_OF_REACH = 150.0  # of the potential, beyond the start
+_STEEPEST = 4.0  # the potential's change over a cell, so that the nodes resolve its exponential
+_OUT_OF_REACH = 150.0  # a change of the potential from the start, beyond which nothing counts
 _OCTAVES = 200  # of distance, on a side with no boundary
 _SCALE_ACCURACY = 1e-12  # of the potential's rise over a cell, and of the variance's logarithm
 _SCALE_LIMITS = Limits(20_000, "the drift is too strong for the scale density.", finest=1e-12)
+_CONVERGED = 1e-9  # the most that the last fifth of the way adds to a convergent integral's logarithm
+_NO_DECAY = 0.05  # an integral diverges if the logarithm of its gain per fifth falls by less
 
 
 def _log_running(logs: Array) -> tuple[Array, Array]:
-    """Of the integral from the first edge: at the nodes [cell, node], and at the edges."""
+    """The logarithm of the integral from the first edge: at the nodes [cell, node], and at the edges."""
     top = logs.max(axis=1, keepdims=True)
     heights = np.exp(logs - top)
     at_edges = np.logaddexp.accumulate(
@@ -9218,10 +9582,10 @@ def _log_remaining(logs: Array) -> tuple[Array, Array]:
 
 
 def _potential_rises(geometry: Geometry, case: Case, cells: Cells) -> tuple[Array, Array]:
-    """[cell, node]: the slope of the potential -log s' times the cell's width, and the variance's logarithm."""
+    """[cell, node]: the potential's slope times the cell's width, and the variance's logarithm."""
     x = cells.places(gauss_rule(_SCALE_NODES)[0])
     drift, variance, _ = geometry.process(np.float64(1.0), x, 1.0, *case.arguments)
-    return 2 * drift / variance * cells.width[:, None], np.log(variance) + 0 * x
+    return 2 * drift / variance * cells.width[:, None] + 0 * x, np.log(variance) + 0 * x
 
 
 def _potential_on_cells(
@@ -9231,7 +9595,7 @@ def _potential_on_cells(
     weights = gauss_rule(_SCALE_NODES)[1]
 
     def within_reach(cells: Cells, rises: Array) -> tuple[Array, int]:
-        """The potential at the edges, over that at the start; and how many cells matter."""
+        """The potential at the edges, less that at the start; and how many cells matter."""
         potential, here = (
             np.append(0.0, np.cumsum(rises @ weights)),
             int(np.flatnonzero(cells.low == start)[0]),
@@ -9262,14 +9626,14 @@ def _potential_on_cells(
 
 
 def _converges(at_edges: Array, depth: Array) -> bool | None:
-    """Of a running integral towards the far end; `depth` runs from 0 to 1 along the way there."""
+    """Whether a running integral converges, or None if unclear. `depth` is 0 at the start, 1 at the end."""
     early, middle, late, almost = at_edges[np.searchsorted(depth, (0.2, 0.4, 0.6, 0.8))]
-    if at_edges[-1] - almost < 1e-9:
+    if at_edges[-1] - almost < _CONVERGED:
         return True
     gains = [
         later + np.log(-np.expm1(earlier - later)) for earlier, later in ((early, middle), (middle, late))
     ]
-    return False if gains[1] > gains[0] - 0.05 else None
+    return False if gains[1] > gains[0] - _NO_DECAY else None
 
 
 def moments_by_scale(geometry: Geometry, case: Case) -> dict[str, ScaleMoments] | None:
@@ -9316,20 +9680,24 @@ def moments_by_scale(geometry: Geometry, case: Case) -> dict[str, ScaleMoments] 
                 math.inf if is_infinite else value + math.log(order) - whole if verdict else math.nan
             )
             logs = np.logaddexp(away + inner, near + outer) + math.log(order) - whole
-        ratios = (None if math.isnan(own) else float(np.exp(own - values[0])) for own in values[1:])
+        ratios = (None if math.isnan(moment) else float(np.exp(moment - values[0])) for moment in values[1:])
         found[side] = ScaleMoments(float(np.exp(values[0])), *ratios)
     return found
 
 
 # ----------------------------------------------------------------------------------------------------
-# Both hitting times up to one horizon: the first exit, then the passage to the other boundary.
+# Both hitting times up to one horizon (Sacerdote, Telve and Zucca).
+#
+# For t < s their density is g(t) q(s | t): g is that of the first exit, and q that of the passage from that
+# boundary at t to the other one.
 
 _ENDS_AT_ONCE, _POINTS_AT_ONCE = 64, 4096  # bound the working memory
+_JOINT_EFFORTS, _EFFORT_TIGHTENING = 3, 8  # tries at the passages, each with a tol this much tighter
 
 
 @dataclass(frozen=True)
 class LagPassage:
-    """Where nothing depends on time, the lag is all that matters."""
+    """A passage where nothing depends on time: q(s | t) is a function of s - t."""
 
     density: Pieces
 
@@ -9364,9 +9732,9 @@ def _require_continuous(engine: Engine, case: Case) -> None:
 
 
 def _passages(engine: Engine, case: Case, firsts: dict[int, Pieces], effort: int) -> Mapping[int, Passage]:
-    """From each side, which is left at times with its density in `firsts`, to the other."""
+    """The passage from each side to the other. `firsts` has the densities of the starting times."""
     if engine.geometry.is_autonomous:
-        tighter = replace(case, tol=max(case.tol / 8**effort, LEAST_TOLERANCE))
+        tighter = replace(case, tol=max(case.tol / _EFFORT_TIGHTENING**effort, LEAST_TOLERANCE))
         engines = {side: engine.restricted(1 - side, 1 - 2 * side, from_other=True) for side in firsts}
         return {side: LagPassage(single_density(alone.solve(tighter))) for side, alone in engines.items()}
     if (passages := engine.passages(case, firsts, effort)) is None:
@@ -9392,15 +9760,15 @@ class TwoHits:
         else:
             nearer = 0 if signs[0] == 1 else 1
             self.first = {nearer: single_density(self.marginal(nearer))}
-        for effort in range(3):
+        for effort in range(_JOINT_EFFORTS):
             self.passages = _passages(engine, inner, self.first, effort)
             # One passage that serves both ways needs only one check.
             distinct = {id(passage): side for side, passage in self.passages.items()}
-            self.error = max(self._imbalance(side) for side in distinct.values())
+            self.error = max(self._marginal_residual(side) for side in distinct.values())
             if self.error <= case.tol:
                 return
         raise AccuracyError(
-            f"tol = {case.tol:g} was not reached: the joint law misses its marginals by "
+            f"tol = {case.tol:g} was not reached: the joint law differs from its marginals by "
             f"{self.error:.1e}. Raise tol."
         )
 
@@ -9410,8 +9778,8 @@ class TwoHits:
                 self._marginals[side] = marginal_engine(self.engine, self._inner, side).solve(self._inner)
         return self._marginals[side]
 
-    def _imbalance(self, side: int) -> float:
-        """The other boundary is hit either first or after this one. Its own solution is a check on that."""
+    def _marginal_residual(self, side: int) -> float:
+        """The residual of P(other hit) = P(other hit first) + P(this, then other), at a few times."""
         marginal = self.marginal(1 - side)
         edges = single_density(marginal).edges
         times = edges[:: -max(1, len(edges) // 4)]
@@ -9438,21 +9806,21 @@ class TwoHits:
         """P(this side is hit first, between `low` and `high`, and the other by `other`), on smooth cells."""
         (nodes, weights), total, cells = self._rule, np.zeros(len(low)), np.flatnonzero(high > low)
         for first in range(0, len(cells), _POINTS_AT_ONCE):
-            own = cells[first : first + _POINTS_AT_ONCE]
-            width = high[own] - low[own]
-            starts = low[own, None] + width[:, None] * nodes
-            arrived = self.passages[side].cdf(other[own, None], starts)
-            total[own] = self.first[side](starts) * arrived @ weights * width
+            run = cells[first : first + _POINTS_AT_ONCE]
+            width = high[run] - low[run]
+            starts = low[run, None] + width[:, None] * nodes
+            arrived = self.passages[side].cdf(other[run, None], starts)
+            total[run] = self.first[side](starts) * arrived @ weights * width
         return total
 
-    def in_order(self, side: int, own: Array, other: Array) -> Array:
-        """P(this side is hit first, by `own`, and the other by `other`), for flat arrays.
+    def in_order(self, side: int, this: Array, other: Array) -> Array:
+        """P(this side is hit first, by `this`, and the other by `other`), for flat arrays.
 
         Points that share `other` share all their cells but the last.
         """
-        mesh, total = self.first[side].edges, np.zeros(len(own))
+        mesh, total = self.first[side].edges, np.zeros(len(this))
         last, (distinct, which) = (
-            np.clip(np.minimum(own, other), 0.0, mesh[-1]),
+            np.clip(np.minimum(this, other), 0.0, mesh[-1]),
             np.unique(other, return_inverse=True),
         )
         latest, by_end = np.zeros(len(distinct)), np.argsort(which)
@@ -9481,9 +9849,10 @@ class TwoHits:
 # ----------------------------------------------------------------------------------------------------
 # One boundary's hitting time, followed past the horizon for as long as paths arrive.
 
-_AFFORDABLE_PANELS = 300
-_MOST_HORIZONS = 1e30
-_STEPS_TO_AN_END = 6  # fourfold; a density that does not vanish there cannot seem to have settled
+_AFFORDABLE_PANELS, _MOST_HORIZONS = 300, 1e30  # limits on the work; a marginal may be left unsettled
+# Each goes 3/4 of the way to a model's end. After many more, any density would seem to have ceased.
+_STEPS_TO_AN_END = 6
+_END_BISECTIONS = 24  # place that end far more finely than those steps approach it
 _LONGEST_MARGINAL_STRIDE = 256.0  # the copula solves the joint law up to the horizon that is kept
 
 
@@ -9525,19 +9894,20 @@ def _model_end(engine: Engine, case: Case, low: float, high: float) -> float | N
             return False
         return True
 
-    if any(own.knots[-1] < high for own in case.inputs) or holds(high):  # a process outlives its recording
+    # The end of an input's recording is not the end of the process.
+    if any(given.knots[-1] < high for given in case.inputs) or holds(high):
         return None
-    for _ in range(24):
+    for _ in range(_END_BISECTIONS):
         middle = (low + high) / 2
         low, high = (middle, high) if holds(middle) else (low, middle)
     return low
 
 
 def followed_marginal(engine: Engine, case: Case, side: int, first: ExitLaw) -> WholeMarginal:
-    """Over the shortest horizon that holds all the mass seen over the longest affordable one."""
+    """The marginal on the shortest horizon that holds all the mass found on the longest affordable one."""
     tol, horizon, alone = case.tol, first.t_max - first.t0, marginal_engine(engine, case, side)
     found = [_assessed(first, horizon / PLAIN_STRIDE, tol)]
-    # The case is the whole model's, since either boundary's breakpoints are the joint law's.
+    # Cases come from the whole model, since the joint law needs both boundaries' breakpoints.
     growing = GrowingHorizon(
         partial(engine.case_until, case, tol=tol / 4),
         alone.solve,
@@ -9558,7 +9928,12 @@ def followed_marginal(engine: Engine, case: Case, side: int, first: ExitLaw) -> 
 
 
 # ----------------------------------------------------------------------------------------------------
-# The copula of the two hitting times, given that both are finite.
+# The copula C(u, v) = H(F_lower^-1(u), F_upper^-1(v)) of the hitting times, given that both are finite.
+#
+# H is their joint CDF, and the F are its marginals.
+
+_HORIZON_MARGIN = 1.05  # saves solving again for a level nearby
+_LEAST_COPULA_DIVISOR = 100  # times tol: a probability that is divided by keeps two digits
 
 
 class CopulaExtent(NamedTuple):
@@ -9596,8 +9971,10 @@ class Copula:
     def _up_to(self, elapsed: float) -> TwoHits:
         hits = self._hits
         if elapsed > hits.case.breakpoints[-1]:
-            # A margin saves solving again for a level nearby, but the model may end with its marginals.
-            horizon = max(min(1.05 * elapsed, max(own.horizon for own in self._marginals)), elapsed)
+            # The model may end where its marginals do.
+            horizon = max(
+                min(_HORIZON_MARGIN * elapsed, max(marginal.horizon for marginal in self._marginals)), elapsed
+            )
             try:
                 self._hits = hits = TwoHits(
                     hits.engine, hits.engine.case_until(hits.case, horizon, self._tol)
@@ -9610,7 +9987,7 @@ class Copula:
 
     @cached_property
     def _conditioned(self) -> tuple[list[ExitLaw], float]:
-        """The marginals among the paths that hit both boundaries, undivided, and the share of those paths."""
+        """The marginals of the paths that hit both boundaries, not normalised; and those paths' share."""
         marginals = self._marginals
         if not any(marginal.is_settled and self.defect(side) for side, marginal in enumerate(marginals)):
             return [marginal.law for marginal in marginals], 1.0
@@ -9619,7 +9996,7 @@ class Copula:
         hits = self._up_to(max(marginal.law.edges[-1] for marginal in marginals))
         laws = [_among_both(hits, side) for side in (0, 1)]
         both = min(law.mass(law.sides[0]) for law in laws)
-        if both < 100 * self._tol:
+        if both < _LEAST_COPULA_DIVISOR * self._tol:
             raise AccuracyError(
                 f"only {both:.1e} of the paths hit both boundaries: too few for a copula at this tol. "
                 "Lower tol."
@@ -9627,6 +10004,7 @@ class Copula:
         return laws, both
 
     def _reach(self, side: int) -> float:
+        """The highest level of the copula's margin that has a quantile."""
         laws, both = self._conditioned
         return laws[side].mass(laws[side].sides[0]) / both
 
@@ -9645,7 +10023,7 @@ class Copula:
         """The marginal density, or NaN where it is too small to divide by."""
         laws, both = self._conditioned
         heights = single_density(laws[side])(times)
-        return np.where(heights * times >= 100 * self._tol * both, heights, np.nan)
+        return np.where(heights * times >= _LEAST_COPULA_DIVISOR * self._tol * both, heights, np.nan)
 
     def __call__(self, u: Array, v: Array, as_density: bool) -> Array:
         """For flat arrays of levels strictly between 0 and 1."""
@@ -9743,7 +10121,7 @@ class JointLaw:
         self.t0, self.t_max, self.error = hits.engine.geometry.t0, hits.case.t_max, hits.error
 
     def _elapsed(self, *times: ArrayLike) -> list[Array]:
-        return _broadcastable([elapsed_time(own, self.t0, self.t_max) for own in times])
+        return _broadcastable([elapsed_time(time, self.t0, self.t_max) for time in times])
 
     def pdf(self, t_lower: ArrayLike, t_upper: ArrayLike) -> Any:
         return like_input(self._hits.pdf(*self._elapsed(t_lower, t_upper)))
@@ -9843,7 +10221,7 @@ class Shape:
 
     values: Callable[[Array], Array]  # [row, place]
     edges: Array  # they are smooth between two of these
-    ends: tuple[float, float]  # and nothing outside these
+    ends: tuple[float, float]  # and zero outside these
     kinks: dict[float, bool]
     atoms: list[tuple[float, int, float]]  # place, row, mass
     mass: float
@@ -9878,12 +10256,12 @@ def exit_shape(realised: KinkedLaw, horizon: float) -> Shape:
 
 
 def survivor_shape(survivors: SurvivorsLike, log_scale: float, tol: float, error: float) -> Shape:
-    """Over exp(log_scale). The boundaries are its kinks."""
+    """The survivors' density, divided by exp(log_scale). The boundaries are its kinks."""
     edges, factor = survivors.edges, np.exp(survivors.log_scale - log_scale)
     if len(edges) < 2 or factor == 0:
         return Shape(lambda x: np.zeros((1, len(x))), np.zeros(0), (math.inf, -math.inf), {}, [], 0.0, 0.0)
     profile = fitted_profile(survivors.density, edges, tol)
-    walls = [float(own) for own in survivors.span if math.isfinite(own)]
+    walls = [float(end) for end in survivors.span if math.isfinite(end)]
     return Shape(
         lambda x: np.where((x > edges[0]) & (x < edges[-1]), factor * profile(x), 0.0)[None],
         profile.edges,
@@ -9898,11 +10276,11 @@ def survivor_shape(survivors: SurvivorsLike, log_scale: float, tol: float, error
 # ----------------------------------------------------------------------------------------------------
 # The laws of one random effect's realisations, each solved once.
 
-_REALISATION_SHARE = 0.1  # of tol, for the error of each realisation's own law
+_REALISATION_SHARE = 0.1  # of tol, for the error of each realisation's law
 _SECOND_TRY = 3.0  # times that, for a realisation that is refused
 _REFUSAL_WORK = 50  # a refusal takes about as long as this many solves
-_LONGER_HORIZONS = (1.0, 1.5, 2.25)
-_CLEAR_OF_HORIZON = 0.85
+_LONGER_HORIZONS = (1.0, 1.5, 2.25)  # tried in turn, since a kink that crosses the horizon spoils a cell
+_CLEAR_OF_HORIZON = 0.85  # of the horizon: a safety margin, since only three realisations are looked at
 
 
 def kinks_of(case: Case) -> dict[float, bool]:
@@ -9922,13 +10300,13 @@ def moves_kinks(engine: Engine, effect: RandomEffect) -> bool:
 
 @dataclass(eq=False)
 class Realisations:
-    """Those of one effect, with the effects in `given` held at their values and any other averaged over.
+    """The realisations of one effect. Those effects in `given` are held fixed, and any other is averaged.
 
     A realisation is a value of a variable that is standard normal or uniform: usually the effect itself.
     """
 
     engine: Engine
-    law_given: Callable[[Case, Mapping[str, float]], KinkedLaw]  # averaged over the effects that are not
+    law_given: Callable[[Case, Mapping[str, float]], KinkedLaw]  # averages the effects not given
     case: Case
     effect: RandomEffect
     given: Mapping[str, float]
@@ -9964,7 +10342,7 @@ class Realisations:
 
     @cached_property
     def is_normal(self) -> bool:
-        """A uniform effect is drawn through a normal one if the model fails at an end, as log(u) does."""
+        """A uniform effect is written as Phi(normal) if the model fails at an end, as log(u) does."""
         if self.effect.is_normal:
             return True
         return any(isinstance(self._attempt(end, 1.0), Exception) for end in (0.0, 1.0))
@@ -9977,7 +10355,7 @@ class Realisations:
         return 0.0 if self.is_normal else 0.5
 
     def arguments(self, value: Any) -> list:
-        """The inner solver's, with the name at that value or array of them."""
+        """The conditional engine's arguments, with the effect at that value or array of values."""
         return self.engine.with_effects(self.case.arguments, {**self.given, self.name: value})
 
     def log_weight(self, realisations: Array) -> Array:
@@ -9987,7 +10365,7 @@ class Realisations:
             else np.zeros_like(realisations)
         )
 
-    def chance(self, low: float, high: float) -> float:
+    def probability(self, low: float, high: float) -> float:
         if not self.is_normal:
             return high - low
         return float(
@@ -10027,12 +10405,12 @@ class Realisations:
         return found
 
     def horizon_for(self, low: float, high: float) -> float:
-        """How many times as long a horizon has to be for no kink to cross it, between those realisations."""
+        """How many times as long the horizon must be for no kink to cross it, between those realisations."""
         for longer in _LONGER_HORIZONS if moves_kinks(self.engine, self.effect) else ():
             with suppress(ModelError, AccuracyError):
                 values = self.value(np.linspace(low, high, 3))
-                kinks = [list(kinks_of(self.inner_case(own, longer))) for own in values]
-                if len({len(own) for own in kinks}) == 1:
+                kinks = [list(kinks_of(self.inner_case(value, longer))) for value in values]
+                if len(set(map(len, kinks))) == 1:
                     times = np.array(kinks)
                     if (
                         times[:, np.ptp(times, axis=0) > 0] < _CLEAR_OF_HORIZON * longer * self.horizon
@@ -10044,9 +10422,7 @@ class Realisations:
 # ----------------------------------------------------------------------------------------------------
 # The engine for a model with random effects.
 
-_PROBE_VALUE = np.float64(
-    0.37
-)  # of an effect: not a median, at which a deviation would drop out of the formulas
+_PROBE_VALUE = np.float64(0.37)  # of an effect; at the median, its scale would drop out of the formulas
 # How many variables each function of a geometry takes before the parameters.
 _GEOMETRY_VARIABLES = {"process": 3, "boundaries": 2, "start": 0, "random_start": 1, "lamperti": 2}
 # A way to the average over one effect. It declines as a Method does.
@@ -10054,7 +10430,7 @@ Average = Callable[[Realisations], KinkedLaw | None]
 
 
 def _outer_geometry(inner: Geometry, effects: int) -> Geometry:
-    """With the user's parameters alone. The formulas are those of one realisation, and serve only as probes."""
+    """With the user's parameters alone. Its formulas are one realisation's, and serve only as probes."""
     count = len(inner.parameters) - effects
 
     def at_a_realisation(function: Callable, variables: int) -> Callable:
@@ -10110,16 +10486,17 @@ class RandomEngine(Engine):
         effect = min(left, key=lambda each: (each.is_normal_drift, not moves_kinks(self, each)))
         realisations = Realisations(self, self.law_given, case, effect, given)
         law = first_answer(self._averages, lambda average: average(realisations))
-        assert law is not None  # the last way takes any effect
+        assert law is not None  # the last average takes any effect
         return law
 
 
 # ----------------------------------------------------------------------------------------------------
-# Finds what a formula does between two realisations, such as a rare case, which no realisation's law would show.
+# Finds a narrow feature of a formula between two realisations, such as a rare branch, that no law shows.
 
-_SEARCHED_REALISATIONS = 2_048
-_SEARCHED_DEVIATIONS = 6.0
-_UNFORESEEN = 100.0  # times what the last coefficients allow for
+_SEARCHED_REALISATIONS = 2_048  # a feature narrower than this grid's step can go unseen
+_SEARCHED_DEVIATIONS = 6.0  # a normal law has 2e-9 of its mass beyond
+_UNFORESEEN = 100.0  # a safety factor on the last coefficients: a larger residual is a feature
+_FORMULA_ROUNDING = 1e-13  # relative: a smaller residual is none
 
 
 class HiddenFeatures:
@@ -10130,7 +10507,7 @@ class HiddenFeatures:
         low, high = (-_SEARCHED_DEVIATIONS, _SEARCHED_DEVIATIONS) if realisations.is_normal else (0.0, 1.0)
         step = (high - low) / _SEARCHED_REALISATIONS
         self._grid = low + step * (np.arange(_SEARCHED_REALISATIONS) + 0.5)
-        self._chances, self._true = (
+        self._probabilities, self._true = (
             step * np.exp(realisations.log_weight(self._grid)),
             self._formulas_at(self._grid),
         )
@@ -10144,7 +10521,7 @@ class HiddenFeatures:
         return geometry.sampled_formulas(arguments, realisations.horizon, len(places))
 
     def unseen(self, low: float, high: float, degree: int) -> float:
-        """The chance of a realisation at which a formula is not what the cell's own realisations suggest, times how far."""
+        """The mean relative residual of the formulas' interpolant on a cell, over its hidden features."""
         (nodes, _, matrix), inside = closed_rule(degree), (self._grid > low) & (self._grid < high)
         series, true = self._formulas_at(low + (high - low) * nodes) @ matrix.T, self._true[:, inside]
         y = 2 * (self._grid[inside] - low) / (high - low) - 1
@@ -10152,29 +10529,33 @@ class HiddenFeatures:
             np.abs(chebyshev.chebval(y, series.T) - true),
             np.abs(true).max(axis=1, initial=0.0),
         )
-        is_hidden = residuals > (_UNFORESEEN * np.abs(series[:, -2:]).sum(axis=1) + 1e-13 * sizes)[:, None]
+        is_hidden = (
+            residuals
+            > (_UNFORESEEN * np.abs(series[:, -2:]).sum(axis=1) + _FORMULA_ROUNDING * sizes)[:, None]
+        )
         shares = np.where(is_hidden, np.minimum(residuals / sizes[:, None], 1.0), 0.0)
-        return float(np.nan_to_num(shares, nan=1.0).max(axis=0) @ self._chances[inside])
+        return float(np.nan_to_num(shares, nan=1.0).max(axis=0) @ self._probabilities[inside])
 
 
 # ----------------------------------------------------------------------------------------------------
 # Piecewise polynomials through an averaged density.
 
 _FIT_NODES = 20
-_END_PROBES = np.array([1e-6, 1 - 1e-6])  # probes, which see the steep transition of a peak in the next piece
+_END_PROBES = np.array([1e-6, 1 - 1e-6])  # residuals here show a peak that begins in the next piece
 _FIT_LIMITS = Limits(
-    20_000, "the averaged density is too rough, or has too few digits. Raise tol.", 10 * SAME_PLACE, 1e-200
+    20_000, "the averaged density is unresolved, or has too few digits. Raise tol.", 10 * SAME_PLACE, 1e-200
 )
 _MASS_PER_ERROR = 0.1  # an error changes sign along its piece, and adds far less than its size to the mass
+_SEED_GAP, _SEED_CLEARANCE = 1e-9, 1e-6  # relative, from another seed and from a kink: no sliver of a piece
 
 
 def _seeded_edges(seeds: Array, kinks: Array) -> Array:
     """The ends and the kinks, and the seeds that are clear of them and of each other."""
     needed = np.union1d(seeds[[0, -1]], kinks)
-    edges = seeds[np.append(True, np.diff(seeds) > 1e-9 * np.abs(seeds[1:]))]
+    edges = seeds[np.append(True, np.diff(seeds) > _SEED_GAP * np.abs(seeds[1:]))]
     after = np.clip(np.searchsorted(needed, edges), 1, len(needed) - 1)
     gaps = np.minimum(edges - needed[after - 1], needed[after] - edges)
-    return np.union1d(needed, edges[gaps > 1e-6 * np.abs(edges)])
+    return np.union1d(needed, edges[gaps > _SEED_CLEARANCE * np.abs(edges)])
 
 
 def fitted_pieces(
@@ -10182,7 +10563,8 @@ def fitted_pieces(
 ) -> tuple[list[Pieces], float]:
     """One for each row of `density`, from the first of the sorted `seeds` to the last; and their error.
 
-    `kinks` says of each whether the density has a pole there. The piece after one is in the square root.
+    `kinks` says of each whether the density has a pole there. The piece after a kink is a polynomial in the
+    square root of the distance from it.
     """
     starts = np.array(sorted(kink for kink in kinks if seeds[0] < kink < seeds[-1] - SAME_PLACE * abs(kink)))
     starts = starts[np.append(np.diff(starts) > SAME_PLACE * np.abs(starts[1:]), True)[: len(starts)]]
@@ -10227,14 +10609,17 @@ def fitted_pieces(
 
 
 # ----------------------------------------------------------------------------------------------------
-# The shapes of a few realisations, interpolated to all the realisations between them.
+# Registered interpolation: the densities of a few realisations, interpolated to all those between them.
 #
-# Where a realisation moves a kink, a jump or a narrow peak, a density at one place is no smooth function of the realisation.
-# So the variable is stretched, piece by piece, until such registration points stand still; there it is interpolated.
+# Where the effect moves a kink, a jump or a narrow peak, the density at a fixed place is not smooth in the
+# effect. So, as in curve registration, each realisation's axis is stretched piecewise linearly until these
+# registration points coincide. The points and the stretched densities are then interpolated separately.
 
 _BULK_DEVIATIONS = 6.0  # from a narrow peak to its two registration points
-_TRACK_GRID = np.linspace(-1, 1, 129)
+_TRACK_GRID = np.linspace(-1, 1, 129)  # in y: brackets the roots for Newton's method
+_CROSSING_STEPS = 6  # of that method, which doubles the digits with each
 _PLACES_AT_ONCE = 256  # bounds the memory
+_POINT_ROUNDING, _PLACE_ROUNDING = 1e-15, 4e-16  # relative: of a registration point's series, and of a place
 
 
 def _moves(points: Array) -> Array:
@@ -10242,8 +10627,8 @@ def _moves(points: Array) -> Array:
 
 
 def registration_choices(shapes: Sequence[Shape]) -> Iterator[Array]:
-    """Each is [realisation, registration point]. The first stand still; the next follow the kinks, and the peak too."""
-    low, high = min(own.ends[0] for own in shapes), max(own.ends[1] for own in shapes)
+    """Sets of points [realisation, point]: the fixed kinks; then all kinks; then a moving peak too."""
+    low, high = min(shape.ends[0] for shape in shapes), max(shape.ends[1] for shape in shapes)
     if not low < high:
         low, high = 0.0, 1.0
 
@@ -10254,21 +10639,21 @@ def registration_choices(shapes: Sequence[Shape]) -> Iterator[Array]:
         return np.sort(np.hstack([inner, ends[:, is_needed]]), axis=1)
 
     def is_shared(kink: float) -> bool:
-        return all(any(abs(kink - k) <= SAME_PLACE * abs(kink) for k in own.kinks) for own in shapes)
+        return all(any(abs(kink - k) <= SAME_PLACE * abs(kink) for k in shape.kinks) for shape in shapes)
 
     kinks = np.tile(list(filter(is_shared, shapes[0].kinks)), (len(shapes), 1))
     yield framed(kinks)
-    if len({len(own.kinks) for own in shapes}) == 1 and len(shapes[0].kinks) > kinks.shape[1]:
-        yield framed(kinks := np.array([sorted(own.kinks) for own in shapes]))
-    if all(own.mass > 0 for own in shapes):
-        mean, deviation, _ = np.array([own.bulk for own in shapes]).T
+    if len({len(shape.kinks) for shape in shapes}) == 1 and len(shapes[0].kinks) > kinks.shape[1]:
+        yield framed(kinks := np.array([sorted(shape.kinks) for shape in shapes]))
+    if all(shape.mass > 0 for shape in shapes):
+        mean, deviation, _ = np.array([shape.bulk for shape in shapes]).T
         bulk = mean[:, None] + _BULK_DEVIATIONS * deviation[:, None] * [-1, 1]
         if np.ptp(mean) > 2 * deviation.min() and low < bulk.min() and bulk.max() < high:
             yield np.sort(np.hstack([framed(kinks), bulk]), axis=1)
 
 
 def _window_means(widths: Array, values: Array, windows: Array) -> Array:
-    """Of a step function: what is left of it when it slides evenly over those distances."""
+    """A step function's mean over a window about each step, as a moving feature is smeared by averaging."""
     edges, sums = np.append(0.0, np.cumsum(widths)), np.append(0.0, np.cumsum(values * widths))
     before, after = (np.interp(edges[1:] - (widths + way * windows) / 2, edges, sums) for way in (1, -1))
     return np.where(windows > widths, (after - before) / windows, values)
@@ -10277,7 +10662,8 @@ def _window_means(widths: Array, values: Array, windows: Array) -> Array:
 class RegisteredInterpolant:
     """The realisations are at Chebyshev's points of y, from -1 to 1, whose density is `weight`.
 
-    A position is a registration point's index, plus the share of the way to the next. Nothing counts beyond `limit`.
+    A position is a registration point's index, plus the share of the way to the next point. Errors at
+    places beyond `limit` do not count.
     """
 
     def __init__(
@@ -10287,10 +10673,10 @@ class RegisteredInterpolant:
         self._degree, self.moves = len(shapes) - 1, _moves(points)
         self._matrix = closed_rule(self._degree)[2]
         self._series = self._matrix @ points
-        self._slopes = chebyshev.chebder(self._series)
+        self._derivatives = chebyshev.chebder(self._series)
         nodes, weights = gauss_rule(48)
         self.weights = 2 * weights * weight(2 * nodes - 1) @ self._cardinals(2 * nodes - 1)
-        self.mass = float(self.weights @ [own.mass for own in shapes])
+        self.mass = float(self.weights @ [shape.mass for shape in shapes])
         self._sort_atoms()
         self._estimate_errors()
 
@@ -10298,27 +10684,27 @@ class RegisteredInterpolant:
         return chebyshev.chebvander(y, self._degree) @ self._matrix
 
     def _sort_atoms(self) -> None:
-        """Those at a registration point are interpolated with it. The others are lost, and count as an error."""
+        """Atoms at a registration point are interpolated with it. The others count as an error."""
         self._rows = len(self.shapes[0].values(np.zeros(0)))
         self.atoms, self._strays = np.zeros((*self.points.shape, self._rows)), []
-        for shape, own, masses in zip(self.shapes, self.points, self.atoms):
+        for shape, points, masses in zip(self.shapes, self.points, self.atoms):
             for place, row, mass in shape.atoms:
-                k = np.abs(own - place).argmin()
-                if abs(own[k] - place) <= 2 * SAME_PLACE * abs(place):
+                k = np.abs(points - place).argmin()
+                if abs(points[k] - place) <= 2 * SAME_PLACE * abs(place):
                     masses[k, row] += mass
                 else:
                     self._strays.append((place, mass))
 
     def _at_realisations(self, interval: Indices, share: Array) -> Iterator[tuple[Array, Array]]:
         """For each realisation, the places at those positions and the densities per unit of position."""
-        for shape, own in zip(self.shapes, self.points):
-            length = np.diff(own)[interval]
-            places = own[interval] + share * length
+        for shape, points in zip(self.shapes, self.points):
+            length = np.diff(points)[interval]
+            places = points[interval] + share * length
             yield places, shape.values(places) * length
 
     def _probes(self) -> tuple[Array, Array]:
         """Positions and their widths, which follow the features of a few of the realisations."""
-        count, heights = self.points.shape[1], [own.bulk[2] for own in self.shapes]
+        count, heights = self.points.shape[1], [shape.bulk[2] for shape in self.shapes]
         chosen = {0, self._degree // 2, self._degree, int(np.argmax(heights))}
         cuts = [np.interp(self.shapes[k].edges, self.points[k], range(count)) for k in chosen]
         edges = np.unique(np.concatenate([*cuts, range(count)]).round(13))
@@ -10352,18 +10738,19 @@ class RegisteredInterpolant:
             self.density_error += weight * masses.max() / (np.ptp(where) or where[0])
 
     def _estimate_registration_errors(self, atom_residuals: Array) -> None:
-        travel = np.ptp(self.points, axis=0)[self.moves]
-        slips = np.abs(self._series[-2:, self.moves]).sum(axis=0)
-        slips = np.maximum(slips - 1e-15 * np.abs(self.points[0, self.moves]), 0.0)
+        ranges = np.ptp(self.points, axis=0)[self.moves]
+        point_errors = np.abs(self._series[-2:, self.moves]).sum(axis=0)
+        point_errors = np.maximum(point_errors - _POINT_ROUNDING * np.abs(self.points[0, self.moves]), 0.0)
         atoms = np.tensordot(self.weights, self.atoms.sum(axis=2), 1)[self.moves]
         self.height = max(
-            self.height, (atoms / travel * (self.points[:, self.moves] <= self._limit).all(0)).max()
+            self.height, (atoms / ranges * (self.points[:, self.moves] <= self._limit).all(0)).max()
         )
-        # A registration point's slip counts against its travel, or against the room beside it if it hardly travels.
-        room = np.where(atoms > 0, travel, np.maximum(travel, np.diff(self.points).min()))
-        slip = self._degree * (slips / room).max()
-        self.density_error += slip * self.height + (atom_residuals[self.moves] / travel).sum()
-        self.mass_error += slip * self.mass
+        # A point that is off by e changes the average by about e/d of itself, where d is the range that it
+        # moves over. Without an atom, d is at least the shortest interval between points.
+        scales = np.where(atoms > 0, ranges, np.maximum(ranges, np.diff(self.points).min()))
+        relative_error = self._degree * (point_errors / scales).max()
+        self.density_error += relative_error * self.height + (atom_residuals[self.moves] / ranges).sum()
+        self.mass_error += relative_error * self.mass
         steps = np.diff(self._tracks[self.moves])
         is_monotone = ((steps > 0).all(axis=1) | (steps < 0).all(axis=1)).all()
         if not (is_monotone and (np.diff(self._tracks, axis=0) > 0).all()):
@@ -10371,7 +10758,7 @@ class RegisteredInterpolant:
 
     @cached_property
     def _tracks(self) -> Array:
-        """[registration point, point of the grid]"""
+        """[registration point, y of the grid]: each point's place."""
         return chebyshev.chebval(_TRACK_GRID, self._series)
 
     def _crossings(self, k: int, places: Array) -> Array:
@@ -10380,27 +10767,30 @@ class RegisteredInterpolant:
         after = np.clip(np.searchsorted(way * track, way * places), 1, len(track) - 1)
         y = np.interp(way * places, way * track, _TRACK_GRID)
         is_inside = np.abs(y) < 1
-        for _ in range(6):
+        for _ in range(_CROSSING_STEPS):
             step = (chebyshev.chebval(y, self._series[:, k]) - places) / chebyshev.chebval(
-                y, self._slopes[:, k]
+                y, self._derivatives[:, k]
             )
             y = np.where(is_inside, np.clip(y - step, _TRACK_GRID[after - 1], _TRACK_GRID[after]), y)
         return y
 
     def _located(self, places: Array, interval: Indices, y: Array) -> tuple[Array, Array]:
         """The share of the way along that interval, and the interval's length."""
-        marks, each = chebyshev.chebval(y, self._series), np.arange(len(y))
-        start = marks[interval, each]
-        length = marks[interval + 1, each] - start
+        points, each = chebyshev.chebval(y, self._series), np.arange(len(y))
+        start = points[interval, each]
+        length = points[interval + 1, each] - start
         return np.clip((places - start) / length, 0.0, 1.0), length
 
     def _live_spans(self, places: Array, cuts: Array, tol: float) -> tuple[Indices, Indices, Array, Array]:
-        """The ranges of y in which a place stays in one interval and has a density: whose, which, from, to."""
+        """The ranges of y in which a place stays in one interval and has a density.
+
+        For each: the place's index, the interval, and the two ends.
+        """
         owner, column = np.nonzero(np.diff(cuts) > 0)
         low, high = cuts[owner, column], cuts[owner, column + 1]
         interval = (chebyshev.chebval((low + high) / 2, self._series) < places[owner]).sum(axis=0) - 1
         is_live = (interval >= 0) & (interval < len(self.moves) - 1)
-        owner, interval, low, high = (own[is_live] for own in (owner, interval, low, high))
+        owner, interval, low, high = (entries[is_live] for entries in (owner, interval, low, high))
         shortest = np.diff(self.points).min(axis=0)[self._positions.astype(np.intp)]
         live = np.flatnonzero(self._sizes * self.weights.sum() / shortest > tol)
         if not len(live):
@@ -10417,81 +10807,88 @@ class RegisteredInterpolant:
         for k in np.flatnonzero(self.moves):
             cuts.append(y := self._crossings(int(k), places))
             if self.atoms[:, k].any():  # an atom that moves is a density
-                rate = self._weight(y) / np.abs(chebyshev.chebval(y, self._slopes[:, k]))
+                rate = self._weight(y) / np.abs(chebyshev.chebval(y, self._derivatives[:, k]))
                 total += np.where(np.abs(y) < 1, rate * (self._cardinals(y) @ self.atoms[:, k]).T, 0.0)
         owner, interval, low, high = self._live_spans(places, np.sort(np.column_stack(cuts)), tol)
 
         def integrand(spans: Indices, y: Array) -> tuple[Array, Array]:
-            own, where = interval[spans], places[owner[spans]]
-            share, length = self._located(where, own, y)
-            parts = zip(self._cardinals(y).T, self._at_realisations(own, share))
+            intervals, where = interval[spans], places[owner[spans]]
+            share, length = self._located(where, intervals, y)
+            parts = zip(self._cardinals(y).T, self._at_realisations(intervals, share))
             values = sum(cardinal * values for cardinal, (_, values) in parts) * self._weight(y) / length
-            return values, 4e-16 * np.abs(where) / np.maximum(share * length, 4e-16 * np.abs(where) + 1e-300)
+            rounding = _PLACE_ROUNDING * np.abs(where)
+            return values, rounding / np.maximum(share * length, rounding + 1e-300)
 
         if len(owner):
             total += [
-                np.bincount(owner, own, len(places)) for own in span_integrals(integrand, low, high, tol)
+                np.bincount(owner, row, len(places)) for row in span_integrals(integrand, low, high, tol)
             ]
         return total
 
     def average(self, places: Array, tol: float) -> Array:
         """[row, place]: this part of the average, with an absolute error of `tol` beyond its own."""
         if not self.moves.any():
-            return np.tensordot(self.weights, [own.values(places) for own in self.shapes], 1)
+            return np.tensordot(self.weights, [shape.values(places) for shape in self.shapes], 1)
         parts = np.array_split(places, 1 + len(places) // _PLACES_AT_ONCE)
-        return np.hstack([self._moving_average(own, tol) for own in parts])
+        return np.hstack([self._moving_average(part, tol) for part in parts])
 
 
 # ----------------------------------------------------------------------------------------------------
 # Divides a random effect's range into cells, until the interpolant of each is accurate.
 
-_MOST_REALISATIONS, _MOST_REALISATION_WORK = 2_500, 15_000  # of one name; and solves, for both names together
-_LEAST_DEGREE, _USUAL_DEGREE, _MOST_DEGREE = 4, 8, 32
-_WORTH_A_DEGREE = 0.2  # a cell whose error fell by less than this is halved, and not given more realisations
-_NORMAL_EDGES = (-5.0, -2.5, 0.0, 2.5, 5.0)
+_MOST_REALISATIONS, _MOST_REALISATION_WORK = 2_500, 15_000  # of one effect; and solves, for both together
+_LEAST_DEGREE, _USUAL_DEGREE, _MOST_DEGREE = 4, 8, 32  # a doubled degree reuses every realisation
+_WORTH_A_DEGREE = 0.2  # unless doubling the degree cut a cell's error to this share, the cell is halved
+_NORMAL_EDGES = (-5.0, -2.5, 0.0, 2.5, 5.0)  # the first cells; more are added while the rest matters
 _NORMAL_STRIDE, _NORMAL_REACH = 1.5, 37.0  # beyond that, a normal law's tail underflows
-_NO_MASS, _UNBOUNDED_SHARE = (
-    1e-14,
-    1e-3,
-)  # realisations with that little of the mass add less to a finite peak
+# Realisations with under the first share of the mass, but over the second of the peak, show an unbounded one.
+_NO_MASS, _UNBOUNDED_SHARE = 1e-14, 1e-3
 # Shares of tol: for the interpolants, for the realisations that have no law, and for those beyond the cells.
 _INTERPOLATION_SHARE, _FAILED_SHARE, _BEYOND_SHARE = 0.4, 0.2, 0.02
+_MOST_FAILED = 0.01  # the probability of failures, however rare the outer effect's value
+_HOPELESS_SHARE = 0.9  # of that allowance: if cells that fail throughout take more, refining cannot help
+_NARROWEST_EFFECT_CELL = 1e-14  # a narrower cell's nodes would merge
 
 
 class EffectCell:
-    """Has either `interpolants`, one for each choice of registration points, or the `failures` of its realisations."""
+    """A range of realisations. It has an interpolant for each choice of registration points, or failures."""
 
     def __init__(
         self, table: "RealisationTable", low: float, high: float, degree: int, before: float = math.inf
     ) -> None:
         self.low, self.high, self.degree, self.error_before = low, high, degree, before
         realisations, nodes = table.realisations, closed_rule(degree)[0]
-        self.chance, places = realisations.chance(low, high), (low * (1 - nodes) + high * nodes).tolist()
+        self.probability, places = (
+            realisations.probability(low, high),
+            (low * (1 - nodes) + high * nodes).tolist(),
+        )
         for self.longer in sorted(
             {realisations.horizon_for(low, high) if table.limit < math.inf else 1.0, 1.0}
         )[::-1]:
-            found = [table.shape(own, self.longer) for own in places]
-            self.failures = {own: error for own, error in zip(places, found) if isinstance(error, Exception)}
+            found = [table.shape(place, self.longer) for place in places]
+            self.failures = {at: error for at, error in zip(places, found) if isinstance(error, Exception)}
             if not self.failures:
                 break
-        self.shapes = [own for own in found if isinstance(own, Shape)]
+        self.shapes = [shape for shape in found if isinstance(shape, Shape)]
 
         def weight(y: np.ndarray) -> np.ndarray:
             return np.exp(realisations.log_weight((low + high + y * (high - low)) / 2)) * (high - low) / 2
 
         self._unseen = table.search.unseen(low, high, degree)
         choices = () if self.failures else registration_choices(self.shapes)
-        self.interpolants = [RegisteredInterpolant(self.shapes, own, weight, table.limit) for own in choices]
+        self.interpolants = [
+            RegisteredInterpolant(self.shapes, points, weight, table.limit) for points in choices
+        ]
 
     def choose(self, height: float, mass: float, good: float) -> None:
-        """Sets `interpolant`, the first that is good or else the best, and `error`, on the scale of tol."""
+        """Sets `interpolant`, the first with an error under `good` or else the best; and `error`."""
         if self.failures:
-            is_invalid = all(isinstance(own, ModelError) for own in self.failures.values())
-            heaviest = max([own.mass for own in self.shapes], default=0.0 if is_invalid else 1.0)
-            self.error = self.chance * max(1.0, heaviest / mass)
+            is_invalid = all(isinstance(error, ModelError) for error in self.failures.values())
+            heaviest = max([shape.mass for shape in self.shapes], default=0.0 if is_invalid else 1.0)
+            self.error = self.probability * max(1.0, heaviest / mass)
             return
         errors = np.array(
-            [max(own.density_error / height, own.mass_error / mass) for own in self.interpolants]
+            [max(option.density_error / height, option.mass_error / mass) for option in self.interpolants]
         )
         best = int(np.argmin(np.maximum(np.nan_to_num(errors, nan=np.inf), good)))
         self.interpolant, self.error = (
@@ -10501,7 +10898,7 @@ class EffectCell:
 
 
 class RealisationTable:
-    """`shape_of(realisation, longer)` is on a horizon that many times as long. No realisation's mass is above `most`."""
+    """`shape_of(realisation, longer)` is on a horizon that many times as long. No mass is above `most`."""
 
     def __init__(
         self,
@@ -10540,37 +10937,37 @@ class RealisationTable:
         return [cell for cell in self.cells if not cell.failures]
 
     def _measure(self) -> None:
-        """The scales, from the interpolants that are best for their own size; then each cell's error."""
+        """Sets the average's height and mass, from each cell's best interpolant; then each cell's error."""
         best = [
-            min(cell.interpolants, key=lambda own: np.nan_to_num(own.mass_error, nan=np.inf))
+            min(cell.interpolants, key=lambda option: np.nan_to_num(option.mass_error, nan=np.inf))
             for cell in self.reliable
         ]
-        self.height = max([own.height for own in best] + [1e-280])
-        self.mass = max(sum(own.mass for own in best), 1e-280)
+        self.height = max([part.height for part in best] + [1e-280])
+        self.mass = max(sum(part.mass for part in best), 1e-280)
         for cell in self.cells:
             cell.choose(self.height, self.mass, _INTERPOLATION_SHARE * self._tol / len(self.cells))
 
     def _next_step(self) -> Callable[[], None] | None:
-        """What most needs doing, if anything does."""
+        """The refinement that the error estimate calls for, or None if it is within tol."""
         self._measure()
         failed = [cell for cell in self.cells if cell.failures]
-        lost, missed = (sum(cell.error for cell in own) for own in (failed, self.reliable))
+        lost, unresolved = (sum(cell.error for cell in cells) for cells in (failed, self.reliable))
         beyond = [self._beyond(end) for end in (0, -1)] if self.realisations.is_normal else [0.0]
         solved = sum(
             abs(cell.interpolant.weights) @ [s.mass * s.error for s in cell.shapes] for cell in self.reliable
         )
-        self.error = missed + sum(beyond) + solved / self.mass + lost / self.realisations.rarity
-        allowed = min(_FAILED_SHARE * self._tol * self.realisations.rarity, 0.01)
+        self.error = unresolved + sum(beyond) + solved / self.mass + lost / self.realisations.rarity
+        allowed = min(_FAILED_SHARE * self._tol * self.realisations.rarity, _MOST_FAILED)
         if lost > allowed:
             hopeless = [cell for cell in failed if not cell.shapes]
-            if sum(cell.error for cell in hopeless) > 0.9 * allowed:
+            if sum(cell.error for cell in hopeless) > _HOPELESS_SHARE * allowed:
                 raise self._refusal(hopeless)
             return partial(
-                self._refine, max((own for own in failed if own.shapes), key=lambda own: own.error)
+                self._refine, max((cell for cell in failed if cell.shapes), key=lambda cell: cell.error)
             )
         if max(beyond) > _BEYOND_SHARE * self._tol:
             return partial(self._extend, 0 if beyond[0] > beyond[1] else -1)
-        if missed > _INTERPOLATION_SHARE * self._tol:
+        if unresolved > _INTERPOLATION_SHARE * self._tol:
             return partial(self._refine, max(self.reliable, key=lambda cell: cell.error))
         return None
 
@@ -10578,19 +10975,22 @@ class RealisationTable:
         """What the realisations beyond the first or the last cell may add."""
         cell = self.cells[end]
         edge = cell.high if end else -cell.low
-        chance = self.realisations.chance(edge, math.inf)
+        probability = self.realisations.probability(edge, math.inf)
         if edge > _NORMAL_REACH:
             return 0.0
         if cell.low in cell.failures if end == 0 else cell.high in cell.failures:
-            return chance / self.realisations.rarity
-        in_mass, in_density = chance * self._most / self.mass, chance * cell.shapes[end].bulk[2] / self.height
+            return probability / self.realisations.rarity
+        in_mass, in_density = (
+            probability * self._most / self.mass,
+            probability * cell.shapes[end].bulk[2] / self.height,
+        )
         is_bounded = not self.realisations.effect.is_normal
         if is_bounded and in_mass < _NO_MASS and in_density > _UNBOUNDED_SHARE:
             name = self.realisations.name
             raise AccuracyError(
-                f"the density averaged over {name} has no highest value: ever rarer draws, beyond {name} = "
-                f"{self.realisations.value(edge if end else -edge):.6g}, have ever higher peaks. "
-                "Keep the start clear of the boundaries for every draw."
+                f"the density averaged over {name} has no highest value: ever rarer realisations, beyond "
+                f"{name} = {self.realisations.value(edge if end else -edge):.6g}, have ever higher peaks. "
+                "Keep the start clear of the boundaries in every realisation."
             )
         return max(in_mass, in_density)
 
@@ -10605,24 +11005,24 @@ class RealisationTable:
         is_converging = cell.degree < _USUAL_DEGREE or cell.error < _WORTH_A_DEGREE * cell.error_before
         if not cell.failures and cell.degree < _MOST_DEGREE and is_converging:
             self.cells[k] = EffectCell(self, cell.low, cell.high, 2 * cell.degree, cell.error)
-        elif cell.high - cell.low < 1e-14:
+        elif cell.high - cell.low < _NARROWEST_EFFECT_CELL:
             raise self._unsettled(cell)
         else:
             halves = (cell.low, middle), (middle, cell.high)
-            self.cells[k : k + 1] = [EffectCell(self, *own, _LEAST_DEGREE) for own in halves]
+            self.cells[k : k + 1] = [EffectCell(self, *half, _LEAST_DEGREE) for half in halves]
 
     def _refusal(self, hopeless: list[EffectCell]) -> Exception:
         """Quotes the failure of a realisation that is as near the median as any."""
-        failures = {own: error for cell in self.cells for own, error in cell.failures.items()}
-        realisation = min(failures, key=lambda own: abs(own - self.realisations.median))
-        name, error, chance = (
+        failures = {place: error for cell in self.cells for place, error in cell.failures.items()}
+        realisation = min(failures, key=lambda place: abs(place - self.realisations.median))
+        name, error, probability = (
             self.realisations.name,
             failures[realisation],
-            sum(cell.chance for cell in hopeless),
+            sum(cell.probability for cell in hopeless),
         )
         if not any(cell.shapes for cell in self.cells):
-            return error  # the name is not to blame
-        where = f"for draws of {name} with a probability of at least {chance:.1e}"
+            return error  # the effect is not to blame
+        where = f"for realisations of {name} with a probability of at least {probability:.1e}"
         example = f"At {name} = {self.realisations.value(realisation):.6g}, {error}"
         if isinstance(error, ModelError):
             return ModelError(
@@ -10644,14 +11044,14 @@ class RealisationTable:
 
 
 # ----------------------------------------------------------------------------------------------------
-# The logarithm of an averaged density far below its peak, from the logarithms of the realisations' densities.
+# The averaged log-density far below its peak, by quadrature of the realisations' log-densities.
 
-_MOST_TAIL_REALISATIONS = 1_500  # for one call
-_TAIL_EDGES = np.array([-8.0, -4.0, 0.0, 4.0, 8.0])
-_FORMULA_TAIL_TOLERANCE = 1e-9
+_MOST_TAIL_REALISATIONS = 1_500  # bounds the work of one call
+_TAIL_EDGES = np.array([-8.0, -4.0, 0.0, 4.0, 8.0])  # a normal effect's first cells; more are added
+_FORMULA_TAIL_TOLERANCE = 1e-9  # a formula is cheap, and differences are taken of the result
 _DEEPEST_ANCHOR = -600.0  # nearer to underflow, a marched logarithm has too few digits to be tilted
 _NEGLIGIBLE_REALISATION = 20.0  # a logarithm this far below that of the realisation that matters most
-_WELL_ABOVE_NOISE = 1e3  # times the least sound density; differences are taken of these logarithms
+_WELL_ABOVE_NOISE = 1e3  # times the noise floor, since differences are taken of these logarithms
 
 
 def _closed_logs(
@@ -10684,7 +11084,7 @@ def _tilted_logs(
 
 
 def _formula_for(realisations: Realisations, elapsed: Array, side: str) -> LogIntegrand | None:
-    """A way to many realisations' log-densities that needs no solve for each."""
+    """A formula for the realisations' log-densities, if there is one that needs no solve for each."""
     engine = realisations.engine.conditional
     geometry, index = engine.geometry, engine.geometry.sides.index(side)
     if not realisations.is_innermost or geometry.random_start is not None:
@@ -10699,10 +11099,10 @@ def _formula_for(realisations: Realisations, elapsed: Array, side: str) -> LogIn
 
 
 class _SolvedLogs:
-    """Nothing from an invalid realisation, and NaN from one whose tail is out of reach.
+    """Log-densities by a solve each: -inf for an invalid realisation, NaN if its tail is out of reach.
 
-    The realisations that matter least have the costliest tails. So they are taken from the median outwards, and a
-    normal effect's are left out beyond the one at which the integrand has fallen to nothing.
+    The realisations that matter least have the costliest tails. So they are taken from the median outwards,
+    and for a normal effect only until the integrand is negligible.
     """
 
     def __init__(self, realisations: Realisations, elapsed: Array, side: str) -> None:
@@ -10731,23 +11131,23 @@ class _SolvedLogs:
         previous = np.full(self._reach.shape, -np.inf)
         for k in np.argsort(np.abs(distinct - realisations.median)):
             realisation, half = distinct[k], int(distinct[k] > 0)
-            own = groups[k][abs(realisation) <= self._reach[half, which[groups[k]]]]
-            times, weight = which[own], float(realisations.log_weight(realisation))
+            chosen = groups[k][abs(realisation) <= self._reach[half, which[groups[k]]]]
+            times, weight = which[chosen], float(realisations.log_weight(realisation))
             try:
-                logs[own] = self._read(realisations.law(realisation).law, times, weight) if len(own) else 0.0
+                logs[chosen] = (
+                    self._read(realisations.law(realisation).law, times, weight) if len(chosen) else 0.0
+                )
             except ModelError:
                 continue
             except AccuracyError:
-                logs[own] = np.nan
-            terms = logs[own] + weight
+                logs[chosen] = np.nan
+            terms = logs[chosen] + weight
             self._best[times] = np.fmax(self._best[times], terms)
             has_fallen = terms < np.minimum(
                 previous[half, times], self._best[times] - _NEGLIGIBLE_REALISATION
             )
-            self._reach[half, times[has_fallen & realisations.is_normal]], previous[half, times] = (
-                abs(realisation),
-                terms,
-            )
+            self._reach[half, times[has_fallen & realisations.is_normal]] = abs(realisation)
+            previous[half, times] = terms
         return logs
 
 
@@ -10779,20 +11179,21 @@ def averaged_tails(
             logs = _averaged_logs(realisations, elapsed, side)
     if np.isnan(logs).any():
         raise AccuracyError(
-            f"the log-density at t = {realisations.engine.geometry.t0 + elapsed[np.isnan(logs)][0]:g} is out of "
-            f"reach of the average over {realisations.name}. Use pdf there, or a lapse in a likelihood."
+            f"the log-density at t = {realisations.engine.geometry.t0 + elapsed[np.isnan(logs)][0]:g} is out "
+            f"of reach of the average over {realisations.name}. Use pdf there, or a lapse in a likelihood."
         )
     return logs
 
 
 # ----------------------------------------------------------------------------------------------------
-# The law, and the survivors, averaged over one name by a table of its realisations.
+# The law, and the survivors, averaged over one random effect by a table of its realisations.
 
-_FIT_SHARE, _SUM_SHARE = 0.15, 0.01  # of tol: for the polynomials, and for each integral along a interpolant
+_FIT_SHARE, _SUM_SHARE = 0.15, 0.01  # of tol: for the polynomials, and for each integral of an interpolant
+_LEAST_LOG_SCALE = -500.0  # on a lower scale, a rare realisation that survives would overflow
 
 
 def _averaged_kinks(table: RealisationTable) -> dict[float, bool]:
-    """Those that stand still, and the places at which a moving one starts and ends."""
+    """The average's kinks: the fixed ones, and a moving one's places at the ends of a uniform effect."""
     kinks: dict[float, bool] = defaultdict(bool)
     for cell in table.reliable:
         interpolant = cell.interpolant
@@ -10809,7 +11210,7 @@ def _averaged_kinks(table: RealisationTable) -> dict[float, bool]:
 def _fitted_average(
     table: RealisationTable, kinks: dict[float, bool], low: float, high: float
 ) -> tuple[list[Pieces], float]:
-    """The pieces, and the whole error. They have to hold the realisations' mass, so that no peak hides."""
+    """The pieces, and the whole error. Their mass is checked against the table's, to catch a missed peak."""
     tol, cells = table.realisations.case.tol, table.reliable
     least = _SUM_SHARE * tol * min(table.height, 4 * table.mass / (high - low))
 
@@ -10828,11 +11229,10 @@ def _fitted_average(
         pieces, error = fitted_pieces(
             density, seeds[(seeds >= low) & (seeds <= high)], kinks, _FIT_SHARE * tol
         )
-        if all(
-            cell.longer == 1 for cell in cells
-        ):  # otherwise the mass is no smooth function of the realisation
+        # Where a kink crosses the horizon, the mass is not smooth in the effect, and is no check.
+        if all(cell.longer == 1 for cell in cells):
             error = max(
-                error, abs(sum(own.total for own in pieces) + atoms - table.mass) / (table.mass + 1e-250)
+                error, abs(sum(part.total for part in pieces) + atoms - table.mass) / (table.mass + 1e-250)
             )
         if table.error + error <= tol:
             return pieces, table.error + error
@@ -10842,12 +11242,12 @@ def _fitted_average(
     )
 
 
-def _still_atoms(table: RealisationTable, sides: tuple[str, ...]) -> tuple[Atom, ...]:
+def _fixed_atoms(table: RealisationTable, sides: tuple[str, ...]) -> tuple[Atom, ...]:
     masses: dict[tuple[float, str], float] = defaultdict(float)
     for interpolant in (cell.interpolant for cell in table.reliable):
         for k, row in zip(*np.nonzero(interpolant.atoms.any(axis=0) & ~interpolant.moves[:, None])):
             time = float(interpolant.points[0, k])
-            time = next((own for own, _ in masses if abs(own - time) <= 2 * SAME_PLACE * time), time)
+            time = next((known for known, _ in masses if abs(known - time) <= 2 * SAME_PLACE * time), time)
             if time <= table.limit * (1 + SAME_PLACE):
                 masses[time, sides[row]] += float(interpolant.weights @ interpolant.atoms[:, k, row])
     return tuple(Atom(*key, mass) for key, mass in sorted(masses.items()))
@@ -10856,7 +11256,7 @@ def _still_atoms(table: RealisationTable, sides: tuple[str, ...]) -> tuple[Atom,
 def _moving_atom_times(table: RealisationTable) -> tuple[float, float]:
     interpolants = [cell.interpolant for cell in table.reliable]
     times = np.concatenate(
-        [own.points[:, own.moves & own.atoms.any(axis=(0, 2))].ravel() for own in interpolants]
+        [part.points[:, part.moves & part.atoms.any(axis=(0, 2))].ravel() for part in interpolants]
     )
     if len(times) and table.realisations.is_normal:
         return 0.0, math.inf
@@ -10873,8 +11273,8 @@ def tabulated_average(realisations: Realisations) -> KinkedLaw:
     kinks = {place: has_pole for place, has_pole in _averaged_kinks(table).items() if place <= horizon}
     pieces, error = _fitted_average(table, kinks, 0.0, horizon)
     law = ExitLaw(dict(zip(geometry.sides, pieces)), geometry.t0, realisations.case.t_max, error)
-    law.atoms, law.survivors = _still_atoms(table, geometry.sides), partial(averaged_survivors, realisations)
-    typical = max(table.reliable, key=lambda cell: cell.chance)
+    law.atoms, law.survivors = _fixed_atoms(table, geometry.sides), partial(averaged_survivors, realisations)
+    typical = max(table.reliable, key=lambda cell: cell.probability)
     if realisations.law(typical.low, typical.longer).law.tails is not None:
         law.tails = partial(averaged_tails, realisations, _moving_atom_times(table))
     return KinkedLaw(law, kinks, realisations.work)
@@ -10893,15 +11293,15 @@ def _survivors_scale(realisations: Realisations, elapsed: float) -> float:
 
 def averaged_survivors(realisations: Realisations, elapsed: float) -> Survivors:
     log_scale = _survivors_scale(realisations, elapsed)
-    if log_scale < -500:  # a tail realisation, which may well survive, would overflow
-        log_scale = -500.0
+    if log_scale < _LEAST_LOG_SCALE:
+        log_scale = _LEAST_LOG_SCALE
 
     def shape_of(realisation: float, _: float) -> Shape:
         law = realisations.law(realisation).law
         return survivor_shape(law.survivors_at(elapsed), log_scale, realisations.tol, law.error)
 
     table = RealisationTable(realisations, shape_of, math.inf, math.exp(-log_scale))
-    ends = np.array([own.ends for cell in table.reliable for own in cell.shapes])
+    ends = np.array([shape.ends for cell in table.reliable for shape in cell.shapes])
     low, high = ends[:, 0].min(), ends[:, 1].max()
     if not low < high:
         return Survivors(np.zeros(0), np.zeros_like)
@@ -10910,14 +11310,17 @@ def averaged_survivors(realisations: Realisations, elapsed: float) -> Survivors:
 
 
 # ----------------------------------------------------------------------------------------------------
-# The average over a normal effect that only adds a drift, in proportion, to the Brownian motion W.
+# The average over a normal effect xi that only adds the drift s xi to the Brownian motion W.
 #
 # Girsanov's factor then has its average in closed form, so the law of the median realisation is enough.
 
 _CLOSED_FIT_TOLERANCE = 1e-11  # polynomials are cheap here, and differences are taken of them
-_FORMULA_BELOW = 1e-4  # of the peak
-_TILT_PROBES = np.linspace(0.0, 1.0, 201)[1:]
+_FORMULA_BELOW = 1e-4  # of the peak: below it, the polynomials have lost relative accuracy
+_TILT_PROBES = np.linspace(0.0, 1.0, 201)[1:]  # of the horizon: where the factor's maximum is sought
 _TILT_SHARE = 0.3  # of tol, for the median's error once it is magnified, and again for the polynomials
+_TILT_MARGIN = 4  # a safety factor on that magnification
+_START_SHARE, _START_TOLERANCE = 0.1, 1e-10  # of tol, and at most, for the integral over a random start
+_END_ANGLE = 1e-7  # keeps a start off the ends of its range, where its density may be infinite
 
 
 @dataclass(eq=False)
@@ -10933,9 +11336,10 @@ class _Tilted:
             return np.where(logs > -np.inf, logs + self.log_factor(elapsed, side), logs)
 
     def _from_start(self, elapsed: Array, side: str, height: Array, clock: Array, rise: Any) -> Array:
-        """From the likeliest realisation, whose density is never far in a tail: so low noise costs no digits.
+        """The averaged log-density, from the closed form at the likeliest realisation given the exit.
 
-        `rise` is the start's height above the middle of its range.
+        That is never far in a tail, so low noise costs no digits. `rise` is the start's height for W above
+        the middle of its range.
         """
         engine, variance = self.realisations.engine.conditional, self.deviation**2
         assert engine.closed_form is not None
@@ -10948,9 +11352,9 @@ class _Tilted:
         return np.where(np.isnan(logs), -np.inf, logs - likeliest**2 / 2 - np.log1p(variance * clock) / 2)
 
     def _starts(self, angles: Array) -> tuple[Array, Array]:
-        """The log-weight and the height in Z of the starts. In this variable, an end may be singular."""
+        """The log-weight and `rise` of the starts at sin(angle)**2, which removes a pole at either end."""
         geometry, median = self.realisations.engine.conditional.geometry, self.realisations.arguments(0.0)
-        (low, high), angles = geometry.start(*median), np.clip(angles, 1e-7, math.pi / 2 - 1e-7)
+        (low, high), angles = geometry.start(*median), np.clip(angles, _END_ANGLE, math.pi / 2 - _END_ANGLE)
         assert geometry.random_start is not None
         density, rise = geometry.random_start(low + (high - low) * np.sin(angles) ** 2, *median)
         return np.log(density * np.sin(2 * angles)), rise
@@ -10959,9 +11363,8 @@ class _Tilted:
         case = self.realisations.inner_case(0.0)
         low, high = self.realisations.engine.conditional.geometry.start(*case.arguments)
         edges = np.arcsin(np.sqrt((np.array([low, *case.start_cuts, high]) - low) / (high - low)))
-        found = log_rule(
-            logs, np.tile(edges, (count, 1)), min(0.1 * self.realisations.case.tol, 1e-10), 32
-        ).integrals
+        tol = min(_START_SHARE * self.realisations.case.tol, _START_TOLERANCE)
+        found = log_rule(logs, np.tile(edges, (count, 1)), tol, 32).integrals
         if np.isnan(found).any():
             raise AccuracyError("the average over the random start does not settle. Check x0_density.")
         return found
@@ -10971,7 +11374,7 @@ class _Tilted:
         def logs(_: Indices, angles: Array) -> Array:
             weights = self._starts(angles)[0]
             if not (weights < np.inf).all():
-                raise AccuracyError("x0_density is no density.")  # the solver of one realisation says why
+                raise AccuracyError("x0_density is no density.")  # the table's first solve says why
             return weights
 
         if not math.isfinite(mass := float(self._over_starts(logs, 1)[0])):
@@ -11038,6 +11441,7 @@ def _closed_average(form: ClosedForm, tilted: _Tilted, case: Case) -> KinkedLaw 
         return None
     geometry.check_start(case, geometry.signs)
     geometry.check_formulas(case)
+    # Only seeds for the fit, so a loose law will do.
     edges = ClosedLaw(ClosedMethod(geometry, form), replace(case, tol=1e-2), lines, 1e-7).edges
     found = tilted.law(
         lambda elapsed, side: np.exp(tilted.closed_logs(elapsed, side)),
@@ -11059,7 +11463,7 @@ def _marched_average(tilted: _Tilted, case: Case) -> KinkedLaw | None:
     def largest_factor(elapsed: Array) -> float:
         return float(np.exp(np.max([tilted.log_factor(elapsed, side) for side in inner.geometry.sides])))
 
-    needed = _TILT_SHARE * tol / (4 * largest_factor(times))
+    needed = _TILT_SHARE * tol / (_TILT_MARGIN * largest_factor(times))
     if not needed >= LEAST_TOLERANCE:
         return None
     median = inner.solve(replace(case, tol=min(needed, tol)))
@@ -11068,7 +11472,7 @@ def _marched_average(tilted: _Tilted, case: Case) -> KinkedLaw | None:
         return median.density(elapsed, side) * np.exp(tilted.log_factor(elapsed, side))
 
     found = tilted.law(density, median.edges, case, _TILT_SHARE * tol)
-    law, masses = found.law, [own.total_mass for own in (median, found.law)]
+    law, masses = found.law, [median.total_mass, found.law.total_mass]
     scale = max(median.highest_density() / (law.highest_density() + 1e-300), masses[0] / (masses[1] + 1e-300))
     factor = largest_factor(np.append(times, median.plot_times()[1:]))
     law.error += max(median.error, 1e-15) * factor * scale
@@ -11089,96 +11493,13 @@ def girsanov_average(realisations: Realisations) -> KinkedLaw | None:
 
 
 # ----------------------------------------------------------------------------------------------------
-# The closed form for many trials, with a normal drift averaged out, and its partial derivatives.
-#
-# All is for the Brownian motion W, and a density is per unit of log V. A drift that is normal with some
-# variance leaves R as it is, and widens the free process by 1 + variance V.
-#
-# `times` are [time, event], `lines` are [quantity, start, event], and results are [time, start, event]. The
-# quantities are the distance and the speed away of each boundary, and then the variance.
-
-
-def _strip_log(time: Any, is_upper: Any, below: Any, down: Any, above: Any, up: Any, variance: Any) -> Any:
-    distance, other = where(is_upper, above, below), where(is_upper, below, above)
-    start = below + above
-    width = start + (down + up) * time
-    share = unhindered_terms(time / (start * width), distance / start, other / start)
-    return where(
-        width > 0.0, averaged_wald(time, distance, where(is_upper, up, down), variance) + share, -np.inf
-    )
-
-
-def _strip_partials(
-    time: Any, is_upper: Any, below: Any, down: Any, above: Any, up: Any, variance: Any
-) -> tuple[Any, Any, Any, Any, Any, Any]:
-    distance, other = where(is_upper, above, below), where(is_upper, below, above)
-    start = below + above
-    width = start + (down + up) * time
-    u = time / (start * width)
-    by_u, by_z = unhindered_derivatives(u, distance / start, other / start)
-    by_u, by_z = by_u * u / width, by_z / (start * start)
-    by_start, by_opening = -by_u * (1.0 + width / start), -by_u * time
-    own, speed, by_variance, by_log_time = averaged_wald_partials(
-        time, distance, where(is_upper, up, down), variance
-    )
-    own, others = own + by_z * other, -by_z * distance
-    return (
-        by_start + where(is_upper, others, own),
-        by_opening + where(is_upper, 0.0, speed),
-        by_start + where(is_upper, own, others),
-        by_opening + where(is_upper, speed, 0.0),
-        by_variance,
-        by_log_time + by_u * start,
-    )
-
-
-def _each_strip_log(times: Array, is_upper: Array, lines: Array) -> Array:
-    logs = np.empty((len(times), lines.shape[1], len(is_upper)))
-    for i in range(len(times)):
-        for j in range(lines.shape[1]):
-            for k in range(len(is_upper)):
-                below, down, above, up = lines[0, j, k], lines[1, j, k], lines[2, j, k], lines[3, j, k]
-                logs[i, j, k] = _strip_log(times[i, k], is_upper[k], below, down, above, up, lines[4, j, k])
-    return logs
-
-
-def _each_strip_partials(times: Array, is_upper: Array, lines: Array) -> Array:
-    out = np.empty((6, len(times), lines.shape[1], len(is_upper)))
-    for i in range(len(times)):
-        for j in range(lines.shape[1]):
-            for k in range(len(is_upper)):
-                below, down, above, up = lines[0, j, k], lines[1, j, k], lines[2, j, k], lines[3, j, k]
-                found = _strip_partials(times[i, k], is_upper[k], below, down, above, up, lines[4, j, k])
-                out[0, i, j, k], out[1, i, j, k], out[2, i, j, k] = found[0], found[1], found[2]
-                out[3, i, j, k], out[4, i, j, k], out[5, i, j, k] = found[3], found[4], found[5]
-    return out
-
-
-def closed_logs(times: Array, is_upper: Array, lines: Array, loops: Loops | None) -> Array:
-    if len(lines) == 3:
-        return averaged_wald(times[:, None], *lines)
-    if loops is None:
-        return _strip_log(times[:, None], is_upper, *lines)
-    return loops.run(_each_strip_log, times, is_upper, lines, inline=True)
-
-
-def closed_partials(times: Array, is_upper: Array, lines: Array, loops: Loops | None) -> Array:
-    """[each quantity and then log V, time, start, event]"""
-    if len(lines) == 3:
-        return np.array(averaged_wald_partials(times[:, None], *lines))
-    if loops is None:
-        return np.array(_strip_partials(times[:, None], is_upper, *lines))
-    return loops.run(_each_strip_partials, times, is_upper, lines, inline=True)
-
-
-# ----------------------------------------------------------------------------------------------------
 # What a likelihood asks about its trials, and what a route answers. Times count from t0.
 #
 # An event is an exit at a time, an exit within a stretch of time, or no exit by a time. `_density.py` and
 # `_probabilities.py` have these three kinds.
 
 PerTrial = float | Array  # one value for all trials, or one for each
-_ALLOWANCE = 100.0
+_ALLOWANCE = 100.0  # times tol, for a logarithm's error estimate, which is far above the error
 
 
 class Events(NamedTuple):
@@ -11189,15 +11510,13 @@ class Events(NamedTuple):
     time: Array
     sides: Indices | None = None  # into the geometry's sides
     since: Array | None = None
-    negligible: float = (
-        0.0  # the caller adds this much to each density or chance, so far less needs no digits
-    )
+    negligible: float = 0.0  # the caller adds this to each value, so one far below it needs no digits
 
     def owners(self) -> Indices:
         return np.arange(len(self.time)) if self.trials is None else self.trials
 
     def take(self, chosen: Indices) -> "Events":
-        sides, since = (None if own is None else own[chosen] for own in (self.sides, self.since))
+        sides, since = (None if column is None else column[chosen] for column in (self.sides, self.since))
         trials = chosen if self.trials is None else self.trials[chosen]
         return Events(self.kind, trials, self.time[chosen], sides, since, self.negligible)
 
@@ -11211,7 +11530,7 @@ class EventKind:
         self.events = events
 
     def values(self, law: ExitLaw) -> Array:
-        """Less `at_the_start`. This is linear in the law, so it reads a law's derivatives too."""
+        """The values minus `at_the_start`. This is linear in the law, so it reads derivatives too."""
         raise NotImplementedError
 
     def time_derivatives(self, law: ExitLaw) -> Array:
@@ -11238,8 +11557,8 @@ class Request:
     engine: Engine
     values: Sequence[Any]  # a finite PerTrial for each parameter; then an Input or CodedColumn for each input
     tol: float
-    wanted: Sequence[int] = ()  # the parameters whose slopes are needed, in increasing order
-    is_timed: bool = False  # whether the slopes in `time` and `since` are needed
+    wanted: Sequence[int] = ()  # the parameters whose derivatives are needed, in increasing order
+    is_timed: bool = False  # whether the derivatives in `time` and `since` are needed
     rows: Indices | None = None  # if known: a number per trial, from 0 up, shared by those with equal values
 
     @property
@@ -11248,23 +11567,21 @@ class Request:
 
     @property
     def allowed(self) -> float:
-        """How large an estimate of a logarithm's error may be. The error itself is far smaller."""
+        """The largest error estimate at which a logarithm is kept."""
         return min(_ALLOWANCE * self.tol, LOG_TOLERANCE)
 
 
 class Logs(NamedTuple):
-    """Logarithms of densities or chances. NaN leaves an event to the next route."""
+    """Logarithms of densities or probabilities. NaN leaves an event to the next route."""
 
     values: Array
-    derivatives: (
-        Array  # [each wanted parameter, then time and since if timed; event]; 0 where the value is -inf
-    )
+    derivatives: Array  # [wanted parameters, then time and since if timed; event]; 0 at a value of -inf
 
     def put(self, places: Indices | slice, other: "Logs") -> None:
         self.values[places], self.derivatives[:, places] = other
 
 
-# A way to the logarithms. It gives None for the events that it has nothing to say about.
+# A way to the logarithms. It gives None for a batch that it declines.
 Route = Callable[[Request, Sequence[Events]], Sequence[Logs | None]]
 
 
@@ -11275,13 +11592,13 @@ def blank_logs(request: Request, count: int, value: float = np.nan) -> Logs:
 def values_of(values: Sequence[Any], trials: Indices | slice | int | None) -> list[Any]:
     if trials is None:
         return list(values)
-    return [own[trials] if isinstance(own, np.ndarray | CodedColumn) else own for own in values]
+    return [value[trials] if isinstance(value, np.ndarray | CodedColumn) else value for value in values]
 
 
 def varying_columns(values: Sequence[Any]) -> list[Array]:
-    """What tells the trials apart: their own values, and the numbers of their own inputs."""
-    columns = (own.codes if isinstance(own, CodedColumn) else own for own in values)
-    return [own for own in columns if isinstance(own, np.ndarray)]
+    """What tells the trials apart: the values and the inputs' codes that vary."""
+    columns = (value.codes if isinstance(value, CodedColumn) else value for value in values)
+    return [column for column in columns if isinstance(column, np.ndarray)]
 
 
 def runs_of(places: Indices, most: int) -> list[Indices]:
@@ -11405,12 +11722,14 @@ class Density(EventKind):
 # ----------------------------------------------------------------------------------------------------
 # What the quick routes read from a model's formulas, for all trials at once.
 
+_NO_INTERACTION = 1e-14  # relative: the rounding of a sum of drifts
+
 
 class Conditional(NamedTuple):
-    """The model for given values of its random effects. A model that has none is its own."""
+    """The model for given values of its random effects. Without any, that is the model itself."""
 
     whole: Engine
-    normal: tuple[str, ...]  # the effects that add a drift in proportion
+    normal: tuple[str, ...]  # the effects that add a drift proportional to their value
     uniform: tuple[str, ...]
     engine: Engine
     tilt: Tilt | None
@@ -11443,7 +11762,7 @@ class Conditional(NamedTuple):
         if len(each) == 1:
             return each
         interaction = self.drift(values, units.sum(axis=0), uniform) - mean - sum(each)
-        is_sum = np.abs(interaction) <= 1e-14 * sum(map(np.abs, (mean, *each)))
+        is_sum = np.abs(interaction) <= _NO_INTERACTION * sum(map(np.abs, (mean, *each)))
         return [np.where(is_sum, deviation, np.nan) for deviation in each]
 
     def variance(self, values: Sequence[Any], uniform: Any = 0.5) -> Any:
@@ -11459,303 +11778,12 @@ def model_is_valid(
         (bottom, top), places = geometry.state_space(*arguments), list(geometry.start(*arguments))
         for time in times:
             places += [
-                own for own, _ in geometry.boundaries(time, time if branch is None else branch, *arguments)
+                level
+                for level, _ in geometry.boundaries(time, time if branch is None else branch, *arguments)
             ]
         for place in places:
             holds = holds & (bottom < place) & (place < top)
     return holds
-
-
-# ----------------------------------------------------------------------------------------------------
-# The stretch of the Brownian clock V over which a closed form is integrated for a mass.
-
-_FADED = 45.0  # a mass begins where the density's exponent is this far below its later values
-
-
-class LogSpan(NamedTuple):
-    """In log V. An end is cut where the density is nil beyond it."""
-
-    first: Array
-    last: Array
-    is_first_whole: Array
-    is_last_whole: Array
-    meeting: Array  # V where the boundaries meet, or inf
-
-    @classmethod
-    def of(cls, events: Events, log_clock: Callable[[Array], Array], lines: Array) -> "LogSpan":
-        """`lines` are [quantity, end of the start's range, event]. A survival runs on from its time."""
-        assert events.sides is not None
-        meeting = width = np.full(len(events.time), np.inf)
-        if len(lines) == 5:
-            widths, opening = lines[0] + lines[2], lines[1] + lines[3]
-            meeting = np.where(opening < 0, -widths / opening, np.inf).max(axis=0)
-            width = np.where((opening <= 0).all(axis=0), widths.max(axis=0), np.inf)
-        if events.since is None:
-            earlier, later = log_clock(events.time), np.full(len(events.time), np.inf)
-        else:
-            earlier, later = (
-                np.where(events.since > 0, log_clock(events.since), -np.inf),
-                log_clock(events.time),
-            )
-        # In the unit strip's time, u = V/(w(0) w(V)), which is infinite at the meeting.
-        left = np.exp(earlier) / np.maximum(1 - np.exp(earlier) / meeting, 0.0) + EMPTY_STRIP_TIME * width**2
-        last = np.minimum(later, -np.log(1 / left + 1 / meeting))
-        own = lines[:2] if len(lines) == 3 else np.where(events.sides, lines[2:4], lines[:2])
-        distance, speed = own[0].min(axis=0), np.abs(own[1]).max(axis=0) + np.sqrt(lines[-1].max(axis=0))
-        usual = np.minimum(np.minimum(np.exp(last), meeting / 2), np.minimum(distance / speed, distance**2))
-        first = np.maximum(earlier, -np.log(1 / usual + (speed**2 * usual + 2 * _FADED) / distance**2))
-        return cls(first, last, first == earlier, last == later, meeting)
-
-    def hides_the_meeting(self, last_node: Array) -> Array:
-        """Whether the density's fall to nothing, just before the boundaries meet, may lie past that node."""
-        return self.meeting - last_node > 2 * (self.meeting - np.exp(self.last))
-
-    def end_derivatives(self, events: Events, places: Array, by_node: Array) -> list[tuple]:
-        """The events' time and then their since, each with the derivative of the logarithm in log V there.
-
-        `by_node` has those in log V at the rule's `places`, times each node's share.
-        """
-        stretch = 1 / (self.last - self.first)
-        by_first = self.is_first_whole * (((1 - places) * by_node).sum(axis=0) - stretch)
-        if events.since is None:
-            return [(events.time, by_first)]
-        by_last = self.is_last_whole * ((places * by_node).sum(axis=0) + stretch)
-        return [(events.time, by_last), (np.where(self.is_first_whole, events.since, events.time), by_first)]
-
-
-# ----------------------------------------------------------------------------------------------------
-# The route for a closed form, which needs no solve.
-#
-# A normal drift is averaged exactly. A random start or a uniform effect, and the time in a mass, take Gauss rules
-# whose orders rise for each event until its error is small enough. Every term is positive, so that error is
-# relative.
-
-_TIME_ORDERS, _START_ORDERS = (5, 8, 14, 22, 32, 64, 128), (7, 10, 16, 32, 64)
-_SPANS_BY_ORDER = (0.3, 1.0, 2.0, 3.5)  # in log V: over more, the first orders are not worth trying
-_TERMS_AT_ONCE, _CLOSED_EVENTS_AT_ONCE = 60_000, 8192  # these keep the arrays in the processor's cache
-_LONGEST_LOG_TIME = 300.0  # beyond it, the clock's square overflows
-_NEAR_A_MEETING = 1e-4  # of tol: the density is not analytic there, and its coefficients fall more slowly
-_LINE_PROBES = np.linspace(0.0, 1.0, 1025)[:, None]
-
-
-class _Answer(NamedTuple):
-    logs: Logs
-    is_unresolved: Array  # [in time, in the start; event]
-
-
-def _hides_a_layer(lines: Array, first_node: Array) -> Array:
-    """Against a drift m, a boundary stops the paths that start within about 1/(2 m) of it."""
-    distances, speeds = lines[:-1:2, [0, -1]], np.abs(lines[1::2, [0, -1]]).max(axis=1)
-    unseen = first_node * np.abs(distances[:, 1] - distances[:, 0])
-    rates = 2 * (speeds + np.sqrt(lines[-1, 0]))
-    return ((rates * unseen > 2) & (rates * (distances.min(axis=1) - 2 * unseen) < 30)).any(axis=0)
-
-
-class _ClosedTrials:
-    def __init__(self, request: Request, conditional: Conditional, form: ClosedForm) -> None:
-        self._request, self._conditional = request, conditional
-        self._geometry, self._form = conditional.engine.geometry, form
-        assert form.line_derivatives is not None
-        self._line_derivatives = form.line_derivatives
-        self._loops = conditional.engine.loops
-        self._is_averaged = bool(conditional.uniform) or self._geometry.random_start is not None
-
-    def _averaged(self, values: Sequence[Any], nodes: Any) -> tuple[Any, Any, Any]:
-        """At each node of the start: the drift's variance, the start's rise in Z, and its density."""
-        variance, geometry = self._conditional.variance(values, nodes), self._geometry
-        if geometry.random_start is None:
-            return variance, 0.0, 1.0
-        arguments = self._conditional.arguments(values)
-        low, high = geometry.start(*arguments)
-        density, rise = geometry.random_start(
-            low + np.where(high > low, high - low, np.nan) * nodes, *arguments
-        )
-        return variance, rise, density
-
-    def _lines(self, values: Sequence[Any], nodes: Any, count: int) -> tuple[Array, Any]:
-        """[quantity, node, event], and the start's density."""
-        variance, rise, density = self._averaged(values, nodes)
-        lines = np.empty((2 * len(self._geometry.sides) + 1, np.size(nodes), count))
-        given = self._form.lines(*self._conditional.arguments(values, (), nodes))
-        for k, (side, (distance, away)) in enumerate(zip(self._geometry.sides, given)):
-            lines[2 * k], lines[2 * k + 1] = distance + rise if side == "lower" else distance - rise, away
-        lines[-1] = variance
-        return lines, density
-
-    def _is_plain_in_the_name(self, values: Sequence[Any], count: int) -> Any:
-        """Whether a uniform effect only moves the lines, in proportion, so that nothing hides between nodes."""
-
-        def is_linear(values: Sequence[Any], nodes: Array, count: int) -> Array:
-            lines = self._lines(values, nodes, count)[0]
-            residuals = lines - lines[:, :1] - nodes * (lines[:, -1:] - lines[:, :1])
-            return (np.abs(residuals) <= 1e-14 * np.abs(lines).max(axis=(0, 1))).all(axis=(0, 1))
-
-        clock = self._form.clock(
-            np.float64(1.0), *self._conditional.arguments(values_of(values, 0), (), _LINE_PROBES)
-        )
-        if any(map(np.ndim, clock)) or not is_linear(values_of(values, 0), _LINE_PROBES, 1)[0]:
-            return False
-        return is_linear(values, _LINE_PROBES[::256], count)
-
-    def _is_reliable(self, values: Sequence[Any], events: Events, lines: Array) -> Array:
-        """Whether the model stands. `lines` are those at the ends of the start's range."""
-        geometry, arguments = self._geometry, self._conditional.arguments(values)
-        distances, speeds = lines[:-1:2], lines[1::2]
-        # A strong drift makes the gap a small difference of large terms.
-        is_reliable = (distances > LEAST_DISTANCE) & (
-            np.abs(distances * speeds) < (self._request.tol / 4e-15) ** 2
-        )
-        is_reliable = is_reliable.all(axis=(0, 1))
-        is_reliable &= model_is_valid(geometry, arguments, (np.float64(1e-300), events.time))
-        return (
-            is_reliable & self._is_plain_in_the_name(values, len(is_reliable))
-            if self._conditional.uniform
-            else is_reliable
-        )
-
-    def _by_rules(self, values: list, events: Events, span: LogSpan | None, orders: Sequence[int]) -> _Answer:
-        assert events.sides is not None
-        count, is_upper, tol = len(events.time), events.sides > 0, self._request.tol
-        (places, weights), (nodes, chances) = (
-            (own[:, None] for own in gauss_rule(order)) for order in orders
-        )
-        starts: Any = nodes if self._is_averaged else 0.5
-        lines, density = self._lines(values, starts, count)
-        if span is None:
-            log_times, log_growth, noise = self._form.clock(events.time, *self._conditional.arguments(values))
-            log_times, scale = log_times[None], np.log(noise) - 2 * log_growth - log_times
-        else:
-            log_times, scale = span.first + places * (span.last - span.first), np.log(span.last - span.first)
-        times = clock_time(log_times)
-        logs = closed_logs(times, is_upper, lines, self._loops)
-        total, is_unresolved, shares = logs[0, 0], np.zeros((2, count), bool), None
-        if logs.size > count:
-            top, chances = logs.max(axis=(0, 1)), chances * np.where(density >= 0, density, np.nan)
-            chances = chances / chances.sum(axis=0)
-            shares = np.exp(logs - top) * (weights[:, None] * chances)
-            sums = shares.sum(axis=(0, 1))
-            shares /= sums
-            total = np.where(top == -np.inf, top, top + np.log(sums))
-            if span is not None:
-                by_time = shares.sum(axis=1)
-                is_unresolved[0] = gauss_error(by_time) > tol * np.where(
-                    span.meeting < np.inf, _NEAR_A_MEETING, 0.1
-                )
-                is_unresolved[0] |= span.hides_the_meeting(times[-1]) & (by_time[-1] > 1e-3 * tol)
-            if np.ndim(density) == 2:  # the user's own, which need not be analytic
-                residual = gauss_error(shares.sum(axis=0), False) + gauss_error(chances, False)
-                is_unresolved[1] = residual > self._request.allowed
-            elif self._is_averaged:
-                is_unresolved[1] = gauss_error(shares.sum(axis=0)) > tol
-            if self._is_averaged:
-                is_unresolved[1] |= _hides_a_layer(lines, nodes[0])
-        found = Logs(total + scale, np.zeros((self._request.derivative_count, count)))
-        found.values[log_times[-1] > _LONGEST_LOG_TIME] = np.nan
-        if len(found.derivatives):
-            partials, by_density = closed_partials(times, is_upper, lines, self._loops), None
-            if shares is not None:
-                partials = np.where(shares > 0, partials * shares, 0.0)
-                by_density = (shares.sum(axis=0) - chances) / density
-            ends: list[tuple] = (
-                [(events.time, partials[-1].sum(axis=(0, 1)) - 1, -2.0, 1 / noise)]
-                if span is None
-                else span.end_derivatives(events, places, partials[-1].sum(axis=1))
-            )
-            self._chain(found.derivatives, values, starts, partials[:-1].sum(axis=1), by_density, ends)
-            found.derivatives[:, total == -np.inf] = 0.0
-            found.values[~np.isfinite(found.derivatives).all(axis=0)] = np.nan
-        return _Answer(found, is_unresolved)
-
-    def _chain(
-        self,
-        derivatives: Array,
-        values: list,
-        nodes: Any,
-        by_lines: Array,
-        by_density: Any,
-        ends: list[tuple],
-    ) -> None:
-        """Adds to `derivatives`. `ends` has a time, and then the derivatives in the clock's quantities there."""
-        request, sides = self._request, self._geometry.sides
-        arguments = self._conditional.arguments(values, (), nodes)
-        tables = [self._line_derivatives(time, *arguments) for time, *_ in ends]
-        totals = by_lines.sum(axis=1)
-
-        def add(row: Array, partials: Sequence[Any], changes: Sequence[Any], by_node: Any = ()) -> None:
-            for k, (by, change) in enumerate(zip(partials, changes)):
-                if np.ndim(change) == 2:
-                    row += (by_node[k] * change).sum(axis=0)
-                elif np.ndim(change) or change:
-                    row += by * change
-
-        for row, index in zip(derivatives, request.wanted):
-            add(row, totals[:-1], tables[0][index], by_lines)
-            for (_, *partials), table in zip(ends, tables):
-                add(row, partials, table[index][-3:])
-            if self._conditional.normal or self._geometry.random_start is not None:
-                by_rise = sum(
-                    by_lines[2 * k] * (1 if side == "lower" else -1) for k, side in enumerate(sides)
-                )
-                changes = formula_derivatives(lambda moved: self._averaged(moved, nodes), values, index)
-                add(row, (totals[-1], 0.0, 0.0), changes, (by_lines[-1], by_rise, by_density))
-        for row, (_, *partials), table in zip(derivatives[len(request.wanted) :], ends, tables):
-            add(row, partials, table[-1][-3:])
-
-    def _exits(self, events: Events) -> Logs:
-        """A survival, which comes with a side here, is the mass that is still to come through it."""
-        values, count = values_of(self._request.values, events.trials), len(events.time)
-        lines = self._lines(values, _LINE_PROBES[::1024] if self._is_averaged else 0.5, count)[0]
-        is_reliable, span = self._is_reliable(values, events, lines), None
-        if events.kind is not Density:
-            arguments = self._conditional.arguments(values)
-            span = LogSpan.of(events, lambda time: self._form.clock(time, *arguments)[0], lines)
-            is_reliable &= (span.first < span.last) & (span.last < np.inf)
-        elif not self._is_averaged:
-            logs = self._by_rules(values, events, None, (1, 1)).logs
-            logs.values[~is_reliable] = np.nan
-            return logs
-        ladders = (_TIME_ORDERS if span else (1,), _START_ORDERS if self._is_averaged else (1,))
-        logs, rungs = blank_logs(self._request, count), np.zeros((2, count), int)
-        if span:
-            rungs[0] = np.searchsorted(_SPANS_BY_ORDER, span.last - span.first)
-        for rung in np.ndindex(*map(len, ladders)):
-            if not is_reliable.any():
-                break
-            chosen = np.flatnonzero(is_reliable & (rungs[0] == rung[0]) & (rungs[1] == rung[1]))
-            orders = [ladder[k] for ladder, k in zip(ladders, rung)]
-            for own in runs_of(chosen, _TERMS_AT_ONCE // (orders[0] * orders[1])):
-                part = span and LogSpan(*(each[own] for each in span))
-                found, is_unresolved = self._by_rules(values_of(values, own), events.take(own), part, orders)
-                is_reliable[own], rungs[:, own] = is_unresolved.any(axis=0), rungs[:, own] + is_unresolved
-                found.values[is_reliable[own]] = np.nan
-                logs.put(own, found)
-        return logs
-
-    def logs(self, events: Events) -> Logs:
-        if (count := len(events.time)) > _CLOSED_EVENTS_AT_ONCE:
-            logs = blank_logs(self._request, count)
-            for own in runs_of(np.arange(count), _CLOSED_EVENTS_AT_ONCE):
-                logs.put(own, self.logs(events.take(own)))
-            return logs
-        if events.sides is not None:
-            return self._exits(events)
-        sides = range(len(self._geometry.sides))
-        return mixed_logs([self._exits(events._replace(sides=np.full(count, side))) for side in sides])
-
-
-def by_closed_form(request: Request, batches: Sequence[Events]) -> Sequence[Logs | None]:
-    """A module lists this only if its closed form has a steady noise and leak."""
-    conditional, nothing = Conditional.of(request.engine), [None] * len(batches)
-    if conditional is None or (form := conditional.engine.closed_form) is None:
-        return nothing
-    geometry = conditional.engine.geometry
-    if (
-        geometry.inputs
-        or geometry.in_start
-        or len(conditional.uniform) + (geometry.random_start is not None) > 1
-    ):
-        return nothing
-    return list(map(_ClosedTrials(request, conditional, form).logs, batches))
 
 
 # ----------------------------------------------------------------------------------------------------
@@ -11765,10 +11793,8 @@ def by_closed_form(request: Request, batches: Sequence[Events]) -> Sequence[Logs
 class InputStack(NamedTuple):
     """The pieces of several inputs, one input after another."""
 
-    firsts: Indices  # each input's first piece, and then their number
-    keys: (
-        Array  # [piece]: the input's number + 1j * the piece's start, which NumPy orders by that number first
-    )
+    firsts: Indices  # each input's first piece, and then the count of pieces
+    keys: Array  # [piece]: the input's number + 1j * the piece's start; NumPy sorts by the real part first
     coefficients: Array  # [piece, power]
     ends: Array  # [input]
 
@@ -11780,14 +11806,14 @@ class TrialInputs(CodedColumn):
     @property
     def stack(self) -> InputStack:
         if not self._stacks:
-            counts = [len(own.coefficients) for own in self.distinct]
+            counts = [len(given.coefficients) for given in self.distinct]
             firsts = np.cumsum([0, *counts])
-            coefficients = np.zeros((firsts[-1], 1 + max(own.degree for own in self.distinct)))
-            for own, first, last in zip(self.distinct, firsts, firsts[1:]):
-                coefficients[first:last, : own.degree + 1] = own.coefficients
-            starts = np.concatenate([own.knots[:-1] for own in self.distinct])
+            coefficients = np.zeros((firsts[-1], 1 + max(given.degree for given in self.distinct)))
+            for given, first, last in zip(self.distinct, firsts, firsts[1:]):
+                coefficients[first:last, : given.degree + 1] = given.coefficients
+            starts = np.concatenate([given.knots[:-1] for given in self.distinct])
             keys = np.repeat(np.arange(len(counts)), counts) + 1j * starts
-            ends = np.array([own.knots[-1] for own in self.distinct])
+            ends = np.array([given.knots[-1] for given in self.distinct])
             self._stacks.append(InputStack(firsts, keys, coefficients, ends))
         return self._stacks[0]
 
@@ -11803,7 +11829,7 @@ def held_for_ever(given: Any) -> Any:
 
 
 def _is_whole_input(entry: Any) -> bool:
-    """As against the times of one, which are plain numbers."""
+    """Whether a list's entry is an input, and not the times or values of one."""
     if isinstance(entry, tuple | list):
         return len(entry) > 0 and (isinstance(entry[0], tuple | list) or np.ndim(entry[0]) > 0)
     return np.ndim(entry) > 1 or isinstance(entry, Input) or hasattr(entry, "antiderivative")
@@ -11828,6 +11854,7 @@ def one_or_many_inputs(name: str, given: Any, t0: float) -> Input | TrialInputs:
 
 EVENTS_AT_ONCE = 8192  # bounds the memory, and keeps it in the processor's cache
 _TAIL_STEP = 1e-4  # relative, for central differences of logarithms that are good to about 1e-9
+_NOISE_MARGIN = 10  # times the law's error: the relative error that a loose law's values may have
 
 
 class LawReader:
@@ -11855,11 +11882,11 @@ class LawReader:
         return self.error * events.kind(events).scale(self._law)
 
     def noise_floor(self, events: Events) -> float | Array:
-        """Below this, the noise is too much of a value for its logarithm."""
-        return self.noise(events) / max(LOG_TOLERANCE, 10 * self._law.error)
+        """Below this, a value has too few digits for its logarithm."""
+        return self.noise(events) / max(LOG_TOLERANCE, _NOISE_MARGIN * self._law.error)
 
     def direct_logs(self, events: Events) -> Logs:
-        """Straight from the law, however much of them is noise."""
+        """Straight from the law, even below the noise floor."""
         count = len(events.time)
         if count <= EVENTS_AT_ONCE:
             plain = self._plain(events)
@@ -11872,8 +11899,8 @@ class LawReader:
 
     def logs(self, events: Events) -> Logs:
         logs = self.direct_logs(events)
-        if len(faint := np.flatnonzero(logs.values <= np.log(self.noise_floor(events) - events.negligible))):
-            logs.put(faint, self._far_below_the_peak(events.take(faint)))
+        if len(low := np.flatnonzero(logs.values <= np.log(self.noise_floor(events) - events.negligible))):
+            logs.put(low, self._far_below_the_peak(events.take(low)))
         return logs
 
     def _plain(self, events: Events) -> Logs:
@@ -11916,7 +11943,7 @@ class LawReader:
 # The route that always applies: one solve for each distinct row of parameter values.
 
 _LEAST_FOR_THREADS = 8  # fewer solves are over before threads have paid for their start
-# A law that ends before any path can have arrived is all tail, and slow to solve.
+# Of the latest event's time. A law that ends before any path can have arrived is slow to solve.
 _SHORTEST_HORIZON = 0.1
 
 
@@ -11924,8 +11951,8 @@ def row_numbers(columns: Iterable[Array], count: int) -> Indices:
     """A number per entry, from 0 up, shared by those that agree in every column."""
     numbers = np.zeros(count, np.intp)
     for k, column in enumerate(columns):
-        distinct, own = np.unique(column, return_inverse=True)
-        numbers = np.unique(numbers * len(distinct) + own, return_inverse=True)[1] if k else own
+        distinct, codes = np.unique(column, return_inverse=True)
+        numbers = np.unique(numbers * len(distinct) + codes, return_inverse=True)[1] if k else codes
     return numbers
 
 
@@ -11950,10 +11977,10 @@ def split_by_number(batches: Sequence[Events], numbers: Indices | None) -> list[
         return [{k: np.arange(len(events.time)) for k, events in enumerate(batches)}]
     groups: dict[int, dict[int, Indices]] = {}
     for k, events in enumerate(batches):
-        own = numbers if events.trials is None else numbers[events.trials]
-        order = np.argsort(own, kind="stable")
-        for places in np.split(order, np.flatnonzero(np.diff(own[order])) + 1):
-            groups.setdefault(int(own[places[0]]), {})[k] = places
+        keys = numbers if events.trials is None else numbers[events.trials]
+        order = np.argsort(keys, kind="stable")
+        for places in np.split(order, np.flatnonzero(np.diff(keys[order])) + 1):
+            groups.setdefault(int(keys[places[0]]), {})[k] = places
     return list(groups.values())
 
 
@@ -11980,7 +12007,7 @@ def by_rows(request: Request, batches: Sequence[Events]) -> list[Logs]:
     def answer(group: dict[int, Indices]) -> None:
         parts = [batches[k].take(places) for k, places in group.items()]
         values = values_of(request.values, int(parts[0].owners()[0]))
-        padded = min([least, *(own.knots[-1] for own in request.engine.geometry.split(values)[1])])
+        padded = min([least, *(given.knots[-1] for given in request.engine.geometry.split(values)[1])])
         reader = LawReader(request, values, max(padded, *(events.time.max() for events in parts)))
         for (k, places), events in zip(group.items(), parts):
             answers[k].put(places, reader.logs(events))
@@ -12020,9 +12047,10 @@ def box_around(rows: Array) -> Box:
 
 
 def grouping(columns: Sequence[Array], inputs: Sequence[Array]) -> Indices | None:
-    """For distinct rows: numbers for the groups that share their values in the columns with few of them, such
-    as a subject's, and the numbers of their inputs. Each group is interpolated in the other columns. None if
-    a solve per row is cheaper than that.
+    """A group number for each distinct row, or None if a solve per row is cheaper.
+
+    A group shares its inputs, and its values in the columns that have few, such as a subject's. It is
+    interpolated in the other columns.
     """
     count = len(columns[0])
     ordered = sorted(columns, key=lambda column: len(np.unique(column))) if len(columns) > 1 else columns
@@ -12041,20 +12069,20 @@ def grouping(columns: Sequence[Array], inputs: Sequence[Array]) -> Indices | Non
 # ----------------------------------------------------------------------------------------------------
 # The route for regressors: solves on a Chebyshev grid, and interpolates each event's logarithm.
 #
-# The last coefficients estimate the error. The events that they do not vouch for are left to the next route.
+# The last coefficients estimate the error. Unresolved events are left to the next route.
 
 _DEGREES = (8, 16, 32)  # each grid holds the one before it
-_DERIVATIVE_ALLOWANCE = (
-    1000.0  # times a logarithm's, as a share of the slope: sensitivities have fewer digits
-)
-_MOST_READINGS = 64 * EVENTS_AT_ONCE  # held at a time
+_DERIVATIVE_ALLOWANCE = 1000.0  # times a logarithm's allowed error: sensitivities have fewer digits
+_MOST_READINGS = 64 * EVENTS_AT_ONCE  # bounds the memory
+_ROWS_PER_SOLVE = 1.5  # a grid must save solves by this margin, since it may leave events unresolved
+_MOST_RELAXATION = 1e3  # of the allowed error in a negligible value's logarithm, which must stay small
 
 
 def _interpolated(table: Array, places: Array, degree: int) -> Array:
     """From `table` [node, row, event], or [node, row, 1] for all events alike, to [row, event]."""
     weights = np.ones((1, len(places)))
-    for own in places.T:
-        cardinal = chebyshev_grid(degree + 1)[1].T @ chebyshev.chebvander(own, degree).T
+    for coordinates in places.T:
+        cardinal = chebyshev_grid(degree + 1)[1].T @ chebyshev.chebvander(coordinates, degree).T
         weights = (weights[:, None] * cardinal).reshape(-1, len(places))
     return table[:, :, 0].T @ weights if table.shape[2] == 1 else np.einsum("nre,ne->re", table, weights)
 
@@ -12083,14 +12111,14 @@ class _Interpolant:
         return (degree + 1) ** len(self.box.axes) - len(self._solved)
 
     def refine(self, degree: int) -> Array:
-        """Solves on that grid. Returns which rows it can stand for.
+        """Solves on that grid. Returns the rows at which it resolves the formulas.
 
         A narrow feature of a formula between the nodes shows in no coefficient, so the formulas themselves
         are interpolated too, and compared with their true values at every row.
         """
         axes = np.meshgrid(*[chebyshev_grid(degree + 1)[0]] * len(self.box.axes), indexing="ij")
         grid = np.column_stack([axis.ravel() for axis in axes])
-        nodes, keys = self.box.centre + grid @ self.box.axes, [tuple(own) for own in grid.tolist()]
+        nodes, keys = self.box.centre + grid @ self.box.axes, [tuple(node) for node in grid.tolist()]
         new = [k for k, key in enumerate(keys) if key not in self._solved]
         readers = on_all_cores(
             self._request, lambda k: LawReader(self._request, [*nodes[k], *self._inputs], self._horizon), new
@@ -12099,9 +12127,9 @@ class _Interpolant:
         self._degree, self._readers = degree, [self._solved[key] for key in keys]
         at_nodes, verdicts = self._formulas_at(nodes), []
         allowed = self._allowed * np.abs(at_nodes).max(axis=1)[:, None] + 1e-14
-        for own in self.chunks(np.arange(len(self._rows))):
-            true = self._formulas_at(self._rows[own])
-            residuals = _interpolated(at_nodes.T[:, :, None], self.box.places[own], degree) - true
+        for chunk in self.chunks(np.arange(len(self._rows))):
+            true = self._formulas_at(self._rows[chunk])
+            residuals = _interpolated(at_nodes.T[:, :, None], self.box.places[chunk], degree) - true
             verdicts.append(~(np.abs(residuals) > allowed).any(axis=0))
         return np.concatenate(verdicts)
 
@@ -12113,7 +12141,7 @@ class _Interpolant:
         negligible, degree = events.negligible, self._degree
         table = np.array([np.vstack(reader.logs(events)) for reader in self._readers])
         noisiest = max(self._readers, key=lambda reader: np.max(reader.noise(events)))
-        # Where negligible values were left without digits they have no logarithm, and stand for themselves.
+        # Negligible values below the noise floor have no reliable logarithm, so are interpolated directly.
         is_plain = (table[:, 0].min(axis=0) < np.log(noisiest.noise_floor(events))) & (negligible > 0)
         plain = np.flatnonzero(is_plain)
         table[:, 0, plain] = np.exp(table[:, 0, plain])
@@ -12125,7 +12153,8 @@ class _Interpolant:
         found[0, plain], found[1:, plain] = np.log(sizes[plain]), found[1:, plain] / sizes[plain]
         allowed = np.fmin(self._allowed + noisiest.noise(events) / (sizes + negligible), LOG_TOLERANCE)
         if negligible:
-            allowed *= np.where(is_plain, 1 + negligible / sizes, np.minimum(1 + negligible / sizes, 1e3))
+            relaxation = 1 + negligible / sizes
+            allowed *= np.where(is_plain, relaxation, np.minimum(relaxation, _MOST_RELAXATION))
         is_settled = (errors[0] <= allowed) & (
             errors[1:] <= _DERIVATIVE_ALLOWANCE * allowed * (1 + np.abs(found[1:]) * ~is_plain)
         ).all(axis=0)
@@ -12143,12 +12172,12 @@ def _fill_group(request: Request, batches: Sequence[Events], numbers: Indices, a
     rows_by_batch = np.split(rows, np.cumsum([len(events.time) for events in batches])[:-1])
     for degree in _DEGREES if len(interpolant.box.axes) else ():
         left = rows[np.isnan(np.concatenate([logs.values for logs in answers]))]
-        if np.count_nonzero(np.bincount(left)) <= 1.5 * interpolant.solves_for(degree):
+        if np.count_nonzero(np.bincount(left)) <= _ROWS_PER_SOLVE * interpolant.solves_for(degree):
             return
         is_covered = interpolant.refine(degree)
-        for events, own, logs in zip(batches, rows_by_batch, answers):
-            for places in interpolant.chunks(np.flatnonzero(np.isnan(logs.values) & is_covered[own])):
-                logs.put(places, interpolant.logs(events.take(places), own[places]))
+        for events, event_rows, logs in zip(batches, rows_by_batch, answers):
+            for places in interpolant.chunks(np.flatnonzero(np.isnan(logs.values) & is_covered[event_rows])):
+                logs.put(places, interpolant.logs(events.take(places), event_rows[places]))
 
 
 def by_interpolation(request: Request, batches: Sequence[Events]) -> Sequence[Logs | None]:
@@ -12174,10 +12203,11 @@ def by_interpolation(request: Request, batches: Sequence[Events]) -> Sequence[Lo
 # Exits within a stretch of time, and no exit by a time: the events that a likelihood adds to densities.
 
 _NOTHING = 25.0  # a logarithm this far below a sum's adds nothing to it
-_FIRST_RISE = 0.01  # of the peak
-# Shares of a stretch. They shrink towards its ends, at one of which a density in its tail has nearly all its mass.
+_FIRST_RISE = 0.01  # of the peak: where the density is taken to have begun
+# Shares of a stretch, graded towards its ends: in a tail, nearly all the mass is at one of them.
 _STRETCH_EDGES = np.array([0.0, 1 / 64, 1 / 8, 1 / 2, 7 / 8, 63 / 64, 1.0])
 _SURVIVOR_NODES = 16  # on each cell on which the survivors' density is smooth
+_BACKWARD_RATIO = 3  # of a stretch's end to its beginning: small, since early log-densities are costly
 
 
 def _exits_by(law: ExitLaw, elapsed: Array) -> Array:
@@ -12211,25 +12241,26 @@ class Mass(EventKind):
         ).integrals
         if np.isnan(logs).any():
             raise AccuracyError(
-                f"the chance of an exit by t = {law.t0 + high.max():g} is too small to compute. Add a lapse."
+                f"the probability of an exit by t = {law.t0 + high.max():g} is too small to compute. "
+                "Add a lapse."
             )
         return logs
 
     def tail_logs(self, law: ExitLaw) -> Array:
-        """Back from the end, a stretch at a time: right after the start a density is nil, and out of reach."""
+        """Integrates backwards from `time`, since just after the start a log-density is out of reach."""
         since, time, sides = self._since, self._time, self._sides
         totals, high, active = np.full(len(time), -np.inf), time.copy(), np.arange(len(time))
         for atom in law.atoms:
             has_atom = (sides == law.sides.index(atom.side)) & (since < atom.elapsed) & (atom.elapsed <= time)
             totals[has_atom] = np.logaddexp(totals[has_atom], np.log(atom.probability))
-        # The first stretch reaches back before the law's first rise, which a later one does not rule out.
+        # The first stretch reaches back before the density's first rise, so that no earlier peak is missed.
         times = law.plot_times(50)[1:]
         heights = np.sum([law.density(times, side) for side in law.sides], axis=0)
         rise = times[np.argmax(heights >= _FIRST_RISE * heights.max())]
         while len(active):
-            low = np.maximum(since[active], np.minimum(high[active], rise) / 3)
+            low = np.maximum(since[active], np.minimum(high[active], rise) / _BACKWARD_RATIO)
             totals[active] = np.logaddexp(totals[active], self._log_masses(law, active, low, high[active]))
-            at_most = tail_densities(law, low, sides[active]) + np.log(low)  # the mass before `low`
+            at_most = tail_densities(law, low, sides[active]) + np.log(low)  # bounds the mass before `low`
             high[active] = low
             active = active[(low > since[active]) & (at_most > totals[active] - _NOTHING)]
         return totals
@@ -12242,7 +12273,7 @@ class Mass(EventKind):
 def _log_survival(law: ExitLaw, elapsed: float) -> float:
     if law.survivors is None:
         raise AccuracyError(
-            f"the chance of no exit by t = {law.t0 + elapsed:g} is too small to compute. "
+            f"the probability of no exit by t = {law.t0 + elapsed:g} is too small to compute. "
             "Lower tol, or add a lapse."
         )
     survivors = law.survivors_at(elapsed)
@@ -12290,7 +12321,7 @@ def routes_of(request: Request) -> Sequence[Route]:
 
 
 def event_logs(request: Request, batches: Sequence[Events]) -> list[Logs]:
-    """The logarithm of each event's density or chance, accurate in relative terms, with its slopes."""
+    """The logarithm of each event's density or probability, to relative accuracy, with its derivatives."""
     with np.errstate(all="ignore"):
         started = [_after_the_start(events) for events in batches]
         answers = _along(routes_of(request), request, [events for events, _ in started])
@@ -12321,7 +12352,7 @@ def _along(routes: Sequence[Route], request: Request, batches: Sequence[Events])
     answers = [found.get(k) or blank_logs(request, len(events.time)) for k, events in enumerate(batches)]
     gaps = [np.isnan(logs.values).nonzero()[0] for logs in answers]
     if any(map(len, gaps)):
-        left = [own if len(gap) == len(own.time) else own.take(gap) for own, gap in zip(batches, gaps)]
+        left = [part if len(gap) == len(part.time) else part.take(gap) for part, gap in zip(batches, gaps)]
         for logs, gap, rest in zip(answers, gaps, _along(routes[1:], request, left)):
             logs.put(gap, rest)
     return answers
@@ -12335,9 +12366,10 @@ def _along(routes: Sequence[Route], request: Request, batches: Sequence[Events])
 
 _MOST_MAGNIFIED = 10.0  # times tol: what the factor may make of the solve's error
 _FEWEST_PER_SOLVE = 8  # events; fewer are better served by interpolation across solves, or by stages
-_MOST_REFERENCES = 12  # about what interpolation needs
-_MASS_ORDERS = (6, 20)  # on each piece of the law
-_MOST_PIECES_PER_MASS = 3  # on average; wider ones are quicker to interpolate
+_MOST_REFERENCES = 12  # solves for one group: about what interpolation would need
+_MASS_ORDERS = (6, 20)  # Gauss nodes on each piece of the law; the second for what the first leaves
+_MOST_PIECES_PER_MASS = 3  # on average; wider masses are quicker to interpolate
+_SPARE_PIECES = 1000  # beyond that average: so few cost little
 
 
 class _Reference(NamedTuple):
@@ -12356,20 +12388,20 @@ class _TiltedGroup:
         self._solved = [k for k in request.wanted if k not in self._tilt.parameters]
 
     def _values(self, events: Events) -> list:
-        own = [k for k in self._tilt.parameters if k < len(self._request.engine.geometry.parameters)]
-        varying = dict(zip(own, values_of([self._request.values[k] for k in own], events.trials)))
+        tilting = [k for k in self._tilt.parameters if k < len(self._request.engine.geometry.parameters)]
+        varying = dict(zip(tilting, values_of([self._request.values[k] for k in tilting], events.trials)))
         return [varying.get(k, shared) for k, shared in enumerate(self._row)]
 
     def likeliest(self, events: Events) -> Array:
-        """[the drift, then each normal effect; event]: the realisation that explains each event best."""
+        """[the drift, then each normal effect; event]: the likeliest realisation, given each event."""
         values, conditional, zero = self._values(events), self._conditional, np.zeros(len(events.time))
         drift, deviations = conditional.drift(values) + zero, conditional.deviations(values)
         if not deviations:
             return drift[None]
-        height, time = self._tilt.path(events.time, events.sides, conditional.arguments(self._row))
-        variance = sum(own * own for own in deviations)
-        pull = drift_pull(height, time, drift - conditional.drift(self._row), variance)
-        return np.array([drift + variance * pull, *(own * pull for own in deviations)])
+        height, clock = self._tilt.path(events.time, events.sides, conditional.arguments(self._row))
+        variance = sum(deviation * deviation for deviation in deviations)
+        pull = drift_pull(height, clock, drift - conditional.drift(self._row), variance)
+        return np.array([drift + variance * pull, *(deviation * pull for deviation in deviations)])
 
     def reference(self, trial: int, normal: Array) -> _Reference:
         request, values = self._request, values_of(self._request.values, trial)
@@ -12385,12 +12417,12 @@ class _TiltedGroup:
             conditional.arguments(*reference[:2]),
         )
         change, variance = conditional.drift(values) - base, conditional.variance(values)
-        height, time = self._tilt.path(events.time, events.sides, arguments)
-        logs = log_girsanov(height, time, change, variance if conditional.normal else None)
+        height, clock = self._tilt.path(events.time, events.sides, arguments)
+        logs = log_girsanov(height, clock, change, variance if conditional.normal else None)
         derivatives = np.zeros((request.derivative_count, len(logs)))
         if not len(derivatives):
             return Logs(logs, derivatives)
-        partials = log_girsanov_partials(height, time, change, variance)
+        partials = log_girsanov_partials(height, clock, change, variance)
 
         def formulas(index: int, moved: list) -> Sequence[Any]:
             if index not in self._solved:
@@ -12405,12 +12437,12 @@ class _TiltedGroup:
 
         for row, index in zip(derivatives, request.wanted):
             changes = formula_derivatives(partial(formulas, index), values, index)
-            row += sum(by * own for by, own in zip(partials, changes))
+            row += sum(by * term for by, term in zip(partials, changes))
         if request.is_timed:
             times = backward_times(events.time)
             path = self._tilt.path(times, events.sides, arguments)
             derivatives[-2] = sum(
-                by * backward_derivatives(times, own + 0 * times) for by, own in zip(partials[2:], path)
+                by * backward_derivatives(times, term + 0 * times) for by, term in zip(partials[2:], path)
             )
         return Logs(logs, derivatives)
 
@@ -12423,9 +12455,9 @@ class _TiltedGroup:
         reader, request, factor = reference.reader, self._request, self._factor(reference, events)
         solved, noise = reader.direct_logs(events), reader.noise(events)
         is_mild = factor.values <= np.log(_MOST_MAGNIFIED * request.tol / reader.error)
-        if len(faint := np.flatnonzero(is_mild & (solved.values <= np.log(reader.noise_floor(events))))):
-            scaled = events.negligible * np.exp(-factor.values[faint].max())
-            solved.put(faint, reader.logs(events.take(faint)._replace(negligible=scaled)))
+        if len(low := np.flatnonzero(is_mild & (solved.values <= np.log(reader.noise_floor(events))))):
+            scaled = events.negligible * np.exp(-factor.values[low].max())
+            solved.put(low, reader.logs(events.take(low)._replace(negligible=scaled)))
         logs = self._tilted(factor, solved)
         logs.values[~(is_mild | (solved.values >= np.log(noise / request.allowed)))] = np.nan
         return logs
@@ -12445,7 +12477,7 @@ class _TiltedGroup:
             return logs
         first = edges[1:-1].searchsorted(events.since, "right")
         cells = edges[1:-1].searchsorted(events.time) - first + 1
-        if cells.sum() > _MOST_PIECES_PER_MASS * count + 1000:
+        if cells.sum() > _MOST_PIECES_PER_MASS * count + _SPARE_PIECES:
             return logs
         owners, heads = np.repeat(np.arange(count), cells), np.cumsum(cells) - cells
         piece = (first - heads)[owners] + np.arange(len(owners))
@@ -12453,7 +12485,7 @@ class _TiltedGroup:
             np.maximum(edges[piece], events.since[owners]),
             np.minimum(edges[piece + 1], events.time[owners]),
         )
-        nodes, weights = (own[:, None] for own in gauss_rule(order))
+        nodes, weights = (column[:, None] for column in gauss_rule(order))
         points = events.take(np.tile(owners, order))._replace(
             kind=Density, time=(low + nodes * (high - low)).ravel(), since=None
         )
@@ -12479,7 +12511,7 @@ class _TiltedGroup:
             total((derivatives.reshape(len(derivatives), *parts.shape) * parts).sum(axis=1)) / mass,
         )
         for row, times in ((-2, events.time), (-1, events.since)) if request.is_timed else ():
-            ends = events._replace(kind=Density, time=np.maximum(times, 1e-300), since=None)
+            ends = events._replace(kind=Density, time=np.maximum(times, JUST_AFTER_START), since=None)
             density = np.exp(self._factor(reference, ends).values + reader.direct_logs(ends).values)
             logs.derivatives[row] = np.where(times > 0, density / mass, 0.0) * (1 if row == -2 else -1)
         return Logs(np.where(is_kept, logs.values, np.nan), logs.derivatives)
@@ -12488,38 +12520,40 @@ class _TiltedGroup:
 def _fill_tilted(
     request: Request, conditional: Conditional, batches: Sequence[Events], answers: list[Logs]
 ) -> None:
-    """Each solve is at the middle of the drifts that are left, and halves those that it cannot serve."""
+    """Solves at the median of the events' likeliest drifts. The events left over are split there, in turn."""
     owners = np.concatenate([events.owners() for events in batches])
     group = _TiltedGroup(request, conditional, int(owners[0]), max(events.time.max() for events in batches))
-    wishes = np.hstack([group.likeliest(events) for events in batches])
+    likeliest = np.hstack([group.likeliest(events) for events in batches])
     cuts, queue = np.cumsum([0, *(len(events.time) for events in batches)]), [np.arange(len(owners))]
-    for _ in range(_MOST_REFERENCES if np.isfinite(wishes).all() else 0):
+    for _ in range(_MOST_REFERENCES if np.isfinite(likeliest).all() else 0):
         left = queue.pop(0)
-        middle = left[np.argpartition(wishes[0, left], len(left) // 2)[len(left) // 2]]
-        reference, failed = group.reference(int(owners[middle]), wishes[1:, middle]), []
+        middle = left[np.argpartition(likeliest[0, left], len(left) // 2)[len(left) // 2]]
+        reference, failed = group.reference(int(owners[middle]), likeliest[1:, middle]), []
         for events, logs, first, last in zip(batches, answers, cuts, cuts[1:]):
-            if len(own := left[left.searchsorted(first) : left.searchsorted(last)] - first):
-                is_whole = len(own) == len(events.time)
+            if len(chosen := left[left.searchsorted(first) : left.searchsorted(last)] - first):
+                is_whole = len(chosen) == len(events.time)
                 read = group.densities if events.since is None else group.masses
-                found = read(reference, events if is_whole else events.take(own))
+                found = read(reference, events if is_whole else events.take(chosen))
                 found.values[~np.isfinite(found.derivatives).all(axis=0)] = np.nan
-                logs.put(slice(None) if is_whole else own, found)
+                logs.put(slice(None) if is_whole else chosen, found)
                 is_open = np.isnan(found.values)
-                # Where no mass was found, the drift is not what stands in the way.
-                failed.append(first + own[is_open & (events.since is None or not is_open.all())])
+                # If every mass failed, the drift is not the cause, and another solve would not help.
+                failed.append(first + chosen[is_open & (events.since is None or not is_open.all())])
         left = np.concatenate(failed)
-        offsets = wishes[0, left] - wishes[0, middle]
-        if not (queue := queue + [own for own in (left[offsets < 0], left[offsets > 0]) if len(own)]):
+        offsets = likeliest[0, left] - likeliest[0, middle]
+        if not (queue := queue + [half for half in (left[offsets < 0], left[offsets > 0]) if len(half)]):
             return
 
 
 def _tilted_groups(
     request: Request, conditional: Conditional, batches: Sequence[Events]
 ) -> list[dict[int, Indices]]:
-    """None at all where the tilt saves no solves."""
+    """The events that can share a solve. Empty where the tilt saves no solves."""
     assert conditional.tilt is not None
     tilting, count = conditional.tilt.parameters, len(request.engine.geometry.parameters)
-    fixed = varying_columns([own for k, own in enumerate(request.values) if k >= count or k not in tilting])
+    fixed = varying_columns(
+        [value for k, value in enumerate(request.values) if k >= count or k not in tilting]
+    )
     if not conditional.normal and len(fixed) == len(varying_columns(request.values)):
         return []
     numbers = row_numbers(fixed, len(fixed[0])) if fixed else None
@@ -12532,7 +12566,7 @@ def _tilted_groups(
 
 
 def tilted_logs(request: Request, conditional: Conditional, batches: Sequence[Events]) -> list[Logs | None]:
-    """For densities and masses from a start that is a point."""
+    """For densities and masses from a fixed start."""
     exits = [k for k, events in enumerate(batches) if events.sides is not None]
     groups = _tilted_groups(request, conditional, [batches[k] for k in exits]) if exits else []
     answers = {k: blank_logs(request, len(batches[k].time)) for k in exits if groups}
@@ -12540,7 +12574,7 @@ def tilted_logs(request: Request, conditional: Conditional, batches: Sequence[Ev
     def answer(group: dict[int, Indices]) -> None:
         chosen, is_all = {exits[k]: places for k, places in group.items()}, len(groups) == 1
         parts = [batches[k] if is_all else batches[k].take(places) for k, places in chosen.items()]
-        found = [answers[k] if is_all else blank_logs(request, len(own)) for k, own in chosen.items()]
+        found = [answers[k] if is_all else blank_logs(request, len(places)) for k, places in chosen.items()]
         with suppress(ModelError, AccuracyError):  # the last route names any fault
             _fill_tilted(request, conditional, parts, found)
         for (k, places), logs in zip(chosen.items(), () if is_all else found):
@@ -12567,7 +12601,7 @@ def by_tilt(request: Request, batches: Sequence[Events]) -> Sequence[Logs | None
 #
 # Girsanov's factor depends on where a path begins, so the tilt is taken from each node of a Gauss rule.
 
-_TILTED_START_ORDERS = (8, 16, 32)
+_TILTED_START_ORDERS = (8, 16, 32)  # Gauss nodes; each rule gets the events that the last left unresolved
 _AS_A_POINT = 1e-7  # of the start's range; the error is about its square
 
 
@@ -12599,11 +12633,13 @@ def _by_start_rule(
     averages: list[Logs | None] = []
     for parts in zip(*(tilted_logs(request, _from_node(conditional, node), batches) for node in nodes)):
         terms = [
-            Logs(own.values + np.log(weight), own.derivatives) for own, weight in zip(parts, weights) if own
+            Logs(part.values + np.log(weight), part.derivatives)
+            for part, weight in zip(parts, weights)
+            if part
         ]
         averages.append(average := mixed_logs(terms) if terms else None)
         if average:
-            shares = np.exp([own.values - average.values for own in terms])
+            shares = np.exp([term.values - average.values for term in terms])
             average.values[~(gauss_error(shares) <= request.allowed)] = np.nan
     return averages
 
@@ -12619,24 +12655,442 @@ def by_tilt_from_starts(request: Request, batches: Sequence[Events]) -> Sequence
         return nothing  # the start's density is not flat
     answers = [blank_logs(request, len(events.time)) for events in batches]
     for order in _TILTED_START_ORDERS:
-        gaps = {k: own for k, logs in enumerate(answers) if len(own := np.flatnonzero(np.isnan(logs.values)))}
-        found = _by_start_rule(request, conditional, [batches[k].take(own) for k, own in gaps.items()], order)
-        for (k, own), logs in zip(gaps.items(), found):
+        gaps = {k: gap for k, logs in enumerate(answers) if len(gap := np.flatnonzero(np.isnan(logs.values)))}
+        found = _by_start_rule(request, conditional, [batches[k].take(gap) for k, gap in gaps.items()], order)
+        for (k, gap), logs in zip(gaps.items(), found):
             if logs:
-                answers[k].put(own, logs)
+                answers[k].put(gap, logs)
     return answers
+
+
+# ----------------------------------------------------------------------------------------------------
+# The closed form for many trials, with a normal drift averaged out, and its partial derivatives.
+#
+# All is for the Brownian motion W, and a density is per unit of log V. A drift that is normal with some
+# variance leaves the strip's series as it is, and widens the free process by 1 + variance V.
+#
+# `times` are [time, event], `lines` are [quantity, start, event], and results are [time, start, event]. The
+# quantities are the distance and the speed away of each boundary, and then the variance.
+
+
+def _strip_log(time: Any, is_upper: Any, below: Any, down: Any, above: Any, up: Any, variance: Any) -> Any:
+    distance, other = where(is_upper, above, below), where(is_upper, below, above)
+    start = below + above
+    width = start + (down + up) * time
+    share = unhindered_terms(time / (start * width), distance / start, other / start)
+    return where(
+        width > 0.0, averaged_wald(time, distance, where(is_upper, up, down), variance) + share, -np.inf
+    )
+
+
+def _strip_partials(
+    time: Any, is_upper: Any, below: Any, down: Any, above: Any, up: Any, variance: Any
+) -> tuple[Any, Any, Any, Any, Any, Any]:
+    distance, other = where(is_upper, above, below), where(is_upper, below, above)
+    start = below + above
+    width = start + (down + up) * time
+    u = time / (start * width)
+    by_u, by_z = unhindered_derivatives(u, distance / start, other / start)
+    by_u, by_z = by_u * u / width, by_z / (start * start)
+    by_start, by_opening = -by_u * (1.0 + width / start), -by_u * time
+    by_distance, by_speed, by_variance, by_log_time = averaged_wald_partials(
+        time, distance, where(is_upper, up, down), variance
+    )
+    by_distance, by_other = by_distance + by_z * other, -by_z * distance
+    return (
+        by_start + where(is_upper, by_other, by_distance),
+        by_opening + where(is_upper, 0.0, by_speed),
+        by_start + where(is_upper, by_distance, by_other),
+        by_opening + where(is_upper, by_speed, 0.0),
+        by_variance,
+        by_log_time + by_u * start,
+    )
+
+
+def _each_strip_log(times: Array, is_upper: Array, lines: Array) -> Array:
+    logs = np.empty((len(times), lines.shape[1], len(is_upper)))
+    for i in range(len(times)):
+        for j in range(lines.shape[1]):
+            for k in range(len(is_upper)):
+                below, down, above, up = lines[0, j, k], lines[1, j, k], lines[2, j, k], lines[3, j, k]
+                logs[i, j, k] = _strip_log(times[i, k], is_upper[k], below, down, above, up, lines[4, j, k])
+    return logs
+
+
+def _each_strip_partials(times: Array, is_upper: Array, lines: Array) -> Array:
+    out = np.empty((6, len(times), lines.shape[1], len(is_upper)))
+    for i in range(len(times)):
+        for j in range(lines.shape[1]):
+            for k in range(len(is_upper)):
+                below, down, above, up = lines[0, j, k], lines[1, j, k], lines[2, j, k], lines[3, j, k]
+                found = _strip_partials(times[i, k], is_upper[k], below, down, above, up, lines[4, j, k])
+                out[0, i, j, k], out[1, i, j, k], out[2, i, j, k] = found[0], found[1], found[2]
+                out[3, i, j, k], out[4, i, j, k], out[5, i, j, k] = found[3], found[4], found[5]
+    return out
+
+
+def _line_logs(times: Array, is_upper: Array, lines: Array, loops: Loops | None) -> Array:
+    return averaged_wald(times[:, None], *lines)
+
+
+def _line_partials(times: Array, is_upper: Array, lines: Array, loops: Loops | None) -> Array:
+    return np.array(averaged_wald_partials(times[:, None], *lines))
+
+
+def _strip_logs(times: Array, is_upper: Array, lines: Array, loops: Loops | None) -> Array:
+    if loops is None:
+        return _strip_log(times[:, None], is_upper, *lines)
+    return loops.run(_each_strip_log, times, is_upper, lines, inline=True)
+
+
+def _all_strip_partials(times: Array, is_upper: Array, lines: Array, loops: Loops | None) -> Array:
+    if loops is None:
+        return np.array(_strip_partials(times[:, None], is_upper, *lines))
+    return loops.run(_each_strip_partials, times, is_upper, lines, inline=True)
+
+
+class ClosedTerms(NamedTuple):
+    logs: Callable[[Array, Array, Array, Loops | None], Array]
+    partials: Callable[[Array, Array, Array, Loops | None], Array]  # first axis: each quantity, then log V
+
+
+ONE_LINE = ClosedTerms(_line_logs, _line_partials)
+TWO_LINES = ClosedTerms(_strip_logs, _all_strip_partials)
+
+
+# ----------------------------------------------------------------------------------------------------
+# Densities from a closed form, with a normal drift averaged exactly, and their derivatives.
+
+_CLOSED_EVENTS_AT_ONCE = 8192  # keeps the arrays in the processor's cache
+LONGEST_LOG_TIME = 300.0  # beyond it, the clock's square overflows
+_WALD_ROUNDING = 4e-15  # times the root of distance * speed, which is what cancels under a strong drift
+
+
+class ClosedDensities:
+    """For exits at given times from a point start. NaN leaves an event to the next route."""
+
+    def __init__(
+        self, request: Request, conditional: Conditional, form: ClosedForm, terms: ClosedTerms
+    ) -> None:
+        self._request, self._conditional, self._form, self._terms = request, conditional, form, terms
+        self._geometry, self._loops = conditional.engine.geometry, conditional.engine.loops
+
+    def _averaged(self, values: Sequence[Any], nodes: Any) -> tuple[Any, Any, Any]:
+        """At each node of the start: the drift's variance, the start's rise in Z, and its density."""
+        return self._conditional.variance(values, nodes), 0.0, 1.0
+
+    def _lines(self, values: Sequence[Any], nodes: Any, count: int) -> tuple[Array, Any]:
+        """[quantity, node, event], and the start's density."""
+        variance, rise, density = self._averaged(values, nodes)
+        lines = np.empty((2 * len(self._geometry.sides) + 1, np.size(nodes), count))
+        given = self._form.lines(*self._conditional.arguments(values, (), nodes))
+        for k, (side, (distance, away)) in enumerate(zip(self._geometry.sides, given)):
+            lines[2 * k], lines[2 * k + 1] = distance + rise if side == "lower" else distance - rise, away
+        lines[-1] = variance
+        return lines, density
+
+    def _is_reliable(self, values: Sequence[Any], events: Events, lines: Array) -> Array:
+        """Whether the model is valid, and its rounding within tol, at each of the `lines`' nodes."""
+        distances, speeds, times = lines[:-1:2], lines[1::2], (np.float64(JUST_AFTER_START), events.time)
+        has_digits = np.abs(distances * speeds) < (self._request.tol / _WALD_ROUNDING) ** 2
+        is_valid = model_is_valid(self._geometry, self._conditional.arguments(values), times)
+        return ((distances > LEAST_DISTANCE) & has_digits).all(axis=(0, 1)) & is_valid
+
+    def _clock_at(self, values: Sequence[Any], events: Events) -> tuple[Array, Array, Any]:
+        """log V as a row; the logarithm of its rate, which makes a density one in t; and the noise."""
+        log_times, log_growth, noise = self._form.clock(events.time, *self._conditional.arguments(values))
+        return log_times[None], np.log(noise) - 2 * log_growth - log_times, noise
+
+    def _with_derivatives(
+        self, logs: Array, values: list, nodes: Any, by_lines: Array, by_density: Any, ends: list[tuple]
+    ) -> Logs:
+        """From the partial derivatives in the lines [quantity, node, event] and in the start's density.
+
+        Each of `ends` is a time, and then the partial derivatives in log V, log P and the noise there.
+        """
+        request, geometry, of_lines = self._request, self._geometry, self._form.line_derivatives
+        assert of_lines is not None
+        derivatives, totals = np.zeros((request.derivative_count, len(logs))), by_lines.sum(axis=1)
+        tables = [of_lines(time, *self._conditional.arguments(values, (), nodes)) for time, *_ in ends]
+
+        def add(row: Array, partials: Sequence[Any], changes: Sequence[Any], by_node: Any = ()) -> None:
+            for k, (by, change) in enumerate(zip(partials, changes)):
+                if np.ndim(change) == 2:
+                    row += (by_node[k] * change).sum(axis=0)
+                elif np.ndim(change) or change:
+                    row += by * change
+
+        for row, index in zip(derivatives, request.wanted):
+            add(row, totals[:-1], tables[0][index], by_lines)
+            for (_, *partials), table in zip(ends, tables):
+                add(row, partials, table[index][-3:])
+            if self._conditional.normal or geometry.random_start is not None:
+                by_rise = sum(-sign * by_lines[2 * k] for k, sign in enumerate(geometry.signs))
+                changes = formula_derivatives(lambda moved: self._averaged(moved, nodes), values, index)
+                add(row, (totals[-1], 0.0, 0.0), changes, (by_lines[-1], by_rise, by_density))
+        for row, (_, *partials), table in zip(derivatives[len(request.wanted) :], ends, tables):
+            add(row, partials, table[-1][-3:])
+        derivatives[:, logs == -np.inf] = 0.0
+        return Logs(np.where(np.isfinite(derivatives).all(axis=0), logs, np.nan), derivatives)
+
+    def exits(self, events: Events) -> Logs:
+        assert events.sides is not None
+        values, count = values_of(self._request.values, events.trials), len(events.time)
+        lines, (log_times, scale, noise) = self._lines(values, 0.5, count)[0], self._clock_at(values, events)
+        arguments = (clock_time(log_times), events.sides > 0, lines, self._loops)
+        is_reliable = self._is_reliable(values, events, lines) & (log_times[0] <= LONGEST_LOG_TIME)
+        logs = np.where(is_reliable, self._terms.logs(*arguments)[0, 0] + scale, np.nan)
+        if not self._request.derivative_count:
+            return Logs(logs, np.zeros((0, count)))
+        partials = self._terms.partials(*arguments)[:, 0]
+        ends = [(events.time, partials[-1, 0] - 1, -2.0, 1 / noise)]
+        return self._with_derivatives(logs, values, 0.5, partials[:-1], None, ends)
+
+    def logs(self, events: Events) -> Logs:
+        if (count := len(events.time)) <= _CLOSED_EVENTS_AT_ONCE:
+            return self.exits(events)
+        logs = blank_logs(self._request, count)
+        for run in runs_of(np.arange(count), _CLOSED_EVENTS_AT_ONCE):
+            logs.put(run, self.exits(events.take(run)))
+        return logs
+
+
+class ClosedRoute(NamedTuple):
+    """A module lists this for a closed form with a steady noise and leak, and no inputs."""
+
+    trials: type[ClosedDensities]
+    terms: ClosedTerms
+
+    def __call__(self, request: Request, batches: Sequence[Events]) -> Sequence[Logs | None]:
+        conditional, nothing = Conditional.of(request.engine), [None] * len(batches)
+        if conditional is None or (form := conditional.engine.closed_form) is None:
+            return nothing
+        geometry = conditional.engine.geometry
+        if geometry.in_start or len(conditional.uniform) + (geometry.random_start is not None) > 1:
+            return nothing  # one Gauss rule would not do for the start
+        return list(map(self.trials(request, conditional, form, self.terms).logs, batches))
+
+
+# ----------------------------------------------------------------------------------------------------
+# The stretch of the Brownian clock V over which a closed form is integrated for a mass.
+
+_FADED = 45.0  # a mass begins where the density's exponent is this far below its later values
+
+
+class LogSpan(NamedTuple):
+    """In log V. An end is cut where the density is nil beyond it."""
+
+    first: Array
+    last: Array
+    is_first_whole: Array
+    is_last_whole: Array
+    meeting: Array  # V where the boundaries meet, or inf
+
+    @classmethod
+    def of(cls, events: Events, log_clock: Callable[[Array], Array], lines: Array) -> "LogSpan":
+        """`lines` are [quantity, end of the start's range, event]. A survival runs on from its time."""
+        assert events.sides is not None
+        meeting = width = np.full(len(events.time), np.inf)
+        if len(lines) == 5:
+            widths, opening = lines[0] + lines[2], lines[1] + lines[3]
+            meeting = np.where(opening < 0, -widths / opening, np.inf).max(axis=0)
+            width = np.where((opening <= 0).all(axis=0), widths.max(axis=0), np.inf)
+        if events.since is None:
+            earlier, later = log_clock(events.time), np.full(len(events.time), np.inf)
+        else:
+            earlier, later = (
+                np.where(events.since > 0, log_clock(events.since), -np.inf),
+                log_clock(events.time),
+            )
+        # In the unit strip's time, u = V/(w(0) w(V)), which is infinite at the meeting.
+        left = np.exp(earlier) / np.maximum(1 - np.exp(earlier) / meeting, 0.0) + EMPTY_STRIP_TIME * width**2
+        last = np.minimum(later, -np.log(1 / left + 1 / meeting))
+        line = lines[:2] if len(lines) == 3 else np.where(events.sides, lines[2:4], lines[:2])
+        distance, speed = line[0].min(axis=0), np.abs(line[1]).max(axis=0) + np.sqrt(lines[-1].max(axis=0))
+        usual = np.minimum(np.minimum(np.exp(last), meeting / 2), np.minimum(distance / speed, distance**2))
+        first = np.maximum(earlier, -np.log(1 / usual + (speed**2 * usual + 2 * _FADED) / distance**2))
+        return cls(first, last, first == earlier, last == later, meeting)
+
+    def hides_the_meeting(self, last_node: Array) -> Array:
+        """Whether the density's fall to nothing, just before the boundaries meet, may lie past that node."""
+        return self.meeting - last_node > 2 * (self.meeting - np.exp(self.last))
+
+    def end_derivatives(self, events: Events, places: Array, by_node: Array) -> list[tuple]:
+        """The events' time and then their since, each with the derivative of the logarithm in log V there.
+
+        `by_node` has those in log V at the rule's `places`, times each node's share.
+        """
+        stretch = 1 / (self.last - self.first)
+        by_first = self.is_first_whole * (((1 - places) * by_node).sum(axis=0) - stretch)
+        if events.since is None:
+            return [(events.time, by_first)]
+        by_last = self.is_last_whole * ((places * by_node).sum(axis=0) + stretch)
+        return [(events.time, by_last), (np.where(self.is_first_whole, events.since, events.time), by_first)]
+
+
+# ----------------------------------------------------------------------------------------------------
+# A closed form integrated over a random start or a uniform effect, and over time for a probability.
+#
+# Each takes Gauss rules whose orders rise for an event until its error is small enough. Every term is positive,
+# so that error is relative.
+
+_TIME_ORDERS, _START_ORDERS = (5, 8, 14, 22, 32, 64, 128), (7, 10, 16, 32, 64)
+_SPANS_BY_ORDER = (0.3, 1.0, 2.0, 3.5)  # in log V: over more, the first orders are not worth trying
+_TERMS_AT_ONCE = 60_000  # keeps the arrays in the processor's cache
+# Shares of tol for a rule in time. Where boundaries meet the density is not analytic, and its coefficients
+# fall more slowly; and the last node may not hold more than the third share if the fall lies beyond it.
+_TIME_SHARE, _NEAR_A_MEETING, _LAST_NODE_SHARE = 0.1, 1e-4, 1e-3
+_LAYER_DEPTH = 30.0  # in widths of a layer: from further off, it is below any tol
+_UNIFORM_GRID = np.linspace(0.0, 1.0, 1025)[:, None]
+
+
+def _hides_a_layer(lines: Array, first_node: Array) -> Array:
+    """Against a drift m, a boundary stops the paths that start within about 1/(2 m) of it.
+
+    That layer may lie between the end of the start's range and the rule's first node.
+    """
+    distances, speeds = lines[:-1:2, [0, -1]], np.abs(lines[1::2, [0, -1]]).max(axis=1)
+    unseen = first_node * np.abs(distances[:, 1] - distances[:, 0])
+    rates = 2 * (speeds + np.sqrt(lines[-1, 0]))
+    return ((rates * unseen > 2) & (rates * (distances.min(axis=1) - 2 * unseen) < _LAYER_DEPTH)).any(axis=0)
+
+
+class ClosedIntegrals(ClosedDensities):
+    """For events of any kind, from any start."""
+
+    @property
+    def _is_averaged(self) -> bool:
+        return bool(self._conditional.uniform) or self._geometry.random_start is not None
+
+    def _averaged(self, values: Sequence[Any], nodes: Any) -> tuple[Any, Any, Any]:
+        geometry = self._geometry
+        if geometry.random_start is None:
+            return super()._averaged(values, nodes)
+        arguments = self._conditional.arguments(values)
+        low, high = geometry.start(*arguments)
+        density, rise = geometry.random_start(
+            low + np.where(high > low, high - low, np.nan) * nodes, *arguments
+        )
+        return self._conditional.variance(values, nodes), rise, density
+
+    def _moves_lines_linearly(self, values: Sequence[Any], count: int) -> Any:
+        """Whether a uniform effect does only that, on a grid, so that nothing hides between nodes."""
+
+        def is_linear(values: Sequence[Any], nodes: Array, count: int) -> Array:
+            lines = self._lines(values, nodes, count)[0]
+            residuals = lines - lines[:, :1] - nodes * (lines[:, -1:] - lines[:, :1])
+            return (np.abs(residuals) <= 1e-14 * np.abs(lines).max(axis=(0, 1))).all(axis=(0, 1))
+
+        first = values_of(values, 0)
+        clock = self._form.clock(np.float64(1.0), *self._conditional.arguments(first, (), _UNIFORM_GRID))
+        if any(map(np.ndim, clock)) or not is_linear(first, _UNIFORM_GRID, 1)[0]:
+            return False
+        return is_linear(values, _UNIFORM_GRID[::256], count)
+
+    def _unresolved_in_time(self, span: LogSpan, shares: Array, last_time: Array) -> Array:
+        tol = self._request.tol
+        is_coarse = gauss_error(shares) > tol * np.where(span.meeting < np.inf, _NEAR_A_MEETING, _TIME_SHARE)
+        return is_coarse | (span.hides_the_meeting(last_time) & (shares[-1] > _LAST_NODE_SHARE * tol))
+
+    def _unresolved_in_start(self, shares: Array, chances: Array, is_analytic: bool) -> Array:
+        if is_analytic:
+            return gauss_error(shares) > self._request.tol
+        return gauss_error(shares, False) + gauss_error(chances, False) > self._request.allowed
+
+    def _by_rules(
+        self, values: list, events: Events, span: LogSpan | None, orders: Sequence[int]
+    ) -> tuple[Logs, Array]:
+        """With rules of those orders in time and in the start. Also which fall short [2, event]."""
+        assert events.sides is not None
+        (places, weights), (nodes, chances) = ((part[:, None] for part in gauss_rule(n)) for n in orders)
+        count, starts = len(events.time), nodes if self._is_averaged else 0.5
+        lines, density = self._lines(values, starts, count)
+        if span is None:
+            log_times, scale, noise = self._clock_at(values, events)
+        else:
+            log_times, scale = span.first + places * (span.last - span.first), np.log(span.last - span.first)
+        times = clock_time(log_times)
+        terms = self._terms.logs(times, events.sides > 0, lines, self._loops)
+        top, chances = terms.max(axis=(0, 1)), chances * np.where(density >= 0, density, np.nan)
+        chances = chances / chances.sum(axis=0)
+        shares = np.exp(terms - top) * (weights[:, None] * chances)  # [time, start, event]
+        sums = shares.sum(axis=(0, 1))
+        shares /= sums
+        logs = np.where(top == -np.inf, top, top + np.log(sums)) + scale
+        logs[log_times[-1] > LONGEST_LOG_TIME] = np.nan
+        is_unresolved = np.zeros((2, count), bool)
+        if span is not None:
+            is_unresolved[0] = self._unresolved_in_time(span, shares.sum(axis=1), times[-1])
+        if self._is_averaged:
+            is_flat = np.ndim(density) < 2  # a density of the user's need not be analytic
+            is_unresolved[1] = self._unresolved_in_start(shares.sum(axis=0), chances, is_flat)
+            is_unresolved[1] |= _hides_a_layer(lines, nodes[0])
+        if not self._request.derivative_count:
+            return Logs(logs, np.zeros((0, count))), is_unresolved
+        partials = np.where(
+            shares > 0, self._terms.partials(times, events.sides > 0, lines, self._loops) * shares, 0.0
+        )
+        ends: list[tuple] = (
+            [(events.time, partials[-1].sum(axis=(0, 1)) - 1, -2.0, 1 / noise)]
+            if span is None
+            else span.end_derivatives(events, places, partials[-1].sum(axis=1))
+        )
+        by_lines, by_density = partials[:-1].sum(axis=1), (shares.sum(axis=0) - chances) / density
+        return self._with_derivatives(logs, values, starts, by_lines, by_density, ends), is_unresolved
+
+    def _integrals(self, events: Events) -> Logs:
+        """A survival, which comes with a side here, is the mass that is still to come through it."""
+        values, count = values_of(self._request.values, events.trials), len(events.time)
+        lines = self._lines(values, _UNIFORM_GRID[[0, -1]] if self._is_averaged else 0.5, count)[0]
+        is_open, span = self._is_reliable(values, events, lines), None
+        if self._conditional.uniform:
+            is_open &= self._moves_lines_linearly(values, count)
+        if events.kind is not Density:
+            arguments = self._conditional.arguments(values)
+            span = LogSpan.of(events, lambda time: self._form.clock(time, *arguments)[0], lines)
+            is_open &= (span.first < span.last) & (span.last < np.inf)
+        ladders = (_TIME_ORDERS if span else (1,), _START_ORDERS if self._is_averaged else (1,))
+        logs, rungs = blank_logs(self._request, count), np.zeros((2, count), int)
+        if span:
+            rungs[0] = np.searchsorted(_SPANS_BY_ORDER, span.last - span.first)
+        for rung in np.ndindex(*map(len, ladders)):
+            if not is_open.any():
+                break
+            chosen = np.flatnonzero(is_open & (rungs[0] == rung[0]) & (rungs[1] == rung[1]))
+            orders = [ladder[k] for ladder, k in zip(ladders, rung)]
+            for run in runs_of(chosen, _TERMS_AT_ONCE // (orders[0] * orders[1])):
+                part = span and LogSpan(*(each[run] for each in span))
+                found, is_unresolved = self._by_rules(values_of(values, run), events.take(run), part, orders)
+                is_open[run], rungs[:, run] = is_unresolved.any(axis=0), rungs[:, run] + is_unresolved
+                found.values[is_open[run]] = np.nan
+                logs.put(run, found)
+        return logs
+
+    def exits(self, events: Events) -> Logs:
+        if events.sides is None:
+            sides = (np.full(len(events.time), side) for side in range(len(self._geometry.sides)))
+            return mixed_logs([self._integrals(events._replace(sides=side)) for side in sides])
+        return (
+            super().exits(events)
+            if events.kind is Density and not self._is_averaged
+            else self._integrals(events)
+        )
 
 
 # ----------------------------------------------------------------------------------------------------
 # Carries the survivors through the stages of each trial, on Gauss nodes.
 #
 # In units of the strip's width, a stage is Brownian motion with no drift in the unit strip, for a time u. What
-# the drifts and the slopes of the boundaries add is a factor exp(a y + b y**2) at each breakpoint. A trial's `stages`
-# have the rows u, a and b, with the factor at each stage's end; a trial that leaves does so through 0.
+# the drifts and the slopes of the boundaries add is a factor exp(a y + b y**2) at each breakpoint, by
+# Girsanov's theorem. A trial's `stages` have the rows u, a and b, with the factor at each stage's end. A trial
+# that leaves does so through y = 0.
 
 _STAGE_EFFORTS = 6  # each takes the next rule at every breakpoint, and a wider range
-_CHAIN_STEP = 1e-5  # relative, for the slopes in u and in the start
+_CHAIN_STEP = 1e-5  # relative, for central differences in u and in the start
 _LEAST_CHAIN = 1e-250  # no step magnifies, so what has underflowed is nothing beside this
+_REACH_MARGIN, _REACH_PER_EFFORT = 1.0, 0.5  # deviations: a safety margin on the range
+# Squared node counts per digit, for a Gaussian and for a layer at an end. A first guess: efforts check it.
+_NODES_FOR_GAUSSIAN, _NODES_FOR_LAYER = 0.11, 0.6
 
 
 class StageRules(NamedTuple):
@@ -12647,12 +13101,12 @@ class StageRules(NamedTuple):
 
 @cache
 def stage_rules() -> StageRules:
-    """In fours, for the vectors. With more nodes than the last, a march is quicker."""
+    """Gauss rules in multiples of four nodes, for SIMD. With more nodes than the last, a march is quicker."""
     sizes = 4 * np.unique(np.append(np.arange(2, 10), np.rint(10 * 1.15 ** np.arange(19)))).astype(np.int64)
     nodes, weights = np.zeros((2, len(sizes), sizes[-1]))
     for k, size in enumerate(sizes):
-        own, masses = special.roots_legendre(size)
-        nodes[k, :size], weights[k, :size] = (own + 1) / 2, masses / 2
+        roots, masses = special.roots_legendre(size)
+        nodes[k, :size], weights[k, :size] = (roots + 1) / 2, masses / 2
     return StageRules(sizes, nodes, weights)
 
 
@@ -12665,7 +13119,7 @@ def _breakpoint_nodes(
         done, left = done + stages[0, k] * (k <= stage), left + stages[0, k] * (k > stage)
         pull += abs(stages[1, k]) + 2.0 * abs(stages[2, k])
     pull += start / (done + left) if is_exit else 0.0
-    deviations = math.sqrt(2.0 * digits) + 1.0 + 0.5 * effort
+    deviations = math.sqrt(2.0 * digits) + _REACH_MARGIN + _REACH_PER_EFFORT * effort
     reach = deviations * math.sqrt(done) + pull * done
     low, high = max(start - reach, 0.0), min(start + reach, 1.0)
     if is_exit:
@@ -12674,14 +13128,14 @@ def _breakpoint_nodes(
     sharpness = 1.0 / done + (1.0 / stages[0, stage + 1] if left > 0.0 else 0.0) + 2.0 * abs(stages[2, stage])
     steepness = abs(stages[1, stage]) + 1.0 / math.sqrt(stages[0, stage])
     width = max(high - low, 0.0)
-    inner, edges = 0.11 * width * width * sharpness, 0.6 * width * steepness
+    inner, edges = _NODES_FOR_GAUSSIAN * width * width * sharpness, _NODES_FOR_LAYER * width * steepness
     return low, low + width, 2.0 + math.sqrt(digits * (inner + edges))
 
 
 def _forward(
     stages: Array, start: float, is_exit: bool, digits: float, effort: int, rules: StageRules
 ) -> tuple:
-    """The logarithm or NaN; and for the start and each breakpoint, the nodes, their weights and their masses."""
+    """The logarithm or NaN; and the nodes, weights and masses at the start and at each breakpoint."""
     places, weights, masses, scale = [np.full(1, start)], [np.ones(1)], [np.ones(1)], 0.0
     for k in range(stages.shape[1] - int(is_exit)):
         low, high, count = _breakpoint_nodes(stages, k, start, is_exit, digits, effort)
@@ -12702,7 +13156,7 @@ def _forward(
 
 
 def _still_to_come(places: list, later: Array, stage: int, sources: Array, u: float) -> Array:
-    """From each source at the stage's beginning, the chance of the rest of the trial."""
+    """From each source at the stage's beginning, the probability of the rest of the trial."""
     if stage + 1 == len(places):
         return exit_rates(sources, u)
     return carried_over(later, places[stage + 1], sources, u)
@@ -12740,21 +13194,21 @@ def chain_logs(
     with_derivatives: bool,
     rules: StageRules,
 ) -> tuple[Array, Array, Array]:
-    """Each trial's logarithm, once two efforts agree on it; its slopes in `stages`, and in its start.
+    """Each trial's logarithm, once two efforts agree on it; its derivatives in `stages`, and in its start.
 
     Trial k has the stages from firsts[k] up to firsts[k + 1]. Those with a start of NaN are passed over.
     """
     logs, derivatives, by_start = np.full(len(starts), np.nan), np.zeros(stages.shape), np.zeros(len(starts))
     digits = -math.log(allowed)
     for k in range(len(starts)):
-        own, before = stages[:, firsts[k] : firsts[k + 1]], math.nan
+        trial, before = stages[:, firsts[k] : firsts[k + 1]], math.nan
         for effort in range(_STAGE_EFFORTS if starts[k] > 0.0 else 0):
-            found, places, weights, masses = _forward(own, starts[k], is_exit, digits, effort, rules)
+            found, places, weights, masses = _forward(trial, starts[k], is_exit, digits, effort, rules)
             if abs(found - before) <= allowed:
                 logs[k] = found
                 if with_derivatives:
                     by_start[k] = _backward(
-                        own, places, weights, masses, derivatives[:, firsts[k] : firsts[k + 1]]
+                        trial, places, weights, masses, derivatives[:, firsts[k] : firsts[k + 1]]
                     )
             if math.isnan(found) or not math.isnan(logs[k]):
                 break
@@ -12765,11 +13219,11 @@ def chain_logs(
 # ----------------------------------------------------------------------------------------------------
 # Cuts each trial at its breakpoints, and reads each stage from the model's formulas.
 #
-# The formulas are evaluated with NaN for the time, and with their cases decided within the stage. A rate that
+# The formulas are evaluated with NaN for the time, and with their branches chosen within the stage. A rate that
 # still has a value does not depend on the time there, which no sample of times could prove.
 
 _LEAST_CLEARANCE = 1e-6  # of the start from a boundary, in widths: the images of a nearer one cancel
-_FAR_WALL = 40.0  # deviations: where a second boundary is put for a model that has one
+_FAR_WALL = 40.0  # deviations: a model with one boundary gets a second here, which no path reaches
 
 
 class _StageInput(NamedTuple):
@@ -12791,7 +13245,7 @@ class _StageInput(NamedTuple):
 
 class StageTerms(NamedTuple):
     stages: Array  # [u, a, b; stage]
-    starts: Array  # [trial]: in widths, from the boundary that it leaves through
+    starts: Array  # [trial]: in widths, from the boundary that the trial leaves through
     constants: Array  # [trial]: what is added to the chain's logarithm
     jumps: Array  # [side, stage]: of each boundary as the stage begins, in widths
 
@@ -12816,15 +13270,15 @@ class StageTable:
         self._geometry, self._formulas, self._corners, self._sides = geometry, formulas, corners, sides
         self._numbers, count = len(geometry.parameters), len(values[-1])
         inputs = [
-            TrialInputs((own,), np.zeros(count, int)) if isinstance(own, Input) else own
-            for own in values[self._numbers : -1]
+            TrialInputs((given,), np.zeros(count, int)) if isinstance(given, Input) else given
+            for given in values[self._numbers : -1]
         ]
         self.is_reliable = np.ones(count, bool)
-        knots = [self._knots(own, values[-1]) for own in inputs]
+        knots = [self._knots(given, values[-1]) for given in inputs]
         self._fixed = np.concatenate([np.zeros(0), *(times for _, times in knots)])
         breakpoints = self._breakpoints(values)
         loose = np.tile(np.arange(count), (len(breakpoints) - len(self._fixed)) // count)
-        owners = np.concatenate([loose, *(own for own, _ in knots)])
+        owners = np.concatenate([loose, *(trials for trials, _ in knots)])
         is_end = np.arange(len(breakpoints)) < count
         inside = np.flatnonzero(
             is_end | ((breakpoints > 0) & (breakpoints < values[-1][owners] * (1 - SAME_BREAKPOINT)))
@@ -12843,7 +13297,7 @@ class StageTable:
         self.owners = owners[self._order]
         self.firsts = self.owners.searchsorted(np.arange(count + 1))
         self._branches = np.mean(self._ends(values), axis=0)
-        self._inputs = [self._pieces(own) for own in inputs]
+        self._inputs = [self._pieces(given) for given in inputs]
 
     def _knots(self, inputs: TrialInputs, times: Array) -> tuple[Indices, Array]:
         """The trial and the time of each knot before that trial's end."""
@@ -12860,17 +13314,17 @@ class StageTable:
     def _breakpoints(self, values: Sequence[Any]) -> Array:
         """Every trial's end, each corner of the formulas for every trial, and the knots."""
         zero, corners = np.zeros(len(values[-1])), self._corners(*values[:-1]) if self._corners else ()
-        return np.concatenate([values[-1], *(own + zero for own in corners), self._fixed])
+        return np.concatenate([values[-1], *(corner + zero for corner in corners), self._fixed])
 
-    def _before(self, own: Array, first: Any) -> Array:
+    def _before(self, by_stage: Array, first: Any) -> Array:
         """Each stage gets the value of the one before it."""
-        earlier = np.roll(own, 1)
+        earlier = np.roll(by_stage, 1)
         earlier[self.firsts[:-1]] = first
         return earlier
 
     def _ends(self, values: Sequence[Any]) -> tuple[Array, Array]:
         ends = self._breakpoints(values)[self._order]
-        return self._before(ends, 1e-300), ends
+        return self._before(ends, JUST_AFTER_START), ends
 
     def _arguments(self, values: Sequence[Any]) -> list:
         """With an entry for each stage."""
@@ -12885,8 +13339,8 @@ class StageTable:
             row[:] = found
         return table
 
-    def by_trial(self, own: Array) -> Array:
-        return np.add.reduceat(own, self.firsts[:-1], axis=-1)
+    def by_trial(self, by_stage: Array) -> Array:
+        return np.add.reduceat(by_stage, self.firsts[:-1], axis=-1)
 
     def is_valid(self, values: Sequence[Any]) -> Array:
         geometry, zero = self._geometry, np.zeros(len(self.owners), bool)
@@ -12930,14 +13384,14 @@ class StageTable:
 # The route for trials with breakpoints of their own, between which the model is closed-form.
 
 _MOST_PER_ROW = 16  # events; for more that share their values, one march is quicker
-_STAGED_AT_ONCE = 512  # events
-_NO_JUMP = 1e-13  # in widths
+_STAGED_AT_ONCE = 512  # events: bounds the memory, and shares the work among threads
+_NO_JUMP = 1e-13  # in widths: a smaller jump of a boundary is rounding
 _NO_JUMP_DERIVATIVE = 1e-8  # above the rounding of a central difference
 
 
 def _staged_logs(request: Request, route: "StagedRoute", events: Events) -> Logs:
     values = [*values_of(request.values, events.trials), events.time]
-    values = [np.float64(own) if isinstance(own, float) else own for own in values]
+    values = [np.float64(value) if isinstance(value, float) else value for value in values]
     table, logs = (
         StageTable(request.engine.geometry, *route, values, events.sides),
         blank_logs(request, len(events.time)),
@@ -12972,7 +13426,7 @@ def _staged_logs(request: Request, route: "StagedRoute", events: Events) -> Logs
 
 
 class StagedRoute(NamedTuple):
-    """A module lists this for a Gaussian law with no leak, from a point, whose breakpoints it can solve for."""
+    """For a Gaussian law with no leak, a fixed start, and breakpoints that have formulas."""
 
     formulas: Formulas
     corners: Callable[..., tuple] | None = None  # () -> the formulas' breakpoints
@@ -13027,15 +13481,15 @@ def _arrays_and_inputs(geometry: Geometry, defaults: list, given: dict[str, Any]
 
 def _require_data(geometry: Geometry, variables: dict[str, Any], values: list[Any]) -> None:
     times = np.append(variables["t"], variables.get("s", ())) - geometry.t0
-    for name, own in zip(geometry.inputs if len(times) else (), values[len(geometry.parameters) :]):
-        own.require_range(name, times.min(), times.max())
+    for name, recording in zip(geometry.inputs if len(times) else (), values[len(geometry.parameters) :]):
+        recording.require_range(name, times.min(), times.max())
 
 
 def _at_the_edges(
     name: str, geometry: Geometry, variables: dict[str, Any], values: list[Array], result: Array
 ) -> Array:
     """The limits that the formulas do not reach: at s = t, and outside the state space. NaN for s > t."""
-    is_cdf, (t, y, s) = name == "transition_cdf", (variables[own] for own in "tys")
+    is_cdf, (t, y, s) = name == "transition_cdf", (variables[letter] for letter in "tys")
     instant: Any = 0.0
     if "x" in variables:
         x = variables["x"]
@@ -13048,7 +13502,7 @@ def _at_the_edges(
 
 def _checked_formula(formula: Any, geometry: Geometry, defaults: list) -> Callable:
     code, name = formula.__code__, formula.__name__
-    names = [own.rstrip("_") for own in code.co_varnames[: code.co_posonlyargcount]]
+    names = [argument.rstrip("_") for argument in code.co_varnames[: code.co_posonlyargcount]]
     keywords = list(formula.__kwdefaults__ or map(argument_name, geometry.parameters + geometry.inputs))
 
     @wraps(formula)
@@ -13056,8 +13510,8 @@ def _checked_formula(formula: Any, geometry: Geometry, defaults: list) -> Callab
         if len(arguments) != len(names):
             raise TypeError(f"{name} takes ({', '.join(names)}) by position, and the parameters by name.")
         variables: dict[str, Any] = {
-            own: _checked_side(value, geometry.sides) if own == "side" else as_numbers(value, own)
-            for own, value in zip(names, arguments)
+            key: _checked_side(value, geometry.sides) if key == "side" else as_numbers(value, key)
+            for key, value in zip(names, arguments)
         }
         values = _arrays_and_inputs(geometry, defaults, given)
         if geometry.inputs:
@@ -13190,25 +13644,28 @@ def _broadcast_logs(
         shape = np.broadcast_shapes(*shapes)
     except ValueError:
         listed = zip(("t", "side", *geometry.parameters, *geometry.inputs), shapes)
-        raise ModelError(
-            f"the shapes do not broadcast: {', '.join(f'{name} has {own}' for name, own in listed if own)}."
-        ) from None
+        sizes = ", ".join(f"{name} has {size}" for name, size in listed if size)
+        raise ModelError(f"the shapes do not broadcast: {sizes}.") from None
 
-    def flat(own: Any) -> Array:
-        return (own if own.shape == shape else np.broadcast_to(own, shape)).ravel()
+    def flat(array: Any) -> Array:
+        return (array if array.shape == shape else np.broadcast_to(array, shape)).ravel()
 
     elapsed, codes = map(flat, given)
-    columns: list[Any] = [flat(own) if isinstance(own, np.ndarray) else own for own in numbers]
-    columns += [own[flat(np.arange(*own.shape))] if isinstance(own, CodedColumn) else own for own in inputs]
+    columns: list[Any] = [flat(value) if isinstance(value, np.ndarray) else value for value in numbers]
+    columns += [
+        entry[flat(np.arange(*entry.shape))] if isinstance(entry, CodedColumn) else entry for entry in inputs
+    ]
     request = Request(engine, columns, checked_tolerance(tol), wanted)
     if len(geometry.sides) == 2 and codes.max(initial=0) < _EITHER_SIDE and elapsed.max(initial=0) < np.inf:
         return event_logs(request, [Events(Density, None, elapsed, codes)])[0], shape
     others = (_UPPER_SIDE if name == "lower" else _LOWER_SIDE for name in geometry.sides)
     chosen = [np.flatnonzero((codes != other) & (elapsed < np.inf)) for other in others]
-    batches = [Events(Density, own, elapsed[own], np.full(len(own), k)) for k, own in enumerate(chosen)]
+    batches = [
+        Events(Density, places, elapsed[places], np.full(len(places), k)) for k, places in enumerate(chosen)
+    ]
     parts = [blank_logs(request, len(elapsed), -np.inf) for _ in batches]
-    for part, own, logs in zip(parts, chosen, event_logs(request, batches)):
-        part.put(own, logs)
+    for part, places, logs in zip(parts, chosen, event_logs(request, batches)):
+        part.put(places, logs)
     with np.errstate(all="ignore"):
         return mixed_logs(parts), shape
 
@@ -13238,7 +13695,7 @@ def log_density_derivatives(
     engine.refuse_unknown(unknown)
     names = engine.geometry.parameters
     logs, shape = _broadcast_logs(engine, t, side, tol, values, range(len(names)))
-    derivatives = {name: like_input(own.reshape(shape)) for name, own in zip(names, logs.derivatives)}
+    derivatives = {name: like_input(row.reshape(shape)) for name, row in zip(names, logs.derivatives)}
     return like_input(logs.values.reshape(shape)), derivatives
 
 
@@ -13287,42 +13744,29 @@ def scaled_bessel_loop(order: float, w: float) -> tuple[float, float]:
 # ----------------------------------------------------------------------------------------------------
 # Operations on single numbers that the loops are written in, in forms that vectorise.
 #
-# The first six are what Numba lacks. They stand here in plain Python, and `_numba` compiles each from
-# machine instructions.
+# A loop that calls the C library's exp or log does not vectorise, so those are written out here.
 
 
 def call_loop(address: int, a: Array, b: Array, c: Array, out: Array, count: int, selector: int) -> None:
-    """Every loop of a model takes three inputs, an output, a length and a selector."""
+    """Every loop of a model takes three inputs, an output, a length and a selector.
+
+    This form is for tests. `_numba.py` compiles it to a plain call of that address.
+    """
     loop = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 4, ctypes.c_int64, ctypes.c_int64)(int(address))
     loop(*(array.ctypes.data for array in (a, b, c, out)), count, selector)
 
 
-def four_dots(
-    out: Array, out_first: int, left: Array, left_first: int, right: Array, right_first: int, quads: int
-) -> None:
-    """The products of one row of `left` with four consecutive rows of `right`, each of `quads` fours.
-
-    LLVM vectorises a loop sixteen doubles at a time, and leaves shorter ones scalar. Arrays count as flat.
-    """
-    rows = right.reshape(-1)[right_first : right_first + 16 * quads].reshape(4, 4 * quads)
-    out.reshape(-1)[out_first : out_first + 4] = rows @ left.reshape(-1)[left_first : left_first + 4 * quads]
-
-
-def subtract_by_fours(
-    out: Array, out_first: int, other: Array, other_first: int, quads: int, multiple: float
-) -> None:
-    term = other.reshape(-1)[other_first : other_first + 4 * quads].reshape(4 * quads)
-    out.reshape(-1)[out_first : out_first + 4 * quads] -= multiple * term
-
-
 def power_of_two(biased: float) -> float:
     """2**k from the double 2**52 + 1023 + k, whose low bits are the exponent field of the result."""
-    return math.ldexp(1.0, int(min(max(biased - _BIAS, -1074), 1023))) if biased == biased else math.nan
+    return np.int64(np.float64(biased).view(np.int64) << 52).view(np.float64)
 
 
 def exponent_of(u: float) -> float:
-    """The k for which u / 2**k lies from 1 up to 2."""
-    return float(math.frexp(u)[1] - 1)
+    """The k for which u / 2**k lies from 1 up to 2.
+
+    The exponent field becomes the low bits of 2**52, since AVX2 cannot convert 64-bit whole numbers.
+    """
+    return np.int64((np.float64(u).view(np.int64) >> 52) | (0x433 << 52)).view(np.float64) - _BIAS
 
 
 _BIAS = 2.0**52 + 1023
@@ -13403,13 +13847,14 @@ def scalar_sin_cos_pi(u: float) -> tuple[float, float]:
 
 
 # ----------------------------------------------------------------------------------------------------
-# Thinning the past is rare and pays for its Python, so compiled code calls back for it.
+# History compression is rare and costly enough to stay in Python, so compiled code calls back for it.
 
 _DOUBLES = ctypes.POINTER(ctypes.c_double)
 CALLBACK_FAILURES = threading.local()  # an exception, such as Ctrl-C, cannot pass through compiled code
 
 
 def _compress_in_place(given: Any, settings: Any, _: Any, kept: Any, count: int, rows: int) -> None:
+    """Has the signature of a model's loops. `settings` is (sides, error); kept[0] gets the new count."""
     try:
         history_nodes = np.ctypeslib.as_array(given, (rows, count))
         fewer = compressed_history(history_nodes, int(settings[0]), settings[1])
@@ -13424,14 +13869,11 @@ def compression_callback() -> Any:
 
 
 def compressed_loop(problem: Problem, history_nodes: Array, count: int, error: float) -> Array:
-    own, settings, kept = (
-        scaled_corner(1.0, history_nodes, len(history_nodes), count),
-        np.full(2, error),
-        np.full(1, 1.0 * count),
-    )
+    nodes = scaled_corner(1.0, history_nodes, len(history_nodes), count)  # a contiguous copy
+    settings, kept = np.full(2, error), np.full(1, 1.0 * count)
     settings[0] = problem.rows.sides
-    call_loop(problem.formulas[-1], own, settings, settings, kept, count, len(own))
-    return scaled_corner(1.0, own, len(own), int(kept[0]))
+    call_loop(problem.formulas[-1], nodes, settings, settings, kept, count, len(nodes))
+    return scaled_corner(1.0, nodes, len(nodes), int(kept[0]))
 
 
 # ----------------------------------------------------------------------------------------------------
@@ -13487,19 +13929,6 @@ def _first_element(context: Any, builder: Any, kind: Any, array: Any) -> Any:
     return context.make_array(kind)(context, builder, array).data
 
 
-def _quad_type() -> Any:
-    from llvmlite import ir
-
-    return ir.VectorType(ir.DoubleType(), 4)
-
-
-def _quad_at(context: Any, builder: Any, kind: Any, array: Any, first: Any, quad: Any) -> Any:
-    """A pointer to four doubles of an array, taken as flat."""
-    index = builder.add(first, builder.shl(quad, quad.type(2)))
-    element = builder.gep(_first_element(context, builder, kind, array), [index])
-    return builder.bitcast(element, _quad_type().as_pointer())
-
-
 def _emit_call_loop(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     from llvmlite import ir
 
@@ -13508,83 +13937,6 @@ def _emit_call_loop(context: Any, builder: Any, signature: Any, values: Any) -> 
     loop = ir.FunctionType(ir.VoidType(), [argument.type for argument in arguments])
     builder.call(builder.inttoptr(values[0], loop.as_pointer()), arguments)
     return context.get_dummy_value()
-
-
-def _emit_four_dots(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    from llvmlite import ir
-    from numba.core import cgutils
-
-    def pairwise_sums(a: Any, b: Any) -> Any:
-        lanes = ir.VectorType(ir.IntType(32), 4)
-        return builder.fadd(*(builder.shuffle_vector(a, b, lanes([*range(k, 8, 2)])) for k in (0, 1)))
-
-    def quad_of(argument: int, quad: Any) -> Any:
-        return _quad_at(
-            context, builder, signature.args[argument], values[argument], values[argument + 1], quad
-        )
-
-    totals, count = [cgutils.alloca_once_value(builder, _quad_type()([0.0] * 4)) for _ in range(4)], values[6]
-    with cgutils.for_range(builder, count) as loop:
-        a = builder.load(quad_of(2, loop.index), align=8)
-        for row, total in enumerate(totals):
-            b = builder.load(
-                quad_of(4, builder.add(loop.index, builder.mul(count, count.type(row)))), align=8
-            )
-            term = builder.fmul(a, b, flags=["contract"])
-            builder.store(builder.fadd(builder.load(total), term, flags=["contract"]), total)
-    a, b, c, d = map(builder.load, totals)
-    builder.store(pairwise_sums(pairwise_sums(a, b), pairwise_sums(c, d)), quad_of(0, count.type(0)), align=8)
-    return context.get_dummy_value()
-
-
-def _emit_subtract_by_fours(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    from llvmlite import ir
-    from numba.core import cgutils
-
-    scale = _quad_type()(ir.Undefined)
-    for lane in range(4):
-        scale = builder.insert_element(scale, values[5], ir.IntType(32)(lane))
-    with cgutils.for_range(builder, values[4]) as loop:
-        place, other = (
-            _quad_at(context, builder, signature.args[k], values[k], values[k + 1], loop.index)
-            for k in (0, 2)
-        )
-        term = builder.fmul(scale, builder.load(other, align=8), flags=["contract"])
-        builder.store(builder.fsub(builder.load(place, align=8), term, flags=["contract"]), place, align=8)
-    return context.get_dummy_value()
-
-
-def _emit_power_of_two(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    from llvmlite import ir
-
-    bits = builder.bitcast(values[0], ir.IntType(64))
-    return builder.bitcast(builder.shl(bits, ir.IntType(64)(52)), ir.DoubleType())
-
-
-def _emit_exponent_of(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    from llvmlite import ir
-
-    whole, double = ir.IntType(64), ir.DoubleType()
-    field = builder.lshr(builder.bitcast(values[0], whole), whole(52))
-    # The field as the low bits of 2**52, since AVX2 cannot convert whole numbers of this width.
-    return builder.fsub(
-        builder.bitcast(builder.or_(field, whole(0x433 << 52)), double), double(2.0**52 + 1023)
-    )
-
-
-def _emit_borrowed(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    from numba import types
-
-    def bare(kind: Any, value: Any) -> Any:
-        if isinstance(kind, types.Array):
-            array = context.make_array(kind)(context, builder, value)
-            array.meminfo, array.parent = array.meminfo.type(None), array.parent.type(None)
-            return array._getvalue()
-        for k, member in enumerate(kind if isinstance(kind, types.BaseTuple) else ()):
-            value = builder.insert_value(value, bare(member, builder.extract_value(value, k)), k)
-        return value
-
-    return bare(signature.args[0], values[0])
 
 
 def _emit_bessel_sums(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -13611,19 +13963,17 @@ def _emit_bessel_sums(context: Any, builder: Any, signature: Any, values: Any) -
 
 
 class Intrinsic(NamedTuple):
+    """A function that is compiled from LLVM's instructions."""
+
     plain: Callable
     emit: Callable
-    doubles: int | None  # how many it returns; None for its own argument
+    doubles: int  # how many it returns
 
 
-# A standalone module keeps the rows whose first function it can reach.
+# A standalone module keeps the rows whose first function it can reach. The first lets the march be compiled
+# once for all models. Without the second, a square-root model takes over twice as long.
 INTRINSICS = (
     Intrinsic(call_loop, _emit_call_loop, 0),
-    Intrinsic(borrowed, _emit_borrowed, None),
-    Intrinsic(four_dots, _emit_four_dots, 0),
-    Intrinsic(subtract_by_fours, _emit_subtract_by_fours, 0),
-    Intrinsic(exponent_of, _emit_exponent_of, 1),
-    Intrinsic(power_of_two, _emit_power_of_two, 1),
     Intrinsic(bessel_sums, _emit_bessel_sums, 2),
 )
 
@@ -13640,15 +13990,14 @@ def declare_intrinsic(intrinsic: Intrinsic) -> None:
         if any(getattr(kind, "layout", "C") != "C" for kind in arguments):
             return None
         kinds = (types.int64 if isinstance(kind, types.Integer) else kind for kind in arguments)
-        results = (types.void, types.float64, types.UniTuple(types.float64, 2))
-        return signature(arguments[0] if doubles is None else results[doubles], *kinds)
+        return signature(types.UniTuple(types.float64, doubles) if doubles else types.void, *kinds)
 
     infer_global(function)(type(function.__name__, (AbstractTemplate,), {"generic": typed}))
     lower_builtin(function, types.VarArg(types.Any))(emit)
 
 
 # ----------------------------------------------------------------------------------------------------
-# TODO.
+# Reads a measured input in compiled code, from a case's packed arguments.
 
 
 def sampled_loop(u: tuple[Any, int], t: float, branch: float, order: int) -> float:
@@ -13803,8 +14152,9 @@ def as_scalars_loop(rows: Array) -> Any:
 
 
 def factor_unit_minus_loop(matrix: Array) -> tuple[Array, Any]:
+    """With partial pivoting. The diagonal holds the pivots' inverses."""
     size = len(matrix)
-    padded = (size + 3) // 4 * 4
+    padded = (size + 3) // 4 * 4  # rows of whole vectors
     lu, pivots, pivot_row = np.zeros((size, padded)), np.empty(size, np.int64), np.zeros(padded)
     for i in range(size):
         for k in range(size):
@@ -13823,7 +14173,8 @@ def factor_unit_minus_loop(matrix: Array) -> tuple[Array, Any]:
             pivot_row[k] = lu[j, k] if k > j else 0.0
         for i in range(j + 1, size):
             multiple = lu[i, j] * inverse
-            subtract_by_fours(lu, i * padded + first, pivot_row, first, (padded - first) // 4, multiple)
+            for column in range(np.uint64(first), np.uint64(padded)):
+                lu[i, column] -= multiple * pivot_row[column]
             lu[i, j] = multiple
         lu[j, j] = inverse
     return scaled_corner(1.0, lu, size, size), pivots
@@ -13863,19 +14214,20 @@ def solve_bands_loop(scale: float, bands: Array, right_sides: Array) -> Array:
 
 
 # ----------------------------------------------------------------------------------------------------
-# The loops that take the place of the NumPy steps when Numba compiles the marching.
+# The loops that take the place of the NumPy steps when Numba compiles the march.
 #
-# Each does what its namesake does. The model's formulas are reached through the addresses of its own compiled
-# loops, so all of this is compiled once for every model.
+# Each `x_loop` does what `x` does, and is explained there. A model's formulas are reached through the
+# addresses of its own compiled loops, so one compilation of this file serves all models.
 
+# Places among those addresses. The last argument of LAW_LOOP is 2 * selector + side.
 COEFFICIENT_LOOP, LAW_LOOP, PAIR_LOOP = 0, 1, 2
 
 
-def panel_rule_loop(scheme: Scheme, at_end: bool, power: int, level: int) -> tuple[Array, Array]:
+def panel_rule_loop(scheme: Scheme, at_end: bool, power: int, grading: int) -> tuple[Array, Array]:
     values, rates = scheme.order + 1, len(scheme.integration)
     targets = 1 if at_end else values
-    lags = (level + power) * scheme.cell_nodes + (scheme.order if at_end else 0)
-    first = scheme.pool_index[int(at_end), power - 1, level]
+    lags = (grading + power) * scheme.cell_nodes + (scheme.order if at_end else 0)
+    first = scheme.pool_index[int(at_end), power - 1, grading]
     second = first + rates * targets * (lags + 1)
     span = scheme.pool[first:second].reshape(rates, targets, lags + 1)
     return span, scheme.pool[second : second + targets * values * lags].reshape(targets, values, lags)
@@ -13950,21 +14302,17 @@ def read_column(out: Array, table: Array, column: int) -> None:
 def forcing_term_loop(
     problem: Problem, table: Array, moments: Array, growth: Array, source: Array
 ) -> tuple[Array, Array]:
-    sides, targets, count, law = (
-        len(problem.signs),
-        growth.shape[1],
-        source.shape[1],
-        problem.formulas[LAW_LOOP],
-    )
+    sides, targets, count = len(problem.signs), growth.shape[1], source.shape[1]
+    loop = problem.formulas[LAW_LOOP]
     forcing, least = np.empty((sides, targets)), np.empty((sides, targets))
     moved, column, values = np.empty((sides + 1, count)), np.empty(problem.rows.total), np.empty(count)
     for i in range(targets):
         read_column(column, table, i - targets)
         move_to_target(moved, 0, source, moments, growth, i)
         for side in range(sides):
-            call_loop(law, moved[side], moved[sides], column, values, count, 2 * KERNEL + side)
+            call_loop(loop, moved[side], moved[sides], column, values, count, 2 * KERNEL + side)
             forcing[side, i] = -2.0 * problem.signs[side] * dot_product(values, source[0])
-            call_loop(law, moved[side], moved[sides], column, values, count, 2 * EXPONENT + side)
+            call_loop(loop, moved[side], moved[sides], column, values, count, 2 * EXPONENT + side)
             least[side, i] = values[0]
             for k in range(count):
                 least[side, i] = min(least[side, i], values[k])
@@ -13983,12 +14331,9 @@ def integral_terms_loop(
 ) -> tuple[Array, Array]:
     sides, (targets, _, lags), pairs = len(problem.signs), basis.shape, problem.pairs
     matrix, known = np.zeros((sides * targets, sides * targets)), forcing.copy()
-    count = (lags + history_nodes.shape[1] + 3) // 4 * 4  # whole vectors, padded with harmless ones
-    both, kernels, column = (
-        np.ones((sides + 1, count)),
-        np.empty((len(pairs), count)),
-        np.empty(problem.rows.total),
-    )
+    count = (lags + history_nodes.shape[1] + 3) // 4 * 4  # padded with ones to whole vectors of four
+    both, kernels = np.ones((sides + 1, count)), np.empty((len(pairs), count))
+    column = np.empty(problem.rows.total)
     for i in range(targets if len(pairs) else 0):
         read_column(column, table, i - targets)
         for row in range(sides + 1):
@@ -14003,65 +14348,73 @@ def integral_terms_loop(
             for k in range(history_nodes.shape[1]):
                 past += history_nodes[origin, k] * kernels[pair, np.uint64(lags + k)]
             known[to, i] += weight * past
-            for k in range(lags):
-                kernels[pair, k] *= weight * width
-            for step in range(0, targets - 1, 4):
+            row, scale = to * targets + i, weight * width
+            for step in range(0, targets - 1, 4):  # four entries a pass, which share the kernel's loads
                 j = min(step, targets - 5)  # the last four may overlap those before
-                entry = ((to * targets + i) * sides + origin) * targets + j
-                four_dots(matrix, entry, kernels, pair * count, basis, (i * targets + j) * lags, lags // 4)
+                a = b = c = d = 0.0
+                for k in range(lags):
+                    value = kernels[pair, k]
+                    a, b = a + value * basis[i, j, k], b + value * basis[i, j + 1, k]
+                    c, d = c + value * basis[i, j + 2, k], d + value * basis[i, j + 3, k]
+                first = origin * targets + j
+                matrix[row, first], matrix[row, first + 1] = scale * a, scale * b
+                matrix[row, first + 2], matrix[row, first + 3] = scale * c, scale * d
     return matrix, known.reshape(1, sides * targets)
 
 
 def law_balance_loop(
-    problem: Problem, law: int, table: Array, source: Array, history_nodes: Array
+    problem: Problem, selector: int, table: Array, source: Array, history_nodes: Array
 ) -> tuple[float, float]:
     sides, loop, count = len(problem.signs), problem.formulas[LAW_LOOP], history_nodes.shape[1]
-    column, offsets, values = (
-        np.empty(problem.rows.total),
-        np.empty(count),
-        np.empty(max(count, source.shape[1])),
-    )
+    column, offsets = np.empty(problem.rows.total), np.empty(count)
+    values = np.empty(max(count, source.shape[1]))
     read_column(column, table, -1)
-    worst = largest = 0.0
+    total = largest = 0.0
     for side in range(sides):
         call_loop(
-            loop, source[sides + side], source[2 * sides], column, values, source.shape[1], 2 * law + side
+            loop,
+            source[sides + side],
+            source[2 * sides],
+            column,
+            values,
+            source.shape[1],
+            2 * selector + side,
         )
         residual = dot_product(source[0], values)
         largest = max(largest, abs(residual))
         for origin in range(sides):
-            shift = column[problem.rows.distance + side] - column[problem.rows.distance + origin]
+            apart = column[problem.rows.distance + side] - column[problem.rows.distance + origin]
             for k in range(count):
-                offsets[k] = history_nodes[sides + origin, k] + shift
-            call_loop(loop, offsets, history_nodes[2 * sides], column, values, count, 2 * law + side)
+                offsets[k] = history_nodes[sides + origin, k] + apart
+            call_loop(loop, offsets, history_nodes[2 * sides], column, values, count, 2 * selector + side)
             residual -= dot_product(history_nodes[origin], values)
-        worst += abs(residual)
-    return worst, largest
+        total += abs(residual)
+    return total, largest
 
 
 def density_sums_loop(
     problem: Problem, column: Array, places: Array, z_row: int, history_nodes: Array
 ) -> Array:
-    count, own = history_nodes.shape[1], column.copy()
+    count, at_place = history_nodes.shape[1], column.copy()
     sums, offsets, values = np.empty(places.shape[1]), np.empty(count), np.empty(count)
     for i in range(len(sums)):
         if z_row >= 0:
-            own[z_row] = places[1, i]
+            at_place[z_row] = places[1, i]
         for k in range(count):
             offsets[k] = history_nodes[1, k] + places[0, i]
-        call_loop(problem.formulas[LAW_LOOP], offsets, history_nodes[2], own, values, count, 2 * DENSITY)
+        call_loop(problem.formulas[LAW_LOOP], offsets, history_nodes[2], at_place, values, count, 2 * DENSITY)
         sums[i] = dot_product(history_nodes[0], values)
     return sums
 
 
 # ----------------------------------------------------------------------------------------------------
-# Splits the sum of two mirrored densities into the sides' series, on arrays and as a loop.
+# The loop that takes the place of `split_series` on the Numba target.
 
 
 def split_series_loop(
     problem: Problem, times: Array, log: Array, to_series: Array
 ) -> tuple[Array, float, float]:
-    order, peak, misfit = len(to_series), 0.0, 0.0
+    order, peak, residual = len(to_series), 0.0, 0.0
     series = np.zeros((2, len(log), order))
     for panel in range(len(log)):
         shares = times[int(log[panel, POWER]) - 1, -order - 1 :]
@@ -14078,12 +14431,12 @@ def split_series_loop(
                         series[side, panel, degree] += value * to_series[i, degree]
                     else:
                         at_end += series[side, panel, degree]
-                misfit = max(misfit, abs(at_end - value) if i == order else 0.0)
-    return series, peak, misfit
+                residual = max(residual, abs(at_end - value) if i == order else 0.0)
+    return series, peak, residual
 
 
 # ----------------------------------------------------------------------------------------------------
-# TODO.
+# The strip's series as loops, for carrying survivors from stage to stage on the Numba target.
 
 
 def _first_waves(places: Array) -> Array:
@@ -14127,7 +14480,7 @@ def exit_rates_loop(sources: Array, u: float) -> Array:
 # ----------------------------------------------------------------------------------------------------
 # The loops that take the place of the sensitivities' NumPy steps on the Numba target.
 
-DERIVATIVE_LOOP, PARTIAL_LOOP = 3, 4
+DERIVATIVE_LOOP, PARTIAL_LOOP = 3, 4  # places among the addresses of a model's loops
 
 
 def derivative_tables_loop(problem: Problem, times: Array, branch: float, wanted: Indices) -> Array:
@@ -14172,38 +14525,28 @@ def tangent_terms_loop(
     problem: Problem,
     tables: tuple[Array, Array],
     flow: tuple[Array, Array, Array, Array],
-    own_masses: Array,
+    panel_masses: Array,
     history_nodes: Array,
     source: Array,
 ) -> Array:
     (table, d_tables), (moments, growth, d_moments, d_growth) = tables, flow
-    sides, targets, factors = (
-        len(problem.signs),
-        growth.shape[1],
-        (problem.rows.total - problem.rows.factor) // problem.rows.sides,
-    )
-    known, column, sums = (
-        np.zeros((len(d_tables), sides * targets)),
-        np.empty(problem.rows.total),
-        np.empty(3 + factors),
-    )
+    sides, targets = len(problem.signs), growth.shape[1]
+    factors = (problem.rows.total - problem.rows.factor) // problem.rows.sides
+    known = np.zeros((len(d_tables), sides * targets))
+    column, sums = np.empty(problem.rows.total), np.empty(3 + factors)
     for term in range(sides + len(problem.pairs)):
         is_start = term < sides
         to, origin = (
             (term, term) if is_start else (problem.pairs[term - sides, 0], problem.pairs[term - sides, 1])
         )
-        older, mass_row, lags = (source, 0, 0) if is_start else (history_nodes, origin, own_masses.shape[2])
+        older, mass_row, lags = (source, 0, 0) if is_start else (history_nodes, origin, panel_masses.shape[2])
         weight, past = (-2.0 if is_start else 2.0) * problem.signs[to], older.shape[1]
         count = lags + past if is_start else (lags + past + 3) // 4 * 4
-        offsets, variances, masses, partials = (
-            np.ones(count),
-            np.ones(count),
-            np.zeros(count),
-            np.empty((3 + factors, count)),
-        )
+        offsets, variances, masses = np.ones(count), np.ones(count), np.zeros(count)
+        partials = np.empty((3 + factors, count))  # psi; its derivatives in offset, variance and each factor
         old_offsets, old_variances, old_masses = offsets[lags:], variances[lags:], masses[lags:]
         kernel, by_offset, by_variance = partials[0, lags:], partials[1, lags:], partials[2, lags:]
-        own_offset, own_variance = older[sides + origin], older[2 * sides]
+        node_offset, node_variance = older[sides + origin], older[2 * sides]
         for k in range(past):
             old_masses[k] = older[mass_row, k]
         for i in range(targets):
@@ -14211,21 +14554,14 @@ def tangent_terms_loop(
                 column[row] = table[row, i - targets]
             apart = column[problem.rows.distance + to] - column[problem.rows.distance + origin]
             for k in range(lags):
-                offsets[k], variances[k], masses[k] = (
-                    moments[origin, i, k] + apart,
-                    moments[sides, i, k],
-                    own_masses[i, origin, k],
-                )
-            scale, shift, square, widening = (
-                growth[origin, i],
-                moments[origin, i, -1] + apart,
-                growth[sides, i],
-                moments[sides, i, -1],
-            )
+                offsets[k], variances[k] = moments[origin, i, k] + apart, moments[sides, i, k]
+                masses[k] = panel_masses[i, origin, k]
+            scale, shift = growth[origin, i], moments[origin, i, -1] + apart
+            square, widening = growth[sides, i], moments[sides, i, -1]
             for k in range(past):
                 old_offsets[k], old_variances[k] = (
-                    scale * own_offset[k] + shift,
-                    square * own_variance[k] + widening,
+                    scale * node_offset[k] + shift,
+                    square * node_variance[k] + widening,
                 )
             call_loop(problem.formulas[PARTIAL_LOOP], offsets, variances, column, partials, count, to)
             for row in range(1, 3 + factors):
@@ -14238,8 +14574,8 @@ def tangent_terms_loop(
             for k in range(past):
                 offset_sum, variance_sum = offset_sum + by_offset[k], variance_sum + by_variance[k]
             offset_moment, variance_moment = (
-                dot_product(own_offset, by_offset),
-                dot_product(own_variance, by_variance),
+                dot_product(node_offset, by_offset),
+                dot_product(node_variance, by_variance),
             )
             for layer in range(len(d_tables)):
                 first, at = (layer + 1) * (2 * sides + 1), table.shape[1] - targets + i
@@ -14473,4 +14809,4 @@ class ModelLoops:
         if CALLBACK_FAILURES.__dict__:
             raise CALLBACK_FAILURES.__dict__.pop("last")
         return result
-# symgen checksum 5a49c450f195c25a
+# symgen checksum 1c578c2b9c823cc1

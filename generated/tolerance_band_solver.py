@@ -195,7 +195,7 @@ def _flow_rates(t, offset, ageing, warranty, noise, band):
 
 def coefficients(t, branch, offset, ageing, warranty, noise, band):
     """What depends on t alone. `distance` is from the start to a boundary; `rate` is the boundary's
-    slope less the linear drift there; `inverse_scale` is one over the shortest lag on which a kernel varies."""
+    slope less the linear drift there; 1/`inverse_scale` is the shortest lag on which a kernel varies."""
     rate_lower = where(branch - warranty < 0, 0.0, -ageing*(t - warranty)) - offset
     rate_upper = rate_lower
     noise_ = noise**2
@@ -249,7 +249,7 @@ _GEOMETRY = Geometry(
     in_time=BreakpointSearch((2,), (Corners(corners, (KINK,)),)),
 )
 _FORMULAS = Formulas(
-    coefficients, laws=(psi, density, exponent, beyond), factors=('velocity', 'gamma', 'local_noise', 'sign'), signs=(-1, 1),
+    coefficients, law_functions=(psi, density, exponent, beyond), factors=('velocity', 'gamma', 'local_noise', 'sign'), signs=(-1, 1),
     zero_self_kernels=(False, False), has_leak=False, is_regular=True,
 )
 _VOLTERRA = VolterraMethod(_GEOMETRY, _FORMULAS, find_passages=volterra_passages)
@@ -265,4 +265,4 @@ transition_pdf, transition_cdf, boundary, cdf_rate, gamma, eta, kernel = checked
 )
 _ENGINE.routes = (by_interpolation, by_rows)  # to the log-densities of many trials, in order
 _ENGINE.recipe = (engine_of_module, (__name__,))  # for pickling
-# symgen checksum b0f04adb00d22997
+# symgen checksum f9828056f03a570c

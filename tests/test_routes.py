@@ -44,7 +44,7 @@ GAZE = {
 
 @pytest.fixture
 def only(monkeypatch):
-    """Whatever these routes leave is an AccuracyError. A class stands for the module's route of that class."""
+    """Whatever these routes leave is an AccuracyError. A class stands for the module's route of it."""
 
     def listed(request, chosen):
         return [route for route in request.engine.routes if route in chosen or type(route) in chosen]

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from symgen.runtime.backends._scalars import subtract_by_fours
 from symgen.runtime.numerics._linear_algebra import copy_into, matrix_product, scaled_corner
 from symgen.runtime.numerics._types import Array
 
@@ -136,8 +135,9 @@ def as_scalars_loop(rows: Array) -> Any:
 
 
 def factor_unit_minus_loop(matrix: Array) -> tuple[Array, Any]:
+    """With partial pivoting. The diagonal holds the pivots' inverses."""
     size = len(matrix)
-    padded = (size + 3) // 4 * 4
+    padded = (size + 3) // 4 * 4  # rows of whole vectors
     lu, pivots, pivot_row = np.zeros((size, padded)), np.empty(size, np.int64), np.zeros(padded)
     for i in range(size):
         for k in range(size):
@@ -156,7 +156,8 @@ def factor_unit_minus_loop(matrix: Array) -> tuple[Array, Any]:
             pivot_row[k] = lu[j, k] if k > j else 0.0
         for i in range(j + 1, size):
             multiple = lu[i, j] * inverse
-            subtract_by_fours(lu, i * padded + first, pivot_row, first, (padded - first) // 4, multiple)
+            for column in range(np.uint64(first), np.uint64(padded)):
+                lu[i, column] -= multiple * pivot_row[column]
             lu[i, j] = multiple
         lu[j, j] = inverse
     return scaled_corner(1.0, lu, size, size), pivots

@@ -7,7 +7,7 @@ addresses of its own compiled loops, so one compilation of this file serves all 
 import numpy as np
 
 from symgen.runtime.backends._linear_loops import dot_product
-from symgen.runtime.backends._scalars import call_loop, four_dots, vector_expm1
+from symgen.runtime.backends._scalars import call_loop, vector_expm1
 from symgen.runtime.methods.volterra._problem import DENSITY, EXPONENT, KERNEL, Problem
 from symgen.runtime.methods.volterra._rules import Scheme
 from symgen.runtime.numerics._linear_algebra import matrix_product
@@ -142,12 +142,17 @@ def integral_terms_loop(
             for k in range(history_nodes.shape[1]):
                 past += history_nodes[origin, k] * kernels[pair, np.uint64(lags + k)]
             known[to, i] += weight * past
-            for k in range(lags):
-                kernels[pair, k] *= weight * width
-            for step in range(0, targets - 1, 4):
+            row, scale = to * targets + i, weight * width
+            for step in range(0, targets - 1, 4):  # four entries a pass, which share the kernel's loads
                 j = min(step, targets - 5)  # the last four may overlap those before
-                entry = ((to * targets + i) * sides + origin) * targets + j
-                four_dots(matrix, entry, kernels, pair * count, basis, (i * targets + j) * lags, lags // 4)
+                a = b = c = d = 0.0
+                for k in range(lags):
+                    value = kernels[pair, k]
+                    a, b = a + value * basis[i, j, k], b + value * basis[i, j + 1, k]
+                    c, d = c + value * basis[i, j + 2, k], d + value * basis[i, j + 3, k]
+                first = origin * targets + j
+                matrix[row, first], matrix[row, first + 1] = scale * a, scale * b
+                matrix[row, first + 2], matrix[row, first + 3] = scale * c, scale * d
     return matrix, known.reshape(1, sides * targets)
 
 

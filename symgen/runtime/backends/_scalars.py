@@ -1,47 +1,36 @@
 """Operations on single numbers that the loops are written in, in forms that vectorise.
 
-The first six are what Numba lacks. They stand here in plain Python, and `_numba` compiles each from
-machine instructions.
+A loop that calls the C library's exp or log does not vectorise, so those are written out here.
 """
 
 import ctypes
 import math
 
+import numpy as np
+
 from symgen.runtime.numerics._types import Array
 
 
 def call_loop(address: int, a: Array, b: Array, c: Array, out: Array, count: int, selector: int) -> None:
-    """Every loop of a model takes three inputs, an output, a length and a selector."""
+    """Every loop of a model takes three inputs, an output, a length and a selector.
+
+    This form is for tests. `_numba.py` compiles it to a plain call of that address.
+    """
     loop = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 4, ctypes.c_int64, ctypes.c_int64)(int(address))
     loop(*(array.ctypes.data for array in (a, b, c, out)), count, selector)
 
 
-def four_dots(
-    out: Array, out_first: int, left: Array, left_first: int, right: Array, right_first: int, quads: int
-) -> None:
-    """The products of one row of `left` with four consecutive rows of `right`, each of `quads` fours.
-
-    LLVM vectorises a loop sixteen doubles at a time, and leaves shorter ones scalar. Arrays count as flat.
-    """
-    rows = right.reshape(-1)[right_first : right_first + 16 * quads].reshape(4, 4 * quads)
-    out.reshape(-1)[out_first : out_first + 4] = rows @ left.reshape(-1)[left_first : left_first + 4 * quads]
-
-
-def subtract_by_fours(
-    out: Array, out_first: int, other: Array, other_first: int, quads: int, multiple: float
-) -> None:
-    term = other.reshape(-1)[other_first : other_first + 4 * quads].reshape(4 * quads)
-    out.reshape(-1)[out_first : out_first + 4 * quads] -= multiple * term
-
-
 def power_of_two(biased: float) -> float:
     """2**k from the double 2**52 + 1023 + k, whose low bits are the exponent field of the result."""
-    return math.ldexp(1.0, int(min(max(biased - _BIAS, -1074), 1023))) if biased == biased else math.nan
+    return np.int64(np.float64(biased).view(np.int64) << 52).view(np.float64)
 
 
 def exponent_of(u: float) -> float:
-    """The k for which u / 2**k lies from 1 up to 2."""
-    return float(math.frexp(u)[1] - 1)
+    """The k for which u / 2**k lies from 1 up to 2.
+
+    The exponent field becomes the low bits of 2**52, since AVX2 cannot convert 64-bit whole numbers.
+    """
+    return np.int64((np.float64(u).view(np.int64) >> 52) | (0x433 << 52)).view(np.float64) - _BIAS
 
 
 _BIAS = 2.0**52 + 1023

@@ -87,8 +87,3 @@ def solve_bands(scale: float, bands: Array, right_sides: Array) -> Array:
     """Of I - scale * T, where T has the rows of `bands` below, on and above its diagonal. One per row."""
     below, diagonal, above = -scale * bands
     return lapack.dgtsv(below[1:], 1.0 + diagonal, above[:-1], right_sides.T)[3].T
-
-
-def borrowed(arrays: Any) -> Any:
-    """The same, with no reference counts, which are atomic and slow. They must outlive every use of this."""
-    return arrays

@@ -16,7 +16,7 @@ from symgen.runtime.problem._structure import ClosedForm, clock_time
 
 _CLOSED_EVENTS_AT_ONCE = 8192  # keeps the arrays in the processor's cache
 LONGEST_LOG_TIME = 300.0  # beyond it, the clock's square overflows
-_OFFSET_ROUNDING = 4e-15  # times the root of distance * speed, which is what cancels under a strong drift
+_WALD_ROUNDING = 4e-15  # times the root of distance * speed, which is what cancels under a strong drift
 
 
 class ClosedDensities:
@@ -45,7 +45,7 @@ class ClosedDensities:
     def _is_reliable(self, values: Sequence[Any], events: Events, lines: Array) -> Array:
         """Whether the model is valid, and its rounding within tol, at each of the `lines`' nodes."""
         distances, speeds, times = lines[:-1:2], lines[1::2], (np.float64(JUST_AFTER_START), events.time)
-        has_digits = np.abs(distances * speeds) < (self._request.tol / _OFFSET_ROUNDING) ** 2
+        has_digits = np.abs(distances * speeds) < (self._request.tol / _WALD_ROUNDING) ** 2
         is_valid = model_is_valid(self._geometry, self._conditional.arguments(values), times)
         return ((distances > LEAST_DISTANCE) & has_digits).all(axis=(0, 1)) & is_valid
 

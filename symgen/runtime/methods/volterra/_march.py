@@ -65,7 +65,7 @@ from symgen.runtime.methods.volterra._stopping import (
     seems_extinct,
     verdict_on_the_rest,
 )
-from symgen.runtime.numerics._linear_algebra import borrowed, factor_unit_minus, largest_size
+from symgen.runtime.numerics._linear_algebra import factor_unit_minus, largest_size
 from symgen.runtime.numerics._types import Array
 
 _WORK_PER_ATTEMPT = 30_000  # a panel's fixed cost, in kernel values
@@ -75,7 +75,6 @@ DEEPEST_FLOOR = 1e-285  # leaves room above underflow
 
 
 def march(problem: Problem, scheme: Scheme, source: Array, goal: Goal) -> Outcome:
-    problem, scheme, goal = borrowed((problem, scheme, goal))
     sides, order = problem.rows.sides, scheme.order
     source, width, nearest = source.copy(), goal.first_width, 1e-300
     # The densities at the cursor; NaN where they may jump, so that the next panel has no left value.
@@ -182,9 +181,7 @@ def march(problem: Problem, scheme: Scheme, source: Array, goal: Goal) -> Outcom
         past = with_last_panel(problem, scheme, past.settled, max(past.grading, MAX_GRADING), past[3:])
     mass_residual = abs(residuals.survival) if status == EXTINCT else 0.0
     if status <= EXTINCT and problem.has_cdf and past.grading:
-        mass_residual = max(
-            mass_residual, law_balance(problem, BEYOND, table, source, past.history.nodes)[0]
-        )
+        mass_residual = max(mass_residual, law_balance(problem, BEYOND, table, source, past.history.nodes)[0])
     density_error, other_error = final_errors(residuals, goal, mass_residual)
     worst_time = cursor.now if status == UNBALANCED else residuals.worst_time
     facts = (residuals.peak, density_error, other_error, worst_time, work)

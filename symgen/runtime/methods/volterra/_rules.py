@@ -123,7 +123,7 @@ def panel_rule(scheme: Scheme, at_end: bool, power: int, grading: int) -> tuple[
 
 
 def cell_nodes_for(tol: float) -> int:
-    """A node more on each cell gains about a digit. The compiled loops need a multiple of four."""
+    """A node more on each cell gains about a digit. Multiples of four fill the compiled loops' vectors."""
     return 8 if tol >= 1e-6 else 12 if tol >= 1e-9 else 16
 
 

@@ -21,7 +21,6 @@ from symgen.runtime.methods.volterra._tangent_arrays import (
 )
 from symgen.runtime.numerics._linear_algebra import (
     affine,
-    borrowed,
     combine_into,
     copy_into,
     largest_size,
@@ -72,7 +71,6 @@ def tangent_march(problem: Problem, scheme: Scheme, log: Array, wanted: Indices)
 
     Also [size or last coefficient, panel, parameter, row] of the rates' derivatives, for an error estimate.
     """
-    problem, scheme = borrowed((problem, scheme))
     sides, order, count, has_leak = len(problem.signs), scheme.order, len(wanted), problem.has_leak
     rows, unknowns = 2 * sides + 1, sides * (order + 1)
     source = np.zeros(((count + 1) * rows, 1))
@@ -107,9 +105,7 @@ def tangent_march(problem: Problem, scheme: Scheme, log: Array, wanted: Indices)
         values = row[VALUES : VALUES + unknowns].reshape(sides, order + 1)
         if grading:
             panel_masses = stacked_products(scaled_corner(width, values, sides, order + 1), basis)
-            known = tangent_terms(
-                problem, (table, d_tables), flow, panel_masses, history.nodes, source
-            )
+            known = tangent_terms(problem, (table, d_tables), flow, panel_masses, history.nodes, source)
             pivots = row[VALUES + unknowns : VALUES + 2 * unknowns].astype(np.int64)
             factors = row[VALUES + 2 * unknowns :].reshape(unknowns, unknowns)
             copy_into(result[k].reshape(-1), 0, solve_factored(factors, pivots, known))
