@@ -9,6 +9,7 @@ from faults import FAULTS, MODEL, planted
 from references import model_of
 
 from symgen import Model, ModelError, generic
+from symgen._solver import engine_of
 from symgen.check import _kernels, _law, _short_cuts, _solvers, _validity
 from symgen.check._proofs import Proofs
 from symgen.check._report import Finding, Report
@@ -179,7 +180,7 @@ def test_both_generic_solvers_catch_two_percent_on_the_rarer_side():
     densities["lower"] = replace(densities["lower"], coefficients=1.02 * densities["lower"].coefficients)
     wrong = Solution(ExitLaw(densities, model.t0, model.t_max, 0.0))
     for finding in (
-        _solvers.euler_finding(Trial(derive(model)), wrong),
+        _solvers.euler_finding(Trial(derive(model)), engine_of(model), wrong),
         _solvers.kolmogorov_finding(model, wrong, generic.kolmogorov(model, tol=_solvers.TOL)),
     ):
         assert (finding.status, finding.side) == ("refuted", "lower")
@@ -188,14 +189,14 @@ def test_both_generic_solvers_catch_two_percent_on_the_rarer_side():
 @pytest.mark.parametrize("name", ["rare-exit", "long-subthreshold"])
 def test_euler_decides_over_as_much_of_the_horizon_as_it_resolves(name):
     model = model_of(name)
-    finding = _solvers.euler_finding(Trial(derive(model)), model.solve())
+    finding = _solvers.euler_finding(Trial(derive(model)), engine_of(model), model.solve())
     assert finding.status == "confirmed" and "compared up to t = " in finding.detail
 
 
 def test_euler_leaves_undecided_what_it_cannot_resolve(monkeypatch):
     monkeypatch.setattr(_solvers, "_MAX_KNOTS", 100)
     model = model_of("rare-exit")
-    assert _solvers.euler_finding(Trial(derive(model)), model.solve()).status == "undecided"
+    assert _solvers.euler_finding(Trial(derive(model)), engine_of(model), model.solve()).status == "undecided"
 
 
 def test_html_is_escaped():

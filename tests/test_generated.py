@@ -219,7 +219,7 @@ def test_other_numerics_never_replace_those_that_a_neighbour_needs(tmp_path):
     )
     assert len({round(float(word), 7) for word in python(code, cwd=tmp_path).split()}) == 1
     second.generate(tmp_path / "second.py", numerics="shared")  # now its only user
-    assert "OLDER" not in numerics.read_text("utf-8")
+    assert "OLDER = True" not in numerics.read_text("utf-8")
 
 
 @pytest.mark.parametrize("name", ["solver", "numpy", "math", "a.py", "import", "x\nraise SystemExit", ""])

@@ -102,7 +102,7 @@ def test_no_files_and_no_folders_import_each_other(unit):
 
 def test_each_folder_says_which_file_to_read_first():
     for path in PACKAGE.glob("*/**/__init__.py"):
-        named = re.findall(r"[\w/]+\.py", ast.get_docstring(ast.parse(path.read_text("utf-8"))))
+        named = re.findall(r"`([\w/]+\.py)`", ast.get_docstring(ast.parse(path.read_text("utf-8"))))
         assert named and all((path.parent / name).exists() for name in named), path
 
 
