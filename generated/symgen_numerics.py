@@ -372,6 +372,7 @@ _MOST_STEP_GROWTH = 1e6
 _NEAR_ZERO = 1e-3  # of the mean size of an array's values: one that is smaller takes the step of this
 _TIME_STEP = 3e-5  # relative: balances a second-order error against values that have ten digits
 _FORMULA_STEP = 1e-5  # relative: a central difference of a formula then has about ten digits
+_WITHIN_RANGE = 0.1  # of the value: a step stops here first, since many a parameter's range ends at zero
 
 
 def with_felt_step(
@@ -389,6 +390,8 @@ def with_felt_step(
     while effect < _LEAST_EFFECT * relative and np.max(step) < _AIMED_EFFECT * relative:
         growth = min(_AIMED_EFFECT * relative / (effect + 1e-300), _MOST_STEP_GROWTH)
         larger = np.minimum(growth * step, relative)
+        if np.all(step < _WITHIN_RANGE * size):
+            larger = np.minimum(larger, _WITHIN_RANGE * size)
         again, effect = differences(larger)
         if not np.isnan(effect):
             step, found = larger, again
@@ -3422,6 +3425,7 @@ _FIT_TOLERANCE = 1e-11  # polynomials are cheap here, and differences in the par
 _PIECE_LIMITS = Limits(_MOST_PIECES, "the density varies too often within the horizon. Shorten t_max.", 1e-12)
 # Shares of the mass, and a fall in the logarithm, before and after which no pieces are fitted.
 _BEFORE_FIRST_EXIT, _AFTER_LAST_EXIT, _DIED_AWAY = 1e-22, 1e-13, 50.0
+_UNDERFLOWING_SCORE = 40.0  # deviations from its mean, beyond which a normal density is no float
 
 
 @dataclass(eq=False)
@@ -3441,12 +3445,12 @@ class ClosedMethod(Method):
             return None
         if geometry.state_space is not None or self.form.line_derivatives is None:
             geometry.check_formulas(case)  # the noise or the leak varies, or a boundary may leave the space
-        if not abs(self.form.clock(case.breakpoints[-1], *arguments)[0]) < math.inf:
+        if not abs(log_time := self.form.clock(case.breakpoints[-1], *arguments)[0]) < math.inf:
             return None
-        if (error := line_rounding(lines)) > case.tol:
+        if (error := line_rounding(lines, float(clock_time(log_time)))) > case.tol:
             raise AccuracyError(
                 f"tol = {case.tol:g} was not reached: the drift is so strong against the noise that rounding "
-                f"alone is {error:.1e}. Raise tol."
+                f"alone is {error:.1e}. Raise tol, or generate the module with tailor=False."
             )
         return ClosedLaw(self, case, lines, error)
 
@@ -3563,17 +3567,19 @@ class ClosedLaw(ExitLaw):
         return [Pieces(edges, powers, series[:, side].copy()) for side in range(len(self.sides))]
 
 
-def line_rounding(lines: tuple) -> float:
-    """The error of a density, over its peak.
+def line_rounding(lines: tuple, time: float = math.inf) -> float:
+    """The error of a density up to that V, over its peak.
 
-    Near V = distance/speed, the offset distance - speed V is a small difference of large terms. It magnifies
-    the rounding of V, which comes from its logarithm, by the root of their product.
+    Near V = distance/speed, the offset distance - speed V of a line that closes in is a small difference of
+    large terms. It magnifies the rounding of V, which comes from its logarithm, by the root of their product.
+    A line that paths never come near has a density of exactly 0.
     """
-    sizes = ((distance, abs(away)) for distance, away in lines if away)
-    magnified = (
-        math.sqrt(abs(d * speed)) * (2 + abs(math.log(abs(d) / speed + 1e-300))) for d, speed in sizes
-    )
-    return 8e-15 + 2.2e-16 * max(magnified, default=0.0)
+    error = 0.0
+    for distance, away in lines:
+        likeliest = min(abs(distance / away), time) if away else 0.0
+        if likeliest and abs(distance + away * likeliest) < _UNDERFLOWING_SCORE * math.sqrt(likeliest):
+            error = max(error, math.sqrt(abs(distance * away)) * (2 + abs(math.log(likeliest))))
+    return 8e-15 + 2.2e-16 * error
 
 
 # ----------------------------------------------------------------------------------------------------
@@ -7802,10 +7808,17 @@ def _signed_log_integral(
     integrand: Callable[[Array], tuple], edges: Array, floor: float
 ) -> tuple[float, float]:
     """log |integral| and its sign, on a rule that is adapted to |integrand|. NaN if none was found."""
-    rule = log_rule(lambda _, s: integrand(s)[0], edges[None], _INTEGRAL_TOLERANCE, floor=floor)
+    signs: dict[float, float] = {}
+
+    def log_sizes(_: Indices, s: Array) -> Array:
+        logs, found = integrand(s)
+        signs.update(zip(s.tolist(), found.tolist()))
+        return logs
+
+    rule = log_rule(log_sizes, edges[None], _INTEGRAL_TOLERANCE, floor=floor)
     if np.isnan(rule.integrals[0]):
         return math.nan, math.nan
-    return special.logsumexp(rule.terms.ravel(), b=integrand(rule.places.ravel())[1], return_sign=True)
+    return special.logsumexp(rule.terms.ravel(), b=[signs[s] for s in rule.places.flat], return_sign=True)
 
 
 def log_density_past_underflow(
@@ -9157,12 +9170,12 @@ _CHEAP_PANELS = 4  # new panels per plain stride: enough for a density that fall
 
 @dataclass
 class GrowingHorizon:
-    """The stride is squared for as long as it adds only a few panels."""
+    """The stride lengthens for as long as it adds only a few panels."""
 
     case_until: Callable[[float], Case]
     solve: Callable[[Case], ExitLaw]
     horizon: float  # elapsed; the last that was solved for
-    longest_stride: float
+    lengthened: Callable[[float], float]  # the stride after a cheap one
     panels: int = 0  # of that solve
     stride: float = PLAIN_STRIDE  # the next one
 
@@ -9182,7 +9195,7 @@ class GrowingHorizon:
             stride, is_cheap = PLAIN_STRIDE, False
             case, law = self.solved_until(stride * self.horizon)
         self.horizon, self.panels = stride * self.horizon, len(law.edges)
-        self.stride = min(stride**2, self.longest_stride) if is_cheap else PLAIN_STRIDE
+        self.stride = self.lengthened(stride) if is_cheap else PLAIN_STRIDE
         return case, law
 
 
@@ -9360,7 +9373,7 @@ def _with_tail(engine: Engine, case: Case, law: ExitLaw, sides: list[str]) -> tu
         partial(engine.case_until, case, tol=_ANY_TOLERANCE),
         engine.solve,
         float(law.edges[-1]),
-        _LONGEST_TAIL_STRIDE,
+        lambda stride: min(stride**4, _LONGEST_TAIL_STRIDE),
         len(law.edges),
     )
     while True:
@@ -9494,7 +9507,10 @@ def settled_law(engine: Engine, tol: object, values: Sequence[object]) -> tuple[
     total = sum(side.probability for side in by_scale.values()) if by_scale else 0.0  # 0 if it is unknown
     first, mass, ceased = float(case.breakpoints[-1]), 0.0, None
     growing = GrowingHorizon(
-        partial(engine.case_until, case, tol=tolerance / 4), engine.solve, first, _LONGEST_STRIDE
+        partial(engine.case_until, case, tol=tolerance / 4),
+        engine.solve,
+        first,
+        lambda stride: min(stride**2, _LONGEST_STRIDE),
     )
     while True:
         earlier, mass_before = growing.horizon, mass
@@ -9912,7 +9928,7 @@ def followed_marginal(engine: Engine, case: Case, side: int, first: ExitLaw) -> 
         partial(engine.case_until, case, tol=tol / 4),
         alone.solve,
         horizon,
-        _LONGEST_MARGINAL_STRIDE,
+        lambda stride: min(2 * stride, _LONGEST_MARGINAL_STRIDE),
         len(first.edges),
     )
     while found[-1].mass <= 1 - tol / 2:
@@ -12790,9 +12806,9 @@ class ClosedDensities:
         return lines, density
 
     def _is_reliable(self, values: Sequence[Any], events: Events, lines: Array) -> Array:
-        """Whether the model is valid, and its rounding within tol, at each of the `lines`' nodes."""
+        """Whether the model is valid, and its rounding small enough, at each of the `lines`' nodes."""
         distances, speeds, times = lines[:-1:2], lines[1::2], (np.float64(JUST_AFTER_START), events.time)
-        has_digits = np.abs(distances * speeds) < (self._request.tol / _WALD_ROUNDING) ** 2
+        has_digits = np.abs(distances * speeds) < (self._request.allowed / _WALD_ROUNDING) ** 2
         is_valid = model_is_valid(self._geometry, self._conditional.arguments(values), times)
         return ((distances > LEAST_DISTANCE) & has_digits).all(axis=(0, 1)) & is_valid
 
@@ -14809,4 +14825,4 @@ class ModelLoops:
         if CALLBACK_FAILURES.__dict__:
             raise CALLBACK_FAILURES.__dict__.pop("last")
         return result
-# symgen checksum 1c578c2b9c823cc1
+# symgen checksum b0bddc394fc9f0fc

@@ -20,6 +20,7 @@ from symgen.runtime.methods._method import Method
 STRIP = {"drift": "v", "diffusion": 1, "lower": -1, "upper": 1, "x0": 0, "t_max": 1, "parameters": {"v": 0.5}}
 LINE = STRIP | {"lower": None}
 README = {"drift": "-leak*x", "upper": "B*cosh(leak*t)", "t_max": 4, "parameters": {"leak": 0.5, "B": 1}}
+WALD = LINE | {"upper": "b", "diffusion": "s", "parameters": {"v": 1, "b": 1, "s": 1}}
 
 
 @dataclass(eq=False)
@@ -57,9 +58,9 @@ def test_the_last_refusal_and_any_fault_of_the_model_reach_the_user():
 @pytest.mark.parametrize(
     ("keys", "options", "names"),
     [
-        (LINE, {}, ["Closed"]),
+        (LINE, {}, ["Closed", "Volterra"]),
         (LINE, {"tailor": False}, ["Volterra"]),
-        (LINE, {"gradients": True}, ["Closed", "Volterra"]),
+        (LINE | {"drift": "v*t"}, {"gradients": True}, ["Volterra"]),
         (LINE | {"x0": None, "x0_range": [0, 0.5]}, {}, ["Volterra"]),
         (STRIP, {}, ["Closed", "Volterra"]),
         (STRIP | {"lower": "-exp(-t)", "upper": "exp(-t)"}, {}, ["Mirror", "Volterra"]),
@@ -73,27 +74,49 @@ def test_a_module_lists_the_methods_that_its_model_can_use(keys, options, names)
     assert pickle.loads(pickle.dumps(methods)) == methods
 
 
+@pytest.fixture
+def wald(tmp_path, monkeypatch):
+    """A standalone module, which holds the closed form alone."""
+    return imported(Model(**WALD).generate(tmp_path / "wald.py"), monkeypatch)
+
+
 @pytest.mark.parametrize(
     ("values", "message"),
     [({"b": 0}, "on the upper"), ({"b": -1}, "beyond the upper"), ({"s": 0}, "variance is 0")],
 )
-def test_a_closed_form_alone_names_what_is_wrong_with_its_values(values, message):
-    model = Model(**LINE | {"upper": "b", "diffusion": "s", "parameters": {"v": 1, "b": 1, "s": 1}})
-    with pytest.raises(ModelError, match=message):
-        model.solve(**values)
+def test_a_closed_form_alone_names_what_is_wrong_with_its_values(values, message, wald):
+    with pytest.raises(wald.ModelError, match=message):
+        wald.solve(**values)
 
 
 @pytest.mark.parametrize("arrival", [1e-7, 1.0, 3e5])
-def test_a_closed_form_knows_its_rounding(arrival):
+def test_a_closed_form_knows_its_rounding(arrival, wald):
     """Against Wald's law in 40 digits, where distance times drift is 1e10."""
-    model = Model(**LINE | {"upper": "b", "parameters": {"v": 1e5 / arrival**0.5, "b": 1e5 * arrival**0.5}})
-    (v, b), times = map(mpmath.mpf, model.parameters.values()), arrival * (1 + np.linspace(-3e-5, 3e-5, 200))
+    values = {"v": 1e5 / arrival**0.5, "b": 1e5 * arrival**0.5}
+    (v, b), times = map(mpmath.mpf, values.values()), arrival * (1 + np.linspace(-3e-5, 3e-5, 200))
     with mpmath.workdps(40):
         exact = [float(b * mpmath.npdf(b - v * t, 0, mpmath.sqrt(t)) / t) for t in map(mpmath.mpf, times)]
-    solution = model.solve(2 * arrival, 1e-9)
+    solution = wald.solve(2 * arrival, 1e-9, **values)
     assert 0.02 * solution.error < np.abs(solution.pdf(times) - exact).max() / max(exact) < solution.error
-    with pytest.raises(AccuracyError, match="rounding alone"):
-        model.solve(2 * arrival, 1e-11)
+    with pytest.raises(wald.AccuracyError, match="rounding alone"):
+        wald.solve(2 * arrival, 1e-11, **values)
+
+
+def test_a_strong_drift_is_refused_only_where_its_rounding_counts(wald):
+    peak = 1 / (1e-3 * np.sqrt(2 * np.pi))  # Wald's density at the time b/v
+    assert Model(**WALD).solve(2, 1e-12, s=1e-3).pdf(1.0) == pytest.approx(peak, rel=1e-12)
+    assert wald.logpdf(1.0, "upper", 1e-12, s=1e-3) == pytest.approx(np.log(peak), abs=1e-10)
+    assert (
+        wald.solve(2, 1e-12, v=-1, s=5e-7).probability() == wald.solve(0.5, 1e-12, s=5e-7).probability() == 0
+    )
+
+
+def test_differences_at_a_tiny_parameter_whose_range_ends_at_zero():
+    model = Model(drift="1 - x", diffusion="sqrt(x)", upper=1, x0="v", t_max=2, parameters={"v": 1e-8})
+    # A one-sided difference of the second order, with a step that is no share of v.
+    values = [model.solve(tol=1e-11, v=1e-8 + k * 1e-3).pdf(0.9) for k in range(3)]
+    expected = np.dot([-1.5, 2, -0.5], values) / 1e-3
+    assert model.compile(gradients=True).gradient().pdf(0.9)["v"] == pytest.approx(expected, abs=5e-6)
 
 
 def test_closed_survivors_long_after_the_brownian_clock_has_overflowed():

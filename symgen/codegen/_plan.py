@@ -36,14 +36,16 @@ def needed_kernel(
 ) -> KernelCode | None:
     """The code for the integral equations, unless there is no transition law or a closed form does it all.
 
-    Beside a closed form they serve a random start, the joint law and sensitivities. They also take over
-    where the clock has to be integrated, and overflows.
+    Beside a closed form they serve a random start, the joint law and sensitivities, and take over where an
+    integrated clock overflows. They can also have a digit more under a very strong drift. That alone does not
+    earn them their lines in a standalone module, but a cached one only imports them.
     """
     if derivation.family == "general":
         return None
     model = derivation._model
     is_plain = len(derivation._boundaries) == 1 and model.x0_range is None and not _has_conditions(derivation)
-    if short_cuts.has_line_derivatives and is_plain and not (request.gradients and model.parameters):
+    is_plain &= short_cuts.has_line_derivatives and not (request.gradients and model.parameters)
+    if is_plain and request.is_standalone:
         return None
     return kernel_code(derivation, request.gradients)
 

@@ -14,12 +14,12 @@ _CHEAP_PANELS = 4  # new panels per plain stride: enough for a density that fall
 
 @dataclass
 class GrowingHorizon:
-    """The stride is squared for as long as it adds only a few panels."""
+    """The stride lengthens for as long as it adds only a few panels."""
 
     case_until: Callable[[float], Case]
     solve: Callable[[Case], ExitLaw]
     horizon: float  # elapsed; the last that was solved for
-    longest_stride: float
+    lengthened: Callable[[float], float]  # the stride after a cheap one
     panels: int = 0  # of that solve
     stride: float = PLAIN_STRIDE  # the next one
 
@@ -39,5 +39,5 @@ class GrowingHorizon:
             stride, is_cheap = PLAIN_STRIDE, False
             case, law = self.solved_until(stride * self.horizon)
         self.horizon, self.panels = stride * self.horizon, len(law.edges)
-        self.stride = min(stride**2, self.longest_stride) if is_cheap else PLAIN_STRIDE
+        self.stride = self.lengthened(stride) if is_cheap else PLAIN_STRIDE
         return case, law

@@ -16,6 +16,7 @@ _MOST_STEP_GROWTH = 1e6
 _NEAR_ZERO = 1e-3  # of the mean size of an array's values: one that is smaller takes the step of this
 _TIME_STEP = 3e-5  # relative: balances a second-order error against values that have ten digits
 _FORMULA_STEP = 1e-5  # relative: a central difference of a formula then has about ten digits
+_WITHIN_RANGE = 0.1  # of the value: a step stops here first, since many a parameter's range ends at zero
 
 
 def with_felt_step(
@@ -33,6 +34,8 @@ def with_felt_step(
     while effect < _LEAST_EFFECT * relative and np.max(step) < _AIMED_EFFECT * relative:
         growth = min(_AIMED_EFFECT * relative / (effect + 1e-300), _MOST_STEP_GROWTH)
         larger = np.minimum(growth * step, relative)
+        if np.all(step < _WITHIN_RANGE * size):
+            larger = np.minimum(larger, _WITHIN_RANGE * size)
         again, effect = differences(larger)
         if not np.isnan(effect):
             step, found = larger, again

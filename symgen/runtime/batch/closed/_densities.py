@@ -43,9 +43,9 @@ class ClosedDensities:
         return lines, density
 
     def _is_reliable(self, values: Sequence[Any], events: Events, lines: Array) -> Array:
-        """Whether the model is valid, and its rounding within tol, at each of the `lines`' nodes."""
+        """Whether the model is valid, and its rounding small enough, at each of the `lines`' nodes."""
         distances, speeds, times = lines[:-1:2], lines[1::2], (np.float64(JUST_AFTER_START), events.time)
-        has_digits = np.abs(distances * speeds) < (self._request.tol / _WALD_ROUNDING) ** 2
+        has_digits = np.abs(distances * speeds) < (self._request.allowed / _WALD_ROUNDING) ** 2
         is_valid = model_is_valid(self._geometry, self._conditional.arguments(values), times)
         return ((distances > LEAST_DISTANCE) & has_digits).all(axis=(0, 1)) & is_valid
 

@@ -79,7 +79,10 @@ def settled_law(engine: Engine, tol: object, values: Sequence[object]) -> tuple[
     total = sum(side.probability for side in by_scale.values()) if by_scale else 0.0  # 0 if it is unknown
     first, mass, ceased = float(case.breakpoints[-1]), 0.0, None
     growing = GrowingHorizon(
-        partial(engine.case_until, case, tol=tolerance / 4), engine.solve, first, _LONGEST_STRIDE
+        partial(engine.case_until, case, tol=tolerance / 4),
+        engine.solve,
+        first,
+        lambda stride: min(stride**2, _LONGEST_STRIDE),
     )
     while True:
         earlier, mass_before = growing.horizon, mass

@@ -120,7 +120,7 @@ def _with_tail(engine: Engine, case: Case, law: ExitLaw, sides: list[str]) -> tu
         partial(engine.case_until, case, tol=_ANY_TOLERANCE),
         engine.solve,
         float(law.edges[-1]),
-        _LONGEST_TAIL_STRIDE,
+        lambda stride: min(stride**4, _LONGEST_TAIL_STRIDE),
         len(law.edges),
     )
     while True:

@@ -77,7 +77,7 @@ def followed_marginal(engine: Engine, case: Case, side: int, first: ExitLaw) -> 
         partial(engine.case_until, case, tol=tol / 4),
         alone.solve,
         horizon,
-        _LONGEST_MARGINAL_STRIDE,
+        lambda stride: min(2 * stride, _LONGEST_MARGINAL_STRIDE),
         len(first.edges),
     )
     while found[-1].mass <= 1 - tol / 2:

@@ -28,6 +28,7 @@ _FIT_TOLERANCE = 1e-11  # polynomials are cheap here, and differences in the par
 _PIECE_LIMITS = Limits(_MOST_PIECES, "the density varies too often within the horizon. Shorten t_max.", 1e-12)
 # Shares of the mass, and a fall in the logarithm, before and after which no pieces are fitted.
 _BEFORE_FIRST_EXIT, _AFTER_LAST_EXIT, _DIED_AWAY = 1e-22, 1e-13, 50.0
+_UNDERFLOWING_SCORE = 40.0  # deviations from its mean, beyond which a normal density is no float
 
 
 @dataclass(eq=False)
@@ -47,12 +48,12 @@ class ClosedMethod(Method):
             return None
         if geometry.state_space is not None or self.form.line_derivatives is None:
             geometry.check_formulas(case)  # the noise or the leak varies, or a boundary may leave the space
-        if not abs(self.form.clock(case.breakpoints[-1], *arguments)[0]) < math.inf:
+        if not abs(log_time := self.form.clock(case.breakpoints[-1], *arguments)[0]) < math.inf:
             return None
-        if (error := line_rounding(lines)) > case.tol:
+        if (error := line_rounding(lines, float(clock_time(log_time)))) > case.tol:
             raise AccuracyError(
                 f"tol = {case.tol:g} was not reached: the drift is so strong against the noise that rounding "
-                f"alone is {error:.1e}. Raise tol."
+                f"alone is {error:.1e}. Raise tol, or generate the module with tailor=False."
             )
         return ClosedLaw(self, case, lines, error)
 
@@ -169,14 +170,16 @@ class ClosedLaw(ExitLaw):
         return [Pieces(edges, powers, series[:, side].copy()) for side in range(len(self.sides))]
 
 
-def line_rounding(lines: tuple) -> float:
-    """The error of a density, over its peak.
+def line_rounding(lines: tuple, time: float = math.inf) -> float:
+    """The error of a density up to that V, over its peak.
 
-    Near V = distance/speed, the offset distance - speed V is a small difference of large terms. It magnifies
-    the rounding of V, which comes from its logarithm, by the root of their product.
+    Near V = distance/speed, the offset distance - speed V of a line that closes in is a small difference of
+    large terms. It magnifies the rounding of V, which comes from its logarithm, by the root of their product.
+    A line that paths never come near has a density of exactly 0.
     """
-    sizes = ((distance, abs(away)) for distance, away in lines if away)
-    magnified = (
-        math.sqrt(abs(d * speed)) * (2 + abs(math.log(abs(d) / speed + 1e-300))) for d, speed in sizes
-    )
-    return 8e-15 + 2.2e-16 * max(magnified, default=0.0)
+    error = 0.0
+    for distance, away in lines:
+        likeliest = min(abs(distance / away), time) if away else 0.0
+        if likeliest and abs(distance + away * likeliest) < _UNDERFLOWING_SCORE * math.sqrt(likeliest):
+            error = max(error, math.sqrt(abs(distance * away)) * (2 + abs(math.log(likeliest))))
+    return 8e-15 + 2.2e-16 * error

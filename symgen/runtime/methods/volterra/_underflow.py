@@ -18,7 +18,7 @@ from symgen.runtime.methods.volterra._start import model_source
 from symgen.runtime.methods.volterra._step import place_start
 from symgen.runtime.methods.volterra._transport import boundary_flows, table_at
 from symgen.runtime.numerics._log_quadrature import log_rule
-from symgen.runtime.numerics._types import Array
+from symgen.runtime.numerics._types import Array, Indices
 from symgen.runtime.problem._case import JUMP, Case
 
 _MOST_LOG_ERROR = 3e-5  # in the logarithm, from the forcing term standing in for the density
@@ -80,10 +80,17 @@ def _signed_log_integral(
     integrand: Callable[[Array], tuple], edges: Array, floor: float
 ) -> tuple[float, float]:
     """log |integral| and its sign, on a rule that is adapted to |integrand|. NaN if none was found."""
-    rule = log_rule(lambda _, s: integrand(s)[0], edges[None], _INTEGRAL_TOLERANCE, floor=floor)
+    signs: dict[float, float] = {}
+
+    def log_sizes(_: Indices, s: Array) -> Array:
+        logs, found = integrand(s)
+        signs.update(zip(s.tolist(), found.tolist()))
+        return logs
+
+    rule = log_rule(log_sizes, edges[None], _INTEGRAL_TOLERANCE, floor=floor)
     if np.isnan(rule.integrals[0]):
         return math.nan, math.nan
-    return special.logsumexp(rule.terms.ravel(), b=integrand(rule.places.ravel())[1], return_sign=True)
+    return special.logsumexp(rule.terms.ravel(), b=[signs[s] for s in rule.places.flat], return_sign=True)
 
 
 def log_density_past_underflow(
