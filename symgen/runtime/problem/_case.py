@@ -47,7 +47,7 @@ class Case:
     @property
     def arguments(self) -> tuple:
         """What the generated functions take after their variables."""
-        return (*self.values, *self.inputs)
+        return (*self.values.flat, *self.inputs)  # which is quicker to walk than the array
 
     @property
     def packed(self) -> Array:

@@ -41,16 +41,19 @@ class ClosedMethod(Method):
 
     def solve(self, case: Case) -> ExitLaw | None:
         geometry, arguments = self.geometry, case.arguments
-        if geometry.random_start is not None or geometry.law_conditions(arguments).side < 0:
+        if geometry.random_start is not None or (
+            geometry.conditions and geometry.law_conditions(arguments).side < 0
+        ):
             return None
-        lines = tuple((float(distance), float(away)) for distance, away in self.form.lines(*arguments))
-        if not all(LEAST_DISTANCE < distance < math.inf and abs(away) < math.inf for distance, away in lines):
-            return None
+        lines = tuple([(float(distance), float(away)) for distance, away in self.form.lines(*arguments)])
+        for distance, away in lines:
+            if not (LEAST_DISTANCE < distance < math.inf and abs(away) < math.inf):
+                return None
         if geometry.state_space is not None or self.form.line_derivatives is None:
             geometry.check_formulas(case)  # the noise or the leak varies, or a boundary may leave the space
-        if not abs(log_time := self.form.clock(case.breakpoints[-1], *arguments)[0]) < math.inf:
+        if not abs(log_time := float(self.form.clock(case.breakpoints[-1], *arguments)[0])) < math.inf:
             return None
-        if (error := line_rounding(lines, float(clock_time(log_time)))) > case.tol:
+        if (error := line_rounding(lines, log_time)) > case.tol:
             raise AccuracyError(
                 f"tol = {case.tol:g} was not reached: the drift is so strong against the noise that rounding "
                 f"alone is {error:.1e}. Raise tol, or generate the module with tailor=False."
@@ -170,14 +173,14 @@ class ClosedLaw(ExitLaw):
         return [Pieces(edges, powers, series[:, side].copy()) for side in range(len(self.sides))]
 
 
-def line_rounding(lines: tuple, time: float = math.inf) -> float:
-    """The error of a density up to that V, over its peak.
+def line_rounding(lines: tuple, log_time: float = math.inf) -> float:
+    """The error of a density up to that log V, over its peak.
 
     Near V = distance/speed, the offset distance - speed V of a line that closes in is a small difference of
     large terms. It magnifies the rounding of V, which comes from its logarithm, by the root of their product.
     A line that paths never come near has a density of exactly 0.
     """
-    error = 0.0
+    error, time = 0.0, math.exp(log_time) if log_time < 700 else math.inf
     for distance, away in lines:
         likeliest = min(abs(distance / away), time) if away else 0.0
         if likeliest and abs(distance + away * likeliest) < _UNDERFLOWING_SCORE * math.sqrt(likeliest):
