@@ -4324,9 +4324,8 @@ _FORWARD_HOPELESS = 100  # error ratio in time, beyond which that in space means
 _SPLIT_SAFETY = 3  # an element is split this far below its allowed error, before it fails a step
 _MERGE_RATIO, _MERGE_SAFETY, _MERGE_SAFETY_AT_KINK = 0.03, 30, 300  # margins against splitting again
 _LEAK_SAFETY, _LEAK_TO_WIDEN = 10, 1e-3  # leaks add up over steps, so the window widens long before they tell
-_TRIM_SHARE = (
-    1e-4  # of the allowed mass: below _LEAK_TO_WIDEN, so that trimming and widening do not alternate
-)
+# Of the allowed mass: below _LEAK_TO_WIDEN, so that trimming and widening do not alternate.
+_TRIM_SHARE = 1e-4
 _PINNING_ELEMENT = 2e-3  # of the window: a smaller one resolves a fixed feature, so the mesh must not move
 _THINNEST_LAYER, _THINNEST_ELEMENT = 1e-12, 1e-14  # of the window, and of x: below these, rounding rules
 _BOUNDARY_CLEARANCE = 10  # times its interpolation error: a nearer boundary may enter between the stages
@@ -5209,7 +5208,7 @@ def solve_forward(problem: ForwardProblem, tol: float) -> tuple[ForwardExits, fl
 
 
 # ----------------------------------------------------------------------------------------------------
-# The density of the paths that have not left, accurate relative to its step peak however few they are.
+# The density of the paths that have not left, accurate relative to its own peak however few they are.
 
 _LOG_EXTINCT = -2000.0  # far below any float; paths are not followed past this log-probability
 _LOG_NEGLIGIBLE = math.log(1e-30)  # fewer survivors than this count as none, if they cannot be resolved
@@ -6591,9 +6590,8 @@ _MILD_EXPONENT, _MOST_EXPONENT = 3.0, 4.0  # of alpha * width: growth, unlike de
 _OFFSET_SHARE, _VARIANCE_SHARE, _ALPHA_SHARE = 0.3, 0.1, 0.01  # of tol, for each rate: safety margins
 _OFFSET_ROUNDING, _VARIANCE_ROUNDING = 1e-15, 1e-20  # of the distance and its square: too small to matter
 _RATE_ROUNDING = 4e-15  # of a rate: what rounding alone leaves in its last coefficients
-_CROSSING_FACTOR = (
-    16  # the kernel across a strip is followed to lags at most this much below width**2 / noise
-)
+# The kernel across a strip is followed to lags at most this much below width**2 / noise.
+_CROSSING_FACTOR = 16
 
 
 def _flow_solutions(slopes: Array, multiple: int, scheme: Scheme) -> Array:
@@ -14828,4 +14826,4 @@ class ModelLoops:
         if CALLBACK_FAILURES.__dict__:
             raise CALLBACK_FAILURES.__dict__.pop("last")
         return result
-# symgen checksum b9c81e0053b950e3
+# symgen checksum 782d14ff71a199b9

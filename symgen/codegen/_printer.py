@@ -105,9 +105,7 @@ class _Python(_Decimals):
         return self._names.get(symbol) or symbol.name  # the module's own functions keep their names
 
     def _breadth(self, formula: sp.Expr) -> int:
-        """What depends on t alone comes first in a sum or a product, so that NumPy combines it once per
-        time.
-        """
+        """What depends on t alone comes first in a sum or product, so NumPy combines it once per time."""
         return max((_BREADTHS.get(symbol.name, 0) for symbol in formula.free_symbols), default=0)
 
     def _as_ordered_terms(self, total: sp.Expr, order: str | None = None) -> list[sp.Expr]:

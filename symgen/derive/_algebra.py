@@ -17,9 +17,8 @@ _MAX_TERMS = 300  # after multiplying out
 _MAX_SIZE = 400  # nodes, before multiplying out
 _MAX_UNKNOWNS = 12  # of a fraction that is cancelled
 _MAX_DEGREE = 8  # of any power in it
-_TABLE_SIZE = (
-    _MAX_SIZE // 8
-)  # the most that one Piecewise counts for, so that a few long ones are still small
+# The most that one Piecewise counts for, so that a few long ones are still small.
+_TABLE_SIZE = _MAX_SIZE // 8
 _MAX_COMMON_DENOMINATOR = 8  # (a + b)/8 reads better than a/8 + b/8; (a + 500*b)/1000 does not
 _TRIGONOMETRIC = (sp.sin, sp.cos, sp.tan, sp.sinh, sp.cosh, sp.tanh)
 _unit = sp.Symbol("_unit")  # stands for the imaginary unit

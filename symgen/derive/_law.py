@@ -79,9 +79,8 @@ class Law:
     exponent: sp.Expr | None = None  # the density is exp(-exponent) times a factor that cannot underflow
     score: sp.Expr | None = None  # d(log density)/dz, where that is simpler than the density's own slope
     beyond: sp.Expr | None = None  # the mass above z where sign = 1, below it where sign = -1
-    inverse_scale: sp.Expr = (
-        sp.S.Zero
-    )  # inverse time scale: 1 / the lag at which the law departs from a Gaussian
+    # The inverse time scale: 1 / the lag at which the law departs from a Gaussian.
+    inverse_scale: sp.Expr = sp.S.Zero
     is_gaussian: bool = False
     covers_line: bool = True  # False if Z has a limited range, so that the law needs two boundaries
 

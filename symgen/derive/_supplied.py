@@ -17,9 +17,8 @@ from symgen.model._record import ModelRecord, free_symbol
 from symgen.model._symbols import t, x
 
 _growth = sp.Function("growth")  # marks the w of I(w) ~ exp(w) among the terms of an exponent
-_MAX_FACTORED = (
-    250  # nodes in an exponent that is factorised, since SymPy's `factor` has no bound on its time
-)
+# Nodes in an exponent that is factorised, since SymPy's `factor` has no bound on its time.
+_MAX_FACTORED = 250
 
 
 def recognise(model: ModelRecord) -> Law | None:

@@ -94,9 +94,7 @@ class FitProblem:
     def records(
         self, given: Mapping[str, PerTrial], wanted: Iterable[str] = (), is_approximate: bool = False
     ) -> tuple[Records, dict[str, PerTrial]]:
-        """The likelihood at `given`, with derivatives in the `wanted` parameters; and every parameter's
-        value.
-        """
+        """The likelihood at `given`, with derivatives in those `wanted`; and every parameter's value."""
         experiment, values, wanted = self.experiment, self.design.values(given), set(wanted)
         used = self.in_formulas
         indices = [k for k, name in enumerate(values) if name in wanted and name in used]

@@ -11,9 +11,7 @@ from symgen.fit._problem import FitProblem
 
 @dataclass(frozen=True, repr=False)
 class Fit:
-    """Maximum-likelihood estimates. Standard errors come from the observed information; NaN where none
-    holds.
-    """
+    """Maximum-likelihood estimates, with standard errors from the observed information, or else NaN."""
 
     parameters: dict[str, float]
     standard_errors: dict[str, float]

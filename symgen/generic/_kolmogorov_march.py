@@ -223,8 +223,7 @@ class March:
         self.density = self.density.on(edges)
 
     def _core(self, h: float, merge: bool) -> Array:
-        """Coarsens the mesh: drops the outer elements that hold no mass, and merges pairs where little is
-        lost.
+        """Coarsens the mesh: drops outer elements that hold no mass, and merges pairs at little loss.
 
         Every other edge is a candidate for removal, the odd and the even ones in turn from step to step.
         """

@@ -29,12 +29,8 @@ from symgen.model._values import expression, located
 from symgen.model._vocabulary import DENSITY_FUNCTIONS, MAX_DEPTH
 
 ALGEBRA_KEYS = ("gamma", "eta", "kernel")
-DERIVED_VALUES = (
-    "m",
-    "V",
-    "nu",
-    "q",
-)  # the mean, the variance, the Bessel index, the Bessel function's order
+# The mean, the variance, the Bessel index, the Bessel function's order.
+DERIVED_VALUES = ("m", "V", "nu", "q")
 
 # Symbols that exist only while a formula is read. With them inf passes the test for finite values, and
 # dF(...)/dt is an ordinary quotient, in which dt cancels.

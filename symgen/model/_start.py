@@ -24,9 +24,8 @@ def value_at_start(formula: sp.Expr, model: ModelRecord) -> float | None:
         point, value_of = {**_defaults(model), t: mp.mpf(repr(model.t0))}, Evaluator()
         try:
             if not model.x0.free_symbols <= point.keys():
-                formula = formula.xreplace(
-                    {x: model.x0}
-                )  # a parameter without a value may cancel, as in x - x0
+                # A parameter without a value may cancel, as in x - x0.
+                formula = formula.xreplace({x: model.x0})
             elif formula.has(x):
                 point[x] = value_of(model.x0, point)
             value = float(value_of(formula, point))

@@ -35,9 +35,8 @@ _FORWARD_HOPELESS = 100  # error ratio in time, beyond which that in space means
 _SPLIT_SAFETY = 3  # an element is split this far below its allowed error, before it fails a step
 _MERGE_RATIO, _MERGE_SAFETY, _MERGE_SAFETY_AT_KINK = 0.03, 30, 300  # margins against splitting again
 _LEAK_SAFETY, _LEAK_TO_WIDEN = 10, 1e-3  # leaks add up over steps, so the window widens long before they tell
-_TRIM_SHARE = (
-    1e-4  # of the allowed mass: below _LEAK_TO_WIDEN, so that trimming and widening do not alternate
-)
+# Of the allowed mass: below _LEAK_TO_WIDEN, so that trimming and widening do not alternate.
+_TRIM_SHARE = 1e-4
 _PINNING_ELEMENT = 2e-3  # of the window: a smaller one resolves a fixed feature, so the mesh must not move
 _THINNEST_LAYER, _THINNEST_ELEMENT = 1e-12, 1e-14  # of the window, and of x: below these, rounding rules
 _BOUNDARY_CLEARANCE = 10  # times its interpolation error: a nearer boundary may enter between the stages

@@ -1,4 +1,4 @@
-"""The density of the paths that have not left, accurate relative to its step peak however few they are."""
+"""The density of the paths that have not left, accurate relative to its own peak however few they are."""
 
 import contextlib
 import copy

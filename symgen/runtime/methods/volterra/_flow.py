@@ -32,9 +32,8 @@ _MILD_EXPONENT, _MOST_EXPONENT = 3.0, 4.0  # of alpha * width: growth, unlike de
 _OFFSET_SHARE, _VARIANCE_SHARE, _ALPHA_SHARE = 0.3, 0.1, 0.01  # of tol, for each rate: safety margins
 _OFFSET_ROUNDING, _VARIANCE_ROUNDING = 1e-15, 1e-20  # of the distance and its square: too small to matter
 _RATE_ROUNDING = 4e-15  # of a rate: what rounding alone leaves in its last coefficients
-_CROSSING_FACTOR = (
-    16  # the kernel across a strip is followed to lags at most this much below width**2 / noise
-)
+# The kernel across a strip is followed to lags at most this much below width**2 / noise.
+_CROSSING_FACTOR = 16
 
 
 def _flow_solutions(slopes: Array, multiple: int, scheme: Scheme) -> Array:
