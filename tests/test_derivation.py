@@ -1,6 +1,9 @@
+import math
+
 import pytest
 import sympy as sp
 from references import EXIT, ids, model_of
+from scipy.integrate import quad
 
 from symgen import Model
 from symgen.model._symbols import symbol, t, x
@@ -52,6 +55,30 @@ def test_the_ornstein_uhlenbeck_law_is_the_textbook_one():
 )
 def test_the_family_is_recognised_however_it_is_written(family, drift, diffusion):
     assert Model(drift=drift, diffusion=diffusion, parameters={"k": 0.7}, **STRIP).derive().family == family
+
+
+@pytest.mark.parametrize(
+    ("diffusion", "variance"),
+    [
+        ("1 + abs(x)", lambda y: (1 + abs(y)) ** 2),
+        ("1 + max(x, 0)", lambda y: (1 + max(y, 0)) ** 2),
+        ("exp(abs(x))", lambda y: math.exp(2 * abs(y))),
+        ("sqrt(k + abs(x))", lambda y: 1.2 + abs(y)),
+    ],
+)
+def test_a_kink_of_the_noise_is_kept_where_paths_can_cross_it(diffusion, variance):
+    # With no drift, the mean exit time is the integral of the strip's Green function over variance/2.
+    lower, start, upper = -0.9, 0.1, 1.0
+
+    def occupation(y):
+        return 2 * (min(y, start) - lower) * (upper - max(y, start)) / (upper - lower) / variance(y)
+
+    model = Model(
+        drift=0, diffusion=diffusion, lower=lower, upper=upper, x0=start, t_max=25, parameters={"k": 1.2}
+    )
+    assert model.solve().mean() == pytest.approx(
+        quad(occupation, lower, upper, points=[0, start])[0], rel=1e-6
+    )
 
 
 def test_the_named_processes_have_a_closed_form_law():

@@ -96,14 +96,18 @@ def _divisors(*formulas: sp.Expr) -> tuple[sp.Expr, ...]:
 @lru_cache(maxsize=8)
 def transform(model: ModelRecord) -> Transformed | None:
     """The process in its Lamperti coordinate, or None if the table has no entry for its noise."""
-    variance, drift = (_on_side_of_start(formula, model) for formula in (model.variance, model.drift))
+    variance, drift = _variance_above_zero(model), model.drift
     if has_cases(drift, x) or has_cases(variance, x) or not (is_small(variance) and is_small(drift)):
         return None
     lamperti = _find_map(variance, drift, model)
     if lamperti is None:
         return None
-    if variance is not model.variance and model.x0.free_symbols:
-        lamperti = replace(lamperti, conditions=Conditions(side=model.x0))  # abs(x) was taken for x
+    if variance is not model.variance:
+        # abs(x) was taken for x. That holds only if the state space ends at 0, unlike that of 1 + abs(x).
+        if not lamperti.state_space[0].is_nonnegative:
+            return None
+        if model.x0.free_symbols:
+            lamperti = replace(lamperti, conditions=Conditions(side=model.x0))
 
     def in_w(formula: sp.Expr) -> sp.Expr:
         return _split_powers(formula.xreplace({x: lamperti.x_of_w}), lamperti.w)
@@ -116,15 +120,16 @@ def transform(model: ModelRecord) -> Transformed | None:
     return Transformed(lamperti, in_w(drift) / lamperti.unit - noise * unit_slope / 2, noise, ito)
 
 
-def _on_side_of_start(formula: sp.Expr, model: ModelRecord) -> sp.Expr:
-    """The variance with x for abs(x) and max(x, 0), unless the start is negative. Other formulas stay.
+def _variance_above_zero(model: ModelRecord) -> sp.Expr:
+    """The variance with x for abs(x) and max(x, 0), unless the start is negative.
 
     sqrt(abs(x)) and sqrt(max(x, 0)) are common spellings of the noise sqrt(x).
     """
-    if formula is not model.variance or is_negative_at_start(x, model):
-        return formula
-    guards = {node for node in formula.atoms(sp.Abs, sp.Max) if set(node.args) - {0} == {x}}
-    return formula.xreplace(dict.fromkeys(guards, x)) if guards else formula
+    variance = model.variance
+    guards = {node for node in variance.atoms(sp.Abs, sp.Max) if set(node.args) - {0} == {x}}
+    if not guards or is_negative_at_start(x, model):
+        return variance
+    return variance.xreplace(dict.fromkeys(guards, x))
 
 
 def _split_powers(expression: sp.Expr, w: sp.Symbol) -> sp.Expr:
