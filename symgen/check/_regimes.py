@@ -10,7 +10,7 @@ from sympy.core.function import AppliedUndef
 from symgen.check._breakpoints import Breakdown, Part, parts_of, search_along
 from symgen.model._branches import with_branches
 from symgen.model._evaluate import Point
-from symgen.model._record import ModelRecord, boundaries, formulas, free_symbol
+from symgen.model._record import ModelRecord, boundaries, exact, formulas, free_symbol
 from symgen.model._symbols import symbol, t, x
 
 # Grids for the search. They are geometric towards 0, since a formula may have any time scale.
@@ -28,7 +28,7 @@ class Regimes:
         self, model: ModelRecord, random: Mapping[str, str], state_space: tuple[sp.Expr, sp.Expr]
     ) -> None:
         self._model, self._random, self._state_space = model, random, state_space
-        self._time = t + sp.Rational(repr(model.t0))  # in the parts, t stands for the time since t0
+        self._time = t + exact(model.t0)  # in the parts, t stands for the time since t0
         self._names = [symbol(name) for name in model.parameters]
         self._found: dict[tuple[float, ...], tuple[Breakdown, float]] = {}
         self.span = None if model.t_max in (None, np.inf) else model.t_max - model.t0

@@ -6,8 +6,6 @@ from dataclasses import replace
 from functools import cache, partial
 from typing import Any
 
-import sympy as sp
-
 from symgen import generic
 from symgen._errors import AccuracyError, ModelError
 from symgen.check._code import CODE, code_finding
@@ -34,6 +32,7 @@ from symgen.generic._supported import first_jump
 from symgen.model._record import FrozenMap, ModelRecord, boundaries, given_random, unspecified_functions
 from symgen.model._start import require_moderate, value_at_start
 from symgen.model._symbols import x
+from symgen.model._unwatched import may_be_infinite
 from symgen.runtime.methods._engine import Engine
 
 
@@ -137,7 +136,7 @@ def _exclusions(model: ModelRecord, trial: Trial) -> Iterator[tuple[tuple[str, .
     if model.random:
         reason = "The generic solvers do not average over random names."
         yield (KOLMOGOROV, EULER, LAPLACE), reason
-    if any(level.has(sp.oo, -sp.oo) for level in levels.values()):
+    if any(may_be_infinite(level) for level in levels.values()):
         reason = "That needs boundaries that are finite throughout."
         yield (CODE, KOLMOGOROV, EULER), reason
     elif (jump := _jump(measured.written_in(model))) is not None:

@@ -22,6 +22,7 @@ from symgen.model._evaluate import UNDEFINED
 from symgen.model._precision import at_digits, mp
 from symgen.model._record import FrozenMap, boundaries, unspecified_functions
 from symgen.model._symbols import symbol, t, x
+from symgen.model._unwatched import may_be_infinite
 
 Field = Callable[[Point], Number]
 # A residual, the size against which it is measured, and where.
@@ -131,7 +132,7 @@ class Trial:
         return points
 
     def _where_finite(self, side: str | None, points: Iterable[Point]) -> list[Point]:
-        if side is None or not self.levels[side].has(sp.oo, -sp.oo):
+        if side is None or not may_be_infinite(self.levels[side]):
             return list(points)
         with at_digits(DIGITS):
             return [point for point in points if mp.isfinite(self.on(side, point)[x])]

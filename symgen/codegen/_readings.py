@@ -2,7 +2,7 @@
 
 import sympy as sp
 
-from symgen.model._record import ModelRecord, boundaries, input_calls, input_names
+from symgen.model._record import ModelRecord, boundaries, exact, input_calls, input_names
 from symgen.model._symbols import symbol, t
 
 
@@ -20,7 +20,7 @@ def with_readings(formula: sp.Expr, t0: float) -> sp.Expr:
     """The formula, still in the model's own time, with each input and each of its slopes read from data."""
 
     def reading(name: str, order: int, time: sp.Expr) -> sp.Expr:
-        elapsed = time - sp.Rational(repr(t0))
+        elapsed = time - exact(t0)
         return sampled(symbol(name), elapsed, elapsed, order)
 
     return formula.xreplace({call: reading(*parts) for call, parts in input_calls(formula).items()})

@@ -7,6 +7,7 @@ from symgen.codegen._readings import with_readings
 from symgen.derive._algebra import cancelled, expanded, is_small, is_zero
 from symgen.derive._law import flow_variance, offset, z
 from symgen.model._branches import with_branches
+from symgen.model._record import exact
 from symgen.model._symbols import t, x
 
 _ORIGIN = {offset: sp.S.Zero, flow_variance: sp.S.Zero}
@@ -54,7 +55,7 @@ def from_start(formula: sp.Expr, t0: float) -> sp.Expr:
         formula = formula.replace(reciprocal, lambda u, function=function: 1 / function(u))
     if t0 == 0:
         return formula
-    shifted = formula.xreplace({t: t + sp.Rational(repr(t0))})
+    shifted = formula.xreplace({t: t + exact(t0)})
     if abs(t0) < 100:
         return shifted
 

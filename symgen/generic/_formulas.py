@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from symgen._errors import AccuracyError
 from symgen.generic._recordings import recorded_knots
 from symgen.model._branches import Branch
-from symgen.model._record import ModelRecord, default_values
+from symgen.model._record import ModelRecord, default_values, exact
 from symgen.model._symbols import t, x
 from symgen.runtime.numerics._types import Array
 
@@ -50,7 +50,7 @@ def numeric(formula: sp.Expr, model: ModelRecord) -> Field:
         parts = node.as_independent(t, x, as_Add=True) if node.is_Add else (0, node)
         return node.func(*map(fold, parts if parts[0] != 0 else node.args))
 
-    folded = fold(formula.xreplace({t: t + sp.Rational(repr(model.t0))}))
+    folded = fold(formula.xreplace({t: t + exact(model.t0)}))
     function = sp.lambdify(
         (x, t, *constants), folded, [{"Branch": branch}, "scipy", "numpy"], dummify=True, docstring_limit=0
     )

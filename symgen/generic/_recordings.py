@@ -13,7 +13,7 @@ from scipy.interpolate import PPoly
 
 from symgen._errors import ModelError
 from symgen._names import suggestion
-from symgen.model._record import ModelRecord, input_calls, input_names
+from symgen.model._record import ModelRecord, exact, input_calls, input_names
 from symgen.runtime.numerics._types import Array
 from symgen.runtime.problem.inputs._forms import checked_input
 from symgen.runtime.problem.inputs._input import UNBROKEN, Input
@@ -59,7 +59,7 @@ def named_inputs(model: ModelRecord, given: Mapping[str, Any]) -> dict[str, Inpu
 
 def with_recordings(model: ModelRecord, given: Mapping[str, Any], horizon: float) -> ModelRecord:
     """The model with a `Recording` in place of each call of an input, which must last to `horizon`."""
-    functions, t0 = {}, sp.Rational(repr(model.t0))
+    functions, t0 = {}, exact(model.t0)
     for index, (name, data) in enumerate(named_inputs(model, given).items()):
         data.require_range(name, 0.0, horizon - model.t0)
         functions[name] = _recording(index, data)

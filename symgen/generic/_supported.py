@@ -11,6 +11,7 @@ from symgen.model._branches import has_cases, with_branches
 from symgen.model._record import ModelRecord, boundaries, default_values, require_values
 from symgen.model._start import require_moderate
 from symgen.model._symbols import t
+from symgen.model._unwatched import may_be_infinite
 from symgen.model._values import infinity
 from symgen.runtime.problem._arguments import checked_horizon
 
@@ -23,7 +24,7 @@ def require_supported(model: ModelRecord) -> None:
             f"random: the generic solvers do not average over {' and '.join(model.random)}. Use solve."
         )
     for side, level in boundaries(model).items():
-        if level.has(sp.oo, -sp.oo):
+        if may_be_infinite(level):
             raise ModelError(f"{side}: the generic solvers need a boundary that is always finite. Use solve.")
 
 
